@@ -1,0 +1,2 @@
+# A 64-antenna array.
+n_antennas: 64

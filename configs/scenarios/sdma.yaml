@@ -1,0 +1,2 @@
+# No interference cancellation: users disturb each other and the sensing.
+access: sdma

@@ -1,0 +1,39 @@
+"""Joint communication, sensing and multi-tier computing as Gymnasium environments.
+
+Importing this package registers the env ids.
+"""
+
+from itertools import product as _product
+
+import gymnasium as _gym
+
+from jcsmc_gym.envs.engine import EPISODE_SLOTS as _EPISODE_SLOTS
+from jcsmc_gym.envs.options import EnvOptions as _EnvOptions
+from jcsmc_gym.envs.single import JCSMCEnv
+from jcsmc_gym.envs.vector import JCSMCVectorEnv
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.system.links import beampattern
+from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.system.slot import Decision, Outcome, simulate
+
+__all__ = [
+    "Channels",
+    "Decision",
+    "InputError",
+    "JCSMCEnv",
+    "JCSMCVectorEnv",
+    "Outcome",
+    "Scenario",
+    "beampattern",
+    "simulate",
+]
+
+for _offloading, _queues in _product(("partial", "binary"), (False, True)):
+    _gym.register(
+        _EnvOptions(offloading=_offloading, queues=_queues).env_id,
+        entry_point="jcsmc_gym:JCSMCEnv",
+        vector_entry_point="jcsmc_gym:JCSMCVectorEnv",
+        max_episode_steps=_EPISODE_SLOTS,
+        kwargs={"offloading": _offloading, "queues": _queues},
+    )

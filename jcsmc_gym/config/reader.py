@@ -1,0 +1,102 @@
+"""YAML, TOML and JSON files as plain mappings."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jcsmc_gym import limits
+from jcsmc_gym.config.yaml_text import parse_yaml
+from jcsmc_gym.errors import InputError
+
+SUFFIXES = (".yaml", ".yml", ".toml", ".json")
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    """The settings in a config file, with keys in lower case."""
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    if suffix not in SUFFIXES:
+        raise InputError(f"{path}: expected a name that ends in {', '.join(SUFFIXES)}")
+    limits.check_bytes(path, path.stat().st_size, limits.CONFIG_BYTES)
+    try:
+        data = _parse(_decode(path.read_bytes()), suffix)
+        if not isinstance(data, dict):
+            raise InputError("the file is empty" if data is None else "expected `key: value` settings")
+        return _lower_keys(data)
+    except RecursionError:
+        raise InputError(f"{path}: nested deeper than {limits.CONFIG_DEPTH} levels") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def fold_keys(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """A mapping with lower-case keys, none of which may repeat."""
+    folded: dict[str, Any] = {}
+    for key, value in pairs:
+        name = str(key).strip().lower()
+        if name in folded:
+            raise InputError(f"{name}: the key is repeated; expected it once")
+        folded[name] = value
+    return folded
+
+
+def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:
+    """Read `key=value` texts. Values are YAML; a dotted key reaches into a section."""
+    pairs = []
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"override {text!r}: expected key=value")
+        try:
+            pairs.append((key, _lower_keys(parse_yaml(value))))
+        except InputError as error:
+            raise InputError(f"override {key}: {error}") from None
+    return fold_keys(pairs)
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def _parse(text: str, suffix: str) -> Any:
+    text = re.sub(r"\r+\n|\r", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    if suffix not in (".toml", ".json"):
+        return parse_yaml(text)
+    try:
+        return tomllib.loads(text) if suffix == ".toml" else json.loads(text, object_pairs_hook=fold_keys)
+    except (tomllib.TOMLDecodeError, json.JSONDecodeError) as error:
+        # These parsers give a position only; the line shows the key.
+        position = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(position[1]) - 1].strip()[:80] if position else ""
+        hint = "; decimals take a point, not a comma" if re.search(r"\d,\d", line) else ""
+        raise InputError(f"not valid {suffix[1:].upper()}: {error}: {line!r}{hint}") from None
+
+
+def _lower_keys(value: Any, depth: int = 0) -> Any:
+    if depth > limits.CONFIG_DEPTH:
+        raise InputError(f"nested deeper than {limits.CONFIG_DEPTH} levels")
+    if isinstance(value, dict):
+        return fold_keys((key, _lower_keys(item, depth + 1)) for key, item in value.items())
+    if isinstance(value, list):
+        return [_lower_keys(item, depth + 1) for item in value]
+    return value

@@ -1,0 +1,109 @@
+"""The base of every group of settings, and the one way to load it."""
+
+import copy
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jcsmc_gym.config.reader import SUFFIXES, fold_keys, read_mapping
+from jcsmc_gym.errors import InputError, unknown
+from jcsmc_gym.files.versions import check_version
+
+Source = str | PathLike[str] | Mapping[str, Any]
+
+
+class Settings(BaseModel):
+    """Frozen and validated. A bad key or value raises `InputError`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", validate_default=True)
+    _preset_folder: ClassVar[str] = ""
+
+    def __init__(self, /, **values: Any) -> None:
+        values = fold_keys(values.items())
+        for key in values:
+            if key not in type(self).model_fields:
+                raise unknown("key", key, type(self).model_fields)
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_describe(error)) from None
+
+    @classmethod
+    def presets(cls) -> list[str]:
+        """The names that `load` takes in place of a path."""
+        return sorted(path.stem for path in cls._preset_path().glob("*.yaml"))
+
+    @classmethod
+    def load(cls, source: Self | Source, /, **overrides: Any) -> Self:
+        """Read a YAML, TOML or JSON file, a preset or a mapping. Dotted override keys reach into sections."""
+        if isinstance(source, cls):
+            return source.replace(**overrides) if overrides else source
+        if isinstance(source, Mapping):
+            return cls._build(fold_keys(source.items()), overrides, Path())
+        if not isinstance(source, str | PathLike):
+            raise InputError(f"expected a {cls.__name__}, a mapping, a path or a preset, got {source!r}")
+        path = cls._locate(source)
+        values = read_mapping(path)
+        try:
+            return cls._build(values, overrides, path.parent)
+        except InputError as error:
+            raise InputError(f"{source}{' with overrides' if overrides else ''}: {error}") from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed."""
+        return self._build(self.model_dump(), changes, Path())
+
+    @classmethod
+    def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
+        check_version("config", values.pop("format_version", 1))
+        values = copy.deepcopy(cls._resolve(values, folder))
+        for key, value in sorted(fold_keys(overrides.items()).items()):  # a section before its parts
+            *sections, name = key.split(".")
+            if not sections:
+                value = cls._resolve({name: value}, Path())[name]
+            target = values
+            for section in sections:
+                current = target.get(section) or {}
+                if not isinstance(current, Mapping | Settings):
+                    raise InputError(f"{key}: {section} is not a section")
+                target[section] = fold_keys(dict(current).items())
+                target = target[section]
+            target[name] = value
+        return cls(**values)
+
+    @classmethod
+    def _resolve(cls, values: dict[str, Any], folder: Path) -> dict[str, Any]:
+        """Hook for settings that name other files, relative to `folder`."""
+        return values
+
+    @classmethod
+    def _preset_path(cls) -> Path:
+        package = Path(__file__).parents[1]
+        # A wheel holds configs/ inside the package; a clone holds it beside the package.
+        root = package if (package / "configs").is_dir() else package.parent
+        return root / "configs" / cls._preset_folder
+
+    @classmethod
+    def _locate(cls, source: str | PathLike[str]) -> Path:
+        path = Path(source).expanduser()
+        if str(source).lower() in cls.presets():
+            return cls._preset_path() / f"{str(source).lower()}.yaml"
+        if len(path.parts) == 1 and path.suffix.lower() not in SUFFIXES and not path.is_file():
+            raise unknown("preset", source, cls.presets())
+        return path
+
+
+def _describe(error: ValidationError) -> str:
+    first = error.errors()[0]
+    key = ".".join(str(part) for part in first["loc"] if isinstance(part, str))
+    if first["type"] == "value_error":
+        message = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        message = "a value is required"
+    else:
+        expected = first["msg"].replace("Input should be", "expected").replace("Tuple should have", "expected")
+        message = f"{expected}, got {str(first['input'])[:80]}"
+    return f"{key}: {message}" if key else message

@@ -1,0 +1,1 @@
+"""What changes from slot to slot: geometry, fading, estimates and queues."""

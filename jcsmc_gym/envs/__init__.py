@@ -1,0 +1,1 @@
+"""The Gymnasium environments: spaces, reward and rendering around one batched engine."""

@@ -1,0 +1,103 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.engine import ChannelsLike, Engine
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.viewer import Viewer
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.system.slot import Decision
+
+
+class EngineView:
+    """What the single and the vector env both show of their engine."""
+
+    _engine: Engine
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._engine.scenario
+
+    @property
+    def channels(self) -> Channels:
+        """The truth about the slot that the next action is for."""
+        return self._engine.slot.truth
+
+    @property
+    def estimate(self) -> Channels:
+        """What the base station knows of that slot."""
+        return self._engine.slot.estimate
+
+    def encode(self, decision: Decision) -> NDArray[np.float32]:
+        """The action that stands for a decision in the current slot."""
+        return self._engine.encode(decision)
+
+    def decode(self, action: ArrayLike) -> Decision:
+        """The decision that an action stands for in the current slot."""
+        return self._engine.decode(action)
+
+
+class JCSMCEnv(EngineView, gym.Env):
+    """A base station that decodes tasks, senses a target, and computes or offloads. One step is one slot.
+
+    Observation: summaries of the slot and, by default, all that a solver needs.
+    Action: beam direction, beam power and one offloading decision a user, each in [-1, 1].
+    Reward: the scaled computation rate, less a penalty where the sensing floor is missed.
+    Ending: never terminates; `gym.make` truncates after 100 slots.
+    """
+
+    metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Scenario | Source | None = None,
+        *,
+        channels: ChannelsLike = None,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._engine = Engine(scenario, EnvOptions(**options), channels, None)
+        self._viewer = Viewer(render_mode, self.metadata)
+        self.render_mode = render_mode
+        self.action_space = self._engine.actions.space
+        self.observation_space = self._engine.observations.space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        """`options` may give the first slot's `channels`, and an `estimate` of them."""
+        super().reset(seed=seed)
+        observation = self._engine.reset(self.np_random, options, rewind=seed is not None)
+        if self.render_mode == "human":
+            self.render()
+        return observation, {}
+
+    def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+        observation, reward, info = self._engine.step(action)
+        info["sensing_ok"] = bool(info["sensing_ok"])
+        if self.render_mode == "human":
+            self.render()
+        return observation, float(reward), False, False, info
+
+    def render(self) -> Any:
+        return self._viewer.render(self._engine)
+
+    def close(self) -> None:
+        self._viewer.close()
+
+
+def engine_of(env: Any) -> Engine:
+    """The engine under any of this package's envs, through wrappers and SB3's `DummyVecEnv`."""
+    base = getattr(env, "unwrapped", env)
+    if isinstance(base, EngineView):
+        return base._engine
+    if getattr(base, "envs", None):
+        return engine_of(base.envs[0])
+    raise InputError(f"env: expected a JCSMC environment in this process, got {type(base).__name__}")

@@ -1,0 +1,68 @@
+"""The native Gymnasium vector environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from jcsmc_gym import limits
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.engine import EPISODE_SLOTS, ChannelsLike, Engine
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.single import EngineView
+from jcsmc_gym.envs.viewer import Viewer
+from jcsmc_gym.system.scenario import Scenario
+
+
+class JCSMCVectorEnv(EngineView, VectorEnv):
+    """Many `JCSMCEnv`s in one batch. They are truncated together, and reset on the step after."""
+
+    metadata = {  # noqa: RUF012
+        "render_modes": ["rgb_array"],
+        "render_fps": 4,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Scenario | Source | None = None,
+        *,
+        channels: ChannelsLike = None,
+        max_episode_steps: int = EPISODE_SLOTS,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._engine = Engine(scenario, EnvOptions(**options), channels, num_envs)
+        self._viewer = Viewer(render_mode, self.metadata)
+        self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
+        self._elapsed = 0
+        self.num_envs, self.render_mode = num_envs, render_mode
+        self.single_action_space = self._engine.actions.space
+        self.single_observation_space = self._engine.observations.space
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        super().reset(seed=seed)
+        observation = self._engine.reset(self.np_random, options, rewind=seed is not None)
+        self._elapsed = 0
+        return observation, {}
+
+    def step(self, actions: ArrayLike) -> tuple[Any, NDArray, NDArray, NDArray, dict[str, Any]]:
+        terminated = np.zeros(self.num_envs, bool)
+        if self._elapsed == self._episode_slots:
+            return self.reset()[0], np.zeros(self.num_envs), terminated, terminated.copy(), {}
+        observation, reward, info = self._engine.step(actions)
+        self._elapsed += 1
+        info |= {f"_{key}": ~terminated for key in info}  # Gymnasium's masks: every env has every key
+        return observation, reward, terminated, np.full(self.num_envs, self._elapsed == self._episode_slots), info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        return tuple(self._viewer.render(self._engine, index) for index in range(self.num_envs))

@@ -1,0 +1,67 @@
+"""Render modes: frames as arrays, or a window. matplotlib is imported at the first frame."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.errors import unknown
+from jcsmc_gym.system.slot import Decision, simulate
+
+_SIZE_INCHES = (10, 6.4)
+
+
+class Viewer:
+    def __init__(self, mode: str | None, metadata: dict[str, Any]) -> None:
+        if mode is not None and mode not in metadata["render_modes"]:
+            raise unknown("render_mode", mode, metadata["render_modes"])
+        self._mode, self._pause_s = mode, 1 / metadata["render_fps"]
+        self._figure: Any = None
+
+    def render(self, engine: Engine, index: int | None = None) -> NDArray[np.uint8] | None:
+        """Draw the slot last played; before the first step, the zero action on the current slot."""
+        if self._mode is None:
+            return None
+        from jcsmc_gym.plots.slot import draw_slot
+
+        if engine.played is None:
+            channels, decision = engine.slot.truth, engine.decode(np.zeros(engine.batch + engine.actions.space.shape))
+        else:
+            channels, decision = engine.played
+        if index is not None:
+            limit_w = None if decision.cpu_limit_w is None else decision.cpu_limit_w[index]
+            channels, decision = channels[index], Decision(decision.beam[index], decision.bs_share[index], limit_w)
+        figure = self._figure = self._figure or self._open()
+        figure.clear()
+        draw_slot(figure, engine.scenario, channels, decision, simulate(engine.scenario, channels, decision))
+        if self._mode == "rgb_array":
+            figure.canvas.draw()
+            return np.array(figure.canvas.buffer_rgba())[..., :3].copy()
+        if figure.canvas.required_interactive_framework:
+            figure.canvas.draw_idle()
+            figure.canvas.start_event_loop(self._pause_s)
+        return None
+
+    def close(self) -> None:
+        if self._mode == "human" and self._figure is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)
+        self._figure = None
+
+    def _open(self) -> Any:
+        if self._mode == "rgb_array":
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
+            from matplotlib.figure import Figure
+
+            return FigureCanvasAgg(Figure(_SIZE_INCHES)).figure
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=_SIZE_INCHES)
+        if figure.canvas.required_interactive_framework:
+            figure.show()
+        else:
+            logging.getLogger(__name__).warning("matplotlib has no window to draw in; try render_mode='rgb_array'")
+        return figure

@@ -1,0 +1,1 @@
+"""Files on disk: safe writing, format versions and channel data."""

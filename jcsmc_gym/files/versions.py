@@ -1,0 +1,17 @@
+"""The format version of everything that the package writes."""
+
+from jcsmc_gym.errors import InputError
+
+FORMAT_VERSIONS = {"config": 1, "run": 1, "results": 1, "sweep": 1, "dataset": 1}
+
+
+def check_version(kind: str, found: object) -> None:
+    """Refuse a file that this release cannot be sure to read whole."""
+    newest = FORMAT_VERSIONS[kind]
+    text = str(found).removesuffix(".0")
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"format_version: expected a whole number from 1, got {found!r}")
+    if int(text) > newest:
+        raise InputError(
+            f"format_version {text} is newer than this release reads ({newest}); upgrade jcsmc-gym"
+        )

@@ -1,0 +1,37 @@
+"""Sizes past which input is refused, before anything large is allocated."""
+
+from numbers import Integral
+
+from jcsmc_gym.errors import InputError
+
+ANTENNAS = 4096
+USERS = 128
+CLUTTER = 64
+ENVS = 262_144
+BATCH_VALUES = 50_000_000  # complex numbers in one batch of slots
+SLOTS = 10_000_000  # in one evaluation, sweep or dataset
+WORKERS = 1024
+CONFIG_BYTES = 256 * 1024
+CONFIG_DEPTH = 16
+CONFIG_VALUES = 10_000  # with YAML aliases expanded
+DATA_BYTES = 2 * 1024**3  # a channel file or a checkpoint, unpacked
+MODEL_BYTES = 512 * 1024**2  # the networks in a model file, unpacked
+NETWORK_WEIGHTS = 10_000_000
+EXACT_BINARY_USERS = 10  # 2^K assignments
+ORDER_SEARCH_USERS = 6  # K! decoding orders
+
+
+def check_count(name: str, value: object, most: int, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name}: expected a whole number from {least} to {most:,}, got {value!r}")
+    return int(value)
+
+
+def check_seed(seed: object) -> int:
+    return check_count("seed", seed, 2**63 - 1, least=0)
+
+
+def check_bytes(what: object, n_bytes: int, most: int) -> None:
+    if n_bytes > most:
+        raise InputError(f"{what}: {n_bytes:,} bytes is past the limit of {most:,}")

@@ -1,0 +1,149 @@
+"""Everything about the system that stays fixed."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from jcsmc_gym import limits
+from jcsmc_gym.config.fields import ANY_CASE, LOW_HIGH, ONE_OR_MORE, Count, Flag, Number
+from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.errors import InputError
+
+Angle = Annotated[Number, Field(ge=-90, le=90)]
+Distance = Annotated[Number, Field(ge=0.1, le=1e9)]
+Weight = Annotated[Number, Field(ge=0, le=1e6)]
+PowerDbm = Annotated[Number, Field(ge=-200, le=200)]
+Speed = Annotated[Number, Field(ge=0, le=1e4)]
+AngleRange = Annotated[tuple[Angle, Angle], LOW_HIGH]
+DistanceRange = Annotated[tuple[Distance, Distance], LOW_HIGH]
+
+
+class Queue(Settings):
+    """Task arrivals, buffers and the energy store of the `JCSMC-Queue-*` environments."""
+
+    arrival_mbps: Annotated[Number, Field(ge=1e-6, le=1e6)] = 120  # per user, long-run mean
+    burst_share: Annotated[Number, Field(ge=1e-3, le=1)] = 0.4  # of slots in which a user is in a burst
+    burst_slots: Annotated[Number, Field(ge=1, le=1e6)] = 8  # mean length
+    buffer_mbit: Annotated[Number, Field(ge=1e-6, le=1e9)] = 1.2  # per user
+    recharge_w: Annotated[Number, Field(ge=0, le=1e9)] = 0.4
+    battery_j: Annotated[Number, Field(ge=1e-9, le=1e12)] = 0.01
+    backlog_cost: Annotated[Number, Field(ge=0, le=1e3)] = 0.02  # bits of reward per bit that waits a slot
+    drop_cost: Annotated[Number, Field(ge=0, le=1e3)] = 0.5  # bits of reward per bit dropped
+
+    @model_validator(mode="after")
+    def _check_gaps(self) -> Self:
+        most = self.burst_slots / (self.burst_slots + 1)
+        if most < self.burst_share < 1:
+            raise ValueError(f"burst_share: gaps would last under a slot; expected 1 or at most {most:.3g}")
+        return self
+
+
+class Scenario(Settings):
+    """The system's parameters. The defaults are the paper's set-up; docs/configuration.md has each field."""
+
+    _preset_folder: ClassVar[str] = "scenarios"
+
+    n_antennas: Annotated[Count, Field(ge=1, le=limits.ANTENNAS)] = 8
+    n_users: Annotated[Count, Field(ge=1, le=limits.USERS)] = 3
+    access: Annotated[Literal["noma", "sdma"], ANY_CASE] = "noma"
+    decoding_order: Annotated[tuple[Count, ...], ONE_OR_MORE] | None = None  # user indices, first decoded first
+    weights: Annotated[tuple[Weight, ...], ONE_OR_MORE] = (1.0,)
+
+    user_distance_m: Annotated[tuple[Distance, ...], ONE_OR_MORE] = (60.0,)
+    cloud_distance_m: Distance = 100
+    target_angle_deg: Angle = 0
+    target_distance_m: Distance = 50
+    clutter_angles_deg: Annotated[tuple[Angle, ...], Field(max_length=limits.CLUTTER), ONE_OR_MORE] = (
+        -60.0, -30.0, 30.0, 60.0,
+    )  # fmt: skip
+    clutter_distance_m: Annotated[tuple[Distance, ...], ONE_OR_MORE] = (50.0,)
+
+    bs_power_dbm: PowerDbm = 30
+    user_power_dbm: PowerDbm = 15
+    noise_dbm: Annotated[Number, Field(ge=-300, le=100)] = -80
+    bandwidth_mhz: Annotated[Number, Field(ge=1e-6, le=1e6)] = 30
+    min_sensing_sinr_db: Annotated[Number, Field(ge=-90, le=200)] = 30
+    cycles_per_bit: Annotated[Number, Field(ge=1e-3, le=1e9)] = 300
+    kappa: Annotated[Number, Field(ge=1e-45, le=1e-10)] = 1e-32  # W per (cycle/s)^3
+
+    # Drawn anew for each episode, in place of the fixed value.
+    user_distance_range_m: DistanceRange | None = None
+    user_angle_range_deg: AngleRange | None = None
+    target_angle_range_deg: AngleRange | None = None
+    target_distance_range_m: DistanceRange | None = None
+    clutter_angle_ranges_deg: tuple[AngleRange, ...] | None = None
+    clutter_distance_range_m: DistanceRange | None = None
+    weight_range: Annotated[tuple[Weight, Weight], LOW_HIGH] | None = None
+    random_reflection_phases: Flag = False
+
+    # Change within an episode.
+    slot_ms: Annotated[Number, Field(ge=1e-3, le=1e6)] = 1
+    carrier_ghz: Annotated[Number, Field(ge=1e-3, le=1e4)] = 3.5
+    fading_speed_mps: Speed | None = None  # None: every slot fades anew
+    target_speed_mps: Speed = 0
+    rician_k_db: Annotated[Number, Field(ge=-100, le=100)] | None = None  # None: Rayleigh
+
+    # What the base station does not know.
+    csi_error_variance: Annotated[Number, Field(ge=0, le=100)] = 0  # relative to the path gain
+    csi_delay_slots: Annotated[Count, Field(ge=0, le=1000)] = 0
+    target_angle_error_deg: Annotated[Number, Field(ge=0, le=90)] = 0  # standard deviation
+
+    queue: Queue | None = None
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        for key, expected, each in (
+            ("weights", self.n_users, "user"),
+            ("user_distance_m", self.n_users, "user"),
+            ("clutter_distance_m", self.n_clutter, "clutter angle"),
+            ("clutter_angle_ranges_deg", self.n_clutter, "clutter angle"),
+        ):
+            values = getattr(self, key)
+            if values is not None and len(values) not in (1, expected):
+                raise ValueError(f"{key}: expected one value, or one per {each} ({expected}), got {len(values)}")
+        for key in ("weights", "weight_range"):
+            if getattr(self, key) is not None and max(getattr(self, key)) < 1e-6:
+                raise ValueError(f"{key}: expected at least one value of 1e-6 or more")
+        if self.decoding_order is not None:
+            if self.access != "noma":
+                raise ValueError("decoding_order: SDMA has no decoding order; expected access: noma")
+            if sorted(self.decoding_order) != list(range(self.n_users)):
+                raise ValueError(f"decoding_order: expected each user from 0 to {self.n_users - 1} once")
+        if self.user_angle_range_deg is not None and self.rician_k_db is None:
+            raise ValueError("user_angle_range_deg: Rayleigh fading has no direction; expected rician_k_db too")
+        return self
+
+    @property
+    def n_clutter(self) -> int:
+        return len(self.clutter_angles_deg)
+
+    @property
+    def bs_power_w(self) -> float:
+        return 10 ** (self.bs_power_dbm / 10 - 3)
+
+    @property
+    def user_power_w(self) -> float:
+        return 10 ** (self.user_power_dbm / 10 - 3)
+
+    @property
+    def noise_w(self) -> float:
+        return 10 ** (self.noise_dbm / 10 - 3)
+
+
+def cpu_w_per_mbps3(scenario: Scenario) -> float:
+    """Computing a user's r Mbit/s takes this times r³ watts."""
+    return scenario.kappa * (scenario.cycles_per_bit * 1e6) ** 3
+
+
+def slot_values(scenario: Scenario) -> int:
+    """About how many complex numbers the work on one slot holds."""
+    rows = scenario.n_users + scenario.n_clutter + 2
+    return rows * (scenario.n_antennas + scenario.n_users)
+
+
+def check_batch(scenario: Scenario, n_slots: int, name: str) -> None:
+    most = limits.BATCH_VALUES // slot_values(scenario)
+    if n_slots > most:
+        raise InputError(
+            f"{name}: {n_slots:,} is past the limit of {most:,} for this many antennas, users and clutter"
+        )
