@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.system.channels import fixed_geometry
-from jcsmc_gym.system.propagation import echo_amplitude
+from jcsmc_gym.system.propagation import echo_amplitude, echo_distance_m
 from jcsmc_gym.system.scenario import Scenario
 
 
@@ -29,7 +29,7 @@ class Geometry:
         draw("angles_deg", clutter, scenario.clutter_angle_ranges_deg or None)
         draw("echo_gain", target, scenario.target_distance_range_m, echo_amplitude)
         draw("echo_gain", clutter, scenario.clutter_distance_range_m, echo_amplitude)
-        target_distance_m = (echo_amplitude(1.0) / abs(fields["echo_gain"][..., 0])) ** (2 / 3)
+        target_distance_m = echo_distance_m(fields["echo_gain"][..., 0])
         if scenario.random_reflection_phases:
             turns = rng.random((*batch, scenario.n_clutter + 1))
             fields["echo_gain"] = np.asfortranarray(fields["echo_gain"] * np.exp(2j * np.pi * turns))

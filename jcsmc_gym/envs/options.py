@@ -24,3 +24,7 @@ class EnvOptions(Settings):
     @property
     def env_id(self) -> str:
         return f"JCSMC-{'Queue-' if self.queues else ''}{self.offloading.title()}-v0"
+
+    def with_default_reward(self) -> "EnvOptions":
+        """The same spaces. Rewards are compared on the defaults, whatever an agent was trained with."""
+        return EnvOptions(offloading=self.offloading, queues=self.queues, beam=self.beam, observation=self.observation)

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.files.versions import check_version
 
 
 @contextmanager
@@ -85,6 +86,15 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:  # parsers of binary formats raise nearly every type
         cause = (str(error).splitlines() or [""])[0][:120]
         raise InputError(f"{path}: truncated, damaged or not a {kind} ({type(error).__name__}: {cause})") from None
+
+
+@contextmanager
+def read_json(path: Path, kind: str) -> Iterator[dict[str, Any]]:
+    """A file of this package with its version checked. A key that the block misses counts as damage."""
+    with reading(path, f"{kind} file"):
+        record = json.loads(path.read_bytes())
+        check_version(kind, record["format_version"])
+        yield record
 
 
 def check_unpacked(archive: zipfile.ZipFile, most_bytes: int, skip_prefix: str = "\0") -> None:

@@ -127,7 +127,7 @@ def receiver_of(scenario: Scenario, channels: Channels) -> Receiver:
     return receiver
 
 
-def limited(channels: Channels, demand_mbps: Real, budget_w: Real) -> Channels:
+def limited(channels: Channels, demand_mbps: Real | None, budget_w: Real | None) -> Channels:
     """The same slots under the limits of queues and an energy store, with their receiver kept."""
     result = object.__new__(Channels)
     vars(result).update(vars(channels), demand_mbps=demand_mbps, budget_w=budget_w)

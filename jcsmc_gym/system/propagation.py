@@ -16,6 +16,11 @@ def echo_amplitude(distance_m: ArrayLike) -> Real:
     return path_amplitude(2 * np.asarray(distance_m, float))
 
 
+def echo_distance_m(echo_gain: Complex) -> Real:
+    """The inverse of `echo_amplitude`, for a reflection factor of size 1."""
+    return (echo_amplitude(1.0) / (abs(echo_gain) + 1e-30)) ** (2 / 3)
+
+
 def steering(angles_deg: ArrayLike, n_antennas: int) -> Complex:
     """a(θ) of a half-wavelength line array, on a new last axis."""
     step = np.exp(1j * np.pi * np.sin(np.radians(angles_deg)))

@@ -1,0 +1,1 @@
+"""Comparing baselines and agents on the same slots, and reporting it."""

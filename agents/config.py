@@ -1,0 +1,137 @@
+"""The settings of a training run. docs/training.md describes each."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
+
+from jcsmc_gym import Channels, InputError, Scenario, limits
+from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, Number
+from jcsmc_gym.config.reader import fold_keys
+from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.system.scenario import check_batch
+
+Positive = Annotated[Number, Field(gt=0, le=1e6)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Size = Annotated[Count, Field(ge=1, le=100_000_000)]
+Steps = Annotated[Count, Field(ge=1, le=10**12)]
+# One value, or the first and the last of a geometric schedule.
+Schedule = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=2), ONE_OR_MORE]
+
+
+class _OnPolicy(Settings):
+    gamma: Share = 0
+    gae_lambda: Share = 0.9
+    n_steps: Size = 16
+    vf_coef: Annotated[Number, Field(ge=0)] = 0.5
+    ent_coef: Annotated[Number, Field(ge=0)] = 0
+    max_grad_norm: Positive = 0.5
+    normalize_advantage: Flag = True
+
+
+class _PPO(_OnPolicy):
+    batch_size: Annotated[Size, Field(ge=2)] = 1024
+    n_epochs: Size = 4
+    clip_range: Positive = 0.2
+
+
+class _A2C(_OnPolicy):
+    use_rms_prop: Flag = False
+
+
+class _OffPolicy(Settings):
+    gamma: Share = 0
+    tau: Annotated[Share, Field(gt=0)] = 0.005
+    batch_size: Size = 256
+    buffer_size: Size = 200_000
+    learning_starts: Annotated[Count, Field(ge=0)] = 5000
+    train_freq: Size = 1
+    gradient_steps: Size = 4
+
+
+class _TD3(_OffPolicy):
+    policy_delay: Size = 2
+
+
+_HYPERPARAMETERS: dict[str, type[Settings]] = {"ppo": _PPO, "a2c": _A2C, "sac": _OffPolicy, "td3": _TD3}
+
+
+class ChannelFile(Settings):
+    path: Annotated[str, BeforeValidator(lambda path: str(path) if isinstance(path, PathLike) else path)]
+    layout: str | None = None
+    noise_normalised: Flag = False
+
+    def read(self, scenario: Scenario) -> Channels:
+        return Channels.load(scenario, self.path, layout=self.layout, noise_normalised=self.noise_normalised)
+
+
+class TrainConfig(Settings):
+    """What `train` does. `TrainConfig.load` takes a file, a mapping or a preset such as "ppo-partial"."""
+
+    _preset_folder: ClassVar[str] = "agents"
+
+    algorithm: Annotated[Literal["ppo", "sac", "td3", "a2c"], ANY_CASE] = "ppo"
+    scenario: Scenario = Scenario()
+    env: EnvOptions = EnvOptions()
+    channels: ChannelFile | None = None
+    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
+    total_steps: Steps = 1_000_000
+    n_envs: Annotated[Count, Field(ge=1, le=limits.ENVS)] = 256
+    hidden_units: Annotated[tuple[Size, ...], Field(min_length=1, max_length=16), ONE_OR_MORE] = (128, 128)
+    activation: Annotated[Literal["tanh", "relu", "silu"], ANY_CASE] = "tanh"
+    learning_rate: Schedule = (1e-3, 1e-4)
+    exploration: Schedule = (0.3, 0.03)
+    reward_gain: Positive = 10
+    hyperparameters: SerializeAsAny[Settings] = None  # type: ignore[assignment]
+    warm_start_slots: Annotated[Count, Field(ge=0, le=limits.SLOTS)] = 0
+    eval_every_steps: Steps | None = None  # None: 20 times a run
+    eval_slots: Annotated[Count, Field(ge=1, le=limits.SLOTS)] = 500
+    eval_baselines: Annotated[tuple[str, ...], ONE_OR_MORE] = ("heuristic",)
+    checkpoint_every_steps: Steps | None = None  # None: 20 times a run
+
+    @field_validator("hyperparameters", mode="before")
+    @classmethod
+    def _for_algorithm(cls, values: Any, info: ValidationInfo) -> Settings:
+        if not isinstance(values, Mapping | Settings | None):
+            raise ValueError(f"expected `key: value` settings, got {values!r}")
+        return _HYPERPARAMETERS[info.data.get("algorithm", "ppo")](**dict(values or {}))
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        check_batch(self.scenario, self.n_envs, "n_envs")
+        width = Observations(self.scenario, self.env).space.shape[0]
+        layers = (width, *self.hidden_units, 2 * self.scenario.n_antennas + self.scenario.n_users)
+        if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
+            raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
+        values = dict(self.hyperparameters)
+        rows = {"n_steps": values.get("n_steps", 0) * self.n_envs, "buffer_size": 2 * values.get("buffer_size", 0)}
+        rows["batch_size"] = values.get("batch_size", 0)
+        for key, n_rows in rows.items():
+            limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (width + layers[-1]), limits.DATA_BYTES)
+        if rows["n_steps"] == 1:
+            raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")
+        return self
+
+    @classmethod
+    def _resolve(cls, values: dict[str, Any], folder: Path) -> dict[str, Any]:
+        scenario, channels = values.get("scenario"), values.get("channels")
+        if isinstance(scenario, str | PathLike | Mapping):
+            beside = not isinstance(scenario, Mapping) and Path(scenario).suffix
+            try:
+                values = values | {"scenario": Scenario.load(folder / scenario if beside else scenario)}  # type: ignore[operator]
+            except InputError as error:
+                raise InputError(f"scenario: {error}") from None
+        if isinstance(channels, str | PathLike):
+            channels = {"path": channels}
+        if isinstance(channels, Mapping) and isinstance((channels := fold_keys(channels.items())).get("path"), str | PathLike):
+            values = values | {"channels": channels | {"path": (folder / channels["path"]).absolute()}}
+        return values
+
+
+def scheduled(schedule: tuple[float, ...], done: float) -> float:
+    """The value when the share `done` of training is over."""
+    return schedule[0] * (schedule[-1] / schedule[0]) ** min(done, 1.0)

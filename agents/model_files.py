@@ -1,0 +1,79 @@
+"""Model files: SB3's zip, plus the run's settings as JSON, so that loading unpickles nothing.
+
+A checkpoint also holds the optimiser's state and the replay buffer, so one rename saves it all.
+"""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from agents.config import TrainConfig
+from jcsmc_gym import InputError, limits
+from jcsmc_gym.files.arrays import read_npy
+from jcsmc_gym.files.safe import atomic_write, check_unpacked, reading
+from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
+
+_RECORD = "jcsmc.json"
+_REPLAY = "replay/"
+_REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_NOT_SAVED = ["_last_obs", "_last_original_obs", "_last_episode_starts", "ep_info_buffer", "action_noise"]
+
+
+def save_model(path: Path, model: Any, config: TrainConfig, facts: dict[str, Any], resumable: bool) -> None:
+    buffer = getattr(model, "replay_buffer", None) if resumable else None
+    record = facts | {"format_version": FORMAT_VERSIONS["run"], "steps": model.num_timesteps}
+    record["config"] = config.model_dump(mode="json")
+    if buffer is not None:
+        record["replay"] = {"position": buffer.pos, "full": buffer.full}
+    plain = io.BytesIO()
+    model.save(plain, exclude=_NOT_SAVED)
+    with atomic_write(path) as file, zipfile.ZipFile(plain) as source, zipfile.ZipFile(file, "w") as archive:
+        for name in source.namelist():
+            strip = name.endswith("optimizer.pth") and not resumable
+            archive.writestr(name, _without_state(source.read(name)) if strip else source.read(name))
+        archive.writestr(_RECORD, json.dumps(record, indent=1, allow_nan=False))
+        for name in _REPLAY_ARRAYS if buffer is not None else ():
+            with archive.open(f"{_REPLAY}{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, getattr(buffer, name)[: buffer.size()])  # type: ignore[union-attr]
+
+
+def read_record(path: Path) -> tuple[TrainConfig, dict[str, Any]]:
+    with reading(path, "model file"), zipfile.ZipFile(path) as archive:
+        check_unpacked(archive, limits.DATA_BYTES)
+        check_unpacked(archive, limits.MODEL_BYTES, skip_prefix=_REPLAY)
+        if _RECORD not in archive.namelist():
+            raise InputError("not made by `jcsmc train`; open it with SB3's own load, if you trust it")
+        limits.check_bytes(_RECORD, archive.getinfo(_RECORD).file_size, limits.CONFIG_BYTES)
+        record = json.loads(archive.read(_RECORD))
+        check_version("run", record["format_version"])
+        return TrainConfig(**record["config"]), record
+
+
+def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:
+    """Put the file's weights, optimiser state and step count into a model built from its settings."""
+    record = read_record(path)[1]
+    with reading(path, "model file"), zipfile.ZipFile(path) as archive:
+        model.set_parameters({name: _tensors(archive.read(f"{name}.pth")) for name in model.get_parameters()})
+        model.num_timesteps = int(record["steps"])
+        if with_replay and "replay" in record:
+            buffer = model.replay_buffer
+            buffer.pos, buffer.full = int(record["replay"]["position"]), bool(record["replay"]["full"])
+            for name in _REPLAY_ARRAYS:
+                getattr(buffer, name)[: buffer.size()] = read_npy(archive, f"{_REPLAY}{name}.npy")
+
+
+def _tensors(data: bytes) -> Any:
+    with zipfile.ZipFile(io.BytesIO(data)) as inner:  # torch's own format is a zip too
+        check_unpacked(inner, limits.MODEL_BYTES)
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+
+
+def _without_state(optimiser: bytes) -> bytes:
+    stripped = io.BytesIO()
+    torch.save(_tensors(optimiser) | {"state": {}}, stripped)
+    return stripped.getvalue()

@@ -1,0 +1,78 @@
+"""SB3 models from settings, and the few things that differ between the algorithms."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.utils import ConstantSchedule
+from stable_baselines3.common.vec_env import VecEnv
+from torch import nn
+
+from agents.config import TrainConfig, scheduled
+from jcsmc_gym.envs.actions import Actions
+from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.evaluation.trial import derive_seed
+
+_ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
+_ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
+
+
+def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm:
+    """The untrained model of a run. The global generators are left as they were."""
+    policy: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
+    keywords = dict(config.hyperparameters)
+    if config.algorithm in ("ppo", "a2c"):
+        policy["log_std_init"] = math.log(config.exploration[0])
+    if config.algorithm == "sac":
+        keywords |= {"ent_coef": config.exploration[0], "target_entropy": 0.0}  # unused, but "auto" needs an env
+    model = _ALGORITHMS[config.algorithm](
+        "MlpPolicy", env, config.learning_rate[0], policy_kwargs=policy, device="cpu", _init_setup_model=False, **keywords
+    )
+    if env is None:
+        model.observation_space = Observations(config.scenario, config.env).space
+        model.action_space, model.n_envs = Actions(config.scenario, config.env).space, 1
+    with torch.random.fork_rng([]):
+        torch.manual_seed(derive_seed(config.seed, "training"))
+        model._setup_model()
+    return model
+
+
+def mean_action_network(model: Any) -> nn.Sequential:
+    """The layers from an observation to the deterministic action, before clipping."""
+    if isinstance(model, SAC):
+        return nn.Sequential(*model.actor.latent_pi, model.actor.mu, nn.Tanh())
+    if isinstance(model, TD3):
+        return model.actor.mu
+    return nn.Sequential(*model.policy.mlp_extractor.policy_net, model.policy.action_net)
+
+
+def apply_schedules(model: Any, config: TrainConfig) -> float:
+    """Set the learning rate and the exploration for the model's step count, and return the latter."""
+    done = model.num_timesteps / config.total_steps
+    rate, exploration = scheduled(config.learning_rate, done), scheduled(config.exploration, done)
+    model.lr_schedule = ConstantSchedule(rate)
+    if isinstance(model, SAC):
+        model.ent_coef_tensor.fill_(exploration)
+    elif isinstance(model, TD3):
+        model.action_noise = _GaussianNoise(exploration, (model.n_envs, *model.action_space.shape))  # type: ignore[misc]
+    else:
+        model.policy.log_std.data.clamp_(max=math.log(exploration))
+    return exploration
+
+
+class _GaussianNoise(ActionNoise):
+    """One draw for the whole batch; SB3's own loops over the envs."""
+
+    def __init__(self, deviation: float, shape: tuple[int, ...]) -> None:
+        self._deviation, self._shape = deviation, shape
+
+    def __call__(self) -> NDArray[np.float32]:
+        return self._deviation * torch.randn(self._shape).numpy()
+
+    def reset(self, indices: Any = None) -> None:
+        """Independent draws have no state."""

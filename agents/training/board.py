@@ -1,0 +1,70 @@
+"""What a run writes to TensorBoard."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from stable_baselines3.common.logger import KVWriter, Logger
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from agents.config import TrainConfig
+from baselines.scoring import score
+from jcsmc_gym.evaluation.trial import Record, counted_mbps
+from jcsmc_gym.plots.patterns import draw_patterns
+
+
+class Board(KVWriter):
+    """The agent and each baseline are TensorBoard runs with the same `eval/` tags, so they share charts."""
+
+    def __init__(self, folder: Path, resumed_at: int | None, baselines: dict[str, Record], optimum: Record) -> None:
+        # Events that a killed run wrote after its last checkpoint are purged.
+        purge_step = 0 if resumed_at is None else resumed_at + 1
+        self._writers = {
+            name: SummaryWriter(str(folder / re.sub(r"[^\w.=-]", "_", name)), purge_step=purge_step, flush_secs=5)
+            for name in ("agent", *baselines)
+        }
+        self._baselines, self._optimum = baselines, optimum
+        self.logger = Logger(None, [self])
+
+    def write(self, key_values: dict[str, Any], key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
+        for tag, value in key_values.items():
+            if "tensorboard" not in key_excluded[tag] and np.isfinite(value):
+                self._writers["agent"].add_scalar(tag, value, step)
+
+    def add_evaluation(self, record: Record, angles_deg: Any, step: int) -> None:
+        for name, shown in {"agent": record, **self._baselines}.items():
+            values = {
+                "score": score(shown, self._optimum),
+                "rate_mbps": counted_mbps(shown).mean(),
+                "miss_rate": 1 - shown["sensing_ok"].mean(),
+                "reward": shown["reward"].mean(),
+            }
+            for tag, value in values.items():
+                self._writers[name].add_scalar(f"eval/{tag}", value, step)
+        figure = Figure((7, 3.5), layout="constrained")
+        draw_patterns(figure.add_subplot(), {"agent": record["pattern"], "optimum": self._optimum["pattern"]}, angles_deg)
+        self._writers["agent"].add_figure("eval/beampattern", figure, step, close=False)
+
+    def add_result(self, config: TrainConfig, best_score: float, step: int) -> None:
+        settings = dict(config) | dict(config.env) | dict(config.hyperparameters)
+        shown = {
+            key: value if isinstance(value, int | float | str) else str(list(value))
+            for key, value in settings.items()
+            if isinstance(value, int | float | str | tuple)
+        }
+        writer = self._writers["agent"]
+        # add_hparams would start a separate run, apart from the curves.
+        for summary in hparams(shown, {"final/score": best_score}):
+            writer._get_file_writer().add_summary(summary, global_step=step)
+        writer.add_scalar("final/score", best_score, step)
+
+    def flush(self) -> None:
+        for writer in self._writers.values():
+            writer.flush()
+
+    def close(self) -> None:
+        for writer in self._writers.values():
+            writer.close()

@@ -1,0 +1,53 @@
+"""A warm start: fit the policy's mean action to `optimum` before any reinforcement learning."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from agents.config import TrainConfig
+from agents.models import mean_action_network
+from baselines.solving import solve
+from jcsmc_gym import Channels
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.evaluation.trial import Episode, Trial, play
+from jcsmc_gym.parallel import Pool
+
+_UPDATES = 2000
+_BATCH = 256
+_MARGIN_DB = 0.3  # a fit scatters around its target, and the optimum sits on the floor
+
+
+def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, pool: Pool) -> None:
+    n_slots = config.warm_start_slots if channels is None else min(config.warm_start_slots, len(channels))
+    trial = Trial(config.scenario, n_slots, config.seed, "imitation", config.env.queues, channels, 10)
+    examples = pool.run([partial(_examples, episode, config.env) for episode in trial.episodes()], "warm start")
+    observations, actions = (torch.from_numpy(np.concatenate(part)) for part in zip(*examples, strict=True))
+    network = mean_action_network(model)
+    optimiser = torch.optim.Adam(network.parameters(), 2e-3)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _UPDATES)
+    for _ in range(_UPDATES):
+        rows = torch.randint(len(actions), (_BATCH,))
+        optimiser.zero_grad()
+        # Targets stop short of ±1, where a tanh output would saturate and learn no more.
+        torch.nn.functional.mse_loss(network(observations[rows]), actions[rows].clamp(-0.9, 0.9)).backward()
+        optimiser.step()
+        decay.step()
+    if hasattr(model, "actor_target"):
+        model.actor_target.load_state_dict(model.actor.state_dict())
+
+
+def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    observations, actions = [], []
+
+    def act(observation: NDArray[np.float32], engine: Engine) -> NDArray[np.float32]:
+        solution = solve("optimum", episode.scenario, engine.slot.estimate, options.offloading, margin_db=_MARGIN_DB)
+        observations.append(observation)
+        actions.append(engine.encode(solution.decision))
+        return actions[-1]
+
+    play(act, episode, options)
+    return np.array(observations), np.array(actions)

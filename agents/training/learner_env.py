@@ -1,0 +1,44 @@
+"""The vector env as the learner sees it."""
+
+from collections import defaultdict
+from typing import Any
+
+from numpy.typing import NDArray
+
+from agents.config import TrainConfig
+from agents.vec_env import JCSMCVecEnv
+from baselines.policies import SolverPolicy
+from jcsmc_gym import Channels
+from jcsmc_gym.evaluation.trial import Trial, actor_of, join, play
+
+
+def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
+    """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
+    options = config.env.replace(observation="full")
+    policy = SolverPolicy("heuristic", config.scenario, options, {})
+    trial = Trial(config.scenario, min(200, len(channels)) if channels else 200, 0, "tuning", options.queues, channels)
+    return float(join([play(actor_of(policy), episode, options) for episode in trial.episodes()])["reward"].mean())
+
+
+class LearnerEnv(JCSMCVecEnv):
+    """Rewards are centred and scaled. Infos are summed for TensorBoard: a dict for each env costs more than a step."""
+
+    def __init__(self, config: TrainConfig, channels: Channels | None, reward_centre: float) -> None:
+        super().__init__(config.n_envs, config.scenario, channels=channels, **dict(config.env))
+        self._centre, self._gain = reward_centre, config.reward_gain
+        self._sums: dict[str, float] = defaultdict(float)
+        self._n_steps = 0
+
+    def take_means(self) -> dict[str, float]:
+        """Means over the steps and envs since the last call; values of each user are added up."""
+        means = {name: value / (self._n_steps * self.num_envs) for name, value in self._sums.items()}
+        self._sums.clear()
+        self._n_steps = 0
+        return means
+
+    def _report(self, reward: NDArray[Any], info: dict[str, Any]) -> tuple[NDArray[Any], list[dict[str, Any]]]:
+        info["reward"], info["miss_rate"] = reward, ~info.pop("sensing_ok")
+        for name, values in info.items():
+            self._sums[name] += float(values.sum())
+        self._n_steps += 1
+        return (reward - self._centre) * self._gain, [{} for _ in range(self.num_envs)]

@@ -1,0 +1,70 @@
+"""The files of a run."""
+
+import platform
+import shutil
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from agents.config import TrainConfig
+from jcsmc_gym import InputError
+from jcsmc_gym.files.safe import read_json, write_json, write_text
+from jcsmc_gym.files.versions import FORMAT_VERSIONS
+
+_PACKAGES = ("jcsmc-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def best(self) -> Path:
+        return self.path / "best.zip"
+
+    @property
+    def last(self) -> Path:
+        return self.path / "last.zip"
+
+    @property
+    def tensorboard(self) -> Path:
+        return self.path / "tensorboard"
+
+    @property
+    def started(self) -> bool:
+        return (self.path / "run.json").exists()
+
+    def check_free(self, overwrite: bool) -> None:
+        if self.path.is_file():
+            raise InputError(f"{self.path}: expected a folder, got a file")
+        if self.started and not overwrite:
+            raise InputError(f"{self.path}: a run is already there; resume it, overwrite it or choose another folder")
+        if not self.started and any(not entry.name.startswith(".") for entry in self.path.glob("*")):
+            raise InputError(f"{self.path}: the folder holds other files; expected a new or empty one")
+
+    def start(self, config: TrainConfig, command: str, reward_centre: float) -> None:
+        """Write the run's description, in place of any earlier run's files."""
+        self.last.unlink(missing_ok=True)
+        self.best.unlink(missing_ok=True)
+        if self.tensorboard.exists():
+            shutil.rmtree(self.tensorboard)
+        settings = config.model_dump(mode="json")
+        write_json(self.path / "run.json", {
+            "format_version": FORMAT_VERSIONS["run"],
+            "command": command,
+            "seed": config.seed,
+            "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+            "reward_centre": reward_centre,
+            "config": settings,
+        })  # fmt: skip
+        settings = {"format_version": FORMAT_VERSIONS["config"]} | settings
+        write_text(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, default_flow_style=None))
+
+    def read(self) -> tuple[TrainConfig, dict[str, Any]]:
+        """The settings that the run started with, and its other facts."""
+        with read_json(self.path / "run.json", "run") as record:
+            facts = {key: record[key] for key in ("command", "seed", "versions", "reward_centre")}
+            return TrainConfig(**record["config"]), facts

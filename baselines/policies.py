@@ -1,0 +1,72 @@
+"""Solvers as policies that see only the observation, as an agent does."""
+
+import re
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from baselines.max_weight import MaxWeightOptions, max_weight
+from baselines.solving import SOLVERS, Solution, check_solver, solve
+from jcsmc_gym import Channels, InputError, Scenario
+from jcsmc_gym.config.reader import parse_overrides
+from jcsmc_gym.envs.actions import Actions
+from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.single import engine_of
+from jcsmc_gym.errors import unknown
+
+POLICIES = (*SOLVERS, "max-weight")
+
+
+class SolverPolicy:
+    """Reads the slot from the observation, solves it and encodes the decision."""
+
+    def __init__(self, name: str, scenario: Scenario, env_options: EnvOptions, options: dict[str, Any]) -> None:
+        if name not in POLICIES:
+            raise unknown("baseline", name, POLICIES)
+        if env_options.observation != "full":
+            raise InputError(f"observation: {name} needs the channels; expected observation='full'")
+        if name != "max-weight":
+            self._settings = check_solver(name, scenario, env_options.offloading, options)[1]
+        elif env_options.queues:
+            self._settings = MaxWeightOptions(**options)
+        else:
+            raise InputError("max-weight: it needs queues; expected a JCSMC-Queue id, or a scenario with `queue`")
+        self._name, self._scenario, self._offloading = name, scenario, env_options.offloading
+        self._observations, self._actions = Observations(scenario, env_options), Actions(scenario, env_options)
+
+    def predict(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[NDArray[np.float32], None]:
+        """SB3's signature, for one observation or a batch. The same observation gives the same action."""
+        observation = np.asarray(observation)
+        if observation.ndim > 1:
+            return np.array([self.predict(one)[0] for one in observation]), None
+        channels = self._observations.read(observation)
+        decision = self._solve(channels, observation).decision
+        return self._actions.encode(decision, channels, self._actions.basis(channels)), None
+
+    def _solve(self, channels: Channels, observation: NDArray[Any]) -> Solution:
+        if self._name == "max-weight":
+            state = self._observations.read_queues(observation)
+            return max_weight(self._scenario, channels, state, self._offloading == "binary", self._settings)
+        options = dict(self._settings)
+        if "seed" in options:  # from the slot, so that draws do not depend on the order of calls
+            options["seed"] = options["seed"] << 32 | zlib.crc32(observation.tobytes())
+        return solve(self._name, self._scenario, channels, self._offloading, **options)
+
+
+def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
+    """A baseline for a single or vector env, with the solver's options as keywords."""
+    engine = engine_of(env)
+    return SolverPolicy(name, engine.scenario, engine.options, options)
+
+
+def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
+    """Split `name:key=value,key=value`. Text with no such ending, a path for one, is all name."""
+    match = re.fullmatch(r"(.+?):(\w+=.*)", spec)
+    if match is None:
+        return spec, {}
+    return match[1], parse_overrides(re.split(r",(?=\s*\w+=)", match[2]))

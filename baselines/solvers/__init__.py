@@ -1,0 +1,1 @@
+"""One module an algorithm. Each takes a `Problem` and returns a `Result`."""

@@ -1,0 +1,114 @@
+"""The reference of every score: SQP on the problem itself, from as many starts as the slot needs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from baselines.problem import Assignment, Problem, Result, all_assignments
+from baselines.solvers.plane import plane_beams, relaxed_values
+from baselines.solvers.sqp import Climb, Sqp
+from jcsmc_gym import limits
+from jcsmc_gym.system.algebra import Complex, norm2
+
+_NEGLIGIBLE = 2e-5  # of the value
+_RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
+_MOST_RESTARTED = 6
+_MOST_NEIGHBOURS = 40
+
+
+def optimum(problem: Problem, start: Complex, binary: bool, starts: int = 8) -> Result:
+    """`start` is a beam that meets the floor. `starts` caps the local searches for one assignment."""
+    search = _Search(problem, start, starts)
+    if not binary:
+        return search.result(search.restart(search.first(None, 0.5), None))
+    if problem.n_users <= limits.EXACT_BINARY_USERS:
+        search.visit(all_assignments(problem.n_users))
+        return search.result(search.finish())
+
+    # Send the users with the most cloud traffic in the partial optimum there, one more at a time.
+    ranks = np.argsort(np.argsort(-search.first(None, 0.5).point.cloud_bits))
+    search.visit(ranks >= np.arange(problem.n_users + 1)[:, None], _MOST_NEIGHBOURS)
+    value = -np.inf
+    while search.best.point.value > value + _NEGLIGIBLE * abs(search.best.point.value):
+        value = search.best.point.value
+        search.visit(_neighbours(search.best.point.bs_share > 0.5), _MOST_NEIGHBOURS)
+    message = f"a local search over assignments, since there are more than {limits.EXACT_BINARY_USERS} users"
+    return search.result(search.finish())._replace(message=message)
+
+
+class _Search:
+    def __init__(self, problem: Problem, start: Complex, starts: int) -> None:
+        self._problem, self._start, self._starts, self._sqp = problem, start, starts, Sqp(problem)
+        self._visited: dict[bytes, tuple[Climb, Assignment, float]] = {}
+        self._history: list[float] = []
+        self._iterations = 0
+        self.best: Climb
+
+    def first(self, assignment: Assignment | None, power: float) -> Climb:
+        problem = self._problem
+        # The feasible start shows how much of the clutter-free SINR is really to be had.
+        on_target = min(problem.floor / problem.links(self._start)[2], 1.0)
+        found = self._climb(plane_beams(problem, np.array(max(power, on_target)), on_target), assignment)
+        return found if found.point.value > -np.inf else self._climb(self._start, assignment)
+
+    def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
+        """More starts, if the echo costs a binding uplink anything: that is what makes local optima."""
+        for z in self._other_starts(best.point.z):
+            if best.converged and best.echo_cost < _NEGLIGIBLE:
+                break
+            found = self._climb(z, assignment)
+            if found.point.value > best.point.value - (0 if best.converged else 1e-7 * abs(best.point.value)):
+                best = found
+        return best
+
+    def visit(self, assignments: Assignment, most: int | None = None) -> None:
+        """Solve assignments from the highest bound down, until no bound is above the best value."""
+        assignments = assignments[[row.tobytes() not in self._visited for row in assignments]]
+        if not len(assignments):
+            return
+        bounds, powers = relaxed_values(self._problem, assignments)
+        for index in np.argsort(-bounds, kind="stable")[:most]:
+            if self._visited and not self._could_win(bounds[index]):
+                break
+            found = self.first(assignments[index], powers[index])
+            self._visited[assignments[index].tobytes()] = found, assignments[index], bounds[index]
+
+    def finish(self) -> Climb:
+        ranked = sorted(self._visited.values(), key=lambda entry: -entry[0].point.value)
+        for found, assignment, bound in ranked[:_MOST_RESTARTED]:
+            close = found.point.value >= self.best.point.value - _RESTART_WINDOW * abs(self.best.point.value)
+            if close and (self._could_win(bound) or not found.converged):
+                self.restart(found, assignment)
+        return self.best
+
+    def result(self, found: Climb) -> Result:
+        message = "" if found.converged else "SLSQP stopped early; this is the best feasible point it reached"
+        return Result(found.point, found.converged, self._iterations, tuple(self._history), message)
+
+    def _could_win(self, bound: float) -> bool:
+        return bound > self.best.point.value + _NEGLIGIBLE * abs(self.best.point.value)
+
+    def _climb(self, z: Complex, assignment: Assignment | None) -> Climb:
+        found = self._sqp.climb(z, assignment)
+        self._iterations += found.iterations
+        if not self._history or found.point.value > self.best.point.value:
+            self.best = found
+        if self.best.point.value > -np.inf:
+            self._history.append(self.best.point.value)
+        return found
+
+    def _other_starts(self, z: Complex) -> Iterator[Complex]:
+        """The same few for every slot: beams of the given one's power and target part, otherwise random."""
+        rng = np.random.default_rng(0)
+        for index in range(self._starts - 1):
+            other = rng.standard_normal(2 * len(z)).view(complex)
+            other[0] = 0
+            spread = (0.3, 0.7, 1.5)[index % 3] * np.sqrt(norm2(z) / (norm2(other) + 1e-12))
+            yield self._start if index == 3 else z * (index % 2 or self._problem.aimed) + spread * other
+
+
+def _neighbours(assignment: Assignment) -> Assignment:
+    """One user moved, or two of different tiers swapped."""
+    flips = np.eye(len(assignment), dtype=bool)
+    swaps = flips[assignment][:, None] | flips[~assignment][None]
+    return assignment ^ np.concatenate([flips, swaps.reshape(-1, len(assignment))])

@@ -1,0 +1,156 @@
+"""Local optimisation of the exact problem: SciPy's SLSQP with analytic gradients."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from baselines.problem import Assignment, Point, Problem
+from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2
+
+_BITS = 1 / math.log(2)
+
+
+class Climb(NamedTuple):
+    point: Point
+    converged: bool
+    iterations: int
+    echo_cost: float  # the share of the value that the echo takes from binding uplinks, to first order
+
+
+class Sqp:
+    """Variables: the beam's real coordinates, less one for its free phase, then each tier's rates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._n = problem, 2 * problem.size - 1
+        real, imaginary = problem.forms.real, problem.forms.imag
+        forms = np.block([[real, -imaginary[:, :, 1:]], [imaginary[:, 1:], real[:, 1:, 1:]]])
+        self._forms = forms.reshape(-1, self._n)
+
+    def climb(self, z: Complex, assignment: Assignment | None) -> Climb:
+        """The local optimum reached from `z`, with users tied to tiers if an assignment is given."""
+        problem, n, k = self._problem, self._n, self._problem.n_users
+        on_bs = np.flatnonzero(np.ones(k) if assignment is None else assignment)
+        on_cloud = np.flatnonzero(np.ones(k) if assignment is None else ~assignment)
+        bs, cloud = slice(n, n + len(on_bs)), slice(n + len(on_bs), None)
+        # user_bits = to_users @ rate variables
+        to_users = np.hstack([np.eye(k)[:, on_bs] * problem.bs_scale, np.eye(k)[:, on_cloud] * problem.cloud_scale])
+        unit = max(problem.bs_scale * bool(len(on_bs)), problem.cloud_scale * bool(len(on_cloud)))
+        gains = np.concatenate([np.zeros(n), problem.weights @ to_users / unit])
+        cpu_cost, price = problem.cpu_cost * problem.bs_scale**3, problem.price / unit
+        capped = np.flatnonzero(problem.cap_bits < problem.clear_bits)
+
+        # Rows: uplinks, the cloud link, sensing, power, backlogs. All but the beam's columns and power's are fixed.
+        jacobian = np.zeros((k + 3 + len(capped), len(gains)))
+        jacobian[:k, n:], jacobian[k, cloud] = -to_users / unit, -problem.cloud_scale / unit
+        jacobian[k + 3 :, n:] = -to_users[capped] / unit
+        linear = jacobian.copy()
+        constant = np.concatenate([problem.clear_bits, np.zeros(3), problem.cap_bits[capped]]) / unit
+
+        def constraints(x: Real) -> tuple[Real, Real]:
+            beam, rates = x[:n], x[bs]
+            powers, slopes = self._evaluate(beam)
+            logs = np.log(powers[:-4]) * (_BITS / unit)
+            log_slopes = slopes[:-4] * (2 * _BITS / unit / powers[:-4, None])
+            values = constant + linear.dot(x)
+            values[:k] += logs[:k] - logs[k:-1]
+            values[k] += logs[-1]
+            jacobian[:k, :n], jacobian[k, :n] = log_slopes[:k] - log_slopes[k:-1], log_slopes[-1]
+            values[k + 1], jacobian[k + 1, :n] = self._sensing(powers, slopes)
+            squares = cpu_cost * rates * rates
+            values[k + 2] = 1 - beam.dot(beam) - squares.dot(rates)
+            jacobian[k + 2, :n], jacobian[k + 2, bs] = -2 * beam, -3 * squares
+            return values, jacobian
+
+        evaluate = _remember_last(constraints)
+
+        def cost(x: Real) -> tuple[float, Real]:
+            if not price:
+                return -gains.dot(x), -gains
+            values, slopes = evaluate(x)
+            return price * (1 - values[k + 2]) - gains.dot(x), -price * slopes[k + 2] - gains
+
+        start = problem.settle(z, assignment)
+        rates = [start.bs_bits[on_bs] / problem.bs_scale, start.cloud_bits[on_cloud] / problem.cloud_scale]
+        found = minimize(
+            cost,
+            np.concatenate([self._to_real(start.z), *rates]),
+            jac=True,
+            method="SLSQP",
+            bounds=[(-1, 1)] * n + [(0, None)] * (len(gains) - n),
+            constraints={"type": "ineq", "fun": lambda x: evaluate(x)[0], "jac": lambda x: evaluate(x)[1]},
+            options={"maxiter": 300, "ftol": 1e-8},
+        )
+        if not np.isfinite(found.x).all():
+            return Climb(start, False, found.nit, math.inf)
+        z = self._to_complex(found.x[:n])
+        bs_bits, cloud_bits = to_users[:, : len(on_bs)] @ found.x[bs], to_users[:, len(on_bs) :] @ found.x[cloud]
+        point = max(problem.settle_rates(z, bs_bits, cloud_bits, assignment), start, key=lambda point: point.value)
+        lost_bits = problem.clear_bits - problem.links(point.z)[0]
+        echo_cost = float(found.multipliers[:k] @ lost_bits) / (abs(point.value) + TINY)
+        return Climb(point, bool(found.success), found.nit, echo_cost)
+
+    def best_sensing_beam(self) -> Complex:
+        """The beam of the highest sensing SINR. It uses all the power."""
+        problem = self._problem
+
+        def cost(x: Real) -> tuple[float, Real]:
+            length = math.sqrt(x.dot(x))
+            value, slope = self._sensing(*self._evaluate(x / length))
+            return -value, (x * (slope.dot(x) / length**2) - slope) / length
+
+        # Besides the aimed beam, start from the one whose clutter the receiver need not reject.
+        row = problem.cross_form[0]
+        nulling = problem.aimed - row.conj() * row[0] / (norm2(row) + TINY)
+        beams = [problem.aimed]
+        for z in (problem.aimed, nulling):
+            if norm2(z) > 1e-12:
+                x = self._to_real(z / np.sqrt(norm2(z)))
+                x = minimize(cost, x, jac=True, method="SLSQP", options={"maxiter": 300, "ftol": 1e-12}).x
+                beams.append(self._to_complex(x / np.linalg.norm(x)))
+        return beams[int(np.nanargmax(problem.links(np.array(beams))[2]))]
+
+    def _evaluate(self, beam: Real) -> tuple[Real, Real]:
+        """Each form's value, plus the noise where it is a received power, and half its gradient."""
+        slopes = self._forms.dot(beam).reshape(-1, self._n)
+        powers = slopes.dot(beam)
+        powers[:-3] = np.maximum(powers[:-3], 0.0) + 1.0
+        return powers, slopes
+
+    def _sensing(self, powers: Real, slopes: Real) -> tuple[float, Real]:
+        """√SINR − √floor, which is nearly linear in the beam, and its gradient."""
+        clutter, target, real, imaginary = powers[-4:].tolist()
+        lost = (real * real + imaginary * imaginary) / clutter
+        root, scale = math.sqrt(max(target - lost, 1e-12 * self._problem.floor)), self._problem.best_sinr**-0.5
+        factors = np.array([lost / clutter, 1, -2 * real / clutter, -2 * imaginary / clutter])
+        return (root - math.sqrt(self._problem.floor)) * scale, factors.dot(slopes[-4:]) * (scale / root)
+
+    def _to_real(self, z: Complex) -> Real:
+        z = z * np.exp(-1j * np.angle(z[0]))
+        return np.concatenate([z.real, z.imag[1:]])
+
+    def _to_complex(self, x: Real) -> Complex:
+        z = x[: self._problem.size].astype(complex)
+        z.imag[1:] = x[self._problem.size :]
+        return -z if z[0].real < 0 else z
+
+
+def first_beam(problem: Problem) -> Complex:
+    """The aimed beam at full power or, where that misses the floor, the best sensing beam."""
+    if problem.links(problem.aimed)[2] >= problem.floor:
+        return problem.aimed
+    return Sqp(problem).best_sensing_beam()
+
+
+def _remember_last(function: Callable[[Real], Any]) -> Callable[[Real], Any]:
+    """SLSQP asks for values and gradients apart, at the same point."""
+    last: list[Any] = [None, None]
+
+    def remembered(x: Real) -> Any:
+        if (key := x.tobytes()) != last[0]:
+            last[:] = key, function(x)
+        return last[1]
+
+    return remembered

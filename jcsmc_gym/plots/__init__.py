@@ -1,0 +1,1 @@
+"""Pictures of a slot. Only these modules import matplotlib."""

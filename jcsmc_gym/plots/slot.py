@@ -1,0 +1,64 @@
+"""One slot in four panels: geometry, beampattern, rates and sensing."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jcsmc_gym.evaluation.trial import PATTERN_ANGLES_DEG
+from jcsmc_gym.plots.patterns import draw_patterns
+from jcsmc_gym.system.algebra import abs2
+from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.system.links import beampattern
+from jcsmc_gym.system.propagation import echo_distance_m, steering
+from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.system.slot import Decision, Outcome
+
+
+def draw_slot(figure: Figure, scenario: Scenario, channels: Channels, decision: Decision, outcome: Outcome) -> None:
+    grid = figure.add_gridspec(2, 2, left=0.07, right=0.98, bottom=0.08, top=0.94, hspace=0.42, wspace=0.2)
+    _geometry(figure.add_subplot(grid[0, 0]), scenario, channels)
+    pattern = beampattern(scenario, channels, decision.beam, PATTERN_ANGLES_DEG)
+    draw_patterns(figure.add_subplot(grid[0, 1], title="Beampattern"), {"beam": pattern}, channels.angles_deg)
+    _rates(figure.add_subplot(grid[1, 0]), outcome)
+    _sensing(figure.add_subplot(grid[1, 1]), scenario, outcome)
+
+
+def _geometry(axes: Axes, scenario: Scenario, channels: Channels) -> None:
+    def mark(angles_deg: object, distances_m: object, style: str, label: str, color: str) -> None:
+        if np.size(angles_deg):  # type: ignore[arg-type]
+            angles = np.radians(np.asarray(angles_deg))
+            axes.plot(distances_m * np.sin(angles), distances_m * np.cos(angles), style, color=color, label=label)
+
+    # A faded link has no one direction; show the one from which it is strongest.
+    links = np.vstack([channels.uplink, channels.cloud.conj()])
+    strongest_deg = PATTERN_ANGLES_DEG[abs2(steering(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T).argmax(0)]
+    echoes_m = echo_distance_m(channels.echo_gain)
+    mark(0, 0, "^", "base station", "black")
+    mark(channels.angles_deg[0], echoes_m[0], "*", "target", "tab:green")
+    mark(channels.angles_deg[1:], echoes_m[1:], "x", "clutter", "tab:red")
+    mark(strongest_deg[:-1], channels.user_distance_m, "o", "users", "tab:blue")
+    mark(strongest_deg[-1], scenario.cloud_distance_m, "s", "cloud", "tab:orange")
+    reach_m = 1.05 * max(scenario.cloud_distance_m, channels.user_distance_m.max(), echoes_m.max())
+    axes.set(xlim=(-reach_m, reach_m), ylim=(-0.05 * reach_m, 1.2 * reach_m), xlabel="m", ylabel="m")
+    axes.set_title("Geometry (links at their strongest angle)")
+    axes.legend(fontsize=8, ncols=5, loc="upper center", columnspacing=0.6, handletextpad=0)
+
+
+def _rates(axes: Axes, outcome: Outcome) -> None:
+    users = np.arange(len(outcome.bs_rate_mbps))
+    axes.bar(users, outcome.bs_rate_mbps, label="base station")
+    axes.bar(users, outcome.cloud_rate_mbps, bottom=outcome.bs_rate_mbps, label="cloud")
+    axes.bar(users, outcome.uplink_rate_mbps, fill=False, label="uplink")
+    axes.set(title=f"Computation rate {outcome.rate_mbps:.1f} Mbit/s", xlabel="User", ylabel="Mbit/s")
+    axes.set(xticks=users[:: len(users) // 16 + 1], ylim=(0, 1.25 * outcome.uplink_rate_mbps.max() or 1))
+    axes.legend(fontsize=8, ncols=3, loc="upper center")
+
+
+def _sensing(axes: Axes, scenario: Scenario, outcome: Outcome) -> None:
+    floor_db, sinr_db = scenario.min_sensing_sinr_db, float(outcome.sensing_sinr_db)
+    low_db = min(floor_db - 20, sinr_db - 2)
+    axes.barh(0, sinr_db - low_db, 0.4, low_db, color="tab:green" if outcome.sensing_ok else "tab:red")
+    axes.axvline(floor_db, color="black", linestyle="--", label=f"floor {floor_db:g} dB")
+    axes.set(xlim=(low_db, max(floor_db + 10, sinr_db + 2)), ylim=(-0.6, 0.6), yticks=[], xlabel="dB")
+    axes.set_title(f"Sensing SINR {sinr_db:.1f} dB: {'met' if outcome.sensing_ok else 'missed'}")
+    axes.legend(fontsize=8, loc="upper left")
