@@ -85,6 +85,7 @@ class TrainConfig(Settings):
     activation: Annotated[Literal["tanh", "relu", "silu"], ANY_CASE] = "tanh"
     learning_rate: Schedule = (1e-3, 1e-4)
     exploration: Schedule = (0.3, 0.03)
+    twin_envs: Flag = False
     reward_gain: Positive = 10
     hyperparameters: SerializeAsAny[Settings] = None  # type: ignore[assignment]
     warm_start_slots: Annotated[Count, Field(ge=0, le=limits.SLOTS)] = 0
@@ -92,6 +93,12 @@ class TrainConfig(Settings):
     eval_slots: Annotated[Count, Field(ge=1, le=limits.SLOTS)] = 500
     eval_baselines: Annotated[tuple[str, ...], ONE_OR_MORE] = ("heuristic",)
     checkpoint_every_steps: Steps | None = None  # None: 20 times a run
+
+    @field_validator("env")
+    @classmethod
+    def _with_queues(cls, env: EnvOptions, info: ValidationInfo) -> EnvOptions:
+        """A scenario that describes queues is trained on the queue environment."""
+        return env.replace(queues=True) if getattr(info.data.get("scenario"), "queue", None) else env
 
     @field_validator("hyperparameters", mode="before")
     @classmethod
@@ -102,19 +109,36 @@ class TrainConfig(Settings):
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
+        if self.twin_envs and (self.algorithm not in ("ppo", "a2c") or self.n_envs % 2):
+            raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
         check_batch(self.scenario, self.n_envs, "n_envs")
         width = Observations(self.scenario, self.env).space.shape[0]
         layers = (width, *self.hidden_units, 2 * self.scenario.n_antennas + self.scenario.n_users)
         if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
             raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
         values = dict(self.hyperparameters)
-        rows = {"n_steps": values.get("n_steps", 0) * self.n_envs, "buffer_size": 2 * values.get("buffer_size", 0)}
+        rows = {
+            "n_steps": values.get("n_steps", 0) * self.n_envs,
+            "buffer_size": 2 * values.get("buffer_size", 0),
+        }
         rows["batch_size"] = values.get("batch_size", 0)
         for key, n_rows in rows.items():
             limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (width + layers[-1]), limits.DATA_BYTES)
         if rows["n_steps"] == 1:
             raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")
         return self
+
+    def check_fit(self, scenario: Scenario, env: EnvOptions) -> None:
+        """Refuse an env whose observations or actions would mean something else to an agent trained with this."""
+        full, subspace = self.env.observation == "full", self.env.beam == "subspace"
+        sizes = ["n_users", *["n_antennas"] * (full or not subspace), *["n_clutter"] * (full or subspace)]
+        values = [(key, getattr(self.scenario, key), getattr(scenario, key)) for key in sizes]
+        values += [
+            (key, getattr(self.env, key), getattr(env, key)) for key in ("offloading", "queues", "beam", "observation")
+        ]
+        differences = [f"{key} is {given}, but it was trained with {own}" for key, own, given in values if own != given]
+        if differences:
+            raise InputError(f"the agent does not fit the env: {'; '.join(differences)}")
 
     @classmethod
     def _resolve(cls, values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -125,10 +149,11 @@ class TrainConfig(Settings):
                 values = values | {"scenario": Scenario.load(folder / scenario if beside else scenario)}  # type: ignore[operator]
             except InputError as error:
                 raise InputError(f"scenario: {error}") from None
-        if isinstance(channels, str | PathLike):
-            channels = {"path": channels}
-        if isinstance(channels, Mapping) and isinstance((channels := fold_keys(channels.items())).get("path"), str | PathLike):
-            values = values | {"channels": channels | {"path": (folder / channels["path"]).absolute()}}
+        if isinstance(channels, str | PathLike | Mapping):
+            file = fold_keys(channels.items()) if isinstance(channels, Mapping) else {"path": channels}
+            if isinstance(file.get("path"), str | PathLike):
+                file["path"] = (folder / Path(file["path"]).expanduser()).absolute()
+            values = values | {"channels": file}
         return values
 
 

@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
 from agents.config import TrainConfig, scheduled
+from agents.training.twins import TwinBuffer
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.evaluation.trial import derive_seed
@@ -24,14 +25,28 @@ _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
 
 def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm:
     """The untrained model of a run. The global generators are left as they were."""
-    policy: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
+    policy: dict[str, Any] = {
+        "net_arch": list(config.hidden_units),
+        "activation_fn": _ACTIVATIONS[config.activation],
+    }
     keywords = dict(config.hyperparameters)
     if config.algorithm in ("ppo", "a2c"):
         policy["log_std_init"] = math.log(config.exploration[0])
+    if config.twin_envs:
+        keywords["rollout_buffer_class"] = TwinBuffer
     if config.algorithm == "sac":
-        keywords |= {"ent_coef": config.exploration[0], "target_entropy": 0.0}  # unused, but "auto" needs an env
+        keywords |= {
+            "ent_coef": config.exploration[0],
+            "target_entropy": 0.0,
+        }  # unused, but "auto" needs an env
     model = _ALGORITHMS[config.algorithm](
-        "MlpPolicy", env, config.learning_rate[0], policy_kwargs=policy, device="cpu", _init_setup_model=False, **keywords
+        "MlpPolicy",
+        env,
+        config.learning_rate[0],
+        policy_kwargs=policy,
+        device="cpu",
+        _init_setup_model=False,
+        **keywords,
     )
     if env is None:
         model.observation_space = Observations(config.scenario, config.env).space

@@ -23,7 +23,7 @@ class JCSMCVecEnv(EngineView, VecEnv):
     It resets within the last step and reports episode returns as a `Monitor` does.
     """
 
-    metadata = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
         self,
@@ -44,7 +44,10 @@ class JCSMCVecEnv(EngineView, VecEnv):
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """One stream for the whole batch. SB3's seed + i would make runs with nearby seeds share channels."""
-        self._rng, self._rewind = np.random.default_rng(None if seed is None else derive_seed(seed, "training")), True
+        self._rng, self._rewind = (
+            np.random.default_rng(None if seed is None else derive_seed(seed, "training")),
+            True,
+        )
         return [seed] * self.num_envs
 
     def reset(self) -> NDArray[np.float32]:

@@ -1,0 +1,21 @@
+"""Solvers for one slot, their policies, and the paper's study."""
+
+from typing import TYPE_CHECKING, Any
+
+from baselines.datasets import Dataset
+from baselines.policies import make_policy
+from baselines.solving import SOLVERS, Solution, solve, upper_bound
+from baselines.tuning import tune
+
+if TYPE_CHECKING:
+    from baselines.study.figures import reproduce
+
+__all__ = ["SOLVERS", "Dataset", "Solution", "make_policy", "reproduce", "solve", "tune", "upper_bound"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "reproduce":
+        raise AttributeError(f"module 'baselines' has no attribute {name!r}")
+    from baselines.study.figures import reproduce  # loads matplotlib, which every worker can do without
+
+    return reproduce

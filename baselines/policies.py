@@ -34,8 +34,15 @@ class SolverPolicy:
             self._settings = MaxWeightOptions(**options)
         else:
             raise InputError("max-weight: it needs queues; expected a JCSMC-Queue id, or a scenario with `queue`")
-        self._name, self._scenario, self._offloading = name, scenario, env_options.offloading
-        self._observations, self._actions = Observations(scenario, env_options), Actions(scenario, env_options)
+        if getattr(self._settings, "decoding_order", "scenario") != "scenario":
+            raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
+        self.name, self.env_options = name, env_options
+        self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
+        self._scenario, self._offloading = scenario, env_options.offloading
+        self._observations, self._actions = (
+            Observations(scenario, env_options),
+            Actions(scenario, env_options),
+        )
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -45,17 +52,18 @@ class SolverPolicy:
         if observation.ndim > 1:
             return np.array([self.predict(one)[0] for one in observation]), None
         channels = self._observations.read(observation)
-        decision = self._solve(channels, observation).decision
-        return self._actions.encode(decision, channels, self._actions.basis(channels)), None
+        solution = self._solve(channels, observation)
+        self.n_unconverged += not solution.converged
+        return self._actions.encode(solution.decision, channels, self._actions.basis(channels)), None
 
     def _solve(self, channels: Channels, observation: NDArray[Any]) -> Solution:
-        if self._name == "max-weight":
+        if self.name == "max-weight":
             state = self._observations.read_queues(observation)
             return max_weight(self._scenario, channels, state, self._offloading == "binary", self._settings)
         options = dict(self._settings)
         if "seed" in options:  # from the slot, so that draws do not depend on the order of calls
             options["seed"] = options["seed"] << 32 | zlib.crc32(observation.tobytes())
-        return solve(self._name, self._scenario, channels, self._offloading, **options)
+        return solve(self.name, self._scenario, channels, self._offloading, **options)
 
 
 def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:

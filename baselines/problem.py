@@ -1,7 +1,7 @@
 """One slot's optimisation problem, in the form that every solver works on."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +63,7 @@ class Problem:
         self.cpu_cost = cpu_w_per_mbps3(scenario) * scenario.bandwidth_mhz**3 / (self.budget_w + TINY)
 
         receiver = receiver_of(scenario, channels)
-        self.clear_bits = receiver.clear_bits
+        self.clear_bits, self.remaining = receiver.clear_bits, receiver.priorities.remaining
         self.cap_bits = self.clear_bits
         if channels.demand_mbps is not None:
             self.cap_bits = np.minimum(self.clear_bits, channels.demand_mbps / scenario.bandwidth_mhz)
@@ -72,7 +72,10 @@ class Problem:
         self.size = self.to_beam.shape[1]
 
         amplitudes = receiver.echo_gain[:, None] * (receiver.array.steering @ self.to_beam)
-        target, clutter = np.outer(receiver.array.target, amplitudes[0]), receiver.array.clutter @ amplitudes[1:]
+        target, clutter = (
+            np.outer(receiver.array.target, amplitudes[0]),
+            receiver.array.clutter @ amplitudes[1:],
+        )
         echo = target + clutter
         self.cloud_row = channels.cloud.conj() @ self.to_beam / np.sqrt(scenario.noise_w)
         self.leak_rows = receiver.filters @ echo
@@ -83,7 +86,7 @@ class Problem:
 
         # User k's rate is clear_k + log2((1 + residual_k) / (1 + echo_k)).
         absorbed = _outer(self.leak_rows if receiver.whitener is None else receiver.whitener @ echo)
-        self.residual_forms = echo.conj().T @ echo - np.tensordot(receiver.priorities.remaining, absorbed, 1)
+        self.residual_forms = echo.conj().T @ echo - np.tensordot(self.remaining, absorbed, 1)
         self.echo_forms = self.residual_forms + _outer(self.leak_rows)
         # The sensing SINR is target − |cross|² / (1 + clutter).
         self.target_form, self.clutter_form = sensed(target, target), sensed(clutter, clutter)
@@ -105,7 +108,7 @@ class Problem:
     def aimed(self) -> Complex:
         return np.eye(self.size, dtype=complex)[0]
 
-    def links(self, z: Complex) -> tuple[Real, Real, Real]:
+    def links(self, z: Complex) -> tuple[Real, Any, Any]:
         """Uplink rates, the cloud link and the sensing SINR for (..., size) beams."""
         values = (_outer(z).reshape(*z.shape[:-1], -1) @ self.forms.reshape(len(self.forms), -1).T).real
         powers = 1 + np.maximum(values[..., :-3], 0)
@@ -131,7 +134,7 @@ class Problem:
         sent, power = np.minimum(uplink_bits, self.cap_bits), norm2(z)
         if bs_share is None:
             bs_share = self.serve(sent, sent, link_bits, 1 - power)[0] / (sent + TINY)
-        share = np.clip(bs_share, 0.0, 1.0)
+        share: Real = np.clip(np.asarray(bs_share, float), 0, 1)
         bs_bits, cloud_bits = self.serve(share * sent, (1 - share) * sent, link_bits, 1 - power)
         value = np.where(sinr >= self.lowest_sinr * (1 + 1e-6), self.worth(bs_bits, cloud_bits, power), -np.inf)
         best = np.unravel_index(np.argmax(value), value.shape)

@@ -8,20 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.policies import SolverPolicy
-from baselines.solving import solve
-from jcsmc_gym import Channels
+from baselines.solving import can_serve, solve
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.evaluation.trial import Episode, Record, Trial, actor_of, counted_mbps, join, play
+from jcsmc_gym.evaluation.trial import Episode, Record, Trial, counted_mbps, join, play
 from jcsmc_gym.parallel import Pool
-from jcsmc_gym.system.channels import limited
 
 _KEPT_REFERENCES = 8
 _references: OrderedDict[tuple[Trial, str], Record] = OrderedDict()
 
 
 def play_baseline(name: str, options: dict[str, Any], trial: Trial, offloading: str, pool: Pool) -> Record:
-    jobs = [partial(_baseline_episode, name, options, episode, _env(trial, offloading)) for episode in trial.episodes()]
+    jobs = [partial(baseline_episode, name, options, episode, trial.env(offloading)) for episode in trial.episodes()]
     return join(pool.run(jobs, name))
 
 
@@ -29,7 +27,7 @@ def reference(trial: Trial, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the slots that some beam can serve. Kept for reuse."""
     key = trial, offloading
     if key not in _references:
-        jobs = [partial(_reference_episode, episode, _env(trial, offloading)) for episode in trial.episodes()]
+        jobs = [partial(reference_episode, episode, trial.env(offloading)) for episode in trial.episodes()]
         _references[key] = join(pool.run(jobs, f"optimum ({offloading})"))
         if len(_references) > _KEPT_REFERENCES:
             _references.popitem(last=False)
@@ -47,24 +45,35 @@ def merit(record: Record, trial: Trial) -> float:
     return float(np.mean(record["reward"] if trial.queues else counted_mbps(record)))
 
 
-def _env(trial: Trial, offloading: Any) -> EnvOptions:
-    return EnvOptions(offloading=offloading, queues=trial.queues)
+def baseline_episode(name: str, options: dict[str, Any], episode: Episode, env: EnvOptions) -> Record:
+    """The episode's record, with `converged` false for each solve that stopped early."""
+    policy, failures = SolverPolicy(name, episode.scenario, env, options), [0]
+
+    def act(observation: NDArray[np.float32], _: Engine) -> NDArray[np.float32]:
+        action = policy.predict(observation)[0]
+        failures.append(policy.n_unconverged)
+        return action
+
+    return play(act, episode, env) | {"converged": np.diff(failures) == 0}
 
 
-def _baseline_episode(name: str, options: dict[str, Any], episode: Episode, env: EnvOptions) -> Record:
-    return play(actor_of(SolverPolicy(name, episode.scenario, env, options)), episode, env)
-
-
-def _reference_episode(episode: Episode, env: EnvOptions) -> Record:
-    scenario, servable = episode.scenario, []
-
-    def at_full_power(channels: Channels) -> bool:
-        return solve("heuristic", scenario, limited(channels, None, None)).feasible
+def reference_episode(episode: Episode, env: EnvOptions) -> Record:
+    scenario, servable, converged = episode.scenario, [], []
 
     def act(_: NDArray[np.float32], engine: Engine) -> NDArray[np.float32]:
         truth = engine.slot.truth
         solution = solve("optimum", scenario, truth, env.offloading)
-        servable.append(solution.feasible or (env.queues and at_full_power(truth)))  # an empty store is a choice
+        servable.append(solution.feasible or (env.queues and can_serve(scenario, truth)))
+        converged.append(solution.converged)
         return engine.encode(solution.decision)
 
-    return play(act, episode, env) | {"servable": np.array(servable)}
+    return play(act, episode, env) | {"servable": np.array(servable), "converged": np.array(converged)}
+
+
+def servable_slots(episode: Episode) -> NDArray[np.bool_]:
+    """Which of the episode's slots some beam can serve, without solving them."""
+    engine, flags = episode.start(EnvOptions())[0], []
+    for _ in range(episode.n_slots):
+        flags.append(can_serve(episode.scenario, engine.slot.truth))
+        engine.step(np.zeros(engine.actions.space.shape))
+    return np.array(flags)

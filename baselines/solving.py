@@ -1,9 +1,9 @@
 """Solvers by name: their options, and the one path from a slot to a `Solution`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import permutations
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -13,12 +13,12 @@ from baselines.solvers import closed_form
 from baselines.solvers.optimum import optimum
 from baselines.solvers.sqp import first_beam
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario, limits, simulate
-from jcsmc_gym.config.fields import Count, Flag, Number
+from jcsmc_gym.config.fields import ANY_CASE, Count, Number
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.channels import check_fit
+from jcsmc_gym.system.channels import check_fit, limited
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +35,16 @@ class Solution:
     decoding_order: tuple[int, ...] | None = None  # where it was searched or drawn, not the scenario's
 
 
-class _Seeded(Settings):
-    seed: Annotated[Count, Field(ge=0)] = 0
-
-
 class Margin(Settings):
     margin_db: Annotated[Number, Field(ge=0, le=100)] = 0
 
 
-class _Ordered(Margin):
-    search_orders: Flag = False
+class _Seeded(Settings):
+    seed: Annotated[Count, Field(ge=0)] = 0
+
+
+class _Ordered(Margin, _Seeded):
+    decoding_order: Annotated[Literal["scenario", "exhaustive", "random"], ANY_CASE] = "scenario"
 
 
 class _Optimum(_Ordered):
@@ -52,12 +52,8 @@ class _Optimum(_Ordered):
 
 
 class _Iterative(_Ordered):
-    tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-6
+    tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-7
     max_iterations: Annotated[Count, Field(ge=1, le=1_000_000)] = 20_000
-
-
-class _SeededIterative(_Iterative, _Seeded):
-    pass
 
 
 class _Solver(NamedTuple):
@@ -100,9 +96,12 @@ _SOLVERS = {
     "exhaustive": _Solver(_Iterative, _exhaustive, ("binary", "partial")),
     "bs-only": _tied(_Iterative, lambda n_users, _: np.ones(n_users, bool)),
     "cs-only": _tied(_Iterative, lambda n_users, _: np.zeros(n_users, bool)),
-    "random-offloading": _tied(_SeededIterative, lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5),
+    "random-offloading": _tied(_Iterative, lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5),
     "heuristic": _Solver(Margin, lambda problem, start, binary, _: closed_form.heuristic(problem, start, binary)),
-    "random": _Solver(_Seeded, lambda problem, _, binary, own: closed_form.random(problem, binary, np.random.default_rng(own.seed))),
+    "random": _Solver(
+        _Seeded,
+        lambda problem, _, binary, own: closed_form.random(problem, binary, np.random.default_rng(own.seed)),
+    ),
 }
 SOLVERS = tuple(_SOLVERS)
 
@@ -114,13 +113,43 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     """
     offloading, settings = check_solver(name, scenario, offloading, options)
     check_slot(scenario, channels)
-    if not getattr(settings, "search_orders", False):
+    if getattr(settings, "decoding_order", "scenario") == "scenario":
         return _solve(name, scenario, channels, offloading == "binary", settings)
+    orders: Iterable[tuple[int, ...]] = permutations(range(scenario.n_users))
+    if settings.decoding_order == "random":
+        orders = [tuple(np.random.default_rng(settings.seed).permutation(scenario.n_users).tolist())]
     solutions = (
-        replace(_solve(name, scenario.replace(decoding_order=order), channels, offloading == "binary", settings), decoding_order=order)
-        for order in permutations(range(scenario.n_users))
+        replace(
+            _solve(name, scenario.replace(decoding_order=order), channels, offloading == "binary", settings),
+            decoding_order=order,
+        )
+        for order in orders
     )
     return max(solutions, key=lambda solution: (solution.feasible, solution.outcome.rate_mbps))
+
+
+def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "partial", max_pieces: int = 100) -> float:
+    """A rate in Mbit/s that no decision meeting the floor can exceed; 0 where none meets it.
+
+    `max_pieces` caps the convex problems solved. The bound holds for any number; more can only tighten it.
+    """
+    from baselines.bound import bound
+
+    limits.check_count("max_pieces", max_pieces, 1_000_000)
+    check_slot(scenario, channels)
+    problem = Problem(scenario, channels)
+    if problem.size > limits.BOUND_DIRECTIONS:
+        raise InputError(f"clutter_angles_deg: upper_bound takes at most {limits.BOUND_DIRECTIONS - 2} angles")
+    offloading = check_solver("optimum", scenario, offloading, {})[0]
+    best = solve("optimum", scenario, channels, offloading)
+    known_value = best.feasible * float(best.outcome.rate_mbps) / problem.unit_mbps
+    return bound(problem, offloading == "binary", known_value, max_pieces) * problem.unit_mbps
+
+
+def can_serve(scenario: Scenario, channels: Channels) -> bool:
+    """Whether some beam meets the sensing floor, given the full power whatever an energy store holds."""
+    problem = Problem(scenario, limited(channels, None, None))
+    return problem.settle(first_beam(problem)).value > -np.inf
 
 
 def check_solver(name: str, scenario: Scenario, offloading: str | None, options: dict[str, Any]) -> tuple[str, Any]:
@@ -137,11 +166,13 @@ def check_solver(name: str, scenario: Scenario, offloading: str | None, options:
         raise InputError(f"options of {name}: {error}") from None
     if name == "exhaustive" and scenario.n_users > limits.EXACT_BINARY_USERS:
         raise InputError(f"n_users: exhaustive search is limited to {limits.EXACT_BINARY_USERS} users")
-    if getattr(settings, "search_orders", False):
-        if scenario.access != "noma":
-            raise InputError("search_orders: SDMA has no decoding order")
-        if scenario.n_users > limits.ORDER_SEARCH_USERS:
-            raise InputError(f"search_orders: limited to {limits.ORDER_SEARCH_USERS} users, got {scenario.n_users}")
+    order = getattr(settings, "decoding_order", "scenario")
+    if order != "scenario" and scenario.access != "noma":
+        raise InputError("decoding_order: SDMA has no decoding order")
+    if order == "exhaustive" and scenario.n_users > limits.ORDER_SEARCH_USERS:
+        raise InputError(f"decoding_order: exhaustive search is limited to {limits.ORDER_SEARCH_USERS} users")
+    if order == "exhaustive" and name == "exhaustive" and scenario.n_users > limits.DOUBLE_SEARCH_USERS:
+        raise InputError(f"searching both assignments and orders is limited to {limits.DOUBLE_SEARCH_USERS} users")
     return offloading, settings
 
 
@@ -154,7 +185,9 @@ def check_slot(scenario: Scenario, channels: Channels) -> None:
 def _solve(name: str, scenario: Scenario, channels: Channels, binary: bool, options: Any) -> Solution:
     solver = _SOLVERS[name]
     # With an energy store, a token price makes the solver spend no more than its rate needs.
-    price = 0.0 if channels.budget_w is None or name != "optimum" else 1e-3 * scenario.bandwidth_mhz / scenario.bs_power_w
+    price = (
+        0.0 if channels.budget_w is None or name != "optimum" else 1e-3 * scenario.bandwidth_mhz / scenario.bs_power_w
+    )
     problem = Problem(scenario, channels, getattr(options, "margin_db", 0.0), price_mbps_per_w=price)
     if name == "random":
         return solution_of(problem, solver.run(problem, problem.aimed, binary, options))
@@ -178,4 +211,12 @@ def solution_of(problem: Problem, result: Result) -> Solution:
     decision = problem.decision(result.point)
     outcome = simulate(problem.scenario, problem.channels, decision)
     history = np.array(result.history) * problem.unit_mbps if result.history else np.array([outcome.rate_mbps])
-    return Solution(bool(outcome.sensing_ok), decision, outcome, result.converged, result.iterations, history, result.message)
+    return Solution(
+        bool(outcome.sensing_ok),
+        decision,
+        outcome,
+        result.converged,
+        result.iterations,
+        history,
+        result.message,
+    )

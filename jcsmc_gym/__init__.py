@@ -30,10 +30,11 @@ __all__ = [
 ]
 
 for _offloading, _queues in _product(("partial", "binary"), (False, True)):
+    _options = {"offloading": _offloading, "queues": _queues}
     _gym.register(
-        _EnvOptions(offloading=_offloading, queues=_queues).env_id,
+        _EnvOptions.load(_options).env_id,
         entry_point="jcsmc_gym:JCSMCEnv",
         vector_entry_point="jcsmc_gym:JCSMCVectorEnv",
         max_episode_steps=_EPISODE_SLOTS,
-        kwargs={"offloading": _offloading, "queues": _queues},
+        kwargs=_options,
     )

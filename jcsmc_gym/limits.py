@@ -9,7 +9,8 @@ USERS = 128
 CLUTTER = 64
 ENVS = 262_144
 BATCH_VALUES = 50_000_000  # complex numbers in one batch of slots
-SLOTS = 10_000_000  # in one evaluation, sweep or dataset
+SLOTS = 10_000_000  # in one evaluation
+DRAWS = 10_000  # at each point of a sweep or a figure
 WORKERS = 1024
 CONFIG_BYTES = 256 * 1024
 CONFIG_DEPTH = 16
@@ -18,7 +19,9 @@ DATA_BYTES = 2 * 1024**3  # a channel file or a checkpoint, unpacked
 MODEL_BYTES = 512 * 1024**2  # the networks in a model file, unpacked
 NETWORK_WEIGHTS = 10_000_000
 EXACT_BINARY_USERS = 10  # 2^K assignments
+BOUND_DIRECTIONS = 24  # of the beam subspace; the semidefinite program grows as their sixth power
 ORDER_SEARCH_USERS = 6  # K! decoding orders
+DOUBLE_SEARCH_USERS = 4  # both at once
 
 
 def check_count(name: str, value: object, most: int, least: int = 1) -> int:

@@ -56,7 +56,9 @@ class Pool:
 
 
 def progress_bar(shown: bool) -> Progress:
-    return Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not shown)
+    return Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not shown
+    )
 
 
 @cache
@@ -87,7 +89,9 @@ def _on_cluster(address: str, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
         except TimeoutError:
             raise InputError(f"scheduler: the cluster at {address!r} has no worker") from None
         waiting = (client.submit(_run, *job, pure=False) for job in enumerate(jobs))
-        running = as_completed(list(islice(waiting, _IN_FLIGHT)), loop=client.loop, with_results=True, raise_errors=False)
+        running = as_completed(
+            list(islice(waiting, _IN_FLIGHT)), loop=client.loop, with_results=True, raise_errors=False
+        )
         for future, result in running:
             if isinstance(result, BaseException):
                 raise InputError(f"scheduler: lost the cluster at {address!r}")

@@ -45,7 +45,11 @@ class Board(KVWriter):
             for tag, value in values.items():
                 self._writers[name].add_scalar(f"eval/{tag}", value, step)
         figure = Figure((7, 3.5), layout="constrained")
-        draw_patterns(figure.add_subplot(), {"agent": record["pattern"], "optimum": self._optimum["pattern"]}, angles_deg)
+        draw_patterns(
+            figure.add_subplot(),
+            {"agent": record["pattern"], "optimum": self._optimum["pattern"]},
+            angles_deg,
+        )
         self._writers["agent"].add_figure("eval/beampattern", figure, step, close=False)
 
     def add_result(self, config: TrainConfig, best_score: float, step: int) -> None:

@@ -6,10 +6,12 @@ from typing import Any
 from numpy.typing import NDArray
 
 from agents.config import TrainConfig
+from agents.training.twins import TwinEngines
 from agents.vec_env import JCSMCVecEnv
 from baselines.policies import SolverPolicy
 from jcsmc_gym import Channels
-from jcsmc_gym.evaluation.trial import Trial, actor_of, join, play
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.evaluation.trial import Trial, play_policy
 
 
 def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
@@ -17,7 +19,7 @@ def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
     options = config.env.replace(observation="full")
     policy = SolverPolicy("heuristic", config.scenario, options, {})
     trial = Trial(config.scenario, min(200, len(channels)) if channels else 200, 0, "tuning", options.queues, channels)
-    return float(join([play(actor_of(policy), episode, options) for episode in trial.episodes()])["reward"].mean())
+    return float(play_policy(policy, trial, options)["reward"].mean())
 
 
 class LearnerEnv(JCSMCVecEnv):
@@ -25,6 +27,8 @@ class LearnerEnv(JCSMCVecEnv):
 
     def __init__(self, config: TrainConfig, channels: Channels | None, reward_centre: float) -> None:
         super().__init__(config.n_envs, config.scenario, channels=channels, **dict(config.env))
+        if config.twin_envs:
+            self._engine = TwinEngines(Engine(config.scenario, config.env, channels, config.n_envs // 2))  # type: ignore[assignment]
         self._centre, self._gain = reward_centre, config.reward_gain
         self._sums: dict[str, float] = defaultdict(float)
         self._n_steps = 0

@@ -22,10 +22,21 @@ _DEFAULT_TIMES = 20
 
 class Supervisor(BaseCallback):
     def __init__(
-        self, run: RunFolder, env: LearnerEnv, validation: Validation, board: Board, show_steps: Callable[[int], None]
+        self,
+        run: RunFolder,
+        env: LearnerEnv,
+        validation: Validation,
+        board: Board,
+        show_steps: Callable[[int], None],
     ) -> None:
         super().__init__()
-        self._run, self._env, self._validation, self._board, self._show_steps = run, env, validation, board, show_steps
+        self._run, self._env, self._validation, self._board, self._show_steps = (
+            run,
+            env,
+            validation,
+            board,
+            show_steps,
+        )
         self._config: TrainConfig
         self._config, self._facts = run.read()
         self._best: dict[str, Any] = read_record(run.best)[1] if run.best.exists() else {"merit": -math.inf}
@@ -33,7 +44,10 @@ class Supervisor(BaseCallback):
         self._tasks = (
             (self._log, math.ceil(total_steps / _CURVE_POINTS)),
             (self._evaluate, self._config.eval_every_steps or math.ceil(total_steps / _DEFAULT_TIMES)),
-            (self._checkpoint, self._config.checkpoint_every_steps or math.ceil(total_steps / _DEFAULT_TIMES)),
+            (
+                self._checkpoint,
+                self._config.checkpoint_every_steps or math.ceil(total_steps / _DEFAULT_TIMES),
+            ),
         )
 
     def _on_training_start(self) -> None:

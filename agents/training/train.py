@@ -42,7 +42,7 @@ def train(
     if seeds is None:
         runs = {RunFolder(folder): config}
     else:
-        runs = {RunFolder(folder / f"seed-{seed}"): config.replace(seed=seed) for seed in seeds}
+        runs = {RunFolder(folder / f"seed-{own.seed}"): own for own in (config.replace(seed=seed) for seed in seeds)}
         if not runs or len(runs) < len(seeds):
             raise InputError(f"seeds: expected one or more, each once, got {list(seeds)}")
         if RunFolder(folder).started:
@@ -60,7 +60,11 @@ def train(
 
 
 def resume(
-    run: str | PathLike[str], *, workers: int | None = None, scheduler: str | None = None, progress: bool = False
+    run: str | PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
 ) -> Path:
     """Continue a run, or each seed of one, from its last checkpoint to the steps first asked for."""
     folder = Path(run)
@@ -115,5 +119,11 @@ def _learn_alone(run: RunFolder, pool: Pool) -> None:
     with closing(board), progress_bar(pool.progress) as bar:
         task = bar.add_task(config.algorithm.upper(), total=config.total_steps, completed=steps)
         model.set_logger(board.logger)
-        supervisor = Supervisor(run, env, validation, board, lambda done: bar.update(task, completed=min(done, config.total_steps)))
+        supervisor = Supervisor(
+            run,
+            env,
+            validation,
+            board,
+            lambda done: bar.update(task, completed=min(done, config.total_steps)),
+        )
         model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]

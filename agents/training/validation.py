@@ -6,7 +6,7 @@ from baselines.policies import SolverPolicy, parse_spec
 from baselines.scoring import play_baseline, reference
 from jcsmc_gym import Channels
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.evaluation.trial import Record, Trial, actor_of, first_angles_deg, join, play
+from jcsmc_gym.evaluation.trial import Record, Trial, first_angles_deg, play_policy
 from jcsmc_gym.parallel import Pool
 
 _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long ones
@@ -24,7 +24,9 @@ class Validation:
     def __init__(self, config: TrainConfig, channels: Channels | None, pool: Pool) -> None:
         queues, offloading = config.env.queues, config.env.offloading
         n_slots = config.eval_slots if channels is None else min(config.eval_slots, len(channels))
-        self.trial = Trial(config.scenario, n_slots, 0, "validation", queues, channels, None if queues else _EPISODE_SLOTS)
+        self.trial = Trial(
+            config.scenario, n_slots, 0, "validation", queues, channels, None if queues else _EPISODE_SLOTS
+        )
         self._options = config.env.with_default_reward()
         self.optimum = reference(self.trial, offloading, pool)
         self.baselines = {"optimum": self.optimum}
@@ -33,4 +35,4 @@ class Validation:
         self.angles_deg = first_angles_deg(self.trial)
 
     def play(self, agent: Agent) -> Record:
-        return join([play(actor_of(agent), episode, self._options) for episode in self.trial.episodes()])
+        return play_policy(agent, self.trial, self._options)

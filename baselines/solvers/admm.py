@@ -11,6 +11,7 @@ from jcsmc_gym.system.algebra import TINY, Complex, Real
 
 _RHO = np.array([1.0, 1.0, 0.01, 0.01])[:, None]
 _RATE_PER_USER = 170.0  # these penalties suit Mbit/s on the paper's set-up; every slot is scaled to match
+_SETTLED = 3e-4  # the authors' stopping rule; a starting point needs no more
 _VIOLATION = 1e-3
 _MAX_ITERATIONS = 500
 
@@ -25,7 +26,10 @@ class AdmmStep(Surrogate):
         rates = cp.hstack([self.bs, self.cloud, np.zeros(2 * n_users)])
         residuals = cp.multiply(self.terms[0], rates) + cp.multiply(self.terms[1], cp.hstack([self.m] * 4))
         # Without these, r = z/m absorbs any z as m nears 0, and a user keeps both tiers.
-        ties = [self.bs <= cp.multiply(self.tops[0], self.m), self.cloud <= cp.multiply(self.tops[1], 1 - self.m)]
+        ties = [
+            self.bs <= cp.multiply(self.tops[0], self.m),
+            self.cloud <= cp.multiply(self.tops[1], 1 - self.m),
+        ]
         cost = cp.sum_squares(residuals + self.terms[2]) - self.gain
         self.program = cp.Problem(cp.Minimize(cost), self.constraints + ties)
 
@@ -35,7 +39,7 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
 
     `tolerance` and `max_iterations` are Algorithm 1's. The history is the paper's effective rate.
     """
-    relaxed = wmmse(problem, start, None, tolerance, max_iterations)
+    relaxed = wmmse(problem, start, None, max(tolerance, _SETTLED), max_iterations)
     z = relaxed.point.z
     rates_bits = np.array([relaxed.point.bs_bits, relaxed.point.cloud_bits])
     m = rates_bits[0] / (rates_bits.sum(0) + TINY)
@@ -44,15 +48,22 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
 
     step = compiled(AdmmStep, problem.size, problem.n_users)
     step.set_slot(problem, None, unit_bits * (problem.weights.mean() or 1.0))
-    step.tops.value = np.broadcast_to(problem.cap_bits.max() * UF / scales, (2, problem.n_users))
+    step.tops.value = np.broadcast_to(problem.cap_bits.max() / scales, (2, problem.n_users))
     duals, ones = np.zeros((4, problem.n_users)), np.ones(problem.n_users)
     history = [_effective_rate(problem, rates_bits, m)]
     message = f"ADMM stopped at {_MAX_ITERATIONS} iterations; its last m was rounded"
     for iteration in range(1, _MAX_ITERATIONS + 1):
         shifts = _RHO * duals
         r_b, r_c = np.maximum(rates_bits / unit_bits + shifts[:2], 0) / np.maximum([m, 1 - m], 1e-6)
-        m_copy = np.clip(((m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]) / (1 / _RHO[2] + m * m / _RHO[3]), 0, 1)
-        slopes, offsets = np.array([-r_b, r_c, ones, 1 - m_copy]), np.array([0 * ones, -r_c, -m_copy, 0 * ones])
+        m_copy = np.clip(
+            ((m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]) / (1 / _RHO[2] + m * m / _RHO[3]),
+            0,
+            1,
+        )
+        slopes, offsets = (
+            np.array([-r_b, r_c, ones, 1 - m_copy]),
+            np.array([0 * ones, -r_c, -m_copy, 0 * ones]),
+        )
         per_rate = np.vstack([scales / unit_bits * ones, 0 * ones, 0 * ones])
         step.terms.value = (np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)).reshape(3, -1)
         step.set_beam(problem, z)
@@ -66,15 +77,20 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
         residuals[:2] += rates_bits / unit_bits
         duals += residuals / _RHO
         history.append(_effective_rate(problem, rates_bits, m))
-        if abs(residuals).max() <= _VIOLATION and abs(history[-1] - history[-2]) <= 3e-4 * history[-1]:
+        if abs(residuals).max() <= _VIOLATION and abs(history[-1] - history[-2]) <= _SETTLED * history[-1]:
             message = ""
             break
 
     final = wmmse(problem, z, m > 0.5, tolerance, max_iterations)
     history.append(final.point.value)
-    return Result(final.point, final.converged and not message, len(history) - 1, tuple(history), message or final.message)
+    return Result(
+        final.point,
+        final.converged and not message,
+        len(history) - 1,
+        tuple(history),
+        message or final.message,
+    )
 
 
 def _effective_rate(problem: Problem, rates_bits: Real, m: Real) -> float:
     return float(problem.weights @ np.where(m > 0.5, *rates_bits))
-UF=2.3

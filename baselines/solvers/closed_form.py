@@ -4,20 +4,25 @@ import numpy as np
 
 from baselines.problem import Assignment, Problem, Result
 from baselines.solvers.plane import plane_beams
-from jcsmc_gym.system.algebra import TINY, Complex, abs2, norm2
+from jcsmc_gym.system.algebra import TINY, Complex, abs2, norm2, orthonormalise
+from jcsmc_gym.system.subspace import DEPENDENT
 
 _POWERS = np.linspace(0, 1, 16) ** 2  # of the budget that sensing leaves; finer where the beam is weak
 
 
 def heuristic(problem: Problem, start: Complex, binary: bool) -> Result:
-    """The best of a fixed list: at 16 powers, the beam nearest to the cloud that just meets the floor."""
+    """The best of a fixed list: at 16 powers, the beams nearest to the cloud that just meet the floor."""
     least = min(problem.floor / problem.links(start)[2], 1.0)
     power = least + (1 - least) * _POWERS
-    z = plane_beams(problem, power, least)
-    for _ in range(2):  # make up for what the clutter takes from each beam
-        on_target = abs2(z[:, 0]) * problem.floor / np.maximum(problem.links(z)[2], TINY)
-        z = plane_beams(problem, power, on_target * 1.0005)
-    z = np.concatenate([z, np.sqrt(power)[:, None] * start])  # these meet the floor wherever the clutter is
+    beams = [np.sqrt(power)[:, None] * start]  # these meet the floor wherever the clutter is
+    for plane in (_quieter_plane(problem, depth) for depth in (0, 0.5, 1)):
+        on_target = np.full(len(power), least)
+        for _ in range(3):  # each pass makes up for what the clutter took in the one before
+            z = plane_beams(problem, power, on_target, plane)
+            part = abs2(z @ plane[0].conj())
+            on_target = 1.0005 * part * problem.floor / np.maximum(problem.links(z)[2], TINY)
+        beams.append(z)
+    z = np.concatenate(beams)
     if not binary:
         return Result(problem.settle(z))
     assignments = _likely_assignments(problem)
@@ -29,6 +34,15 @@ def random(problem: Problem, binary: bool, rng: np.random.Generator) -> Result:
     z = rng.standard_normal(2 * problem.size).view(complex)
     shares = rng.random(problem.n_users)
     return Result(problem.settle(z * np.sqrt(rng.random() / norm2(z)), shares > 0.5 if binary else shares))
+
+
+def _quieter_plane(problem: Problem, depth: float) -> Complex:
+    """Target and cloud directions, with `depth` of the part removed whose clutter echo resembles the target's."""
+    loud = problem.cross_form[0].conj() / np.sqrt(norm2(problem.cross_form[0]) + TINY)
+    rows = np.array([problem.aimed, problem.cloud_row.conj() / np.sqrt(norm2(problem.cloud_row) + TINY)])
+    rows -= depth * np.outer(rows @ loud.conj(), loud)
+    orthonormalise(rows, DEPENDENT)
+    return rows * np.exp(-1j * np.angle(rows @ problem.cloud_row))[:, None]
 
 
 def _likely_assignments(problem: Problem) -> Assignment:

@@ -3,20 +3,20 @@
 import numpy as np
 
 from baselines.problem import Assignment, Problem
-from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, norm2
+from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def plane_beams(problem: Problem, power: Real, on_target: Real | float) -> Complex:
-    """For each power, the beam nearest to the cloud that still puts `on_target` of the budget on the target."""
-    row = problem.cloud_row[:2]
-    toward_cloud = abs2(row[0]) / (norm2(row) + TINY) if len(row) > 1 else 1.0
-    first = np.minimum(np.maximum(on_target, power * toward_cloud), power)
-    z = np.zeros((*np.shape(power), problem.size), complex)
-    z[..., 0] = np.sqrt(first)
-    z[..., 1:2] = np.sqrt(power - first)[..., None]
-    return z
+def plane_beams(problem: Problem, power: Real, on_target: Real | float, plane: Complex | None = None) -> Complex:
+    """For each power, the beam nearest to the cloud that still puts `on_target` of the budget on the target.
+
+    `plane` holds other unit beams to use for the target's direction and the cloud's.
+    """
+    plane = np.eye(2, problem.size, dtype=complex) if plane is None else plane
+    gains = abs2(plane @ problem.cloud_row)
+    first = np.minimum(np.maximum(on_target, power * (gains[0] + TINY) / (gains.sum() + TINY)), power)
+    return np.multiply.outer(np.sqrt(first), plane[0]) + np.multiply.outer(np.sqrt(power - first), plane[1])
 
 
 def relaxed_values(problem: Problem, assignments: Assignment) -> tuple[Real, Real]:

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from baselines.problem import Assignment, Point, Problem
 from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2
 
+_IDLE = 1e-9
 _BITS = 1 / math.log(2)
 
 
@@ -32,15 +33,16 @@ class Sqp:
     def climb(self, z: Complex, assignment: Assignment | None) -> Climb:
         """The local optimum reached from `z`, with users tied to tiers if an assignment is given."""
         problem, n, k = self._problem, self._n, self._problem.n_users
-        on_bs = np.flatnonzero(np.ones(k) if assignment is None else assignment)
-        on_cloud = np.flatnonzero(np.ones(k) if assignment is None else ~assignment)
+        active = problem.cap_bits > _IDLE * problem.cap_bits.max()  # an empty queue would pin a variable twice
+        on_bs = np.flatnonzero(active if assignment is None else active & assignment)
+        on_cloud = np.flatnonzero(active if assignment is None else active & ~assignment)
         bs, cloud = slice(n, n + len(on_bs)), slice(n + len(on_bs), None)
         # user_bits = to_users @ rate variables
         to_users = np.hstack([np.eye(k)[:, on_bs] * problem.bs_scale, np.eye(k)[:, on_cloud] * problem.cloud_scale])
-        unit = max(problem.bs_scale * bool(len(on_bs)), problem.cloud_scale * bool(len(on_cloud)))
+        unit = max(problem.bs_scale * bool(len(on_bs)), problem.cloud_scale * bool(len(on_cloud)), problem.price) or 1.0
         gains = np.concatenate([np.zeros(n), problem.weights @ to_users / unit])
         cpu_cost, price = problem.cpu_cost * problem.bs_scale**3, problem.price / unit
-        capped = np.flatnonzero(problem.cap_bits < problem.clear_bits)
+        capped = np.flatnonzero(active & (problem.cap_bits < problem.clear_bits))
 
         # Rows: uplinks, the cloud link, sensing, power, backlogs. All but the beam's columns and power's are fixed.
         jacobian = np.zeros((k + 3 + len(capped), len(gains)))
@@ -86,7 +88,10 @@ class Sqp:
         if not np.isfinite(found.x).all():
             return Climb(start, False, found.nit, math.inf)
         z = self._to_complex(found.x[:n])
-        bs_bits, cloud_bits = to_users[:, : len(on_bs)] @ found.x[bs], to_users[:, len(on_bs) :] @ found.x[cloud]
+        bs_bits, cloud_bits = (
+            to_users[:, : len(on_bs)] @ found.x[bs],
+            to_users[:, len(on_bs) :] @ found.x[cloud],
+        )
         point = max(problem.settle_rates(z, bs_bits, cloud_bits, assignment), start, key=lambda point: point.value)
         lost_bits = problem.clear_bits - problem.links(point.z)[0]
         echo_cost = float(found.multipliers[:k] @ lost_bits) / (abs(point.value) + TINY)
@@ -123,7 +128,10 @@ class Sqp:
         """√SINR − √floor, which is nearly linear in the beam, and its gradient."""
         clutter, target, real, imaginary = powers[-4:].tolist()
         lost = (real * real + imaginary * imaginary) / clutter
-        root, scale = math.sqrt(max(target - lost, 1e-12 * self._problem.floor)), self._problem.best_sinr**-0.5
+        root, scale = (
+            math.sqrt(max(target - lost, 1e-12 * self._problem.floor)),
+            self._problem.best_sinr**-0.5,
+        )
         factors = np.array([lost / clutter, 1, -2 * real / clutter, -2 * imaginary / clutter])
         return (root - math.sqrt(self._problem.floor)) * scale, factors.dot(slopes[-4:]) * (scale / root)
 

@@ -41,7 +41,11 @@ class Surrogate:
 
     def __init__(self, size: int, n_users: int) -> None:
         k = n_users
-        self._beam, self.bs, self.cloud = cp.Variable(2 * size), cp.Variable(k, nonneg=True), cp.Variable(k, nonneg=True)
+        self.beam, self.bs, self.cloud = (
+            cp.Variable(2 * size),
+            cp.Variable(k, nonneg=True),
+            cp.Variable(k, nonneg=True),
+        )
         # Few, large parameters: CVXPY's cost at each solve grows with their number.
         self._rows = cp.Parameter((2 * (k + 3), 2 * size + 1))
         self._tops = cp.Parameter(k + 2)
@@ -49,7 +53,7 @@ class Surrogate:
         self._scales = cp.Parameter(3, nonneg=True)
         self.gain = self._users[0] @ self.bs + self._users[1] @ self.cloud
 
-        residuals = cp.reshape(self._rows[:, :-1] @ self._beam - self._rows[:, -1], (2, k + 3), order="C")
+        residuals = cp.reshape(self._rows[:, :-1] @ self.beam - self._rows[:, -1], (2, k + 3), order="C")
         errors, cubes = cp.Variable(k + 3), cp.Variable(k)
         used = self._scales[0] * self.bs + self._scales[1] * self.cloud
         self.constraints: list[cp.Constraint] = [
@@ -58,7 +62,7 @@ class Surrogate:
             self._scales[1] * cp.sum(self.cloud) <= self._tops[k] - errors[k],
             errors[k + 1] + errors[k + 2] <= self._tops[k + 1],
             cp.power(self.bs, 3) <= cubes,
-            cp.sum_squares(self._beam) + self._scales[2] * cp.sum(cubes) <= 1,
+            cp.sum_squares(self.beam) + self._scales[2] * cp.sum(cubes) <= 1,
             self.bs <= self._users[2],
             self.cloud <= self._users[3],
             used <= self._users[4],
@@ -83,6 +87,6 @@ class Surrogate:
 
     def read(self, problem: Problem) -> tuple[Complex, Real, Real]:
         """The solved beam and both tiers' rates in bit/s/Hz."""
-        real, imaginary = np.split(np.asarray(self._beam.value), 2)
+        real, imaginary = np.split(np.asarray(self.beam.value), 2)
         bs, cloud = np.asarray(self.bs.value), np.asarray(self.cloud.value)
         return real + 1j * imaginary, bs * problem.bs_scale, cloud * problem.cloud_scale

@@ -12,7 +12,9 @@ from jcsmc_gym.system.algebra import Complex
 class WmmseStep(Surrogate):
     def __init__(self, size: int, n_users: int) -> None:
         super().__init__(size, n_users)
-        self.program = cp.Problem(cp.Maximize(self.gain), self.constraints)
+        # Where the uplinks bind, many beams solve the step. The weakest has the least echo, and later steps
+        # from it are longer, so a token cost of power breaks the tie.
+        self.program = cp.Problem(cp.Maximize(self.gain - 1e-6 * cp.sum_squares(self.beam)), self.constraints)
 
 
 def wmmse(
@@ -27,7 +29,9 @@ def wmmse(
     for iteration in range(1, max_iterations + 1):
         step.set_beam(problem, point.z)
         status = run(step.program)
-        found = problem.settle_rates(*step.read(problem), assignment) if status in cp.settings.SOLUTION_PRESENT else None
+        found = (
+            problem.settle_rates(*step.read(problem), assignment) if status in cp.settings.SOLUTION_PRESENT else None
+        )
         # In exact arithmetic a step is feasible and no worse; a tiny loss is rounding at the optimum.
         if found is None or not found.value >= point.value * (1 - 1e-5):
             message = f"the convex step failed at iteration {iteration} ({status}); kept the last feasible point"

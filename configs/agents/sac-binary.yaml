@@ -1,8 +1,11 @@
+# The entropy coefficient starts high. From a low one, the agent settles on sending the same user to the
+# cloud in every slot before its critic has learnt that the strongest user is the one to send.
 algorithm: sac
-env: {offloading: binary, beam: subspace, observation: summary, miss_penalty: 0.05, shortfall_penalty: 0.5}
-total_steps: 600000
-n_envs: 128
+env: {offloading: binary, beam: subspace, observation: summary, miss_penalty: 0.02, shortfall_penalty: 0.1}
+total_steps: 1.5e6
+n_envs: 256
 activation: relu
-learning_rate: [2e-3, 1e-4]
-exploration: [0.03, 0.001]
-hyperparameters: {batch_size: 256, gradient_steps: 4, buffer_size: 100000}
+learning_rate: [2e-3, 3e-4]
+exploration: [2, 0.004]
+reward_gain: 30
+hyperparameters: {batch_size: 256, gradient_steps: 4, buffer_size: 4e5, learning_starts: 5e4}

@@ -60,10 +60,15 @@ def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:
         if not equals or not key.strip():
             raise InputError(f"override {text!r}: expected key=value")
         try:
-            pairs.append((key, _lower_keys(parse_yaml(value))))
+            pairs.append((key, parse_value(value)))
         except InputError as error:
             raise InputError(f"override {key}: {error}") from None
     return fold_keys(pairs)
+
+
+def parse_value(text: str) -> Any:
+    """One value from the command line, by the rules of a YAML file."""
+    return _lower_keys(_parse(text, ".yaml"))
 
 
 def _decode(raw: bytes) -> str:
@@ -80,8 +85,12 @@ def _decode(raw: bytes) -> str:
 
 def _parse(text: str, suffix: str) -> Any:
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    _check_commas(text)
     if suffix not in (".toml", ".json"):
         return parse_yaml(text)
+    if suffix == ".toml" and re.search(rf"^[^#=.\n]*(\.[^#=.,\n]*){{{limits.CONFIG_DEPTH}}}", text, re.MULTILINE):
+        raise RecursionError  # a long dotted key, on which tomllib takes quadratic time and memory
+    text += "\n"
     try:
         return tomllib.loads(text) if suffix == ".toml" else json.loads(text, object_pairs_hook=fold_keys)
     except (tomllib.TOMLDecodeError, json.JSONDecodeError) as error:
@@ -90,6 +99,15 @@ def _parse(text: str, suffix: str) -> Any:
         line = text.split("\n")[int(position[1]) - 1].strip()[:80] if position else ""
         hint = "; decimals take a point, not a comma" if re.search(r"\d,\d", line) else ""
         raise InputError(f"not valid {suffix[1:].upper()}: {error}: {line!r}{hint}") from None
+
+
+def _check_commas(text: str) -> None:
+    """`[1,5, 2,5]` is a valid list of four numbers in every format, but its author meant two."""
+    text = re.sub(r"#.*", "", text)
+    for found in re.finditer(r"\[[^][]*\]", text):
+        if re.search(r"(?<![\d.])\d+,\d+(?![\d.])", found[0]) and re.search(r",\s", found[0]):
+            line = text[text.rfind("\n", 0, found.start()) + 1 : found.end()].strip()[-120:]
+            raise InputError(f"{line!r}: ambiguous commas; expected a point in decimals and a space after each comma")
 
 
 def _lower_keys(value: Any, depth: int = 0) -> Any:

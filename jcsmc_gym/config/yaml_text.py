@@ -4,8 +4,7 @@ YAML 1.1 guesses types, and guesses badly: `010` is 8, `1:30` is 90, `no` is fal
 Here the setting that receives a value decides what it means. No tag is ever constructed.
 """
 
-import re
-from itertools import count, pairwise
+from itertools import count
 from typing import Any
 
 import yaml
@@ -51,7 +50,6 @@ def _build(node: yaml.Node, key: str, depth: int, seen: count) -> Any:
     if isinstance(node, yaml.ScalarNode):
         return None if not node.style and node.value.lower() in ("", "~", "null") else node.value
     if isinstance(node, yaml.SequenceNode):
-        _check_commas(node, key)
         return [_build(item, key, depth + 1, seen) for item in node.value]
     mapping: dict[str, Any] = {}
     for name, value in node.value:
@@ -64,15 +62,3 @@ def _build(node: yaml.Node, key: str, depth: int, seen: count) -> Any:
     if not isinstance(merged, dict):
         raise InputError("<<: expected one mapping to merge")
     return merged | mapping
-
-
-def _check_commas(node: yaml.SequenceNode, key: str) -> None:
-    """`[1,5, 2,5]` is valid YAML for four numbers, but its author meant two."""
-    tight, spaced = False, False
-    for left, right in pairwise(node.value):
-        if right.start_mark.index - left.end_mark.index > 1:
-            spaced = True
-        elif re.fullmatch(r"[-+]?\d+,\d+", f"{left.value},{right.value}"):
-            tight = True
-    if tight and spaced:
-        raise InputError(f"{key}: ambiguous commas; expected a point in decimals and a space after each comma")

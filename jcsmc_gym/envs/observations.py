@@ -11,6 +11,7 @@ from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.summaries import Summaries, weight_scale
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.system.algebra import TINY
 from jcsmc_gym.system.channels import Channels, fixed_geometry
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Queue, Scenario
@@ -26,6 +27,7 @@ class Observations:
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._scenario, self._full = scenario, options.observation == "full"
         self._summaries = Summaries(scenario)
+        self._slot_mbit = self._summaries.typical_bits * scenario.bandwidth_mhz * scenario.slot_ms / 1e3 + TINY
         self._queue = (scenario.queue or Queue()) if options.queues else None
         users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
         mean_distance_m = float(np.mean(scenario.user_distance_m))
@@ -40,7 +42,7 @@ class Observations:
         }
         sizes = [self._summaries.size, *(size for size, _ in self._raw.values() if self._full)]
         self._edges = list(accumulate(sizes))
-        size = self._edges[-1] + (2 * users + 1 if options.queues else 0)
+        size = self._edges[-1] + (3 * users + 1 if options.queues else 0)
         # Nothing is clipped, so that a solver can read any slot back.
         largest = float(np.finfo(np.float32).max)
         self.space = Box(-largest, largest, (size,), np.float32)
@@ -68,8 +70,11 @@ class Observations:
 
     def with_queues(self, observation: NDArray[np.float32], state: QueueState) -> NDArray[np.float32]:
         assert self._queue is not None
-        fills = (state.backlog_mbit / self._queue.buffer_mbit, state.energy_j[..., None] / self._queue.battery_j)
-        return np.concatenate([observation, 2 * fills[0], state.bursting, 2 * fills[1]], -1, dtype=np.float32)
+        backlog = state.backlog_mbit * (2 / self._queue.buffer_mbit)
+        energy = state.energy_j[..., None] * (2 / self._queue.battery_j)
+        # A buffer holds many slots' worth, but this slot's decision turns on the first of them.
+        ready = 2 * np.minimum(state.backlog_mbit / self._slot_mbit, 1) - 1
+        return np.concatenate([observation, backlog, state.bursting, ready, energy], -1, dtype=np.float32)
 
     def read(self, observation: ArrayLike) -> Channels:
         """The slots that full observations show, to float32 precision."""
@@ -91,4 +96,4 @@ class Observations:
         assert self._queue is not None
         users, values = self._scenario.n_users, np.asarray(observation, float)[..., self._edges[-1] :]
         backlog_mbit = values[..., :users] / 2 * self._queue.buffer_mbit
-        return QueueState(backlog_mbit, values[..., users:-1], values[..., -1] / 2 * self._queue.battery_j)
+        return QueueState(backlog_mbit, values[..., users : 2 * users], values[..., -1] / 2 * self._queue.battery_j)

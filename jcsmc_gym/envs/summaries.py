@@ -16,7 +16,7 @@ class Summaries:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self.size = scenario, 5 * scenario.n_users + 4
         user_gain = scenario.n_antennas * path_amplitude(np.mean(scenario.user_distance_m)) ** 2
-        self._typical_bits = np.log2(1 + user_gain * scenario.user_power_w / scenario.noise_w)
+        self.typical_bits = np.log2(1 + user_gain * scenario.user_power_w / scenario.noise_w)
         self._typical_cloud = scenario.n_antennas * path_amplitude(scenario.cloud_distance_m) ** 2
 
     def columns(self, channels: Channels, aimed: Complex, cloud: Complex) -> list[Real]:
@@ -33,8 +33,8 @@ class Summaries:
         clutter_free_db = 20 * np.log10(size * scenario.n_antennas * abs(receiver.echo_gain[..., 0]) + 1e-5)
         n_stronger = total((bits[..., None, :] > bits[..., :, None]).astype(float))
         return [
-            _soften(receiver.clear_bits - self._typical_bits),
-            _soften(bits - self._typical_bits),
+            _soften(receiver.clear_bits - self.typical_bits),
+            _soften(bits - self.typical_bits),
             1 - n_stronger * (2 / max(scenario.n_users - 1, 1)),
             abs(receiver.target_leak) * (4 / scenario.n_antennas**0.5) - 1,
             channels.weights / weight_scale(scenario) - 1,

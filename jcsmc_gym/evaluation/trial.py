@@ -38,6 +38,10 @@ class Episode:
     n_slots: int
     channels: Channels | None = None
 
+    def start(self, options: EnvOptions) -> tuple[Engine, NDArray[np.float32]]:
+        engine = Engine(self.scenario, options, self.channels, None)
+        return engine, engine.reset(np.random.default_rng(self.seed))
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -72,6 +76,10 @@ class Trial:
     def length(self) -> int:
         return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
 
+    def env(self, offloading: Any) -> EnvOptions:
+        """The env in which baselines play."""
+        return EnvOptions(offloading=offloading, queues=self.queues)
+
     def episodes(self) -> list[Episode]:
         episodes = []
         for index, first in enumerate(range(0, self.n_slots, self.length)):
@@ -86,8 +94,7 @@ class Trial:
 
 def play(actor: Actor, episode: Episode, options: EnvOptions) -> Record:
     """One value a slot under each name, and the first slot's beampattern."""
-    engine = Engine(episode.scenario, options, episode.channels, None)
-    observation = engine.reset(np.random.default_rng(episode.seed))
+    engine, observation = episode.start(options)
     rows, pattern = [], None
     for _ in range(episode.n_slots):
         start = time.perf_counter()
@@ -103,12 +110,13 @@ def play(actor: Actor, episode: Episode, options: EnvOptions) -> Record:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"pattern": np.asarray(pattern)}
 
 
+def play_policy(policy: Any, trial: Trial, options: EnvOptions) -> Record:
+    return join([play(actor_of(policy), episode, options) for episode in trial.episodes()])
+
+
 def first_angles_deg(trial: Trial) -> NDArray[Any]:
     """Where the target and the clutter are in the slot whose beampattern a record holds."""
-    episode = trial.episodes()[0]
-    engine = Engine(episode.scenario, EnvOptions(), episode.channels, None)
-    engine.reset(np.random.default_rng(episode.seed))
-    return engine.slot.truth.angles_deg
+    return trial.episodes()[0].start(EnvOptions())[0].slot.truth.angles_deg
 
 
 def join(records: list[Record]) -> Record:

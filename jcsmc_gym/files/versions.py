@@ -12,6 +12,4 @@ def check_version(kind: str, found: object) -> None:
     if not text.isdecimal() or int(text) < 1:
         raise InputError(f"format_version: expected a whole number from 1, got {found!r}")
     if int(text) > newest:
-        raise InputError(
-            f"format_version {text} is newer than this release reads ({newest}); upgrade jcsmc-gym"
-        )
+        raise InputError(f"format_version {text} is newer than this release reads ({newest}); upgrade jcsmc-gym")

@@ -31,7 +31,9 @@ def _geometry(axes: Axes, scenario: Scenario, channels: Channels) -> None:
 
     # A faded link has no one direction; show the one from which it is strongest.
     links = np.vstack([channels.uplink, channels.cloud.conj()])
-    strongest_deg = PATTERN_ANGLES_DEG[abs2(steering(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T).argmax(0)]
+    strongest_deg = PATTERN_ANGLES_DEG[
+        abs2(steering(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T).argmax(0)
+    ]
     echoes_m = echo_distance_m(channels.echo_gain)
     mark(0, 0, "^", "base station", "black")
     mark(channels.angles_deg[0], echoes_m[0], "*", "target", "tab:green")

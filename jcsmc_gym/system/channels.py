@@ -146,7 +146,10 @@ def check_fit(scenario: Scenario, channels: Channels) -> None:
 
 def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
     """The geometry fields of `Channels` as the scenario fixes them."""
-    distances_m = [scenario.target_distance_m, *np.broadcast_to(scenario.clutter_distance_m, scenario.n_clutter)]
+    distances_m = [
+        scenario.target_distance_m,
+        *np.broadcast_to(scenario.clutter_distance_m, scenario.n_clutter),
+    ]
     return {
         "angles_deg": np.array([scenario.target_angle_deg, *scenario.clutter_angles_deg]),
         "echo_gain": echo_amplitude(distances_m).astype(complex),
@@ -156,10 +159,14 @@ def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
 
 
 def _checked(
-    name: str, values: ArrayLike, kind: type, core: tuple[int, ...], batches: list[tuple[int, ...]] | None = None
+    name: str,
+    values: ArrayLike,
+    kind: type,
+    core: tuple[int, ...],
+    batches: list[tuple[int, ...]] | None = None,
 ) -> Any:
     try:
-        array = np.asarray(values).astype(kind, order="C", casting="same_kind")
+        array: Any = np.asarray(values).astype(kind, order="C", casting="same_kind")
     except (TypeError, ValueError):
         raise InputError(f"{name}: expected an array of {'real ' if kind is float else ''}numbers") from None
     batch = array.shape[: -len(core)]

@@ -33,7 +33,10 @@ class Priorities(NamedTuple):
     cpu_weights: Real  # (..., n_users): ω^1.5
 
     def take(self, index: Any) -> "Priorities":
-        return self if self.place.ndim == 1 else self._make([None if part is None else part[index] for part in self])
+        if self.place.ndim == 1:
+            return self
+        parts: list[Any] = [None if part is None else part[index] for part in self]
+        return Priorities(*parts)
 
 
 def array_response(angles_deg: Real, n_antennas: int) -> Array:

@@ -144,6 +144,4 @@ def slot_values(scenario: Scenario) -> int:
 def check_batch(scenario: Scenario, n_slots: int, name: str) -> None:
     most = limits.BATCH_VALUES // slot_values(scenario)
     if n_slots > most:
-        raise InputError(
-            f"{name}: {n_slots:,} is past the limit of {most:,} for this many antennas, users and clutter"
-        )
+        raise InputError(f"{name}: {n_slots:,} is past the limit of {most:,} for this many antennas, users and clutter")

@@ -53,7 +53,9 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
     if not every(beam_power_w <= budget_w * _POWER_TOLERANCE):
         if not np.isfinite(beam).all():
             raise InputError("beam: expected finite values, got NaN or infinity")
-        raise InputError(f"beam: its power of {np.max(beam_power_w):.6g} W is over the budget of {np.min(budget_w):.6g} W")
+        raise InputError(
+            f"beam: its power of {np.max(beam_power_w):.6g} W is over the budget of {np.min(budget_w):.6g} W"
+        )
 
     uplink_bits, sensing_sinr_db = measure(receiver, beam)
     uplink_mbps = scenario.bandwidth_mhz * uplink_bits

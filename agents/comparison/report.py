@@ -1,0 +1,97 @@
+"""The HTML report: one file, with its plots inside."""
+
+import base64
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from agents.comparison.results import Comparison
+from agents.comparison.text import caption, difference_cells, summary_cells
+from jcsmc_gym.files.versions import FORMAT_VERSIONS
+from jcsmc_gym.plots.patterns import draw_patterns
+
+_MARKERS = "osD^v<>pP*"
+
+
+def html_report(comparison: Comparison) -> str:
+    template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
+    return template.render(
+        format_version=FORMAT_VERSIONS["results"],
+        caption=caption(comparison),
+        summary=summary_cells(comparison),
+        differences=difference_cells(comparison),
+        gaps=_png(_gaps(comparison)),
+        costs=_png(_costs(comparison)),
+        patterns=_png(_patterns(comparison)),
+        scenario={
+            key: value for key, value in comparison.scenario.model_dump(mode="json").items() if value is not None
+        },
+    )
+
+
+def _gaps(comparison: Comparison) -> Figure:
+    figure = Figure((9, 3.8), layout="constrained")
+    axes, lines = figure.add_subplot(), {}
+    for name, entry in comparison._entries.items():
+        gaps = np.sort(100 * (1 - comparison._shares(entry)), axis=None)
+        (lines[name],) = axes.step(
+            np.append(gaps[:1], gaps), np.linspace(0, 1, len(gaps) + bool(len(gaps))), where="post"
+        )
+    axes.set_xscale("symlog", linthresh=0.1)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="Gap to the optimum (%)", ylabel="Share of slots with at most this gap")
+    _finish(axes, lines)
+    return figure
+
+
+def _costs(comparison: Comparison) -> Figure:
+    figure = Figure((9, 3.8), layout="constrained")
+    axes, points = figure.add_subplot(), {}
+    for index, (name, row) in enumerate(comparison.table().iterrows()):
+        marker = _MARKERS[index % len(_MARKERS)]
+        (points[name],) = axes.plot(row["decision_ms"], 100 * row["score"], marker)
+        axes.plot(
+            [row["decision_ms"]] * 2,
+            100 * row[["score_low", "score_high"]].to_numpy(float),
+            color=points[name].get_color(),
+        )
+    axes.set(xscale="log", xlabel="Time per decision (ms)", ylabel="Score (%)")
+    _finish(axes, points)
+    return figure
+
+
+def _patterns(comparison: Comparison) -> Figure:
+    columns = min(len(comparison._entries), 3)
+    rows = math.ceil(len(comparison._entries) / columns)
+    figure = Figure((9, 2.8 * rows), layout="constrained")
+    for index, (name, entry) in enumerate(comparison._entries.items()):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        patterns = {"policy": entry.pattern, "optimum": comparison._optimum[entry.env.offloading].pattern}
+        draw_patterns(axes, patterns, comparison._angles_deg, legend=index == 0)
+        axes.set_title(_short(name), parse_math=False, fontsize=10)
+    return figure
+
+
+def _finish(axes: Axes, lines: dict[str, Any]) -> None:
+    axes.grid(alpha=0.3)
+    legend = axes.legend(
+        lines.values(), map(_short, lines), loc="upper left", bbox_to_anchor=(1, 1), fontsize=9, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 32 else f"…{name[-31:]}"
+
+
+def _png(figure: Figure) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=130)
+    return base64.b64encode(data.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: the paper's figures, and sweeps of any scenario field."""

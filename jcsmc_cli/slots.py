@@ -1,0 +1,120 @@
+"""`jcsmc solve` and `jcsmc dataset`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jcsmc_cli import options as opt
+from jcsmc_cli.tables import show
+
+if TYPE_CHECKING:
+    from baselines import Solution
+    from jcsmc_gym import Scenario
+
+
+def solve(
+    solver: Annotated[str, typer.Argument(help="A solver, or one with options: wmmse:tolerance=3e-4.")] = "optimum",
+    scenario: opt.ScenarioName = None,
+    overrides: opt.Overrides = None,
+    offloading: opt.Offloading = None,
+    seed: opt.Seed = 0,
+    channels: opt.ChannelsFile = None,
+    slot: Annotated[int, typer.Option(help="Which slot of --channels, from 0.")] = 0,
+    layout: opt.Layout = None,
+    noise_normalised: opt.NoiseNormalised = False,
+    bound: Annotated[bool, typer.Option("--bound", help="Give the upper bound too.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Solve one slot."""
+    system = opt.scenario_of(scenario, overrides, channels)
+    recorded = opt.channels_of(system, channels, layout, noise_normalised)
+
+    import baselines
+    from baselines.policies import parse_spec
+    from baselines.solving import check_solver
+    from jcsmc_gym import Channels, limits
+
+    limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)
+    state = recorded[slot] if recorded else Channels.draw(system, seed=seed)
+    name, options = parse_spec(solver)
+    offloading = check_solver(name, system, options.pop("offloading", offloading), options)[0]
+    solution = baselines.solve(name, system, state, offloading, **options)
+    facts: dict[str, Any] = {"solver": solver, "offloading": offloading}
+    if bound:
+        searched = solution.decoding_order
+        facts["upper_bound_mbps"] = baselines.upper_bound(
+            system.replace(decoding_order=searched) if searched else system, state, offloading
+        )
+    if as_json:
+        typer.echo(json.dumps(_as_json(facts, system, solution), indent=1))
+    else:
+        _describe(facts, system, solution)
+
+
+def dataset(
+    out: Annotated[Path, typer.Argument(help="The file to write: .npz or .mat.")],
+    slots: Annotated[int, typer.Option(help="How many.")] = 1000,
+    solver: Annotated[str, typer.Option(help="The solver whose decisions are stored.")] = "optimum",
+    scenario: opt.ScenarioName = None,
+    overrides: opt.Overrides = None,
+    offloading: opt.Offloading = None,
+    seed: opt.Seed = 0,
+    overwrite: opt.Overwrite = False,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+) -> None:
+    """Write solved slots, for supervised learning."""
+    from baselines import Dataset
+    from jcsmc_gym.files.arrays import is_matlab
+
+    system = opt.scenario_of(scenario, overrides)
+    is_matlab(out)  # refuses other endings
+    opt.check_output([out], overwrite)
+    data = Dataset.generate(
+        system, slots, solver, offloading, seed=seed, workers=workers, scheduler=scheduler, progress=True
+    )
+    data.save(out)
+    typer.echo(f"Wrote {slots:,} slots to {out}; {(~data.feasible).sum():,} miss the sensing floor.")
+
+
+def _as_json(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") -> dict[str, Any]:
+    from jcsmc_gym.files.versions import FORMAT_VERSIONS
+
+    beam = solution.decision.beam
+    return {
+        "format_version": FORMAT_VERSIONS["results"],
+        **facts,
+        **{key: getattr(solution, key) for key in ("feasible", "converged", "iterations", "message", "decoding_order")},
+        **{key: value.tolist() for key, value in vars(solution.outcome).items()},
+        "beam": {"re": beam.real.tolist(), "im": beam.imag.tolist()},
+        "bs_share": solution.decision.bs_share.tolist(),
+        "history_mbps": solution.history.tolist(),
+        "scenario": scenario.model_dump(mode="json"),
+    }
+
+
+def _describe(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") -> None:
+    outcome = solution.outcome
+    state = "converged" if solution.converged else "not converged"
+    lines = {
+        "Solver": f"{facts['solver']}, {facts['offloading']} offloading: {solution.iterations} iterations, {state}",
+        "Note": solution.message,
+        "Rate": f"{outcome.rate_mbps:.2f} Mbit/s",
+        "Upper bound": f"{facts['upper_bound_mbps']:.2f} Mbit/s" if "upper_bound_mbps" in facts else "",
+        "Sensing": f"{outcome.sensing_sinr_db:.2f} dB; the floor of {scenario.min_sensing_sinr_db:g} dB is "
+        + ("met" if solution.feasible else "MISSED"),
+        "Power": f"beam {outcome.beam_power_w:.4g} W, CPU {outcome.cpu_power_w:.4g} W, of {scenario.bs_power_w:.4g} W",
+        "Cloud link": f"{outcome.cloud_link_mbps:.2f} Mbit/s",
+        "Order": ", ".join(map(str, solution.decoding_order or ())),
+    }
+    typer.echo("\n".join(f"{label:13}{text}" for label, text in lines.items() if text))
+    columns = (
+        outcome.uplink_rate_mbps,
+        outcome.bs_rate_mbps,
+        outcome.cloud_rate_mbps,
+        solution.decision.bs_share,
+    )
+    rows = [[str(user), *(f"{values[user]:.2f}" for values in columns)] for user in range(scenario.n_users)]
+    show([["User", "Uplink (Mbit/s)", "Base station", "Cloud", "BS share"], *rows])

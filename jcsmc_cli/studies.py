@@ -1,0 +1,124 @@
+"""`jcsmc reproduce`, `jcsmc sweep` and `jcsmc tune`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jcsmc_cli import options as opt
+from jcsmc_cli.tables import show
+
+_QUICK_DRAWS = 8
+
+
+def reproduce(
+    figures: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="By default all: convergence, offloading-and-order, feasibility, rate-vs-floor, rate-vs-power, "
+            "rate-vs-users, beampatterns."
+        ),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="By default, results/paper-DRAWS.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help=f"Short for --draws {_QUICK_DRAWS}.")] = False,
+    draws: Annotated[int | None, typer.Option(help="Channel draws at each point. By default 100.")] = None,
+    seed: opt.Seed = 0,
+    tolerance: Annotated[float, typer.Option(help="WMMSE-AO's stopping rule; the default is the authors'.")] = 3e-4,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+) -> None:
+    """Make the paper's figures. Run it again to continue."""
+    import baselines
+
+    if draws is None:
+        draws = _QUICK_DRAWS if quick else 100
+    out = out or Path("results") / f"paper-{draws}"
+    tables = baselines.reproduce(
+        out,
+        figures,
+        draws=draws,
+        seed=seed,
+        tolerance=tolerance,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    for name, table in tables.items():
+        _say_written(out / name, table)
+
+
+def sweep(
+    field: Annotated[str, typer.Argument(help="A scenario field, such as bs_power_dbm or queue.arrival_mbps.")],
+    policies: opt.PolicyNames,
+    values: Annotated[str, typer.Option(metavar="A,B,C", help="The field's values.")],
+    out: Annotated[Path | None, typer.Option(help="By default, results/sweep-FIELD.")] = None,
+    scenario: opt.ScenarioName = None,
+    overrides: opt.Overrides = None,
+    offloading: opt.Offloading = None,
+    draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
+    seed: opt.Seed = 0,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+) -> None:
+    """Plot policies against a scenario field. Run it again to continue."""
+    import agents
+
+    out = out or Path("results") / f"sweep-{field}"
+    table = agents.sweep(
+        field,
+        opt.list_of("--values", values),
+        policies,
+        out,
+        opt.scenario_of(scenario, overrides, policies=policies),
+        offloading=offloading,
+        draws=draws,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    rows = [
+        [
+            row.series,
+            str(row.x),
+            f"{row.mean:.1f} [{row.low:.1f}, {row.high:.1f}]",
+            *map(str, (row.draws, row.missed, row.failed)),
+        ]
+        for row in table.itertuples()
+    ]
+    show([["Policy", field, "Rate (Mbit/s)", "Draws", "Missed", "Failed"], *rows])
+    _say_written(out / "sweep", table)
+
+
+def tune(
+    baseline: Annotated[str, typer.Argument(help="optimum or heuristic (the sensing margin), or max-weight.")],
+    scenario: opt.ScenarioName = None,
+    overrides: opt.Overrides = None,
+    offloading: Annotated[str, typer.Option(help="partial or binary.")] = "partial",
+    slots: Annotated[int, typer.Option(help="Slots for each setting tried.")] = 2000,
+    seed: opt.Seed = 0,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+) -> None:
+    """Tune a baseline on slots that no evaluation uses."""
+    import baselines
+
+    system = opt.scenario_of(scenario, overrides)
+    table = baselines.tune(
+        baseline,
+        system,
+        offloading,
+        n_slots=slots,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
+    best = table.drop(columns="merit").iloc[0]
+    typer.echo(f"Best: {baseline}:{','.join(f'{key}={value:g}' for key, value in best.items())}")
+
+
+def _say_written(stem: Path, table: Any) -> None:
+    failed = f"; some solves failed, with their errors in {stem}.jsonl" if table["failed"].any() else ""
+    typer.echo(f"Wrote {stem}.png, .pdf and .csv{failed}")

@@ -1,0 +1,120 @@
+"""Independent truth and helpers for the tests."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from jcsmc_gym import Channels, Decision, Scenario
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(__file__).parent / "data"
+CASES = {case["name"]: case for case in json.loads((DATA / "reference_cases.json").read_text())["cases"]}
+FEASIBLE = [name for name, case in CASES.items() if case["best_known_mbps"]["partial"]]
+IDS = ["JCSMC-Partial-v0", "JCSMC-Binary-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Queue-Binary-v0"]
+JCSMC = [sys.executable, "-m", "jcsmc_cli"]
+
+
+def complex_of(parts):
+    return np.array(parts["re"]) + 1j * np.array(parts["im"])
+
+
+def slot_of(name):
+    case = CASES[name]
+    scenario = Scenario(**case["scenario"])
+    return scenario, Channels.from_arrays(scenario, complex_of(case["uplink"]), complex_of(case["cloud"]))
+
+
+def random_scenario(rng, most_users=8, **fixed):
+    n_users = int(rng.integers(1, most_users + 1))
+    n_antennas, power_dbm = int(rng.choice([2, 3, 4, 8, 16, 64])), rng.uniform(15, 45)
+    highest_db = power_dbm - 10 + 20 * np.log10(n_antennas)
+    fields = {
+        "n_users": n_users,
+        "n_antennas": n_antennas,
+        "bs_power_dbm": power_dbm,
+        "access": str(rng.choice(["noma", "sdma"])),
+        "target_angle_deg": rng.uniform(-60, 60),
+        "clutter_angles_deg": rng.uniform(-90, 90, rng.integers(0, 6)),
+        "user_distance_m": rng.uniform(30, 120, n_users),
+        "weights": rng.uniform(0.5, 2, n_users) if rng.random() < 0.6 else 1,
+        "min_sensing_sinr_db": highest_db - rng.uniform(2, 25),
+    }
+    return Scenario(**(fields | fixed))
+
+
+def random_decision(rng, scenario):
+    beam = rng.standard_normal(2 * scenario.n_antennas).view(complex)
+    return Decision(
+        beam * np.sqrt(rng.random() * scenario.bs_power_w) / np.linalg.norm(beam), rng.random(scenario.n_users)
+    )
+
+
+def dense_links(scenario, channels, beam):
+    """The paper's equations as printed, with N×N inverses: uplink, sensing and cloud SINRs, and the MVDR filter."""
+    n, users = scenario.n_antennas, range(scenario.n_users)
+    steer = [np.exp(1j * np.pi * np.arange(n) * np.sin(np.radians(angle))) for angle in channels.angles_deg]
+    echoes = [gain * np.outer(a, a) @ beam for gain, a in zip(channels.echo_gain, steer, strict=True)]
+    target, clutter = echoes[0], sum(echoes[1:], np.zeros(n))
+    noise, h = scenario.noise_w * np.eye(n), np.sqrt(scenario.user_power_w) * channels.uplink
+
+    def cover(vectors):
+        return noise + sum(np.outer(v, v.conj()) for v in vectors)
+
+    order = list(
+        scenario.decoding_order or sorted(users, key=lambda k: (channels.weights[k], -channels.user_distance_m[k], k))
+    )
+    uplink = []
+    for k in users:
+        others = order[order.index(k) + 1 :] if scenario.access == "noma" else [j for j in users if j != k]
+        uplink.append((h[k].conj() @ np.linalg.solve(cover([*h[others], target + clutter]), h[k])).real)
+    mvdr = np.linalg.solve(cover([clutter, *(h if scenario.access == "sdma" else [])]), target)
+    return (
+        np.array(uplink),
+        (target.conj() @ mvdr).real,
+        abs(channels.cloud.conj() @ beam) ** 2 / scenario.noise_w,
+        mvdr,
+    )
+
+
+@contextmanager
+def background(*arguments):
+    """A command in its own process group, which is killed with SIGKILL on leaving."""
+    process = subprocess.Popen(
+        list(map(str, arguments)), start_new_session=True, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def wait_until(condition, timeout_s=90):
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def tiny_training(algorithm="ppo", **changes):
+    on_policy = {"n_steps": 8} | ({"batch_size": 64} if algorithm == "ppo" else {})
+    off_policy = {"learning_starts": 64, "batch_size": 32, "gradient_steps": 1, "buffer_size": 8000}
+    return {
+        "algorithm": algorithm,
+        "env": {"beam": "subspace", "observation": "summary"},
+        "total_steps": 512,
+        "n_envs": 16,
+        "hidden_units": [8],
+        "eval_slots": 10,
+        "eval_every_steps": 256,
+        "checkpoint_every_steps": 256,
+        "hyperparameters": on_policy if algorithm in ("ppo", "a2c") else off_policy,
+    } | changes

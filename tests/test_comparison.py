@@ -1,0 +1,127 @@
+import csv
+import json
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from stable_baselines3 import PPO
+from support import IDS
+
+import agents
+import baselines.scoring
+from jcsmc_gym import InputError
+from jcsmc_gym.evaluation.bootstrap import estimate, lowest_mean, total_of
+
+
+class Fixed:
+    """The aimed beam at one power."""
+
+    def __init__(self, power=0.0):
+        self.action = np.where(np.arange(20) == 16, power, 0)
+
+    def predict(self, observation):
+        return self.action
+
+
+def test_the_score_counts_misses_as_zero_and_leaves_out_unservable_slots():
+    scenario = {"access": "sdma", "min_sensing_sinr_db": 36}
+    comparison = agents.evaluate({"fixed": Fixed(0.9), "optimum": "optimum"}, scenario, n_slots=60, workers=1)
+    slots, row = comparison.slots().query("policy == 'fixed'"), comparison.table().loc["fixed"]
+    kept = slots[slots["servable"]]
+    assert 0 < comparison.n_unservable == 60 - len(kept) < 60
+    assert 0 < row["miss_rate"] == pytest.approx(1 - kept["sensing_ok"].mean())
+    assert row["score"] == pytest.approx(kept["rate_mbps"][kept["sensing_ok"]].sum() / kept["optimum_mbps"].sum())
+    assert row["score_low"] < row["score"] < row["score_high"]
+    assert comparison.table()["score"]["optimum"] == 1
+
+
+def test_every_kind_of_policy_plays_the_same_slots_in_its_own_env():
+    plain = PPO("MlpPolicy", gym.make(IDS[0], beam="subspace", observation="summary"), seed=0)
+    made = baselines.make_policy("heuristic", gym.make(IDS[1], beam="subspace"))
+    policies = {"a": "heuristic:offloading=binary", "b": made, "sb3": plain, "agent": "ppo-binary"}
+    comparison = agents.evaluate(policies | {"given": (Fixed(), {"offloading": "partial"})}, n_slots=30, workers=1)
+    assert comparison.table()["offloading"].tolist() == ["binary"] * 2 + ["partial", "binary", "partial"]
+    assert comparison.table()["score"]["sb3"] > 0.9
+    assert comparison.difference("a", "b")["rate_mbps_high"] == pytest.approx(0, abs=1e-3)
+    paired, alone = comparison.difference("agent", "a"), comparison.table().loc["a"]
+    assert paired["rate_mbps_high"] - paired["rate_mbps_low"] < (alone["rate_mbps_high"] - alone["rate_mbps_low"]) / 3
+
+
+def test_the_optimum_of_a_slot_is_solved_once(monkeypatch):
+    calls, real = [], baselines.scoring.solve
+    monkeypatch.setattr(baselines.scoring, "solve", lambda *arguments: calls.append(1) or real(*arguments))
+    for policies in (["optimum", "heuristic", "random"], ["heuristic"]):
+        agents.evaluate(policies, n_slots=12, seed=987, workers=1)
+    assert len(calls) == 12
+
+
+def test_results_do_not_depend_on_the_workers():
+    one, two = (
+        agents.evaluate(["random", "heuristic"], "mobile", n_slots=20, episode_slots=5, workers=n) for n in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one.slots().drop(columns="decision_ms"), two.slots().drop(columns="decision_ms"))
+
+
+def test_intervals_widen_for_episodes_and_training_seeds():
+    rng = np.random.default_rng(0)
+    episodes = np.arange(2000) // 50
+
+    def width(values, units):
+        _, low, high = estimate(
+            lambda slots, seeds: total_of(values, slots, seeds) / slots.sum(1), units, [len(values)]
+        )
+        return high - low
+
+    independent, by_episode = rng.standard_normal((1, 2000)), rng.standard_normal((1, 40))[:, episodes]
+    assert width(independent, np.arange(2000)) == pytest.approx(2 * 1.96 / np.sqrt(2000), rel=0.1)
+    assert width(by_episode, episodes) == pytest.approx(2 * 1.96 * by_episode.std() / np.sqrt(40), rel=0.1)
+    assert width(independent + np.arange(5)[:, None], np.arange(2000)) > 2
+    values = rng.permutation(100)[None].astype(float)
+    assert lowest_mean(values, 0.05, np.ones((1, 100)), np.ones((1, 1))) == pytest.approx(2)
+
+
+def test_only_slots_with_no_memory_are_resampled_alone():
+    for preset, has_interval in (("paper", True), ("mobile", False), ("bursty", False), ("imperfect-csi", False)):
+        table = agents.evaluate(["heuristic"], preset, n_slots=10, workers=1).table()
+        assert np.isfinite(table["rate_mbps_low"]).item() == has_interval
+
+
+def test_names_stay_text_in_every_output(tmp_path):
+    names = ["<b>x</b>", "=1+1", "a_b&c", "_$\\frac$", "[red]"]
+    comparison = agents.evaluate(dict.fromkeys(names, Fixed()), n_slots=10, workers=1)
+    comparison.save(tmp_path)
+    html, latex = ((tmp_path / name).read_text("utf-8") for name in ("report.html", "table.tex"))
+    assert "<b>" not in html
+    assert "&lt;b&gt;x&lt;/b&gt;" in html
+    assert "a_b&amp;c" in html
+    assert html.count('src="') == html.count('src="data:image/png') == 3
+    assert r"a\_b\&c" in latex
+    assert r"\textless{}b\textgreater{}x" in latex
+    with (tmp_path / "slots.csv").open() as file:
+        assert {row["policy"] for row in csv.DictReader(file)} == {*names, "'=1+1"} - {"=1+1"}
+    assert [row["policy"] for row in json.loads((tmp_path / "results.json").read_text())["summary"]] == names
+    pd.testing.assert_frame_equal(agents.Comparison.load(tmp_path).table(), comparison.table())
+
+
+def test_a_scenario_that_nothing_can_serve_is_reported(tmp_path):
+    comparison = agents.evaluate(["heuristic", "random"], {"min_sensing_sinr_db": 50}, n_slots=5, workers=1)
+    comparison.save(tmp_path)
+    assert comparison.n_unservable == 5
+    assert comparison.table()["score"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("policies", "message"),
+    [
+        (["heuristc"], "did you mean 'heuristic'"),
+        (["runs/none"], "no such run"),
+        (["optimum", "optimum"], "own name"),
+        ([object()], "predict"),
+        (["max-weight"], "needs queues"),
+        (["ppo-partial", "ppo-mobile"], "trained on different"),
+    ],
+)
+def test_bad_policies_are_named(policies, message):
+    with pytest.raises(InputError, match=message):
+        agents.evaluate(policies)

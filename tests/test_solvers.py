@@ -1,0 +1,232 @@
+from functools import cache
+from itertools import permutations
+
+import cvxpy as cp
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import CASES, FEASIBLE, IDS, random_decision, random_scenario, slot_of
+
+import baselines
+from baselines import solve, upper_bound
+from baselines.problem import Problem, all_assignments
+from baselines.solvers.plane import relaxed_values
+from baselines.solvers.sqp import Sqp
+from baselines.solvers.surrogate import mmse_terms
+from jcsmc_gym import Channels, Decision, InputError, Scenario, simulate
+
+QUICK = {"tolerance": 3e-4}
+
+
+@cache
+def share_of_best(solver, name, offloading, key=None):
+    solution = solve(solver, *slot_of(name), offloading)
+    assert solution.feasible
+    assert offloading == "partial" or set(solution.decision.bs_share) <= {0, 1}
+    if solver == "wmmse":
+        assert solution.converged
+        assert (np.diff(solution.history) >= 0).all()
+        assert solution.history[-1] == pytest.approx(solution.outcome.rate_mbps)
+    return solution.outcome.rate_mbps / CASES[name]["best_known_mbps"][key or offloading]
+
+
+@pytest.mark.parametrize("name", FEASIBLE)
+def test_wmmse_climbs_to_the_best_known_rate(name):
+    assert share_of_best("wmmse", name, "partial") >= (0.95 if name == "high-power" else 0.999)
+
+
+def test_admm_is_near_the_best_known_binary_rate():
+    shares = [share_of_best("admm", name, "binary") for name in FEASIBLE]
+    assert np.mean(shares) >= 0.99
+    assert min(shares) >= 0.9
+
+
+@pytest.mark.parametrize("offloading", ["partial", "binary"])
+@pytest.mark.parametrize("name", FEASIBLE)
+def test_optimum_reaches_the_best_known_rate_and_the_bound_holds(name, offloading):
+    assert share_of_best("optimum", name, offloading) >= 0.9999
+    assert share_of_best("heuristic", name, offloading) >= 0.95
+    assert upper_bound(*slot_of(name), offloading, max_pieces=15) >= CASES[name]["best_known_mbps"][offloading] - 1e-4
+
+
+@pytest.mark.parametrize(("solver", "key"), [("bs-only", "bs_only"), ("cs-only", "cs_only"), ("exhaustive", "binary")])
+def test_the_papers_benchmarks_reach_their_best_known_rates(solver, key):
+    assert share_of_best(solver, "high-floor", "binary", key) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_authors_stopping_rule_stops_early():
+    early = solve("wmmse", *slot_of("default"), **QUICK)
+    assert 30 < early.iterations < 100
+    assert 0.98 < early.outcome.rate_mbps / CASES["default"]["best_known_mbps"]["partial"] < 0.999
+
+
+@pytest.mark.parametrize("solver", sorted(set(baselines.SOLVERS) - {"random"}))
+def test_an_infeasible_slot_gives_the_best_sensing_beam(solver):
+    solution = solve(solver, *slot_of("infeasible"))
+    assert not solution.feasible
+    assert 37.9 < solution.outcome.sensing_sinr_db < 38.07
+    assert upper_bound(*slot_of("infeasible")) == 0
+
+
+def test_a_slot_that_the_aimed_beam_misses_can_still_be_served():
+    scenario = Scenario(clutter_angles_deg=[-8, 10, 30, 60], min_sensing_sinr_db=36.5)
+    channels = Channels.draw(scenario)
+    assert not simulate(scenario, channels, Decision(np.full(8, 8**-0.5), np.ones(3))).sensing_ok
+    assert all(solve(solver, scenario, channels).feasible for solver in ("optimum", "heuristic"))
+    assert solve("wmmse", scenario, channels, **QUICK).feasible
+
+
+def test_nothing_beats_the_optimum_or_the_bound_on_random_scenarios():
+    """benchmarks/quality.py does the same on 300."""
+    rng = np.random.default_rng(0)
+    for seed in range(15):
+        scenario = random_scenario(rng, most_users=5)
+        channels = Channels.draw(scenario, seed=seed)
+        best = solve("optimum", scenario, channels)
+        others = [solve("wmmse", scenario, channels, **QUICK), solve("heuristic", scenario, channels)]
+        others += [solve("optimum", scenario, channels, "binary")]
+        assert {other.feasible for other in others} == {best.feasible}
+        if best.feasible:
+            assert max(other.outcome.rate_mbps for other in others) <= best.outcome.rate_mbps * 1.0005
+            assert best.outcome.rate_mbps <= upper_bound(scenario, channels, max_pieces=15)
+
+
+def test_the_bound_certifies_the_defaults_and_tightens_where_the_uplink_binds():
+    slots = Channels.draw(Scenario(), 10)
+    rates = [(solve("optimum", Scenario(), slot).outcome.rate_mbps, upper_bound(Scenario(), slot)) for slot in slots]
+    assert np.mean([rate / bound for rate, bound in rates]) >= 0.999
+    best = CASES["overloaded"]["best_known_mbps"]["partial"]
+    assert best <= upper_bound(*slot_of("overloaded")) < upper_bound(*slot_of("overloaded"), max_pieces=1)
+
+
+def test_the_problems_forms_and_wmmse_bounds_agree_with_simulate():
+    rng = np.random.default_rng(1)
+    for seed in range(30):
+        scenario = random_scenario(rng)
+        problem = Problem(scenario, Channels.draw(scenario, seed=seed))
+        z, other = (0.9 * v / np.linalg.norm(v) for v in rng.standard_normal((2, 2 * problem.size)).view(complex))
+        point = problem.settle(z, random_decision(rng, scenario).bs_share)
+        outcome = simulate(scenario, problem.channels, problem.decision(point))
+        np.testing.assert_allclose(scenario.bandwidth_mhz * point.bs_bits, outcome.bs_rate_mbps, rtol=1e-6)
+        assert 10 * np.log10(problem.links(z)[2]) == pytest.approx(outcome.sensing_sinr_db, abs=1e-5)
+        rows, offsets, tops = mmse_terms(problem, z)
+        errors = abs(rows @ other - offsets) ** 2
+        uplink_bits, link_bits, sinr = problem.links(other)
+        nats = np.log(2) * np.append(uplink_bits, [link_bits, np.log2(1 + sinr)])
+        assert (tops - np.append(errors[:-2], errors[-2:].sum()) <= nats + 1e-8).all()
+
+
+def test_pruning_loses_no_assignment():
+    scenario = Scenario(n_users=6, weights=[1, 1.3, 0.7, 1, 2, 1])
+    problem = Problem(scenario, Channels.draw(scenario))
+    assignments = all_assignments(6)
+    values = np.array([Sqp(problem).climb(0.7 * problem.aimed, each).point.value for each in assignments])
+    assert (values <= relaxed_values(problem, assignments)[0] * (1 + 1e-9)).all()
+    found = solve("optimum", scenario, problem.channels, "binary")
+    assert found.outcome.rate_mbps >= values.max() * problem.unit_mbps * (1 - 1e-4)
+    assert not found.message
+
+
+def test_many_users_get_a_local_search_that_says_so():
+    scenario = Scenario(n_users=12, n_antennas=16)
+    channels = Channels.draw(scenario)
+    found = solve("optimum", scenario, channels, "binary")
+    assert "local search" in found.message
+    assert found.outcome.rate_mbps >= solve("heuristic", scenario, channels, "binary").outcome.rate_mbps
+
+
+def test_decoding_orders_can_be_searched_or_drawn():
+    scenario = Scenario(weights=[2, 0.5, 1], bs_power_dbm=40, decoding_order=[0, 2, 1])
+    channels = Channels.draw(scenario)
+    rates = {
+        o: solve("optimum", scenario.replace(decoding_order=o), channels).outcome.rate_mbps
+        for o in permutations(range(3))
+    }
+    assert solve("optimum", scenario, channels, decoding_order="exhaustive").decoding_order == max(rates, key=rates.get)
+    drawn = [solve("optimum", scenario, channels, decoding_order="random", seed=seed) for seed in range(4)]
+    assert len({each.decoding_order for each in drawn}) > 1
+    assert all(each.outcome.rate_mbps == rates[each.decoding_order] for each in drawn)
+
+
+@pytest.mark.parametrize("solver", ["wmmse", "admm"])
+@pytest.mark.parametrize("good_solves", [0, 5, 70])
+def test_a_failure_in_mid_run_keeps_the_last_feasible_point(monkeypatch, solver, good_solves):
+    real, calls = cp.Problem.solve, iter(range(10**6))
+
+    def failing(*arguments, **keywords):
+        if next(calls) >= good_solves:
+            raise cp.SolverError
+        return real(*arguments, **keywords)
+
+    monkeypatch.setattr(cp.Problem, "solve", failing)
+    solution = solve(solver, *slot_of("default"), **(QUICK if solver == "admm" else {}))
+    assert solution.feasible
+    assert not solution.converged
+    assert "kept the last feasible point" in solution.message
+
+
+def test_results_do_not_depend_on_the_order_of_solves():
+    first = solve("wmmse", *slot_of("default"), **QUICK)
+    solve("wmmse", *slot_of("sdma"), **QUICK)
+    np.testing.assert_array_equal(solve("wmmse", *slot_of("default"), **QUICK).history, first.history)
+
+
+@pytest.mark.parametrize("beam", ["antenna", "subspace"])
+@pytest.mark.parametrize(
+    ("solver", "env_id", "preset"),
+    [
+        ("wmmse", IDS[0], "paper"),
+        ("wmmse", IDS[0], "sdma"),
+        ("admm", IDS[1], "paper"),
+        ("bs-only", IDS[1], "printed-cpu"),
+        *(
+            (solver, env_id, preset)
+            for solver in ("optimum", "heuristic")
+            for env_id in IDS[:2]
+            for preset in ("mobile", "large-array", "close-clutter")
+        ),
+    ],
+)
+def test_a_policy_gets_its_solvers_rate_through_the_env(solver, env_id, preset, beam):
+    env, options = gym.make(env_id, scenario=preset, beam=beam), {} if solver in ("optimum", "heuristic") else QUICK
+    observation, _ = env.reset(seed=1)
+    mode = "binary" if "Binary" in env_id else "partial"
+    solution = solve(solver, env.unwrapped.scenario, env.unwrapped.channels, mode, **options)
+    info = env.step(baselines.make_policy(solver, env, **options).predict(observation)[0])[4]
+    assert info["rate_mbps"] == pytest.approx(solution.outcome.rate_mbps, rel=1e-4)
+    assert info["penalty"] == 0
+
+
+def test_a_margin_lifts_the_sensing_sinr_and_tuning_finds_one():
+    assert solve("optimum", *slot_of("default"), margin_db=2).outcome.sensing_sinr_db == pytest.approx(32, abs=1e-3)
+    table = baselines.tune("heuristic", "imperfect-csi", n_slots=60, workers=1)
+    assert table["margin_db"][0] > 0
+    assert table["merit"][0] > 1.1 * table.set_index("margin_db")["merit"][0]
+
+
+def test_max_weight_saves_energy_that_the_one_slot_optimum_spends():
+    energy_j = {}
+    for name in ("optimum", "max-weight"):
+        env = gym.make(IDS[2], scenario="bursty")
+        policy, (observation, _) = baselines.make_policy(name, env), env.reset(seed=0)
+        energy_j[name] = 0
+        for _ in range(60):
+            observation, _, _, _, info = env.step(policy.predict(observation)[0])
+            energy_j[name] += info["energy_j"]
+            assert info["sensing_ok"]
+    assert energy_j["max-weight"] > energy_j["optimum"]
+
+
+@pytest.mark.parametrize(
+    ("solver", "keywords", "message"),
+    [
+        ("wmse", {}, "did you mean 'wmmse'"),
+        ("wmmse", {"tolerence": 1e-3}, "did you mean 'tolerance'"),
+        ("wmmse", {"tolerance": -1}, "tolerance"),
+        ("wmmse", {"offloading": "binary"}, "use admm"),
+        ("optimum", {"offloading": "half"}, "offloading"),
+    ],
+)
+def test_bad_solver_input_is_named(solver, keywords, message):
+    with pytest.raises(InputError, match=message):
+        solve(solver, *slot_of("default"), **keywords)
