@@ -47,6 +47,7 @@ def read_record(path: Path) -> tuple[TrainConfig, dict[str, Any]]:
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
         check_unpacked(archive, limits.DATA_BYTES)
         check_unpacked(archive, limits.MODEL_BYTES, skip_prefix=_REPLAY)
+        archive.getinfo("data")  # a file cut short can look like one of the zips inside it
         if _RECORD not in archive.namelist():
             raise InputError("not made by `jcsmc train`; open it with SB3's own load, if you trust it")
         limits.check_bytes(_RECORD, archive.getinfo(_RECORD).file_size, limits.CONFIG_BYTES)

@@ -11,7 +11,7 @@ from jcsmc_gym.errors import unknown
 from jcsmc_gym.evaluation.trial import Trial
 from jcsmc_gym.parallel import Pool
 
-_MARGINS_DB: dict[str, tuple[float, ...]] = {"margin_db": (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 4, 6)}
+_MARGINS_DB: dict[str, tuple[float, ...]] = {"margin_db": (0, 0.25, 0.5, 1, 1.5, 1.75, 2, 2.25, 2.5, 3, 4, 6)}
 _GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     "optimum": _MARGINS_DB,
     "heuristic": _MARGINS_DB,

@@ -75,14 +75,12 @@ def test_a_seed_fixes_the_channels_whatever_else_happens(preset):
 
 
 def test_the_released_ids_keep_their_results_for_a_seed():
-    for env_id, expected in zip(IDS, GOLDEN, strict=True):
+    sums = [(172.501, -22.44992), (172.501, -24.06524), (281.486, -25.03388), (294.945, -26.48298)]
+    for env_id, expected in zip(IDS, sums, strict=True):
         env = gym.make(env_id)
         actions = np.random.default_rng(0).uniform(-1, 1, (20, *env.action_space.shape))
         observations, rewards = episode(env, 0, actions)
         assert (observations.sum(), rewards.sum()) == pytest.approx(expected, rel=1e-4)
-
-
-GOLDEN = [(0, 0)] * 4
 
 
 @pytest.mark.parametrize(("env_id", "preset"), [(PARTIAL, "paper"), (BINARY, "mobile"), (IDS[2], "imperfect-csi")])

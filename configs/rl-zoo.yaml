@@ -1,0 +1,14 @@
+# For RL Zoo's --conf-file; docs/training.md has the command.
+JCSMC-Partial-v0: &ppo
+  policy: MlpPolicy
+  n_timesteps: 200000
+  n_envs: 8
+  n_steps: 256
+  batch_size: 256
+  n_epochs: 4
+  gamma: 0.0
+  learning_rate: 0.001
+  policy_kwargs: "dict(log_std_init=-1.5)"
+  env_kwargs: {beam: subspace, observation: summary}
+
+JCSMC-Binary-v0: *ppo
