@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
 from jcsmc_gym import Channels, InputError, Scenario, limits
-from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, Number
+from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, Number, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.observations import Observations
@@ -60,8 +60,13 @@ class _TD3(_OffPolicy):
 _HYPERPARAMETERS: dict[str, type[Settings]] = {"ppo": _PPO, "a2c": _A2C, "sac": _OffPolicy, "td3": _TD3}
 
 
+def _absolute(path: Any) -> Any:
+    """So that the run can be resumed from any folder."""
+    return str(Path(path).expanduser().absolute()) if isinstance(path, str | PathLike) else path
+
+
 class ChannelFile(Settings):
-    path: Annotated[str, BeforeValidator(lambda path: str(path) if isinstance(path, PathLike) else path)]
+    path: Annotated[str, BeforeValidator(_absolute)]
     layout: str | None = None
     noise_normalised: Flag = False
 
@@ -111,6 +116,8 @@ class TrainConfig(Settings):
     def _check_sizes(self) -> Self:
         if self.twin_envs and (self.algorithm not in ("ppo", "a2c") or self.n_envs % 2):
             raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
+        if max(self.learning_rate) > 1:
+            raise ValueError(f"learning_rate: expected at most 1, got {max(self.learning_rate):g}")
         check_batch(self.scenario, self.n_envs, "n_envs")
         width = Observations(self.scenario, self.env).space.shape[0]
         layers = (width, *self.hidden_units, 2 * self.scenario.n_antennas + self.scenario.n_users)
@@ -149,10 +156,10 @@ class TrainConfig(Settings):
                 values = values | {"scenario": Scenario.load(folder / scenario if beside else scenario)}  # type: ignore[operator]
             except InputError as error:
                 raise InputError(f"scenario: {error}") from None
-        if isinstance(channels, str | PathLike | Mapping):
+        if isinstance(channels, str | PathLike | Mapping) and not is_none(channels):
             file = fold_keys(channels.items()) if isinstance(channels, Mapping) else {"path": channels}
             if isinstance(file.get("path"), str | PathLike):
-                file["path"] = (folder / Path(file["path"]).expanduser()).absolute()
+                file["path"] = folder / Path(file["path"]).expanduser()
             values = values | {"channels": file}
         return values
 

@@ -4,20 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
-from jcsmc_gym import Scenario, limits
-from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.engine import EPISODE_SLOTS, ChannelsLike, Engine
-from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.single import EngineView
-from jcsmc_gym.envs.viewer import Viewer
+from jcsmc_gym.envs.vector import BatchView
 from jcsmc_gym.evaluation.trial import derive_seed
 
 
-class JCSMCVecEnv(EngineView, VecEnv):
+class JCSMCVecEnv(BatchView, VecEnv):
     """Takes the keywords of `gym.make`, with `offloading` and `queues` in place of the id.
 
     It resets within the last step and reports episode returns as a `Monitor` does.
@@ -25,22 +21,9 @@ class JCSMCVecEnv(EngineView, VecEnv):
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
 
-    def __init__(
-        self,
-        num_envs: int = 1,
-        scenario: Scenario | Source | None = None,
-        *,
-        channels: ChannelsLike = None,
-        max_episode_steps: int = EPISODE_SLOTS,
-        render_mode: str | None = None,
-        **options: Any,
-    ) -> None:
-        self._engine = Engine(scenario, EnvOptions(**options), channels, num_envs)
-        self._viewer = Viewer(render_mode, self.metadata)
-        self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
+    def _set_up(self, observation_space: Space, action_space: Space) -> None:
         self._rng, self._rewind = np.random.default_rng(), False
-        self.render_mode = render_mode
-        super().__init__(num_envs, self._engine.observations.space, self._engine.actions.space)
+        VecEnv.__init__(self, self.num_envs, observation_space, action_space)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """One stream for the whole batch. SB3's seed + i would make runs with nearby seeds share channels."""

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from baselines.policies import parse_spec
 from baselines.solving import Solution, check_solver, solve
 from jcsmc_gym import Channels, Decision, InputError, Scenario
 from jcsmc_gym.config.settings import Source
@@ -52,16 +53,22 @@ class Dataset:
         scheduler: str | None = None,
         progress: bool = False,
     ) -> Self:
-        """Solve `Channels.draw(scenario, n_slots, seed=seed)`."""
-        scenario = Scenario.load(scenario)
-        offloading, options = check_solver(solver, scenario, offloading, {})
+        """Solve `Channels.draw(scenario, n_slots, seed=seed)`. The solver may have options: "wmmse:tolerance=3e-4"."""
+        scenario, (name, options) = Scenario.load(scenario), parse_spec(solver)
+        offloading, settings = check_solver(name, scenario, offloading, options)
         channels = Channels.draw(scenario, n_slots, seed=seed)
-        seeds = [
-            {"seed": derive_seed(seed, "imitation", slot)} if hasattr(options, "seed") else {}
+        per_slot_options = [
+            options | {"seed": derive_seed(seed, "imitation", settings.seed, slot)}
+            if hasattr(settings, "seed")
+            else options
             for slot in range(n_slots)
         ]
+        if getattr(settings, "decoding_order", "scenario") != "scenario":
+            raise InputError("decoding_order: a dataset keeps only the scenario's; set it there")
         parts = [slice(first, first + _SLOTS_A_JOB) for first in range(0, n_slots, _SLOTS_A_JOB)]
-        jobs = [partial(_solve_each, solver, scenario, channels[part], offloading, seeds[part]) for part in parts]
+        jobs = [
+            partial(_solve_each, name, scenario, channels[part], offloading, per_slot_options[part]) for part in parts
+        ]
         solved = [each for job in Pool(workers, scheduler, progress).run(jobs, solver) for each in job]
         decision = Decision(
             np.array([each.decision.beam for each in solved]),

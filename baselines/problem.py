@@ -53,6 +53,7 @@ class Problem:
     ) -> None:
         """`weights` replace the slot's in the objective only; the price is charged on all power."""
         self.scenario, self.channels, self.n_users = scenario, channels, scenario.n_users
+        self.margin_db = margin_db
         self.floor = 10 ** ((scenario.min_sensing_sinr_db + margin_db) / 10)
         self.lowest_sinr = self.floor * 10 ** (-SENSING_TOLERANCE_DB / 10)
         self.budget_w = scenario.bs_power_w if channels.budget_w is None else float(channels.budget_w)

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from baselines.problem import Assignment, Problem, Result
 from baselines.solvers import closed_form
-from baselines.solvers.optimum import optimum
+from baselines.solvers.optimum import STARTS, optimum
 from baselines.solvers.sqp import first_beam
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario, limits, simulate
 from jcsmc_gym.config.fields import ANY_CASE, Count, Number
@@ -48,7 +48,7 @@ class _Ordered(Margin, _Seeded):
 
 
 class _Optimum(_Ordered):
-    starts: Annotated[Count, Field(ge=1, le=10_000)] = 8
+    starts: Annotated[Count, Field(ge=1, le=10_000)] = STARTS
 
 
 class _Iterative(_Ordered):
@@ -111,6 +111,7 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
 
     A slot that no beam can serve is a result: `feasible` is false and the beam is the best for sensing.
     """
+    scenario = Scenario.load(scenario)
     offloading, settings = check_solver(name, scenario, offloading, options)
     check_slot(scenario, channels)
     if getattr(settings, "decoding_order", "scenario") == "scenario":
@@ -136,6 +137,7 @@ def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "parti
     from baselines.bound import bound
 
     limits.check_count("max_pieces", max_pieces, 1_000_000)
+    scenario = Scenario.load(scenario)
     check_slot(scenario, channels)
     problem = Problem(scenario, channels)
     if problem.size > limits.BOUND_DIRECTIONS:
@@ -203,7 +205,8 @@ def solve_problem(problem: Problem, run: Callable[[Complex], Result], tiers: Ass
     if problem.links(start)[2] >= problem.floor:
         return solution_of(problem, run(start))
     point = problem.settle(start, tiers)
-    message = "" if point.value > -np.inf else "no beam meets the sensing floor; this one comes nearest"
+    aim = "the sensing floor plus the margin" if problem.margin_db else "the sensing floor"
+    message = "" if point.value > -np.inf else f"no beam meets {aim}; this one comes nearest"
     return solution_of(problem, Result(point, message=message))
 
 

@@ -62,6 +62,7 @@ def sweep(
 ) -> None:
     """Plot policies against a scenario field. Run it again to continue."""
     import agents
+    from agents.comparison.text import interval_text
 
     out = out or Path("results") / f"sweep-{field}"
     table = agents.sweep(
@@ -77,16 +78,13 @@ def sweep(
         scheduler=scheduler,
         progress=True,
     )
+    counts = ("draws", "infeasible", "missed", "failed")
     rows = [
-        [
-            row.series,
-            str(row.x),
-            f"{row.mean:.1f} [{row.low:.1f}, {row.high:.1f}]",
-            *map(str, (row.draws, row.missed, row.failed)),
-        ]
-        for row in table.itertuples()
+        [row["series"], str(row["x"]), interval_text(row["mean"], row["low"], row["high"], ".1f")]
+        + [f"{row[name]:g}" for name in counts]
+        for row in table.to_dict("records")
     ]
-    show([["Policy", field, "Rate (Mbit/s)", "Draws", "Missed", "Failed"], *rows])
+    show([["Policy", field, "Rate (Mbit/s)", *map(str.title, counts)], *rows])
     _say_written(out / "sweep", table)
 
 

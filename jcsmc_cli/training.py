@@ -63,4 +63,5 @@ def train(
 
 
 def _quoted(path: Path) -> str:
-    return shlex.quote(str(path))
+    """As a shell argument that no built-in name can be mistaken for."""
+    return shlex.quote(str(path) if len(path.parts) > 1 else f"./{path}")

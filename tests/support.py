@@ -44,7 +44,7 @@ def random_scenario(rng, most_users=8, **fixed):
         "clutter_angles_deg": rng.uniform(-90, 90, rng.integers(0, 6)),
         "user_distance_m": rng.uniform(30, 120, n_users),
         "weights": rng.uniform(0.5, 2, n_users) if rng.random() < 0.6 else 1,
-        "min_sensing_sinr_db": highest_db - rng.uniform(2, 25),
+        "min_sensing_sinr_db": highest_db - rng.uniform(2, 25 if rng.random() < 0.7 else 55),
     }
     return Scenario(**(fields | fixed))
 

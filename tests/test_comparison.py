@@ -1,12 +1,14 @@
 import csv
 import json
+import shutil
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 from stable_baselines3 import PPO
-from support import IDS
+from support import DATA, IDS
 
 import agents
 import baselines.scoring
@@ -125,3 +127,23 @@ def test_a_scenario_that_nothing_can_serve_is_reported(tmp_path):
 def test_bad_policies_are_named(policies, message):
     with pytest.raises(InputError, match=message):
         agents.evaluate(policies)
+
+
+def test_an_sb3_model_plays_in_its_own_env_and_is_never_guessed():
+    scenario = {"n_antennas": 6, "min_sensing_sinr_db": 24}  # both beam options have the same shape
+    model = PPO("MlpPolicy", gym.make(IDS[1], scenario=scenario, beam="subspace"), seed=0)
+    row = agents.evaluate([model], scenario, n_slots=10, workers=1).table().loc["PPO"]
+    assert (row["offloading"], row["miss_rate"]) == ("binary", 0)
+    model.env = None
+    with pytest.warns(UserWarning, match="mode is not known"), pytest.raises(InputError, match="both beam options"):
+        agents.evaluate([model], scenario)
+
+
+def test_a_policys_own_mode_wins_and_a_run_cannot_hide_behind_a_name(tmp_path, monkeypatch):
+    policies = ["heuristic:offloading=partial", "heuristic"]
+    table = agents.evaluate(policies, offloading="binary", n_slots=3, workers=1).table()
+    assert table["offloading"].tolist() == ["partial", "binary"]
+    monkeypatch.chdir(shutil.copytree(DATA / "format-1" / "run", tmp_path / "random").parent)
+    with pytest.raises(InputError, match=r"write \./random"):
+        agents.evaluate(["random"])
+    assert agents.evaluate([Path("random")], n_slots=10, workers=1).table()["score"].item() > 0.5

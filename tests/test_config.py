@@ -130,3 +130,9 @@ def test_overrides_reach_into_sections_and_files_are_found_beside_their_config(t
         TrainConfig.load({"algorithm": "ppo", "hyperparameters": {"tau": 0.1}})
     with pytest.raises(InputError, match="repeated"):
         parse_overrides(["seed=1", "SEED=2"])
+
+
+def test_a_fixed_value_under_a_range_is_refused_until_the_range_is_off():
+    with pytest.raises(InputError, match="target_distance_m: it has no effect while target_distance_range_m"):
+        Scenario.load("mobile", target_distance_m=80)
+    assert Scenario.load("mobile", target_distance_m=80, target_distance_range_m="None").target_distance_m == 80

@@ -9,6 +9,7 @@ from support import IDS
 
 import baselines
 from jcsmc_gym import Channels, Scenario
+from jcsmc_gym.system.scenario import _RANGE_OF
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -57,7 +58,11 @@ def scenarios(draw):
     n_users = draw(st.integers(1, 6))
     weights = draw(st.lists(st.floats(0, 1e6), min_size=n_users, max_size=n_users).filter(lambda w: max(w) >= 1e-6))
     fields = draw(st.fixed_dictionaries({"n_antennas": st.integers(1, 12)}, optional=OPTIONAL))
-    return Scenario(n_users=n_users, weights=weights, **fields)
+    fields["weights"] = weights
+    for fixed, drawn in _RANGE_OF.items():
+        if drawn in fields:
+            fields.pop(fixed, None)
+    return Scenario(n_users=n_users, **fields)
 
 
 @settings(max_examples=400)

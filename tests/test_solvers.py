@@ -121,7 +121,7 @@ def test_pruning_loses_no_assignment():
     problem = Problem(scenario, Channels.draw(scenario))
     assignments = all_assignments(6)
     values = np.array([Sqp(problem).climb(0.7 * problem.aimed, each).point.value for each in assignments])
-    assert (values <= relaxed_values(problem, assignments)[0] * (1 + 1e-9)).all()
+    assert (values <= relaxed_values(problem, assignments) * (1 + 1e-9)).all()
     found = solve("optimum", scenario, problem.channels, "binary")
     assert found.outcome.rate_mbps >= values.max() * problem.unit_mbps * (1 - 1e-4)
     assert not found.message
@@ -230,3 +230,20 @@ def test_max_weight_saves_energy_that_the_one_slot_optimum_spends():
 def test_bad_solver_input_is_named(solver, keywords, message):
     with pytest.raises(InputError, match=message):
         solve(solver, *slot_of("default"), **keywords)
+
+
+@pytest.mark.parametrize("offloading", ["partial", "binary"])
+@pytest.mark.parametrize("n_users", [1, 2])
+def test_optimum_finds_the_weak_beam_where_power_is_plentiful(n_users, offloading):
+    scenario = Scenario(n_users=n_users, clutter_angles_deg=[], bs_power_dbm=45, min_sensing_sinr_db=0)
+    for channels in Channels.draw(scenario, 8):
+        best = solve("optimum", scenario, channels, offloading).outcome.rate_mbps
+        assert best >= 0.9995 * upper_bound(scenario, channels, offloading)
+
+
+def test_a_very_weak_beam_survives_float32():
+    env = gym.make(IDS[2], scenario={"min_sensing_sinr_db": -20})
+    policy, (observation, _) = baselines.make_policy("optimum", env), env.reset(seed=0)
+    for _ in range(20):
+        observation, _, _, _, info = env.step(policy.predict(observation)[0])
+        assert info["sensing_ok"]

@@ -1,6 +1,7 @@
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -105,3 +106,21 @@ def test_every_figure_of_the_paper_is_made(tmp_path, monkeypatch):
     assert (rates.max(axis=1) <= rates["optimum, partial"] * 1.0005).all()
     feasible = tables["feasibility"].query("series == 'NOMA, any K'")
     assert (feasible["mean"] == (feasible["x"] < 38)).all()
+
+
+def test_a_changed_object_is_refused_and_failed_draws_are_tried_again(tmp_path):
+    class Policy:
+        power, calls = 0.0, 0
+
+        def predict(self, observation):
+            self.calls += 1
+            if self.calls == 2:
+                raise MemoryError
+            return np.where(np.arange(20) == 16, self.power, 0)
+
+    policy = Policy()
+    run = partial(agents.sweep, "bs_power_dbm", [30], [policy], tmp_path, draws=3, workers=1)
+    assert [run()["failed"].sum() for _ in range(2)] == [1, 0]
+    policy.power = -1
+    with pytest.raises(InputError, match=r"other settings \(policies.Policy\)"):
+        run()

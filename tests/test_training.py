@@ -112,6 +112,14 @@ def test_nothing_overwrites_a_run_unasked_and_a_seed_repeats(tmp_path):
     np.testing.assert_allclose(same, weights, atol=1e-6)
     assert (other != weights).any()
     assert agents.evaluate([group], n_slots=10, workers=1).table()["seeds"].item() == 2
+    with pytest.raises(InputError, match="seed-1 would stay"):
+        agents.train(tiny_training(), group, seeds=[0], overwrite=True)
+
+
+def test_divergence_is_one_message(tmp_path, monkeypatch):
+    monkeypatch.setattr("agents.training.train.reward_centre", lambda *_: 1e300)
+    with pytest.warns(RuntimeWarning), pytest.raises(InputError, match="diverged"):
+        agents.train(tiny_training(), tmp_path / "run", workers=1)
 
 
 def test_a_warm_start_imitates_the_optimum_and_is_labelled(tmp_path):

@@ -1,13 +1,15 @@
 """Whatever can be compared: baselines by name, saved agents, and any object with `predict`."""
 
 import hashlib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from agents.model_paths import model_paths
+from agents.model_paths import PRETRAINED, model_paths
 from baselines.policies import POLICIES, SolverPolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.fields import Flag
@@ -16,6 +18,7 @@ from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.single import engine_of
 from jcsmc_gym.evaluation.trial import actor_of
 
 Policies = Sequence[Any] | Mapping[str, Any]
@@ -86,18 +89,26 @@ def setting_of(
 ) -> tuple[Scenario, str, bool]:
     """The scenario, the mode for policies with none of their own, and whether there are queues."""
     scenario = trained_scenario(entrants) if scenario is None else Scenario.load(scenario)
-    modes = {entrant.env["offloading"] for entrant in entrants if "offloading" in entrant.env}
     if offloading is not None:
         offloading = EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
-        for entrant in entrants:
+    for entrant in entrants:
+        if entrant.configs and offloading:  # so that an agent of the other mode is refused
             entrant.env["offloading"] = offloading
+        elif entrant.baseline in _OWN_MODE:
+            entrant.env.setdefault("offloading", offloading or _OWN_MODE[entrant.baseline])
+        elif entrant.baseline is None:  # an object's mode is never guessed from its rivals'
+            if not offloading and "offloading" not in entrant.env and hasattr(entrant.policies[0], "action_space"):
+                warnings.warn(f"{entrant.name}: its offloading mode is not known, so it plays partial", stacklevel=3)
+            entrant.env.setdefault("offloading", offloading or "partial")
+    modes = {entrant.env["offloading"] for entrant in entrants if "offloading" in entrant.env}
     queues = scenario.queue is not None or any(entrant.env.get("queues") for entrant in entrants)
     return scenario, offloading or ("binary" if modes == {"binary"} else "partial"), queues
 
 
 def _entrant(name: str | None, policy: Any) -> Entrant:
     if isinstance(policy, str | PathLike):
-        return _named(str(policy) if name is None else str(name), str(policy))
+        spec = policy if isinstance(policy, str) else str(Path(policy).absolute())  # a path is never a built-in name
+        return _named(str(policy if name is None else name), spec)
     env: dict[str, Any] = {}
     if isinstance(policy, tuple) and len(policy) == 2 and isinstance(policy[1], Mapping):
         policy, env = policy[0], EnvOptions(**policy[1]).model_dump(exclude_unset=True)
@@ -108,16 +119,28 @@ def _entrant(name: str | None, policy: Any) -> Entrant:
         str(getattr(policies[0], "name", type(policies[0]).__name__) if name is None else name),
         policies=policies,
     )
-    entrant.env = (
-        dict(entrant.configs[0].env) if entrant.configs else dict(getattr(policies[0], "env_options", {}))
-    ) | env
+    entrant.env = dict(entrant.configs[0].env if entrant.configs else _known_env(policies[0])) | env
     return entrant
+
+
+def _known_env(policy: Any) -> EnvOptions | dict[str, Any]:
+    """The options of the env that a baseline policy or an SB3 model was made for, where it still has them."""
+    if isinstance(policy, SolverPolicy):
+        return policy.env_options
+    if getattr(policy, "_vec_normalize_env", None) is not None:
+        raise InputError("policy: it was trained under VecNormalize; expected an object whose predict normalises")
+    try:
+        return engine_of(getattr(policy, "env", None)).options
+    except InputError:
+        return {}
 
 
 def _named(name: str, spec: str) -> Entrant:
     source, options = parse_spec(spec)
+    if source in (*POLICIES, *PRETRAINED) and any(Path(source).glob("**/run.json")):
+        raise InputError(f"{source}: both a built-in policy and a run folder here; write ./{source} or rename it")
     if source in POLICIES:
-        mode = options.pop("offloading", _OWN_MODE.get(source))
+        mode = options.pop("offloading", None)
         env = EnvOptions(offloading=mode).model_dump(exclude_unset=True) if mode else {}
         return Entrant(name, source, options, env=env, source=spec)
     paths, untrained = model_paths(source, POLICIES), _AgentOptions(**options).untrained
@@ -125,6 +148,8 @@ def _named(name: str, spec: str) -> Entrant:
     from agents.models import build_model
 
     agents = [load(path) for path in paths]
+    if len({agent.config.replace(seed=0) for agent in agents}) > 1:
+        raise InputError(f"{source}: its runs differ in more than the seed; expected them one by one")
     if untrained:
         agents = [Agent(build_model(agent.config), agent.config.replace(warm_start_slots=0)) for agent in agents]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
@@ -137,8 +162,14 @@ def _by_spaces(policy: Any, scenario: Scenario, env: EnvOptions, given: dict[str
     if None in shapes:
         return env
     choices = {"observation": ("full", "summary"), "beam": ("antenna", "subspace")}
-    for observation, beam in product(*([given[key]] if key in given else values for key, values in choices.items())):
-        option = env.replace(observation=observation, beam=beam)
-        if [Observations(scenario, option).space.shape, Actions(scenario, option).space.shape] == shapes:
-            return option
-    raise InputError(f"its observation and action shapes {shapes} fit no env of this scenario")
+    pairs = product(*([given[key]] if key in given else values for key, values in choices.items()))
+    fitting = [
+        option
+        for option in (env.replace(observation=observation, beam=beam) for observation, beam in pairs)
+        if [Observations(scenario, option).space.shape, Actions(scenario, option).space.shape] == shapes
+    ]
+    if not fitting:
+        raise InputError(f"its observation and action shapes {shapes} fit no env of this scenario")
+    if len(fitting) > 1:
+        raise InputError("its shapes fit both beam options; expected (policy, {'beam': ...})")
+    return fitting[0]

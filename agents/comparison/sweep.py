@@ -57,8 +57,21 @@ def sweep(
             ]
     settings = {"field": field, "values": xs, "draws": draws, "seed": seed, "offloading": offloading}
     settings |= {"scenario": scenario.model_dump(mode="json", exclude_defaults=True)}
-    settings |= {"policies": {entrant.name: [entrant.source, entrant.env] for entrant in entrants}}
+    first = Trial(scenarios[0], 1, seed, queues=queues or scenarios[0].queue is not None)
+    settings |= {"policies": {entrant.name: _identity(entrant, first, offloading) for entrant in entrants}}
     return run_study("sweep", Study(tasks, {"": field}), settings, Path(out), pool)
+
+
+def _identity(entrant: Entrant, trial: Trial, offloading: str) -> list[Any]:
+    """What a resumed sweep must find unchanged. An object is known by what it does in the first slot."""
+    if entrant.source:
+        return [entrant.source, entrant.env]
+    engine, observation = trial.episodes()[0].start(entrant.env_in(trial.scenario, offloading, trial.queues))
+    try:
+        actions = [np.round(actor_of(policy)(observation, engine), 5).tolist() for policy in entrant.policies]
+    except Exception as error:  # the sweep itself records failures
+        return [type(error).__name__, entrant.env]
+    return [str(actions), entrant.env]
 
 
 def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:
@@ -101,5 +114,5 @@ def _sample(player: Callable[[Episode], list[Record]], episode: Episode) -> Samp
         [float(np.mean([counted_mbps(record)[servable].sum() for record in records]))],
         weight=int(servable.sum()),
         unconverged=sum(int(np.sum(~record["converged"])) for record in records if "converged" in record),
-        missed=sum(int(np.sum(~record["sensing_ok"][servable])) for record in records),
+        missed=float(np.mean([np.sum(~record["sensing_ok"][servable]) for record in records])),
     )

@@ -59,10 +59,15 @@ def difference_cells(comparison: Comparison) -> Cells:
 
 
 def caption(comparison: Comparison) -> str:
+    few = comparison.table()["rate_mbps_low"].isna().all()
     return (
         f"{comparison.n_slots:,} slots, seed {comparison.seed}; {comparison.n_unservable:,} that no beam can serve are "
         "left out. A missed floor counts as rate 0. Scores are shares of the optimum of the same mode on the true "
-        "channels. Brackets are 95% bootstrap intervals; time is the median for one decision."
+        "channels. Time is the median for one decision. "
+    ) + (
+        "Too few episodes for intervals; use more slots or shorter episodes."
+        if few
+        else "Brackets are 95% bootstrap intervals."
     )
 
 
@@ -81,8 +86,13 @@ def latex_table(comparison: Comparison) -> str:
     ])  # fmt: skip
 
 
-def _cell(row: Mapping[str, Any], key: str, factor: float, decimals: int, sign: str = "") -> str:
-    value, low, high = (f"{factor * row[key + end]:{sign}.{decimals}f}" for end in ("", "_low", "_high"))
-    if math.isnan(row[key]):
+def interval_text(value: float, low: float, high: float, spec: str) -> str:
+    if math.isnan(value):
         return "n/a"
-    return value if math.isnan(row[f"{key}_low"]) or low == high else f"{value} [{low}, {high}]"
+    flat = math.isnan(low) or f"{low:{spec}}" == f"{high:{spec}}"
+    return f"{value:{spec}}" if flat else f"{value:{spec}} [{low:{spec}}, {high:{spec}}]"
+
+
+def _cell(row: Mapping[str, Any], key: str, factor: float, decimals: int, sign: str = "") -> str:
+    value, low, high = (factor * row[key + end] for end in ("", "_low", "_high"))
+    return interval_text(value, low, high, f"{sign}.{decimals}f")

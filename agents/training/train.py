@@ -47,6 +47,10 @@ def train(
             raise InputError(f"seeds: expected one or more, each once, got {list(seeds)}")
         if RunFolder(folder).started:
             raise InputError(f"{folder}: a run with one seed is already there; choose another folder")
+        if left := sorted(path.name for path in folder.glob("seed-*") if RunFolder(path) not in runs and overwrite):
+            raise InputError(
+                f"{folder}: {', '.join(left)} would stay beside the new runs; move them or choose another folder"
+            )
     for run in runs:
         run.check_free(overwrite)
     check_baselines(config)
@@ -126,4 +130,9 @@ def _learn_alone(run: RunFolder, pool: Pool) -> None:
             board,
             lambda done: bar.update(task, completed=min(done, config.total_steps)),
         )
-        model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
+        try:
+            model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
+        except ValueError as error:  # how torch and the env each refuse NaN
+            if "nan" not in str(error).lower():
+                raise
+            raise InputError(f"training diverged at step {model.num_timesteps:,}; try a lower learning_rate") from None

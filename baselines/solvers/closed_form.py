@@ -11,7 +11,16 @@ _POWERS = np.linspace(0, 1, 16) ** 2  # of the budget that sensing leaves; finer
 
 
 def heuristic(problem: Problem, start: Complex, binary: bool) -> Result:
-    """The best of a fixed list: at 16 powers, the beams nearest to the cloud that just meet the floor."""
+    """The best of a fixed list of beams and, for binary offloading, of assignments."""
+    z = likely_beams(problem, start)
+    if not binary:
+        return Result(problem.settle(z))
+    assignments = _likely_assignments(problem)
+    return Result(problem.settle(np.repeat(z, len(assignments), 0), np.tile(assignments, (len(z), 1))))
+
+
+def likely_beams(problem: Problem, start: Complex) -> Complex:
+    """At 16 powers, the beams nearest to the cloud that just meet the floor. The first is the weakest that does."""
     least = min(problem.floor / problem.links(start)[2], 1.0)
     power = least + (1 - least) * _POWERS
     beams = [np.sqrt(power)[:, None] * start]  # these meet the floor wherever the clutter is
@@ -22,11 +31,7 @@ def heuristic(problem: Problem, start: Complex, binary: bool) -> Result:
             part = abs2(z @ plane[0].conj())
             on_target = 1.0005 * part * problem.floor / np.maximum(problem.links(z)[2], TINY)
         beams.append(z)
-    z = np.concatenate(beams)
-    if not binary:
-        return Result(problem.settle(z))
-    assignments = _likely_assignments(problem)
-    return Result(problem.settle(np.repeat(z, len(assignments), 0), np.tile(assignments, (len(z), 1))))
+    return np.concatenate(beams)
 
 
 def random(problem: Problem, binary: bool, rng: np.random.Generator) -> Result:

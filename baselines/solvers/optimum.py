@@ -1,32 +1,36 @@
 """The reference of every score: SQP on the problem itself, from as many starts as the slot needs."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import count, islice
 
 import numpy as np
 
 from baselines.problem import Assignment, Problem, Result, all_assignments
+from baselines.solvers.closed_form import likely_beams
 from baselines.solvers.plane import plane_beams, relaxed_values
 from baselines.solvers.sqp import Climb, Sqp
 from jcsmc_gym import limits
 from jcsmc_gym.system.algebra import Complex, norm2
 
+STARTS = 10
 _NEGLIGIBLE = 2e-5  # of the value
 _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
-_MOST_RESTARTED = 6
+_ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
 _MOST_NEIGHBOURS = 40
 
 
-def optimum(problem: Problem, start: Complex, binary: bool, starts: int = 8) -> Result:
+def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> Result:
     """`start` is a beam that meets the floor. `starts` caps the local searches for one assignment."""
     search = _Search(problem, start, starts)
     if not binary:
-        return search.result(search.restart(search.first(None, 0.5), None))
+        return search.result(search.restart(search.first(None), None))
     if problem.n_users <= limits.EXACT_BINARY_USERS:
         search.visit(all_assignments(problem.n_users))
         return search.result(search.finish())
 
     # Send the users with the most cloud traffic in the partial optimum there, one more at a time.
-    ranks = np.argsort(np.argsort(-search.first(None, 0.5).point.cloud_bits))
+    ranks = np.argsort(np.argsort(-search.first(None).point.cloud_bits))
     search.visit(ranks >= np.arange(problem.n_users + 1)[:, None], _MOST_NEIGHBOURS)
     value = -np.inf
     while search.best.point.value > value + _NEGLIGIBLE * abs(search.best.point.value):
@@ -44,18 +48,25 @@ class _Search:
         self._iterations = 0
         self.best: Climb
 
-    def first(self, assignment: Assignment | None, power: float) -> Climb:
+    @cached_property
+    def _likely(self) -> Complex:
+        return likely_beams(self._problem, self._start)
+
+    def first(self, assignment: Assignment | None) -> Climb:
+        """One local search. An assignment is judged by it, so that starts from the best closed-form beam."""
         problem = self._problem
-        # The feasible start shows how much of the clutter-free SINR is really to be had.
-        on_target = min(problem.floor / problem.links(self._start)[2], 1.0)
-        found = self._climb(plane_beams(problem, np.array(max(power, on_target)), on_target), assignment)
-        return found if found.point.value > -np.inf else self._climb(self._start, assignment)
+        if assignment is None:
+            # The feasible start shows how much of the clutter-free SINR is really to be had.
+            on_target = min(problem.floor / problem.links(self._start)[2], 1.0)
+            found = self._climb(plane_beams(problem, np.array(max(0.5, on_target)), on_target), None)
+            if found.point.value > -np.inf:
+                return found
+        return self._climb(problem.settle(self._likely, assignment).z, assignment)
 
     def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
         """More starts, if the echo costs a binding uplink anything: that is what makes local optima."""
-        for z in self._other_starts(best.point.z):
-            if best.converged and best.echo_cost < _NEGLIGIBLE:
-                break
+        starts = islice(self._other_starts(best.point.z, assignment), self._starts - 1)
+        while not (best.converged and best.echo_cost < _NEGLIGIBLE) and (z := next(starts, None)) is not None:
             found = self._climb(z, assignment)
             if found.point.value > best.point.value - (0 if best.converged else 1e-7 * abs(best.point.value)):
                 best = found
@@ -66,18 +77,18 @@ class _Search:
         assignments = assignments[[row.tobytes() not in self._visited for row in assignments]]
         if not len(assignments):
             return
-        bounds, powers = relaxed_values(self._problem, assignments)
+        bounds = relaxed_values(self._problem, assignments)
         for index in np.argsort(-bounds, kind="stable")[:most]:
             if self._visited and not self._could_win(bounds[index]):
                 break
-            found = self.first(assignments[index], powers[index])
+            found = self.first(assignments[index])
             self._visited[assignments[index].tobytes()] = found, assignments[index], bounds[index]
 
     def finish(self) -> Climb:
         ranked = sorted(self._visited.values(), key=lambda entry: -entry[0].point.value)
-        for found, assignment, bound in ranked[:_MOST_RESTARTED]:
+        for rank, (found, assignment, bound) in enumerate(ranked[:_MOST_RESTARTED]):
             close = found.point.value >= self.best.point.value - _RESTART_WINDOW * abs(self.best.point.value)
-            if close and (self._could_win(bound) or not found.converged):
+            if (close or rank < _ALWAYS_RESTARTED) and (self._could_win(bound) or not found.converged):
                 self.restart(found, assignment)
         return self.best
 
@@ -97,14 +108,20 @@ class _Search:
             self._history.append(self.best.point.value)
         return found
 
-    def _other_starts(self, z: Complex) -> Iterator[Complex]:
-        """The same few for every slot: beams of the given one's power and target part, otherwise random."""
+    def _other_starts(self, z: Complex, assignment: Assignment | None) -> Iterator[Complex]:
+        """The best closed-form beam, the weakest feasible one, then the same few random turns of the two."""
+        weakest = self._likely[0]
+        if assignment is None:
+            z = self._problem.settle(self._likely).z
+            yield z
+        yield weakest
         rng = np.random.default_rng(0)
-        for index in range(self._starts - 1):
+        for index in count():
+            near = weakest if index % 4 == 2 else z
             other = rng.standard_normal(2 * len(z)).view(complex)
             other[0] = 0
-            spread = (0.3, 0.7, 1.5)[index % 3] * np.sqrt(norm2(z) / (norm2(other) + 1e-12))
-            yield self._start if index == 3 else z * (index % 2 or self._problem.aimed) + spread * other
+            spread = (0.3, 0.7, 1.5)[index % 3] * np.sqrt(norm2(near) / (norm2(other) + 1e-12))
+            yield near * (index % 2 or self._problem.aimed) + spread * other
 
 
 def _neighbours(assignment: Assignment) -> Assignment:

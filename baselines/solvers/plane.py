@@ -19,8 +19,8 @@ def plane_beams(problem: Problem, power: Real, on_target: Real | float, plane: C
     return np.multiply.outer(np.sqrt(first), plane[0]) + np.multiply.outer(np.sqrt(power - first), plane[1])
 
 
-def relaxed_values(problem: Problem, assignments: Assignment) -> tuple[Real, Real]:
-    """For each assignment, a value that no beam passes, and the beam power near which it lies.
+def relaxed_values(problem: Problem, assignments: Assignment) -> Real:
+    """For each assignment, a value that no beam passes.
 
     With the echo and the clutter left out, the value is concave in the beam's power.
     """
@@ -42,4 +42,4 @@ def relaxed_values(problem: Problem, assignments: Assignment) -> tuple[Real, Rea
         kept, lost = np.where(better, tried, kept), np.where(better, kept, tried)
         kept_value = np.maximum(tried_value, kept_value)
         low, high = np.where(lost < kept, lost, low), np.where(lost < kept, high, lost)
-    return value(high, low), kept  # the link of the bracket's top at the cost of its bottom: still a bound
+    return value(high, low)  # the link of the bracket's top at the cost of its bottom: still a bound

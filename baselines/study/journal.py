@@ -19,7 +19,7 @@ class Sample(NamedTuple):
     values: list[float]  # one for each x of the task
     weight: float = 1  # 0 leaves the draw out, as where no beam meets the floor
     unconverged: int = 0
-    missed: int = 0
+    missed: float = 0  # slots; a mean where there are several training seeds
     error: str = ""
 
 
@@ -36,12 +36,15 @@ class Task(NamedTuple):
 
 
 def collect(tasks: Sequence[Task], settings: dict[str, Any], path: Path, pool: Pool) -> list[Sample]:
-    """Each task's sample, from the journal at `path` or by running it. A task that raises is recorded too."""
+    """Each task's sample, from the journal at `path` or by running it.
+
+    A task that raises is recorded too, and tried again by the next call.
+    """
     header = json.loads(json.dumps({"format_version": FORMAT_VERSIONS["sweep"], "settings": settings}))
     if not path.exists():
         write_json(path, header, indent=None)
     done = _read(path, header["settings"])
-    waiting = [task for task in tasks if task.key not in done]
+    waiting = [task for task in tasks if task.key not in done or done[task.key].error]
     results = pool.stream([partial(_guarded, task.run) for task in waiting], path.stem)
     with path.open("ab", buffering=0) as file:
         for index, sample in results:

@@ -38,6 +38,11 @@ def _flag(value: Any) -> bool:
     return word in ("true", "yes", "on")
 
 
+def is_none(value: Any) -> bool:
+    """The word that turns an optional setting off in any format; TOML has no null."""
+    return isinstance(value, str) and value.strip().lower() == "none"
+
+
 def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 

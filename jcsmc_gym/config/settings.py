@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from jcsmc_gym.config.fields import is_none
 from jcsmc_gym.config.reader import SUFFIXES, fold_keys, read_mapping
 from jcsmc_gym.errors import InputError, unknown
 from jcsmc_gym.files.versions import check_version
@@ -26,6 +27,8 @@ class Settings(BaseModel):
         for key in values:
             if key not in type(self).model_fields:
                 raise unknown("key", key, type(self).model_fields)
+            if is_none(values[key]) and type(self).model_fields[key].default is None:
+                values[key] = None
         try:
             super().__init__(**values)
         except ValidationError as error:

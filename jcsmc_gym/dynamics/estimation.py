@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from jcsmc_gym.dynamics.fading import complex_normal, link_amplitudes
+from jcsmc_gym.system.algebra import Complex
 from jcsmc_gym.system.channels import Channels
 from jcsmc_gym.system.scenario import Scenario
 
@@ -38,15 +39,22 @@ class Estimator:
         uplink, cloud, angles_deg = truth.uplink, truth.cloud, truth.angles_deg
         if scenario.csi_delay_slots:
             line = [*self._waiting, *zip(uplink, cloud, strict=True)]
-            uplink, cloud = (np.stack([slot[link].T for slot in line[:n_slots]], -1).T for link in (0, 1))
+            uplink, cloud = (_stack([slot[link] for slot in line[:n_slots]]) for link in (0, 1))
             self._waiting = line[n_slots:]
         if scenario.csi_error_variance:
             deviation = np.sqrt(scenario.csi_error_variance) * link_amplitudes(scenario, truth.user_distance_m)
             shape = (*truth.batch_shape, scenario.n_users + 1, scenario.n_antennas)
             noise = complex_normal(self._noise_rng, shape, deviation)
-            uplink, cloud = uplink + noise[..., :-1, :], cloud + noise[..., -1, :]
+            noise[..., :-1, :] += uplink
+            noise[..., -1, :] += cloud
+            uplink, cloud = noise[..., :-1, :], noise[..., -1, :]
         if scenario.target_angle_error_deg:
             angles_deg = np.broadcast_to(angles_deg, (*truth.batch_shape, scenario.n_clutter + 1)).copy("F")
             error_deg = self._angle_rng.normal(0, scenario.target_angle_error_deg, truth.batch_shape)
             angles_deg[..., 0] = np.clip(angles_deg[..., 0] + error_deg, -90, 90)
         return truth, replace(truth, uplink=uplink, cloud=cloud, angles_deg=angles_deg)
+
+
+def _stack(slots: list[Complex]) -> Complex:
+    """On a new first axis, in Fortran order. A large batch comes one slot at a time and needs no copy."""
+    return slots[0][None] if len(slots) == 1 else np.stack([slot.T for slot in slots], -1).T

@@ -23,11 +23,16 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], deviation: 
     n_slots, *rest = shape
     bits = rng.bit_generator.random_raw((n_slots, math.prod(rest))).view(np.uint32)
     draws = bits.reshape(n_slots, 2, *rest[::-1]).transpose(1, 0, *range(len(shape), 1, -1))
-    uniform, turns = draws[0].astype(np.float32, order="F"), draws[1].astype(np.float32, order="F")
-    radius = np.sqrt(-np.log((uniform + 0.5) * 2.0**-32)) * deviation.astype(np.float32)
+    radius, turns = draws[0].astype(np.float32, order="F"), draws[1].astype(np.float32, order="F")
+    radius += 0.5
+    radius *= 2.0**-32
+    np.sqrt(np.negative(np.log(radius, out=radius), out=radius), out=radius)
+    radius *= deviation.astype(np.float32)
     turns *= 2 * math.pi * 2.0**-32
     values = np.empty(shape, complex, order="F")
-    values.real, values.imag = radius * np.cos(turns), radius * np.sin(turns)
+    for part, wave in ((values.real, np.cos(turns)), (values.imag, np.sin(turns, out=turns))):
+        wave *= radius
+        part[...] = wave
     return values
 
 

@@ -6,12 +6,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError
-from jcsmc_gym.system.algebra import TINY, Complex, apply, every, norm2, scaled
+from jcsmc_gym.system.algebra import HALF, ONE, TINY, Complex, apply, every, norm2, scaled
 from jcsmc_gym.system.channels import Channels
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.slot import Decision, simulate
 from jcsmc_gym.system.subspace import aimed_beam, beam_basis
 
+_LOWEST = np.array(-1.0)
 _CENTRE = 0.5  # on the target and cloud coordinates, so that the zero action is already a sound beam
 _CLUTTER_SCALE = 0.3  # good beams have small clutter coordinates; exploring them at full size costs rate
 
@@ -44,7 +45,7 @@ class Actions:
         if not every(length2 > TINY):  # no direction given: aim at the target
             direction = np.where((length2 > TINY)[..., None], direction, aimed_beam(self._scenario, channels))
             length2 = norm2(direction)
-        shares = 0.5 * action + 0.5
+        shares = HALF * action + HALF
         power_w = shares.T[2 * size].T * peak_w
         if channels.budget_w is not None:
             power_w = np.minimum(power_w, channels.budget_w)
@@ -84,7 +85,11 @@ class Actions:
         action[..., self._users] = 2 * share - 1
         if self._options.queues:
             action[..., -1] = 1 if decision.cpu_limit_w is None else 2 * np.cbrt(decision.cpu_limit_w / peak_w) - 1
-        return np.clip(action, -1, 1).astype(np.float32)
+        rounded = np.clip(action, -1, 1).astype(np.float32)
+        # Near −1 a float32 step is a large part of the power, and rounding down would miss the floor.
+        power = rounded[..., 2 * self._size]
+        power[...] = np.where(power < action[..., 2 * self._size], np.nextafter(power, np.float32(1)), power)
+        return rounded
 
     def _checked(self, action: ArrayLike, channels: Channels) -> NDArray[np.float64]:
         try:
@@ -95,4 +100,4 @@ class Actions:
             raise InputError(f"action: expected shape {channels.batch_shape + self.space.shape}, got {values.shape}")
         if np.count_nonzero(np.isnan(values)):
             raise InputError(f"action: NaN at index {np.argwhere(np.isnan(values))[0].tolist()}")
-        return np.minimum(np.maximum(values, -1.0), 1.0)
+        return np.maximum(np.minimum(values, ONE, out=values), _LOWEST, out=values)

@@ -20,7 +20,7 @@ from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.errors import InputError, unknown
-from jcsmc_gym.system.algebra import Complex, Real
+from jcsmc_gym.system.algebra import Complex, Real, long_loops
 from jcsmc_gym.system.channels import Channels, check_fit, receiver_of
 from jcsmc_gym.system.scenario import Queue, Scenario, check_batch, slot_values
 from jcsmc_gym.system.slot import Decision, simulate
@@ -94,6 +94,12 @@ class Engine:
 
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, dict[str, Any]]:
         """Play the current slot and move on. Returns the observation, the reward and the info."""
+        if not self.batch:
+            return self._step(action)
+        with long_loops():
+            return self._step(action)
+
+    def _step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, dict[str, Any]]:
         slot = self.slot
         decision = self.actions.decode(action, slot.estimate, slot.basis)
         outcome = simulate(self.scenario, slot.truth, decision)
@@ -122,7 +128,7 @@ class Engine:
         self._position += 1
         truth = block.truth[index]
         estimate = truth if block.estimate is block.truth else block.estimate[index]
-        observation = block.observation[index].copy()
+        observation = block.observation[index] if self._block_slots == 1 else block.observation[index].copy()
         return Slot(truth, estimate, observation, None if block.basis is None else block.basis[index])
 
     def _prepare(self, truth: Channels, estimate: Channels) -> Slot:

@@ -1,12 +1,16 @@
 """The reward: scaled computation rate, less the sensing penalty and the queues' cost."""
 
+from typing import Any
+
 import numpy as np
 
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.system.algebra import Real, every, total
+from jcsmc_gym.system.algebra import Real, total
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Queue, Scenario, cpu_w_per_mbps3
 from jcsmc_gym.system.slot import Outcome
+
+_NO_PENALTY = np.float64(0)
 
 
 class Reward:
@@ -15,12 +19,13 @@ class Reward:
         self._queue = scenario.queue or Queue()
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
 
-    def penalty(self, outcome: Outcome) -> Real:
+    def penalty(self, outcome: Outcome) -> Any:
         """0 on or above the floor; below it, a fixed part plus a part linear in the missing share of SINR."""
-        if every(outcome.sensing_ok):
-            return 0 * outcome.rate_mbps
-        shortfall = 1 - 10 ** ((outcome.sensing_sinr_db - self._scenario.min_sensing_sinr_db) / 10)
-        return ~outcome.sensing_ok * (self._options.miss_penalty + self._options.shortfall_penalty * abs(shortfall))
+        share = 10 ** ((outcome.sensing_sinr_db - self._scenario.min_sensing_sinr_db) / 10)
+        missed = self._options.miss_penalty + self._options.shortfall_penalty * (1 - share)
+        if missed.ndim:
+            return np.where(outcome.sensing_ok, 0.0, missed)
+        return _NO_PENALTY if outcome.sensing_ok else missed
 
     def queue_cost(self, accounts: dict[str, Real]) -> Real:
         queue = self._queue

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
@@ -16,14 +17,10 @@ from jcsmc_gym.envs.viewer import Viewer
 from jcsmc_gym.system.scenario import Scenario
 
 
-class JCSMCVectorEnv(EngineView, VectorEnv):
-    """Many `JCSMCEnv`s in one batch. They are truncated together, and reset on the step after."""
+class BatchView(EngineView):
+    """The arguments that the Gymnasium and the SB3 vector env share."""
 
-    metadata = {  # noqa: RUF012
-        "render_modes": ["rgb_array"],
-        "render_fps": 4,
-        "autoreset_mode": AutoresetMode.NEXT_STEP,
-    }
+    metadata: dict[str, Any]
 
     def __init__(
         self,
@@ -40,10 +37,25 @@ class JCSMCVectorEnv(EngineView, VectorEnv):
         self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
         self._elapsed = 0
         self.num_envs, self.render_mode = num_envs, render_mode
-        self.single_action_space = self._engine.actions.space
-        self.single_observation_space = self._engine.observations.space
-        self.action_space = batch_space(self.single_action_space, num_envs)
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self._set_up(self._engine.observations.space, self._engine.actions.space)
+
+    def _set_up(self, observation_space: Space, action_space: Space) -> None:
+        raise NotImplementedError
+
+
+class JCSMCVectorEnv(BatchView, VectorEnv):
+    """Many `JCSMCEnv`s in one batch. They are truncated together, and reset on the step after."""
+
+    metadata = {  # noqa: RUF012
+        "render_modes": ["rgb_array"],
+        "render_fps": 4,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def _set_up(self, observation_space: Space, action_space: Space) -> None:
+        self.single_observation_space, self.single_action_space = observation_space, action_space
+        self.observation_space = batch_space(observation_space, self.num_envs)
+        self.action_space = batch_space(action_space, self.num_envs)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -33,6 +33,11 @@ def load_channels(
         channels = channels_from(scenario, arrays, names, layout, np.sqrt(scenario.noise_w) if noise_normalised else 1)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if "format_version" in arrays:
+        if stored := [name for name in GEOMETRY if name in arrays and stored_scenario(path) != scenario]:
+            warnings.warn(f"{path}: its own {', '.join(stored)} are used, not the scenario's.", stacklevel=3)
+        if scenario.csi_delay_slots:
+            warnings.warn(f"{path}: a dataset's slots are unrelated, so late estimates say nothing.", stacklevel=3)
     for name, distance_m in (
         ("uplink", np.mean(scenario.user_distance_m)),
         ("cloud", scenario.cloud_distance_m),

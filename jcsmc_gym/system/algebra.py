@@ -6,6 +6,8 @@ Any layout gives the same values.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,20 @@ Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
 
 TINY = 1e-120  # keeps a quotient finite where its numerator is 0 too
+ZERO, HALF, ONE = np.array(0.0), np.array(0.5), np.array(1.0)  # half the cost of a float as an operand
 _ONES = np.ones(1024)
+
+
+@contextmanager
+def long_loops() -> Iterator[None]:
+    """For large batches: NumPy copies operands into buffers longer than the batch, which only costs time."""
+    with np.errstate():  # restores the buffer size
+        np.setbufsize(256)
+        yield
+
+
+# Freeing one large block makes glibc keep temporaries of this size, not map and fault in each one anew.
+np.empty(2**21)
 
 
 def column(values: Any) -> Any:
@@ -29,12 +44,12 @@ def scaled(vectors: NDArray[Any], factors: Any) -> NDArray[Any]:
 
 def apply(matrix: NDArray[Any], vectors: NDArray[Any]) -> NDArray[Any]:
     """matrix @ vector. A matrix that the whole batch shares takes one BLAS call."""
+    if vectors.ndim == 1 and matrix.ndim == 2:
+        return matrix.dot(vectors)
     if matrix.ndim > 2:
         if vectors.ndim == 1:
             return inner(vectors.conj(), matrix)
         return np.multiply(matrix, vectors[..., None, :], order="F").sum(-1)
-    if vectors.ndim == 1:
-        return matrix.dot(vectors)
     flat = matrix @ vectors.T.reshape(vectors.shape[-1], math.prod(vectors.shape[:-1]))
     return flat.reshape(len(matrix), *vectors.T.shape[1:]).T
 

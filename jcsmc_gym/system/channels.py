@@ -45,6 +45,7 @@ class Channels:
         user_distance_m: ArrayLike | None = None,
     ) -> Self:
         """Checked, read-only copies of the arrays. What is left out comes from the scenario."""
+        scenario = Scenario.load(scenario)
         users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
         uplink = _checked("uplink", uplink, complex, (users, antennas))
         batch = uplink.shape[:-2]
@@ -67,7 +68,7 @@ class Channels:
         """One random slot, or a batch of independent ones, each with its own random geometry."""
         from jcsmc_gym.dynamics.fading import draw_slots
 
-        return draw_slots(scenario, n_slots, seed)
+        return draw_slots(Scenario.load(scenario), n_slots, seed)
 
     @classmethod
     def load(
@@ -84,7 +85,7 @@ class Channels:
         """
         from jcsmc_gym.files.channel_files import load_channels
 
-        return load_channels(scenario, path, layout, noise_normalised)
+        return load_channels(Scenario.load(scenario), path, layout, noise_normalised)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, apply, at_least, column, inner, norm2, scaled
+from jcsmc_gym.system.algebra import ONE, TINY, ZERO, Complex, Real, abs2, apply, at_least, column, inner, norm2, scaled
 from jcsmc_gym.system.channels import Channels, receiver_of
 from jcsmc_gym.system.propagation import steering
 from jcsmc_gym.system.receiver import Receiver
@@ -21,15 +21,15 @@ def measure(receiver: Receiver, beam: Complex) -> tuple[Real, Real]:
     look = receiver.array.target
     x, clutter = _echo(receiver, beam)
     x2, look2, clutter2, cross = abs2(x), look.shape[-1], norm2(clutter), inner(look, clutter)
-    echo2 = x2 * look2 + 2 * (x.conjugate() * cross).real + clutter2
+    echo2 = x2 * look2 + 2 * (x.real * cross.real + x.imag * cross.imag) + clutter2
     absorbed = leaked = abs2(apply(receiver.filters, clutter) + scaled(receiver.target_leak, x))
     if receiver.whitener is not None:  # with no SIC, B holds the users as well as the noise
         users_look, users_clutter = apply(receiver.whitener, look), apply(receiver.whitener, clutter)
         absorbed = abs2(users_clutter + scaled(users_look, x))
         look2, clutter2 = look2 - norm2(users_look), abs(clutter2 - norm2(users_clutter))
         cross = cross - inner(users_look, users_clutter)
-    residual = np.maximum(column(1 + echo2) - apply(receiver.priorities.remaining, absorbed), 1.0)
-    bits = np.maximum(receiver.clear_bits + np.log2(residual / (residual + leaked)), 0.0)
+    residual = np.maximum(column(1 + echo2) - apply(receiver.priorities.remaining, absorbed), ONE)
+    bits = np.maximum(receiver.clear_bits + np.log2(residual / (residual + leaked)), ZERO)
     sinr = x2 * (look2 - abs2(cross) / (1 + clutter2))
     return bits, 10 * np.log10(at_least(sinr, _LOWEST_SINR))
 

@@ -17,6 +17,14 @@ Speed = Annotated[Number, Field(ge=0, le=1e4)]
 AngleRange = Annotated[tuple[Angle, Angle], LOW_HIGH]
 DistanceRange = Annotated[tuple[Distance, Distance], LOW_HIGH]
 
+_RANGE_OF = {
+    "user_distance_m": "user_distance_range_m",
+    "target_angle_deg": "target_angle_range_deg",
+    "target_distance_m": "target_distance_range_m",
+    "clutter_distance_m": "clutter_distance_range_m",
+    "weights": "weight_range",
+}
+
 
 class Queue(Settings):
     """Task arrivals, buffers and the energy store of the `JCSMC-Queue-*` environments."""
@@ -104,6 +112,9 @@ class Scenario(Settings):
         for key in ("weights", "weight_range"):
             if getattr(self, key) is not None and max(getattr(self, key)) < 1e-6:
                 raise ValueError(f"{key}: expected at least one value of 1e-6 or more")
+        for fixed, drawn in _RANGE_OF.items():
+            if getattr(self, drawn) is not None and getattr(self, fixed) != type(self).model_fields[fixed].default:
+                raise ValueError(f"{fixed}: it has no effect while {drawn} is set; change that, or set it to none")
         if self.decoding_order is not None:
             if self.access != "noma":
                 raise ValueError("decoding_order: SDMA has no decoding order; expected access: noma")
