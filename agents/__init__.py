@@ -12,17 +12,7 @@ if TYPE_CHECKING:
     from agents.training.train import resume, train
     from agents.vec_env import JCSMCVecEnv
 
-__all__ = [
-    "Agent",
-    "Comparison",
-    "JCSMCVecEnv",
-    "TrainConfig",
-    "evaluate",
-    "load",
-    "resume",
-    "sweep",
-    "train",
-]
+__all__ = ["Agent", "Comparison", "JCSMCVecEnv", "TrainConfig", "evaluate", "load", "resume", "sweep", "train"]
 
 # Imported on first use, so that checking a config or comparing baselines does not wait for torch.
 _MODULES = {

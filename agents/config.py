@@ -124,10 +124,7 @@ class TrainConfig(Settings):
         if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
             raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
         values = dict(self.hyperparameters)
-        rows = {
-            "n_steps": values.get("n_steps", 0) * self.n_envs,
-            "buffer_size": 2 * values.get("buffer_size", 0),
-        }
+        rows = {"n_steps": values.get("n_steps", 0) * self.n_envs, "buffer_size": 2 * values.get("buffer_size", 0)}
         rows["batch_size"] = values.get("batch_size", 0)
         for key, n_rows in rows.items():
             limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (width + layers[-1]), limits.DATA_BYTES)

@@ -25,20 +25,14 @@ _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
 
 def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm:
     """The untrained model of a run. The global generators are left as they were."""
-    policy: dict[str, Any] = {
-        "net_arch": list(config.hidden_units),
-        "activation_fn": _ACTIVATIONS[config.activation],
-    }
+    policy: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     keywords = dict(config.hyperparameters)
     if config.algorithm in ("ppo", "a2c"):
         policy["log_std_init"] = math.log(config.exploration[0])
     if config.twin_envs:
         keywords["rollout_buffer_class"] = TwinBuffer
     if config.algorithm == "sac":
-        keywords |= {
-            "ent_coef": config.exploration[0],
-            "target_entropy": 0.0,
-        }  # unused, but "auto" needs an env
+        keywords |= {"ent_coef": config.exploration[0], "target_entropy": 0.0}  # unused, but "auto" needs an env
     model = _ALGORITHMS[config.algorithm](
         "MlpPolicy",
         env,

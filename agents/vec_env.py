@@ -27,10 +27,7 @@ class JCSMCVecEnv(BatchView, VecEnv):
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """One stream for the whole batch. SB3's seed + i would make runs with nearby seeds share channels."""
-        self._rng, self._rewind = (
-            np.random.default_rng(None if seed is None else derive_seed(seed, "training")),
-            True,
-        )
+        self._rng, self._rewind = (np.random.default_rng(None if seed is None else derive_seed(seed, "training")), True)
         return [seed] * self.num_envs
 
     def reset(self) -> NDArray[np.float32]:

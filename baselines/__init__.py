@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from baselines.datasets import Dataset
 from baselines.policies import make_policy
-from baselines.solving import SOLVERS, Solution, solve, upper_bound
+from baselines.registry import SOLVERS
+from baselines.solving import Solution, solve, upper_bound
 from baselines.tuning import tune
 
 if TYPE_CHECKING:

@@ -32,20 +32,14 @@ class _Piece(NamedTuple):
         """Split one user's interval near `echo`, but not near its ends."""
         low, ratio = self.low[user], self.high[user] / self.low[user]
         echo = np.clip(echo, low * ratio**0.2, low * ratio**0.8)
-        return [
-            self._replace(high=_with(self.high, user, echo)),
-            self._replace(low=_with(self.low, user, echo)),
-        ]
+        return [self._replace(high=_with(self.high, user, echo)), self._replace(low=_with(self.low, user, echo))]
 
 
 class _Relaxation:
     def __init__(self, size: int, n_users: int) -> None:
         k = n_users
         lifted = cp.Variable((2 * size, 2 * size), PSD=True)  # of the beam's real and imaginary parts
-        real, imaginary = (
-            lifted[:size, :size] + lifted[size:, size:],
-            lifted[:size, size:] - lifted[size:, :size],
-        )
+        real, imaginary = (lifted[:size, :size] + lifted[size:, size:], lifted[:size, size:] - lifted[size:, :size])
         entries = cp.hstack([cp.vec(real, order="C"), cp.vec(imaginary, order="C"), np.ones(1)])
         self._forms, values = cp.Parameter((2 * k + 5, 2 * size**2 + 1)), cp.Variable(2 * k + 5)
         self._residual: Any = values[:k]

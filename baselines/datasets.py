@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.policies import parse_spec
-from baselines.solving import Solution, check_solver, solve
+from baselines.registry import check_solver
+from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, Decision, InputError, Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.evaluation.trial import derive_seed
@@ -71,8 +72,7 @@ class Dataset:
         ]
         solved = [each for job in Pool(workers, scheduler, progress).run(jobs, solver) for each in job]
         decision = Decision(
-            np.array([each.decision.beam for each in solved]),
-            np.array([each.decision.bs_share for each in solved]),
+            np.array([each.decision.beam for each in solved]), np.array([each.decision.bs_share for each in solved])
         )
         rate_mbps, feasible = (
             np.array([each.outcome.rate_mbps for each in solved]),
@@ -109,16 +109,7 @@ class Dataset:
             )
             seed, solver, offloading = (text_of(arrays[name]) for name in ("seed", "solver", "offloading"))
             decision = Decision(beam, bs_share)
-            return cls(
-                scenario,
-                channels,
-                decision,
-                rate_mbps[:, 0],
-                feasible[:, 0] > 0,
-                int(seed),
-                solver,
-                offloading,
-            )
+            return cls(scenario, channels, decision, rate_mbps[:, 0], feasible[:, 0] > 0, int(seed), solver, offloading)
 
 
 def _solve_each(

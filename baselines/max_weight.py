@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from baselines.problem import Problem
+from baselines.registry import Margin
 from baselines.solvers.optimum import optimum
-from baselines.solving import Margin, Solution, solve_problem
+from baselines.solving import Solution, solve_problem
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.config.fields import Number
 from jcsmc_gym.dynamics.queues import QueueState

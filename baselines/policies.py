@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.max_weight import MaxWeightOptions, max_weight
-from baselines.solving import SOLVERS, Solution, check_solver, solve
+from baselines.registry import SOLVERS, check_solver
+from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.reader import parse_overrides
 from jcsmc_gym.envs.actions import Actions
@@ -39,10 +40,7 @@ class SolverPolicy:
         self.name, self.env_options = name, env_options
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
         self._scenario, self._offloading = scenario, env_options.offloading
-        self._observations, self._actions = (
-            Observations(scenario, env_options),
-            Actions(scenario, env_options),
-        )
+        self._observations, self._actions = (Observations(scenario, env_options), Actions(scenario, env_options))
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True

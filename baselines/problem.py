@@ -73,10 +73,7 @@ class Problem:
         self.size = self.to_beam.shape[1]
 
         amplitudes = receiver.echo_gain[:, None] * (receiver.array.steering @ self.to_beam)
-        target, clutter = (
-            np.outer(receiver.array.target, amplitudes[0]),
-            receiver.array.clutter @ amplitudes[1:],
-        )
+        target, clutter = (np.outer(receiver.array.target, amplitudes[0]), receiver.array.clutter @ amplitudes[1:])
         echo = target + clutter
         self.cloud_row = channels.cloud.conj() @ self.to_beam / np.sqrt(scenario.noise_w)
         self.leak_rows = receiver.filters @ echo

@@ -29,10 +29,7 @@ PolicyNames = Annotated[
 
 
 def scenario_of(
-    name: str | None,
-    overrides: list[str] | None,
-    channels: Path | None = None,
-    policies: list[str] | None = None,
+    name: str | None, overrides: list[str] | None, channels: Path | None = None, policies: list[str] | None = None
 ) -> "Scenario":
     """The named scenario, else a dataset's, else the one that the agents were trained on, else the default."""
     from jcsmc_gym import Scenario

@@ -33,7 +33,7 @@ def solve(
 
     import baselines
     from baselines.policies import parse_spec
-    from baselines.solving import check_solver
+    from baselines.registry import check_solver
     from jcsmc_gym import Channels, limits
 
     limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)
@@ -110,11 +110,6 @@ def _describe(facts: dict[str, Any], scenario: "Scenario", solution: "Solution")
         "Order": ", ".join(map(str, solution.decoding_order or ())),
     }
     typer.echo("\n".join(f"{label:13}{text}" for label, text in lines.items() if text))
-    columns = (
-        outcome.uplink_rate_mbps,
-        outcome.bs_rate_mbps,
-        outcome.cloud_rate_mbps,
-        solution.decision.bs_share,
-    )
+    columns = (outcome.uplink_rate_mbps, outcome.bs_rate_mbps, outcome.cloud_rate_mbps, solution.decision.bs_share)
     rows = [[str(user), *(f"{values[user]:.2f}" for values in columns)] for user in range(scenario.n_users)]
     show([["User", "Uplink (Mbit/s)", "Base station", "Cloud", "BS share"], *rows])

@@ -34,14 +34,7 @@ def reproduce(
         draws = _QUICK_DRAWS if quick else 100
     out = out or Path("results") / f"paper-{draws}"
     tables = baselines.reproduce(
-        out,
-        figures,
-        draws=draws,
-        seed=seed,
-        tolerance=tolerance,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
+        out, figures, draws=draws, seed=seed, tolerance=tolerance, workers=workers, scheduler=scheduler, progress=True
     )
     for name, table in tables.items():
         _say_written(out / name, table)
@@ -103,14 +96,7 @@ def tune(
 
     system = opt.scenario_of(scenario, overrides)
     table = baselines.tune(
-        baseline,
-        system,
-        offloading,
-        n_slots=slots,
-        seed=seed,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
+        baseline, system, offloading, n_slots=slots, seed=seed, workers=workers, scheduler=scheduler, progress=True
     )
     show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
     best = table.drop(columns="merit").iloc[0]

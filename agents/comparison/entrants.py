@@ -116,8 +116,7 @@ def _entrant(name: str | None, policy: Any) -> Entrant:
     for each in policies:
         actor_of(each)  # refuses what has no predict
     entrant = Entrant(
-        str(getattr(policies[0], "name", type(policies[0]).__name__) if name is None else name),
-        policies=policies,
+        str(getattr(policies[0], "name", type(policies[0]).__name__) if name is None else name), policies=policies
     )
     entrant.env = dict(entrant.configs[0].env if entrant.configs else _known_env(policies[0])) | env
     return entrant

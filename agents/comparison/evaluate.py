@@ -42,9 +42,7 @@ def evaluate(
     envs = [entrant.env_in(scenario, offloading, queues) for entrant in entrants]
     entries = {
         entrant.name: Entry.of(
-            _records(entrant, env, trial, pool),
-            env,
-            any(config.warm_start_slots for config in entrant.configs),
+            _records(entrant, env, trial, pool), env, any(config.warm_start_slots for config in entrant.configs)
         )
         for entrant, env in zip(entrants, envs, strict=True)
     }

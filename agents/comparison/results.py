@@ -121,13 +121,7 @@ class Comparison:
             )
             scenario, angles_deg = Scenario(**data["scenario"]), np.array(data["angles_deg"], float)
             comparison = cls(
-                scenario,
-                data["seed"],
-                data["episode_slots"],
-                data["independent_slots"],
-                angles_deg,
-                entries,
-                optimum,
+                scenario, data["seed"], data["episode_slots"], data["independent_slots"], angles_deg, entries, optimum
             )
             comparison.table()  # finds missing or uneven values while the error can still name the file
             return comparison

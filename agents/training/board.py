@@ -46,9 +46,7 @@ class Board(KVWriter):
                 self._writers[name].add_scalar(f"eval/{tag}", value, step)
         figure = Figure((7, 3.5), layout="constrained")
         draw_patterns(
-            figure.add_subplot(),
-            {"agent": record["pattern"], "optimum": self._optimum["pattern"]},
-            angles_deg,
+            figure.add_subplot(), {"agent": record["pattern"], "optimum": self._optimum["pattern"]}, angles_deg
         )
         self._writers["agent"].add_figure("eval/beampattern", figure, step, close=False)
 

@@ -22,12 +22,7 @@ _DEFAULT_TIMES = 20
 
 class Supervisor(BaseCallback):
     def __init__(
-        self,
-        run: RunFolder,
-        env: LearnerEnv,
-        validation: Validation,
-        board: Board,
-        show_steps: Callable[[int], None],
+        self, run: RunFolder, env: LearnerEnv, validation: Validation, board: Board, show_steps: Callable[[int], None]
     ) -> None:
         super().__init__()
         self._run, self._env, self._validation, self._board, self._show_steps = (
@@ -44,10 +39,7 @@ class Supervisor(BaseCallback):
         self._tasks = (
             (self._log, math.ceil(total_steps / _CURVE_POINTS)),
             (self._evaluate, self._config.eval_every_steps or math.ceil(total_steps / _DEFAULT_TIMES)),
-            (
-                self._checkpoint,
-                self._config.checkpoint_every_steps or math.ceil(total_steps / _DEFAULT_TIMES),
-            ),
+            (self._checkpoint, self._config.checkpoint_every_steps or math.ceil(total_steps / _DEFAULT_TIMES)),
         )
 
     def _on_training_start(self) -> None:

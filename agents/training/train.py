@@ -64,11 +64,7 @@ def train(
 
 
 def resume(
-    run: str | PathLike[str],
-    *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: bool = False,
+    run: str | PathLike[str], *, workers: int | None = None, scheduler: str | None = None, progress: bool = False
 ) -> Path:
     """Continue a run, or each seed of one, from its last checkpoint to the steps first asked for."""
     folder = Path(run)
@@ -124,11 +120,7 @@ def _learn_alone(run: RunFolder, pool: Pool) -> None:
         task = bar.add_task(config.algorithm.upper(), total=config.total_steps, completed=steps)
         model.set_logger(board.logger)
         supervisor = Supervisor(
-            run,
-            env,
-            validation,
-            board,
-            lambda done: bar.update(task, completed=min(done, config.total_steps)),
+            run, env, validation, board, lambda done: bar.update(task, completed=min(done, config.total_steps))
         )
         try:
             model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]

@@ -26,10 +26,7 @@ class AdmmStep(Surrogate):
         rates = cp.hstack([self.bs, self.cloud, np.zeros(2 * n_users)])
         residuals = cp.multiply(self.terms[0], rates) + cp.multiply(self.terms[1], cp.hstack([self.m] * 4))
         # Without these, r = z/m absorbs any z as m nears 0, and a user keeps both tiers.
-        ties = [
-            self.bs <= cp.multiply(self.tops[0], self.m),
-            self.cloud <= cp.multiply(self.tops[1], 1 - self.m),
-        ]
+        ties = [self.bs <= cp.multiply(self.tops[0], self.m), self.cloud <= cp.multiply(self.tops[1], 1 - self.m)]
         cost = cp.sum_squares(residuals + self.terms[2]) - self.gain
         self.program = cp.Problem(cp.Minimize(cost), self.constraints + ties)
 
@@ -56,14 +53,9 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
         shifts = _RHO * duals
         r_b, r_c = np.maximum(rates_bits / unit_bits + shifts[:2], 0) / np.maximum([m, 1 - m], 1e-6)
         m_copy = np.clip(
-            ((m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]) / (1 / _RHO[2] + m * m / _RHO[3]),
-            0,
-            1,
+            ((m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]) / (1 / _RHO[2] + m * m / _RHO[3]), 0, 1
         )
-        slopes, offsets = (
-            np.array([-r_b, r_c, ones, 1 - m_copy]),
-            np.array([0 * ones, -r_c, -m_copy, 0 * ones]),
-        )
+        slopes, offsets = (np.array([-r_b, r_c, ones, 1 - m_copy]), np.array([0 * ones, -r_c, -m_copy, 0 * ones]))
         per_rate = np.vstack([scales / unit_bits * ones, 0 * ones, 0 * ones])
         step.terms.value = (np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)).reshape(3, -1)
         step.set_beam(problem, z)
@@ -84,11 +76,7 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
     final = wmmse(problem, z, m > 0.5, tolerance, max_iterations)
     history.append(final.point.value)
     return Result(
-        final.point,
-        final.converged and not message,
-        len(history) - 1,
-        tuple(history),
-        message or final.message,
+        final.point, final.converged and not message, len(history) - 1, tuple(history), message or final.message
     )
 
 

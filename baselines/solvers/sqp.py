@@ -88,10 +88,7 @@ class Sqp:
         if not np.isfinite(found.x).all():
             return Climb(start, False, found.nit, math.inf)
         z = self._to_complex(found.x[:n])
-        bs_bits, cloud_bits = (
-            to_users[:, : len(on_bs)] @ found.x[bs],
-            to_users[:, len(on_bs) :] @ found.x[cloud],
-        )
+        bs_bits, cloud_bits = (to_users[:, : len(on_bs)] @ found.x[bs], to_users[:, len(on_bs) :] @ found.x[cloud])
         point = max(problem.settle_rates(z, bs_bits, cloud_bits, assignment), start, key=lambda point: point.value)
         lost_bits = problem.clear_bits - problem.links(point.z)[0]
         echo_cost = float(found.multipliers[:k] @ lost_bits) / (abs(point.value) + TINY)
@@ -128,10 +125,7 @@ class Sqp:
         """√SINR − √floor, which is nearly linear in the beam, and its gradient."""
         clutter, target, real, imaginary = powers[-4:].tolist()
         lost = (real * real + imaginary * imaginary) / clutter
-        root, scale = (
-            math.sqrt(max(target - lost, 1e-12 * self._problem.floor)),
-            self._problem.best_sinr**-0.5,
-        )
+        root, scale = (math.sqrt(max(target - lost, 1e-12 * self._problem.floor)), self._problem.best_sinr**-0.5)
         factors = np.array([lost / clutter, 1, -2 * real / clutter, -2 * imaginary / clutter])
         return (root - math.sqrt(self._problem.floor)) * scale, factors.dot(slopes[-4:]) * (scale / root)
 

@@ -98,13 +98,7 @@ def _draw_panel(axes: Axes, study: Study, table: pd.DataFrame) -> None:
         axes.set_ylim(-90, 3)
     axes.grid(alpha=0.3)
     legend = axes.legend(
-        lines.values(),
-        lines,
-        fontsize=8,
-        ncols=2,
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.17),
-        frameon=False,
+        lines.values(), lines, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from baselines.problem import Problem
+from baselines.registry import check_solver
 from baselines.solvers.sqp import Sqp
-from baselines.solving import Solution, check_solver, solve
+from baselines.solving import Solution, solve
 from baselines.study.curves import Study, run_study
 from baselines.study.journal import Sample, Task
 from jcsmc_gym import Channels, Scenario, beampattern, limits
@@ -49,24 +50,12 @@ class _Plan(NamedTuple):
     tolerance: float
 
     def tasks(
-        self,
-        panel: str,
-        series: str,
-        xs: Sequence[Any],
-        scheme: _Scheme,
-        scenario: Scenario,
-        read: Callable[..., Any],
+        self, panel: str, series: str, xs: Sequence[Any], scheme: _Scheme, scenario: Scenario, read: Callable[..., Any]
     ) -> list[Task]:
         """Every figure uses the same draws, so that curves differ by scheme and not by luck."""
         seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.draws)]
         return [
-            Task(
-                panel,
-                series,
-                tuple(xs),
-                draw,
-                partial(_sample, scheme, scenario, seed, self.tolerance, read, xs),
-            )
+            Task(panel, series, tuple(xs), draw, partial(_sample, scheme, scenario, seed, self.tolerance, read, xs))
             for draw, seed in enumerate(seeds)
         ]
 
@@ -111,10 +100,7 @@ def _feasible(scenario: Scenario, seed: int, best_beam: bool, floors_db: Any) ->
 
 
 def _convergence(plan: _Plan) -> Study:
-    tasks, panels = (
-        [],
-        {"Algorithm 1: partial": "partial (WMMSE-AO)", "Algorithm 2: binary": "binary (ADMM-AO)"},
-    )
+    tasks, panels = ([], {"Algorithm 1: partial": "partial (WMMSE-AO)", "Algorithm 2: binary": "binary (ADMM-AO)"})
     for panel, series in panels.items():
         mode = _SCHEMES[series].offloading
         xs = list(range(0, _ITERATIONS[mode] + 1, 2))
@@ -124,12 +110,7 @@ def _convergence(plan: _Plan) -> Study:
 
 
 def _offloading_and_order(plan: _Plan) -> Study:
-    names = {
-        "ADMM-AO": "admm",
-        "exhaustive": "exhaustive",
-        "random": "random-offloading",
-        "optimum": "optimum",
-    }
+    names = {"ADMM-AO": "admm", "exhaustive": "exhaustive", "random": "random-offloading", "optimum": "optimum"}
     offloading = {series: _Scheme(solver, "binary") for series, solver in names.items()}
     tasks = plan.rates("Binary offloading", offloading, _PAPER, "n_users", (2, 3, 4))
     orders = {

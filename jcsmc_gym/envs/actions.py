@@ -75,10 +75,7 @@ class Actions:
         coordinates = (coordinates - self._centre) / self._scale
 
         action = np.empty((*batch, *self.space.shape))
-        action[..., : self._size], action[..., self._size : 2 * self._size] = (
-            coordinates.real,
-            coordinates.imag,
-        )
+        action[..., : self._size], action[..., self._size : 2 * self._size] = (coordinates.real, coordinates.imag)
         # Power outside the subspace reaches nothing, so it is not sent.
         inside = 1 if basis is None else norm2(np.vecdot(basis, unit[..., None, :]))
         action[..., 2 * self._size] = 2 * inside * outcome.beam_power_w / peak_w - 1

@@ -45,11 +45,7 @@ class Engine:
     """
 
     def __init__(
-        self,
-        scenario: Scenario | Source | None,
-        options: EnvOptions,
-        channels: ChannelsLike,
-        n_envs: int | None,
+        self, scenario: Scenario | Source | None, options: EnvOptions, channels: ChannelsLike, n_envs: int | None
     ) -> None:
         self.scenario = Scenario() if scenario is None else Scenario.load(scenario)
         self.options = options

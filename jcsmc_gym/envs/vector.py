@@ -72,13 +72,7 @@ class JCSMCVectorEnv(BatchView, VectorEnv):
         observation, reward, info = self._engine.step(actions)
         self._elapsed += 1
         info |= {f"_{key}": ~terminated for key in info}  # Gymnasium's masks: every env has every key
-        return (
-            observation,
-            reward,
-            terminated,
-            np.full(self.num_envs, self._elapsed == self._episode_slots),
-            info,
-        )
+        return (observation, reward, terminated, np.full(self.num_envs, self._elapsed == self._episode_slots), info)
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -27,18 +27,12 @@ class Viewer:
         from jcsmc_gym.plots.slot import draw_slot
 
         if engine.played is None:
-            channels, decision = (
-                engine.slot.truth,
-                engine.decode(np.zeros(engine.batch + engine.actions.space.shape)),
-            )
+            channels, decision = (engine.slot.truth, engine.decode(np.zeros(engine.batch + engine.actions.space.shape)))
         else:
             channels, decision = engine.played
         if index is not None:
             limit_w = None if decision.cpu_limit_w is None else decision.cpu_limit_w[index]
-            channels, decision = (
-                channels[index],
-                Decision(decision.beam[index], decision.bs_share[index], limit_w),
-            )
+            channels, decision = (channels[index], Decision(decision.beam[index], decision.bs_share[index], limit_w))
         figure = self._figure = self._figure or self._open()
         figure.clear()
         draw_slot(figure, engine.scenario, channels, decision, simulate(engine.scenario, channels, decision))

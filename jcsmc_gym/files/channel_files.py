@@ -38,10 +38,7 @@ def load_channels(
             warnings.warn(f"{path}: its own {', '.join(stored)} are used, not the scenario's.", stacklevel=3)
         if scenario.csi_delay_slots:
             warnings.warn(f"{path}: a dataset's slots are unrelated, so late estimates say nothing.", stacklevel=3)
-    for name, distance_m in (
-        ("uplink", np.mean(scenario.user_distance_m)),
-        ("cloud", scenario.cloud_distance_m),
-    ):
+    for name, distance_m in (("uplink", np.mean(scenario.user_distance_m)), ("cloud", scenario.cloud_distance_m)):
         power = np.mean(abs(getattr(channels, name)) ** 2)
         excess_db = 10 * np.log10(power / path_amplitude(distance_m) ** 2) if power else 0
         if excess_db > _SUSPECT_DB or (noise_normalised and excess_db < -_SUSPECT_DB):

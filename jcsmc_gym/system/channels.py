@@ -72,12 +72,7 @@ class Channels:
 
     @classmethod
     def load(
-        cls,
-        scenario: Scenario,
-        path: str | PathLike[str],
-        *,
-        layout: str | None = None,
-        noise_normalised: bool = False,
+        cls, scenario: Scenario, path: str | PathLike[str], *, layout: str | None = None, noise_normalised: bool = False
     ) -> "Channels":
         """The slots in a .npz or .mat file, on one leading axis. See docs/files.md.
 
@@ -147,10 +142,7 @@ def check_fit(scenario: Scenario, channels: Channels) -> None:
 
 def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
     """The geometry fields of `Channels` as the scenario fixes them."""
-    distances_m = [
-        scenario.target_distance_m,
-        *np.broadcast_to(scenario.clutter_distance_m, scenario.n_clutter),
-    ]
+    distances_m = [scenario.target_distance_m, *np.broadcast_to(scenario.clutter_distance_m, scenario.n_clutter)]
     return {
         "angles_deg": np.array([scenario.target_angle_deg, *scenario.clutter_angles_deg]),
         "echo_gain": echo_amplitude(distances_m).astype(complex),
@@ -160,11 +152,7 @@ def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
 
 
 def _checked(
-    name: str,
-    values: ArrayLike,
-    kind: type,
-    core: tuple[int, ...],
-    batches: list[tuple[int, ...]] | None = None,
+    name: str, values: ArrayLike, kind: type, core: tuple[int, ...], batches: list[tuple[int, ...]] | None = None
 ) -> Any:
     try:
         array: Any = np.asarray(values).astype(kind, order="C", casting="same_kind")
