@@ -1,6 +1,7 @@
 """What a run writes to TensorBoard."""
 
 import re
+import time
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ class Board(KVWriter):
     """The agent and each baseline are TensorBoard runs with the same `eval/` tags, so they share charts."""
 
     def __init__(self, folder: Path, resumed_at: int | None, baselines: dict[str, Record], optimum: Record) -> None:
+        if resumed_at is not None:
+            time.sleep(1)  # event files are read in the order of their names, which count whole seconds
         # Events that a killed run wrote after its last checkpoint are purged.
         purge_step = 0 if resumed_at is None else resumed_at + 1
         self._writers = {

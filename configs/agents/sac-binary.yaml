@@ -2,10 +2,10 @@
 # cloud in every slot before its critic has learnt that the strongest user is the one to send.
 algorithm: sac
 env: {offloading: binary, beam: subspace, observation: summary, miss_penalty: 0.02, shortfall_penalty: 0.1}
-total_steps: 1.5e6
+total_steps: 3e6
 n_envs: 256
 activation: relu
-learning_rate: [2e-3, 3e-4]
-exploration: [2, 0.004]
+learning_rate: [2e-3, 2e-4]
+exploration: [4, 0.006]
 reward_gain: 30
-hyperparameters: {batch_size: 256, gradient_steps: 4, buffer_size: 4e5, learning_starts: 5e4}
+hyperparameters: {batch_size: 256, gradient_steps: 4, buffer_size: 1e6, learning_starts: 5e4}
