@@ -18,9 +18,9 @@ from jcsmc_gym.system.scenario import Queue
 class MaxWeightOptions(Margin):
     """The defaults are tuned on the `bursty` preset."""
 
-    backlog_weight: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
-    energy_price: Annotated[Number, Field(ge=0, le=1e9)] = 600.0  # Mbit/J, with the store empty
-    base_price: Annotated[Number, Field(ge=0, le=1e9)] = 100.0  # Mbit/J, with the store full
+    backlog_weight: Annotated[Number, Field(ge=0, le=1e6)] = 2.0
+    energy_price: Annotated[Number, Field(ge=0, le=1e9)] = 100.0  # Mbit/J, added when the store is empty
+    base_price: Annotated[Number, Field(ge=0, le=1e9)] = 100.0  # Mbit/J
 
 
 def max_weight(

@@ -16,9 +16,9 @@ _GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     "optimum": _MARGINS_DB,
     "heuristic": _MARGINS_DB,
     "max-weight": {
-        "backlog_weight": (0, 0.5, 1, 2, 4),
-        "energy_price": (100, 200, 400, 800, 1600),
-        "base_price": (0, 100, 200, 400),
+        "backlog_weight": (0, 1, 2, 4, 8),
+        "energy_price": (25, 50, 100, 200, 400),
+        "base_price": (0, 50, 100, 150, 300),
     },
 }
 
