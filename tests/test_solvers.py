@@ -247,3 +247,12 @@ def test_a_very_weak_beam_survives_float32():
     for _ in range(20):
         observation, _, _, _, info = env.step(policy.predict(observation)[0])
         assert info["sensing_ok"]
+
+
+@pytest.mark.parametrize("seed", [1089, 1223])
+def test_optimum_copes_with_strong_clutter_on_two_antennas(seed):
+    scenario = random_scenario(np.random.default_rng(seed))
+    channels = Channels.draw(scenario, seed=seed)
+    rival = solve("bs-only", scenario, channels, max_iterations=300).outcome.rate_mbps
+    for offloading in ("partial", "binary"):
+        assert solve("optimum", scenario, channels, offloading).outcome.rate_mbps >= 0.9995 * rival

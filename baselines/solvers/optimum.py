@@ -13,7 +13,7 @@ from baselines.solvers.sqp import Climb, Sqp
 from jcsmc_gym import limits
 from jcsmc_gym.system.algebra import Complex, norm2
 
-STARTS = 10
+STARTS = 11
 _NEGLIGIBLE = 2e-5  # of the value
 _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
 _ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
@@ -88,7 +88,9 @@ class _Search:
         ranked = sorted(self._visited.values(), key=lambda entry: -entry[0].point.value)
         for rank, (found, assignment, bound) in enumerate(ranked[:_MOST_RESTARTED]):
             close = found.point.value >= self.best.point.value - _RESTART_WINDOW * abs(self.best.point.value)
-            if (close or rank < _ALWAYS_RESTARTED) and (self._could_win(bound) or not found.converged):
+            if (close or rank < _ALWAYS_RESTARTED or not found.converged) and (
+                self._could_win(bound) or not found.converged
+            ):
                 self.restart(found, assignment)
         return self.best
 
@@ -109,12 +111,13 @@ class _Search:
         return found
 
     def _other_starts(self, z: Complex, assignment: Assignment | None) -> Iterator[Complex]:
-        """The best closed-form beam, the weakest feasible one, then the same few random turns of the two."""
+        """The best closed-form beam, the weakest and the strongest feasible ones, then fixed random turns."""
         weakest = self._likely[0]
         if assignment is None:
             z = self._problem.settle(self._likely).z
             yield z
         yield weakest
+        yield self._start
         rng = np.random.default_rng(0)
         for index in count():
             near = weakest if index % 4 == 2 else z

@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 from baselines.problem import Assignment, Point, Problem
 from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2
 
+_RETRIES = 8
+_REACH = 0.3
 _IDLE = 1e-9
 _BITS = 1 / math.log(2)
 
@@ -32,6 +34,17 @@ class Sqp:
 
     def climb(self, z: Complex, assignment: Assignment | None) -> Climb:
         """The local optimum reached from `z`, with users tied to tiers if an assignment is given."""
+        found = self._run(z, assignment, careful=False)
+        for _ in range(_RETRIES):
+            if found.converged:
+                break
+            again = self._run(found.point.z if found.point.value > -math.inf else z, assignment, careful=True)
+            better = again.point.value >= found.point.value - 1e-7 * abs(found.point.value)
+            found = (again if better else found)._replace(iterations=found.iterations + again.iterations)
+        return found
+
+    def _run(self, z: Complex, assignment: Assignment | None, careful: bool) -> Climb:
+        """`careful` scales the beam's variables to the links' curvature and keeps them near the start."""
         problem, n, k = self._problem, self._n, self._problem.n_users
         active = problem.cap_bits > _IDLE * problem.cap_bits.max()  # an empty queue would pin a variable twice
         on_bs = np.flatnonzero(active if assignment is None else active & assignment)
@@ -51,8 +64,15 @@ class Sqp:
         linear = jacobian.copy()
         constant = np.concatenate([problem.clear_bits, np.zeros(3), problem.cap_bits[capped]]) / unit
 
+        start = problem.settle(z, assignment)
+        first, reach = self._to_real(start.z), [(-1.0, 1.0)] * n
+        if careful:
+            stretch = self._stretch(first)
+            first = np.linalg.solve(stretch, first)
+            reach = [(middle - _REACH, middle + _REACH) for middle in first]
+
         def constraints(x: Real) -> tuple[Real, Real]:
-            beam, rates = x[:n], x[bs]
+            beam, rates = stretch.dot(x[:n]) if careful else x[:n], x[bs]
             powers, slopes = self._evaluate(beam)
             logs = np.log(powers[:-4]) * (_BITS / unit)
             log_slopes = slopes[:-4] * (2 * _BITS / unit / powers[:-4, None])
@@ -64,6 +84,8 @@ class Sqp:
             squares = cpu_cost * rates * rates
             values[k + 2] = 1 - beam.dot(beam) - squares.dot(rates)
             jacobian[k + 2, :n], jacobian[k + 2, bs] = -2 * beam, -3 * squares
+            if careful:
+                jacobian[:, :n] = jacobian[:, :n] @ stretch
             return values, jacobian
 
         evaluate = _remember_last(constraints)
@@ -74,25 +96,29 @@ class Sqp:
             values, slopes = evaluate(x)
             return price * (1 - values[k + 2]) - gains.dot(x), -price * slopes[k + 2] - gains
 
-        start = problem.settle(z, assignment)
         rates = [start.bs_bits[on_bs] / problem.bs_scale, start.cloud_bits[on_cloud] / problem.cloud_scale]
         found = minimize(
             cost,
-            np.concatenate([self._to_real(start.z), *rates]),
+            np.concatenate([first, *rates]),
             jac=True,
             method="SLSQP",
-            bounds=[(-1, 1)] * n + [(0, None)] * (len(gains) - n),
+            bounds=reach + [(0, None)] * (len(gains) - n),
             constraints={"type": "ineq", "fun": lambda x: evaluate(x)[0], "jac": lambda x: evaluate(x)[1]},
-            options={"maxiter": 300, "ftol": 1e-8},
+            options={"maxiter": 100, "ftol": 1e-8},
         )
         if not np.isfinite(found.x).all():
             return Climb(start, False, found.nit, math.inf)
-        z = self._to_complex(found.x[:n])
+        z = self._to_complex(stretch @ found.x[:n] if careful else found.x[:n])
         bs_bits, cloud_bits = (to_users[:, : len(on_bs)] @ found.x[bs], to_users[:, len(on_bs) :] @ found.x[cloud])
-        point = max(problem.settle_rates(z, bs_bits, cloud_bits, assignment), start, key=lambda point: point.value)
+        points = [problem.settle_rates(z, bs_bits, cloud_bits, assignment), start]
+        if assignment is None and norm2(z) > 0.999:
+            # The power constraint's tolerance buys a visible rate, being under a cube root. Do not count on it.
+            points.append(problem.settle(z))
+        point = max(points, key=lambda point: point.value)
         lost_bits = problem.clear_bits - problem.links(point.z)[0]
         echo_cost = float(found.multipliers[:k] @ lost_bits) / (abs(point.value) + TINY)
-        return Climb(point, bool(found.success), found.nit, echo_cost)
+        inside = not careful or abs(found.x[:n] - first).max() < 0.999 * _REACH
+        return Climb(point, bool(found.success and inside), found.nit, echo_cost)
 
     def best_sensing_beam(self) -> Complex:
         """The beam of the highest sensing SINR. It uses all the power."""
@@ -113,6 +139,14 @@ class Sqp:
                 x = minimize(cost, x, jac=True, method="SLSQP", options={"maxiter": 300, "ftol": 1e-12}).x
                 beams.append(self._to_complex(x / np.linalg.norm(x)))
         return beams[int(np.nanargmax(problem.links(np.array(beams))[2]))]
+
+    def _stretch(self, beam: Real) -> Real:
+        """The map from variables in which a unit step changes the beam's power, or an echo's, by about itself."""
+        powers, forms = self._evaluate(beam)[0], self._forms.reshape(-1, self._n, self._n)
+        k = self._problem.n_users
+        echoes = (forms[k : 2 * k] / powers[k : 2 * k, None, None]).mean(0) + forms[-4] / powers[-4]
+        curvatures, axes = np.linalg.eigh(echoes)
+        return axes / np.sqrt(np.maximum(curvatures, 0) + 1 / (beam.dot(beam) + TINY))
 
     def _evaluate(self, beam: Real) -> tuple[Real, Real]:
         """Each form's value, plus the noise where it is a received power, and half its gradient."""
