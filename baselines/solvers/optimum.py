@@ -17,11 +17,12 @@ STARTS = 11
 _NEGLIGIBLE = 2e-5  # of the value
 _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
 _ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
+_HEAVY_ECHO = 0.3  # where it costs this share of the value, local optima are many
 _MOST_NEIGHBOURS = 40
 
 
 def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> Result:
-    """`start` is a beam that meets the floor. `starts` caps the local searches for one assignment."""
+    """`start` is a beam that meets the floor. `starts` local searches an assignment, tripled under a heavy echo."""
     search = _Search(problem, start, starts)
     if not binary:
         return search.result(search.restart(search.first(None), None))
@@ -65,7 +66,8 @@ class _Search:
 
     def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
         """More starts, if the echo costs a binding uplink anything: that is what makes local optima."""
-        starts = islice(self._other_starts(best.point.z, assignment), self._starts - 1)
+        n_starts = self._starts * (3 if best.echo_cost > _HEAVY_ECHO else 1)
+        starts = islice(self._other_starts(best.point.z, assignment), n_starts - 1)
         while not (best.converged and best.echo_cost < _NEGLIGIBLE) and (z := next(starts, None)) is not None:
             found = self._climb(z, assignment)
             if found.point.value > best.point.value - (0 if best.converged else 1e-7 * abs(best.point.value)):
