@@ -9,6 +9,5 @@ JCSMC-Partial-v0: &ppo
   gamma: 0.0
   learning_rate: 0.001
   policy_kwargs: "dict(log_std_init=-1.5)"
-  env_kwargs: {beam: subspace, observation: summary}
 
 JCSMC-Binary-v0: *ppo

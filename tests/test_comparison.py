@@ -106,6 +106,12 @@ def test_names_stay_text_in_every_output(tmp_path):
     pd.testing.assert_frame_equal(agents.Comparison.load(tmp_path).table(), comparison.table())
 
 
+def test_a_policy_that_never_meets_the_floor_can_be_saved(tmp_path):
+    comparison = agents.evaluate({"good": Fixed(), "silent": Fixed(-1)}, n_slots=5, workers=1)
+    comparison.save(tmp_path)
+    assert np.isnan(comparison.difference("good", "silent")["rate_share"])
+
+
 def test_a_scenario_that_nothing_can_serve_is_reported(tmp_path):
     comparison = agents.evaluate(["heuristic", "random"], {"min_sensing_sinr_db": 50}, n_slots=5, workers=1)
     comparison.save(tmp_path)

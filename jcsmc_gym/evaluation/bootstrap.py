@@ -31,15 +31,17 @@ def estimate(
 
     with np.errstate(invalid="ignore", divide="ignore"):
         value = float(statistic(np.ones((1, len(units))), *(np.full((1, n), 1 / n) for n in n_seeds))[0])
-        if len(labels) < _FEWEST_UNITS or np.isnan(value):
+        if not np.isfinite(value):  # a share of nothing
+            return np.nan, np.nan, np.nan
+        if len(labels) < _FEWEST_UNITS:
             return value, np.nan, np.nan
         chunk = max(_CHUNK_VALUES // (len(units) * max(n_seeds, default=1)), 1)
         sizes = [min(chunk, _RESAMPLES - done) for done in range(0, _RESAMPLES, chunk)]
         draws = [
             statistic(counts(len(labels), size)[:, unit_of], *(counts(n, size) / n for n in n_seeds)) for size in sizes
         ]
-    low, high = np.nanpercentile(np.concatenate(draws), [2.5, 97.5])
-    return value, float(low), float(high)
+        low, high = np.nanpercentile(np.concatenate(draws), [2.5, 97.5])
+    return (value, float(low), float(high)) if np.isfinite([low, high]).all() else (value, np.nan, np.nan)
 
 
 def total_of(values: Real, slots: Real, seeds: Real) -> Real:
