@@ -18,7 +18,7 @@ from baselines.solvers.convex import compiled, run
 from baselines.solvers.sqp import Sqp
 from jcsmc_gym.system.algebra import Real
 
-_CLOSE_ENOUGH = 1e-4
+CLOSE_ENOUGH = 1e-4
 _SUM_PRIORITY = 3
 _SOLVER_MARGIN = 1 + 1e-6  # Clarabel solves to 1e-8
 
@@ -146,7 +146,7 @@ def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -
 
     add(_Piece(np.ones(k), high, np.ones((2, k))), ceiling)
     for _ in range((max_pieces - 1) // 2):
-        if not pieces or not pieces[0][2] or -pieces[0][0] <= known_value * (1 + _CLOSE_ENOUGH):
+        if not pieces or not pieces[0][2] or -pieces[0][0] <= known_value * (1 + CLOSE_ENOUGH):
             break
         value, _, halves = heapq.heappop(pieces)
         for half in halves:

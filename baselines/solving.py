@@ -55,9 +55,9 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
 def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "partial", max_pieces: int = 100) -> float:
     """A rate in Mbit/s that no decision meeting the floor can exceed; 0 where none meets it.
 
-    `max_pieces` caps the convex problems solved. The bound holds for any number; more can only tighten it.
+    `max_pieces` caps the convex problems of a search. The bound holds for any number; more can only tighten it.
     """
-    from baselines.bound import bound
+    from baselines.bound import CLOSE_ENOUGH, bound
 
     limits.check_count("max_pieces", max_pieces, 1_000_000)
     scenario = Scenario.load(scenario)
@@ -68,7 +68,10 @@ def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "parti
     offloading = check_solver("optimum", scenario, offloading, {})[0]
     best = solve("optimum", scenario, channels, offloading)
     known_value = best.feasible * float(best.outcome.rate_mbps) / problem.unit_mbps
-    return bound(problem, offloading == "binary", known_value, max_pieces) * problem.unit_mbps
+    value = bound(problem, offloading == "binary", known_value, max_pieces)
+    if offloading == "binary" and value > known_value * (1 + CLOSE_ENOUGH):
+        value = min(value, bound(problem, False, known_value, max_pieces))  # it spends no pieces on tiers
+    return value * problem.unit_mbps
 
 
 def can_serve(scenario: Scenario, channels: Channels) -> bool:

@@ -152,4 +152,5 @@ def test_a_policys_own_mode_wins_and_a_run_cannot_hide_behind_a_name(tmp_path, m
     monkeypatch.chdir(shutil.copytree(DATA / "format-1" / "run", tmp_path / "random").parent)
     with pytest.raises(InputError, match=r"write \./random"):
         agents.evaluate(["random"])
-    assert agents.evaluate([Path("random")], n_slots=10, workers=1).table()["score"].item() > 0.5
+    stored = agents.Comparison.load(DATA / "format-1").table()["score"]["run"]
+    assert agents.evaluate([Path("random")], n_slots=10, workers=1).table()["score"].item() == pytest.approx(stored)

@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.problem import Assignment, Problem, Result
 from baselines.solvers.plane import plane_beams
-from jcsmc_gym.system.algebra import TINY, Complex, abs2, norm2, orthonormalise
+from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, norm2, orthonormalise
 from jcsmc_gym.system.subspace import DEPENDENT
 
 _POWERS = np.linspace(0, 1, 16) ** 2  # of the budget that sensing leaves; finer where the beam is weak
@@ -21,17 +21,25 @@ def heuristic(problem: Problem, start: Complex, binary: bool) -> Result:
 
 def likely_beams(problem: Problem, start: Complex) -> Complex:
     """At 16 powers, the beams nearest to the cloud that just meet the floor. The first is the weakest that does."""
-    least = min(problem.floor / problem.links(start)[2], 1.0)
-    power = least + (1 - least) * _POWERS
-    beams = [np.sqrt(power)[:, None] * start]  # these meet the floor wherever the clutter is
+
+    def powers(beam: Complex) -> Real:
+        least = min(problem.floor / max(problem.links(beam)[2], TINY), 1.0)
+        return least + (1 - least) * _POWERS
+
+    beams = [np.sqrt(powers(start))[:, None] * start]  # these meet the floor wherever the clutter is
     for plane in (_quieter_plane(problem, depth) for depth in (0, 0.5, 1)):
-        on_target = np.full(len(power), least)
+        power = powers(plane[0])
+        on_target = np.full(len(power), power[0])
         for _ in range(3):  # each pass makes up for what the clutter took in the one before
             z = plane_beams(problem, power, on_target, plane)
             part = abs2(z @ plane[0].conj())
             on_target = 1.0005 * part * problem.floor / np.maximum(problem.links(z)[2], TINY)
         beams.append(z)
-    return np.concatenate(beams)
+    z = np.concatenate(beams)
+    for _ in range(2):  # close clutter leaves some still short: give those the power that they lack
+        lack = problem.floor / np.maximum(problem.links(z)[2], TINY)
+        z = z * np.sqrt(np.minimum(np.where(lack > 1 + 1e-9, 1.005 * lack, 1), 1 / (norm2(z) + TINY)))[:, None]
+    return z
 
 
 def random(problem: Problem, binary: bool, rng: np.random.Generator) -> Result:
