@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jcsmc_gym.config.fields import Flag
+from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.files.arrays import Arrays, read_arrays
 from jcsmc_gym.files.versions import check_version
@@ -24,9 +26,19 @@ _LAYOUTS = [
 ]
 
 
-def load_channels(
-    scenario: Scenario, path: str | PathLike[str], layout: str | None, noise_normalised: bool
-) -> Channels:
+class ReadOptions(Settings):
+    """How to read a channel file. docs/files.md has each option."""
+
+    layout: str | None = None
+    noise_normalised: Flag = False
+    path_loss: Flag = False
+    uplink_name: str | None = None
+    cloud_name: str | None = None
+    draw_cloud: Flag = False
+
+
+def load_channels(scenario: Scenario, path: str | PathLike[str], options: ReadOptions) -> Channels:
+    layout, noise_normalised = options.layout, options.noise_normalised
     path = Path(path).expanduser()
     arrays, names = read_arrays(path, ("uplink", "cloud", "layout", "format_version", *GEOMETRY))
     try:

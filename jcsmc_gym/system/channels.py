@@ -72,15 +72,32 @@ class Channels:
 
     @classmethod
     def load(
-        cls, scenario: Scenario, path: str | PathLike[str], *, layout: str | None = None, noise_normalised: bool = False
+        cls,
+        scenario: Scenario,
+        path: str | PathLike[str],
+        *,
+        layout: str | None = None,
+        noise_normalised: bool = False,
+        path_loss: bool = False,
+        uplink_name: str | None = None,
+        cloud_name: str | None = None,
+        draw_cloud: bool = False,
     ) -> "Channels":
         """The slots in a .npz or .mat file, on one leading axis. See docs/files.md.
 
         `layout` names the axes of `uplink`, such as "NKT" (antennas, users, slots), where sizes cannot.
         """
-        from jcsmc_gym.files.channel_files import load_channels
+        from jcsmc_gym.files.channel_files import ReadOptions, load_channels
 
-        return load_channels(Scenario.load(scenario), path, layout, noise_normalised)
+        options = ReadOptions(
+            layout=layout,
+            noise_normalised=noise_normalised,
+            path_loss=path_loss,
+            uplink_name=uplink_name,
+            cloud_name=cloud_name,
+            draw_cloud=draw_cloud,
+        )
+        return load_channels(Scenario.load(scenario), path, options)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
