@@ -14,18 +14,17 @@ from baselines.registry import check_solver
 from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, Decision, InputError, Scenario
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.evaluation.trial import derive_seed
-from jcsmc_gym.files.arrays import is_matlab, read_arrays, write_arrays
-from jcsmc_gym.files.channel_files import channels_from, per_slot, stored_scenario, text_of
-from jcsmc_gym.files.safe import reading
+from jcsmc_gym.files.arrays import is_matlab, open_variables, write_arrays
+from jcsmc_gym.files.channel_files import ReadOptions, read_channels
+from jcsmc_gym.files.dataset_files import dataset_scenario, per_slot
+from jcsmc_gym.files.variables import text_of
 from jcsmc_gym.files.versions import FORMAT_VERSIONS
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.system.algebra import Real
 from jcsmc_gym.system.channels import GEOMETRY
 
 _SLOTS_A_JOB = 25
-_TEXTS = ("scenario", "seed", "solver", "offloading", "layout", "format_version")
-_ARRAYS = ("uplink", "cloud", "beam", "bs_share", "rate_mbps", "feasible", *GEOMETRY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +96,16 @@ class Dataset:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        scenario = stored_scenario(path)
-        if scenario is None:
-            raise InputError(f"{path}: not a dataset; for plain channels use Channels.load")
-        arrays, names = read_arrays(Path(path), (*_ARRAYS, *_TEXTS))
-        with reading(Path(path), "dataset"):
-            channels = channels_from(scenario, arrays, names, None, 1)
+        with open_variables(Path(path).expanduser()) as variables:
+            scenario = dataset_scenario(variables)
+            if scenario is None:
+                raise InputError("not a dataset; for plain channels use Channels.load")
+            channels = Channels.from_arrays(scenario, **read_channels(scenario, variables, ReadOptions())[0])
             beam, bs_share, rate_mbps, feasible = (
-                per_slot(name, arrays[name], len(channels), text_of(arrays["layout"]) == "TKN")
+                per_slot(variables, name, len(channels), text_of(variables["layout"]) == "TKN")
                 for name in ("beam", "bs_share", "rate_mbps", "feasible")
             )
-            seed, solver, offloading = (text_of(arrays[name]) for name in ("seed", "solver", "offloading"))
+            seed, solver, offloading = (text_of(variables[name]) for name in ("seed", "solver", "offloading"))
             decision = Decision(beam, bs_share)
             return cls(scenario, channels, decision, rate_mbps[:, 0], feasible[:, 0] > 0, int(seed), solver, offloading)
 

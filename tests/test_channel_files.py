@@ -74,7 +74,7 @@ def test_noise_normalised_channels_warn_or_are_rescaled(tmp_path):
     [
         ({"H": np.ones((8, 3)), "cloud": np.ones(8)}, "named uplink; the file has: H, cloud"),
         ({"uplink": np.ones((8, 4)), "cloud": np.ones(8)}, r"\(8, 4\) does not fit 3 users"),
-        ({"uplink": np.ones((5, 3, 8)), "cloud": np.ones(8)}, "cloud: expected 8 values for each of 5"),
+        ({"uplink": np.ones((5, 3, 8)), "cloud": np.ones((4, 8))}, "cloud: expected 8 values for each of 5"),
         ({"uplink": np.full((8, 3), np.nan), "cloud": np.ones(8)}, "uplink.*NaN"),
         ({"uplink": np.array("text"), "cloud": np.ones(8)}, "uplink: expected an array of numbers"),
     ],

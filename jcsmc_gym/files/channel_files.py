@@ -1,29 +1,35 @@
-"""Users' channels in .npz and .mat files, in the shapes that people save them in."""
+"""Users' channels in .npz, .npy and .mat files, in the forms that people save them in."""
 
-import json
-import warnings
-from itertools import permutations
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from pydantic import model_validator
 
 from jcsmc_gym.config.fields import Flag
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.errors import InputError
-from jcsmc_gym.files.arrays import Arrays, read_arrays
-from jcsmc_gym.files.versions import check_version
-from jcsmc_gym.system.channels import GEOMETRY, Channels
-from jcsmc_gym.system.propagation import path_amplitude
+from jcsmc_gym.files.advice import option
+from jcsmc_gym.files.arrays import Arrays, open_variables
+from jcsmc_gym.files.channel_axes import (
+    Saved,
+    cloud_layout,
+    cloud_sizes,
+    layouts_of,
+    parse_layout,
+    uplink_layout,
+    uplink_sizes,
+)
+from jcsmc_gym.files.channel_gains import Gains
+from jcsmc_gym.files.channel_names import Catalogue, Source
+from jcsmc_gym.files.dataset_files import dataset_geometry, dataset_scenario
+from jcsmc_gym.files.variables import Variables, count_cell_axes, text_of
+from jcsmc_gym.system.algebra import Complex
 from jcsmc_gym.system.scenario import Scenario
 
-_SUSPECT_DB = 45  # shadowing and other distances stay well inside this; a missing path loss does not
-# T is slots, K users and N antennas. Slots come first or last; an axis of length 1 may be missing.
-_LAYOUTS = [
-    layout for size in (3, 2, 1) for axes in permutations("TKN", size) if (layout := "".join(axes))[1:-1] != "T"
-]
+_CLOUD_SEED = 2205_08272  # not a small number, from which the uplink itself may have been drawn
 
 
 class ReadOptions(Settings):
@@ -36,106 +42,123 @@ class ReadOptions(Settings):
     cloud_name: str | None = None
     draw_cloud: Flag = False
 
-
-def load_channels(scenario: Scenario, path: str | PathLike[str], options: ReadOptions) -> Channels:
-    layout, noise_normalised = options.layout, options.noise_normalised
-    path = Path(path).expanduser()
-    arrays, names = read_arrays(path, ("uplink", "cloud", "layout", "format_version", *GEOMETRY))
-    try:
-        channels = channels_from(scenario, arrays, names, layout, np.sqrt(scenario.noise_w) if noise_normalised else 1)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if "format_version" in arrays:
-        if stored := [name for name in GEOMETRY if name in arrays and stored_scenario(path) != scenario]:
-            warnings.warn(f"{path}: its own {', '.join(stored)} are used, not the scenario's.", stacklevel=3)
-        if scenario.csi_delay_slots:
-            warnings.warn(f"{path}: a dataset's slots are unrelated, so late estimates say nothing.", stacklevel=3)
-    for name, distance_m in (("uplink", np.mean(scenario.user_distance_m)), ("cloud", scenario.cloud_distance_m)):
-        power = np.mean(abs(getattr(channels, name)) ** 2)
-        excess_db = 10 * np.log10(power / path_amplitude(distance_m) ** 2) if power else 0
-        if excess_db > _SUSPECT_DB or (noise_normalised and excess_db < -_SUSPECT_DB):
-            hint = "looks noise-normalised, or lacks path loss; see" if excess_db > 0 else "may not need"
-            found = f"{path}: {name} is {excess_db:+.0f} dB from the scenario's path gain"
-            warnings.warn(f"{found}. It {hint} the noise_normalised option.", stacklevel=3)
-            break
-    return channels
+    @model_validator(mode="after")
+    def _check_reading(self) -> Self:
+        if self.layout and not parse_layout(self.layout):
+            raise ValueError(
+                "layout: expected the axes of uplink, from T (slots), K (users), N (antennas) and C (real and "
+                f"imaginary parts), as in {option('layout', 'NKT')}, got {self.layout!r}"
+            )
+        if self.noise_normalised and self.path_loss:
+            raise ValueError(
+                f"expected only one of {option('path_loss')}, for unit-variance fading, and "
+                f"{option('noise_normalised')}, for channels divided by the noise amplitude"
+            )
+        if self.draw_cloud and self.cloud_name:
+            raise ValueError(f"expected only one of {option('cloud_name', self.cloud_name)} and {option('draw_cloud')}")
+        return self
 
 
 def stored_scenario(path: str | PathLike[str]) -> Scenario | None:
     """The scenario that a dataset was made with; None for other channel files."""
-    arrays = read_arrays(Path(path).expanduser(), ("scenario", "format_version"))[0]
-    if len(arrays) < 2:
-        return None
-    try:
-        check_version("dataset", text_of(arrays["format_version"]))
-        return Scenario(**json.loads(text_of(arrays["scenario"])))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{path}: {error}") from None
+    with open_variables(Path(path).expanduser()) as variables:
+        return dataset_scenario(variables)
 
 
-def channels_from(scenario: Scenario, arrays: Arrays, names: list[str], layout: str | None, scale: float) -> Channels:
-    if "format_version" in arrays:
-        check_version("dataset", text_of(arrays["format_version"]))
-    for name in ("uplink", "cloud"):
-        if name not in arrays:
-            raise InputError(f"expected a variable named {name}; the file has: {', '.join(names[:20]) or 'none'}")
-        if arrays[name].dtype.kind not in "iufc" or not arrays[name].size:
-            raise InputError(f"{name}: expected an array of numbers")
-    layout = layout or (text_of(arrays["layout"]) if "layout" in arrays else None)
-    uplink, slots_first = _arrange(scenario, arrays["uplink"], arrays["cloud"].size, layout)
-    geometry = {
-        name: per_slot(name, arrays[name], len(uplink), slots_first)
-        for name in GEOMETRY
-        if name in arrays and "format_version" in arrays  # other files may use these names for anything
-    }
-    cloud = per_slot("cloud", arrays["cloud"], len(uplink), slots_first)
-    return Channels.from_arrays(scenario, uplink * scale, cloud * scale, **geometry)
-
-
-def per_slot(name: str, values: NDArray[Any], n_slots: int, slots_first: bool) -> NDArray[Any]:
-    """One vector a slot as (slots, size). Where both axes have the same length, slots are where the uplink's are."""
-    values = values.squeeze()
-    if values.ndim < 2 and values.size % n_slots == 0 and (n_slots == 1 or values.size == n_slots):
-        return values.reshape(n_slots, -1)
-    if values.ndim != 2 or n_slots not in values.shape:
-        raise InputError(f"{name}: expected one vector for each of the {n_slots} slots, got shape {values.shape}")
-    return values if values.shape[0] == n_slots and (slots_first or values.shape[1] != n_slots) else values.T
-
-
-def text_of(values: NDArray[Any]) -> str:
-    """A stored string or number. MATLAB's version 7.3 keeps characters as uint16."""
-    return "".join(map(chr if values.dtype == np.uint16 else str, values.ravel()[:100_000].tolist()))
-
-
-def _arrange(
-    scenario: Scenario, uplink: NDArray[Any], cloud_size: int, layout: str | None
-) -> tuple[NDArray[Any], bool]:
-    """The uplink as (slots, users, antennas), and whether its slots came first."""
-    if layout is not None and str(layout).upper() not in _LAYOUTS:
-        raise InputError(f"layout: expected the axes of uplink, such as NKT, TKN or NK, got {layout!r}")
-    sizes = {
-        "T": uplink.size / (scenario.n_users * scenario.n_antennas),
-        "K": scenario.n_users,
-        "N": scenario.n_antennas,
-    }
-    # Axes of length 1 say nothing, and MATLAB drops or adds them freely.
-    shape = uplink.squeeze().shape
-    options = [
-        "".join(axis for axis in each if sizes[axis] != 1) for each in ([layout.upper()] if layout else _LAYOUTS)
-    ]
-    fitting = list(dict.fromkeys(axes for axes in options if tuple(sizes[axis] for axis in axes) == shape))
-    fitting = [axes for axes in fitting if all(sizes[axis] == 1 for axis in "TKN" if axis not in axes)]
-    if not fitting:
-        expected = f"{scenario.n_users} users (K) and {scenario.n_antennas} antennas (N)"
-        raise InputError(f"uplink: shape {uplink.shape} does not fit {expected}" + f" as {layout}" * bool(layout))
-    if len(fitting) > 1:
-        raise InputError(
-            f"uplink: shape {uplink.shape} could be {' or '.join(fitting)}; say which with the layout option"
+def read_channels(scenario: Scenario, variables: Variables, options: ReadOptions) -> tuple[Arrays, list[str]]:
+    """The arguments of `Channels.from_arrays`, with slots first, and what to warn of."""
+    made_with = dataset_scenario(variables)
+    doubts: list[str] = []
+    links, slots_first = _read_links(scenario, variables, options, doubts)
+    n_slots = len(links["uplink"])
+    geometry = dataset_geometry(variables, n_slots, slots_first) if made_with else {}
+    if geometry and made_with != scenario:
+        doubts.append(
+            f"its own {', '.join(geometry)} are used, not the scenario's. For those, save only uplink and cloud."
         )
-    if cloud_size != sizes["T"] * scenario.n_antennas:
-        raise InputError(
-            f"cloud: expected {scenario.n_antennas} values for each of {sizes['T']:g} slots, got {cloud_size}"
+    if made_with and scenario.csi_delay_slots:
+        doubts.append("a dataset's slots are unrelated, so late estimates say nothing. Set csi_delay_slots to 0.")
+
+    distance_m = geometry.get("user_distance_m", np.array(scenario.user_distance_m))
+    if distance_m.shape[-1] not in (1, scenario.n_users) or not (distance_m > 0).all():
+        raise InputError("user_distance_m: expected a positive distance for each user; save it so, or leave it out")
+    gains = Gains(scenario, distance_m)
+    scaling = "path_loss" if options.path_loss else "noise_normalised" if options.noise_normalised else ""
+    doubts += gains.doubts(links, scaling)
+    if options.path_loss and scenario.user_distance_range_m and "user_distance_m" not in geometry:
+        doubts.append(
+            f"the path loss is that of {distance_m[0]:g} m, since a file's users keep their places. "
+            "To choose the distances, set user_distance_range_m to none and set user_distance_m."
         )
-    axes = fitting[0]
-    ordered = uplink.squeeze().transpose([axes.index(axis) for axis in "TKN" if axis in axes])
-    return ordered.reshape(-1, scenario.n_users, scenario.n_antennas), axes.startswith("T")
+    links = {link: values * gains.factor(link, scaling) for link, values in links.items()}
+    for link, values in links.items():
+        if abs(values).max() > 1e9:
+            raise InputError(
+                f"{link}: expected values of at most 1e9; save amplitude gains, with the path loss applied"
+            )
+    if options.draw_cloud:
+        links["cloud"] = gains.path["cloud"] * _rayleigh(n_slots, scenario.n_antennas)
+    return links | geometry, doubts
+
+
+def _read_links(
+    scenario: Scenario, variables: Variables, options: ReadOptions, doubts: list[str]
+) -> tuple[Arrays, bool]:
+    """The unscaled uplink and, unless it is drawn, cloud channel; and whether the file has its slots first."""
+    catalogue = Catalogue(variables, scenario.n_antennas, doubts)
+    given, given_cloud = parse_layout(options.layout or "") or ("", "")
+    stored, stored_cloud = parse_layout(text_of(variables.get("layout"))) or ("", "")
+
+    sizes = uplink_sizes(scenario)
+    source = catalogue.find("uplink", options.uplink_name, lambda shape: bool(layouts_of(shape, sizes)))
+    uplink = _saved(source)
+    axes = uplink_layout(scenario, uplink, given, stored)
+    links = {"uplink": uplink.arranged(axes, "TKN")}
+    doubts += _only_real(uplink, links["uplink"], uplink.layouts(sizes))
+    n_slots = len(links["uplink"])
+
+    if options.draw_cloud:
+        if own := [each.name for each in catalogue.by_default("cloud", source.stem) if each.shape is not None]:
+            doubts.append(f"its own {own[0]} is not used. To use it, leave out {option('draw_cloud')}.")
+        return links, axes.startswith("T")
+
+    sizes = cloud_sizes(scenario, n_slots)
+    source = catalogue.find("cloud", options.cloud_name, lambda shape: bool(layouts_of(shape, sizes)), source.stem)
+    cloud = _without_copies(_saved(source), sizes)
+    cloud_axes = cloud_layout(scenario, cloud, given_cloud or ("" if given else stored_cloud), uplink, axes, n_slots)
+    links["cloud"] = np.broadcast_to(cloud.arranged(cloud_axes, "TN"), (n_slots, scenario.n_antennas))
+    doubts += _only_real(cloud, links["cloud"], [f"{axes},{each}" for each in cloud.layouts(sizes)])
+    return links, axes.startswith("T")
+
+
+def _saved(source: Source) -> Saved:
+    values = source.read()
+    if not np.isfinite(values).all():
+        raise InputError(f"{source.name}: expected finite values, got NaN or infinity; save it without those slots")
+    return Saved(source.name, values, count_cell_axes(source.variable))
+
+
+def _without_copies(cloud: Saved, sizes: dict[str, int]) -> Saved:
+    """A struct array by user may repeat the cloud channel for every user."""
+    if cloud.n_cell_axes and not cloud.layouts(sizes) and (cloud.values == cloud.values[..., :1]).all():
+        return replace(cloud, values=cloud.values[..., 0], n_cell_axes=cloud.n_cell_axes - 1)
+    return cloud
+
+
+def _only_real(saved: Saved, values: Complex, layouts: list[str]) -> list[str]:
+    if values.imag.any() or not values.any():
+        return []
+    doubt = (
+        f"{saved.name} is purely real, as magnitudes, powers or real parts alone would be. "
+        f"Save complex amplitudes, or save the imaginary parts beside it as {saved.name}_im."
+    )
+    with_parts = [layout for layout in layouts if "C" in layout.rpartition(",")[2]]
+    if with_parts:
+        doubt += f" If an axis of length 2 holds the two parts, pass {option('layout', with_parts[0])}."
+    return [doubt]
+
+
+def _rayleigh(n_slots: int, n_antennas: int) -> Complex:
+    """CN(0, 1), drawn slot by slot, so that a longer file starts with the same slots."""
+    parts = np.random.default_rng(_CLOUD_SEED).standard_normal((n_slots, n_antennas, 2))
+    return (parts[..., 0] + 1j * parts[..., 1]) / np.sqrt(2)

@@ -1,14 +1,19 @@
 """The state of one slot, or of a batch of slots."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.files.arrays import open_variables
+from jcsmc_gym.files.channel_files import ReadOptions, read_channels
 from jcsmc_gym.system.algebra import Complex, Real
 from jcsmc_gym.system.propagation import echo_amplitude
 from jcsmc_gym.system.receiver import Receiver, build_receiver
@@ -83,12 +88,13 @@ class Channels:
         cloud_name: str | None = None,
         draw_cloud: bool = False,
     ) -> "Channels":
-        """The slots in a .npz or .mat file, on one leading axis. See docs/files.md.
+        """The slots in a .npz, .npy or .mat file, on one leading axis. docs/files.md has the forms that are read.
 
-        `layout` names the axes of `uplink`, such as "NKT" (antennas, users, slots), where sizes cannot.
+        `layout` names the axes of the uplink, such as "NKT" (antennas, users, slots), where sizes cannot.
+        `noise_normalised` is for channels divided by the noise amplitude, and `path_loss` for unit-variance fading.
+        `uplink_name` and `cloud_name` pick variables, and `draw_cloud` draws the cloud channel from a fixed seed.
         """
-        from jcsmc_gym.files.channel_files import ReadOptions, load_channels
-
+        scenario = Scenario.load(scenario)
         options = ReadOptions(
             layout=layout,
             noise_normalised=noise_normalised,
@@ -97,7 +103,12 @@ class Channels:
             cloud_name=cloud_name,
             draw_cloud=draw_cloud,
         )
-        return load_channels(Scenario.load(scenario), path, options)
+        with open_variables(Path(path).expanduser()) as variables:
+            arrays, doubts = read_channels(scenario, variables, options)
+            channels = cls.from_arrays(scenario, **arrays)
+        for doubt in doubts:
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)
+        return channels
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -146,6 +157,12 @@ def limited(channels: Channels, demand_mbps: Real | None, budget_w: Real | None)
     vars(result).update(vars(channels), demand_mbps=demand_mbps, budget_w=budget_w)
     vars(result).pop("_varying", None)
     return result
+
+
+def stack(slots: Sequence[Channels]) -> Channels:
+    """Single slots as a batch."""
+    names = [name for name in ("uplink", "cloud", *_RANKS) if getattr(slots[0], name) is not None]
+    return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
 
 
 def check_fit(scenario: Scenario, channels: Channels) -> None:
