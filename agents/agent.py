@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from agents.config import TrainConfig
-from agents.model_files import read_record, restore_model
+from agents.model_files import read_met, read_record, restore_model
 from agents.model_paths import model_paths
-from agents.models import build_model, mean_action_network
-from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.single import engine_of
+from agents.models import apply_schedules, build_model, mean_action_network
+from baselines.evaluation.origin import Origin
+from jcsmc_gym import InputError
+from jcsmc_gym.envs.layers import unwrap
+from jcsmc_gym.envs.recording import Marks
 
 
 class Agent:
@@ -23,6 +25,17 @@ class Agent:
     def __init__(self, model: BaseAlgorithm, config: TrainConfig, command: str = "") -> None:
         self.model, self.config, self.command = model, config, command
         self._network = mean_action_network(model)
+        self._sha256 = ""  # of its channel file
+        self._met: Marks | None = None  # the slots of that file that it met
+
+    @property
+    def origin(self) -> Origin:
+        """The world that it was trained in, which `evaluate` plays it in."""
+        config, steps = self.config, self.model.num_timesteps
+        facts = {"algorithm": config.algorithm.upper(), "steps": steps, "warm_start": bool(config.warm_start_slots)}
+        return Origin(
+            config.scenario, dict(config.env), config.channels, self._sha256, self._met, None, facts, config.check_fit
+        )
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -38,11 +51,10 @@ class Agent:
 
     def make_env(self, **overrides: Any) -> gym.Env:
         """The env that it was trained on. Keywords of `gym.make` change it, as far as the agent still fits."""
-        keywords = {"scenario": self.config.scenario, **dict(self.config.env), **overrides}
-        if "channels" not in overrides and self.config.channels is not None:
-            keywords["channels"] = self.config.channels.read(Scenario.load(keywords["scenario"]))
-        env = gym.make(self.config.env.env_id, **keywords)
-        self.config.check_fit(engine_of(env).scenario, engine_of(env).options)
+        keywords = {"scenario": self.config.scenario, "channels": self.config.channels, **dict(self.config.env)}
+        keywords["random_start"] &= overrides.get("channels", True) is not None
+        env = gym.make(self.config.env.env_id, **keywords | overrides)
+        self.config.check_fit(*unwrap(env)[:2])
         return env
 
 
@@ -56,7 +68,10 @@ def load(source: str | PathLike[str], env: Any = None) -> Agent:
         raise InputError(f"{source}: it holds several seeds; expected one of them, such as {paths[0].parent}")
     config, record = read_record(paths[0])
     if env is not None:
-        config.check_fit(engine_of(env).scenario, engine_of(env).options)
+        config.check_fit(*unwrap(env)[:2])
     model = build_model(config)
     restore_model(paths[0], model)
-    return Agent(model, config, str(record.get("command", "")))
+    apply_schedules(model, config)  # so that learning on does not start from the first, high rate
+    agent = Agent(model, config, str(record.get("command", "")))
+    agent._sha256, agent._met = (record.get("channels") or {}).get("sha256", ""), read_met(paths[0])
+    return agent

@@ -5,14 +5,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
+from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
-from jcsmc_gym import Channels, InputError, Scenario, limits
+from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, Number, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.system.scenario import check_batch
 
 Positive = Annotated[Number, Field(gt=0, le=1e6)]
@@ -60,20 +61,6 @@ class _TD3(_OffPolicy):
 _HYPERPARAMETERS: dict[str, type[Settings]] = {"ppo": _PPO, "a2c": _A2C, "sac": _OffPolicy, "td3": _TD3}
 
 
-def _absolute(path: Any) -> Any:
-    """So that the run can be resumed from any folder."""
-    return str(Path(path).expanduser().absolute()) if isinstance(path, str | PathLike) else path
-
-
-class ChannelFile(Settings):
-    path: Annotated[str, BeforeValidator(_absolute)]
-    layout: str | None = None
-    noise_normalised: Flag = False
-
-    def read(self, scenario: Scenario) -> Channels:
-        return Channels.load(scenario, self.path, layout=self.layout, noise_normalised=self.noise_normalised)
-
-
 class TrainConfig(Settings):
     """What `train` does. `TrainConfig.load` takes a file, a mapping or a preset such as "ppo-partial"."""
 
@@ -116,6 +103,8 @@ class TrainConfig(Settings):
     def _check_sizes(self) -> Self:
         if self.twin_envs and (self.algorithm not in ("ppo", "a2c") or self.n_envs % 2):
             raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
+        if self.env.random_start and self.channels is None:
+            raise ValueError("env.random_start: it picks among replayed slots; expected channels too")
         if max(self.learning_rate) > 1:
             raise ValueError(f"learning_rate: expected at most 1, got {max(self.learning_rate):g}")
         check_batch(self.scenario, self.n_envs, "n_envs")

@@ -14,22 +14,29 @@ import torch
 
 from agents.config import TrainConfig
 from jcsmc_gym import InputError, limits
+from jcsmc_gym.envs.recording import Marks
 from jcsmc_gym.files.arrays import read_npy
 from jcsmc_gym.files.safe import atomic_write, check_unpacked, reading
 from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
 
 _RECORD = "jcsmc.json"
+_MET = "met_slots.npy"
 _REPLAY = "replay/"
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _NOT_SAVED = ["_last_obs", "_last_original_obs", "_last_episode_starts", "ep_info_buffer", "action_noise"]
 _NOT_SAVED += ["rollout_buffer_class"]  # so that SB3 alone opens the file
 
 
-def save_model(path: Path, model: Any, config: TrainConfig, facts: dict[str, Any], resumable: bool) -> None:
+def save_model(
+    path: Path, model: Any, config: TrainConfig, facts: dict[str, Any], met: Marks | None, resumable: bool
+) -> None:
+    """`met` marks the replayed slots that the run learns from or is validated on."""
     buffer = getattr(model, "replay_buffer", None) if resumable else None
     record = facts | {"format_version": FORMAT_VERSIONS["run"], "steps": model.num_timesteps}
     record["config"] = config.model_dump(mode="json")
+    arrays = {} if met is None else {_MET: met}
     if buffer is not None:
+        arrays |= {f"{_REPLAY}{name}.npy": getattr(buffer, name)[: buffer.size()] for name in _REPLAY_ARRAYS}
         record["replay"] = {"position": buffer.pos, "full": buffer.full}
     plain = io.BytesIO()
     model.save(plain, exclude=_NOT_SAVED)
@@ -38,9 +45,9 @@ def save_model(path: Path, model: Any, config: TrainConfig, facts: dict[str, Any
             strip = name.endswith("optimizer.pth") and not resumable
             archive.writestr(name, _without_state(source.read(name)) if strip else source.read(name))
         archive.writestr(_RECORD, json.dumps(record, indent=1, allow_nan=False))
-        for name in _REPLAY_ARRAYS if buffer is not None else ():
-            with archive.open(f"{_REPLAY}{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, getattr(buffer, name)[: buffer.size()])  # type: ignore[union-attr]
+        for name, values in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, values)
 
 
 def read_record(path: Path) -> tuple[TrainConfig, dict[str, Any]]:
@@ -54,6 +61,11 @@ def read_record(path: Path) -> tuple[TrainConfig, dict[str, Any]]:
         record = json.loads(archive.read(_RECORD))
         check_version("run", record["format_version"])
         return TrainConfig(**record["config"]), record
+
+
+def read_met(path: Path) -> Marks | None:
+    with reading(path, "model file"), zipfile.ZipFile(path) as archive:
+        return read_npy(archive, _MET) if _MET in archive.namelist() else None
 
 
 def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:

@@ -20,7 +20,16 @@ def model_paths(source: str | PathLike[str], other_names: tuple[str, ...] = ()) 
         found = [*path.glob("best.zip")] or sorted(path.glob("seed-*/best.zip"))
         if not found:
             raise InputError(f"{path}: not a run folder; expected best.zip in it")
-        return found
+        return [newest(path) for path in found]
     if len(path.parts) == 1 and not path.suffix:
         raise unknown("policy", source, (*PRETRAINED, *other_names))
     raise InputError(f"{path}: no such run folder or model file")
+
+
+def spare(path: Path) -> Path:
+    """Where a model is saved while another process keeps `path` from being replaced."""
+    return path.with_suffix(".new.zip")
+
+
+def newest(path: Path) -> Path:
+    return spare(path) if spare(path).exists() else path

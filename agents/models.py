@@ -17,7 +17,7 @@ from agents.config import TrainConfig, scheduled
 from agents.training.twins import TwinBuffer
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
-from jcsmc_gym.evaluation.trial import derive_seed
+from jcsmc_gym.seeds import derive_seed
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
 _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
@@ -64,7 +64,7 @@ def apply_schedules(model: Any, config: TrainConfig) -> float:
     """Set the learning rate and the exploration for the model's step count, and return the latter."""
     done = model.num_timesteps / config.total_steps
     rate, exploration = scheduled(config.learning_rate, done), scheduled(config.exploration, done)
-    model.lr_schedule = ConstantSchedule(rate)
+    model.learning_rate, model.lr_schedule = rate, ConstantSchedule(rate)  # SB3's load reads the first
     if isinstance(model, SAC):
         model.ent_coef_tensor.fill_(exploration)
     elif isinstance(model, TD3):

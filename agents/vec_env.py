@@ -1,5 +1,6 @@
 """The batched engine as a Stable-Baselines3 `VecEnv`."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,12 @@ from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
+from jcsmc_gym import InputError
 from jcsmc_gym.envs.vector import BatchView
-from jcsmc_gym.evaluation.trial import derive_seed
+from jcsmc_gym.seeds import derive_seed
+
+_SHARED = ("num_envs", "render_mode", "observation_space", "action_space")
+_SEPARATE = "leave out indices, or use SB3's make_vec_env for separate envs"
 
 
 class JCSMCVecEnv(BatchView, VecEnv):
@@ -23,6 +28,8 @@ class JCSMCVecEnv(BatchView, VecEnv):
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
         self._rng, self._rewind = np.random.default_rng(), False
+        self._own: dict[str, dict[int, Any]] = {}  # attributes that only some envs were given
+        self._started_s = time.time()
         VecEnv.__init__(self, self.num_envs, observation_space, action_space)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
@@ -31,7 +38,10 @@ class JCSMCVecEnv(BatchView, VecEnv):
         return [seed] * self.num_envs
 
     def reset(self) -> NDArray[np.float32]:
-        observation = self._engine.reset(self._rng, self._options[0], self._rewind)
+        given: Any = self._options
+        if getattr((given[0] or {}).get("channels"), "batch_shape", ()):  # one mapping with the whole batch's slots
+            given = given[0]
+        observation = self._engine.reset(self._rng, given, self._rewind)
         self._reset_options()
         self._returns, self._elapsed, self._rewind = np.zeros(self.num_envs), 0, False
         return observation
@@ -48,7 +58,7 @@ class JCSMCVecEnv(BatchView, VecEnv):
         if done:
             for each, last, total in zip(infos, observation, self._returns.tolist(), strict=True):
                 each["terminal_observation"], each["TimeLimit.truncated"] = last, True
-                each["episode"] = {"r": total, "l": self._elapsed}
+                each["episode"] = {"r": total, "l": self._elapsed, "t": round(time.time() - self._started_s, 6)}
             observation = self.reset()
         return observation, reward.astype(np.float32), np.full(self.num_envs, done), infos
 
@@ -62,16 +72,36 @@ class JCSMCVecEnv(BatchView, VecEnv):
     def close(self) -> None:
         self._viewer.close()
 
-    # There are no separate envs: the batch answers for each of them.
+    # There are no separate envs, so the batch answers for each of them.
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        own = self._own.get(attr_name, {})
+        if attr_name in ("channels", "estimate"):
+            return [getattr(self, attr_name)[index] for index in self._picked(indices)]
+        return [own[index] if index in own else getattr(self, attr_name) for index in self._picked(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self, attr_name, value)
+        picked = self._picked(indices)
+        if len(set(picked)) == self.num_envs:
+            setattr(self, attr_name, value)
+            self._own.pop(attr_name, None)
+        elif hasattr(type(self), attr_name) or attr_name in _SHARED:
+            raise InputError(f"{attr_name}: all envs of a JCSMCVecEnv share it; {_SEPARATE}")
+        else:
+            self._own.setdefault(attr_name, {}).update(dict.fromkeys(picked, value))
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        picked, given = self._picked(indices), [*args, *kwargs.values()]
+        if method_name in ("encode", "decode") and np.ndim(getattr(given[0], "beam", given[0])) == 1:
+            return [getattr(self._engine.actions, method_name)(given[0], self.estimate[index]) for index in picked]
+        if method_name == "render":
+            return [self._viewer.render(self._engine, index) for index in picked]
+        if method_name in ("reset", "step", "seed", "close") and len(set(picked)) < self.num_envs:
+            raise InputError(f"{method_name}: all envs of a JCSMCVecEnv do it together; {_SEPARATE}")
         result = getattr(self, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        return [result for _ in picked]
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _picked(self, indices: Any) -> list[int]:
+        return [range(self.num_envs)[index] for index in self._get_indices(indices)]

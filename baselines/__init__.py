@@ -1,4 +1,4 @@
-"""Solvers for one slot, their policies, and the paper's study."""
+"""jcsmc-gym's solvers for one slot, their policies, the evaluation of any policy, and the paper's study."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from baselines.solving import Solution, solve, upper_bound
 from baselines.tuning import tune
 
 if TYPE_CHECKING:
-    from baselines.study.figures import reproduce
+    from baselines.paper import reproduce
 
 __all__ = ["SOLVERS", "Dataset", "Solution", "make_policy", "reproduce", "solve", "tune", "upper_bound"]
 
@@ -17,6 +17,6 @@ __all__ = ["SOLVERS", "Dataset", "Solution", "make_policy", "reproduce", "solve"
 def __getattr__(name: str) -> Any:
     if name != "reproduce":
         raise AttributeError(f"module 'baselines' has no attribute {name!r}")
-    from baselines.study.figures import reproduce  # loads matplotlib, which every worker can do without
+    from baselines.paper import reproduce  # loads matplotlib, which every worker can do without
 
     return reproduce

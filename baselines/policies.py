@@ -1,6 +1,7 @@
 """Solvers as policies that see only the observation, as an agent does."""
 
 import re
+import warnings
 import zlib
 from typing import Any
 
@@ -12,19 +13,30 @@ from baselines.registry import SOLVERS, check_solver
 from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.reader import parse_overrides
+from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.actions import Actions
+from jcsmc_gym.envs.layers import Unwrapped, unwrap, wrapper_names
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.single import engine_of
 from jcsmc_gym.errors import unknown
 
 POLICIES = (*SOLVERS, "max-weight")
+_DRAWING = ("random", "random-offloading")
+_HARMLESS = ("ClipAction", "FlattenObservation")  # they change nothing that a baseline sees or does
+_UNWRAP = "Step an env without such wrappers, or give the policy to agents.evaluate, to get its true rate."
 
 
 class SolverPolicy:
     """Reads the slot from the observation, solves it and encodes the decision."""
 
-    def __init__(self, name: str, scenario: Scenario, env_options: EnvOptions, options: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        name: str,
+        scenario: Scenario,
+        env_options: EnvOptions,
+        options: dict[str, Any],
+        made_for: Unwrapped | None = None,
+    ) -> None:
         if name not in POLICIES:
             raise unknown("baseline", name, POLICIES)
         if env_options.observation != "full":
@@ -37,7 +49,7 @@ class SolverPolicy:
             raise InputError("max-weight: it needs queues; expected a JCSMC-Queue id, or a scenario with `queue`")
         if getattr(self._settings, "decoding_order", "scenario") != "scenario":
             raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
-        self.name, self.env_options = name, env_options
+        self.name, self.env_options, self.options, self.made_for = name, env_options, options, made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
         self._scenario, self._offloading = scenario, env_options.offloading
         self._observations, self._actions = (Observations(scenario, env_options), Actions(scenario, env_options))
@@ -50,29 +62,41 @@ class SolverPolicy:
         if observation.ndim > 1:
             return np.array([self.predict(one)[0] for one in observation]), None
         channels = self._observations.read(observation)
-        solution = self._solve(channels, observation)
+        if not self._observations.could_show(observation):
+            warnings.warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}", stacklevel=2)
+        queues = self._observations.read_queues(observation) if self.env_options.queues else None
+        solution = self.solve(channels, queues, observation)
         self.n_unconverged += not solution.converged
-        return self._actions.encode(solution.decision, channels, self._actions.basis(channels)), None
+        return self._actions.encode(solution.decision, channels), None
 
-    def _solve(self, channels: Channels, observation: NDArray[Any]) -> Solution:
+    def solve(self, channels: Channels, queues: QueueState | None, observation: NDArray[Any] | None = None) -> Solution:
         if self.name == "max-weight":
-            state = self._observations.read_queues(observation)
-            return max_weight(self._scenario, channels, state, self._offloading == "binary", self._settings)
+            assert queues is not None
+            return max_weight(self._scenario, channels, queues, self._offloading == "binary", self._settings)
         options = dict(self._settings)
-        if "seed" in options:  # from the slot, so that draws do not depend on the order of calls
+        if self.name in _DRAWING:  # from the slot, so that draws do not depend on the order of calls
+            observation = self._observations.of(channels, queues) if observation is None else observation
             options["seed"] = options["seed"] << 32 | zlib.crc32(observation.tobytes())
         return solve(self.name, self._scenario, channels, self._offloading, **options)
 
 
 def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
     """A baseline for a single or vector env, with the solver's options as keywords."""
-    engine = engine_of(env)
-    return SolverPolicy(name, engine.scenario, engine.options, options)
+    found = unwrap(env)
+    policy = SolverPolicy(name, found.scenario, found.options, options, found._replace(wrappers=[]))
+    if names := [each for each in wrapper_names(found) if each not in _HARMLESS]:
+        message = f"{name}: it cannot undo what {', '.join(names)} may do to observations or actions"
+        warnings.warn(f"{message}. {_UNWRAP}", stacklevel=2)
+    return policy
 
 
 def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
-    """Split `name:key=value,key=value`. Text with no such ending, a path for one, is all name."""
+    """The name and the options of `name:key=value,key=value`."""
+    name, options = split_spec(spec)
+    return name, parse_overrides(options)
+
+
+def split_spec(spec: str) -> tuple[str, list[str]]:
+    """Text that ends in no options, a path for one, is all name."""
     match = re.fullmatch(r"(.+?):(\w+=.*)", spec)
-    if match is None:
-        return spec, {}
-    return match[1], parse_overrides(re.split(r",(?=\s*\w+=)", match[2]))
+    return (spec, []) if match is None else (match[1], re.split(r",(?=\s*\w+=)", match[2]))

@@ -1,58 +1,67 @@
 """`jcsmc evaluate` and `jcsmc report`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli.channel_flags import with_channel_flags
+from jcsmc_cli.policies import entrants_of
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
     from agents import Comparison
 
 Out = Annotated[Path | None, typer.Option(help="A folder for results.json, slots.csv, table.tex and report.html.")]
+MixedModes = Annotated[
+    bool, typer.Option("--mixed-modes", help="Show differences between a partial and a binary policy too.")
+]
 
 
+@with_channel_flags
 def evaluate(
     policies: opt.PolicyNames,
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
-    slots: Annotated[int | None, typer.Option(help="By default 1,000, or all of --channels.")] = None,
+    slots: Annotated[int | None, typer.Option(help="By default 1,000, or all of the channels' test block.")] = None,
     seed: opt.Seed = 0,
     episode_slots: Annotated[int | None, typer.Option(help="The length of an episode.")] = None,
-    channels: opt.ChannelsFile = None,
-    layout: opt.Layout = None,
-    noise_normalised: opt.NoiseNormalised = False,
+    channels: Any = None,
+    mixed_modes: MixedModes = False,
     out: Out = None,
     overwrite: opt.Overwrite = False,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
-    """Compare baselines and agents on the same slots."""
+    """Compare baselines, agents and your own functions on the same slots.
+
+    An agent that was trained on a channel file is scored on it, unless you pass --channels drawn.
+    """
     import agents
 
-    system = opt.scenario_of(scenario, overrides, channels, policies)
-    recorded = opt.channels_of(system, channels, layout, noise_normalised)
+    entrants = entrants_of(policies)
+    system = opt.scenario_of(scenario, overrides, channels, entrants)
     _check(out, overwrite)
     comparison = agents.evaluate(
-        policies,
+        entrants,
         system,
         offloading=offloading,
         n_slots=slots,
         seed=seed,
         episode_slots=episode_slots,
-        channels=recorded,
+        channels=channels,
         workers=workers,
         scheduler=scheduler,
         progress=True,
     )
-    _present(comparison, out)
+    _present(comparison, out, mixed_modes)
 
 
 def report(
     results: Annotated[Path, typer.Argument(help="A results.json, or its folder.")],
+    mixed_modes: MixedModes = False,
     out: Out = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
@@ -61,24 +70,29 @@ def report(
 
     comparison = agents.Comparison.load(results)
     _check(out, overwrite)
-    _present(comparison, out)
+    _present(comparison, out, mixed_modes)
 
 
 def _check(out: Path | None, overwrite: bool) -> None:
-    from agents.comparison.results import FILES
+    from baselines.evaluation.results.comparison import FILES
 
     if out is not None:
         opt.check_output([out / name for name in FILES], overwrite)
 
 
-def _present(comparison: "Comparison", out: Path | None) -> None:
-    from agents.comparison.text import caption, difference_cells, summary_cells
+def _present(comparison: "Comparison", out: Path | None, mixed_modes: bool) -> None:
+    from baselines.evaluation.results.caption import caption
+    from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 
     show(summary_cells(comparison), text_columns=2)
     typer.echo(caption(comparison))
-    heading, *pairs = difference_cells(comparison)
-    if pairs:  # the report has every pair
-        show([heading, *(row for row in pairs if row[0] == pairs[0][0])], text_columns=2)
+    # The first policy of each mode against the others; the report has every pair.
+    leaders = list(comparison.table().drop_duplicates("offloading").index)
+    heading, *pairs = difference_cells(comparison, mixed_modes, leaders)
+    if pairs:
+        show([heading, *pairs], text_columns=2)
+    if note := modes_note(comparison, mixed_modes):
+        typer.echo(note)
     if out is not None:
-        comparison.save(out)
+        comparison.save(out, mixed_modes=mixed_modes)
         typer.echo(f"Report: {out / 'report.html'}")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from jcsmc_gym import Channels, Scenario
+    from baselines.evaluation.entrants import Entrant
+    from jcsmc_gym import Scenario
 
 ScenarioName = Annotated[str | None, typer.Option("--scenario", help="A preset, or a YAML, TOML or JSON file.")]
 Overrides = Annotated[
@@ -17,45 +18,25 @@ Seed = Annotated[int, typer.Option(help="Seed of the channels.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes. By default, one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
-ChannelsFile = Annotated[Path | None, typer.Option("--channels", help="Your own channels, in .npz or .mat.")]
-Layout = Annotated[str | None, typer.Option(help="The axes of `uplink`, such as NKT: antennas, users, slots.")]
-NoiseNormalised = Annotated[
-    bool, typer.Option("--noise-normalised", help="The file's channels are divided by the noise amplitude.")
-]
 PolicyNames = Annotated[
     list[str],
-    typer.Argument(help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), shipped agents and run folders."),
+    typer.Argument(
+        help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), shipped agents, run folders, and your own "
+        "functions (my_file.py:fn or module:fn). LABEL=POLICY gives any of them a label."
+    ),
 ]
 
 
 def scenario_of(
-    name: str | None, overrides: list[str] | None, channels: Path | None = None, policies: list[str] | None = None
+    name: str | None, overrides: list[str] | None, channels: Any = None, entrants: list["Entrant"] | None = None
 ) -> "Scenario":
-    """The named scenario, else a dataset's, else the one that the agents were trained on, else the default."""
+    """The named scenario, else a dataset's, else the policies' own, else the default; then the overrides."""
+    from baselines.evaluation.setting import choose_scenario
     from jcsmc_gym import Scenario
     from jcsmc_gym.config.reader import parse_overrides
-    from jcsmc_gym.files.channel_files import stored_scenario
 
-    source: Any = name or (channels and stored_scenario(channels))
-    if not source and policies:
-        from agents.comparison.entrants import enter, trained_scenario
-
-        source = trained_scenario(enter(policies))
-    return Scenario.load(source or {}, **parse_overrides(overrides or []))
-
-
-def channels_of(
-    scenario: "Scenario", path: Path | None, layout: str | None, noise_normalised: bool
-) -> "Channels | None":
-    from jcsmc_gym import Channels
-
-    check_channel_options(path, layout, noise_normalised)
-    return None if path is None else Channels.load(scenario, path, layout=layout, noise_normalised=noise_normalised)
-
-
-def check_channel_options(path: Path | None, layout: str | None, noise_normalised: bool) -> None:
-    if path is None and (layout or noise_normalised):
-        refuse("--layout and --noise-normalised describe a file; expected --channels too")
+    source = name or choose_scenario(entrants or [], None, channels)
+    return Scenario.load(source, **parse_overrides(overrides or []))
 
 
 def check_output(paths: list[Path], overwrite: bool) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli.channel_flags import with_channel_flags
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -14,28 +15,28 @@ if TYPE_CHECKING:
     from jcsmc_gym import Scenario
 
 
+@with_channel_flags
 def solve(
     solver: Annotated[str, typer.Argument(help="A solver, or one with options: wmmse:tolerance=3e-4.")] = "optimum",
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
     seed: opt.Seed = 0,
-    channels: opt.ChannelsFile = None,
-    slot: Annotated[int, typer.Option(help="Which slot of --channels, from 0.")] = 0,
-    layout: opt.Layout = None,
-    noise_normalised: opt.NoiseNormalised = False,
+    channels: Any = None,
+    slot: Annotated[int, typer.Option(help="Which slot of --channels, or of their test block, from 0.")] = 0,
     bound: Annotated[bool, typer.Option("--bound", help="Give the upper bound too.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Solve one slot."""
-    system = opt.scenario_of(scenario, overrides, channels)
-    recorded = opt.channels_of(system, channels, layout, noise_normalised)
-
     import baselines
     from baselines.policies import parse_spec
     from baselines.registry import check_solver
     from jcsmc_gym import Channels, limits
+    from jcsmc_gym.envs.recording import open_recording
 
+    system = opt.scenario_of(scenario, overrides, channels)
+    recording = open_recording(system, channels)
+    recorded = recording.block("test") if recording else None
     limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)
     state = recorded[slot] if recorded else Channels.draw(system, seed=seed)
     name, options = parse_spec(solver)

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli.channel_flags import with_channel_flags
+from jcsmc_cli.policies import entrants_of
 from jcsmc_cli.tables import show
 
 _QUICK_DRAWS = 8
@@ -40,6 +42,7 @@ def reproduce(
         _say_written(out / name, table)
 
 
+@with_channel_flags
 def sweep(
     field: Annotated[str, typer.Argument(help="A scenario field, such as bs_power_dbm or queue.arrival_mbps.")],
     policies: opt.PolicyNames,
@@ -50,23 +53,26 @@ def sweep(
     offloading: opt.Offloading = None,
     draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
     seed: opt.Seed = 0,
+    channels: Any = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Plot policies against a scenario field. Run it again to continue."""
     import agents
-    from agents.comparison.text import interval_text
+    from baselines.evaluation.results.text import interval_text
 
     out = out or Path("results") / f"sweep-{field}"
+    entrants = entrants_of(policies)
     table = agents.sweep(
         field,
         opt.list_of("--values", values),
-        policies,
+        entrants,
         out,
-        opt.scenario_of(scenario, overrides, policies=policies),
+        opt.scenario_of(scenario, overrides, channels, entrants),
         offloading=offloading,
         draws=draws,
         seed=seed,
+        channels=channels,
         workers=workers,
         scheduler=scheduler,
         progress=True,
@@ -81,6 +87,7 @@ def sweep(
     _say_written(out / "sweep", table)
 
 
+@with_channel_flags
 def tune(
     baseline: Annotated[str, typer.Argument(help="optimum or heuristic (the sensing margin), or max-weight.")],
     scenario: opt.ScenarioName = None,
@@ -88,15 +95,24 @@ def tune(
     offloading: Annotated[str, typer.Option(help="partial or binary.")] = "partial",
     slots: Annotated[int, typer.Option(help="Slots for each setting tried.")] = 2000,
     seed: opt.Seed = 0,
+    channels: Any = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Tune a baseline on slots that no evaluation uses."""
     import baselines
 
-    system = opt.scenario_of(scenario, overrides)
+    system = opt.scenario_of(scenario, overrides, channels)
     table = baselines.tune(
-        baseline, system, offloading, n_slots=slots, seed=seed, workers=workers, scheduler=scheduler, progress=True
+        baseline,
+        system,
+        offloading,
+        n_slots=slots,
+        seed=seed,
+        channels=channels,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
     )
     show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
     best = table.drop(columns="merit").iloc[0]
@@ -104,5 +120,5 @@ def tune(
 
 
 def _say_written(stem: Path, table: Any) -> None:
-    failed = f"; some solves failed, with their errors in {stem}.jsonl" if table["failed"].any() else ""
+    failed = f"; some draws failed, with their errors in {stem}.jsonl" if table["failed"].any() else ""
     typer.echo(f"Wrote {stem}.png, .pdf and .csv{failed}")

@@ -8,8 +8,11 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli.channel_flags import with_channel_flags
+from jcsmc_cli.policies import entrants_of
 
 
+@with_channel_flags
 def train(
     config: Annotated[str | None, typer.Argument(help="A preset such as ppo-partial, or a config file.")] = None,
     out: Annotated[Path | None, typer.Option(help="The run folder. By default, a new one under runs/.")] = None,
@@ -18,9 +21,13 @@ def train(
     steps: Annotated[str | None, typer.Option(help="Short for --set total_steps=STEPS.")] = None,
     seed: Annotated[int | None, typer.Option(help="Short for --set seed=SEED.")] = None,
     seeds: Annotated[str | None, typer.Option(metavar="0,1,2", help="Train these seeds in parallel.")] = None,
-    channels: opt.ChannelsFile = None,
-    layout: opt.Layout = None,
-    noise_normalised: opt.NoiseNormalised = False,
+    channels: Any = None,
+    eval_policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[LABEL=]POLICY", help="Draw this beside the agent, such as my_file.py:fn. May be repeated."
+        ),
+    ] = None,
     resume: Annotated[Path | None, typer.Option(metavar="RUN", help="Continue this run to its total.")] = None,
     overwrite: opt.Overwrite = False,
     workers: opt.Workers = None,
@@ -31,7 +38,7 @@ def train(
     from jcsmc_gym.config.reader import fold_keys, parse_overrides
 
     pool: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": True}
-    opt.check_channel_options(channels, layout, noise_normalised)
+    pool["eval_policies"] = entrants_of(eval_policy) if eval_policy else ()
     if resume is not None:
         if overwrite or any(
             given is not None for given in (config, out, overrides or None, scenario, steps, seed, seeds, channels)
@@ -41,8 +48,12 @@ def train(
     else:
         if seed is not None and seeds is not None:
             opt.refuse("expected either --seed or --seeds")
-        file = channels and {"path": channels, "layout": layout, "noise_normalised": noise_normalised}
-        short = {"scenario": scenario, "total_steps": steps, "seed": seed, "channels": file}
+        short = {
+            "scenario": scenario,
+            "total_steps": steps,
+            "seed": seed,
+            "channels": "none" if channels == "drawn" else channels,
+        }
         changes = [
             *parse_overrides(overrides or []).items(),
             *((key, value) for key, value in short.items() if value is not None),

@@ -1,6 +1,7 @@
 """Independent jobs on all cores, or on a Dask cluster, with one BLAS thread each."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -8,6 +9,7 @@ from typing import Any
 
 from joblib import Parallel, cpu_count, delayed
 from rich.console import Console
+from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
 from threadpoolctl import ThreadpoolController
 
@@ -17,6 +19,10 @@ from jcsmc_gym.errors import InputError
 _CONNECT_TIMEOUT_S = 5
 _WORKER_TIMEOUT_S = 120
 _IN_FLIGHT = 4096
+_DEAD_WORKER = (
+    "a worker process died, perhaps for lack of memory or by a crash in a policy; "
+    "try fewer workers, or workers=1 (--workers 1) to see the cause"
+)
 
 Job = Callable[[], Any]
 
@@ -47,12 +53,18 @@ class Pool:
         else:
             results = _on_cluster(self.scheduler, jobs)
         with progress_bar(self.progress) as bar:
-            yield from bar.track(results, len(jobs), description=label)
+            try:
+                yield from bar.track(results, len(jobs), description=escape(label))
+            except BrokenExecutor:
+                raise InputError(_DEAD_WORKER) from None
 
     def run(self, jobs: Sequence[Job], label: str) -> list[Any]:
         """The results in the order of the jobs."""
         results = dict(self.stream(jobs, label))
         return [results[index] for index in range(len(jobs))]
+
+
+HERE = Pool(workers=1)
 
 
 def progress_bar(shown: bool) -> Progress:
@@ -76,7 +88,7 @@ def _run(index: int, job: Job) -> tuple[int, Any]:
 def _on_cluster(address: str, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
     """Dask runs a lost worker's jobs again elsewhere."""
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise InputError("scheduler: Dask is not installed; install this package's 'dask' extra") from None
     try:
@@ -96,6 +108,6 @@ def _on_cluster(address: str, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
             if isinstance(result, BaseException):
                 raise InputError(f"scheduler: lost the cluster at {address!r}")
             if future.status == "error":
-                raise result[1]
+                raise InputError(_DEAD_WORKER) if isinstance(result[1], KilledWorker) else result[1]
             yield result
             running.update(list(islice(waiting, 1)))

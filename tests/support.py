@@ -19,6 +19,14 @@ CASES = {case["name"]: case for case in json.loads((DATA / "reference_cases.json
 FEASIBLE = [name for name, case in CASES.items() if case["best_known_mbps"]["partial"]]
 IDS = ["JCSMC-Partial-v0", "JCSMC-Binary-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Queue-Binary-v0"]
 JCSMC = [sys.executable, "-m", "jcsmc_cli"]
+OWN_FUNCTION = """
+import numpy as np
+from jcsmc_gym import Decision
+
+def half(scenario, channels):
+    beam = np.full(scenario.n_antennas, np.sqrt(scenario.bs_power_w / 2 / scenario.n_antennas))
+    return Decision(beam, np.full(scenario.n_users, 0.6))
+"""
 
 
 def complex_of(parts):

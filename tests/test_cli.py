@@ -1,8 +1,12 @@
 import json
+import shutil
 import subprocess
 
 import pytest
-from support import DATA, JCSMC, tiny_training
+from support import DATA, JCSMC, OWN_FUNCTION, tiny_training
+
+import agents
+from jcsmc_gym import user_code
 
 
 def test_solve_prints_the_same_slot_readably_and_as_json(jcsmc):
@@ -52,6 +56,14 @@ def test_sweep_and_tune_print_their_tables(jcsmc):
         ("train --resume . --steps 5", "own settings"),
         ("evaluate heuristic --slots 0", "n_slots"),
         ("evaluate heuristic --workers 0", "workers"),
+        ("evaluate none.py:fn", "none.py: no such file"),
+        ("evaluate none.py", "none.py:my_function"),
+        ("evaluate none:fn", "no module named 'none'"),
+        ("evaluate json:dump_s", "did you mean 'dumps'"),
+        ("evaluate json:dumps", "function of (scenario, channels)"),
+        ("evaluate a=random a=heuristic", "own name"),
+        ("evaluate random --split 70,10,20", "expected --channels"),
+        (f"evaluate random --channels {DATA / 'octave.mat'} --split 70,10", "split: expected shares"),
         ("reproduce feasability", "did you mean 'feasibility'"),
         ("sweep power heuristic --values 1", "unknown key 'power'"),
         ("sweep n_users heuristic --values 2,2.0", "each once"),
@@ -69,4 +81,28 @@ def test_an_error_exits_non_zero_without_a_traceback():
     result = subprocess.run([*JCSMC, "solve", "--set", "kappa=1,5"], capture_output=True, text=True)
     assert result.returncode == 1
     assert result.stderr.startswith("Error: kappa:")
+    assert result.stderr.count("\n") == 1
+
+
+def test_own_functions_and_labels_on_the_command_line(tmp_path):
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code" / "rules.py").write_text(OWN_FUNCTION)
+    (tmp_path / "code" / "mine.py").write_text("from rules import half")
+    (tmp_path / "module.py").write_text(OWN_FUNCTION)
+    shutil.copytree(DATA / "format-1" / "run", tmp_path / "lr=1")
+    policies = ["code/mine.py:half", "Ours: v2=module:half", "AO=wmmse:tolerance=0.1", "heuristic:margin_db=1", "lr=1"]
+    command = [*JCSMC, "evaluate", *policies, "--slots", "20", "--workers", "2", "--out", "out"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    table = agents.Comparison.load(tmp_path / "out").table()
+    assert list(table.index) == ["code/mine.py:half", "Ours: v2", "AO", "heuristic:margin_db=1", "lr=1"]
+    expected = agents.evaluate([user_code.load(f"{tmp_path / 'module.py'}:half")], n_slots=20, workers=1).table()
+    assert table["score"].iloc[0] == table["score"].iloc[1] == expected["score"].item()
+
+
+@pytest.mark.parametrize("command", ["train ppo-partial", "evaluate heuristic"])
+def test_another_package_named_agents_is_one_line(tmp_path, command):
+    (tmp_path / "agents").mkdir()
+    (tmp_path / "agents" / "__init__.py").touch()
+    result = subprocess.run([*JCSMC, *command.split()], cwd=tmp_path, capture_output=True, text=True)
+    assert result.stderr.startswith("Error: another package named 'agents'")
     assert result.stderr.count("\n") == 1

@@ -11,9 +11,10 @@ from stable_baselines3 import PPO
 from support import DATA, IDS
 
 import agents
-import baselines.scoring
+import baselines
+from baselines.evaluation import play
+from baselines.evaluation.trial import Trial
 from jcsmc_gym import InputError
-from jcsmc_gym.evaluation.bootstrap import estimate, lowest_mean, total_of
 
 
 class Fixed:
@@ -28,59 +29,55 @@ class Fixed:
 
 def test_the_score_counts_misses_as_zero_and_leaves_out_unservable_slots():
     scenario = {"access": "sdma", "min_sensing_sinr_db": 36}
-    comparison = agents.evaluate({"fixed": Fixed(0.9), "optimum": "optimum"}, scenario, n_slots=60, workers=1)
+    comparison = agents.evaluate({"fixed": Fixed(0.9)}, scenario, n_slots=60, workers=1)
     slots, row = comparison.slots().query("policy == 'fixed'"), comparison.table().loc["fixed"]
     kept = slots[slots["servable"]]
     assert 0 < comparison.n_unservable == 60 - len(kept) < 60
     assert 0 < row["miss_rate"] == pytest.approx(1 - kept["sensing_ok"].mean())
     assert row["score"] == pytest.approx(kept["rate_mbps"][kept["sensing_ok"]].sum() / kept["optimum_mbps"].sum())
     assert row["score_low"] < row["score"] < row["score_high"]
-    assert comparison.table()["score"]["optimum"] == 1
+    # The reference against a solve of its own, and not against itself.
+    truths = [episode.start().slot.truth for episode in Trial(comparison.scenario, 60).episodes()]
+    solutions = [baselines.solve("optimum", comparison.scenario, truth) for truth in truths]
+    expected = [solution.feasible * solution.outcome.rate_mbps for solution in solutions]
+    assert 0 < np.count_nonzero(expected) < len(expected)
+    np.testing.assert_allclose(slots["optimum_mbps"][::10], expected, rtol=1e-9)
 
 
 def test_every_kind_of_policy_plays_the_same_slots_in_its_own_env():
     plain = PPO("MlpPolicy", gym.make(IDS[0], beam="subspace", observation="summary"), seed=0)
     made = baselines.make_policy("heuristic", gym.make(IDS[1], beam="subspace"))
     policies = {"a": "heuristic:offloading=binary", "b": made, "sb3": plain, "agent": "ppo-binary"}
+    policies["best"] = "optimum:offloading=binary"
     comparison = agents.evaluate(policies | {"given": (Fixed(), {"offloading": "partial"})}, n_slots=30, workers=1)
-    assert comparison.table()["offloading"].tolist() == ["binary"] * 2 + ["partial", "binary", "partial"]
+    assert comparison.table()["offloading"].tolist() == ["binary"] * 2 + ["partial", "binary", "binary", "partial"]
     assert comparison.table()["score"]["sb3"] > 0.9
     assert comparison.difference("a", "b")["rate_mbps_high"] == pytest.approx(0, abs=1e-3)
-    paired, alone = comparison.difference("agent", "a"), comparison.table().loc["a"]
+    paired, alone = comparison.difference("best", "a"), comparison.table().loc["a"]
     assert paired["rate_mbps_high"] - paired["rate_mbps_low"] < (alone["rate_mbps_high"] - alone["rate_mbps_low"]) / 3
 
 
 def test_the_optimum_of_a_slot_is_solved_once(monkeypatch):
-    calls, real = [], baselines.scoring.solve
-    monkeypatch.setattr(baselines.scoring, "solve", lambda *arguments: calls.append(1) or real(*arguments))
+    names, real = [], baselines.policies.solve
+    monkeypatch.setattr(
+        baselines.policies, "solve", lambda name, *rest, **options: names.append(name) or real(name, *rest, **options)
+    )
     for policies in (["optimum", "heuristic", "random"], ["heuristic"]):
         agents.evaluate(policies, n_slots=12, seed=987, workers=1)
-    assert len(calls) == 12
+    assert names.count("optimum") == 12
 
 
 def test_results_do_not_depend_on_the_workers():
-    one, two = (
-        agents.evaluate(["random", "heuristic"], "mobile", n_slots=20, episode_slots=5, workers=n) for n in (1, 2)
-    )
-    pd.testing.assert_frame_equal(one.slots().drop(columns="decision_ms"), two.slots().drop(columns="decision_ms"))
+    def slots(workers):
+        play._references.clear()  # or the second call would reuse the first one's optimum
+        policies = {
+            "random": "random",
+            "heuristic": "heuristic",
+            "mine": lambda *slot: baselines.solve("heuristic", *slot),
+        }
+        return agents.evaluate(policies, "mobile", n_slots=20, episode_slots=5, workers=workers).slots()
 
-
-def test_intervals_widen_for_episodes_and_training_seeds():
-    rng = np.random.default_rng(0)
-    episodes = np.arange(2000) // 50
-
-    def width(values, units):
-        _, low, high = estimate(
-            lambda slots, seeds: total_of(values, slots, seeds) / slots.sum(1), units, [len(values)]
-        )
-        return high - low
-
-    independent, by_episode = rng.standard_normal((1, 2000)), rng.standard_normal((1, 40))[:, episodes]
-    assert width(independent, np.arange(2000)) == pytest.approx(2 * 1.96 / np.sqrt(2000), rel=0.1)
-    assert width(by_episode, episodes) == pytest.approx(2 * 1.96 * by_episode.std() / np.sqrt(40), rel=0.1)
-    assert width(independent + np.arange(5)[:, None], np.arange(2000)) > 2
-    values = rng.permutation(100)[None].astype(float)
-    assert lowest_mean(values, 0.05, np.ones((1, 100)), np.ones((1, 1))) == pytest.approx(2)
+    pd.testing.assert_frame_equal(*(slots(workers).drop(columns="decision_ms") for workers in (1, 2)))
 
 
 def test_only_slots_with_no_memory_are_resampled_alone():

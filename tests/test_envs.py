@@ -1,3 +1,5 @@
+import copy
+import pickle
 import random
 import warnings
 from functools import partial
@@ -194,3 +196,47 @@ def test_bad_options_are_named():
         gym.make(PARTIAL, observation="all")
     with pytest.raises(InputError, match="did you mean 'channels'"):
         gym.make(PARTIAL).reset(options={"chanels": Channels.draw(Scenario())})
+
+
+@pytest.mark.parametrize(("env_id", "preset"), [(PARTIAL, "mobile"), (IDS[3], "imperfect-csi")])
+def test_a_list_of_seeds_gives_gymnasiums_own_vector_env(env_id, preset):
+    ours, theirs = (
+        gym.make_vec(env_id, 3, mode, scenario=preset, max_episode_steps=4) for mode in ("vector_entry_point", "sync")
+    )
+    actions = np.random.default_rng(0).uniform(-1, 1, (12, *ours.action_space.shape))
+    for found, expected in zip(episode(ours, [5, 1, 9], actions), episode(theirs, [5, 1, 9], actions), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    with pytest.raises(InputError, match="one for each of the 3"):
+        ours.reset(seed=[1, 2])
+    with pytest.raises(InputError, match="vectorization_mode='sync'"):
+        ours.reset(options={"reset_mask": np.array([True, False, True])})
+    np.testing.assert_array_equal(ours.reset(seed=0)[0], gym.make_vec(env_id, 3, scenario=preset).reset(seed=0)[0])
+
+
+def test_the_sb3_env_honours_options_and_indices():
+    envs, slot = JCSMCVecEnv(3, max_episode_steps=1), Channels.draw(Scenario(), seed=7)
+    envs.seed(0)
+    plain = envs.reset()
+    envs.seed(0)
+    envs.set_options([{}, {"channels": slot}, {}])
+    given = envs.reset()
+    np.testing.assert_allclose(given[::2], plain[::2], atol=1e-6)
+    np.testing.assert_allclose(given[1], gym.make(PARTIAL).reset(options={"channels": slot})[0], atol=1e-6)
+    np.testing.assert_array_equal(envs.get_attr("channels", 1)[0].uplink, slot.uplink)
+    assert envs.env_method("decode", np.zeros(20), indices=[2])[0].beam.shape == (8,)
+    envs.set_attr("tag", 0)
+    envs.set_attr("tag", 1, indices=[0, -1])
+    assert envs.get_attr("tag") == [1, 0, 1]
+    with pytest.raises(InputError, match="together"):
+        envs.env_method("reset", indices=0)
+    envs.set_options({"channels": slot})
+    assert len(np.unique(envs.reset(), axis=0)) == 1
+    assert 0 < envs.step(np.zeros((3, 20)))[3][0]["episode"]["t"] < 600
+
+
+def test_a_rendered_env_can_be_copied():
+    env = gym.make(PARTIAL, render_mode="rgb_array")
+    env.reset(seed=0)
+    frame = env.render()
+    for twin in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
+        np.testing.assert_array_equal(twin.render(), frame)

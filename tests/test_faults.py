@@ -77,6 +77,13 @@ def test_newer_formats_are_refused(stored, monkeypatch):
             use()
 
 
+def test_a_journal_of_format_1_takes_a_new_policy(stored):
+    before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
+    after = agents.sweep("n_users", [2, 3], ["heuristic", "random"], stored, draws=3, workers=1)
+    assert after.query("series != 'random'")["mean"].tolist() == before["mean"].tolist()
+    assert len((stored / "sweep.jsonl").read_text().splitlines()) == 1 + 18
+
+
 def test_a_full_disk_leaves_earlier_files_whole(stored, monkeypatch, jcsmc):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

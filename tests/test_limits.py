@@ -6,7 +6,6 @@ import struct
 import tracemalloc
 import zipfile
 import zlib
-from pathlib import Path
 
 import gymnasium as gym
 import h5py
@@ -118,7 +117,7 @@ class Touch:
         self.path = path
 
     def __reduce__(self):
-        return Path.touch, (self.path,)
+        return open, (str(self.path), "w")
 
 
 def test_no_file_runs_code(tmp_path):
@@ -127,7 +126,19 @@ def test_no_file_runs_code(tmp_path):
     with pytest.raises(InputError, match="pickled"):
         Channels.load(Scenario(), tmp_path / "h.npz")
     torch.save(trap, weights)
-    with pytest.raises(InputError, match="not a model file"):
+    with pytest.raises(InputError, match=r"not a model file \(UnpicklingError"):
         agents.load(rewritten(tmp_path, {"policy.pth": weights.getvalue()}))
     agents.load(rewritten(tmp_path, {"data": pickle.dumps(trap), "pytorch_variables.pth": weights.getvalue()}))
     assert not trap.path.exists()
+    torch.load(io.BytesIO(weights.getvalue()), weights_only=False).close()
+    assert trap.path.exists()  # so the trap does work
+
+
+def test_no_config_or_name_in_python_runs_code(tmp_path, jcsmc):
+    (tmp_path / "mine.py").write_text("open('ran', 'w').close()")
+    for name in ("mine.py:fn", "mine:fn"):
+        (tmp_path / "config.yaml").write_text(f"eval_baselines: ['{name}']")
+        assert "unknown baseline" in jcsmc("train", "config.yaml")[0]
+        with pytest.raises(InputError, match="only the command line"):
+            agents.evaluate([name])
+    assert not (tmp_path / "ran").exists()

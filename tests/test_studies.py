@@ -1,16 +1,18 @@
+import os
 import socket
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import JCSMC, background, wait_until
+from support import JCSMC, OWN_FUNCTION, background, wait_until
 
 import agents
 import baselines
-from jcsmc_gym import InputError
+from jcsmc_gym import Decision, InputError, user_code
 
 SWEEP = ("bs_power_dbm", [27, 33], ["heuristic", "random"])
 
@@ -72,6 +74,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, unbroken):
         doomed.kill()
         assert lines_in(tmp_path) < 361
         running.result(120)
+        (tmp_path / "own.py").write_text(OWN_FUNCTION)  # in no folder that the workers know
+        own = user_code.load(f"{tmp_path / 'own.py'}:half")
+        there, here = (
+            agents.evaluate([own], n_slots=20, **where) for where in ({"scheduler": address}, {"workers": 1})
+        )
+        assert there.table()["score"].item() == here.table()["score"].item() > 0.7
     assert (tmp_path / "sweep.csv").read_bytes() == unbroken
 
 
@@ -108,19 +116,106 @@ def test_every_figure_of_the_paper_is_made(tmp_path, monkeypatch):
     assert (feasible["mean"] == (feasible["x"] < 38)).all()
 
 
-def test_a_changed_object_is_refused_and_failed_draws_are_tried_again(tmp_path):
-    class Policy:
-        power, calls = 0.0, 0
+def test_failed_draws_are_tried_again_and_the_others_are_kept(tmp_path, monkeypatch):
+    calls = tmp_path / "calls"
 
-        def predict(self, observation):
-            self.calls += 1
-            if self.calls == 2:
-                raise MemoryError
-            return np.where(np.arange(20) == 16, self.power, 0)
+    def policy(scenario, channels):
+        with calls.open("a") as file:
+            file.write(".")
+        if calls.stat().st_size == 2:  # the first call only identifies it
+            raise MemoryError
+        return Decision(np.full(8, 0.25), np.full(3, 0.6))
 
-    policy = Policy()
     run = partial(agents.sweep, "bs_power_dbm", [30], [policy], tmp_path, draws=3, workers=1)
-    assert [run()["failed"].sum() for _ in range(2)] == [1, 0]
-    policy.power = -1
-    with pytest.raises(InputError, match=r"other settings \(policies.Policy\)"):
-        run()
+    with pytest.warns(UserWarning, match="1 draws failed and count as 0; the first with MemoryError"):
+        assert run()["failed"].sum() == 1
+    assert run()["failed"].sum() == 0
+    assert calls.stat().st_size == (1 + 3) + (1 + 1)
+
+
+def test_a_policy_that_fails_on_hard_draws_stays_under_the_optimum(tmp_path):
+    def picky(scenario, channels):
+        solution = baselines.solve("optimum", scenario, channels)
+        if solution.outcome.rate_mbps < 510:
+            raise RuntimeError("too hard")
+        return solution
+
+    with pytest.warns(UserWarning, match="count as 0"):
+        table = agents.sweep("bs_power_dbm", [30], [picky], tmp_path, draws=20, workers=1).set_index("series")
+    rates = agents.evaluate(["optimum"], n_slots=20, episode_slots=1, workers=1).slots()["rate_mbps"]
+    assert table["mean"].tolist() == pytest.approx([(rates * (rates >= 510)).mean(), rates.mean()])
+    assert table["failed"]["picky"] == (rates < 510).sum() > 0
+
+
+EDITED = """
+import numpy as np
+from jcsmc_gym import Decision
+import sweep_helper
+
+LIMIT = {limit}
+
+class Rule:
+    def share(self):
+        return {method}
+
+def mine(scenario, channels, default={default}):
+    import sweep_inner
+    share = LIMIT + default + Rule().share() + sweep_helper.f() + sweep_inner.X[0] + {literal}
+    return Decision(np.full(8, 0.25), np.full(3, 0.6 if scenario.bs_power_dbm < 33 else share))
+"""
+
+
+def test_an_edit_anywhere_in_a_policy_gives_new_numbers(tmp_path, jcsmc, monkeypatch):
+    """Each edit changes nothing at the first value, so that only the code can show it."""
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    values = dict.fromkeys(["limit", "method", "default", "literal", "helper", "inner"], 0.0)
+    means = []
+    for edited in [None, None, *values]:
+        values |= {edited: 0.05} if edited else {}
+        (tmp_path / "mine.py").write_text(EDITED.format(**values) + f"# {len(means)}")
+        (tmp_path / "sweep_helper.py").write_text(f"def f(): return {values['helper']}")
+        (tmp_path / "sweep_inner.py").write_text(f"import numpy\nX = numpy.array([{values['inner']}])")
+        for name in ("sweep_helper", "sweep_inner"):
+            sys.modules.pop(name, None)
+        before = lines_in(tmp_path)
+        with warnings.catch_warnings(action="ignore"):
+            jcsmc(
+                "sweep", "bs_power_dbm", "mine.py:mine", "--values", "30,36", "--draws", 2, "--out", ".", "--workers", 1
+            )
+        means.append(pd.read_csv(tmp_path / "sweep.csv")["mean"][1])
+        assert lines_in(tmp_path) - before == (4 if edited else 0 if before else 9)
+    assert means[0] == means[1]
+    assert (np.diff(means[1:]) > 1).all()
+
+
+def test_changed_weights_are_drawn_again_with_a_warning(tmp_path):
+    agent = agents.load("ppo-partial")
+    run = partial(agents.sweep, "bs_power_dbm", [30], {"agent": agent}, draws=3, workers=1)
+    first = run(tmp_path / "old")
+    agent.model.policy.action_net.bias.data[-1] -= 1e-5
+    with pytest.warns(UserWarning, match="agent: not as when"):
+        again = run(tmp_path / "old")
+    assert again["mean"][0] == run(tmp_path / "new")["mean"][0] != first["mean"][0]
+
+
+def test_every_series_keeps_every_point(tmp_path):
+    policies = ["optimum", "heuristic"]
+    table = agents.sweep("csi_error_variance", [0, 0.1], policies, tmp_path, draws=3, workers=1)
+    means = table.pivot(index="x", columns="series", values="mean")
+    assert means.shape == (2, 3)
+    assert means["optimum"][0] == means["optimum, partial"][0]
+    assert means["optimum"][0.1] < means["optimum, partial"][0.1]
+    with pytest.raises(InputError, match="another label"):
+        agents.sweep("n_users", [2], {"optimum, partial": "heuristic"}, tmp_path / "other")
+
+
+def test_a_dead_worker_is_one_message(tmp_path):
+    parent = os.getpid()
+
+    def dies(scenario, channels):
+        if os.getpid() != parent:
+            os._exit(9)
+
+    with pytest.raises(InputError, match="a worker process died"):
+        agents.evaluate([dies], n_slots=20, workers=2)

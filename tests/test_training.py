@@ -1,7 +1,9 @@
+import errno
 import json
 import pickle
 import signal
 import zipfile
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -12,9 +14,13 @@ from support import IDS, JCSMC, background, tiny_training, wait_until
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
+import baselines
 from agents.model_files import read_record
 from agents.model_paths import PRETRAINED, model_paths
+from baselines.evaluation.play import score
+from baselines.evaluation.validation import Validation
 from jcsmc_gym import InputError
+from jcsmc_gym.parallel import HERE
 
 
 def events(run, name="agent"):
@@ -57,11 +63,7 @@ def test_a_run_holds_its_curves_and_reloads_to_its_score(tmp_path, monkeypatch, 
         agent.predict(observation)[0], theirs.predict(observation, deterministic=True)[0], atol=1e-6
     )
 
-    from agents.training.validation import Validation
-    from baselines.scoring import score
-    from jcsmc_gym.parallel import Pool
-
-    validation = Validation(agent.config, None, Pool(1))
+    validation = Validation(agent.config.scenario, agent.config.env, agent.config.eval_slots, None, [], HERE)
     assert score(validation.play(agent), validation.optimum) == pytest.approx(best)
 
 
@@ -168,3 +170,40 @@ def test_shipped_agents_are_small_sb3_models_made_by_their_presets(name):
     assert agent.command.startswith(f"jcsmc train {name}")
     assert agent.config == agents.TrainConfig.load(name)
     assert type(type(agent.model).load(path)) is type(agent.model)
+
+
+def test_saved_models_hold_their_last_learning_rate(tmp_path):
+    run = agents.train(tiny_training(), tmp_path / "run", workers=1)
+    for path in (run / "last.zip", *(model_paths(name)[0] for name in PRETRAINED)):
+        agent = agents.load(path)
+        first, last = agent.config.learning_rate
+        expected = first * (last / first) ** min(agent.model.num_timesteps / agent.config.total_steps, 1)
+        for model in (agent.model, type(agent.model).load(path)):
+            assert model.lr_schedule(1) == pytest.approx(expected)
+
+
+def test_a_checkpoint_that_is_held_open_does_not_end_the_run(tmp_path, monkeypatch):
+    real = Path.replace
+
+    def as_on_windows(draft, path):
+        if path.exists() and path.name in ("best.zip", "last.zip"):
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return real(draft, path)
+
+    free = agents.train(tiny_training(), tmp_path / "free", workers=1)
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    monkeypatch.setattr("jcsmc_gym.files.safe._RETRY_WAITS_S", (0,))
+    with pytest.warns(UserWarning, match="held open"):
+        held = agents.train(tiny_training(), tmp_path / "held", workers=1)
+    assert read_record(held / "last.new.zip")[1]["steps"] == 512
+    np.testing.assert_array_equal(*(agents.load(run).model.policy.parameters_to_vector() for run in (free, held)))
+
+
+def test_a_users_function_is_drawn_beside_the_agent(tmp_path):
+    rivals = {"mine": lambda scenario, channels: baselines.solve("heuristic", scenario, channels)}
+    run = agents.train(tiny_training(), tmp_path, seeds=[0, 1], eval_policies=rivals, workers=2) / "seed-1"
+    mine, theirs = (
+        [event.value for event in events(run, name).Scalars("eval/score")] for name in ("mine", "heuristic")
+    )
+    assert mine == theirs
+    assert len(mine) == 3

@@ -12,8 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from agents.config import TrainConfig
-from baselines.scoring import score
-from jcsmc_gym.evaluation.trial import Record, counted_mbps
+from baselines.evaluation.play import Record, counted_mbps, score
 from jcsmc_gym.plots.patterns import draw_patterns
 
 

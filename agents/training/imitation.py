@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from agents.config import TrainConfig
 from agents.models import mean_action_network
-from baselines.solving import solve
-from jcsmc_gym import Channels
-from jcsmc_gym.envs.engine import Engine
+from baselines.evaluation.play import play
+from baselines.evaluation.players import Decide, Known
+from baselines.evaluation.trial import Episode, Trial
+from baselines.solving import Solution, solve
+from jcsmc_gym import Channels, Scenario
+from jcsmc_gym.envs.actions import Actions
+from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.evaluation.trial import Episode, Trial, play
 from jcsmc_gym.parallel import Pool
 
 _UPDATES = 2000
@@ -43,11 +46,16 @@ def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, 
 def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     observations, actions = [], []
 
-    def act(observation: NDArray[np.float32], engine: Engine) -> NDArray[np.float32]:
-        solution = solve("optimum", episode.scenario, engine.slot.estimate, options.offloading, margin_db=_MARGIN_DB)
-        observations.append(observation)
-        actions.append(engine.encode(solution.decision))
-        return actions[-1]
+    def teacher(scenario: Scenario, env: EnvOptions) -> Decide:
+        observe, encode = Observations(scenario, env).of, Actions(scenario, env).encode
 
-    play(act, episode, options)
+        def decide(known: Known) -> Solution:
+            solution = solve("optimum", scenario, known.channels, env.offloading, margin_db=_MARGIN_DB)
+            observations.append(observe(known.channels, known.queues))
+            actions.append(encode(solution.decision, known.channels))
+            return solution
+
+        return decide
+
+    play(teacher, episode, options)
     return np.array(observations), np.array(actions)

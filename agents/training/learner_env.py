@@ -1,6 +1,7 @@
 """The vector env as the learner sees it."""
 
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
@@ -8,18 +9,20 @@ from numpy.typing import NDArray
 from agents.config import TrainConfig
 from agents.training.twins import TwinEngines
 from agents.vec_env import JCSMCVecEnv
-from baselines.policies import SolverPolicy
+from baselines.evaluation.play import play_trial
+from baselines.evaluation.players import solver_player
+from baselines.evaluation.trial import Trial
 from jcsmc_gym import Channels
 from jcsmc_gym.envs.engine import Engine
-from jcsmc_gym.evaluation.trial import Trial, play_policy
+from jcsmc_gym.parallel import HERE
 
 
 def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
     """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
-    options = config.env.replace(observation="full")
-    policy = SolverPolicy("heuristic", config.scenario, options, {})
-    trial = Trial(config.scenario, min(200, len(channels)) if channels else 200, 0, "tuning", options.queues, channels)
-    return float(play_policy(policy, trial, options)["reward"].mean())
+    n_slots = min(200, len(channels)) if channels else 200
+    trial = Trial(config.scenario, n_slots, 0, "training", config.env.queues, channels)
+    record = play_trial(partial(solver_player, "heuristic", {}), trial, config.env, HERE, "heuristic")
+    return float(record["reward"].mean())
 
 
 class LearnerEnv(JCSMCVecEnv):

@@ -2,6 +2,9 @@
 
 import platform
 import shutil
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +13,7 @@ from typing import Any
 import yaml
 
 from agents.config import TrainConfig
+from agents.model_paths import newest, spare
 from jcsmc_gym import InputError
 from jcsmc_gym.files.safe import read_json, write_json, write_text
 from jcsmc_gym.files.versions import FORMAT_VERSIONS
@@ -23,11 +27,11 @@ class RunFolder:
 
     @property
     def best(self) -> Path:
-        return self.path / "best.zip"
+        return newest(self.path / "best.zip")
 
     @property
     def last(self) -> Path:
-        return self.path / "last.zip"
+        return newest(self.path / "last.zip")
 
     @property
     def tensorboard(self) -> Path:
@@ -45,10 +49,11 @@ class RunFolder:
         if not self.started and any(not entry.name.startswith(".") for entry in self.path.glob("*")):
             raise InputError(f"{self.path}: the folder holds other files; expected a new or empty one")
 
-    def start(self, config: TrainConfig, command: str, reward_centre: float) -> None:
+    def start(self, config: TrainConfig, command: str, reward_centre: float, channels: dict[str, Any] | None) -> None:
         """Write the run's description, in place of any earlier run's files."""
-        self.last.unlink(missing_ok=True)
-        self.best.unlink(missing_ok=True)
+        for model in (self.path / "last.zip", self.path / "best.zip"):
+            spare(model).unlink(missing_ok=True)
+            model.unlink(missing_ok=True)
         if self.tensorboard.exists():
             shutil.rmtree(self.tensorboard)
         settings = config.model_dump(mode="json")
@@ -58,13 +63,29 @@ class RunFolder:
             "seed": config.seed,
             "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
             "reward_centre": reward_centre,
+            "channels": channels,
             "config": settings,
         })  # fmt: skip
         settings = {"format_version": FORMAT_VERSIONS["config"]} | settings
         write_text(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, default_flow_style=None))
 
+    def keep(self, name: str, save: Callable[[Path], None]) -> None:
+        """Save best.zip or last.zip. On Windows a file that another process holds open cannot be replaced."""
+        path = self.path / name
+        if spare(path).exists():
+            save(spare(path))
+            with suppress(PermissionError):
+                spare(path).replace(path)
+            return
+        try:
+            save(path)
+        except PermissionError:
+            save(spare(path))
+            warnings.warn(f"{path} is held open, so {spare(path).name} stands in for it until it is free", stacklevel=2)
+
     def read(self) -> tuple[TrainConfig, dict[str, Any]]:
         """The settings that the run started with, and its other facts."""
         with read_json(self.path / "run.json", "run") as record:
             facts = {key: record[key] for key in ("command", "seed", "versions", "reward_centre")}
+            facts["channels"] = record.get("channels")  # format 1 did not record them
             return TrainConfig(**record["config"]), facts

@@ -13,8 +13,9 @@ from agents.models import apply_schedules
 from agents.training.board import Board
 from agents.training.learner_env import LearnerEnv
 from agents.training.run_folder import RunFolder
-from agents.training.validation import Validation
-from baselines.scoring import merit, score
+from baselines.evaluation.play import merit, score
+from baselines.evaluation.validation import Validation
+from jcsmc_gym.envs.recording import Marks
 
 _CURVE_POINTS = 200
 _DEFAULT_TIMES = 20
@@ -22,16 +23,17 @@ _DEFAULT_TIMES = 20
 
 class Supervisor(BaseCallback):
     def __init__(
-        self, run: RunFolder, env: LearnerEnv, validation: Validation, board: Board, show_steps: Callable[[int], None]
+        self,
+        run: RunFolder,
+        env: LearnerEnv,
+        validation: Validation,
+        board: Board,
+        met: Marks | None,
+        show_steps: Callable[[int], None],
     ) -> None:
         super().__init__()
-        self._run, self._env, self._validation, self._board, self._show_steps = (
-            run,
-            env,
-            validation,
-            board,
-            show_steps,
-        )
+        self._run, self._env, self._validation, self._board = run, env, validation, board
+        self._met, self._show_steps = met, show_steps
         self._config: TrainConfig
         self._config, self._facts = run.read()
         self._best: dict[str, Any] = read_record(run.best)[1] if run.best.exists() else {"merit": -math.inf}
@@ -63,6 +65,7 @@ class Supervisor(BaseCallback):
 
     def _on_training_end(self) -> None:
         self._log()
+        apply_schedules(self.model, self._config)
         self._evaluate()
         if self._best["score"] is not None:
             self._board.add_result(self._config, self._best["score"], self.model.num_timesteps)
@@ -81,8 +84,11 @@ class Supervisor(BaseCallback):
         if (value := merit(record, validation.trial)) >= self._best["merit"]:
             share = score(record, validation.optimum)
             self._best = {"merit": value, "score": None if math.isnan(share) else share}
-            save_model(self._run.best, self.model, self._config, self._facts | self._best, resumable=False)
+            self._save("best.zip", self._facts | self._best, resumable=False)
 
     def _checkpoint(self) -> None:
         self._board.flush()  # first, so that the curves always reach the checkpoint
-        save_model(self._run.last, self.model, self._config, self._facts, resumable=True)
+        self._save("last.zip", self._facts, resumable=True)
+
+    def _save(self, name: str, facts: dict[str, Any], resumable: bool) -> None:
+        self._run.keep(name, lambda path: save_model(path, self.model, self._config, facts, self._met, resumable))

@@ -19,7 +19,7 @@ class TwinEngines:
     """Two engines that step as one; env i of the first half is the twin of env i of the second."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engines = engine, copy.copy(engine)
+        self._engines = engine, copy.copy(engine)  # each makes its own world at the first reset
 
     def reset(self, rng: np.random.Generator, options: Any, rewind: bool) -> NDArray[np.float32]:
         rngs = copy.deepcopy(rng), rng

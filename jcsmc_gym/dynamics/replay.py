@@ -1,6 +1,6 @@
 """A user's own channels, played in order."""
 
-import math
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +8,10 @@ from jcsmc_gym.system.channels import Channels
 
 
 class Replay:
-    """Slots from `first_slot` on, going round at the end. The envs of a batch start evenly spaced."""
+    """Each env's slots from its first one on, going round at the end."""
 
-    def __init__(self, channels: Channels, batch: tuple[int, ...], first_slot: int) -> None:
-        n_envs = math.prod(batch)
-        self._channels = channels
-        self._next = first_slot + (np.arange(n_envs) * len(channels) // n_envs).reshape(batch)
+    def __init__(self, channels: Channels, first_slots: Any) -> None:
+        self._channels, self._next = channels, first_slots
 
     def take(self, n_slots: int) -> Channels:
         index = np.add.outer(np.arange(n_slots), self._next)

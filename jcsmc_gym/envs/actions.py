@@ -30,12 +30,12 @@ class Actions:
         self._users = slice(2 * size + 1, 2 * size + 1 + scenario.n_users)
         self.space = Box(-1, 1, (self._users.stop + options.queues,), np.float32)
 
-    def basis(self, channels: Channels) -> Complex | None:
+    def _basis(self, channels: Channels) -> Complex | None:
         """The rows that the beam coordinates multiply; None for the antennas themselves."""
         return beam_basis(self._scenario, channels) if self._subspace else None
 
-    def decode(self, action: ArrayLike, channels: Channels, basis: Complex | None) -> Decision:
-        action = self._checked(action, channels)
+    def decode(self, action: ArrayLike, channels: Channels) -> Decision:
+        action, basis = self._checked(action, channels), self._basis(channels)
         size, peak_w = self._size, self._scenario.bs_power_w
         direction = action[..., :size].astype(complex)
         direction.imag = action[..., size : 2 * size]
@@ -57,7 +57,8 @@ class Actions:
             cpu_limit_w=shares[..., -1] ** 3 * peak_w if self._options.queues else None,
         )
 
-    def encode(self, decision: Decision, channels: Channels, basis: Complex | None) -> NDArray[np.float32]:
+    def encode(self, decision: Decision, channels: Channels) -> NDArray[np.float32]:
+        basis = self._basis(channels)
         outcome = simulate(self._scenario, channels, decision)  # checks the decision
         batch, peak_w = np.shape(outcome.rate_mbps), self._scenario.bs_power_w
         beam, share = np.asarray(decision.beam, complex), np.asarray(decision.bs_share, float)

@@ -47,8 +47,17 @@ class Observations:
         largest = float(np.finfo(np.float32).max)
         self.space = Box(-largest, largest, (size,), np.float32)
 
-    def of_channels(self, channels: Channels) -> NDArray[np.float32]:
-        """The observation of each slot, without the queues' part."""
+    def of(self, channels: Channels, queues: QueueState | None = None) -> NDArray[np.float32]:
+        observation = self._of_channels(channels)
+        return observation if queues is None else self._with_queues(observation, queues)
+
+    def could_show(self, observation: ArrayLike) -> bool:
+        """Whether the users' ranks have their few possible values, as they no longer do once rescaled."""
+        users = self._scenario.n_users
+        n_stronger = (1 - np.asarray(observation)[..., 2 * users : 3 * users]) * max(users - 1, 1) / 2
+        return bool(np.allclose(n_stronger, np.clip(n_stronger.round(), 0, users - 1), atol=1e-4))
+
+    def _of_channels(self, channels: Channels) -> NDArray[np.float32]:
         aimed = aimed_beam(self._scenario, channels)
         cloud = aligned_cloud(aimed, channels.cloud)
         columns = self._summaries.columns(channels, aimed, cloud)
@@ -68,7 +77,7 @@ class Observations:
             start += column.shape[-1]
         return np.ascontiguousarray(observation)
 
-    def with_queues(self, observation: NDArray[np.float32], state: QueueState) -> NDArray[np.float32]:
+    def _with_queues(self, observation: NDArray[np.float32], state: QueueState) -> NDArray[np.float32]:
         assert self._queue is not None
         backlog = state.backlog_mbit * (2 / self._queue.buffer_mbit)
         energy = state.energy_j[..., None] * (2 / self._queue.battery_j)

@@ -20,6 +20,7 @@ class EnvOptions(Settings):
     miss_penalty: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
     shortfall_penalty: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
     reward_scale_mbps: Annotated[Number, Field(ge=1e-9)] | None = None  # None: the scenario's rate ceiling
+    random_start: Flag = False  # of replayed channels, in each episode
 
     @property
     def env_id(self) -> str:

@@ -8,7 +8,6 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.system.algebra import Real, total
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Queue, Scenario, cpu_w_per_mbps3
-from jcsmc_gym.system.slot import Outcome
 
 _NO_PENALTY = np.float64(0)
 
@@ -19,15 +18,24 @@ class Reward:
         self._queue = scenario.queue or Queue()
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
 
-    def penalty(self, outcome: Outcome) -> Any:
+    def of(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The reward for a slot's outcome, and the info with the reward's parts added."""
+        info = info | {"penalty": self._penalty(info)}
+        reward = info["rate_mbps"] / self.scale_mbps - info["penalty"]
+        if self._options.queues:
+            info["queue_cost"] = self._queue_cost(info)
+            reward = reward - info["queue_cost"]
+        return reward, info
+
+    def _penalty(self, info: dict[str, Any]) -> Any:
         """0 on or above the floor; below it, a fixed part plus a part linear in the missing share of SINR."""
-        share = 10 ** ((outcome.sensing_sinr_db - self._scenario.min_sensing_sinr_db) / 10)
+        share = 10 ** ((info["sensing_sinr_db"] - self._scenario.min_sensing_sinr_db) / 10)
         missed = self._options.miss_penalty + self._options.shortfall_penalty * (1 - share)
         if missed.ndim:
-            return np.where(outcome.sensing_ok, 0.0, missed)
-        return _NO_PENALTY if outcome.sensing_ok else missed
+            return np.where(info["sensing_ok"], 0.0, missed)
+        return _NO_PENALTY if info["sensing_ok"] else missed
 
-    def queue_cost(self, accounts: dict[str, Real]) -> Real:
+    def _queue_cost(self, accounts: dict[str, Real]) -> Real:
         queue = self._queue
         cost_mbit = queue.backlog_cost * accounts["backlog_mbit"] + queue.drop_cost * accounts["dropped_mbit"]
         return total(cost_mbit) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.engine import ChannelsLike, Engine
+from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelsLike, Recording
 from jcsmc_gym.envs.viewer import Viewer
-from jcsmc_gym.errors import InputError
 from jcsmc_gym.system.channels import Channels
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.slot import Decision
@@ -24,6 +24,10 @@ class EngineView:
     @property
     def scenario(self) -> Scenario:
         return self._engine.scenario
+
+    @property
+    def _made_with(self) -> tuple[Scenario, EnvOptions, Recording | None]:
+        return self._engine.scenario, self._engine.options, self._engine.recording
 
     @property
     def channels(self) -> Channels:
@@ -91,13 +95,3 @@ class JCSMCEnv(EngineView, gym.Env):
 
     def close(self) -> None:
         self._viewer.close()
-
-
-def engine_of(env: Any) -> Engine:
-    """The engine under any of this package's envs, through wrappers and SB3's `DummyVecEnv`."""
-    base = getattr(env, "unwrapped", env)
-    if isinstance(base, EngineView):
-        return base._engine
-    if getattr(base, "envs", None):
-        return engine_of(base.envs[0])
-    raise InputError(f"env: expected a JCSMC environment in this process, got {type(base).__name__}")

@@ -1,19 +1,24 @@
 """The native Gymnasium vector environment."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import Space
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym import limits
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.engine import EPISODE_SLOTS, ChannelsLike, Engine
+from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.single import EngineView
 from jcsmc_gym.envs.viewer import Viewer
+from jcsmc_gym.envs.world import EPISODE_SLOTS
+from jcsmc_gym.errors import InputError
 from jcsmc_gym.system.scenario import Scenario
 
 
@@ -56,12 +61,21 @@ class JCSMCVectorEnv(BatchView, VectorEnv):
         self.single_observation_space, self.single_action_space = observation_space, action_space
         self.observation_space = batch_space(observation_space, self.num_envs)
         self.action_space = batch_space(action_space, self.num_envs)
+        self._own_rngs: list[np.random.Generator] = []
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        super().reset(seed=seed)
-        observation = self._engine.reset(self.np_random, options, rewind=seed is not None)
+        """One seed draws the whole batch at once. With a list, each env is the single env of its seed, and slower."""
+        options = dict(options or {})
+        if not np.all(options.pop("reset_mask", True)):
+            raise InputError("reset_mask: these envs restart together; for others, pass vectorization_mode='sync'")
+        if np.ndim(seed):  # type: ignore[arg-type]
+            self._seed_each(list(seed))  # type: ignore[arg-type]
+        elif seed is not None:
+            super().reset(seed=seed)  # type: ignore[arg-type]
+            self._own_rngs = []
+        observation = self._engine.reset(self._own_rngs or self.np_random, options, rewind=seed is not None)
         self._elapsed = 0
         return observation, {}
 
@@ -78,3 +92,12 @@ class JCSMCVectorEnv(BatchView, VectorEnv):
         if self.render_mode is None:
             return None
         return tuple(self._viewer.render(self._engine, index) for index in range(self.num_envs))
+
+    def _seed_each(self, seeds: list[int | None]) -> None:
+        if len(seeds) != self.num_envs:
+            raise InputError(f"seed: expected one, or one for each of the {self.num_envs} envs, got {len(seeds)}")
+        kept = self._own_rngs or self.np_random.spawn(self.num_envs)
+        self._own_rngs = [
+            rng if seed is None else seeding.np_random(limits.check_seed(seed))[0]
+            for seed, rng in zip(seeds, kept, strict=True)
+        ]

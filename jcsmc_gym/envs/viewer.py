@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.system.slot import Decision, simulate
+from jcsmc_gym.system.slot import pick, simulate
 
 _SIZE_INCHES = (10, 6.4)
 
@@ -19,6 +19,10 @@ class Viewer:
             raise unknown("render_mode", mode, metadata["render_modes"])
         self._mode, self._pause_s = mode, 1 / metadata["render_fps"]
         self._figure: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens a figure of its own."""
+        return vars(self) | {"_figure": None}
 
     def render(self, engine: Engine, index: int | None = None) -> NDArray[np.uint8] | None:
         """Draw the slot last played; before the first step, the zero action on the current slot."""
@@ -31,8 +35,7 @@ class Viewer:
         else:
             channels, decision = engine.played
         if index is not None:
-            limit_w = None if decision.cpu_limit_w is None else decision.cpu_limit_w[index]
-            channels, decision = (channels[index], Decision(decision.beam[index], decision.bs_share[index], limit_w))
+            channels, decision = channels[index], pick(decision, index)
         figure = self._figure = self._figure or self._open()
         figure.clear()
         draw_slot(figure, engine.scenario, channels, decision, simulate(engine.scenario, channels, decision))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.files.versions import check_version
 
+_RETRY_WAITS_S = (0.05, 0.2, 0.75)
+
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
@@ -26,12 +29,22 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while another process, often a virus scanner, has `path` open."""
+    for wait_s in _RETRY_WAITS_S:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(wait_s)
+    draft.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jcsmc_gym.evaluation.trial import PATTERN_ANGLES_DEG
 from jcsmc_gym.plots.patterns import draw_patterns
 from jcsmc_gym.system.algebra import abs2
 from jcsmc_gym.system.channels import Channels
-from jcsmc_gym.system.links import beampattern
+from jcsmc_gym.system.links import PATTERN_ANGLES_DEG, beampattern
 from jcsmc_gym.system.propagation import echo_distance_m, steering
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.slot import Decision, Outcome

@@ -9,6 +9,7 @@ from jcsmc_gym.system.propagation import steering
 from jcsmc_gym.system.receiver import Receiver
 from jcsmc_gym.system.scenario import Scenario
 
+PATTERN_ANGLES_DEG = np.linspace(-90, 90, 361)
 _LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
 
 

@@ -25,6 +25,12 @@ class Decision:
     cpu_limit_w: Real | None = None  # (...), to save energy; None spends all that the beam leaves
 
 
+def pick(decision: Decision, index: int) -> Decision:
+    """One decision of a batch."""
+    limit_w = None if decision.cpu_limit_w is None else decision.cpu_limit_w[index]
+    return Decision(decision.beam[index], decision.bs_share[index], limit_w)
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """What a decision achieves."""

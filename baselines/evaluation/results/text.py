@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from agents.comparison.results import Comparison
+from baselines.evaluation.results.caption import caption
+from baselines.evaluation.results.findings import Findings
 from jcsmc_gym.files.versions import FORMAT_VERSIONS
 
 Cells = list[list[str]]  # the first row is the heading
@@ -13,7 +14,7 @@ Cells = list[list[str]]  # the first row is the heading
 _COLUMNS = {
     "Score (%)": ("score", 100, 2),
     "Rate (Mbit/s)": ("rate_mbps", 1, 1),
-    "Misses (%)": ("miss_rate", 100, 1),
+    "Misses (%)": ("miss_rate", 100, 2),
     "Worst 5% (%)": ("worst5_score", 100, 1),
 }
 _QUEUE_COLUMNS = {
@@ -34,44 +35,41 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 }
 
 
-def summary_cells(comparison: Comparison) -> Cells:
+def summary_cells(comparison: Findings) -> Cells:
     table = comparison.table()
     columns = _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
     cells = [["Policy", "Mode", *columns, "Time (ms)"]]
     for name, row in table.iterrows():
         notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row["warm_start"]
+        notes += ["trained on these slots"] * bool(comparison._entries[name].facts.get("seen_slots"))
         notes += [f"{row['unconverged']} unconverged"] * (row["unconverged"] > 0)
         label = f"{name} ({', '.join(notes)})" if notes else name
-        time_ms = f"{row['decision_ms']:.3g}" if row["decision_ms"] < 100 else f"{row['decision_ms']:.0f}"
+        time_ms = interval_text(row["decision_ms"], math.nan, math.nan, ".3g" if row["decision_ms"] < 100 else ".0f")
         cells.append([label, row["offloading"], *(_cell(row, *column) for column in columns.values()), time_ms])
     return cells
 
 
-def difference_cells(comparison: Comparison) -> Cells:
+def difference_cells(comparison: Findings, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
     columns = {"Rate (Mbit/s)": ("rate_mbps", 1, 2), "Rate (% of second)": ("rate_share", 100, 2)}
     if "delay_ms" in comparison.table():
         columns["Reward (% of second)"] = ("reward_share", 100, 2)
-    rows = [
-        [row["first"], row["second"], *(_cell(row, *column, "+") for column in columns.values())]
-        for row in comparison._differences
-    ]
+    modes, rows = comparison.table()["offloading"], []
+    for row in comparison._differences(mixed_modes):
+        if firsts is not None and row["first"] not in firsts:
+            continue
+        names = [name + f" ({modes[name]})" * row["mixed_modes"] for name in (row["first"], row["second"])]
+        rows.append([*names, *(_cell(row, *column, "+") for column in columns.values())])
     return [["First", "Second", *columns], *rows]
 
 
-def caption(comparison: Comparison) -> str:
-    few = comparison.table()["rate_mbps_low"].isna().all()
-    return (
-        f"{comparison.n_slots:,} slots, seed {comparison.seed}; {comparison.n_unservable:,} that no beam can serve are "
-        "left out. A missed floor counts as rate 0. Scores are shares of the optimum of the same mode on the true "
-        "channels. Time is the median for one decision. "
-    ) + (
-        "Too few episodes for intervals; use more slots or shorter episodes."
-        if few
-        else "Brackets are 95% bootstrap intervals."
-    )
+def modes_note(comparison: Findings, mixed_modes: bool) -> str:
+    if comparison.table()["offloading"].nunique() == 1:
+        return ""
+    fate = "Such pairs name their modes." if mixed_modes else "Such pairs are left out; --mixed-modes shows them."
+    return f"A partial and a binary policy solve different problems. {fate}"
 
 
-def latex_table(comparison: Comparison) -> str:
+def latex_table(comparison: Findings) -> str:
     heading, *rows = ([cell.translate(str.maketrans(_LATEX)) for cell in row] for row in summary_cells(comparison))
     return "\n".join([
         f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",

@@ -11,21 +11,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agents.comparison.results import Comparison
-from agents.comparison.text import caption, difference_cells, summary_cells
+from baselines.evaluation.results.caption import caption
+from baselines.evaluation.results.findings import Findings
+from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 from jcsmc_gym.files.versions import FORMAT_VERSIONS
 from jcsmc_gym.plots.patterns import draw_patterns
 
 _MARKERS = "osD^v<>pP*"
 
 
-def html_report(comparison: Comparison) -> str:
+def html_report(comparison: Findings, mixed_modes: bool) -> str:
     template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
     return template.render(
         format_version=FORMAT_VERSIONS["results"],
         caption=caption(comparison),
         summary=summary_cells(comparison),
-        differences=difference_cells(comparison),
+        differences=difference_cells(comparison, mixed_modes),
+        modes_note=modes_note(comparison, mixed_modes),
         gaps=_png(_gaps(comparison)),
         costs=_png(_costs(comparison)),
         patterns=_png(_patterns(comparison)),
@@ -35,7 +37,7 @@ def html_report(comparison: Comparison) -> str:
     )
 
 
-def _gaps(comparison: Comparison) -> Figure:
+def _gaps(comparison: Findings) -> Figure:
     figure = Figure((9, 3.8), layout="constrained")
     axes, lines = figure.add_subplot(), {}
     for name, entry in comparison._entries.items():
@@ -50,7 +52,7 @@ def _gaps(comparison: Comparison) -> Figure:
     return figure
 
 
-def _costs(comparison: Comparison) -> Figure:
+def _costs(comparison: Findings) -> Figure:
     figure = Figure((9, 3.8), layout="constrained")
     axes, points = figure.add_subplot(), {}
     for index, (name, row) in enumerate(comparison.table().iterrows()):
@@ -61,12 +63,12 @@ def _costs(comparison: Comparison) -> Figure:
             100 * row[["score_low", "score_high"]].to_numpy(float),
             color=points[name].get_color(),
         )
-    axes.set(xscale="log", xlabel="Time per decision (ms)", ylabel="Score (%)")
+    axes.set(xscale="log", xlabel="Time from channels to decision (ms)", ylabel="Score (%)")
     _finish(axes, points)
     return figure
 
 
-def _patterns(comparison: Comparison) -> Figure:
+def _patterns(comparison: Findings) -> Figure:
     columns = min(len(comparison._entries), 3)
     rows = math.ceil(len(comparison._entries) / columns)
     figure = Figure((9, 2.8 * rows), layout="constrained")

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from baselines.evaluation.studies.curves import Study, run_study
+from baselines.evaluation.studies.journal import Sample, Task
 from baselines.problem import Problem
 from baselines.registry import check_solver
 from baselines.solvers.sqp import Sqp
 from baselines.solving import Solution, solve
-from baselines.study.curves import Study, run_study
-from baselines.study.journal import Sample, Task
 from jcsmc_gym import Channels, Scenario, beampattern, limits
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.evaluation.trial import derive_seed
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.seeds import derive_seed
 
 AUTHORS_TOLERANCE = 3e-4
 _ITERATIONS = {"partial": 120, "binary": 300}

@@ -1,1 +1,0 @@
-"""Comparing baselines and agents on the same slots, and reporting it."""

@@ -1,0 +1,89 @@
+"""Every policy on the same slots."""
+
+import warnings
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+from baselines.evaluation import setting
+from baselines.evaluation.entrants import Entrant
+from baselines.evaluation.play import Record, first_angles_deg, play_trial, reference
+from baselines.evaluation.results.comparison import Comparison
+from baselines.evaluation.results.findings import Entry, Measured
+from baselines.evaluation.trial import Trial
+from jcsmc_gym import Scenario
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelsLike
+from jcsmc_gym.parallel import HERE, Pool
+from jcsmc_gym.user_code import Portable
+
+_SLOTS = 1000
+
+
+def compare(
+    entrants: list[Entrant],
+    scenario: Scenario | Source | None,
+    offloading: str | None,
+    n_slots: int | None,
+    seed: int,
+    episode_slots: int | None,
+    channels: ChannelsLike,
+    pool: Pool,
+) -> Comparison:
+    scenario = setting.choose_scenario(entrants, scenario, channels)
+    queues, modes = setting.has_queues(entrants, scenario), setting.choose_modes(entrants, offloading)
+    envs = [entrant.envs_in(scenario, mode, queues) for entrant, mode in zip(entrants, modes, strict=True)]
+    recording = setting.choose_channels(entrants, scenario, channels, n_slots)
+    recorded = recording.block("test") if recording else None
+    if n_slots is None:
+        n_slots = len(recorded) if recorded else _SLOTS
+    trial = Trial(scenario, n_slots, seed, "test", queues, recorded, episode_slots)
+    if episode_slots is None:
+        trial = replace(trial, episode_slots=setting.choose_episode_slots(entrants, trial))
+    facts = [_facts(entrant, trial) for entrant in entrants]  # so that every warning comes before the work
+
+    entries = {}
+    for entrant, own_envs, own_facts in zip(entrants, envs, facts, strict=True):
+        records = records_of(entrant, own_envs, trial, pool)
+        entries[entrant.name] = Entry.of(records, own_envs[0], own_facts)
+        if offloading is None:
+            _check_mode(entrant, records)
+    optimum = {mode: Entry.of([reference(trial, mode, pool)], trial.env(mode), {}) for mode in modes}
+    source = recording.describe("test") if recording else None
+    measured = Measured(trial.length, trial.independent, trial.lasting, source, version("jcsmc-gym"))
+    return Comparison(scenario, seed, measured, first_angles_deg(trial), entries, optimum)
+
+
+def records_of(entrant: Entrant, envs: list[EnvOptions], trial: Trial, pool: Pool) -> list[Record]:
+    """One record for each training seed. A network is too fast to gain from being sent to a worker."""
+    if entrant.is_reference(trial.scenario):
+        return [reference(trial, env.offloading, pool) for env in envs]
+    records = []
+    for member, env in zip(entrant.members, envs, strict=True):
+        player = Portable(member.player)
+        where = HERE if member.is_network else pool if player.travels() else replace(HERE, progress=pool.progress)
+        records.append(play_trial(player, trial, env, where, entrant.name))
+    return records
+
+
+def _facts(entrant: Entrant, trial: Trial) -> dict[str, Any]:
+    origins = [member.origin for member in entrant.members]
+    facts = origins[0].facts | {"warm_start": any(origin.facts.get("warm_start") for origin in origins)}
+    if "steps" in facts:
+        facts["algorithm"] = ", ".join(dict.fromkeys(origin.facts.get("algorithm", "?") for origin in origins))
+        facts["steps"] = [origin.facts.get("steps", 0) for origin in origins]
+        facts["other_scenario"] = any(origin.scenario not in (None, trial.scenario) for origin in origins)
+    facts["keeps_floor"] = entrant.keeps_floor(trial.scenario, trial.queues)
+    return facts | {"seen_slots": setting.count_seen(entrant, trial)}
+
+
+def _check_mode(entrant: Entrant, records: list[Record]) -> None:
+    """A binary optimiser loses about a sixth when it is scored against the partial optimum."""
+    untold = all(not (each.baseline or each.is_network or each.origin.options) for each in entrant.members)
+    if untold and not any(record["splits"].any() for record in records):
+        warnings.warn(
+            f"{entrant.name}: all its shares are 0 or 1, yet it is scored against the partial optimum; "
+            "say which is meant with offloading (--offloading binary)",
+            stacklevel=2,
+        )

@@ -1,0 +1,220 @@
+"""The door: whatever can be compared becomes a player here, with the world that it was made for."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from baselines.evaluation.origin import NOTHING_MET, Origin, options_by_shape, own_spaces, shows_wrappers, spaces_of
+from baselines.evaluation.play import naming
+from baselines.evaluation.players import Player, function_player, network_player, solver_player
+from baselines.evaluation.wrapped import WrapperCopy, wrapped_player
+from baselines.policies import POLICIES, SolverPolicy, parse_spec
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.dynamics.estimation import knows_truth
+from jcsmc_gym.envs.layers import Unwrapped, unwrap
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import unknown
+
+Policies = Sequence[Any] | Mapping[str, Any]
+# From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
+Loader = Callable[[str, dict[str, Any]], tuple[list[Any], str] | None]
+
+_PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One policy, or one training seed of it."""
+
+    player: Player
+    origin: Origin = field(default_factory=Origin)
+    policy: Any = None  # the function or object; None for a baseline
+    baseline: str = ""
+    options: dict[str, Any] = field(default_factory=dict)  # the baseline's
+    wrapped: bool = False
+    source: str = ""  # identifies a baseline or saved weights across processes
+
+    @property
+    def is_network(self) -> bool:
+        return hasattr(self.policy, "predict")
+
+    def env_in(self, scenario: Scenario, offloading: str, queues: bool) -> EnvOptions:
+        """The options that it plays under, or an error if it does not fit the scenario."""
+        origin = self.origin
+        env = EnvOptions.load(origin.options, offloading=offloading, queues=queues).with_default_reward()
+        if self.baseline:
+            self.player(scenario, env)  # checks the options
+        elif origin.check_fit is not None:
+            origin.check_fit(scenario, env)
+        elif self.wrapped:
+            made_for = spaces_of(origin.scenario or scenario, EnvOptions(**origin.options))
+            env = options_by_shape([space.shape for space in made_for], scenario, env, origin.options)
+        elif spaces := own_spaces(self.policy):
+            env = options_by_shape([space.shape for space in spaces], scenario, env, origin.options)
+        return env
+
+
+@dataclass(frozen=True, eq=False)
+class Entrant:
+    name: str
+    members: list[Member]
+
+    def is_reference(self, scenario: Scenario) -> bool:
+        """Whether it would only repeat the optimum that scores are measured against."""
+        return knows_truth(scenario) and all(each.baseline == "optimum" and not each.options for each in self.members)
+
+    def keeps_floor(self, scenario: Scenario, queues: bool) -> bool:
+        """Whether it cannot miss: a solver checks its beam, and here does so on the truth with the full power."""
+        return (
+            knows_truth(scenario) and not queues and all(each.baseline not in ("", "random") for each in self.members)
+        )
+
+    def envs_in(self, scenario: Scenario, offloading: str, queues: bool) -> list[EnvOptions]:
+        with naming(self.name):
+            envs = [member.env_in(scenario, offloading, queues) for member in self.members]
+        pairs = zip(self.members, envs, strict=True)
+        if any(not member.wrapped and shows_wrappers(member.policy, scenario, env) for member, env in pairs):
+            warnings.warn(
+                f"{self.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
+                f"actions, but plays without; {_PASS_ENV}, VecNormalize's statistics included",
+                stacklevel=2,
+            )
+        return envs
+
+
+def enter(policies: Policies, load: Loader | None = None) -> list[Entrant]:
+    if isinstance(policies, str | PathLike) or _is_policy(policies) or _is_pair(policies):
+        policies = [policies]
+    pairs = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
+    entrants = []
+    for label, policy in pairs:
+        if not isinstance(policy, Entrant):
+            name = str(_name_of(policy) if label is None else label)
+            policy = Entrant(name, _members(name, policy, load))
+        entrants.append(policy)
+    names = [entrant.name for entrant in entrants]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"policies: expected one or more, each with its own name, got {names}; give them labels")
+    return entrants
+
+
+def _members(name: str, policy: Any, load: Loader | None, home: Any = None) -> list[Member]:
+    """`home` is the env, or the mapping of its arguments, that the caller gave beside the policy."""
+    if _is_pair(policy):
+        return _members(name, policy[0], load, policy[1])
+    if isinstance(policy, list | tuple) and policy:
+        return [member for each in policy for member in _members(name, each, load, home)]
+    env = None if home is None or isinstance(home, Mapping) else unwrap(home)
+    members = _named(policy, load) if isinstance(policy, str | PathLike) else [_member(name, policy, env, home is None)]
+    if env is not None:
+        home = {"scenario": env.scenario, **dict(env.options)} | ({"channels": env.recording} if env.recording else {})
+    return [replace(member, origin=_told(member.origin, dict(home or {}))) for member in members]
+
+
+def _told(origin: Origin, given: dict[str, Any]) -> Origin:
+    """What the caller says wins over what the policy knows."""
+    if "scenario" in given:
+        origin = replace(origin, scenario=Scenario.load(given.pop("scenario")))
+    if "channels" in given:
+        origin = replace(origin, channels=given.pop("channels"), sha256="")
+    return replace(origin, options=origin.options | EnvOptions(**given).model_dump(exclude_unset=True))
+
+
+def _named(spec: str | PathLike[str], load: Loader | None) -> list[Member]:
+    text = spec if isinstance(spec, str) else str(Path(spec).absolute())  # a path is never a built-in name
+    source, options = parse_spec(text)
+    if load is not None and (found := load(source, options)):
+        return [Member(partial(network_player, agent), agent.origin, agent, source=found[1]) for agent in found[0]]
+    if source not in POLICIES:
+        raise unknown("baseline", source, POLICIES)
+    mode = {"offloading": options.pop("offloading")} if "offloading" in options else {}
+    return [_baseline(source, options, _told(Origin(met=NOTHING_MET), mode), text)]
+
+
+def _baseline(name: str, options: dict[str, Any], origin: Origin, source: str) -> Member:
+    return Member(partial(solver_player, name, options), origin, baseline=name, options=options, source=source)
+
+
+def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Member:
+    if type(policy) is SolverPolicy:
+        origin = Origin.of(policy.made_for, met=NOTHING_MET) if policy.made_for else Origin()
+        return _baseline(policy.name, policy.options, origin, f"{policy.name}:{policy.options}")
+    if not _is_policy(policy):
+        raise InputError(
+            f"{name}: expected a name, a function of (scenario, channels) or an object with a predict method, "
+            f"got {'a class, not an object of it' if isinstance(policy, type) else type(policy).__name__}"
+        )
+    if not hasattr(policy, "predict"):
+        _check_signature(name, policy)
+        return Member(partial(function_player, policy), Origin(met=NOTHING_MET), policy)
+    if isinstance(getattr(policy, "origin", None), Origin):
+        origin = policy.origin
+    else:
+        env = env or _own_env(policy)
+        steps = getattr(policy, "num_timesteps", None)
+        facts = {} if steps is None else {"algorithm": type(policy).__name__, "steps": int(steps)}
+        origin = Origin(facts=facts) if env is None else Origin.of(env, facts=facts)
+        if env is None and untold and own_spaces(policy):
+            warnings.warn(
+                f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {_PASS_ENV}",
+                stacklevel=2,
+            )
+    if env is not None and (wrappers := _copies(name, env)):
+        facts = origin.facts | {"wrappers": [wrapper.kind.__name__ for wrapper in wrappers]}
+        return Member(
+            partial(wrapped_player, policy, wrappers, env.options), replace(origin, facts=facts), policy, wrapped=True
+        )
+    return Member(partial(network_player, policy), origin, policy)
+
+
+def _own_env(policy: Any) -> Unwrapped | None:
+    try:
+        return unwrap(getattr(policy, "env", None))
+    except InputError:
+        return None
+
+
+def _copies(name: str, env: Unwrapped) -> list[WrapperCopy]:
+    if env.hidden:
+        warnings.warn(
+            f"{name}: it plays without {', '.join(env.hidden)}, which are in other processes; {_PASS_ENV}", stacklevel=2
+        )
+    copies = []
+    for wrapper in env.wrappers:
+        try:
+            copies.append(WrapperCopy(wrapper))
+        except Exception as error:  # a wrapper's own state may refuse in any way
+            warnings.warn(
+                f"{name}: it plays without {type(wrapper).__name__}, which cannot be copied ({error}). If that "
+                "changes observations or actions, pass an object whose predict does the same",
+                stacklevel=2,
+            )
+    return copies
+
+
+def _check_signature(name: str, function: Any) -> None:
+    try:
+        inspect.signature(function).bind("scenario", "channels")
+    except TypeError as error:
+        raise InputError(f"{name}: expected a function of (scenario, channels): {error}") from None
+
+
+def _is_policy(value: Any) -> bool:
+    return not isinstance(value, type) and callable(getattr(value, "predict", value))
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2 and (isinstance(value[1], Mapping) or hasattr(value[1], "step"))
+
+
+def _name_of(policy: Any) -> Any:
+    while isinstance(policy, list | tuple) and policy:
+        policy = policy[0]
+    if isinstance(policy, str | PathLike):
+        return policy
+    return getattr(policy, "name", getattr(policy, "__name__", type(policy).__name__))

@@ -1,0 +1,57 @@
+"""The one kind of player: it turns what the base station knows of a slot into a decision."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.policies import SolverPolicy
+from baselines.solving import Solution
+from jcsmc_gym import Channels, Decision, Scenario
+from jcsmc_gym.dynamics.queues import QueueState
+from jcsmc_gym.envs.actions import Actions
+from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.world import Info
+
+
+class Known(NamedTuple):
+    channels: Channels  # the estimates, with nothing worked out from them yet
+    queues: QueueState | None = None
+    last_info: Info | None = None  # what came of the slot before
+
+
+Decide = Callable[[Known], Decision | Solution]
+Player = Callable[[Scenario, EnvOptions], Decide]  # called at the start of each episode
+
+
+def solver_player(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Decide:
+    policy = SolverPolicy(name, scenario, EnvOptions(offloading=env.offloading, queues=env.queues), options)
+    return lambda known: policy.solve(known.channels, known.queues)
+
+
+def function_player(function: Callable[..., Any], scenario: Scenario, _: EnvOptions) -> Decide:
+    return lambda known: function(scenario, known.channels)
+
+
+def network_player(policy: Any, scenario: Scenario, env: EnvOptions) -> Decide:
+    """Anything with `predict`, between the env's observation and the decoding of its action."""
+    observations, actions, act = Observations(scenario, env), Actions(scenario, env), actor_of(policy)
+    return lambda known: actions.decode(act(observations.of(known.channels, known.queues)), known.channels)
+
+
+def actor_of(policy: Any) -> Callable[[Any], Any]:
+    """`predict` for one episode, with as much of SB3's signature as it takes, and a recurrent policy's state."""
+    parameters = inspect.signature(policy.predict).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    keywords = {"deterministic": True, "state": None, "episode_start": np.ones(1, bool)}
+    taken, later = [name for name in keywords if takes_any or name in parameters], np.zeros(1, bool)
+
+    def act(observation: Any) -> Any:
+        result = policy.predict(observation, **{name: keywords[name] for name in taken})
+        action, keywords["state"] = result if isinstance(result, tuple) else (result, None)
+        keywords["episode_start"] = later
+        return action
+
+    return act

@@ -1,0 +1,67 @@
+"""What was measured, in words."""
+
+import json
+from typing import Any
+
+from baselines.evaluation.results.findings import Findings
+from jcsmc_gym import Scenario
+
+_WHERE = ("path", "sha256", "n_slots", "split", "test")
+
+
+def caption(findings: Findings) -> str:
+    """One line, whatever the policies' names hold."""
+    measured, entries = findings._measured, findings._entries
+    queues = any(entry.env.queues for entry in entries.values())
+    sentences = [
+        f"Scenario: {scenario_text(findings.scenario)}{', with queues' * queues}.",
+        f"Channels: {channels_text(measured.channels)}.",
+        f"{findings.n_slots:,} slots in episodes of {measured.episode_slots:,}, seed {findings.seed}; "
+        f"{findings.n_unservable:,} that no beam can serve are left out.",
+        "A missed floor counts as rate 0.",
+        f"Scores are shares of the {'one-slot ' * queues}optimum of the same mode on the true channels.",
+        "Time is the median from observation to action, which flatters agents."
+        if measured.version == "0.1.0"
+        else "Time is the median from channels to decision.",
+        "Too few episodes for intervals; use more slots or shorter episodes."
+        if findings.table()["rate_mbps_low"].isna().all()
+        else "Brackets are 95% intervals that allow for misses too rare to be seen.",
+    ]
+    if measured.lasting_episodes:
+        sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
+    sentences += [f"{name}: {text}." for name, entry in entries.items() if (text := _policy_text(entry.facts))]
+    return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {measured.version}."]).split())
+
+
+def scenario_text(scenario: Scenario) -> str:
+    """The nearest preset, and the fields that differ from it."""
+    own, changes = scenario.model_dump(mode="json"), {}
+    for name in ("paper", *Scenario.presets()):
+        preset = Scenario.load(name).model_dump(mode="json")
+        changes[name] = [f"{key}={json.dumps(value)}" for key, value in own.items() if value != preset[key]]
+    nearest = min(changes, key=lambda name: len(changes[name]))
+    return f"{nearest} with {', '.join(changes[nearest])}" if changes[nearest] else nearest
+
+
+def channels_text(facts: dict[str, Any] | None) -> str:
+    if facts is None or "unrecorded" in facts:
+        return "drawn from the scenario" if facts is None else "not recorded"
+    notes = [f"SHA-256 {facts['sha256'][:12]}"] if "sha256" in facts else []
+    notes += [f"{key}={value}" for key, value in facts.items() if key not in _WHERE]
+    text = facts.get("path", "given as arrays") + (f" ({', '.join(notes)})" if notes else "")
+    if "split" not in facts:
+        return f"{text}, with no split"
+    shares, (first, end) = "/".join(f"{share:g}" for share in facts["split"]), facts["test"]
+    return f"{text}, the test block of a {shares} split (slots {first:,} to {end - 1:,})"
+
+
+def _policy_text(facts: dict[str, Any]) -> str:
+    parts = []
+    if "steps" in facts:
+        steps = " to ".join(f"{each:,}" for each in sorted({min(facts["steps"]), max(facts["steps"])}))
+        parts.append(f"{facts['algorithm']} after {steps} steps{' in another scenario' * facts['other_scenario']}")
+    if facts.get("wrappers"):
+        parts.append(f"played through {', '.join(facts['wrappers'])}")
+    if facts.get("seen_slots"):
+        parts.append(f"TRAINED ON {facts['seen_slots']:,} OF THESE SLOTS")
+    return ", ".join(parts)

@@ -1,0 +1,125 @@
+"""Finished work, saved as it comes, so that a killed study goes on where it stopped."""
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from jcsmc_gym import InputError
+from jcsmc_gym.files.safe import reading, write_text
+from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
+from jcsmc_gym.parallel import HERE, Pool
+
+
+class Sample(NamedTuple):
+    """What one draw adds to a curve. The mean at a point is Σ value / Σ weight."""
+
+    values: list[float]  # one for each x of the task
+    weight: float = 1  # 0 leaves the draw out, as where no beam meets the floor
+    unconverged: int = 0
+    missed: float = 0  # slots; a mean where there are several training seeds
+    error: str = ""
+
+
+class Task(NamedTuple):
+    panel: str
+    series: str
+    xs: tuple[Any, ...]
+    draw: int
+    run: Callable[[], Sample]
+    by: str = ""  # identifies the policy; a stored draw by another is never used
+    may_miss: bool = False  # even if no draw does
+    lasting: bool = False  # a draw may be missed whole
+    here: bool = False  # it cannot be sent to a worker
+
+    @property
+    def key(self) -> str:
+        return json.dumps([self.panel, self.series, self.xs[0], self.draw])
+
+
+def failure(error: Exception, weight: float) -> Sample:
+    return Sample([], weight, error=f"{type(error).__name__}: {error}")
+
+
+def collect(tasks: Sequence[Task], settings: dict[str, Any], path: Path, pool: Pool) -> list[Sample]:
+    """Each task's sample, from the journal at `path` or by running it.
+
+    A task that raises is recorded too, and tried again by the next call.
+    """
+    header = json.loads(json.dumps({"format_version": FORMAT_VERSIONS["sweep"], "settings": settings}))
+    stored_version, rows = _read(path, header["settings"]) if path.exists() else (None, [])
+    done = {(row["task"], row["by"]): Sample(*(row[name] for name in Sample._fields)) for row in rows}
+    waiting = [task for task in tasks if (task.key, task.by) not in done or done[task.key, task.by].error]
+    _say_changed(waiting, done, path)
+    if waiting and stored_version != header["format_version"]:
+        write_text(path, "".join(json.dumps(row) + "\n" for row in [header, *rows]))
+    for where, group in ((pool, [t for t in waiting if not t.here]), (HERE, [t for t in waiting if t.here])):
+        with path.open("ab", buffering=0) as file:
+            for index, sample in where.stream([partial(_guarded, task.run) for task in group], path.stem):
+                task = group[index]
+                done[task.key, task.by] = sample
+                _append(file, {"task": task.key, "by": task.by, **sample._asdict()}, path)
+    return [done[task.key, task.by] for task in tasks]
+
+
+def _guarded(run: Callable[[], Sample]) -> Sample:
+    try:
+        return run()
+    except InputError:  # of the set-up, and so of every draw
+        raise
+    except Exception as error:
+        return failure(error, 1)
+
+
+def _append(file: BinaryIO, row: dict[str, Any], path: Path) -> None:
+    line = json.dumps(row).encode() + b"\n"
+    try:
+        while line:
+            line = line[file.write(line) :]
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+
+
+def _say_changed(waiting: list[Task], done: dict[tuple[str, str], Sample], path: Path) -> None:
+    stored = {key for key, _ in done}
+    if changed := {task.series: None for task in waiting if task.key in stored and (task.key, task.by) not in done}:
+        warnings.warn(f"{', '.join(changed)}: not as when {path} was written, so drawn again", stacklevel=2)
+
+
+def _read(path: Path, settings: dict[str, Any]) -> tuple[int, list[dict[str, Any]]]:
+    """The file's format version, and its rows in today's format."""
+    with reading(path, "journal"):
+        data = path.read_bytes()
+        whole = data[: data.rfind(b"\n") + 1]  # a kill can leave half a last line
+        header, *rows = map(json.loads, whole.splitlines())
+        check_version("sweep", header["format_version"])
+        if header["format_version"] == 1:
+            _from_format_1(header["settings"], rows)
+        if changed := _differences(header["settings"], settings):
+            raise InputError(f"it holds results of other settings ({', '.join(changed)}); choose another folder")
+        rows = [{name: row[name] for name in ("task", "by", *Sample._fields)} for row in rows]
+    if len(whole) < len(data):
+        os.truncate(path, len(whole))
+    return header["format_version"], rows
+
+
+def _from_format_1(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+    """It identified policies once, among the settings."""
+    policies, mode = settings.pop("policies", {}), settings.pop("offloading", None)
+    identities = {name: f"{source}:{env.get('offloading', mode)}" for name, (source, env) in policies.items()}
+    for row in rows:
+        row["by"] = identities.get(json.loads(row["task"])[1], "")
+
+
+def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    changed = []
+    for key in sorted(stored.keys() | wanted.keys()):
+        old, new = stored.get(key), wanted.get(key)
+        if isinstance(old, dict) and isinstance(new, dict):
+            changed += [f"{key}.{inner}" for inner in _differences(old, new)]
+        elif old != new:
+            changed.append(key)
+    return changed

@@ -1,0 +1,92 @@
+"""A seeded set of slots, cut into episodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jcsmc_gym import Channels, InputError, Scenario, limits
+from jcsmc_gym.dynamics.fading import slot_correlation
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.world import EPISODE_SLOTS, World
+from jcsmc_gym.seeds import derive_seed
+
+_SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
+
+
+@dataclass(frozen=True)
+class Episode:
+    scenario: Scenario
+    seed: int
+    n_slots: int
+    queues: bool = False
+    channels: Channels | None = None
+
+    def start(self) -> World:
+        world = World(self.scenario, EnvOptions(queues=self.queues), self.channels)
+        world.reset(np.random.default_rng(self.seed))
+        return world
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The slots on which policies are compared: drawn from a seed, or a user's own in order."""
+
+    scenario: Scenario
+    n_slots: int
+    seed: int = 0
+    purpose: str = "test"
+    queues: bool = False
+    channels: Channels | None = None
+    episode_slots: int | None = None
+
+    def __post_init__(self) -> None:
+        limits.check_count("n_slots", self.n_slots, limits.SLOTS)
+        limits.check_seed(self.seed)
+        if self.episode_slots is not None:
+            limits.check_count("episode_slots", self.episode_slots, limits.SLOTS)
+        if self.channels is not None and self.n_slots > len(self.channels):
+            raise InputError(
+                f"n_slots: {self.n_slots} asked for, but the channels hold {len(self.channels)} for {self.purpose}"
+            )
+
+    @property
+    def independent(self) -> bool:
+        """Whether no slot says anything about the next."""
+        scenario = self.scenario
+        memory = scenario.fading_speed_mps is not None or scenario.csi_delay_slots or self.channels is not None
+        return not (self.queues or memory or _drawn_once(scenario))
+
+    @property
+    def lasting(self) -> bool:
+        """Whether an episode keeps one geometry or fade, so that a policy may miss all of it or none."""
+        return self.channels is None and (
+            _drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5
+        )
+
+    @property
+    def length(self) -> int:
+        return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
+
+    def env(self, offloading: str) -> EnvOptions:
+        """The options under which baselines play."""
+        return EnvOptions(offloading=offloading, queues=self.queues)  # type: ignore[arg-type]
+
+    def episodes(self) -> list[Episode]:
+        episodes = []
+        for index, first in enumerate(range(0, self.n_slots, self.length)):
+            n_slots, channels = min(self.length, self.n_slots - first), self.channels
+            if channels is not None:
+                # Replay goes round, so the slots that late estimates come from are put at the end.
+                offsets = np.concatenate([np.arange(n_slots), np.arange(-self.scenario.csi_delay_slots, 0)])
+                channels = channels[(first + offsets) % len(channels)]
+            seed = derive_seed(self.seed, self.purpose, index)
+            episodes.append(Episode(self.scenario, seed, n_slots, self.queues, channels))
+        return episodes
+
+
+def _drawn_once(scenario: Scenario) -> bool:
+    """Whether anything is drawn once an episode."""
+    ranges = [value for name, value in scenario if "_range" in name and value is not None]
+    return bool(ranges or scenario.target_speed_mps or scenario.random_reflection_phases) or (
+        scenario.rician_k_db is not None
+    )

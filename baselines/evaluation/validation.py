@@ -1,0 +1,52 @@
+"""The slots on which a training run is watched and its best model chosen."""
+
+from functools import partial
+from typing import Any
+
+from baselines.evaluation.compare import records_of
+from baselines.evaluation.entrants import Entrant
+from baselines.evaluation.play import Record, first_angles_deg, play_trial, reference
+from baselines.evaluation.players import network_player
+from baselines.evaluation.setting import choose_modes
+from baselines.evaluation.trial import Trial
+from jcsmc_gym import Channels, InputError, Scenario
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.parallel import HERE, Pool
+
+_EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long ones
+
+
+class Validation:
+    """The same slots for every training seed, and none that `evaluate` uses. Rivals are played once."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        env: EnvOptions,
+        n_slots: int,
+        channels: Channels | None,
+        rivals: list[Entrant],
+        pool: Pool,
+    ) -> None:
+        n_slots = n_slots if channels is None else min(n_slots, len(channels))
+        length = None if env.queues else _EPISODE_SLOTS
+        self.trial, self._env = (
+            Trial(scenario, n_slots, 0, "validation", env.queues, channels, length),
+            env.with_default_reward(),
+        )
+        self.optimum = reference(self.trial, env.offloading, pool)
+        self.rivals = {"optimum": self.optimum}
+        for rival, envs in zip(rivals, rivals_envs(rivals, scenario, env), strict=True):
+            self.rivals[rival.name] = records_of(rival, envs, self.trial, pool)[0]
+        self.angles_deg = first_angles_deg(self.trial)
+
+    def play(self, agent: Any) -> Record:
+        return play_trial(partial(network_player, agent), self.trial, self._env, HERE, "the agent")
+
+
+def rivals_envs(rivals: list[Entrant], scenario: Scenario, env: EnvOptions) -> list[list[EnvOptions]]:
+    """Each rival's options, or an error for one that cannot be drawn beside the agent."""
+    for rival, mode in zip(rivals, choose_modes(rivals, env.offloading), strict=True):
+        if mode != env.offloading or len(rival.members) > 1:
+            raise InputError(f"{rival.name}: expected one policy with the agent's {env.offloading} offloading")
+    return [rival.envs_in(scenario, env.offloading, env.queues) for rival in rivals]

@@ -1,0 +1,43 @@
+"""Policies as the command line writes them: [LABEL=]POLICY[:OPTION=VALUE]."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jcsmc_cli.options import refuse
+
+if TYPE_CHECKING:
+    from baselines.evaluation.entrants import Entrant
+
+
+def entrants_of(texts: list[str]) -> list["Entrant"]:
+    from agents import comparing
+
+    labelled = [_labelled(text) for text in texts]
+    if len(dict(labelled)) < len(labelled):
+        refuse(f"policies: expected each with its own name, got {[label for label, _ in labelled]}; write LABEL=POLICY")
+    return comparing.entrants_of({label: _policy(text) for label, text in labelled})
+
+
+def _labelled(text: str) -> tuple[str, str]:
+    """An equals sign belongs to an option after a colon, or to a path that exists; any other ends a label."""
+    from baselines.policies import split_spec
+
+    label, equals, rest = text.partition("=")
+    if not equals or re.search(r":\w+$", label) or Path(split_spec(text)[0]).exists():
+        return text, text
+    if not label.strip() or not rest.strip():
+        refuse(f"{text}: expected LABEL=POLICY")
+    return label.strip(), rest.strip()
+
+
+def _policy(text: str) -> Any:
+    from baselines.policies import parse_spec
+    from jcsmc_gym import user_code
+
+    source, options = parse_spec(text)
+    if not user_code.names_code(source):
+        if source.lower().endswith(".py"):
+            refuse(f"{source}: expected the function's name too, as in {source}:my_function")
+        return text
+    return (user_code.load(source), options) if options else user_code.load(source)

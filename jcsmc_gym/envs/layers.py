@@ -1,0 +1,78 @@
+"""Looking through the wrappers of Gymnasium and Stable-Baselines3, without importing the latter."""
+
+import re
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import Recording
+from jcsmc_gym.envs.single import EngineView
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.system.scenario import Scenario
+
+# The libraries' wrappers that leave observations and actions as they are.
+_PASSIVE = frozenset({
+    "Autoreset", "ClipReward", "DictInfoToList", "HumanRendering", "Monitor", "NormalizeReward", "OrderEnforcing",
+    "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "TimeLimit", "TransformReward",
+    "VecCheckNan", "VecMonitor", "VecVideoRecorder", "VectorizeTransformReward",
+})  # fmt: skip
+_LIBRARIES = ("gymnasium.", "stable_baselines3.")
+
+
+class Unwrapped(NamedTuple):
+    """What an env was made with."""
+
+    scenario: Scenario
+    options: EnvOptions
+    recording: Recording | None
+    episode_slots: int | None
+    wrappers: list[Any]  # those that may change observations or actions, outermost first
+    hidden: list[str]  # the names of such wrappers in other processes
+
+
+def unwrap(env: Any) -> Unwrapped:
+    """Follow wrappers and vector envs down to one of this package's envs."""
+    if isinstance(env, EngineView):
+        return Unwrapped(*env._made_with, getattr(env, "_episode_slots", None), [], [])
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
+        inner = unwrap(env.venv if "venv" in vars(env) else env.env)
+        if isinstance(env, gym.wrappers.TimeLimit):
+            inner = inner._replace(episode_slots=min(env._max_episode_steps, inner.episode_slots or 2**62))
+        return inner if _is_passive(env) else inner._replace(wrappers=[env, *inner.wrappers])
+    if getattr(env, "envs", None):
+        return _agreed([unwrap(each) for each in env.envs])
+    if getattr(env, "processes", None) and not env.closed:
+        return _in_processes(env)
+    raise InputError(f"env: expected a JCSMC environment that is open, got {type(env).__name__}")
+
+
+def wrapper_names(found: Unwrapped) -> list[str]:
+    return [type(wrapper).__name__ for wrapper in found.wrappers] + found.hidden
+
+
+def _is_passive(wrapper: Any) -> bool:
+    kind = type(wrapper)
+    if kind.__module__.startswith(_LIBRARIES):
+        return kind.__name__ in _PASSIVE or (kind.__name__ == "VecNormalize" and not wrapper.norm_obs)
+    return kind.step is gym.RewardWrapper.step and kind.reset is gym.Wrapper.reset
+
+
+def _in_processes(env: Any) -> Unwrapped:
+    """Ask the workers. Only what surely exists and pickles is asked for, since anything else would end them."""
+    ask = env.env_method if hasattr(env, "env_method") else env.call
+    stacks = [re.findall(r"<(\w+)", text) for text in ask("__str__")]
+    if not all("JCSMCEnv" in stack for stack in stacks):
+        raise InputError(f"env: expected a JCSMC environment, got {stacks[0][-1]}")
+    hidden = [[name for name in stack[: stack.index("JCSMCEnv")] if name not in _PASSIVE] for stack in stacks]
+    limits = env.get_attr("_max_episode_steps") if all("TimeLimit" in s for s in stacks) else [None] * len(stacks)
+    return _agreed([
+        Unwrapped(scenario, options, recording, limit, [], names)
+        for (scenario, options, recording), limit, names in zip(env.get_attr("_made_with"), limits, hidden, strict=True)
+    ])  # fmt: skip
+
+
+def _agreed(copies: list[Unwrapped]) -> Unwrapped:
+    if len({(each.scenario, each.options, *wrapper_names(each)) for each in copies}) > 1:
+        raise InputError("env: its copies differ in scenario, options or wrappers; expected one of them")
+    return copies[0]

@@ -1,1 +1,0 @@
-"""Playing any policy on seeded slots, and the statistics of what it did."""
