@@ -11,8 +11,10 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
 from jcsmc_gym import InputError
+from jcsmc_gym.channels import view_of
 from jcsmc_gym.envs.vector import BatchView
 from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.simulation import decision_of
 
 _SHARED = ("num_envs", "render_mode", "observation_space", "action_space")
 _SEPARATE = "leave out indices, or use SB3's make_vec_env for separate envs"
@@ -76,7 +78,8 @@ class JCSMCVecEnv(BatchView, VecEnv):
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         own = self._own.get(attr_name, {})
         if attr_name in ("channels", "estimate"):
-            return [getattr(self, attr_name)[index] for index in self._picked(indices)]
+            slots = getattr(self, attr_name)
+            return [slots[index] for index in self._picked(indices)]
         return [own[index] if index in own else getattr(self, attr_name) for index in self._picked(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
@@ -92,7 +95,13 @@ class JCSMCVecEnv(BatchView, VecEnv):
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
         picked, given = self._picked(indices), [*args, *kwargs.values()]
         if method_name in ("encode", "decode") and np.ndim(getattr(given[0], "beam", given[0])) == 1:
-            return [getattr(self._engine.actions, method_name)(given[0], self.estimate[index]) for index in picked]
+            actions, views = (
+                self._engine.actions,
+                [view_of(self.scenario, each) for each in self.get_attr("estimate", picked)],
+            )
+            if method_name == "encode":
+                return [actions.encode(given[0], view) for view in views]
+            return [decision_of(actions.decode(given[0], view), ()) for view in views]
         if method_name == "render":
             return [self._viewer.render(self._engine, index) for index in picked]
         if method_name in ("reset", "step", "seed", "close") and len(set(picked)) < self.num_envs:

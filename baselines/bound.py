@@ -15,8 +15,8 @@ import numpy as np
 
 from baselines.problem import Problem
 from baselines.solvers.convex import compiled, run
-from baselines.solvers.sqp import Sqp
 from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.system.sensing import first_beams
 
 CLOSE_ENOUGH = 1e-4
 _SUM_PRIORITY = 3
@@ -156,7 +156,7 @@ def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -
 
 def _highest_sinr(problem: Problem) -> float:
     """A limit on the sensing SINR, which is min over μ of ‖(H_s − μH_c)z‖² + |μ|². Any one μ gives a limit."""
-    z = Sqp(problem).best_sensing_beam()
+    z = problem.coordinates(first_beams(problem.view, np.inf)[0][0])
     mu = np.conj(z.conj() @ problem.cross_form @ z) / (1 + abs(z.conj() @ problem.clutter_form @ z))
     cross = mu * problem.cross_form
     form = problem.target_form - cross - cross.conj().T + abs(mu) ** 2 * problem.clutter_form

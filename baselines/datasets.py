@@ -22,7 +22,7 @@ from jcsmc_gym.files.versions import FORMAT_VERSIONS
 from jcsmc_gym.parallel import Pool
 from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.system.algebra import Real
-from jcsmc_gym.system.channels import GEOMETRY
+from jcsmc_gym.system.geometry import GEOMETRY
 
 _SLOTS_A_JOB = 25
 

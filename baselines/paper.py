@@ -11,14 +11,14 @@ import pandas as pd
 
 from baselines.evaluation.studies.curves import Study, run_study
 from baselines.evaluation.studies.journal import Sample, Task
-from baselines.problem import Problem
 from baselines.registry import check_solver
-from baselines.solvers.sqp import Sqp
 from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, Scenario, beampattern, limits
+from jcsmc_gym.channels import view_of
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.parallel import Pool
 from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.system.sensing import first_beams
 
 AUTHORS_TOLERANCE = 3e-4
 _ITERATIONS = {"partial": 120, "binary": 300}
@@ -94,8 +94,7 @@ def _pattern(solution: Solution, scenario: Scenario, channels: Channels, xs: Any
 
 
 def _feasible(scenario: Scenario, seed: int, best_beam: bool, floors_db: Any) -> Sample:
-    problem = Problem(scenario, Channels.draw(scenario, seed=seed))
-    sinr = problem.links(Sqp(problem).best_sensing_beam() if best_beam else problem.aimed)[2]
+    sinr = first_beams(view_of(scenario, Channels.draw(scenario, seed=seed)), np.inf if best_beam else -np.inf)[1][0]
     return Sample([float(10 * np.log10(sinr) >= floor_db) for floor_db in floors_db])
 
 

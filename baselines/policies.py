@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.max_weight import MaxWeightOptions, max_weight
-from baselines.registry import SOLVERS, check_solver
-from baselines.solving import Solution, solve
-from jcsmc_gym import Channels, InputError, Scenario
+from baselines.problem import Found
+from baselines.registry import BY_NAME, SOLVERS, check_solver
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.channels import view_of
 from jcsmc_gym.config.reader import parse_overrides
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.actions import Actions
@@ -19,9 +20,10 @@ from jcsmc_gym.envs.layers import Unwrapped, unwrap, wrapper_names
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
+from jcsmc_gym.simulation import decision_of
+from jcsmc_gym.system.state import View
 
 POLICIES = (*SOLVERS, "max-weight")
-_DRAWING = ("random", "random-offloading")
 _HARMLESS = ("ClipAction", "FlattenObservation")  # they change nothing that a baseline sees or does
 _UNWRAP = "Step an env without such wrappers, or give the policy to agents.evaluate, to get its true rate."
 
@@ -51,7 +53,7 @@ class SolverPolicy:
             raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
         self.name, self.env_options, self.options, self.made_for = name, env_options, options, made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
-        self._scenario, self._offloading = scenario, env_options.offloading
+        self._scenario, self._batched = scenario, name in BY_NAME and BY_NAME[name].batched
         self._observations, self._actions = (Observations(scenario, env_options), Actions(scenario, env_options))
 
     def predict(
@@ -59,25 +61,25 @@ class SolverPolicy:
     ) -> tuple[NDArray[np.float32], None]:
         """SB3's signature, for one observation or a batch. The same observation gives the same action."""
         observation = np.asarray(observation)
-        if observation.ndim > 1:
+        if observation.ndim > 1 and not self._batched:
             return np.array([self.predict(one)[0] for one in observation]), None
-        channels = self._observations.read(observation)
+        channels, queues = self._observations.read(observation)
         if not self._observations.could_show(observation):
             warnings.warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}", stacklevel=2)
-        queues = self._observations.read_queues(observation) if self.env_options.queues else None
-        solution = self.solve(channels, queues, observation)
-        self.n_unconverged += not solution.converged
-        return self._actions.encode(solution.decision, channels), None
+        view = view_of(self._scenario, channels)
+        found = self.decide(view, queues, observation)
+        self.n_unconverged += not found.converged
+        return self._actions.encode(decision_of(found.choices, view.shape), view), None
 
-    def solve(self, channels: Channels, queues: QueueState | None, observation: NDArray[Any] | None = None) -> Solution:
+    def decide(self, view: View, queues: QueueState | None, observation: NDArray[Any] | None = None) -> Found:
+        binary, settings = self.env_options.offloading == "binary", self._settings
         if self.name == "max-weight":
             assert queues is not None
-            return max_weight(self._scenario, channels, queues, self._offloading == "binary", self._settings)
-        options = dict(self._settings)
-        if self.name in _DRAWING:  # from the slot, so that draws do not depend on the order of calls
-            observation = self._observations.of(channels, queues) if observation is None else observation
-            options["seed"] = options["seed"] << 32 | zlib.crc32(observation.tobytes())
-        return solve(self.name, self._scenario, channels, self._offloading, **options)
+            return max_weight(view, queues, binary, settings)
+        if BY_NAME[self.name].draws:  # from the slot, so that draws do not depend on the order of calls
+            observation = self._observations.of(view, queues) if observation is None else observation
+            settings = settings.model_copy(update={"seed": settings.seed << 32 | zlib.crc32(observation.tobytes())})
+        return BY_NAME[self.name].decide(view, binary, settings)
 
 
 def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:

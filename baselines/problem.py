@@ -1,19 +1,22 @@
-"""One slot's optimisation problem, in the form that every solver works on."""
+"""One slot's optimisation problem, in the form that the iterative solvers work on."""
 
+import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jcsmc_gym import Channels, Decision, Scenario
-from jcsmc_gym.system.algebra import TINY, Complex, Real, column, norm2, total
-from jcsmc_gym.system.channels import receiver_of
-from jcsmc_gym.system.computing import serve_bs, serve_cloud
-from jcsmc_gym.system.layout import priorities
-from jcsmc_gym.system.scenario import cpu_w_per_mbps3
-from jcsmc_gym.system.slot import SENSING_TOLERANCE_DB
-from jcsmc_gym.system.subspace import beam_basis
+from baselines.solvers.candidates import ENOUGH, Goal, Rates, try_beam, worth_mbps
+from jcsmc_gym.compiling import entry
+from jcsmc_gym.system.algebra import TINY, Complex, Real, combine, copy, norm2, scale
+from jcsmc_gym.system.computing import cpu_power_w
+from jcsmc_gym.system.links import SENSING_TOLERANCE_DB, cloud_link_bits, measure
+from jcsmc_gym.system.sensing import first_beams
+from jcsmc_gym.system.slot import Choices
+from jcsmc_gym.system.state import Batch, View, slot_at
+from jcsmc_gym.system.subspace import bases_of
 
 Assignment = NDArray[np.bool_]  # (..., n_users), True for the base station
 
@@ -36,55 +39,63 @@ class Result(NamedTuple):
     message: str = ""
 
 
+class Found(NamedTuple):
+    """What any solver returns for a view of one slot."""
+
+    choices: Choices
+    converged: bool = True
+    iterations: int = 0
+    history_mbps: Real | None = None
+    message: str = ""
+
+
 class Problem:
     """(P1) in the beam subspace and in units of order 1; in SI units solvers misjudge feasibility.
 
-    The beam is √budget · z·basis with ‖z‖ ≤ 1, rates are in bit/s/Hz and the largest weight is 1. Every
-    link is then a function of a few Hermitian forms zᴴQz, whatever the number of antennas.
+    The beam is z·to_beam with ‖z‖ ≤ 1, rates are in bit/s/Hz and the largest weight is 1. Points are scored by
+    the kernels. Gradients and convex steps use the same links written as Hermitian forms zᴴQz, whose size does
+    not depend on the number of antennas.
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        channels: Channels,
-        margin_db: float = 0.0,
-        weights: Real | None = None,
-        price_mbps_per_w: float = 0.0,
+        self, view: View, margin_db: float = 0.0, weights: Real | None = None, price_mbps_per_w: float = 0.0
     ) -> None:
         """`weights` replace the slot's in the objective only; the price is charged on all power."""
-        self.scenario, self.channels, self.n_users = scenario, channels, scenario.n_users
-        self.margin_db = margin_db
-        self.floor = 10 ** ((scenario.min_sensing_sinr_db + margin_db) / 10)
+        scenario, system, slot = view.scenario, view.batch.block.system, slot_at(view.batch, 0)
+        self.view, self.scenario, self.n_users, self.margin_db = view, scenario, scenario.n_users, margin_db
+        self.goal = Goal.of(scenario, margin_db, price_mbps_per_w)
+        self.floor = self.goal.floor
         self.lowest_sinr = self.floor * 10 ** (-SENSING_TOLERANCE_DB / 10)
-        self.budget_w = scenario.bs_power_w if channels.budget_w is None else float(channels.budget_w)
-        weights = channels.weights if weights is None else weights
-        self.unit_mbps = scenario.bandwidth_mhz * (float(weights.max()) or 1.0)  # of a value
-        self.weights = weights * (scenario.bandwidth_mhz / self.unit_mbps)
+        self.budget_w = float(slot.budget_w)
+        self.goal_weights = slot.weights if weights is None else np.array(weights, float)
+        self.unit_mbps = scenario.bandwidth_mhz * (float(self.goal_weights.max()) or 1.0)  # of a value
+        self.weights = self.goal_weights * (scenario.bandwidth_mhz / self.unit_mbps)
         self.price = price_mbps_per_w * self.budget_w / self.unit_mbps
-        self.cpu_cost = cpu_w_per_mbps3(scenario) * scenario.bandwidth_mhz**3 / (self.budget_w + TINY)
+        self.cpu_cost = system.cpu_w_per_mbps3 * scenario.bandwidth_mhz**3 / (self.budget_w + TINY)
 
-        receiver = receiver_of(scenario, channels)
-        self.clear_bits, self.remaining = receiver.clear_bits, receiver.priorities.remaining
-        self.cap_bits = self.clear_bits
-        if channels.demand_mbps is not None:
-            self.cap_bits = np.minimum(self.clear_bits, channels.demand_mbps / scenario.bandwidth_mhz)
-        basis = beam_basis(scenario, channels)
-        self.to_beam = basis[norm2(basis) > 0.5].T * np.sqrt(self.budget_w)
-        self.size = self.to_beam.shape[1]
+        self.clear_bits = np.log2(np.maximum(slot.clear_gain, 1))
+        self.cap_bits = np.minimum(self.clear_bits, slot.demand_mbps / scenario.bandwidth_mhz)
+        place = slot.order.argsort()
+        # 1 where user j is not yet cancelled when user k is decoded.
+        self.remaining = ((place >= place[:, None]) | (not system.noma)).astype(float)
+        basis = bases_of(view)[0]
+        self._basis = basis[basis.any(1)]
+        self.to_beam, self.size = self._basis * math.sqrt(self.budget_w), len(self._basis)
 
-        amplitudes = receiver.echo_gain[:, None] * (receiver.array.steering @ self.to_beam)
-        target, clutter = (np.outer(receiver.array.target, amplitudes[0]), receiver.array.clutter @ amplitudes[1:])
+        per_noise = self.to_beam.T / math.sqrt(system.noise_w)
+        target = slot.target[:, None] * (slot.echo_gain[0] * (slot.target @ per_noise))
+        clutter = (slot.clutter.T * slot.echo_gain[1:]) @ (slot.clutter @ per_noise)
         echo = target + clutter
-        self.cloud_row = channels.cloud.conj() @ self.to_beam / np.sqrt(scenario.noise_w)
-        self.leak_rows = receiver.filters @ echo
+        self.cloud_row = slot.cloud.conj() @ per_noise
+        self.leak_rows = slot.filters @ echo
 
         def sensed(left: Complex, right: Complex) -> Complex:
-            rows = receiver.whitener
-            return left.conj().T @ right - (0 if rows is None else (rows @ left).conj().T @ (rows @ right))
+            plain = left.conj().T @ right
+            return plain if system.noma else plain - (slot.whitener @ left).conj().T @ (slot.whitener @ right)
 
         # User k's rate is clear_k + log2((1 + residual_k) / (1 + echo_k)).
-        absorbed = _outer(self.leak_rows if receiver.whitener is None else receiver.whitener @ echo)
-        self.residual_forms = echo.conj().T @ echo - np.tensordot(self.remaining, absorbed, 1)
+        absorbed = _outer(slot.whitener @ echo)
+        self.residual_forms = echo.conj().T @ echo - (absorbed.T @ self.remaining.T).T
         self.echo_forms = self.residual_forms + _outer(self.leak_rows)
         # The sensing SINR is target − |cross|² / (1 + clutter).
         self.target_form, self.clutter_form = sensed(target, target), sensed(clutter, clutter)
@@ -96,57 +107,60 @@ class Problem:
         ])  # fmt: skip
 
         self.best_sinr = max(self.target_form[0, 0].real, TINY)  # aimed, at full power, with no clutter
-        self.link_bits = float(np.log2(1 + norm2(self.cloud_row)))
+        self.link_bits = math.log2(1 + np.vdot(self.cloud_row, self.cloud_row).real)
         # The most that each tier can compute for one user: the scale of a solver's rate variables.
         self.bs_scale = max(min(self.cpu_cost ** (-1 / 3), self.cap_bits.max()), 1e-12)
         self.cloud_scale = max(min(self.link_bits, self.cap_bits.max()), 1e-12)
-        self._tiers = priorities(scenario, self.weights, channels.user_distance_m)
+        self._rates = Rates.empty(self.n_users)
 
     @cached_property
     def aimed(self) -> Complex:
         return np.eye(self.size, dtype=complex)[0]
 
-    def links(self, z: Complex) -> tuple[Real, Any, Any]:
-        """Uplink rates, the cloud link and the sensing SINR for (..., size) beams."""
-        values = (_outer(z).reshape(*z.shape[:-1], -1) @ self.forms.reshape(len(self.forms), -1).T).real
-        powers = 1 + np.maximum(values[..., :-3], 0)
-        k, (target, real, imaginary) = self.n_users, values.T[-3:]
-        uplink_bits = np.maximum(self.clear_bits + np.log2(powers[..., :k] / powers[..., k : 2 * k]), 0)
-        return uplink_bits, np.log2(powers[..., -2]), target.T - (real**2 + imaginary**2).T / powers[..., -1]
+    def coordinates(self, beams: Complex) -> Complex:
+        """The z of (..., N) beams."""
+        return beams @ self._basis.conj().T / math.sqrt(self.budget_w + TINY)
 
-    def serve(self, bs_demand: Real, cloud_demand: Real, link_bits: Real, spare: Real) -> tuple[Real, Real]:
-        """What each tier computes, with `spare` of the budget left for the CPU."""
-        if self.price:  # past this rate a bit costs more than it is worth
-            bs_demand = np.minimum(bs_demand, np.sqrt(self.weights / (3 * self.price * self.cpu_cost)))
-        bs_bits = serve_bs(self._tiers, bs_demand, np.maximum(spare, 0) / self.cpu_cost)
-        return bs_bits, serve_cloud(self._tiers, cloud_demand, link_bits)
-
-    def worth(self, bs_bits: Real, cloud_bits: Real, beam_power: Real) -> Real:
-        value = total(self.weights * (bs_bits + cloud_bits))
-        return value - self.price * (beam_power + self.cpu_cost * total(bs_bits**3)) if self.price else value
+    def links(self, z: Complex) -> tuple[Real, float, float]:
+        """The uplink rates, the cloud link and the sensing SINR."""
+        uplink_bits = np.empty(self.n_users)
+        link_bits, sinr = _links.unchecked(self.view.batch, z @ self.to_beam, uplink_bits)
+        return uplink_bits, link_bits, sinr
 
     def settle(self, z: Complex, bs_share: Real | Assignment | None = None) -> Point:
-        """The best of (..., size) beams, each with its shares. By default the CPU takes what it can."""
-        z = z / column(np.sqrt(np.maximum(norm2(z), 1)))
-        uplink_bits, link_bits, sinr = self.links(z)
-        sent, power = np.minimum(uplink_bits, self.cap_bits), norm2(z)
-        if bs_share is None:
-            bs_share = self.serve(sent, sent, link_bits, 1 - power)[0] / (sent + TINY)
-        share: Real = np.clip(np.asarray(bs_share, float), 0, 1)
-        bs_bits, cloud_bits = self.serve(share * sent, (1 - share) * sent, link_bits, 1 - power)
-        value = np.where(sinr >= self.lowest_sinr * (1 + 1e-6), self.worth(bs_bits, cloud_bits, power), -np.inf)
-        best = np.unravel_index(np.argmax(value), value.shape)
-        z, share = np.broadcast_to(z, (*value.shape, self.size)), np.broadcast_to(share, bs_bits.shape)
-        return Point(z[best], share[best], bs_bits[best], cloud_bits[best], float(value[best]))
+        """The best of (..., size) beams, with these shares. By default the CPU takes what it can."""
+        zs, users, free = np.array(z, complex, order="C", ndmin=2), np.empty((3, self.n_users)), bs_share is None
+        if not free:
+            self._rates.bs_share[:] = np.minimum(np.maximum(bs_share, 0), 1)  # type: ignore[arg-type]
+        best, value_mbps = _settle.unchecked(
+            self.view.batch, self.goal, self.goal_weights, self.to_beam, zs, free, self._rates, users
+        )
+        return Point(zs[best], users[0], users[1], users[2], value_mbps / self.unit_mbps)
 
     def settle_rates(self, z: Complex, bs_bits: Real, cloud_bits: Real, assignment: Assignment | None) -> Point:
         """The point for an optimiser's own rate variables. It is worth at least as much as they are."""
         bs_bits, cloud_bits = np.maximum(bs_bits, 0), np.maximum(cloud_bits, 0)
         return self.settle(z, bs_bits / (bs_bits + cloud_bits + TINY) if assignment is None else assignment)
 
-    def decision(self, point: Point) -> Decision:
-        cpu_w = np.float64(self.budget_w * self.cpu_cost * total(point.bs_bits**3))
-        return Decision(self.to_beam @ point.z, np.array(point.bs_share, float), cpu_w if self.price else None)  # type: ignore[arg-type]
+    def solve(self, run: Callable[[Complex], Result], tiers: Assignment | None) -> Found:
+        """Run a solver from a feasible beam. With none, sense as well as possible and send users to `tiers`."""
+        beams, sinrs = first_beams(self.view, self.floor)
+        start = self.coordinates(beams[0])
+        if sinrs[0] >= self.floor:
+            return self.found(run(start))
+        point = self.settle(start, tiers)
+        return self.found(Result(point, message="" if point.value > -np.inf else unreached(self.margin_db)))
+
+    def found(self, result: Result) -> Found:
+        point, system = result.point, self.view.batch.block.system
+        limit_w = cpu_power_w(system, point.bs_bits * system.bandwidth_mhz) if self.price else math.inf
+        choices = Choices((point.z @ self.to_beam)[None], np.array([point.bs_share], float), np.array([limit_w]))
+        history_mbps = np.array(result.history) * self.unit_mbps if result.history else None
+        return Found(choices, result.converged, result.iterations, history_mbps, result.message)
+
+
+def unreached(margin_db: float) -> str:
+    return f"no beam meets the sensing floor{' plus the margin' if margin_db else ''}; this one comes nearest"
 
 
 def all_assignments(n_users: int) -> Assignment:
@@ -161,3 +175,36 @@ def _outer(rows: Complex) -> Complex:
 def _hermitian_parts(form: Complex) -> tuple[Complex, Complex]:
     """The forms that give the real and the imaginary part of zᴴ·form·z."""
     return (form + form.conj().T) / 2, (form - form.conj().T) / 2j
+
+
+@entry
+def _links(batch: Batch, beam: Complex, uplink_bits: Real) -> tuple[float, float]:
+    system, slot, work = batch.block.system, slot_at(batch, 0), batch.block.work
+    sinr = measure(system, slot, beam, work)
+    copy(uplink_bits, work.bits)
+    return cloud_link_bits(system, slot, beam), sinr
+
+
+@entry
+def _settle(
+    batch: Batch, goal: Goal, weights: Real, to_beam: Complex, zs: Complex, free: bool, rates: Rates, users: Real
+) -> tuple[int, float]:
+    """The best beam's index and value; its shares and both tiers' bits go to `users`. Beams are cut to the budget."""
+    system, slot, work = batch.block.system, slot_at(batch, 0), batch.block.work
+    best, best_mbps = 0, -math.inf
+    for i in range(len(zs)):
+        scale(zs[i], 1 / math.sqrt(max(norm2(zs[i]), 1.0)))
+        combine(zs[i], to_beam, work.beam)
+        sinr, link_mbps, power_w = try_beam(system, slot, work.beam, work, rates)
+        value_mbps = worth_mbps(system, goal, weights, link_mbps, power_w, slot.budget_w, free, rates)
+        if not sinr >= goal.floor * ENOUGH:
+            value_mbps = -math.inf
+        if i == 0 or value_mbps > best_mbps:
+            best, best_mbps = i, value_mbps
+            for k in range(len(weights)):
+                users[0, k] = rates.bs_share[k]
+                users[1, k], users[2, k] = (
+                    rates.bs_mbps[k] / system.bandwidth_mhz,
+                    rates.cloud_mbps[k] / system.bandwidth_mhz,
+                )
+    return best, best_mbps

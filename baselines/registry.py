@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from baselines.problem import Assignment, Problem, Result
-from baselines.solvers import closed_form
+from baselines.problem import Assignment, Found, Problem, Result, unreached
+from baselines.solvers.candidates import Goal
+from baselines.solvers.heuristic import heuristic
 from baselines.solvers.optimum import STARTS, optimum
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.fields import ANY_CASE, Count, Number
@@ -15,6 +16,7 @@ from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.system.algebra import Complex
+from jcsmc_gym.system.state import View
 
 
 class Margin(Settings):
@@ -38,11 +40,41 @@ class _Iterative(_Ordered):
     max_iterations: Annotated[Count, Field(ge=1, le=1_000_000)] = 20_000
 
 
+Run = Callable[[Problem, Complex, bool, Any], Result]  # (problem, feasible beam, binary, options)
+
+
 class _Solver(NamedTuple):
     options: type[Settings]
-    run: Callable[[Problem, Complex, bool, Any], Result]  # (problem, feasible beam, binary, options)
+    decide: Callable[[View, bool, Any], Found]  # (one slot, binary, options)
     modes: tuple[str, ...] = ("partial", "binary")
-    assignment: Callable[[int, Any], Assignment] | None = None  # for those that fix each user's tier
+    batched: bool = False  # `decide` takes many slots at once
+    draws: bool = False  # its decision depends on its seed
+
+
+def _iterating(run: Run, always_binary: bool = False, thrifty: bool = False) -> Callable[[View, bool, Any], Found]:
+    """With an energy store, a `thrifty` solver pays a token price, so that it spends no more than its rate needs."""
+
+    def decide(view: View, binary: bool, options: Any) -> Found:
+        scenario = view.scenario
+        price = 1e-3 * scenario.bandwidth_mhz / scenario.bs_power_w if thrifty and view.has_budget else 0.0
+        problem = Problem(view, options.margin_db, price_mbps_per_w=price)
+        tiers = np.zeros(scenario.n_users, bool) if binary or always_binary else None
+        return problem.solve(lambda start: run(problem, start, binary, options), tiers)
+
+    return decide
+
+
+def _heuristic(view: View, binary: bool, options: Any) -> Found:
+    choices, reached = heuristic(view, Goal.of(view.scenario, options.margin_db), binary)
+    return Found(choices, message="" if reached[0] else unreached(options.margin_db))
+
+
+def _random(view: View, binary: bool, options: Any) -> Found:
+    """A beam of uniform power in a random direction of the subspace, and random shares."""
+    problem, rng = Problem(view), np.random.default_rng(options.seed)
+    z, shares = rng.standard_normal(2 * problem.size).view(complex), rng.random(problem.n_users)
+    z *= np.sqrt(rng.random()) / np.linalg.norm(z)
+    return problem.found(Result(problem.settle(z, shares > 0.5 if binary else shares)))
 
 
 # CVXPY takes a second to import, so these import it when they run.
@@ -64,25 +96,30 @@ def _admm(problem: Problem, start: Complex, _: bool, options: Any) -> Result:
     return admm(problem, start, options.tolerance, options.max_iterations)
 
 
-def _tied(assign: Callable[[int, Any], Assignment]) -> _Solver:
-    def run(problem: Problem, start: Complex, binary: bool, options: Any) -> Result:
-        return _wmmse(problem, start, binary, options, assign(problem.n_users, options))
+def _optimum(problem: Problem, start: Complex, binary: bool, options: Any) -> Result:
+    return optimum(problem, start, binary, options.starts)
 
-    return _Solver(_Iterative, run, assignment=assign)
+
+def _tied(assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:
+    """Algorithm 1 with each user's tier fixed."""
+
+    def decide(view: View, binary: bool, options: Any) -> Found:
+        problem, tiers = Problem(view, options.margin_db), assign(view.scenario.n_users, options)
+        return problem.solve(lambda start: _wmmse(problem, start, binary, options, tiers), tiers)
+
+    return _Solver(_Iterative, decide, draws=draws)
 
 
 BY_NAME = {
-    "wmmse": _Solver(_Iterative, _wmmse, ("partial",)),
-    "admm": _Solver(_Iterative, _admm, ("binary", "partial")),
-    "optimum": _Solver(_Optimum, lambda problem, start, binary, own: optimum(problem, start, binary, own.starts)),
-    "exhaustive": _Solver(_Iterative, _exhaustive, ("binary", "partial")),
+    "wmmse": _Solver(_Iterative, _iterating(_wmmse), ("partial",)),
+    "admm": _Solver(_Iterative, _iterating(_admm, always_binary=True), ("binary", "partial")),
+    "optimum": _Solver(_Optimum, _iterating(_optimum, thrifty=True)),
+    "exhaustive": _Solver(_Iterative, _iterating(_exhaustive, always_binary=True), ("binary", "partial")),
     "bs-only": _tied(lambda n_users, _: np.ones(n_users, bool)),
     "cs-only": _tied(lambda n_users, _: np.zeros(n_users, bool)),
-    "random-offloading": _tied(lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5),
-    "heuristic": _Solver(Margin, lambda problem, start, binary, _: closed_form.heuristic(problem, start, binary)),
-    "random": _Solver(
-        _Seeded, lambda problem, _, binary, own: closed_form.random(problem, binary, np.random.default_rng(own.seed))
-    ),
+    "random-offloading": _tied(lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5, draws=True),
+    "heuristic": _Solver(Margin, _heuristic, batched=True),
+    "random": _Solver(_Seeded, _random, draws=True),
 }
 SOLVERS = tuple(BY_NAME)
 
@@ -92,7 +129,8 @@ def check_solver(name: str, scenario: Scenario, offloading: str | None, options:
     if name not in BY_NAME:
         raise unknown("solver", name, BY_NAME)
     solver = BY_NAME[name]
-    offloading = solver.modes[0] if offloading is None else EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
+    if offloading not in solver.modes:
+        offloading = solver.modes[0] if offloading is None else EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
     if offloading not in solver.modes:
         raise InputError(f"offloading: {name} splits tasks, so it needs 'partial'; for 'binary' use admm")
     try:

@@ -1,18 +1,22 @@
 """The one path from a slot to a `Solution`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from baselines.problem import Assignment, Problem, Result
+from baselines.problem import Found, Problem
 from baselines.registry import BY_NAME, check_solver
-from baselines.solvers.sqp import first_beam
-from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario, limits, simulate
-from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.channels import check_fit, limited
+from baselines.solvers.candidates import ENOUGH, Goal
+from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario, limits
+from jcsmc_gym.channels import check_fit, view_of
+from jcsmc_gym.simulation import decision_of
+from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.system.sensing import first_beams
+from jcsmc_gym.system.slot import play_batch
+from jcsmc_gym.system.state import View
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +41,17 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     scenario = Scenario.load(scenario)
     offloading, settings = check_solver(name, scenario, offloading, options)
     check_slot(scenario, channels)
+
+    def solved(scenario: Scenario) -> Solution:
+        view = view_of(scenario, channels)
+        return solution_of(view, BY_NAME[name].decide(view, offloading == "binary", settings))
+
     if getattr(settings, "decoding_order", "scenario") == "scenario":
-        return _solve(name, scenario, channels, offloading == "binary", settings)
+        return solved(scenario)
     orders: Iterable[tuple[int, ...]] = permutations(range(scenario.n_users))
     if settings.decoding_order == "random":
         orders = [tuple(np.random.default_rng(settings.seed).permutation(scenario.n_users).tolist())]
-    solutions = (
-        replace(
-            _solve(name, scenario.replace(decoding_order=order), channels, offloading == "binary", settings),
-            decoding_order=order,
-        )
-        for order in orders
-    )
+    solutions = (replace(solved(scenario.replace(decoding_order=order)), decoding_order=order) for order in orders)
     return max(solutions, key=lambda solution: (solution.feasible, solution.outcome.rate_mbps))
 
 
@@ -62,7 +65,7 @@ def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "parti
     limits.check_count("max_pieces", max_pieces, 1_000_000)
     scenario = Scenario.load(scenario)
     check_slot(scenario, channels)
-    problem = Problem(scenario, channels)
+    problem = Problem(view_of(scenario, channels))
     if problem.size > limits.BOUND_DIRECTIONS:
         raise InputError(f"clutter_angles_deg: upper_bound takes at most {limits.BOUND_DIRECTIONS - 2} angles")
     offloading = check_solver("optimum", scenario, offloading, {})[0]
@@ -74,10 +77,11 @@ def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "parti
     return value * problem.unit_mbps
 
 
-def can_serve(scenario: Scenario, channels: Channels) -> bool:
+def can_serve(view: View) -> bool:
     """Whether some beam meets the sensing floor, given the full power whatever an energy store holds."""
-    problem = Problem(scenario, limited(channels, None, None))
-    return problem.settle(first_beam(problem)).value > -np.inf
+    floor = Goal.of(view.scenario).floor
+    unlimited = view._replace(batch=view.batch._replace(budget_w=np.array([view.scenario.bs_power_w])))
+    return bool(first_beams(unlimited, floor)[1][0] >= floor * ENOUGH)
 
 
 def check_slot(scenario: Scenario, channels: Channels) -> None:
@@ -86,35 +90,10 @@ def check_slot(scenario: Scenario, channels: Channels) -> None:
         raise InputError(f"channels: expected one slot, got a batch of {channels.batch_shape}; pass channels[i]")
 
 
-def _solve(name: str, scenario: Scenario, channels: Channels, binary: bool, options: Any) -> Solution:
-    solver = BY_NAME[name]
-    # With an energy store, a token price makes the solver spend no more than its rate needs.
-    thrifty = name == "optimum" and channels.budget_w is not None
-    price = 1e-3 * scenario.bandwidth_mhz / scenario.bs_power_w if thrifty else 0.0
-    problem = Problem(scenario, channels, getattr(options, "margin_db", 0.0), price_mbps_per_w=price)
-    if name == "random":
-        return solution_of(problem, solver.run(problem, problem.aimed, binary, options))
-    tiers = solver.assignment(scenario.n_users, options) if solver.assignment else None
-    if tiers is None and (binary or solver.modes[0] == "binary"):
-        tiers = np.zeros(scenario.n_users, bool)
-    return solve_problem(problem, lambda start: solver.run(problem, start, binary, options), tiers)
-
-
-def solve_problem(problem: Problem, run: Callable[[Complex], Result], tiers: Assignment | None) -> Solution:
-    """Run a solver from a feasible beam. With none, sense as well as possible and send users to `tiers`."""
-    start = first_beam(problem)
-    if problem.links(start)[2] >= problem.floor:
-        return solution_of(problem, run(start))
-    point = problem.settle(start, tiers)
-    aim = "the sensing floor plus the margin" if problem.margin_db else "the sensing floor"
-    message = "" if point.value > -np.inf else f"no beam meets {aim}; this one comes nearest"
-    return solution_of(problem, Result(point, message=message))
-
-
-def solution_of(problem: Problem, result: Result) -> Solution:
-    decision = problem.decision(result.point)
-    outcome = simulate(problem.scenario, problem.channels, decision)
-    history = np.array(result.history) * problem.unit_mbps if result.history else np.array([outcome.rate_mbps])
+def solution_of(view: View, found: Found) -> Solution:
+    outcome = Outcome(**play_batch(view, found.choices))
+    history = np.array([outcome.rate_mbps]) if found.history_mbps is None else found.history_mbps
+    decision = decision_of(found.choices, ())
     return Solution(
-        bool(outcome.sensing_ok), decision, outcome, result.converged, result.iterations, history, result.message
+        bool(outcome.sensing_ok), decision, outcome, found.converged, found.iterations, history, found.message
     )

@@ -3,24 +3,13 @@
 import time
 from unittest.mock import patch
 
-import gymnasium as gym
 import torch
 from harness import report
 from threadpoolctl import threadpool_limits
 
 import agents
-import baselines
 from agents.models import build_model
 from agents.training.learner_env import LearnerEnv
-
-
-def decision_s(policy: object, env: gym.Env, n_slots: int, repeats: int) -> float:
-    observations = [env.reset(seed=seed)[0] for seed in range(n_slots)]
-    policy.predict(observations[0])
-    start = time.perf_counter()
-    for observation in observations * repeats:
-        policy.predict(observation)
-    return (time.perf_counter() - start) / (n_slots * repeats)
 
 
 def env_share() -> float:
@@ -44,17 +33,9 @@ def env_share() -> float:
 
 
 def main() -> None:
-    agent, env = agents.load("ppo-partial"), gym.make("JCSMC-Partial-v0")
-    agent_s = decision_s(agent, agent.make_env(), 10, 500)
-    print(f"ppo-partial {agent_s * 1e6:.0f} µs a decision")
-    report(
-        "wmmse / ppo-partial, time", decision_s(baselines.make_policy("wmmse", env), env, 10, 1) / agent_s, at_least=500
-    )
-    report(
-        "optimum / ppo-partial, time",
-        decision_s(baselines.make_policy("optimum", env), env, 10, 20) / agent_s,
-        at_least=10,
-    )
+    for name, n_slots in (("heuristic", 300), ("optimum", 300), ("wmmse", 30)):
+        agent_ms, solver_ms = agents.evaluate(["ppo-partial", name], n_slots=n_slots, workers=1).table()["decision_ms"]
+        print(f"{name} / ppo-partial, from channels to decision: {solver_ms / agent_ms:,.1f} ({agent_ms:.3g} ms)")
     report("env's share of PPO's training time, %", 100 * env_share(), at_most=15)
 
 

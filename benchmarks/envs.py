@@ -1,14 +1,25 @@
 """Env speed and memory, beside Gymnasium's Pendulum-v1 in the same run: python benchmarks/envs.py"""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from unittest.mock import patch
 
 import gymnasium as gym
 from harness import report
 from threadpoolctl import threadpool_limits
 
-import jcsmc_gym  # noqa: F401
+from jcsmc_gym.dynamics.gaussians import Gaussians
+from jcsmc_gym.envs.actions import _decode_each
+from jcsmc_gym.envs.observations import _observe_each
+from jcsmc_gym.system.receiver import _build_each
+from jcsmc_gym.system.slot import _play_each
 
 ID, QUEUE_ID = "JCSMC-Partial-v0", "JCSMC-Queue-Partial-v0"
 
@@ -32,26 +43,65 @@ def peak_mb(**keywords: object) -> float:
     return peak / 1e6
 
 
+def floor_shares(env: gym.vector.VectorEnv) -> tuple[float, float]:
+    """The shares of a step that go to drawing the fading, and to the other kernels' arithmetic."""
+    spent_s = {"fading": 0.0, "kernels": 0.0}
+
+    def timed(function: Callable, part: str) -> Callable:
+        def run(*arguments: object) -> object:
+            start = time.perf_counter()
+            result = function(*arguments)
+            spent_s[part] += time.perf_counter() - start
+            return result
+
+        return run
+
+    with ExitStack() as patches:
+        patches.enter_context(patch.object(Gaussians, "draw", timed(Gaussians.draw, "fading")))
+        for each in (_build_each, _observe_each, _decode_each, _play_each):
+            patches.enter_context(patch.object(each, "unchecked", timed(each.unchecked, "kernels")))
+        total_s = 300 * step_s(env, 300)
+    return spent_s["fading"] / total_s, spent_s["kernels"] / total_s
+
+
+def first_steps_s() -> list[float]:
+    """In new processes, with an empty cache and then with the one that this leaves."""
+    code = f"""
+import time; start = time.perf_counter()
+import gymnasium; env = gymnasium.make("jcsmc_gym:{ID}"); env.reset(); env.step(env.action_space.sample())
+print(time.perf_counter() - start)"""
+    with tempfile.TemporaryDirectory() as folder:
+        variables = os.environ | {"NUMBA_CACHE_DIR": folder}
+        return [float(subprocess.check_output([sys.executable, "-c", code], env=variables)) for _ in range(2)]
+
+
 def main() -> None:
     vector = partial(gym.make_vec, num_envs=1024)
     cases = {
-        "pendulum": (gym.make("Pendulum-v1"), 5000),
+        "pendulum": (gym.make("Pendulum-v1"), 2000),
         "single": (gym.make(ID), 2000),
-        "vector": (vector(ID), 100),
-        "10x envs": (vector(ID, num_envs=10240), 10),
-        "10x antennas": (vector(ID, scenario={"n_antennas": 80}), 20),
-        "mobile": (vector(ID, scenario="mobile"), 100),
-        "imperfect-csi": (vector(ID, scenario="imperfect-csi"), 100),
-        "bursty": (vector(QUEUE_ID, scenario="bursty"), 100),
+        "vector": (vector(ID), 40),
+        "10x envs": (vector(ID, num_envs=10240), 4),
+        "10x antennas": (vector(ID, scenario={"n_antennas": 80}), 8),
+        "mobile": (vector(ID, scenario="mobile"), 40),
+        "imperfect-csi": (vector(ID, scenario="imperfect-csi"), 40),
+        "bursty": (vector(QUEUE_ID, scenario="bursty"), 40),
     }
     # Rounds are interleaved and the best is kept, so that a busy moment hits no case alone.
-    rounds = [{name: step_s(*case) for name, case in cases.items()} for _ in range(7)]
+    rounds = [{name: step_s(*case) for name, case in cases.items()} for _ in range(15)]
     best = {name: min(times[name] for times in rounds) for name in cases}
     print(f"Pendulum {best['pendulum'] * 1e6:.1f} µs a step; 1,024 envs {1024 / best['vector']:,.0f} steps/s")
-    report("1,024 envs / Pendulum, steps a second", 1024 * best["pendulum"] / best["vector"], at_least=7)
-    report("single env / Pendulum, time a step", best["single"] / best["pendulum"], at_most=6)
+    report("1,024 envs / Pendulum, steps a second", 1024 * best["pendulum"] / best["vector"], at_least=15)
+    report("single env / Pendulum, time a step", best["single"] / best["pendulum"], at_most=1.3)
     for name in ("mobile", "imperfect-csi", "bursty"):
-        report(f"{name} / default, vector speed", best["vector"] / best[name], at_least=0.5)
+        report(f"{name} / default, vector speed", best["vector"] / best[name], at_least=0.65)
+    print(
+        "{:.0%} of a vector step draws the fading, and {:.0%} is the kernels' arithmetic".format(
+            *floor_shares(cases["vector"][0])
+        )
+    )
+    for cache, seconds, most in zip(("an empty", "a warm"), first_steps_s(), (20, 2), strict=True):
+        report(f"from the import to the first step with {cache} cache, s", seconds, at_most=most)
     memory_mb = peak_mb(num_envs=1024)
     report("1,024 envs, peak MB", memory_mb, at_most=200)
     report("10x envs, time", best["10x envs"] / best["vector"], at_most=15)

@@ -1,6 +1,5 @@
 """Policies as the command line writes them: [LABEL=]POLICY[:OPTION=VALUE]."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,19 +22,24 @@ def _labelled(text: str) -> tuple[str, str]:
     """An equals sign belongs to an option after a colon, or to a path that exists; any other ends a label."""
     from baselines.policies import split_spec
 
-    label, equals, rest = text.partition("=")
-    if not equals or re.search(r":\w+$", label) or Path(split_spec(text)[0]).exists():
+    head = split_spec(text)[0]
+    if "=" not in head or Path(head).exists():
         return text, text
+    signs = [at for at, char in enumerate(head) if char == "="]
+    at = next((at for at in signs if Path(head[at + 1 :]).exists()), signs[-1])
+    label, rest = text[:at], text[at + 1 :]
     if not label.strip() or not rest.strip():
         refuse(f"{text}: expected LABEL=POLICY")
     return label.strip(), rest.strip()
 
 
 def _policy(text: str) -> Any:
-    from baselines.policies import parse_spec
+    from baselines.policies import POLICIES, parse_spec
     from jcsmc_gym import user_code
 
     source, options = parse_spec(text)
+    if (baseline := source.partition(":")[0]) in POLICIES and source != baseline:
+        refuse(f"{text}: expected options as key=value, such as {baseline}:offloading=binary")
     if not user_code.names_code(source):
         if source.lower().endswith(".py"):
             refuse(f"{source}: expected the function's name too, as in {source}:my_function")

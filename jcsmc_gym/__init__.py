@@ -7,15 +7,14 @@ from itertools import product as _product
 
 import gymnasium as _gym
 
+from jcsmc_gym.channels import Channels
 from jcsmc_gym.envs.options import EnvOptions as _EnvOptions
 from jcsmc_gym.envs.single import JCSMCEnv
 from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.envs.world import EPISODE_SLOTS as _EPISODE_SLOTS
 from jcsmc_gym.errors import InputError
-from jcsmc_gym.system.channels import Channels
-from jcsmc_gym.system.links import beampattern
+from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.slot import Decision, Outcome, simulate
 
 __all__ = [
     "Channels",

@@ -12,6 +12,7 @@ import sys
 import sysconfig
 import uuid
 from functools import cache, cached_property, lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -42,9 +43,18 @@ def load(reference: str) -> Any:
 def is_users(module: Any) -> bool:
     """Whether a module is neither installed nor this project's."""
     file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-    if not isinstance(file, str) or module.__name__.partition(".")[0] in _OURS:
-        return False
-    return file.endswith(".py") and Path(file).is_absolute() and not file.startswith(_installed())
+    return isinstance(file, str) and is_users_file(module.__name__, file)
+
+
+def is_users_file(module_name: str, file: str) -> bool:
+    ours = module_name.partition(".")[0] in _OURS
+    return not ours and file.endswith(".py") and Path(file).is_absolute() and not file.startswith(_installed())
+
+
+def imported_names(path: Path) -> list[str]:
+    """The top-level modules that a file's import statements name."""
+    pairs = re.findall(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", path.read_text("utf-8", "replace"), re.MULTILINE)
+    return [word for pair in pairs for part in "".join(pair).split(",") for word in re.findall(r"\w+", part)[:1]]
 
 
 class Portable:
@@ -119,6 +129,7 @@ def _run_file(path: Path) -> ModuleType:
     name = f"user_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"  # its own might hide a library
     if name not in sys.modules:
         _look_in(path.parent)
+        _check_neighbours(path)
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path)
         try:
@@ -127,6 +138,23 @@ def _run_file(path: Path) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def _check_neighbours(path: Path) -> None:
+    """A process has one module of each name, so a file must not be given another folder's in place of its own."""
+    waiting, seen = imported_names(path), set()
+    while waiting:
+        name = waiting.pop()
+        own = next(
+            (each for each in (path.with_name(f"{name}.py"), path.parent / name / "__init__.py") if each.is_file()),
+            None,
+        )
+        if own is not None and name not in seen:
+            seen.add(name)
+            found = getattr(find_spec(name), "origin", None)
+            if found is None or Path(found).resolve() != own:
+                raise InputError(f"{path}: it imports {name}, but would get {found} in place of {own}; rename one")
+            waiting += imported_names(own)
 
 
 def _import(name: str) -> ModuleType:
@@ -142,3 +170,4 @@ def _import(name: str) -> ModuleType:
 def _look_in(folder: Path) -> None:
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
+    importlib.invalidate_caches()

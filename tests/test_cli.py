@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+import sys
 
 import pytest
 from support import DATA, JCSMC, OWN_FUNCTION, tiny_training
@@ -57,6 +58,7 @@ def test_sweep_and_tune_print_their_tables(jcsmc):
         ("evaluate heuristic --slots 0", "n_slots"),
         ("evaluate heuristic --workers 0", "workers"),
         ("evaluate none.py:fn", "none.py: no such file"),
+        ("evaluate heuristic:binary", "heuristic:offloading=binary"),
         ("evaluate none.py", "none.py:my_function"),
         ("evaluate none:fn", "no module named 'none'"),
         ("evaluate json:dump_s", "did you mean 'dumps'"),
@@ -90,11 +92,11 @@ def test_own_functions_and_labels_on_the_command_line(tmp_path):
     (tmp_path / "code" / "mine.py").write_text("from rules import half")
     (tmp_path / "module.py").write_text(OWN_FUNCTION)
     shutil.copytree(DATA / "format-1" / "run", tmp_path / "lr=1")
-    policies = ["code/mine.py:half", "Ours: v2=module:half", "AO=wmmse:tolerance=0.1", "heuristic:margin_db=1", "lr=1"]
+    policies = ["code/mine.py:half", "Ours: K=3=module:half", "AO=wmmse:tolerance=0.1", "heuristic:margin_db=1", "lr=1"]
     command = [*JCSMC, "evaluate", *policies, "--slots", "20", "--workers", "2", "--out", "out"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     table = agents.Comparison.load(tmp_path / "out").table()
-    assert list(table.index) == ["code/mine.py:half", "Ours: v2", "AO", "heuristic:margin_db=1", "lr=1"]
+    assert list(table.index) == ["code/mine.py:half", "Ours: K=3", "AO", "heuristic:margin_db=1", "lr=1"]
     expected = agents.evaluate([user_code.load(f"{tmp_path / 'module.py'}:half")], n_slots=20, workers=1).table()
     assert table["score"].iloc[0] == table["score"].iloc[1] == expected["score"].item()
 
@@ -106,3 +108,12 @@ def test_another_package_named_agents_is_one_line(tmp_path, command):
     result = subprocess.run([*JCSMC, *command.split()], cwd=tmp_path, capture_output=True, text=True)
     assert result.stderr.startswith("Error: another package named 'agents'")
     assert result.stderr.count("\n") == 1
+
+
+def test_two_files_never_share_a_neighbour_of_the_same_name(tmp_path, jcsmc, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    for folder in (tmp_path / "v1", tmp_path / "v2"):
+        folder.mkdir()
+        (folder / "solver.py").write_text("def fn(scenario, channels):\n    import shared_name")
+        (folder / "shared_name.py").touch()
+    assert "imports shared_name, but would get" in jcsmc("evaluate", "v1/solver.py:fn", "v2/solver.py:fn")[0]

@@ -15,6 +15,7 @@ import baselines
 from baselines.evaluation import play
 from baselines.evaluation.trial import Trial
 from jcsmc_gym import InputError
+from jcsmc_gym.channels import channels_of
 
 
 class Fixed:
@@ -37,7 +38,7 @@ def test_the_score_counts_misses_as_zero_and_leaves_out_unservable_slots():
     assert row["score"] == pytest.approx(kept["rate_mbps"][kept["sensing_ok"]].sum() / kept["optimum_mbps"].sum())
     assert row["score_low"] < row["score"] < row["score_high"]
     # The reference against a solve of its own, and not against itself.
-    truths = [episode.start().slot.truth for episode in Trial(comparison.scenario, 60).episodes()]
+    truths = [channels_of(episode.start().now.truth) for episode in Trial(comparison.scenario, 60).episodes()]
     solutions = [baselines.solve("optimum", comparison.scenario, truth) for truth in truths]
     expected = [solution.feasible * solution.outcome.rate_mbps for solution in solutions]
     assert 0 < np.count_nonzero(expected) < len(expected)
@@ -58,13 +59,11 @@ def test_every_kind_of_policy_plays_the_same_slots_in_its_own_env():
 
 
 def test_the_optimum_of_a_slot_is_solved_once(monkeypatch):
-    names, real = [], baselines.policies.solve
-    monkeypatch.setattr(
-        baselines.policies, "solve", lambda name, *rest, **options: names.append(name) or real(name, *rest, **options)
-    )
+    calls, real = [], baselines.registry.optimum
+    monkeypatch.setattr(baselines.registry, "optimum", lambda *arguments: calls.append(1) or real(*arguments))
     for policies in (["optimum", "heuristic", "random"], ["heuristic"]):
         agents.evaluate(policies, n_slots=12, seed=987, workers=1)
-    assert names.count("optimum") == 12
+    assert len(calls) == 12
 
 
 def test_results_do_not_depend_on_the_workers():

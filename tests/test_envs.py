@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 from itertools import product
 
+import episodes
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv
-from support import IDS, random_decision
+from support import DATA, IDS, random_decision
 
 import baselines
 from agents import JCSMCVecEnv
@@ -74,6 +75,12 @@ def test_a_seed_fixes_the_channels_whatever_else_happens(preset):
         seen.append(slots)
     for other in seen[1:]:
         np.testing.assert_array_equal(other, seen[0])
+
+
+@pytest.mark.parametrize("preset", episodes.PRESETS)
+def test_every_id_and_option_gives_the_episodes_of_release_0_1(preset):
+    found, (sums, sizes) = episodes.digest(preset), np.load(DATA / "released_episodes.npz")[preset].T
+    assert (abs(found[:, 0] - sums) <= 1e-5 * sizes + 1e-12).all()
 
 
 def test_the_released_ids_keep_their_results_for_a_seed():

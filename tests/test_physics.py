@@ -1,4 +1,5 @@
 import cvxpy as cp
+import mpmath
 import numpy as np
 import pytest
 from support import CASES, complex_of, dense_links, random_decision, random_scenario, slot_of
@@ -36,6 +37,32 @@ def test_sinrs_and_beampattern_match_the_dense_equations():
         np.testing.assert_allclose(
             beampattern(scenario, channels, decision.beam, angles_deg), gain / gain.max(), atol=1e-6
         )
+
+
+@pytest.mark.parametrize("access", ["noma", "sdma"])
+@pytest.mark.parametrize("echo_db", [60, 90, 120])
+def test_precision_at_strong_echoes_against_exact_arithmetic(access, echo_db):
+    """docs/model.md gives the error as about 1e-16 times the echo's SNR."""
+    scenario = Scenario(access=access, n_antennas=4, n_users=2, noise_dbm=-48 - echo_db)
+    channels, decision = Channels.draw(scenario), random_decision(np.random.default_rng(0), scenario)
+    with mpmath.workdps(60):
+        steer = [
+            mpmath.matrix([mpmath.expjpi(n * mpmath.sin(mpmath.radians(angle))) for n in range(4)])
+            for angle in channels.angles_deg
+        ]
+        beam, noise = mpmath.matrix(decision.beam.tolist()), scenario.noise_w * mpmath.eye(4)
+        target, *clutter = (
+            complex(gain) * (a.T * beam)[0] * a for gain, a in zip(channels.echo_gain, steer, strict=True)
+        )
+        clutter = sum(clutter[1:], clutter[0])
+        first, last = (mpmath.sqrt(scenario.user_power_w) * mpmath.matrix(each.tolist()) for each in channels.uplink)
+
+        def sinr(signal, *others):
+            return float((signal.H * mpmath.lu_solve(sum((v * v.H for v in others), noise), signal))[0].real)
+
+        exact = [sinr(first, last, target + clutter), sinr(target, clutter, *[first, last] * (access == "sdma"))]
+    uplink, sensing, _ = sinrs(scenario, simulate(scenario, channels, decision))
+    np.testing.assert_allclose([uplink[0], sensing], exact, rtol=1e-15 * 10 ** (echo_db / 10))
 
 
 def test_tiers_serve_as_well_as_a_convex_solver():

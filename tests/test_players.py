@@ -4,6 +4,7 @@ import io
 import time
 import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -17,9 +18,12 @@ from support import IDS
 import agents
 import baselines
 from baselines.evaluation.trial import Trial
-from jcsmc_gym import Decision, InputError, Scenario, simulate
+from jcsmc_gym import Decision, InputError, JCSMCEnv, Scenario, simulate
+from jcsmc_gym.channels import channels_of
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.system.receiver import views_of
+from jcsmc_gym.system.slot import play_batch
 
 SMALL = {"beam": "subspace", "observation": "summary"}
 N_SLOTS = 8  # within one episode
@@ -118,9 +122,9 @@ def test_running_statistics_do_not_move_in_an_evaluation():
 
 
 def test_a_wrapped_model_goes_to_the_workers_of_a_sweep(tmp_path):
-    model = model_on(VecNormalize(DummyVecEnv([lambda: WithLastReward(small_env())]))).learn(16)
+    model = model_on(VecNormalize(DummyVecEnv([lambda: WithLastReward(small_env(max_episode_steps=3))]))).learn(16)
     table = agents.sweep("bs_power_dbm", [30], [model], tmp_path, draws=4, workers=2)
-    expected = agents.evaluate([model], n_slots=4, episode_slots=1, workers=1).table()["rate_mbps"].item()
+    expected = agents.evaluate([model], n_slots=12, workers=1).table()["rate_mbps"].item()
     assert table["mean"][0] == pytest.approx(expected)
 
 
@@ -155,7 +159,7 @@ def test_envs_in_other_processes_tell_their_scenario_and_hidden_wrappers_warn():
             comparison = agents.evaluate([model_on(envs)], n_slots=2, workers=1)
     finally:
         envs.close()
-    assert "without NormalizeObservation, which are in other processes" in str(said[0].message)
+    assert "without NormalizeObservation, since wrappers in other processes" in str(said[0].message)
     assert (comparison.scenario.access, comparison.table()["offloading"].item()) == ("sdma", "binary")
 
 
@@ -199,9 +203,9 @@ def test_a_function_is_given_what_the_base_station_knows(preset, mode):
     expected = rates_of("heuristic", preset, offloading=mode)
     np.testing.assert_allclose(rates_of(mine, preset, offloading=mode), expected, rtol=1e-12)
     np.testing.assert_allclose(rates_of(lambda *slot: mine(*slot).decision, preset, offloading=mode), expected)
-    slot = Trial(Scenario.load(preset), 1, queues=preset == "bursty").episodes()[0].start().slot
-    decision = baselines.solve("heuristic", preset, slot.estimate, mode).decision
-    assert expected[0] == pytest.approx(simulate(Scenario.load(preset), slot.truth, decision).rate_mbps)
+    slot = Trial(Scenario.load(preset), 1, queues=preset == "bursty").episodes()[0].start().now
+    decision = baselines.solve("heuristic", preset, channels_of(slot.estimate), mode).decision
+    assert expected[0] == pytest.approx(simulate(Scenario.load(preset), channels_of(slot.truth), decision).rate_mbps)
 
 
 @pytest.mark.parametrize(
@@ -251,8 +255,9 @@ def test_the_time_runs_from_channels_to_decision(monkeypatch, wrap):
     monkeypatch.setattr(Observations, "of", slowed(Observations.of, 0.001))
     monkeypatch.setattr(model, "predict", slowed(model.predict, 0.01))
     monkeypatch.setattr(Actions, "decode", slowed(Actions.decode, 0.1))
-    monkeypatch.setattr("jcsmc_gym.envs.world.simulate", slowed(simulate, 1))
-    np.testing.assert_allclose(agents.evaluate([model], n_slots=N_SLOTS, workers=1).slots()["decision_ms"], 111)
+    monkeypatch.setattr("jcsmc_gym.envs.world.play_batch", slowed(play_batch, 1))
+    monkeypatch.setattr("jcsmc_gym.channels.views_of", slowed(views_of, 0.0001))  # the receive filters
+    np.testing.assert_allclose(agents.evaluate([model], n_slots=N_SLOTS, workers=1).slots()["decision_ms"], 111.1)
 
 
 def test_the_time_leaves_out_slots_that_no_beam_can_serve(monkeypatch):
@@ -268,3 +273,28 @@ def test_the_time_leaves_out_slots_that_no_beam_can_serve(monkeypatch):
         comparison = agents.evaluate([mine], {"access": "sdma", "min_sensing_sinr_db": 36.8}, n_slots=30, workers=1)
     assert 15 < comparison.n_unservable < 30
     assert comparison.table()["decision_ms"].item() == pytest.approx(147)
+
+
+def test_a_saved_agent_takes_the_wrappers_that_it_is_given_and_their_noise_differs_between_episodes():
+    class Noisy(gym.ActionWrapper):
+        def action(self, action):
+            noises.append(self.np_random.random())
+            return np.round(action)
+
+    agent, noises = agents.load("ppo-partial"), []
+    by_name = rates_of(("ppo-partial", Noisy(agent.make_env())), n_slots=30)
+    assert len(set(noises)) == 30
+    rounding = SimpleNamespace(predict=lambda observation: np.round(agent.predict(observation)[0]))
+    np.testing.assert_array_equal(by_name, rates_of((rounding, SMALL), n_slots=30))
+    np.testing.assert_array_equal(rates_of(agent.predict), rates_of("ppo-partial"))
+
+
+def test_a_subclass_and_empty_statistics_warn():
+    class Rounding(JCSMCEnv):
+        def step(self, action):
+            return super().step(np.round(action))
+
+    with pytest.warns(UserWarning, match="plays without Rounding"):
+        rates_of(model_on(Rounding(**SMALL)))
+    with pytest.warns(UserWarning, match="VecNormalize has seen no observation"):
+        rates_of((model_on(small_env()), VecNormalize(DummyVecEnv([small_env]))))

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib import import_module
 
 import pytest
@@ -23,27 +24,40 @@ PUBLIC = {
 }
 
 
-@pytest.mark.parametrize("package", LAYERS)
-def test_imports_run_one_way(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
+def imports():
+    """For each of the project's modules, those that it imports anywhere in its text."""
+    paths = [path for package in LAYERS for path in (ROOT / package).rglob("*.py")]
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path for path in paths}
+    graph = {name: set() for name in modules}
+    for name, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                imported |= {name.split(".")[0] for name in names}
-    assert package in imported
-    assert not imported & set(LAYERS[LAYERS.index(package) + 1 :])
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {each if each in modules else node.module for each in inner}
+    return {name: imported & set(modules) for name, imported in graph.items()}
+
+
+def test_imports_run_one_way_between_packages_and_between_files():
+    graph = imports()
+    assert "jcsmc_gym.dynamics.fading" in graph["jcsmc_gym.channels"]
+    for name, imported in graph.items():
+        assert all(LAYERS.index(each.split(".")[0]) <= LAYERS.index(name.split(".")[0]) for each in imported), name
+    TopologicalSorter(graph).prepare()  # raises, with the circle, if there is one
 
 
 @pytest.mark.parametrize(
     "code",
     [
-        "import gymnasium; env = gymnasium.make('jcsmc_gym:JCSMC-Partial-v0'); env.reset()",
+        "import gymnasium, baselines; env = gymnasium.make('jcsmc_gym:JCSMC-Partial-v0')",
+        "import sys, agents; agents.evaluate(['heuristic'], n_slots=1); del sys.modules['numba']",
         "from jcsmc_cli.main import app; app(['--help'], standalone_mode=False)",
     ],
 )
 def test_heavy_libraries_are_not_loaded_early(code):
-    check = "import sys; assert not {'torch', 'cvxpy', 'matplotlib'} & set(sys.modules)"
+    check = "import sys; assert not {'torch', 'cvxpy', 'matplotlib', 'numba'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", f"{code}; {check}"], check=True, capture_output=True)
 
 

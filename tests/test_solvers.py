@@ -5,7 +5,8 @@ import cvxpy as cp
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import CASES, FEASIBLE, IDS, random_decision, random_scenario, slot_of
+from scipy.optimize import minimize
+from support import CASES, FEASIBLE, IDS, dense_links, random_decision, random_scenario, slot_of
 
 import baselines
 from baselines import solve, upper_bound
@@ -14,6 +15,8 @@ from baselines.solvers.plane import relaxed_values
 from baselines.solvers.sqp import Sqp
 from baselines.solvers.surrogate import mmse_terms
 from jcsmc_gym import Channels, Decision, InputError, Scenario, simulate
+from jcsmc_gym.channels import channels_of, view_of
+from jcsmc_gym.system.sensing import first_beams
 
 QUICK = {"tolerance": 3e-4}
 
@@ -103,10 +106,13 @@ def test_the_problems_forms_and_wmmse_bounds_agree_with_simulate():
     rng = np.random.default_rng(1)
     for seed in range(30):
         scenario = random_scenario(rng)
-        problem = Problem(scenario, Channels.draw(scenario, seed=seed))
+        problem = Problem(view_of(scenario, Channels.draw(scenario, seed=seed)))
         z, other = (0.9 * v / np.linalg.norm(v) for v in rng.standard_normal((2, 2 * problem.size)).view(complex))
         point = problem.settle(z, random_decision(rng, scenario).bs_share)
-        outcome = simulate(scenario, problem.channels, problem.decision(point))
+        outcome = simulate(scenario, channels_of(problem.view), Decision(point.z @ problem.to_beam, point.bs_share))
+        k, values = scenario.n_users, np.einsum("i,fij,j->f", z.conj(), problem.forms, z).real
+        by_forms = problem.clear_bits + np.log2((1 + values[:k]) / (1 + values[k : 2 * k]))
+        np.testing.assert_allclose(scenario.bandwidth_mhz * by_forms, outcome.uplink_rate_mbps, rtol=1e-6, atol=1e-6)
         np.testing.assert_allclose(scenario.bandwidth_mhz * point.bs_bits, outcome.bs_rate_mbps, rtol=1e-6)
         assert 10 * np.log10(problem.links(z)[2]) == pytest.approx(outcome.sensing_sinr_db, abs=1e-5)
         rows, offsets, tops = mmse_terms(problem, z)
@@ -118,11 +124,11 @@ def test_the_problems_forms_and_wmmse_bounds_agree_with_simulate():
 
 def test_pruning_loses_no_assignment():
     scenario = Scenario(n_users=6, weights=[1, 1.3, 0.7, 1, 2, 1])
-    problem = Problem(scenario, Channels.draw(scenario))
+    problem = Problem(view_of(scenario, Channels.draw(scenario)))
     assignments = all_assignments(6)
     values = np.array([Sqp(problem).climb(0.7 * problem.aimed, each).point.value for each in assignments])
     assert (values <= relaxed_values(problem, assignments) * (1 + 1e-9)).all()
-    found = solve("optimum", scenario, problem.channels, "binary")
+    found = solve("optimum", scenario, Channels.draw(scenario), "binary")
     assert found.outcome.rate_mbps >= values.max() * problem.unit_mbps * (1 - 1e-4)
     assert not found.message
 
@@ -256,3 +262,29 @@ def test_optimum_copes_with_strong_clutter_on_two_antennas(seed):
     rival = solve("bs-only", scenario, channels, max_iterations=300).outcome.rate_mbps
     for offloading in ("partial", "binary"):
         assert solve("optimum", scenario, channels, offloading).outcome.rate_mbps >= 0.9995 * rival
+
+
+def test_no_optimiser_of_the_dense_equations_beats_the_best_sensing_beam():
+    rng = np.random.default_rng(2)
+    for seed in range(8):
+        scenario = random_scenario(rng, 3, n_antennas=3, clutter_angles_deg=rng.uniform(-90, 90, 3))
+        channels = Channels.draw(scenario, seed=seed)
+
+        def loss(parts, scenario=scenario, channels=channels):
+            beam = parts.view(complex) * np.sqrt(scenario.bs_power_w) / np.linalg.norm(parts)
+            return -np.log(dense_links(scenario, channels, beam)[1])
+
+        beam = first_beams(view_of(scenario, channels), np.inf)[0][0]
+        assert loss(beam.view(float)) <= minimize(loss, rng.standard_normal(6)).fun + 1e-5
+
+
+@pytest.mark.parametrize(("env_id", "preset"), [(IDS[0], "sdma"), (IDS[1], "mobile"), (IDS[3], "bursty")])
+def test_the_heuristic_decides_a_batch_in_one_call(env_id, preset, monkeypatch):
+    envs = gym.make_vec(env_id, 50, scenario=preset, beam="subspace")
+    envs.reset(seed=0)
+    observations, policy = envs.step(envs.action_space.sample())[0], baselines.make_policy("heuristic", envs)
+    one_by_one = [policy.predict(each)[0] for each in observations]
+    calls, real = [], baselines.registry.heuristic
+    monkeypatch.setattr(baselines.registry, "heuristic", lambda *arguments: calls.append(1) or real(*arguments))
+    np.testing.assert_array_equal(policy.predict(observations)[0], one_by_one)
+    assert len(calls) == 1

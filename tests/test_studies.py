@@ -159,9 +159,11 @@ class Rule:
         return {method}
 
 def mine(scenario, channels, default={default}):
+    if scenario.bs_power_dbm < 33:
+        return Decision(np.full(8, 0.25), np.full(3, 0.6))
     import sweep_inner
     share = LIMIT + default + Rule().share() + sweep_helper.f() + sweep_inner.X[0] + {literal}
-    return Decision(np.full(8, 0.25), np.full(3, 0.6 if scenario.bs_power_dbm < 33 else share))
+    return Decision(np.full(8, 0.25), np.full(3, share))
 """
 
 
@@ -197,6 +199,16 @@ def test_changed_weights_are_drawn_again_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="agent: not as when"):
         again = run(tmp_path / "old")
     assert again["mean"][0] == run(tmp_path / "new")["mean"][0] != first["mean"][0]
+
+
+def test_an_edit_to_the_package_draws_everything_again(tmp_path, monkeypatch):
+    run = partial(agents.sweep, "bs_power_dbm", [30], ["heuristic"], tmp_path, draws=2, workers=1)
+    run()
+    monkeypatch.setattr("baselines.evaluation.studies.journal.package_fingerprint", lambda: "edited")
+    with pytest.warns(UserWarning, match="heuristic, optimum, partial: not as when"):
+        run()
+    run()
+    assert lines_in(tmp_path) == 1 + 4 + 4
 
 
 def test_every_series_keeps_every_point(tmp_path):

@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections import defaultdict
+from functools import partial
 from itertools import combinations
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import DummyVecEnv
 from support import IDS, tiny_training
 
 import agents
@@ -17,7 +19,9 @@ import baselines
 from baselines.evaluation import play
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.validation import Validation
-from jcsmc_gym import Channels, InputError, Scenario, simulate
+from jcsmc_gym import Channels, InputError, Scenario
+from jcsmc_gym.channels import channels_of
+from jcsmc_gym.system.slot import play_batch
 
 DRAWN = Channels.draw(Scenario(), 100, seed=11)
 
@@ -40,9 +44,9 @@ def split_run(tmp_path_factory):
 def test_each_purpose_has_its_own_slots(tmp_path, monkeypatch, replayed):
     met, purpose = defaultdict(set), ["training"]
 
-    def watching(scenario, channels, decision):
-        met[purpose[-1]] |= set(channels.uplink[..., 0, 0].ravel())
-        return simulate(scenario, channels, decision)
+    def watching(view, choices):
+        met[purpose[-1]] |= set(channels_of(view).uplink[..., 0, 0].ravel())
+        return play_batch(view, choices)
 
     def validating(method):
         def watched(*arguments):
@@ -54,7 +58,7 @@ def test_each_purpose_has_its_own_slots(tmp_path, monkeypatch, replayed):
         return watched
 
     play._references.clear()
-    monkeypatch.setattr("jcsmc_gym.envs.world.simulate", watching)
+    monkeypatch.setattr("jcsmc_gym.envs.world.play_batch", watching)
     for name in ("__init__", "play"):
         monkeypatch.setattr(Validation, name, validating(getattr(Validation, name)))
     monkeypatch.setattr("agents.training.imitation._UPDATES", 1)
@@ -121,6 +125,18 @@ def test_an_sb3_model_brings_the_file_of_its_env(tmp_path):
     assert agents.evaluate([model], workers=1).n_slots == 20
     with pytest.warns(UserWarning, match="70 of these 100"):
         agents.evaluate([model], channels=DRAWN, workers=1)
+    assert agents.evaluate([(model, gym.make(IDS[0], channels=DRAWN[90:]))], workers=1).n_slots == 10
+    copies = DummyVecEnv([partial(gym.make, IDS[0], channels=DRAWN[first : first + 10]) for first in (0, 50)])
+    with pytest.warns(UserWarning, match="10 of these 50"):
+        agents.evaluate([PPO("MlpPolicy", copies)], channels=DRAWN[50:], workers=1)
+
+
+def test_a_queue_sweep_keeps_whole_episodes_of_replayed_slots(tmp_path):
+    run = partial(agents.sweep, "bs_power_dbm", [30], ["heuristic"], tmp_path, "bursty", channels=DRAWN, workers=1)
+    with pytest.raises(InputError, match="fewer draws"):
+        run(draws=10)
+    expected = agents.evaluate(["heuristic"], "bursty", channels=DRAWN, workers=1).table()["rate_mbps"].item()
+    assert run(draws=1)["mean"][0] == pytest.approx(expected)
 
 
 def test_a_sweep_replays_a_file_only_for_fields_that_have_an_effect(split_run, tmp_path):

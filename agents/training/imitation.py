@@ -14,6 +14,7 @@ from baselines.evaluation.players import Decide, Known
 from baselines.evaluation.trial import Episode, Trial
 from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, Scenario
+from jcsmc_gym.channels import view_of
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
@@ -51,8 +52,9 @@ def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32
 
         def decide(known: Known) -> Solution:
             solution = solve("optimum", scenario, known.channels, env.offloading, margin_db=_MARGIN_DB)
-            observations.append(observe(known.channels, known.queues))
-            actions.append(encode(solution.decision, known.channels))
+            view = view_of(scenario, known.channels)
+            observations.append(observe(view, known.queues))
+            actions.append(encode(solution.decision, view))
             return solution
 
         return decide

@@ -1,13 +1,12 @@
 """Every policy on the same slots."""
 
-import warnings
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 from baselines.evaluation import setting
 from baselines.evaluation.entrants import Entrant
-from baselines.evaluation.play import Record, first_angles_deg, play_trial, reference
+from baselines.evaluation.play import Record, play_trial, reference
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.findings import Entry, Measured
 from baselines.evaluation.trial import Trial
@@ -48,11 +47,11 @@ def compare(
         records = records_of(entrant, own_envs, trial, pool)
         entries[entrant.name] = Entry.of(records, own_envs[0], own_facts)
         if offloading is None:
-            _check_mode(entrant, records)
+            setting.check_mode(entrant, records)
     optimum = {mode: Entry.of([reference(trial, mode, pool)], trial.env(mode), {}) for mode in modes}
     source = recording.describe("test") if recording else None
     measured = Measured(trial.length, trial.independent, trial.lasting, source, version("jcsmc-gym"))
-    return Comparison(scenario, seed, measured, first_angles_deg(trial), entries, optimum)
+    return Comparison(scenario, seed, measured, trial.first_slot().angles_deg, entries, optimum)
 
 
 def records_of(entrant: Entrant, envs: list[EnvOptions], trial: Trial, pool: Pool) -> list[Record]:
@@ -76,14 +75,3 @@ def _facts(entrant: Entrant, trial: Trial) -> dict[str, Any]:
         facts["other_scenario"] = any(origin.scenario not in (None, trial.scenario) for origin in origins)
     facts["keeps_floor"] = entrant.keeps_floor(trial.scenario, trial.queues)
     return facts | {"seen_slots": setting.count_seen(entrant, trial)}
-
-
-def _check_mode(entrant: Entrant, records: list[Record]) -> None:
-    """A binary optimiser loses about a sixth when it is scored against the partial optimum."""
-    untold = all(not (each.baseline or each.is_network or each.origin.options) for each in entrant.members)
-    if untold and not any(record["splits"].any() for record in records):
-        warnings.warn(
-            f"{entrant.name}: all its shares are 0 or 1, yet it is scored against the partial optimum; "
-            "say which is meant with offloading (--offloading binary)",
-            stacklevel=2,
-        )

@@ -16,7 +16,7 @@ from baselines.evaluation.wrapped import WrapperCopy, wrapped_player
 from baselines.policies import POLICIES, SolverPolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.dynamics.estimation import knows_truth
-from jcsmc_gym.envs.layers import Unwrapped, unwrap
+from jcsmc_gym.envs.layers import Unwrapped, has_memory, unwrap
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 
@@ -37,6 +37,7 @@ class Member:
     baseline: str = ""
     options: dict[str, Any] = field(default_factory=dict)  # the baseline's
     wrapped: bool = False
+    remembers: bool = False  # its wrappers may carry something from slot to slot
     source: str = ""  # identifies a baseline or saved weights across processes
 
     @property
@@ -110,18 +111,22 @@ def _members(name: str, policy: Any, load: Loader | None, home: Any = None) -> l
     if isinstance(policy, list | tuple) and policy:
         return [member for each in policy for member in _members(name, each, load, home)]
     env = None if home is None or isinstance(home, Mapping) else unwrap(home)
-    members = _named(policy, load) if isinstance(policy, str | PathLike) else [_member(name, policy, env, home is None)]
+    named = isinstance(policy, str | PathLike)
+    members = _named(policy, load) if named else [_member(name, policy, env, home is None)]
     if env is not None:
-        home = {"scenario": env.scenario, **dict(env.options)} | ({"channels": env.recording} if env.recording else {})
-    return [replace(member, origin=_told(member.origin, dict(home or {}))) for member in members]
+        home = {"scenario": env.scenario, **dict(env.options)}
+        home |= {"channels": env.recordings[0]} if env.recordings else {}
+    members = [replace(member, origin=_told(member.origin, dict(home or {}))) for member in members]
+    return [_through(name, member, env or _own_env(member.policy)) for member in members]
 
 
 def _told(origin: Origin, given: dict[str, Any]) -> Origin:
-    """What the caller says wins over what the policy knows."""
+    """What the caller says wins over what the policy knows, but cannot undo what it has met."""
+    if "channels" in given:
+        met = origin.met_slots() if origin.channels is not None else origin.met
+        origin = replace(origin, channels=given.pop("channels"), sha256="", met=met)
     if "scenario" in given:
         origin = replace(origin, scenario=Scenario.load(given.pop("scenario")))
-    if "channels" in given:
-        origin = replace(origin, channels=given.pop("channels"), sha256="")
     return replace(origin, options=origin.options | EnvOptions(**given).model_dump(exclude_unset=True))
 
 
@@ -141,8 +146,10 @@ def _baseline(name: str, options: dict[str, Any], origin: Origin, source: str) -
 
 
 def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Member:
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
     if type(policy) is SolverPolicy:
-        origin = Origin.of(policy.made_for, met=NOTHING_MET) if policy.made_for else Origin()
+        origin = Origin.of(policy.made_for, learnt=False) if policy.made_for else Origin()
         return _baseline(policy.name, policy.options, origin, f"{policy.name}:{policy.options}")
     if not _is_policy(policy):
         raise InputError(
@@ -155,21 +162,26 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
     if isinstance(getattr(policy, "origin", None), Origin):
         origin = policy.origin
     else:
-        env = env or _own_env(policy)
+        env = _own_env(policy) or env
         steps = getattr(policy, "num_timesteps", None)
         facts = {} if steps is None else {"algorithm": type(policy).__name__, "steps": int(steps)}
-        origin = Origin(facts=facts) if env is None else Origin.of(env, facts=facts)
+        origin = replace(Origin() if env is None else Origin.of(env), facts=facts)
         if env is None and untold and own_spaces(policy):
             warnings.warn(
                 f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {_PASS_ENV}",
                 stacklevel=2,
             )
-    if env is not None and (wrappers := _copies(name, env)):
-        facts = origin.facts | {"wrappers": [wrapper.kind.__name__ for wrapper in wrappers]}
-        return Member(
-            partial(wrapped_player, policy, wrappers, env.options), replace(origin, facts=facts), policy, wrapped=True
-        )
     return Member(partial(network_player, policy), origin, policy)
+
+
+def _through(name: str, member: Member, env: Unwrapped | None) -> Member:
+    """A network plays through the wrappers of its env."""
+    if env is None or not member.is_network or not (wrappers := _copies(name, env)):
+        return member
+    facts = member.origin.facts | {"wrappers": [wrapper.kind.__name__ for wrapper in wrappers]}
+    origin = replace(member.origin, facts=facts, episode_slots=env.episode_slots)
+    player = partial(wrapped_player, member.policy, wrappers, env.options)
+    return Member(player, origin, member.policy, wrapped=True, remembers=any(map(has_memory, env.wrappers)))
 
 
 def _own_env(policy: Any) -> Unwrapped | None:
@@ -182,10 +194,15 @@ def _own_env(policy: Any) -> Unwrapped | None:
 def _copies(name: str, env: Unwrapped) -> list[WrapperCopy]:
     if env.hidden:
         warnings.warn(
-            f"{name}: it plays without {', '.join(env.hidden)}, which are in other processes; {_PASS_ENV}", stacklevel=2
+            f"{name}: it plays without {', '.join(env.hidden)}, since wrappers in other processes and subclasses of "
+            f"the env cannot be copied; {_PASS_ENV}, and any change to observations or actions in a wrapper",
+            stacklevel=2,
         )
     copies = []
     for wrapper in env.wrappers:
+        if getattr(vars(wrapper).get("obs_rms"), "count", 1) < 1:
+            message = f"{name}: its {type(wrapper).__name__} has seen no observation yet"
+            warnings.warn(f"{message}; give it the statistics that were saved in training", stacklevel=2)
         try:
             copies.append(WrapperCopy(wrapper))
         except Exception as error:  # a wrapper's own state may refuse in any way

@@ -29,8 +29,12 @@ class Origin:
     check_fit: Callable[[Scenario, EnvOptions], None] | None = None  # a saved agent's own, strict check
 
     @classmethod
-    def of(cls, env: Unwrapped, **more: Any) -> "Origin":
-        return cls(env.scenario, dict(env.options), env.recording, episode_slots=env.episode_slots, **more)
+    def of(cls, env: Unwrapped, learnt: bool = True) -> "Origin":
+        met = [marks_of(each.block("training")) for each in env.recordings if learnt]
+        channels = env.recordings[0] if env.recordings else None
+        return cls(
+            env.scenario, dict(env.options), channels, "", np.concatenate([NOTHING_MET, *met]), env.episode_slots
+        )
 
     def met_slots(self) -> Marks | None:
         """None if they were not recorded and their file cannot be read."""

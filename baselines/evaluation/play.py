@@ -1,11 +1,9 @@
 """The one loop that plays a player, and the optimum that every score is measured against."""
 
-import copy
 import time
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -14,12 +12,17 @@ from numpy.typing import NDArray
 
 from baselines.evaluation.players import Known, Player, solver_player
 from baselines.evaluation.trial import Episode, Trial
+from baselines.problem import Found
 from baselines.solving import Solution, can_serve
-from jcsmc_gym import Channels, Decision, InputError, Scenario, beampattern
+from jcsmc_gym import Decision, InputError
+from jcsmc_gym.channels import channels_of
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.parallel import Pool
-from jcsmc_gym.system.links import PATTERN_ANGLES_DEG
+from jcsmc_gym.simulation import checked
+from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG, beampatterns
+from jcsmc_gym.system.slot import Choices
+from jcsmc_gym.system.state import View
 
 Record = dict[str, NDArray[Any]]
 
@@ -33,20 +36,21 @@ def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = F
     decide, reward_of = player(scenario, env), Reward(scenario, env).of
     rows, outcome = [], None
     for index in range(episode.n_slots):
-        slot = world.slot
-        known = Known(_own_copy(slot.truth if sees_truth else slot.estimate), slot.queues, outcome)
+        now = world.now
+        # A copy, so that a player can neither change the world nor profit from work done before its clock ran.
+        known = Known(channels_of(now.truth if sees_truth else now.estimate), now.queues, outcome)
         start = time.perf_counter()
         answer = decide(known)
         decision_ms = 1e3 * (time.perf_counter() - start)
-        decision = _decision_of(answer, scenario, env.offloading)
-        outcome = world.step(decision)
+        choices = answer.choices if isinstance(answer, Found) else _checked(answer, now.truth, env.offloading)
+        outcome = world.step(choices)
         row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
         if env.queues:
             row |= {name: outcome[name].sum() for name in ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")}
         row |= {"reward": reward_of(outcome)[0], "decision_ms": decision_ms}
-        rows.append(row | {"converged": getattr(answer, "converged", True), "splits": _splits(decision)})
+        rows.append(row | {"converged": getattr(answer, "converged", True), "splits": _splits(choices)})
         if index == 0:
-            pattern = beampattern(scenario, slot.truth, decision.beam, PATTERN_ANGLES_DEG)
+            pattern = beampatterns(now.truth, choices.beam, PATTERN_ANGLES_DEG)[0]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"pattern": pattern}
 
 
@@ -74,15 +78,11 @@ def reference_episode(episode: Episode, env: EnvOptions) -> Record:
 def servable_slots(episode: Episode) -> NDArray[np.bool_]:
     """Which of the episode's slots some beam can serve, without solving them."""
     scenario, world, flags = episode.scenario, episode.start(), []
+    silence = checked(world.now.truth, Decision(np.zeros(scenario.n_antennas, complex), np.zeros(scenario.n_users)))[1]
     for _ in range(episode.n_slots):
-        flags.append(can_serve(scenario, world.slot.truth))
-        world.step(Decision(np.zeros(scenario.n_antennas, complex), np.zeros(scenario.n_users)))
+        flags.append(can_serve(world.now.truth))
+        world.step(silence)
     return np.array(flags)
-
-
-def first_angles_deg(trial: Trial) -> NDArray[Any]:
-    """Where the target and the clutter are in the slot whose beampattern a record holds."""
-    return replace(trial, n_slots=1).episodes()[0].start().slot.truth.angles_deg
 
 
 def counted_mbps(record: Record) -> NDArray[np.float64]:
@@ -113,13 +113,9 @@ def naming(name: str) -> Iterator[None]:
         raise
 
 
-def _own_copy(channels: Channels) -> Channels:
-    """So that a player can neither change the world nor profit from work done on the slot before its clock ran."""
-    values: dict[str, Any] = {each.name: getattr(channels, each.name) for each in fields(channels) if each.init}
-    return Channels(**copy.deepcopy(values))
-
-
-def _decision_of(answer: Any, scenario: Scenario, offloading: str) -> Decision:
+def _checked(answer: Any, view: View, offloading: str) -> Choices:
+    """A user's answer, if it is a valid decision for this slot."""
+    scenario = view.scenario
     decision = answer.decision if isinstance(answer, Solution) else answer
     if not isinstance(decision, Decision):
         raise InputError(f"expected it to return Decision(beam, bs_share) or a Solution, got {type(answer).__name__}")
@@ -129,14 +125,15 @@ def _decision_of(answer: Any, scenario: Scenario, offloading: str) -> Decision:
     for name, shape in shapes.items():
         if np.shape(getattr(decision, name)) != shape:
             raise InputError(f"{name}: expected shape {shape}, got {np.shape(getattr(decision, name))}")
-    if offloading == "binary" and _splits(decision):
+    choices = checked(view, decision)[1]
+    if offloading == "binary" and _splits(choices):
         raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or compare it as partial")
-    return decision
+    return choices
 
 
-def _splits(decision: Decision) -> bool:
+def _splits(choices: Choices) -> bool:
     """Whether any user is served by both tiers."""
-    return any(share not in (0, 1) for share in np.asarray(decision.bs_share).tolist())
+    return any(share not in (0, 1) for share in choices.bs_share[0].tolist())
 
 
 def _join(records: list[Record]) -> Record:

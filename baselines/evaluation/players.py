@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.policies import SolverPolicy
+from baselines.problem import Found
 from baselines.solving import Solution
 from jcsmc_gym import Channels, Decision, Scenario
+from jcsmc_gym.channels import view_of
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.world import Info
+from jcsmc_gym.system.slot import Info
 
 
 class Known(NamedTuple):
@@ -22,13 +24,13 @@ class Known(NamedTuple):
     last_info: Info | None = None  # what came of the slot before
 
 
-Decide = Callable[[Known], Decision | Solution]
+Decide = Callable[[Known], Decision | Solution | Found]
 Player = Callable[[Scenario, EnvOptions], Decide]  # called at the start of each episode
 
 
 def solver_player(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Decide:
     policy = SolverPolicy(name, scenario, EnvOptions(offloading=env.offloading, queues=env.queues), options)
-    return lambda known: policy.solve(known.channels, known.queues)
+    return lambda known: policy.decide(view_of(scenario, known.channels), known.queues)
 
 
 def function_player(function: Callable[..., Any], scenario: Scenario, _: EnvOptions) -> Decide:
@@ -38,7 +40,12 @@ def function_player(function: Callable[..., Any], scenario: Scenario, _: EnvOpti
 def network_player(policy: Any, scenario: Scenario, env: EnvOptions) -> Decide:
     """Anything with `predict`, between the env's observation and the decoding of its action."""
     observations, actions, act = Observations(scenario, env), Actions(scenario, env), actor_of(policy)
-    return lambda known: actions.decode(act(observations.of(known.channels, known.queues)), known.channels)
+
+    def decide(known: Known) -> Found:
+        view = view_of(scenario, known.channels)
+        return Found(actions.decode(act(observations.of(view, known.queues)), view))
+
+    return decide
 
 
 def actor_of(policy: Any) -> Callable[[Any], Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from baselines.evaluation.entrants import Entrant
 from baselines.evaluation.origin import Origin, own_spaces
+from baselines.evaluation.play import Record
 from baselines.evaluation.trial import Trial
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.settings import Source
@@ -60,15 +61,24 @@ def choose_modes(entrants: list[Entrant], offloading: str | None) -> list[str]:
 
 
 def choose_episode_slots(entrants: list[Entrant], probe: Trial) -> int | None:
-    """The length of the policies' own episodes, where slots are linked and it is not the usual one."""
-    own = {origin.episode_slots for origin in _origins(entrants)} - {None}
-    if probe.independent or own <= {EPISODE_SLOTS}:
-        return None
+    """The length of the policies' own episodes, where that matters: slots are linked, or a wrapper links them."""
+    members = [each for entrant in entrants for each in entrant.members if each.remembers or not probe.independent]
+    own = {member.origin.episode_slots for member in members} - {None}
     if len(own) > 1:
         message = f"the policies' envs have episodes of different lengths, so {EPISODE_SLOTS} slots are used"
         warnings.warn(f"{message}; pass episode_slots", stacklevel=2)
-        return None
-    return own.pop()
+    return own.pop() if len(own) == 1 else EPISODE_SLOTS if members else None
+
+
+def check_mode(entrant: Entrant, records: list[Record]) -> None:
+    """A binary optimiser loses about a sixth when it is scored against the partial optimum."""
+    untold = all(not (each.baseline or each.is_network or each.origin.options) for each in entrant.members)
+    if untold and records and not any(record["splits"].any() for record in records):
+        warnings.warn(
+            f"{entrant.name}: all its shares are 0 or 1, yet it is set against the partial optimum; "
+            "say which is meant with offloading (--offloading binary)",
+            stacklevel=2,
+        )
 
 
 def choose_channels(
@@ -133,8 +143,8 @@ def _own_channels(origins: list[Origin], scenario: Scenario, n_slots: int | None
     return recording
 
 
-def _contents(source: Any) -> bytes:
-    return getattr(source, "channels", source).uplink.tobytes()
+def _contents(source: Any) -> str:
+    return (source if isinstance(source, Recording) else Recording(source)).contents()
 
 
 def _own_mode(entrant: Entrant, offloading: str | None) -> str | None:

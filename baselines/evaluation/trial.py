@@ -1,10 +1,11 @@
 """A seeded set of slots, cut into episodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jcsmc_gym import Channels, InputError, Scenario, limits
+from jcsmc_gym.channels import channels_of, slots_of
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.world import EPISODE_SLOTS, World
@@ -22,7 +23,8 @@ class Episode:
     channels: Channels | None = None
 
     def start(self) -> World:
-        world = World(self.scenario, EnvOptions(queues=self.queues), self.channels)
+        recorded = None if self.channels is None else slots_of(self.scenario, self.channels)
+        world = World(self.scenario, EnvOptions(queues=self.queues), recorded)
         world.reset(np.random.default_rng(self.seed))
         return world
 
@@ -70,6 +72,9 @@ class Trial:
     def env(self, offloading: str) -> EnvOptions:
         """The options under which baselines play."""
         return EnvOptions(offloading=offloading, queues=self.queues)  # type: ignore[arg-type]
+
+    def first_slot(self) -> Channels:
+        return channels_of(replace(self, n_slots=1).episodes()[0].start().now.truth)
 
     def episodes(self) -> list[Episode]:
         episodes = []

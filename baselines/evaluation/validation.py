@@ -5,7 +5,7 @@ from typing import Any
 
 from baselines.evaluation.compare import records_of
 from baselines.evaluation.entrants import Entrant
-from baselines.evaluation.play import Record, first_angles_deg, play_trial, reference
+from baselines.evaluation.play import Record, play_trial, reference
 from baselines.evaluation.players import network_player
 from baselines.evaluation.setting import choose_modes
 from baselines.evaluation.trial import Trial
@@ -38,7 +38,7 @@ class Validation:
         self.rivals = {"optimum": self.optimum}
         for rival, envs in zip(rivals, rivals_envs(rivals, scenario, env), strict=True):
             self.rivals[rival.name] = records_of(rival, envs, self.trial, pool)[0]
-        self.angles_deg = first_angles_deg(self.trial)
+        self.angles_deg = self.trial.first_slot().angles_deg
 
     def play(self, agent: Any) -> Record:
         return play_trial(partial(network_player, agent), self.trial, self._env, HERE, "the agent")

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from baselines.evaluation.players import Decide, Known, actor_of
-from jcsmc_gym import Decision, InputError, JCSMCEnv, Scenario
+from baselines.problem import Found
+from jcsmc_gym import InputError, JCSMCEnv, Scenario
+from jcsmc_gym.channels import view_of
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.world import Info, Slot
+from jcsmc_gym.envs.world import Now
+from jcsmc_gym.system.slot import Choices, Info
 
 
 def wrapped_player(
@@ -28,9 +32,12 @@ def wrapped_player(
 
     def loop(first: Known) -> None:
         base.relay.show(first)
+        seed = zlib.crc32(first.channels.uplink.tobytes())  # so that a wrapper's noise differs between episodes
+        if not isinstance(env, gym.Env):
+            env.seed(seed)
         while True:  # more than once only if a wrapper ends episodes early
             act, done = actor_of(policy), False
-            observation = env.reset(seed=0)[0] if isinstance(env, gym.Env) else env.reset()
+            observation = env.reset(seed=seed)[0] if isinstance(env, gym.Env) else env.reset()
             while not done:
                 observation, _, *ends, _ = env.step(act(observation))
                 done = bool(np.any(ends))
@@ -41,11 +48,15 @@ def wrapped_player(
 class _Relay:
     """In the place of a world: it hands each decision to the evaluation, and waits for the next slot."""
 
-    def show(self, known: Known) -> None:
-        self.slot = Slot(known.channels, known.channels, known.queues)
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
 
-    def step(self, decision: Decision) -> Info:
-        known = getcurrent().parent.switch(decision)
+    def show(self, known: Known) -> None:
+        view = view_of(self._scenario, known.channels)
+        self.now = Now(view, view, known.queues)
+
+    def step(self, choices: Choices) -> Info:
+        known = getcurrent().parent.switch(Found(choices))
         self.show(known)
         return known.last_info
 
@@ -53,7 +64,7 @@ class _Relay:
 class _StandIn(JCSMCEnv):
     def __init__(self, scenario: Scenario, **options: Any) -> None:
         super().__init__(scenario, **options)
-        self.relay = self._engine.world = _Relay()
+        self.relay = self._engine.world = _Relay(scenario)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Info]:
         gym.Env.reset(self, seed=seed)

@@ -7,11 +7,11 @@ from itertools import count, islice
 import numpy as np
 
 from baselines.problem import Assignment, Problem, Result, all_assignments
-from baselines.solvers.closed_form import likely_beams
-from baselines.solvers.plane import plane_beams, relaxed_values
+from baselines.solvers.heuristic import likely_beams_of
+from baselines.solvers.plane import plane_beam, relaxed_values
 from baselines.solvers.sqp import Climb, Sqp
 from jcsmc_gym import limits
-from jcsmc_gym.system.algebra import Complex, norm2
+from jcsmc_gym.system.algebra import Complex
 
 STARTS = 11
 _NEGLIGIBLE = 2e-5  # of the value
@@ -51,7 +51,8 @@ class _Search:
 
     @cached_property
     def _likely(self) -> Complex:
-        return likely_beams(self._problem, self._start)
+        problem = self._problem
+        return problem.coordinates(likely_beams_of(problem.view, problem.floor, self._start @ problem.to_beam))
 
     def first(self, assignment: Assignment | None) -> Climb:
         """One local search. An assignment is judged by it, so that starts from the best closed-form beam."""
@@ -59,7 +60,7 @@ class _Search:
         if assignment is None:
             # The feasible start shows how much of the clutter-free SINR is really to be had.
             on_target = min(problem.floor / problem.links(self._start)[2], 1.0)
-            found = self._climb(plane_beams(problem, np.array(max(0.5, on_target)), on_target), None)
+            found = self._climb(plane_beam(problem, max(0.5, on_target), on_target), None)
             if found.point.value > -np.inf:
                 return found
         return self._climb(problem.settle(self._likely, assignment).z, assignment)
@@ -125,7 +126,7 @@ class _Search:
             near = weakest if index % 4 == 2 else z
             other = rng.standard_normal(2 * len(z)).view(complex)
             other[0] = 0
-            spread = (0.3, 0.7, 1.5)[index % 3] * np.sqrt(norm2(near) / (norm2(other) + 1e-12))
+            spread = (0.3, 0.7, 1.5)[index % 3] * np.linalg.norm(near) / (np.linalg.norm(other) + 1e-6)
             yield near * (index % 2 or self._problem.aimed) + spread * other
 
 

@@ -1,22 +1,24 @@
 """Beams in the plane of target and cloud. Without clutter and echo, the best beam is one of them."""
 
+import math
+
 import numpy as np
 
 from baselines.problem import Assignment, Problem
-from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2
+from baselines.solvers.candidates import Goal, Rates, worth_mbps
+from baselines.solvers.heuristic import share_on_target
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.system.algebra import Complex, Real, copy
+from jcsmc_gym.system.state import System
 
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def plane_beams(problem: Problem, power: Real, on_target: Real | float, plane: Complex | None = None) -> Complex:
-    """For each power, the beam nearest to the cloud that still puts `on_target` of the budget on the target.
-
-    `plane` holds other unit beams to use for the target's direction and the cloud's.
-    """
-    plane = np.eye(2, problem.size, dtype=complex) if plane is None else plane
-    gains = abs2(plane @ problem.cloud_row)
-    first = np.minimum(np.maximum(on_target, power * (gains[0] + TINY) / (gains.sum() + TINY)), power)
-    return np.multiply.outer(np.sqrt(first), plane[0]) + np.multiply.outer(np.sqrt(power - first), plane[1])
+def plane_beam(problem: Problem, power: float, on_target: float) -> Complex:
+    """The beam nearest to the cloud that still puts `on_target` of the budget on the target."""
+    first, z = share_on_target(power, on_target, *_gains(problem)), np.zeros(problem.size, complex)
+    z[:2] = np.sqrt([first, power - first])[: problem.size]
+    return z
 
 
 def relaxed_values(problem: Problem, assignments: Assignment) -> Real:
@@ -24,22 +26,47 @@ def relaxed_values(problem: Problem, assignments: Assignment) -> Real:
 
     With the echo and the clutter left out, the value is concave in the beam's power.
     """
-    least = min(problem.lowest_sinr / problem.best_sinr, 1.0)
-    to_bs = np.asfortranarray(assignments * problem.cap_bits)
-    to_cloud = np.asfortranarray(~assignments * problem.cap_bits)
+    system, rates, values = problem.view.batch.block.system, Rates.empty(problem.n_users), np.empty(len(assignments))
+    rates.sent_mbps[:] = problem.cap_bits * system.bandwidth_mhz
+    relaxed = (float(min(problem.lowest_sinr / problem.best_sinr, 1.0)), *_gains(problem), problem.budget_w)
+    _relax_each(
+        system, problem.goal, problem.goal_weights, relaxed, np.array(assignments, float, order="C"), rates, values
+    )
+    return values / problem.unit_mbps
 
-    def value(sent: Real, paid: Real) -> Real:
-        link_bits = np.log2(1 + abs2(plane_beams(problem, sent, least) @ problem.cloud_row))
-        return problem.worth(*problem.serve(to_bs, to_cloud, link_bits, 1 - paid), paid)
 
-    low, high = np.full(len(assignments), least), np.ones(len(assignments))
-    kept = low + _GOLDEN * (high - low)
-    kept_value = value(kept, kept)
-    for _ in range(18):  # golden-section search, all assignments at once
-        tried = low + high - kept
-        tried_value = value(tried, tried)
-        better = tried_value > kept_value
-        kept, lost = np.where(better, tried, kept), np.where(better, kept, tried)
-        kept_value = np.maximum(tried_value, kept_value)
-        low, high = np.where(lost < kept, lost, low), np.where(lost < kept, high, lost)
-    return value(high, low)  # the link of the bracket's top at the cost of its bottom: still a bound
+def _gains(problem: Problem) -> tuple[float, float]:
+    """The cloud link's SNR along the target's direction and across it."""
+    gains = [*(abs(problem.cloud_row[:2]) ** 2).tolist(), 0.0]
+    return gains[0], gains[1]
+
+
+@kernel
+def _relaxed_mbps(
+    system: System, goal: Goal, weights: Real, relaxed: tuple, sent: float, paid: float, rates: Rates
+) -> float:
+    least, target_gain, cloud_gain, budget_w = relaxed
+    first = share_on_target(sent, least, target_gain, cloud_gain)
+    snr = (math.sqrt(first * target_gain) + math.sqrt((sent - first) * cloud_gain)) ** 2
+    return worth_mbps(
+        system, goal, weights, system.bandwidth_mhz * np.log2(1 + snr), paid * budget_w, budget_w, False, rates
+    )
+
+
+@entry
+def _relax_each(
+    system: System, goal: Goal, weights: Real, relaxed: tuple, shares: Real, rates: Rates, out: Real
+) -> None:
+    for i in range(len(out)):
+        copy(rates.bs_share, shares[i])
+        low, high = relaxed[0], 1.0
+        kept, kept_mbps = low + (1 - _GOLDEN) * (high - low), -math.inf
+        for step in range(19):  # golden-section search
+            tried = low + high - kept
+            tried_mbps = _relaxed_mbps(system, goal, weights, relaxed, tried, tried, rates)
+            if tried_mbps > kept_mbps:
+                kept, tried, kept_mbps = tried, kept, tried_mbps
+            if step:
+                low, high = (tried, high) if tried < kept else (low, tried)
+        # The link of the bracket's top at the cost of its bottom is still a bound.
+        out[i] = _relaxed_mbps(system, goal, weights, relaxed, high, low, rates)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from baselines.problem import Assignment, Point, Problem
-from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2
+from jcsmc_gym.system.algebra import TINY, Complex, Real
 
 _RETRIES = 8
 _REACH = 0.3
@@ -111,7 +111,7 @@ class Sqp:
         z = self._to_complex(stretch @ found.x[:n] if careful else found.x[:n])
         bs_bits, cloud_bits = (to_users[:, : len(on_bs)] @ found.x[bs], to_users[:, len(on_bs) :] @ found.x[cloud])
         points = [problem.settle_rates(z, bs_bits, cloud_bits, assignment), start]
-        if assignment is None and norm2(z) > 0.999:
+        if assignment is None and np.vdot(z, z).real > 0.999:
             # The power constraint's tolerance buys a visible rate, being under a cube root. Do not count on it.
             points.append(problem.settle(z))
         point = max(points, key=lambda point: point.value)
@@ -119,26 +119,6 @@ class Sqp:
         echo_cost = float(found.multipliers[:k] @ lost_bits) / (abs(point.value) + TINY)
         inside = not careful or abs(found.x[:n] - first).max() < 0.999 * _REACH
         return Climb(point, bool(found.success and inside), found.nit, echo_cost)
-
-    def best_sensing_beam(self) -> Complex:
-        """The beam of the highest sensing SINR. It uses all the power."""
-        problem = self._problem
-
-        def cost(x: Real) -> tuple[float, Real]:
-            length = math.sqrt(x.dot(x))
-            value, slope = self._sensing(*self._evaluate(x / length))
-            return -value, (x * (slope.dot(x) / length**2) - slope) / length
-
-        # Besides the aimed beam, start from the one whose clutter the receiver need not reject.
-        row = problem.cross_form[0]
-        nulling = problem.aimed - row.conj() * row[0] / (norm2(row) + TINY)
-        beams = [problem.aimed]
-        for z in (problem.aimed, nulling):
-            if norm2(z) > 1e-12:
-                x = self._to_real(z / np.sqrt(norm2(z)))
-                x = minimize(cost, x, jac=True, method="SLSQP", options={"maxiter": 300, "ftol": 1e-12}).x
-                beams.append(self._to_complex(x / np.linalg.norm(x)))
-        return beams[int(np.nanargmax(problem.links(np.array(beams))[2]))]
 
     def _stretch(self, beam: Real) -> Real:
         """The map from variables in which a unit step changes the beam's power, or an echo's, by about itself."""
@@ -171,13 +151,6 @@ class Sqp:
         z = x[: self._problem.size].astype(complex)
         z.imag[1:] = x[self._problem.size :]
         return -z if z[0].real < 0 else z
-
-
-def first_beam(problem: Problem) -> Complex:
-    """The aimed beam at full power or, where that misses the floor, the best sensing beam."""
-    if problem.links(problem.aimed)[2] >= problem.floor:
-        return problem.aimed
-    return Sqp(problem).best_sensing_beam()
 
 
 def _remember_last(function: Callable[[Real], Any]) -> Callable[[Real], Any]:

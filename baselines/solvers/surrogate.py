@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.problem import Assignment, Problem
-from jcsmc_gym.system.algebra import Complex, Real, abs2
+from jcsmc_gym.system.algebra import Complex, Real
 
 
 def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
@@ -30,7 +30,7 @@ def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
 
     rows = np.vstack([users, cloud, target, clutter])
     offsets = np.concatenate([np.zeros(problem.n_users), np.sqrt([weight_d, weight_s, 0])])
-    errors = abs2(rows @ z - offsets)
+    errors = abs(rows @ z - offsets) ** 2
     tops = np.log(2) * np.concatenate([uplink_bits, [link_bits, np.log2(weight_s)]]) + errors[:-1]
     tops[-1] += errors[-1]
     return rows, offsets, tops

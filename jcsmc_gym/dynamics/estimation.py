@@ -1,19 +1,19 @@
 """What the base station knows of the channels."""
 
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from jcsmc_gym.dynamics.fading import complex_normal, link_amplitudes
-from jcsmc_gym.system.algebra import Complex
-from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.dynamics.fading import link_amplitudes
+from jcsmc_gym.dynamics.gaussians import Gaussians
+from jcsmc_gym.system.geometry import with_target_at
 from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.system.state import Slots
 
 
 class ChannelSource(Protocol):
-    def take(self, n_slots: int) -> Channels:
-        """The episode's next slots, on a new first axis."""
+    def take(self, n_slots: int) -> Slots:
+        """The episode's next slots: every env's first, then every env's second, and so on."""
 
 
 def knows_truth(scenario: Scenario) -> bool:
@@ -23,38 +23,29 @@ def knows_truth(scenario: Scenario) -> bool:
 class Estimator:
     """Pairs each slot with its estimate: the channels of `csi_delay_slots` ago, plus noise."""
 
-    def __init__(self, scenario: Scenario, source: ChannelSource, rng: np.random.Generator) -> None:
+    def __init__(self, scenario: Scenario, source: ChannelSource, n_envs: int, rng: np.random.Generator) -> None:
         self._scenario, self._source = scenario, source
         if not knows_truth(scenario):
-            self._noise_rng, self._angle_rng = rng.spawn(2)
+            noise_rng, self._angle_rng = rng.spawn(2)
+            self._noise = Gaussians(noise_rng, n_envs, scenario.n_users + 1, scenario.n_antennas)
         if scenario.csi_delay_slots:
-            earlier = source.take(scenario.csi_delay_slots)
-            self._waiting = list(zip(earlier.uplink, earlier.cloud, strict=True))
+            self._waiting = np.split(source.take(scenario.csi_delay_slots).links, scenario.csi_delay_slots)
 
-    def take(self, n_slots: int) -> tuple[Channels, Channels]:
+    def take(self, n_slots: int) -> tuple[Slots, Slots]:
         """The truth and the estimate, which are one object where knowledge is perfect."""
         scenario, truth = self._scenario, self._source.take(n_slots)
         if knows_truth(scenario):
             return truth, truth
-        uplink, cloud, angles_deg = truth.uplink, truth.cloud, truth.angles_deg
+        links, geometry = truth.links, truth.geometry
         if scenario.csi_delay_slots:
-            line = [*self._waiting, *zip(uplink, cloud, strict=True)]
-            uplink, cloud = (_stack([slot[link] for slot in line[:n_slots]]) for link in (0, 1))
+            line = [*self._waiting, *links.reshape(n_slots, -1, *links.shape[1:])]
+            links = line[0] if n_slots == 1 else np.concatenate(line[:n_slots])
             self._waiting = line[n_slots:]
         if scenario.csi_error_variance:
-            deviation = np.sqrt(scenario.csi_error_variance) * link_amplitudes(scenario, truth.user_distance_m)
-            shape = (*truth.batch_shape, scenario.n_users + 1, scenario.n_antennas)
-            noise = complex_normal(self._noise_rng, shape, deviation)
-            noise[..., :-1, :] += uplink
-            noise[..., -1, :] += cloud
-            uplink, cloud = noise[..., :-1, :], noise[..., -1, :]
+            deviation = np.sqrt(scenario.csi_error_variance) * link_amplitudes(scenario, geometry.user_distance_m)
+            links = self._noise.draw(n_slots, deviation, mean=links)
         if scenario.target_angle_error_deg:
-            angles_deg = np.broadcast_to(angles_deg, (*truth.batch_shape, scenario.n_clutter + 1)).copy("F")
-            error_deg = self._angle_rng.normal(0, scenario.target_angle_error_deg, truth.batch_shape)
-            angles_deg[..., 0] = np.clip(angles_deg[..., 0] + error_deg, -90, 90)
-        return truth, replace(truth, uplink=uplink, cloud=cloud, angles_deg=angles_deg)
-
-
-def _stack(slots: list[Complex]) -> Complex:
-    """On a new first axis, in Fortran order. A large batch comes one slot at a time and needs no copy."""
-    return slots[0][None] if len(slots) == 1 else np.stack([slot.T for slot in slots], -1).T
+            error_deg = self._angle_rng.normal(0, scenario.target_angle_error_deg, len(links))
+            target_deg = error_deg.reshape(-1, len(geometry.target_deg)) + geometry.target_deg
+            geometry = with_target_at(geometry, np.minimum(np.maximum(target_deg, -90), 90).ravel())
+        return truth, truth._replace(links=links, geometry=geometry)

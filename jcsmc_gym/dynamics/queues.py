@@ -4,62 +4,123 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcsmc_gym.system.algebra import TINY, Real, total
-from jcsmc_gym.system.channels import Channels, limited
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.system.algebra import TINY, Real
 from jcsmc_gym.system.scenario import Queue, Scenario
-from jcsmc_gym.system.slot import Outcome
+from jcsmc_gym.system.slot import Info
 
 
 class QueueState(NamedTuple):
-    backlog_mbit: Real  # (..., n_users)
-    bursting: Real  # (..., n_users), 1 for a user whose tasks arrived in the last slot
-    energy_j: Real  # (...)
+    backlog_mbit: Real  # (envs, K)
+    bursting: Real  # (envs, K), 1 for a user whose tasks arrived in the last slot
+    energy_j: Real  # (envs,)
 
-    def limit(self, scenario: Scenario, channels: Channels) -> Channels:
-        """The slots with service capped by the backlog and power by the store."""
+    def limits(self, scenario: Scenario) -> tuple[Real, Real]:
+        """A user sends at most its backlog, and the base station spends at most what it has stored."""
         slot_s = scenario.slot_ms / 1e3
-        return limited(channels, self.backlog_mbit / slot_s, np.minimum(self.energy_j / slot_s, scenario.bs_power_w))
+        return self.backlog_mbit / slot_s, np.minimum(self.energy_j / slot_s, scenario.bs_power_w)
+
+
+class Rules(NamedTuple):
+    slot_s: float
+    start: float  # the chance that a burst starts
+    stay: float  # the chance that it goes on
+    burst_mbit: float  # the mean arrival in a slot of a burst
+    buffer_mbit: float
+    recharge_w: float
+    battery_j: float
+
+
+@kernel
+def next_burst(rules: Rules, bursting: float, uniform: float) -> float:
+    """A two-state Markov chain."""
+    return 1.0 if uniform < (rules.stay if bursting else rules.start) else 0.0
+
+
+@kernel
+def next_backlog(rules: Rules, backlog_mbit: float, computed_mbit: float, arrived_mbit: float) -> tuple[float, float]:
+    """What waits after the slot, and what is dropped because it does not fit in the buffer."""
+    offered_mbit = max(backlog_mbit - computed_mbit, 0.0) + arrived_mbit
+    kept_mbit = min(offered_mbit, rules.buffer_mbit)
+    return kept_mbit, offered_mbit - kept_mbit
+
+
+@kernel
+def next_energy(rules: Rules, energy_j: float, spent_j: float) -> tuple[float, float]:
+    """What is stored after the slot, and what is spilled because it does not fit in the store."""
+    charged_j = max(energy_j - spent_j, 0.0) + rules.recharge_w * rules.slot_s
+    kept_j = min(charged_j, rules.battery_j)
+    return kept_j, charged_j - kept_j
 
 
 class Queues:
-    """One episode's queues for each env of a batch. Buffers start empty and the store full."""
+    """One episode's queues for each env. Buffers start empty and the store full."""
 
-    def __init__(self, scenario: Scenario, queue: Queue, batch: tuple[int, ...], rng: np.random.Generator) -> None:
-        self._queue, self._rng, self._slot_ms = queue, rng, scenario.slot_ms
-        shape = (*batch, scenario.n_users)
+    def __init__(self, scenario: Scenario, queue: Queue, n_envs: int, rng: np.random.Generator) -> None:
+        slot_s, always = scenario.slot_ms / 1e3, queue.burst_share == 1
+        self._rules = Rules(
+            slot_s=slot_s,
+            start=1.0 if always else queue.burst_share / (1 - queue.burst_share) / queue.burst_slots,
+            stay=1.0 if always else 1 - 1 / queue.burst_slots,
+            burst_mbit=queue.arrival_mbps * slot_s / queue.burst_share,
+            buffer_mbit=queue.buffer_mbit,
+            recharge_w=queue.recharge_w,
+            battery_j=queue.battery_j,
+        )
+        self._rng, shape = rng, (n_envs, scenario.n_users)
         bursting = (rng.random(shape) < queue.burst_share).astype(float)
-        self.state = QueueState(np.zeros(shape), bursting, np.full(batch, queue.battery_j))
-        # A two-state Markov chain with the given share and mean length of bursts.
-        always = queue.burst_share == 1
-        self._stay = 1.0 if always else 1 - 1 / queue.burst_slots
-        self._start = 1.0 if always else queue.burst_share / (1 - queue.burst_share) / queue.burst_slots
-        self._waited_mbit_ms, self._admitted_mbit = np.zeros(batch), np.zeros(batch)
+        self.state = QueueState(np.zeros(shape), bursting, np.full(n_envs, queue.battery_j))
+        self._history = np.zeros((n_envs, 2))  # the Mbit·ms waited and the Mbit admitted
 
-    def advance(self, outcome: Outcome) -> dict[str, Real]:
+    def advance(self, outcome: Info, shape: tuple[int, ...]) -> Info:
         """Take out what was computed, then let tasks and energy in. Returns the slot's accounts."""
-        queue, state, slot_s = self._queue, self.state, self._slot_ms / 1e3
-        computed_mbit = (outcome.bs_rate_mbps + outcome.cloud_rate_mbps) * slot_s
-        chance = self._start + (self._stay - self._start) * state.bursting
-        bursting = (self._rng.random(chance.shape) < chance).astype(float)
-        arrived_mbit = bursting * self._rng.exponential(queue.arrival_mbps * slot_s / queue.burst_share, chance.shape)
-        offered_mbit = np.maximum(state.backlog_mbit - computed_mbit, 0) + arrived_mbit
-        backlog_mbit = np.minimum(offered_mbit, queue.buffer_mbit)
-        dropped_mbit = offered_mbit - backlog_mbit
+        before, size = self.state, self.state.bursting.shape
+        luck = self._rng.random(size), self._rng.standard_exponential(size)
+        computed_mbps = np.add(outcome["bs_rate_mbps"], outcome["cloud_rate_mbps"]).reshape(size)
+        power_w = np.reshape(outcome["beam_power_w"] + outcome["cpu_power_w"], size[0])
+        self.state = QueueState(np.empty(size), np.empty(size), np.empty(size[0]))
+        users, totals = np.empty((4, *size)), np.empty((4, size[0]))
+        _advance_each.unchecked(
+            self._rules, before, *luck, computed_mbps, power_w, self.state, self._history, users, totals
+        )
+        names = (
+            "arrived_mbit",
+            "computed_mbit",
+            "dropped_mbit",
+            "backlog_mbit",
+            "delay_ms",
+            "energy_j",
+            "spent_j",
+            "spilled_j",
+        )
+        return dict(zip(names, [*users.reshape(4, *shape, -1), *totals.reshape(4, *shape)], strict=True))
 
-        spent_j = (outcome.beam_power_w + outcome.cpu_power_w) * slot_s
-        charged_j = np.maximum(state.energy_j - spent_j, 0) + queue.recharge_w * slot_s
-        energy_j = np.minimum(charged_j, queue.battery_j)
 
-        self._waited_mbit_ms += total(backlog_mbit) * self._slot_ms
-        self._admitted_mbit += total(arrived_mbit - dropped_mbit)
-        self.state = QueueState(backlog_mbit, bursting, energy_j)
-        return {
-            "arrived_mbit": arrived_mbit,
-            "computed_mbit": computed_mbit,
-            "dropped_mbit": dropped_mbit,
-            "backlog_mbit": backlog_mbit.copy(),
-            "delay_ms": self._waited_mbit_ms / (self._admitted_mbit + TINY),  # Little's law, over the episode
-            "energy_j": energy_j.copy(),
-            "spent_j": spent_j,
-            "spilled_j": charged_j - energy_j,
-        }
+@entry
+def _advance_each(
+    rules: Rules,
+    before: QueueState,
+    uniform: Real,
+    exponential: Real,
+    computed_mbps: Real,
+    power_w: Real,
+    after: QueueState,
+    history: Real,
+    users: Real,
+    totals: Real,
+) -> None:
+    for i in range(len(power_w)):
+        for k in range(uniform.shape[1]):
+            bursting = next_burst(rules, before.bursting[i, k], uniform[i, k])
+            arrived_mbit = bursting * rules.burst_mbit * exponential[i, k]
+            computed_mbit = computed_mbps[i, k] * rules.slot_s
+            backlog_mbit, dropped_mbit = next_backlog(rules, before.backlog_mbit[i, k], computed_mbit, arrived_mbit)
+            after.backlog_mbit[i, k], after.bursting[i, k] = backlog_mbit, bursting
+            users[0, i, k], users[1, i, k] = arrived_mbit, computed_mbit
+            users[2, i, k], users[3, i, k] = dropped_mbit, backlog_mbit
+            history[i, 0] += backlog_mbit * 1e3 * rules.slot_s
+            history[i, 1] += arrived_mbit - dropped_mbit
+        spent_j = power_w[i] * rules.slot_s
+        after.energy_j[i], spilled_j = next_energy(rules, before.energy_j[i], spent_j)
+        delay_ms = history[i, 0] / (history[i, 1] + TINY)  # Little's law, over the episode
+        totals[0, i], totals[1, i], totals[2, i], totals[3, i] = delay_ms, after.energy_j[i], spent_j, spilled_j

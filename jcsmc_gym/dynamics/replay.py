@@ -4,16 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.system.state import Geometry, Slots
 
 
 class Replay:
     """Each env's slots from its first one on, going round at the end."""
 
-    def __init__(self, channels: Channels, first_slots: Any) -> None:
-        self._channels, self._next = channels, first_slots
+    def __init__(self, recorded: Slots, first_slots: Any) -> None:
+        self._recorded, self._next = recorded, first_slots
 
-    def take(self, n_slots: int) -> Channels:
-        index = np.add.outer(np.arange(n_slots), self._next)
+    def take(self, n_slots: int) -> Slots:
+        links, geometry, *limits = self._recorded
+        index = np.add.outer(np.arange(n_slots), self._next).ravel() % len(links)
         self._next = self._next + n_slots
-        return self._channels[index % len(self._channels)]
+
+        def picked(values: Any) -> Any:
+            return values if values is None or len(values) == 1 else values[index]
+
+        return Slots(links[index], Geometry._make(map(picked, geometry)), *map(picked, limits))

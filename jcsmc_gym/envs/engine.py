@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym import limits
+from jcsmc_gym.channels import slots_of
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
@@ -15,12 +16,13 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.envs.separate import SeparateWorlds
-from jcsmc_gym.envs.world import Given, Info, Slot, World
+from jcsmc_gym.envs.world import Given, Now, World
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.simulation import Decision, decision_of
 from jcsmc_gym.system.algebra import Real
-from jcsmc_gym.system.channels import Channels
 from jcsmc_gym.system.scenario import Scenario, check_batch
-from jcsmc_gym.system.slot import Decision
+from jcsmc_gym.system.slot import Choices, Info
+from jcsmc_gym.system.state import View
 
 
 class Engine:
@@ -37,15 +39,15 @@ class Engine:
         self.recording = open_recording(self.scenario, channels)
         if options.random_start and self.recording is None:
             raise InputError("random_start: it picks among replayed slots; expected channels too")
-        self.played: tuple[Channels, Decision] | None = None
+        self.played: tuple[View, Choices] | None = None
         self.world: Any = None
 
     @property
-    def slot(self) -> Slot:
+    def now(self) -> Now:
         """The slot that the next action is for."""
         if self.world is None:
             raise InputError("the env has no slot yet; call reset() first")
-        return self.world.slot
+        return self.world.now
 
     def reset(
         self, rng: np.random.Generator | Sequence[np.random.Generator], given: Given = None, rewind: bool = False
@@ -59,23 +61,26 @@ class Engine:
 
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, Info]:
         """Play the current slot and move on. Returns the observation, the reward and the info."""
-        self.played = self.slot.truth, self.decode(action)
-        reward, info = self.reward.of(self.world.step(self.played[1]))
+        now = self.now
+        choices = self.actions.decode(action, now.estimate, self.played and self.played[1])
+        self.played = now.truth, choices
+        reward, info = self.reward.of(self.world.step(choices))
         return self.observe(), reward, info
 
     def decode(self, action: ArrayLike) -> Decision:
-        return self.actions.decode(action, self.slot.estimate)
+        return decision_of(self.actions.decode(action, self.now.estimate), self.batch)
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
-        return self.actions.encode(decision, self.slot.estimate)
+        return self.actions.encode(decision, self.now.estimate)
 
     def observe(self) -> NDArray[np.float32]:
-        return self.observations.of(self.slot.estimate, self.slot.queues)
+        now = self.world.now
+        return self.observations.of(now.estimate, now.queues)
 
     def _new_world(self, kind: type) -> World | SeparateWorlds:
-        recorded = None if self.recording is None else self.recording.block("training")
-        n_envs = math.prod(self.batch)
-        first_slots = (np.arange(n_envs) * len(recorded or ()) // n_envs).reshape(self.batch)  # evenly spaced
+        recorded = None if self.recording is None else slots_of(self.scenario, self.recording.block("training"))
+        n_envs, n_slots = math.prod(self.batch), len(recorded.links) if recorded else 0
+        first_slots = (np.arange(n_envs) * n_slots // n_envs).reshape(self.batch)  # evenly spaced
         if kind is World:
             return World(self.scenario, self.options, recorded, self.batch, first_slots)
         return SeparateWorlds([World(self.scenario, self.options, recorded, (), first) for first in first_slots])

@@ -25,16 +25,18 @@ class Unwrapped(NamedTuple):
 
     scenario: Scenario
     options: EnvOptions
-    recording: Recording | None
+    recordings: list[Recording]  # of each copy that replays channels
     episode_slots: int | None
     wrappers: list[Any]  # those that may change observations or actions, outermost first
-    hidden: list[str]  # the names of such wrappers in other processes
+    hidden: list[str]  # the names of such wrappers in other processes, and of a subclass with its own step
 
 
 def unwrap(env: Any) -> Unwrapped:
     """Follow wrappers and vector envs down to one of this package's envs."""
     if isinstance(env, EngineView):
-        return Unwrapped(*env._made_with, getattr(env, "_episode_slots", None), [], [])
+        methods = [getattr(type(env), name) for name in ("reset", "step", "step_wait") if hasattr(env, name)]
+        own = any(not method.__module__.startswith((*_LIBRARIES, "jcsmc_gym.", "agents.")) for method in methods)
+        return Unwrapped(*env._made_with, getattr(env, "_episode_slots", None), [], [type(env).__name__] * own)
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
         inner = unwrap(env.venv if "venv" in vars(env) else env.env)
         if isinstance(env, gym.wrappers.TimeLimit):
@@ -49,6 +51,12 @@ def unwrap(env: Any) -> Unwrapped:
 
 def wrapper_names(found: Unwrapped) -> list[str]:
     return [type(wrapper).__name__ for wrapper in found.wrappers] + found.hidden
+
+
+def has_memory(wrapper: Any) -> bool:
+    """Whether what it gives may depend on earlier slots."""
+    stateless = (gym.ObservationWrapper.step, gym.ActionWrapper.step)
+    return type(wrapper).step not in stateless and type(wrapper).__name__ != "VecNormalize"
 
 
 def _is_passive(wrapper: Any) -> bool:
@@ -66,13 +74,12 @@ def _in_processes(env: Any) -> Unwrapped:
         raise InputError(f"env: expected a JCSMC environment, got {stacks[0][-1]}")
     hidden = [[name for name in stack[: stack.index("JCSMCEnv")] if name not in _PASSIVE] for stack in stacks]
     limits = env.get_attr("_max_episode_steps") if all("TimeLimit" in s for s in stacks) else [None] * len(stacks)
-    return _agreed([
-        Unwrapped(scenario, options, recording, limit, [], names)
-        for (scenario, options, recording), limit, names in zip(env.get_attr("_made_with"), limits, hidden, strict=True)
-    ])  # fmt: skip
+    copies = zip(env.get_attr("_made_with"), limits, hidden, strict=True)
+    return _agreed([Unwrapped._make([*made_with, limit, [], names]) for made_with, limit, names in copies])
 
 
 def _agreed(copies: list[Unwrapped]) -> Unwrapped:
     if len({(each.scenario, each.options, *wrapper_names(each)) for each in copies}) > 1:
         raise InputError("env: its copies differ in scenario, options or wrappers; expected one of them")
-    return copies[0]
+    recordings = {each.contents(): each for copy in copies for each in copy.recordings}
+    return copies[0]._replace(recordings=list(recordings.values()))

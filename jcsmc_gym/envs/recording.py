@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, field_validator
 
+from jcsmc_gym.channels import Channels, check_fit
 from jcsmc_gym.config.fields import ONE_OR_MORE, Number
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.files.channel_files import ReadOptions
-from jcsmc_gym.system.channels import Channels, check_fit
 from jcsmc_gym.system.scenario import Scenario
 
 BLOCKS = ("training", "validation", "tuning", "test")
@@ -75,6 +75,11 @@ class Recording:
                 f"it, in the order {', '.join(BLOCKS)}, such as 60,10,10,20"
             )
         return self.channels[span.start : span.stop]
+
+    def contents(self) -> str:
+        """A digest of the channels as they were read."""
+        arrays = (self.channels.uplink, self.channels.cloud)
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()
 
     def describe(self, *blocks: str) -> dict[str, Any]:
         """What a run or a result records: the file, and the first slot and the end of each block used."""

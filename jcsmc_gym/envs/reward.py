@@ -1,44 +1,55 @@
 """The reward: scaled computation rate, less the sensing penalty and the queues' cost."""
 
+import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.system.algebra import Real, total
+from jcsmc_gym.system.algebra import Real
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Queue, Scenario, cpu_w_per_mbps3
 
-_NO_PENALTY = np.float64(0)
+
+@kernel
+def penalty(sinr_db: float, floor_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
+    """For a missed floor: a fixed part, plus a part linear in the missing share of SINR."""
+    return miss_penalty + shortfall_penalty * (1 - math.exp((sinr_db - floor_db) * math.log(10) / 10))
+
+
+@entry
+def _penalise_each(met: NDArray[np.bool_], sinr_db: Real, terms: tuple[float, float, float], out: Real) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0 if met[i] else penalty(sinr_db[i], terms[0], terms[1], terms[2])
 
 
 class Reward:
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self._scenario, self._options = scenario, options
-        self._queue = scenario.queue or Queue()
+        self._scenario, self._queues = scenario, options.queues
+        self._queue, self._each_user = scenario.queue or Queue(), np.ones(scenario.n_users)
+        self._terms = scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
 
     def of(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """The reward for a slot's outcome, and the info with the reward's parts added."""
-        info = info | {"penalty": self._penalty(info)}
+        """The reward for a slot's outcome, and the info, to which the reward's parts are added."""
+        met, sinr_db = info["sensing_ok"], info["sensing_sinr_db"]
+        if sinr_db.ndim:
+            info["penalty"] = np.empty(len(met))
+            _penalise_each(met, sinr_db, self._terms, info["penalty"])
+        else:
+            info["penalty"] = np.float64(0 if met else penalty(float(sinr_db), *self._terms))
         reward = info["rate_mbps"] / self.scale_mbps - info["penalty"]
-        if self._options.queues:
+        if self._queues:
             info["queue_cost"] = self._queue_cost(info)
             reward = reward - info["queue_cost"]
         return reward, info
 
-    def _penalty(self, info: dict[str, Any]) -> Any:
-        """0 on or above the floor; below it, a fixed part plus a part linear in the missing share of SINR."""
-        share = 10 ** ((info["sensing_sinr_db"] - self._scenario.min_sensing_sinr_db) / 10)
-        missed = self._options.miss_penalty + self._options.shortfall_penalty * (1 - share)
-        if missed.ndim:
-            return np.where(info["sensing_ok"], 0.0, missed)
-        return _NO_PENALTY if info["sensing_ok"] else missed
-
     def _queue_cost(self, accounts: dict[str, Real]) -> Real:
         queue = self._queue
         cost_mbit = queue.backlog_cost * accounts["backlog_mbit"] + queue.drop_cost * accounts["dropped_mbit"]
-        return total(cost_mbit) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)
+        return cost_mbit.dot(self._each_user) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)
 
 
 def rate_ceiling_mbps(scenario: Scenario) -> float:

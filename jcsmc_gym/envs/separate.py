@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jcsmc_gym.channels import channels_of, stack, view_of
 from jcsmc_gym.dynamics.queues import QueueState
-from jcsmc_gym.envs.world import Given, Info, Slot, World
+from jcsmc_gym.envs.world import Given, Now, World
 from jcsmc_gym.errors import InputError
-from jcsmc_gym.system.channels import stack
-from jcsmc_gym.system.slot import Decision, pick
+from jcsmc_gym.system.slot import Choices, Info
 
 
 class SeparateWorlds:
     """Single worlds, stepped one by one and shown as a batch."""
 
-    slot: Slot
+    now: Now
 
     def __init__(self, worlds: list[World]) -> None:
         self._worlds = worlds
@@ -31,12 +31,13 @@ class SeparateWorlds:
             world.reset(rng, own, rewind)
         self._show()
 
-    def step(self, decision: Decision) -> Info:
-        infos = [world.step(pick(decision, index)) for index, world in enumerate(self._worlds)]
+    def step(self, choices: Choices) -> Info:
+        infos = [world.step(choices.pick(index)) for index, world in enumerate(self._worlds)]
         self._show()
         return {name: np.array([info[name] for info in infos]) for name in infos[0]}
 
     def _show(self) -> None:
-        truths, estimates, queues = zip(*(world.slot for world in self._worlds), strict=True)
-        state = None if queues[0] is None else QueueState(*map(np.array, zip(*queues, strict=True)))
-        self.slot = Slot(stack(truths), stack(estimates), state)
+        truths, estimates, queues = zip(*(world.now for world in self._worlds), strict=True)
+        truth, estimate = (view_of(each[0].scenario, stack([*map(channels_of, each)])) for each in (truths, estimates))
+        state = None if queues[0] is None else QueueState(*map(np.concatenate, zip(*queues, strict=True)))
+        self.now = Now(truth, estimate, state)

@@ -6,14 +6,14 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jcsmc_gym.channels import Channels, channels_of
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording
 from jcsmc_gym.envs.viewer import Viewer
-from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.simulation import Decision
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.slot import Decision
 
 
 class EngineView:
@@ -26,18 +26,19 @@ class EngineView:
         return self._engine.scenario
 
     @property
-    def _made_with(self) -> tuple[Scenario, EnvOptions, Recording | None]:
-        return self._engine.scenario, self._engine.options, self._engine.recording
+    def _made_with(self) -> tuple[Scenario, EnvOptions, list[Recording]]:
+        engine = self._engine
+        return engine.scenario, engine.options, [engine.recording] if engine.recording else []
 
     @property
     def channels(self) -> Channels:
         """The truth about the slot that the next action is for."""
-        return self._engine.slot.truth
+        return channels_of(self._engine.now.truth)
 
     @property
     def estimate(self) -> Channels:
         """What the base station knows of that slot."""
-        return self._engine.slot.estimate
+        return channels_of(self._engine.now.estimate)
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
         """The action that stands for a decision in the current slot."""

@@ -1,55 +1,79 @@
-"""A few numbers of order 1 that tell most of what matters about a slot."""
+"""A few numbers of order 1 that tell most of what matters about a slot. docs/environments.md lists them."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from jcsmc_gym.system.algebra import TINY, Complex, Real, inner, norm2, scaled, total
-from jcsmc_gym.system.channels import Channels, receiver_of
-from jcsmc_gym.system.links import measure
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.system.algebra import DEPENDENT, TINY, Complex, Real, abs2, dot, norm2, times
+from jcsmc_gym.system.links import decibels, measure
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.subspace import DEPENDENT
+from jcsmc_gym.system.state import Slot, System, Work
 
 
-class Summaries:
-    """docs/environments.md lists the columns."""
+class Typical(NamedTuple):
+    """The values that summaries are relative to."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self.size = scenario, 5 * scenario.n_users + 4
+    bits: float
+    cloud_gain: float
+    weight: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Typical":
         user_gain = scenario.n_antennas * path_amplitude(np.mean(scenario.user_distance_m)) ** 2
-        self.typical_bits = np.log2(1 + user_gain * scenario.user_power_w / scenario.noise_w)
-        self._typical_cloud = scenario.n_antennas * path_amplitude(scenario.cloud_distance_m) ** 2
-
-    def columns(self, channels: Channels, aimed: Complex, cloud: Complex) -> list[Real]:
-        """`cloud` is the cloud channel, aligned with the `aimed` beam."""
-        scenario, receiver = self._scenario, receiver_of(self._scenario, channels)
-        cloud2, along = norm2(cloud) + TINY, inner(aimed, cloud).real
-        # The reference beam is the subspace's zero action: half the power, equal parts target and cloud.
-        across2 = cloud2 - along * along
-        across = (across2 > DEPENDENT * cloud2) / np.sqrt(abs(across2) + TINY)
-        size = np.sqrt(scenario.bs_power_w / (2.0 + 2.0 * (across > 0)))
-        beam = scaled(aimed, size * (1 - along * across))
-        beam += scaled(cloud, size * across)
-        bits, sensing_db = measure(receiver, beam)
-        clutter_free_db = 20 * np.log10(size * scenario.n_antennas * abs(receiver.echo_gain[..., 0]) + 1e-5)
-        n_stronger = total((bits[..., None, :] > bits[..., :, None]).astype(float))
-        return [
-            _soften(receiver.clear_bits - self.typical_bits),
-            _soften(bits - self.typical_bits),
-            1 - n_stronger * (2 / max(scenario.n_users - 1, 1)),
-            abs(receiver.target_leak) * (4 / scenario.n_antennas**0.5) - 1,
-            channels.weights / weight_scale(scenario) - 1,
-            _soften(np.log2(cloud2 / self._typical_cloud + 1e-6))[..., None],
-            (4 * along / np.sqrt(cloud2) - 1)[..., None],
-            _soften((sensing_db - scenario.min_sensing_sinr_db) / 2)[..., None],
-            _soften((sensing_db - clutter_free_db) / 2)[..., None],
-        ]
+        weights = scenario.weight_range or scenario.weights
+        return cls(
+            float(np.log2(1 + user_gain * scenario.user_power_w / scenario.noise_w)),
+            float(scenario.n_antennas * path_amplitude(scenario.cloud_distance_m) ** 2),
+            sum(weights) / len(weights),
+        )
 
 
-def weight_scale(scenario: Scenario) -> float:
-    weights = scenario.weight_range or scenario.weights
-    return sum(weights) / len(weights)
+def summary_size(scenario: Scenario) -> int:
+    return 5 * scenario.n_users + 4
 
 
-def _soften(values: Real) -> Real:
+@kernel
+def soften(value: float) -> float:
     """Near the identity around 0, and never past ±4."""
-    return values / np.sqrt(1 + values * values / 16)
+    return value / math.sqrt(1 + value * value / 16)
+
+
+@kernel
+def reference_beam(system: System, slot: Slot, cloud: Complex, along: float, cloud2: float, out: Complex) -> float:
+    """The subspace's zero action: half the power, in equal parts to target and cloud. Returns each part's size.
+
+    `cloud` is aligned with the aimed beam; `along` is their overlap, and `cloud2` its squared length.
+    """
+    across2 = cloud2 - along * along
+    apart = across2 > DEPENDENT * cloud2
+    per_across = 1 / math.sqrt(across2) if apart else 0.0
+    size = math.sqrt(system.bs_power_w / (4 if apart else 2))
+    on_target = size * (1 - along * per_across) / math.sqrt(len(out))
+    for n in range(len(out)):
+        out[n] = times(slot.target[n].conjugate(), on_target) + times(cloud[n], size * per_across)
+    return size
+
+
+@kernel
+def summarise(system: System, slot: Slot, cloud: Complex, typical: Typical, work: Work, out: Real) -> None:
+    n_users, n_antennas = slot.uplink.shape
+    cloud2, along = norm2(cloud) + TINY, dot(slot.target, cloud).real / math.sqrt(n_antennas)
+    size = reference_beam(system, slot, cloud, along, cloud2, work.beam)
+    sensing_db, bits = decibels(measure(system, slot, work.beam, work)), work.bits
+    clutter_free_db = decibels((size * n_antennas * math.sqrt(abs2(slot.echo_gain[0]) / system.noise_w) + 1e-5) ** 2)
+    for k in range(n_users):
+        n_stronger = 0
+        for j in range(n_users):
+            n_stronger += bits[j] > bits[k]
+        out[k] = soften(np.log2(max(slot.clear_gain[k], 1.0)) - typical.bits)
+        out[n_users + k] = soften(bits[k] - typical.bits)
+        out[2 * n_users + k] = 1 - n_stronger * (2 / max(n_users - 1, 1))
+        out[3 * n_users + k] = 4 * math.sqrt(abs2(dot(slot.filters[k], slot.target)) / n_antennas) - 1
+        out[4 * n_users + k] = slot.weights[k] / typical.weight - 1
+    out[5 * n_users] = soften(np.log2(cloud2 / typical.cloud_gain + 1e-6))
+    out[5 * n_users + 1] = 4 * along / math.sqrt(cloud2) - 1
+    out[5 * n_users + 2] = soften((sensing_db - system.floor_db) / 2)
+    out[5 * n_users + 3] = soften((sensing_db - clutter_free_db) / 2)

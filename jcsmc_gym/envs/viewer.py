@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jcsmc_gym.channels import channels_of
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.system.slot import pick, simulate
+from jcsmc_gym.simulation import decision_of, simulate
 
 _SIZE_INCHES = (10, 6.4)
 
@@ -30,12 +31,13 @@ class Viewer:
             return None
         from jcsmc_gym.plots.slot import draw_slot
 
-        if engine.played is None:
-            channels, decision = (engine.slot.truth, engine.decode(np.zeros(engine.batch + engine.actions.space.shape)))
-        else:
-            channels, decision = engine.played
-        if index is not None:
-            channels, decision = channels[index], pick(decision, index)
+        now = engine.now
+        view, choices = engine.played or (
+            now.truth,
+            engine.actions.decode(np.zeros(engine.batch + engine.actions.space.shape), now.estimate),
+        )
+        channels = channels_of(view) if index is None else channels_of(view)[index]
+        decision = decision_of(choices.pick(index or 0), ())
         figure = self._figure = self._figure or self._open()
         figure.clear()
         draw_slot(figure, engine.scenario, channels, decision, simulate(engine.scenario, channels, decision))

@@ -2,50 +2,57 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcsmc_gym.channels import Channels, channels_of, check_fit, stack, view_of
 from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
 from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.dynamics.queues import Queues, QueueState
 from jcsmc_gym.dynamics.replay import Replay
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, unknown
-from jcsmc_gym.system.channels import Channels, check_fit, stack
+from jcsmc_gym.system.receiver import views_of
 from jcsmc_gym.system.scenario import Queue, Scenario, slot_values
-from jcsmc_gym.system.slot import Decision, simulate
+from jcsmc_gym.system.slot import Choices, Info, play_batch
+from jcsmc_gym.system.state import Batch, Slots, View
 
 EPISODE_SLOTS = 100
 _BLOCK_VALUES = 50_000  # about what the CPU cache holds
 
-Info = dict[str, Any]
 # The first slot's `channels` and `estimate`: for the whole batch, or a mapping for each env.
 Given = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 
-class Slot(NamedTuple):
-    truth: Channels
-    estimate: Channels
+class Now(NamedTuple):
+    """The slot that the next decision is for."""
+
+    truth: View
+    estimate: View
     queues: QueueState | None = None
 
 
 class World:
     """One env, or a batch of envs that start their episodes together."""
 
-    slot: Slot
+    now: Now
 
     def __init__(
         self,
         scenario: Scenario,
         options: EnvOptions,
-        recorded: Channels | None,
-        batch: tuple[int, ...] = (),
+        recorded: Slots | None,
+        shape: tuple[int, ...] = (),
         first_slots: Any = 0,
     ) -> None:
         """`first_slots` is where each env starts to replay `recorded`."""
-        self._scenario, self._options, self._recorded, self._batch = scenario, options, recorded, batch
-        self._first_slots, self._n_played = first_slots, 0
+        self._scenario, self._options, self._recorded, self._shape = scenario, options, recorded, shape
+        self._first_slots, self._n_played, self._n_envs = first_slots, 0, math.prod(shape)
+        # A draw costs far more calls than arithmetic for a few envs, so those take many slots at a time.
+        n_slots = min(max(_BLOCK_VALUES // (self._n_envs * slot_values(scenario)), 1), EPISODE_SLOTS + 1)
+        self._places = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
         self._queues: Queues | None = None
 
     def reset(self, rng: np.random.Generator, given: Given = None, rewind: bool = False) -> None:
@@ -54,58 +61,71 @@ class World:
         rng = np.random.Generator(np.random.SFC64(int(rng.integers(2**63))))
         if rewind:
             self._n_played = 0
-        self._estimator = Estimator(scenario, self._source(rng), rng)
-        self._position = self._block_slots = 0
+        self._estimator = Estimator(scenario, self._source(rng), self._n_envs, rng)
+        self._coming: list[Now] = []
         if self._options.queues:
-            self._queues = Queues(scenario, scenario.queue or Queue(), self._batch, rng.spawn(1)[0])
-        truth, estimate = self._next_channels()
+            self._queues = Queues(scenario, scenario.queue or Queue(), self._n_envs, rng.spawn(1)[0])
+        self._show_next()
         if isinstance(each_given, list):
-            pairs = [pair or (truth[index], estimate[index]) for index, pair in enumerate(each_given)]
-            truth, estimate = (stack(part) for part in zip(*pairs, strict=True))
-        elif each_given:
-            truth, estimate = each_given
-        self._show(truth, estimate)
+            drawn = channels_of(self.now.truth), channels_of(self.now.estimate)
+            pairs = [pair or (drawn[0][index], drawn[1][index]) for index, pair in enumerate(each_given)]
+            each_given = [
+                stack([replace(slot, demand_mbps=None, budget_w=None) for slot in part])
+                for part in zip(*pairs, strict=True)
+            ]
+        if each_given:
+            truth, estimate = (view_of(scenario, channels) for channels in each_given)
+            self._show(truth, estimate)
 
-    def step(self, decision: Decision) -> Info:
+    def step(self, choices: Choices) -> Info:
         """Play the current slot and move on. Returns the outcome and the queues' accounts."""
-        outcome = simulate(self._scenario, self.slot.truth, decision)
-        info = dict(vars(outcome))
+        info = play_batch(self.now.truth, choices)
         if self._queues is not None:
-            info |= self._queues.advance(outcome)
+            info |= self._queues.advance(info, self._shape)
         self._n_played += 1
-        self._show(*self._next_channels())
+        self._show_next()
         return info
 
     def _source(self, rng: np.random.Generator) -> ChannelSource:
         if self._recorded is None:
-            return Fading(self._scenario, self._batch, rng)
+            return Fading(self._scenario, self._n_envs, rng)
         first_slots = self._first_slots + self._n_played
         if self._options.random_start:
-            first_slots = rng.integers(len(self._recorded), size=self._batch)
+            first_slots = rng.integers(len(self._recorded.links), size=self._shape)
         return Replay(self._recorded, first_slots - self._scenario.csi_delay_slots)
 
-    def _next_channels(self) -> tuple[Channels, Channels]:
-        if self._position == self._block_slots:
-            fitting = _BLOCK_VALUES // (math.prod(self._batch) * slot_values(self._scenario))
-            self._position, self._block_slots = 0, min(max(fitting, 1), EPISODE_SLOTS + 1)
-            self._block = self._estimator.take(self._block_slots)
-        (truths, estimates), index = self._block, self._position
-        self._position += 1
-        truth = truths[index]
-        return truth, truth if estimates is truths else estimates[index]
+    def _show_next(self) -> None:
+        if not self._coming:
+            self._coming = self._draw_block()
+        self.now = self._coming.pop()
+        if self._queues is not None:
+            self._show(self.now.truth, self.now.estimate)
 
-    def _show(self, truth: Channels, estimate: Channels) -> None:
+    def _draw_block(self) -> list[Now]:
+        """The next slots, last first."""
+        truths, estimates = self._estimator.take(len(self._places))
+        true_views = views_of(self._scenario, truths, self._places, self._shape)
+        known_views = (
+            true_views if estimates is truths else views_of(self._scenario, estimates, self._places, self._shape)
+        )
+        return list(map(Now, true_views, known_views))[::-1]
+
+    def _show(self, truth: View, estimate: View) -> None:
         if self._queues is None:
-            self.slot = Slot(truth, estimate)
-        else:
-            state = self._queues.state
-            self.slot = Slot(state.limit(self._scenario, truth), state.limit(self._scenario, estimate), state)
+            self.now = Now(truth, estimate)
+            return
+        state = self._queues.state
+        limits = state.limits(self._scenario)
+        truth, estimate = (
+            View(self._scenario, Batch(*each.batch[:2], *limits), self._shape, True, True) for each in (truth, estimate)
+        )
+        self.now = Now(truth, estimate, state)
 
     def _checked(self, given: Given) -> Any:
         """The given truth and estimate, a list of them with one for each env, or nothing."""
         if given is None or isinstance(given, Mapping):
-            return _pair(self._scenario, given or {}, self._batch)
-        if (len(given),) != self._batch:
+            return _pair(self._scenario, given or {}, self._shape)
+        if (len(given),) != self._shape:
             raise InputError(f"options: expected a mapping, or one for each env, got {len(given)}")
         pairs = [_pair(self._scenario, each or {}, ()) for each in given]
         return pairs if any(pairs) else None

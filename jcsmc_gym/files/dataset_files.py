@@ -9,9 +9,9 @@ from jcsmc_gym.errors import InputError
 from jcsmc_gym.files.arrays import Arrays
 from jcsmc_gym.files.variables import Variables, numbers_of, text_of
 from jcsmc_gym.files.versions import check_version
+from jcsmc_gym.system.geometry import GEOMETRY
 from jcsmc_gym.system.scenario import Scenario
 
-_GEOMETRY = ("angles_deg", "echo_gain", "weights", "user_distance_m")
 _SCENARIO_KEYS = ("n_antennas", "n_users", "min_sensing_sinr_db", "cycles_per_bit")
 
 
@@ -31,7 +31,7 @@ def dataset_scenario(variables: Variables) -> Scenario | None:
 
 
 def dataset_geometry(variables: Variables, n_slots: int, slots_first: bool) -> Arrays:
-    return {name: per_slot(variables, name, n_slots, slots_first) for name in _GEOMETRY if name in variables}
+    return {name: per_slot(variables, name, n_slots, slots_first) for name in GEOMETRY if name in variables}
 
 
 def per_slot(variables: Variables, name: str, n_slots: int, slots_first: bool) -> NDArray[Any]:

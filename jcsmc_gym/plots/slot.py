@@ -4,13 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jcsmc_gym.channels import Channels
 from jcsmc_gym.plots.patterns import draw_patterns
-from jcsmc_gym.system.algebra import abs2
-from jcsmc_gym.system.channels import Channels
-from jcsmc_gym.system.links import PATTERN_ANGLES_DEG, beampattern
-from jcsmc_gym.system.propagation import echo_distance_m, steering
+from jcsmc_gym.simulation import Decision, Outcome, beampattern
+from jcsmc_gym.system.propagation import echo_distance_m, steering_vectors
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.slot import Decision, Outcome
+from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG
 
 
 def draw_slot(figure: Figure, scenario: Scenario, channels: Channels, decision: Decision, outcome: Outcome) -> None:
@@ -31,7 +30,7 @@ def _geometry(axes: Axes, scenario: Scenario, channels: Channels) -> None:
     # A faded link has no one direction; show the one from which it is strongest.
     links = np.vstack([channels.uplink, channels.cloud.conj()])
     strongest_deg = PATTERN_ANGLES_DEG[
-        abs2(steering(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T).argmax(0)
+        abs(steering_vectors(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T).argmax(0)
     ]
     echoes_m = echo_distance_m(channels.echo_gain)
     mark(0, 0, "^", "base station", "black")

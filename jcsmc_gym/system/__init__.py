@@ -1,1 +1,1 @@
-"""The physics of one slot."""
+"""One slot's physics, as kernels: plain loops that Numba compiles. `slot.py` puts them together."""

@@ -1,24 +1,72 @@
 """How each tier serves what is asked of it. Both rules maximise the weighted rate."""
 
+import math
+
 import numpy as np
 
-from jcsmc_gym.system.algebra import ONE, TINY, ZERO, Real, apply, at_least, column, largest, scaled, total
-from jcsmc_gym.system.layout import Priorities
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.system.algebra import TINY, Real
+from jcsmc_gym.system.state import System
+
+_LEAST_ROOT = 1e-40  # so that a user of weight 0 gets what the others leave
 
 
-def serve_cloud(users: Priorities, demand_mbps: Real, link_mbps: Real) -> Real:
+@kernel
+def spare_power_w(budget_w: float, beam_power_w: float) -> float:
+    """P_b − ‖p‖². What only rounding leaves is none, since its cube root would show in the rate."""
+    return budget_w - beam_power_w if beam_power_w < budget_w * (1 - 1e-14) else 0.0
+
+
+@kernel
+def serve_cloud(weights: Real, demand_mbps: Real, link_mbps: float, out: Real) -> None:
     """By descending weight. Users of equal weight get the same share of their demand."""
-    if users.ahead is None:
-        return scaled(demand_mbps, 1 / at_least(total(demand_mbps) / (link_mbps + TINY), 1.0))
-    left_mbps = np.maximum(column(link_mbps) - apply(users.ahead, demand_mbps), ZERO)
-    return demand_mbps * np.minimum(left_mbps / (apply(users.level, demand_mbps) + TINY), ONE)
+    for k in range(len(out)):
+        left_mbps, level_mbps = link_mbps, TINY
+        for j in range(len(out)):
+            if weights[j] > weights[k]:
+                left_mbps -= demand_mbps[j]
+            elif weights[j] == weights[k]:
+                level_mbps += demand_mbps[j]
+        out[k] = demand_mbps[k] * min(max(left_mbps, 0.0) / level_mbps, 1.0)
 
 
-def serve_bs(users: Priorities, demand_mbps: Real, capacity_mbps3: Real) -> Real:
-    """Water-filling: r_k = min(demand_k, level·√ω_k), with Σ r_k³ at most the capacity."""
-    cubes, weights = demand_mbps * demand_mbps * demand_mbps, users.cpu_weights
-    full_at = cubes / weights
-    # Guess for each user that just those who fill up before it are full. A wrong guess gives too low a level.
-    full = (full_at[..., None, :] < full_at[..., None]).astype(float)
-    levels = (column(capacity_mbps3) - apply(full, cubes)) / apply(ONE - full, weights)
-    return np.minimum(demand_mbps, np.cbrt(scaled(weights, largest(levels))))
+@kernel
+def serve_bs(system: System, weights: Real, demand_mbps: Real, spare_w: float, out: Real) -> None:
+    """Water-filling: r_k = min(demand_k, ℓ·√ω_k), with the highest level ℓ at which Σ κ(φr_k)³ ≤ the spare power."""
+    roots, capacity, sharing = out, spare_w / system.cpu_w_per_mbps3, 0.0
+    for k in range(len(out)):
+        roots[k] = max(math.sqrt(weights[k]), _LEAST_ROOT)
+        sharing += roots[k] ** 3
+    # Users that are full at one level leave more for the others, so raise it until no more fill up.
+    level3, n_full = capacity / sharing, 0
+    while True:
+        left, sharing, n_were_full, n_full = capacity, 0.0, n_full, 0
+        for k in range(len(out)):
+            if demand_mbps[k] ** 3 <= level3 * roots[k] ** 3:
+                left, n_full = left - demand_mbps[k] ** 3, n_full + 1
+            else:
+                sharing += roots[k] ** 3
+        if n_full == n_were_full or n_full == len(out):
+            break
+        level3 = max(level3, left / sharing)
+    level = math.inf if n_full == len(out) else np.exp2(np.log2(level3) / 3) if level3 else 0.0
+    for k in range(len(out)):
+        out[k] = min(demand_mbps[k], level * roots[k])
+
+
+@kernel
+def cpu_power_w(system: System, bs_mbps: Real) -> float:
+    """Σ κ(φr_k)³"""
+    cubes = 0.0
+    for k in range(len(bs_mbps)):
+        cubes += bs_mbps[k] ** 3
+    return system.cpu_w_per_mbps3 * cubes
+
+
+@kernel
+def computation_rate_mbps(weights: Real, bs_mbps: Real, cloud_mbps: Real) -> float:
+    """Σ ω_k(r_b,k + r_c,k)"""
+    total = 0.0
+    for k in range(len(weights)):
+        total += weights[k] * (bs_mbps[k] + cloud_mbps[k])
+    return total

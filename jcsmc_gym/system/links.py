@@ -1,60 +1,105 @@
-"""What a beam does to the radio links: uplink rates, sensing SINR and the beampattern."""
+"""What a beam p does to the radio links. Echoes are relative to the noise amplitude σ."""
+
+import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jcsmc_gym.system.algebra import ONE, TINY, ZERO, Complex, Real, abs2, apply, at_least, column, inner, norm2, scaled
-from jcsmc_gym.system.channels import Channels, receiver_of
-from jcsmc_gym.system.propagation import steering
-from jcsmc_gym.system.receiver import Receiver
-from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.system.algebra import Complex, Real, abs2, dot, inner, norm2, times
+from jcsmc_gym.system.state import Slot, System, Work
 
-PATTERN_ANGLES_DEG = np.linspace(-90, 90, 361)
+SENSING_TOLERANCE_DB = 1e-3
 _LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
 
 
-def measure(receiver: Receiver, beam: Complex) -> tuple[Real, Real]:
-    """Each user's MMSE rate in bit/s/Hz, and the sensing SINR in dB after the MVDR filter.
+@kernel
+def echoes(system: System, slot: Slot, beam: Complex, work: Work) -> None:
+    """t = β₀·a(θ₀)·a(θ₀)ᵀp and c = Σ β_m·a(θ_m)·a(θ_m)ᵀp, which are left in `work` with their sum e."""
+    per_noise, amplitudes = 1 / math.sqrt(system.noise_w), work.amplitudes
+    on_target = times(slot.echo_gain[0] * dot(slot.target, beam), per_noise)
+    for m in range(len(amplitudes)):
+        amplitudes[m] = times(slot.echo_gain[1 + m] * dot(slot.clutter[m], beam), per_noise)
+    for n in range(len(beam)):
+        target, clutter = on_target * slot.target[n], 0j
+        for m in range(len(amplitudes)):
+            clutter += amplitudes[m] * slot.clutter[m, n]
+        work.target_echo[n], work.clutter_echo[n], work.echo[n] = target, clutter, target + clutter
 
-    The echo is e = x·a + c, with a the target's direction. It has rank one, so by Sherman–Morrison it is a
-    correction to the clear rates, and the SINR is |x|²·aᴴ(B + ccᴴ)⁻¹a.
+
+@kernel
+def noma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
+    """log₂(1 + g_kᴴ(A_k + eeᴴ)⁻¹g_k), where A_k holds the users decoded after k.
+
+    The echo e has rank one, so by Sherman–Morrison it only scales the clear gain, by
+    (1 + eᴴ(A_k + g_k g_kᴴ)⁻¹e) / (1 + eᴴA_k⁻¹e). Each user's filter takes its part out of the former.
     """
-    look = receiver.array.target
-    x, clutter = _echo(receiver, beam)
-    x2, look2, clutter2, cross = abs2(x), look.shape[-1], norm2(clutter), inner(look, clutter)
-    echo2 = x2 * look2 + 2 * (x.real * cross.real + x.imag * cross.imag) + clutter2
-    absorbed = leaked = abs2(apply(receiver.filters, clutter) + scaled(receiver.target_leak, x))
-    if receiver.whitener is not None:  # with no SIC, B holds the users as well as the noise
-        users_look, users_clutter = apply(receiver.whitener, look), apply(receiver.whitener, clutter)
-        absorbed = abs2(users_clutter + scaled(users_look, x))
-        look2, clutter2 = look2 - norm2(users_look), abs(clutter2 - norm2(users_clutter))
-        cross = cross - inner(users_look, users_clutter)
-    residual = np.maximum(column(1 + echo2) - apply(receiver.priorities.remaining, absorbed), ONE)
-    bits = np.maximum(receiver.clear_bits + np.log2(residual / (residual + leaked)), ZERO)
-    sinr = x2 * (look2 - abs2(cross) / (1 + clutter2))
-    return bits, 10 * np.log10(at_least(sinr, _LOWEST_SINR))
+    left = 1 + norm2(echo)
+    for later in range(len(out)):
+        k = slot.order[-1 - later]
+        heard = abs2(dot(slot.filters[k], echo))
+        left = max(left - heard, 1.0)
+        out[k] = np.log2(max(slot.clear_gain[k] * left / (left + heard), 1.0))
 
 
-def _echo(receiver: Receiver, beam: Complex) -> tuple[Complex, Complex]:
-    """The amplitude of the target's echo, and the clutter's echo H_c·p at the array."""
-    amplitudes = apply(receiver.array.steering, beam) * receiver.echo_gain
-    return amplitudes.T[0].T, apply(receiver.array.clutter, amplitudes[..., 1:])
+@kernel
+def sdma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
+    """The same, where A_k holds all other users."""
+    left = 1 + norm2(echo)
+    for row in slot.whitener:
+        left -= abs2(dot(row, echo))
+    left = max(left, 1.0)
+    for k in range(len(out)):
+        heard = abs2(dot(slot.filters[k], echo))
+        out[k] = np.log2(max(slot.clear_gain[k] * left / (left + heard), 1.0))
 
 
-def _without_users(receiver: Receiver, vector: Complex) -> Complex:
-    """B⁻¹x, where B is the covariance of noise and the users that sensing still hears: none after SIC."""
-    if receiver.whitener is None:
-        return vector
-    return vector - apply(receiver.whitener.mT, apply(receiver.whitener, vector).conj()).conj()
+@kernel
+def sensing_terms(system: System, slot: Slot, target: Complex, clutter: Complex) -> tuple[float, complex, float]:
+    """tᴴB⁻¹t, tᴴB⁻¹c and cᴴB⁻¹c. Under NOMA all users are cancelled and B = I; under SDMA, B⁻¹ = I − WᴴW."""
+    signal, cross, loudness = 0.0, 0j, 0.0
+    for n in range(len(target)):
+        signal += abs2(target[n])
+        cross += target[n].conjugate() * clutter[n]
+        loudness += abs2(clutter[n])
+    if not system.noma:
+        for row in slot.whitener:
+            heard_target, heard_clutter = dot(row, target), dot(row, clutter)
+            signal -= abs2(heard_target)
+            cross -= heard_target.conjugate() * heard_clutter
+            loudness -= abs2(heard_clutter)
+    return signal, cross, abs(loudness)
 
 
-def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
-    """The transmit-receive gain |w_sᴴ a(θ) a(θ)ᵀ p|² at each angle, with a peak of 1."""
-    beam = np.asarray(beam, complex)
-    receiver = receiver_of(scenario, channels)
-    clutter = _echo(receiver, beam)[1]
-    look, clean_clutter = _without_users(receiver, receiver.array.target), _without_users(receiver, clutter)
-    mvdr = look - scaled(clean_clutter, inner(clutter, look) / (1 + inner(clutter, clean_clutter).real))
-    grid = steering(np.atleast_1d(angles_deg), scenario.n_antennas)
-    gain = abs2(apply(grid, mvdr.conj()) * apply(grid, beam))
-    return gain / (gain.max(-1, keepdims=True) + TINY)
+@kernel
+def sensing_sinr(signal: float, cross: complex, loudness: float) -> float:
+    """γ = tᴴ(B + ccᴴ)⁻¹t after the MVDR filter, by Sherman–Morrison."""
+    return signal - abs2(cross) / (1 + loudness)
+
+
+@kernel
+def cloud_link_bits(system: System, slot: Slot, beam: Complex) -> float:
+    """log₂(1 + |h_dᴴp|²/σ²)"""
+    return np.log2(1 + abs2(inner(slot.cloud, beam)) / system.noise_w)
+
+
+@kernel
+def sense(system: System, slot: Slot, beam: Complex, work: Work) -> tuple[float, complex, float]:
+    """A beam's sensing terms. Its echoes are left in `work`."""
+    echoes(system, slot, beam, work)
+    return sensing_terms(system, slot, work.target_echo, work.clutter_echo)
+
+
+@kernel
+def measure(system: System, slot: Slot, beam: Complex, work: Work) -> float:
+    """A beam's sensing SINR. The users' uplink rates, in bit/s/Hz, are left in `work.bits`."""
+    signal, cross, loudness = sense(system, slot, beam, work)
+    if system.noma:
+        noma_uplink_bits(system, slot, work.echo, work.bits)
+    else:
+        sdma_uplink_bits(system, slot, work.echo, work.bits)
+    return sensing_sinr(signal, cross, loudness)
+
+
+@kernel
+def decibels(sinr: float) -> float:
+    return 10 * math.log10(2) * np.log2(max(sinr, _LOWEST_SINR))

@@ -1,8 +1,11 @@
 """The antenna array and the path-loss law."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import Complex, Real
 
 
@@ -21,15 +24,25 @@ def echo_distance_m(echo_gain: Complex) -> Real:
     return (echo_amplitude(1.0) / (abs(echo_gain) + 1e-30)) ** (2 / 3)
 
 
-def steering(angles_deg: ArrayLike, n_antennas: int) -> Complex:
-    """a(θ) of a half-wavelength line array, on a new last axis."""
-    step = np.exp(1j * np.pi * np.sin(np.radians(angles_deg)))
-    vectors = np.empty((*step.shape, n_antennas), complex, order="F")
-    vectors[..., 0] = 1
-    filled = 1
-    while filled < n_antennas:  # doubling: a product costs a small part of an exponential
-        added = min(filled, n_antennas - filled)
-        np.multiply(vectors[..., :added], step[..., None], out=vectors[..., filled : filled + added])
-        step = step * step
-        filled += added
-    return vectors
+@kernel
+def steering(angle_deg: float, out: Complex) -> None:
+    """a(θ)_n = e^{jπn·sin θ}, for a line array at half-wavelength spacing."""
+    turn = math.pi * math.sin(math.radians(angle_deg))
+    step, value = complex(math.cos(turn), math.sin(turn)), 1 + 0j
+    for n in range(len(out)):
+        out[n] = value
+        value *= step
+
+
+def steering_vectors(angles_deg: ArrayLike, n_antennas: int) -> Complex:
+    """a(θ) on a new last axis."""
+    angles_deg = np.array(angles_deg, float, order="C")
+    vectors = np.empty((angles_deg.size, n_antennas), complex)
+    _steer_each.unchecked(angles_deg.ravel(), vectors)
+    return vectors.reshape(*angles_deg.shape, n_antennas)
+
+
+@entry
+def _steer_each(angles_deg: Real, out: Complex) -> None:
+    for i in range(len(out)):
+        steering(angles_deg[i], out[i])

@@ -1,74 +1,96 @@
-"""The part of a slot's physics that does not depend on the beam. Amplitudes are relative to the noise."""
+"""The part of a slot's physics that does not depend on the beam. Amplitudes are relative to the noise.
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+With g_k = √(P_u/σ²)·h_k, and A_k the covariance of the noise and the users that interfere with user k:
+
+    clear_gain[k] = 1 + g_kᴴA_k⁻¹g_k            1 + the SINR that user k would have with no echo
+    filters[k]    = g_kᴴA_k⁻¹ / √clear_gain[k]   its MMSE filter then, as a row
+    whitener      = W, with I − WᴴW = (I + Σ g_k g_kᴴ)⁻¹
+"""
+
+import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jcsmc_gym.system.algebra import TINY, Complex, Real, apply, norm2, orthonormalise, scaled
-from jcsmc_gym.system.layout import Array, Priorities, array_response, priorities
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.system.algebra import (
+    TINY,
+    Complex,
+    Indices,
+    Real,
+    abs2,
+    add_scaled,
+    fill,
+    inner,
+    norm2,
+    scale,
+    set_conjugate,
+)
 from jcsmc_gym.system.scenario import Scenario
-
-if TYPE_CHECKING:
-    from jcsmc_gym.system.channels import Channels
+from jcsmc_gym.system.state import Batch, Block, Slots, System, View, Work, row
 
 
-class Receiver(NamedTuple):
-    """With g_k a user's channel and A_k the covariance of noise and the users that interfere with it."""
+@kernel
+def noma_filters(system: System, uplink: Complex, order: Indices, filters: Complex, tails: Complex, gain: Real) -> None:
+    """A_k = I + Σ g_j g_jᴴ over the users decoded after k. These filters are also the whitener.
 
-    array: Array
-    priorities: Priorities
-    echo_gain: Complex  # (..., 1 + n_clutter)
-    clear_bits: Real  # (..., n_users): log2(1 + g_kᴴ A_k⁻¹ g_k), the rate with no echo
-    filters: Complex  # (..., n_users, n_antennas): rows g_kᴴ A_k⁻¹ / √(1 + g_kᴴ A_k⁻¹ g_k)
-    target_leak: Complex  # (..., n_users): each filter's response to the target's direction
-    whitener: Complex | None  # SDMA: W with I − WᴴW = (I + Σ g_k g_kᴴ)⁻¹. Under NOMA, W is the filters
+    Gram–Schmidt on the rows [g_kᴴ, e_k], last decoded first, factors I + GᴴG without squaring its condition.
+    """
+    for i in range(len(order)):
+        k = order[-1 - i]
+        head, tail = filters[k], tails[i]
+        set_conjugate(head, math.sqrt(system.user_power_w / system.noise_w), uplink[k])
+        fill(tail, 0j)
+        tail[i] = 1
+        for j in range(i):
+            later = filters[order[-1 - j]]
+            overlap = inner(later, head) + inner(tails[j, : j + 1], tail)
+            add_scaled(head, -overlap, later)
+            add_scaled(tail[: j + 1], -overlap, tails[j])
+        gain[k] = norm2(head) + norm2(tail)
+        scale(head, 1 / math.sqrt(gain[k]))
+        scale(tail, 1 / math.sqrt(gain[k]))
 
-    def take(self, index: Any) -> "Receiver":
-        return Receiver(
-            self.array.take(index),
-            self.priorities.take(index),
-            self.echo_gain if self.echo_gain.ndim == 1 else self.echo_gain[index],
-            self.clear_bits[index],
-            self.filters[index],
-            self.target_leak[index],
-            None if self.whitener is None else self.whitener[index],
+
+@kernel
+def sdma_filters(order: Indices, whitener: Complex, tails: Complex, filters: Complex, gain: Real) -> None:
+    """A_k = I + Σ g_j g_jᴴ over all other users. With T the tails, TᴴT = (I + GᴴG)⁻¹ has 1/gain on its diagonal."""
+    for i in range(len(order)):
+        k, diagonal = order[-1 - i], TINY
+        fill(filters[k], 0j)
+        for j in range(i, len(order)):
+            add_scaled(filters[k], tails[j, i].conjugate(), whitener[order[-1 - j]])
+            diagonal += abs2(tails[j, i])
+        gain[k] = 1 / diagonal
+        scale(filters[k], math.sqrt(gain[k]))
+
+
+def views_of(scenario: Scenario, slots: Slots, places: list[Indices], shape: tuple[int, ...]) -> list[View]:
+    """Work out every slot's receiver, and give a view of the slots at each of `places`."""
+    system, sizes = System.of(scenario), (len(slots.links), scenario.n_users, scenario.n_antennas)
+    whitener = np.empty(sizes, complex)
+    filters = whitener if system.noma else np.empty(sizes, complex)
+    block = Block(system, slots.links, slots.geometry, np.empty(sizes[:2]), filters, whitener, Work.of(scenario))
+    _build_each.unchecked(block)
+    has_demand, has_budget = slots.demand_mbps is not None, slots.budget_w is not None
+    demand_mbps = np.array([[math.inf] * scenario.n_users]) if slots.demand_mbps is None else slots.demand_mbps
+    budget_w = np.array([system.bs_power_w]) if slots.budget_w is None else slots.budget_w
+    batches = [
+        Batch(
+            block,
+            at,
+            demand_mbps[at] if len(demand_mbps) > 1 else demand_mbps,
+            budget_w[at] if len(budget_w) > 1 else budget_w,
         )
+        for at in places
+    ]
+    return [View(scenario, batch, shape, has_demand, has_budget) for batch in batches]
 
 
-def build_receiver(scenario: Scenario, channels: "Channels") -> Receiver:
-    n_users, n_antennas = scenario.n_users, scenario.n_antennas
-    array = array_response(channels.angles_deg, n_antennas)
-    users = priorities(scenario, channels.weights, channels.user_distance_m)
-
-    # Gram-Schmidt on [g_kᴴ, e_k], last decoded first, factors I + GᴴG without squaring its condition.
-    rows = np.empty((*channels.batch_shape, n_users, n_antennas + n_users), complex, order="F")
-    heads, tails = rows[..., :n_antennas], rows[..., n_antennas:]
-    np.conjugate(_reorder(channels.uplink, users.last_first), out=heads)
-    tails[...] = np.eye(n_users) * (scenario.noise_w / scenario.user_power_w) ** 0.5
-    gains = orthonormalise(rows, triangular=True) * (scenario.user_power_w / scenario.noise_w)
-
-    filters, whitener = heads, None
-    if scenario.access == "sdma":
-        gains = 1 / (norm2(tails.mT) + TINY)
-        filters, whitener = scaled(tails.mT.conj() @ heads, np.sqrt(gains)), heads
-    filters = _reorder(filters, users.place)
-    return Receiver(
-        array=array,
-        priorities=users,
-        echo_gain=channels.echo_gain * scenario.noise_w**-0.5,
-        clear_bits=np.log2(np.maximum(_reorder(gains[..., None], users.place)[..., 0], 1.0)),
-        filters=filters,
-        target_leak=apply(filters, array.target),
-        whitener=whitener,
-    )
-
-
-def _reorder(rows: NDArray[Any], order: NDArray[np.intp]) -> NDArray[Any]:
-    """Pick (..., n_users, n) rows by one order for all slots, or by one for each."""
-    if order.ndim == 1:
-        reverse = order.tolist() == list(range(len(order) - 1, -1, -1))  # the usual case, and free
-        return rows[..., ::-1, :] if reverse else rows.T.take(order, axis=1).T
-    n_slots = order[..., 0].size
-    flat_index = order.T.reshape(-1, n_slots) * n_slots + np.arange(n_slots)
-    return rows.T.reshape(rows.shape[-1], -1).take(flat_index, axis=1).reshape(rows.T.shape).T
+@entry
+def _build_each(block: Block) -> None:
+    orders, tails = block.geometry.order, block.work.tails
+    for i in range(len(block.links)):
+        order = orders[row(len(orders), i)]
+        noma_filters(block.system, block.links[i], order, block.whitener[i], tails, block.clear_gain[i])
+        if not block.system.noma:
+            sdma_filters(order, block.whitener[i], tails, block.filters[i], block.clear_gain[i])

@@ -1,32 +1,45 @@
 """The few directions in which a beam has any effect."""
 
+import math
+
 import numpy as np
 
-from jcsmc_gym.system.algebra import TINY, Complex, inner, norm2, orthonormalise, scaled
-from jcsmc_gym.system.channels import Channels, receiver_of
-from jcsmc_gym.system.scenario import Scenario
-
-DEPENDENT = 1e-12  # a unit vector with less than this left of its squared length adds no direction
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.system.algebra import Complex, dot, normalise, orthonormalise, phase, set_conjugate, set_scaled
+from jcsmc_gym.system.state import Batch, Slot, View, slot_at
 
 
-def aimed_beam(scenario: Scenario, channels: Channels) -> Complex:
-    """The unit beam conj(a(θ₀)), which puts most power on the target."""
-    return receiver_of(scenario, channels).array.target.conj() * scenario.n_antennas**-0.5
+@kernel
+def aimed_beam(slot: Slot, out: Complex) -> None:
+    """The unit beam conj(a(θ₀))/√N, which puts most power on the target."""
+    set_conjugate(out, 1 / math.sqrt(len(out)), slot.target)
 
 
-def aligned_cloud(aimed: Complex, cloud: Complex) -> Complex:
+@kernel
+def aligned_cloud(slot: Slot, out: Complex) -> None:
     """The cloud channel, turned so that its overlap with the aimed beam is real. No rate changes."""
-    overlap = inner(aimed, cloud).conjugate() + TINY
-    return scaled(cloud, overlap / abs(overlap))
+    set_scaled(out, phase(dot(slot.target, slot.cloud).conjugate()), slot.cloud)
 
 
-def beam_basis(scenario: Scenario, channels: Channels) -> Complex:
-    """(..., 2 + n_clutter, n_antennas): [target, cloud, clutter] orthonormalised; dependent rows are 0."""
-    directions = receiver_of(scenario, channels).array.steering.conj() * scenario.n_antennas**-0.5
-    cloud = aligned_cloud(directions[..., 0, :], channels.cloud)
-    rows = np.empty((*channels.batch_shape, scenario.n_clutter + 2, scenario.n_antennas), complex, order="F")
-    rows[..., 0, :] = directions[..., 0, :]
-    rows[..., 1, :] = scaled(cloud, 1 / np.sqrt(norm2(cloud) + TINY))
-    rows[..., 2:, :] = directions[..., 1:, :]
-    orthonormalise(rows, DEPENDENT)
-    return rows
+@kernel
+def beam_basis(slot: Slot, out: Complex) -> None:
+    """The rows [target, cloud, clutter], orthonormalised. A row that adds no direction is 0."""
+    aimed_beam(slot, out[0])
+    aligned_cloud(slot, out[1])
+    normalise(out[1])
+    for m in range(len(slot.clutter)):
+        set_conjugate(out[2 + m], 1 / math.sqrt(len(slot.target)), slot.clutter[m])
+    orthonormalise(out)
+
+
+def bases_of(view: View) -> Complex:
+    """(slots, 2 + M, N)"""
+    bases = np.empty((len(view.batch.slots), *view.batch.block.work.basis.shape), complex)
+    _basis_of_each.unchecked(view.batch, bases)
+    return bases
+
+
+@entry
+def _basis_of_each(batch: Batch, out: Complex) -> None:
+    for i in range(len(out)):
+        beam_basis(slot_at(batch, i), out[i])

@@ -6,12 +6,14 @@ import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.user_code import is_users
+from jcsmc_gym.user_code import imported_names, is_users, is_users_file
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic, np.dtype)
 _BOOKKEEPING = ("_abc_impl", "__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "__firstlineno__")
@@ -36,6 +38,13 @@ def fingerprint(value: Any) -> str:
     except Exception:  # an object may refuse to be taken apart in any way
         return uuid.uuid4().hex
     return digest.hexdigest()
+
+
+def package_fingerprint() -> str:
+    """Of the physics and the solvers as they are installed, which a researcher may have edited."""
+    root = Path(__file__).parents[3]
+    patterns = ("jcsmc_gym/system/*.py", "jcsmc_gym/dynamics/*.py", "baselines/*.py", "baselines/solvers/*.py")
+    return fingerprint([path.read_bytes() for pattern in patterns for path in sorted(root.glob(pattern))])
 
 
 def _parts(item: Any) -> Iterator[Any]:
@@ -63,6 +72,8 @@ def _parts(item: Any) -> Iterator[Any]:
         yield from item.items()
     elif type(item).__module__.startswith("torch") and hasattr(item, "detach"):
         yield item.detach().cpu().numpy()
+    elif type(item).__module__.startswith("stable_baselines3") and hasattr(item, "policy"):
+        yield item.policy  # its env, buffers and clocks do not decide anything
     elif callable(item) and hasattr(item, "__wrapped__"):  # cached or compiled
         yield item.__wrapped__
     else:
@@ -82,7 +93,22 @@ def _function_parts(function: FunctionType) -> Iterator[Any]:
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
                 yield function.__globals__.get(step.argval)
             elif step.opname == "IMPORT_NAME":
-                yield sys.modules.get(step.argval) if is_users(sys.modules.get(step.argval)) else None
+                yield _users_source(step.argval)
+
+
+def _users_source(module_name: str) -> list[bytes]:
+    """For an import inside a function, which may not have run yet: that module's files, and those it imports."""
+    sources, waiting, seen = [], [module_name], set()
+    while waiting:
+        name = waiting.pop().partition(".")[0]
+        spec = find_spec(name) if name and name not in seen else None
+        seen.add(name)
+        if spec is not None and spec.origin and is_users_file(name, spec.origin):
+            file = Path(spec.origin)
+            for path in sorted(file.parent.rglob("*.py")) if spec.submodule_search_locations else [file]:
+                sources.append(path.read_bytes())
+                waiting += imported_names(path)
+    return sources
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

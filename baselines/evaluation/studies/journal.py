@@ -5,9 +5,11 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+from baselines.evaluation.studies.fingerprint import package_fingerprint
 from jcsmc_gym import InputError
 from jcsmc_gym.files.safe import reading, write_text
 from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
@@ -50,11 +52,14 @@ def collect(tasks: Sequence[Task], settings: dict[str, Any], path: Path, pool: P
     A task that raises is recorded too, and tried again by the next call.
     """
     header = json.loads(json.dumps({"format_version": FORMAT_VERSIONS["sweep"], "settings": settings}))
-    stored_version, rows = _read(path, header["settings"]) if path.exists() else (None, [])
+    header |= {"version": version("jcsmc-gym"), "code": package_fingerprint()}
+    stored, rows = _read(path, header["settings"]) if path.exists() else ({}, [])
+    if stored.get("version") == header["version"] and stored["code"] != header["code"]:  # the package was edited
+        rows = [row | {"by": f"{row['by']}:{stored['code'][:8]}"} for row in rows]
     done = {(row["task"], row["by"]): Sample(*(row[name] for name in Sample._fields)) for row in rows}
     waiting = [task for task in tasks if (task.key, task.by) not in done or done[task.key, task.by].error]
     _say_changed(waiting, done, path)
-    if waiting and stored_version != header["format_version"]:
+    if waiting and stored != header:
         write_text(path, "".join(json.dumps(row) + "\n" for row in [header, *rows]))
     for where, group in ((pool, [t for t in waiting if not t.here]), (HERE, [t for t in waiting if t.here])):
         with path.open("ab", buffering=0) as file:
@@ -89,8 +94,8 @@ def _say_changed(waiting: list[Task], done: dict[tuple[str, str], Sample], path:
         warnings.warn(f"{', '.join(changed)}: not as when {path} was written, so drawn again", stacklevel=2)
 
 
-def _read(path: Path, settings: dict[str, Any]) -> tuple[int, list[dict[str, Any]]]:
-    """The file's format version, and its rows in today's format."""
+def _read(path: Path, settings: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The file's header, and its rows in today's format."""
     with reading(path, "journal"):
         data = path.read_bytes()
         whole = data[: data.rfind(b"\n") + 1]  # a kill can leave half a last line
@@ -103,7 +108,7 @@ def _read(path: Path, settings: dict[str, Any]) -> tuple[int, list[dict[str, Any
         rows = [{name: row[name] for name in ("task", "by", *Sample._fields)} for row in rows]
     if len(whole) < len(data):
         os.truncate(path, len(whole))
-    return header["format_version"], rows
+    return header, rows
 
 
 def _from_format_1(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
+from jcsmc_gym.envs.world import EPISODE_SLOTS
 from jcsmc_gym.parallel import Pool
 from jcsmc_gym.user_code import Portable
 
@@ -45,7 +47,7 @@ def sweep(
     queues, modes = setting.has_queues(entrants, scenario), setting.choose_modes(entrants, offloading)
     scenarios = [scenario.replace(**{field: value}) for value in values]
     xs = _positions(field, scenarios)
-    recording = setting.choose_channels(entrants, scenario, channels, draws)
+    recording = setting.choose_channels(entrants, scenario, channels, draws * (EPISODE_SLOTS if queues else 1))
     trials = [
         _trial(entrants, each, queues or each.queue != scenario.queue, recording, draws, seed) for each in scenarios
     ]
@@ -58,7 +60,7 @@ def sweep(
         if entrant.name in (f"optimum, {each}" for each in modes):
             raise InputError(f"{entrant.name}: the reference's curve has that name; expected another label")
         if not all(map(entrant.is_reference, scenarios)):
-            tasks += _entrant_tasks(entrant, mode, points)
+            tasks += _entrant_tasks(entrant, mode, offloading is None, points)
     tasks += [
         Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, trial.env(mode)), _marks(trial))
         for mode in dict.fromkeys(modes)
@@ -68,7 +70,7 @@ def sweep(
     settings = {"field": field, "values": xs, "draws": draws, "seed": seed}
     settings |= {"scenario": scenario.model_dump(mode="json", exclude_defaults=True)}
     if recording is not None:
-        settings["channels"] = recording.describe("test") | {"contents": fingerprint(recording.channels.uplink)}
+        settings["channels"] = recording.describe("test") | {"contents": recording.contents()}
     return run_study("sweep", Study(tasks, {"": field}), settings, out, pool)
 
 
@@ -79,29 +81,37 @@ def _trial(
     if recording is not None:
         recording = open_recording(scenario, recording.file or recording)  # with this point's geometry
     probe = Trial(scenario, 1, seed, "test", queues, recording.block("test") if recording else None)
-    length = 1 if probe.independent else setting.choose_episode_slots(entrants, probe) or probe.length
+    length = setting.choose_episode_slots(entrants, probe) or 1
     if probe.channels is not None:
-        if draws > len(probe.channels):
-            raise InputError(f"draws: {draws} asked for, but the channels hold {len(probe.channels)} slots for test")
-        length = min(length, len(probe.channels) // draws)
+        if not queues:  # queues start empty, so a shorter episode would give another result
+            length = max(min(length, len(probe.channels) // draws), 1)
+        if draws * length > len(probe.channels):
+            raise InputError(
+                f"draws: {draws} of {length} slots asked for, but the channels hold {len(probe.channels)} for test; "
+                "expected fewer draws or more channels"
+            )
     return replace(probe, n_slots=draws * length, episode_slots=length)
 
 
 def _check_effect(field: str, trials: list[Trial]) -> None:
     """Replayed channels bring their own fading and path loss, and perhaps their geometry."""
     shapes_channels = field in _FADING_FIELDS or any(word in field for word in ("distance", "angle", "weight"))
-    slots = [trial.episodes()[0].start().slot.truth for trial in trials]
+    slots = [trial.first_slot() for trial in trials]
     names = ("uplink", "cloud", "angles_deg", "echo_gain", "weights")
     alike = len({b"".join(getattr(slot, name).tobytes() for name in names) for slot in slots}) < len(trials)
     if shapes_channels and alike and field != "target_angle_error_deg":
         raise InputError(f"{field}: it does not change replayed channels; pass channels='drawn' (--channels drawn)")
 
 
-def _entrant_tasks(entrant: Entrant, mode: str, points: list[tuple[Any, Trial, list[Episode]]]) -> list[Task]:
+def _entrant_tasks(
+    entrant: Entrant, mode: str, unsaid: bool, points: list[tuple[Any, Trial, list[Episode]]]
+) -> list[Task]:
     players = [Portable(member.player) for member in entrant.members]
     envs = [entrant.envs_in(trial.scenario, mode, trial.queues) for _, trial, _ in points]
     setting.count_seen(entrant, points[0][1])
-    identity = _identity(entrant, points[0][2][0], envs[0])
+    identity, first_slots = _identity(entrant, points[0][2][0], envs[0])
+    if unsaid:
+        setting.check_mode(entrant, first_slots)
     here = not all(player.travels() for player in players)
     return [
         Task(
@@ -120,25 +130,23 @@ def _entrant_tasks(entrant: Entrant, mode: str, points: list[tuple[Any, Trial, l
     ]
 
 
-def _identity(entrant: Entrant, episode: Episode, envs: list[EnvOptions]) -> str:
+def _identity(entrant: Entrant, episode: Episode, envs: list[EnvOptions]) -> tuple[str, list[Record]]:
     """What must be unchanged for stored draws to be used. One slot's outcome stands in for files that it reads."""
     if all(member.source for member in entrant.members):
-        return "+".join(dict.fromkeys(member.source for member in entrant.members))
-    parts = []
-    for member, env in zip(entrant.members, envs, strict=True):
-        try:
-            record = play(member.player, replace(episode, n_slots=1), env)
-            first_slot = f"{record['rate_mbps'][0]:.5g} {record['sensing_sinr_db'][0]:.5g}"
-        except Exception as error:  # the sweep itself records failures
-            first_slot = type(error).__name__
-        parts.append([member.player, dict(env), first_slot])
-    return fingerprint(parts)
+        return "+".join(dict.fromkeys(member.source for member in entrant.members)), []
+    pairs, records = list(zip(entrant.members, envs, strict=True)), []
+    code = fingerprint([(member.player, dict(env)) for member, env in pairs])
+    for member, env in pairs:
+        with suppress(Exception):  # the sweep itself records failures
+            records.append(play(member.player, replace(episode, n_slots=1), env))
+    outcomes = [f"{record['rate_mbps'][0]:.5g} {record['sensing_sinr_db'][0]:.5g}" for record in records]
+    return fingerprint([code, outcomes]), records
 
 
 def _marks(trial: Trial) -> str:
     """What policies have changed about the slots, beyond the sweep's own settings."""
     usual = replace(trial, episode_slots=None)
-    changed = trial.queues and trial.scenario.queue is None, trial.length not in (1, usual.length)
+    changed = trial.queues and trial.scenario.queue is None, trial.length != (1 if trial.independent else usual.length)
     return ":queues" * changed[0] + f":{trial.length}" * changed[1]
 
 

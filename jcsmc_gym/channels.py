@@ -1,9 +1,9 @@
-"""The state of one slot, or of a batch of slots."""
+"""Slots as users hold them, and the way to and from what the kernels work on."""
 
+import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -11,16 +11,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jcsmc_gym import limits
+from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.files.arrays import open_variables
 from jcsmc_gym.files.channel_files import ReadOptions, read_channels
 from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.propagation import echo_amplitude
-from jcsmc_gym.system.receiver import Receiver, build_receiver
-from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.system.geometry import GEOMETRY, fixed_geometry, lay_out
+from jcsmc_gym.system.receiver import views_of
+from jcsmc_gym.system.scenario import Scenario, check_batch
+from jcsmc_gym.system.state import Slots, View
 
-GEOMETRY = ("angles_deg", "echo_gain", "weights", "user_distance_m")
-_RANKS = {**dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}  # the axes of one slot
+# The axes of one slot. A field with no more is shared by the whole batch.
+_RANKS = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,6 @@ class Channels:
     user_distance_m: Real  # (..., n_users); breaks ties in the decoding order
     demand_mbps: Real | None = None  # (..., n_users), the most that each queue can send
     budget_w: Real | None = None  # (...), where an energy store holds less than `bs_power_dbm`
-    _memo: list[tuple[Scenario, Receiver]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def from_arrays(
@@ -71,9 +73,13 @@ class Channels:
     @classmethod
     def draw(cls, scenario: Scenario, n_slots: int | None = None, *, seed: int = 0) -> "Channels":
         """One random slot, or a batch of independent ones, each with its own random geometry."""
-        from jcsmc_gym.dynamics.fading import draw_slots
-
-        return draw_slots(Scenario.load(scenario), n_slots, seed)
+        scenario = Scenario.load(scenario)
+        n_drawn = 1 if n_slots is None else limits.check_count("n_slots", n_slots, limits.SLOTS)
+        check_batch(scenario, n_drawn, "n_slots")
+        fading = Fading(scenario, n_drawn, np.random.default_rng(limits.check_seed(seed)))
+        links = _frozen(fading.take(1).links)
+        drawn = cls(links[:, :-1], links[:, -1], **fading.placement.fields)
+        return drawn[0] if n_slots is None else drawn
 
     @classmethod
     def load(
@@ -125,44 +131,61 @@ class Channels:
     def __getitem__(self, index: Any) -> "Channels":
         if self.cloud.ndim == 1:
             raise TypeError("a single slot cannot be indexed")
-        picked = object.__new__(Channels)  # a frozen __init__ would be a tenth of an env step
-        values = vars(picked)
-        values.update(vars(self), uplink=self.uplink[index], cloud=self.cloud[index])
-        for name in self._varying:
-            values[name] = values[name][index]
-        values["_memo"] = [(scenario, receiver.take(index)) for scenario, receiver in self._memo]
-        values.pop("_varying", None)
-        return picked
-
-    @cached_property
-    def _varying(self) -> list[str]:
-        """The optional fields that have batch axes; the others are shared by the whole batch."""
-        return [name for name, rank in _RANKS.items() if np.ndim(getattr(self, name)) > rank]
-
-
-def receiver_of(scenario: Scenario, channels: Channels) -> Receiver:
-    """The slots' receiver. It is kept, so that work done for a block of slots serves each one."""
-    for owner, receiver in channels._memo:
-        if owner is scenario:
-            return receiver
-    check_fit(scenario, channels)
-    receiver = build_receiver(scenario, channels)
-    channels._memo[:] = [(scenario, receiver)]
-    return receiver
-
-
-def limited(channels: Channels, demand_mbps: Real | None, budget_w: Real | None) -> Channels:
-    """The same slots under the limits of queues and an energy store, with their receiver kept."""
-    result = object.__new__(Channels)
-    vars(result).update(vars(channels), demand_mbps=demand_mbps, budget_w=budget_w)
-    vars(result).pop("_varying", None)
-    return result
+        own = {name: getattr(self, name) for name, rank in _RANKS.items() if np.ndim(getattr(self, name)) > rank}
+        return replace(self, **{name: values[index] for name, values in own.items()})
 
 
 def stack(slots: Sequence[Channels]) -> Channels:
     """Single slots as a batch."""
-    names = [name for name in ("uplink", "cloud", *_RANKS) if getattr(slots[0], name) is not None]
+    names = [name for name in _RANKS if getattr(slots[0], name) is not None]
     return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
+
+
+def slots_of(scenario: Scenario, channels: Channels) -> Slots:
+    """Copies of the arrays, with all leading axes as one."""
+    check_fit(scenario, channels)
+    shape, n_users, n_antennas = channels.batch_shape, scenario.n_users, scenario.n_antennas
+    links = np.empty((*shape, n_users + 1, n_antennas), complex)
+    links[..., :-1, :], links[..., -1, :] = channels.uplink, channels.cloud
+
+    def rows(name: str, *size: int, kind: type = float) -> Any:
+        values = getattr(channels, name)
+        if values is None:
+            return None
+        own = shape if np.ndim(values) > len(size) else ()
+        copied: Any = np.empty((*own, *size), kind)
+        copied[...] = values
+        return copied.reshape(math.prod(own), *size)
+
+    echoes = scenario.n_clutter + 1
+    angles_deg, echo_gain = rows("angles_deg", echoes), rows("echo_gain", echoes, kind=complex)
+    geometry = lay_out(scenario, angles_deg, echo_gain, rows("weights", n_users), rows("user_distance_m", n_users))
+    return Slots(links.reshape(-1, n_users + 1, n_antennas), geometry, rows("demand_mbps", n_users), rows("budget_w"))
+
+
+def view_of(scenario: Scenario, channels: Channels) -> View:
+    """The slots with their receivers worked out, ready for any kernel."""
+    slots = slots_of(scenario, channels)
+    return views_of(scenario, slots, [np.arange(len(slots.links))], channels.batch_shape)[0]
+
+
+def channels_of(view: View) -> Channels:
+    """Copies of a view's slots."""
+    batch, place, shape = view.batch, view.batch.block.geometry, view.shape
+
+    def picked(values: Any, index: Any = batch.slots) -> Any:
+        return values[index % len(values)].reshape((*shape, *values.shape[1:]))
+
+    links, in_order = picked(batch.block.links), np.arange(len(batch.slots))
+    fields = {name: picked(getattr(place, name)) for name in GEOMETRY[1:]}
+    fields["angles_deg"] = np.concatenate([picked(place.target_deg)[..., None], picked(place.clutter_deg)], -1)
+    if shape:  # what the scenario fixes is given once for the batch
+        fields |= {
+            name: fixed for name, fixed in fixed_geometry(view.scenario).items() if (fields[name] == fixed).all()
+        }
+    fields["demand_mbps"] = picked(batch.demand_mbps, in_order) if view.has_demand else None
+    fields["budget_w"] = picked(batch.budget_w, in_order)[()] if view.has_budget else None
+    return Channels(links[..., :-1, :], links[..., -1, :], **fields)
 
 
 def check_fit(scenario: Scenario, channels: Channels) -> None:
@@ -172,17 +195,6 @@ def check_fit(scenario: Scenario, channels: Channels) -> None:
     expected = (scenario.n_users, scenario.n_antennas, scenario.n_clutter)
     if found != expected:
         raise InputError(f"channels: (users, antennas, clutter) is {found}, but the scenario has {expected}")
-
-
-def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
-    """The geometry fields of `Channels` as the scenario fixes them."""
-    distances_m = [scenario.target_distance_m, *np.broadcast_to(scenario.clutter_distance_m, scenario.n_clutter)]
-    return {
-        "angles_deg": np.array([scenario.target_angle_deg, *scenario.clutter_angles_deg]),
-        "echo_gain": echo_amplitude(distances_m).astype(complex),
-        "weights": np.full(scenario.n_users, scenario.weights),
-        "user_distance_m": np.full(scenario.n_users, scenario.user_distance_m),
-    }
 
 
 def _checked(
@@ -198,5 +210,9 @@ def _checked(
         raise InputError(f"{name}: expected shape {expected}, got {array.shape}")
     if not (np.abs(array) <= 1e9).all():
         raise InputError(f"{name}: expected finite values of at most 1e9, got NaN, infinity or more")
+    return _frozen(array)
+
+
+def _frozen(array: Any) -> Any:
     array.flags.writeable = False
     return array

@@ -1,0 +1,182 @@
+"""The best of a fixed list of closed-form beams and, for binary offloading, of assignments."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.solvers.candidates import ENOUGH, Goal, Rates, try_beam, worth_mbps
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.system.algebra import (
+    TINY,
+    Complex,
+    Indices,
+    Real,
+    abs2,
+    add_scaled,
+    copy,
+    fill,
+    inner,
+    norm2,
+    normalise,
+    orthonormalise,
+    phase,
+    scale,
+    set_scaled,
+    times,
+)
+from jcsmc_gym.system.links import sense, sensing_sinr
+from jcsmc_gym.system.sensing import first_beam, loud_direction, sinr_of
+from jcsmc_gym.system.slot import Choices
+from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at
+from jcsmc_gym.system.subspace import aimed_beam
+
+_N_POWERS = 16
+_DEPTHS = (0.0, 0.5, 1.0)
+N_BEAMS = _N_POWERS * (1 + len(_DEPTHS))
+
+
+@kernel
+def likely_beams(system: System, slot: Slot, floor: float, start: Complex, work: Work, out: Complex) -> None:
+    """At 16 powers, the beams nearest to the cloud that just meet the floor. The first is the weakest that does."""
+    least = min(floor / max(sinr_of(system, slot, start, work), TINY), 1.0)
+    for step in range(_N_POWERS):  # these meet the floor wherever the clutter is
+        set_scaled(out[step], math.sqrt(_power(least, step)), start)
+    plane = work.basis[:2]
+    for family, depth in enumerate(_DEPTHS):
+        _quieter_plane(system, slot, depth, work, plane)
+        least = min(floor / max(sinr_of(system, slot, plane[0], work), TINY), 1.0)
+        gains = abs2(inner(slot.cloud, plane[0])) / system.noise_w, abs2(inner(slot.cloud, plane[1])) / system.noise_w
+        for step in range(_N_POWERS):
+            beam, power, on_target = out[(1 + family) * _N_POWERS + step], _power(least, step), least
+            for attempt in range(3):  # each makes up for what the clutter took in the one before
+                on_target = share_on_target(power, on_target, gains[0], gains[1])
+                first, second = math.sqrt(on_target), math.sqrt(power - on_target)
+                for n in range(len(beam)):
+                    beam[n] = times(plane[0, n], first) + times(plane[1, n], second)
+                if attempt < 2:
+                    on_target *= 1.0005 * floor / max(sinr_of(system, slot, beam, work), TINY)
+    for beam in out:
+        _top_up(system, slot, floor, beam, work)
+
+
+@kernel
+def share_on_target(power: float, on_target: float, target_gain: float, cloud_gain: float) -> float:
+    """How much of `power` the first of two directions gets: what suits the cloud link, but `on_target` at least."""
+    return min(max(on_target, power * (target_gain + TINY) / (target_gain + cloud_gain + TINY)), power)
+
+
+@kernel
+def _power(least: float, step: int) -> float:
+    """As a share of the budget. Steps are finer where the beam is weak."""
+    return least + (1 - least) * (step / (_N_POWERS - 1)) ** 2
+
+
+@kernel
+def _quieter_plane(system: System, slot: Slot, depth: float, work: Work, plane: Complex) -> None:
+    """Target and cloud directions at full power, less `depth` of the part whose clutter echo resembles the target's."""
+    loud = work.beam
+    loud_direction(system, slot, loud)
+    normalise(loud)
+    aimed_beam(slot, plane[0])
+    copy(plane[1], slot.cloud)
+    normalise(plane[1])
+    for direction in plane:
+        add_scaled(direction, -depth * inner(loud, direction), loud)
+    orthonormalise(plane)
+    for direction in plane:  # so that the cloud hears both in phase
+        set_scaled(direction, phase(inner(direction, slot.cloud)) * math.sqrt(slot.budget_w), direction)
+
+
+@kernel
+def _top_up(system: System, slot: Slot, floor: float, beam: Complex, work: Work) -> None:
+    """Close clutter leaves some beams short of the floor: give those the power that they lack."""
+    signal, cross, loudness = sense(system, slot, beam, work)
+    gain, most = 1.0, slot.budget_w / (norm2(beam) + TINY)
+    for _ in range(2):
+        lack = floor / max(sensing_sinr(gain * signal, gain * cross, gain * loudness), TINY)
+        gain = min(gain * 1.005 * lack if lack > 1 + 1e-9 else gain, most)
+    scale(beam, math.sqrt(gain))
+
+
+@kernel
+def _rank_users(system: System, slot: Slot, worth: Real, out: Indices) -> None:
+    """From the lowest weighted rate with no echo to the highest."""
+    for k in range(len(out)):
+        worth[k] = slot.weights[k] * min(system.bandwidth_mhz * np.log2(slot.clear_gain[k]), slot.demand_mbps[k])
+    for k in range(len(out)):
+        out[k] = 0
+        for j in range(len(out)):
+            out[k] += worth[j] < worth[k] or (worth[j] == worth[k] and j < k)
+
+
+def _likely_runs(n_users: int) -> Indices:
+    """The ranks that go to the cloud, as (first, end): any run of neighbours that is short or at an end, or nobody."""
+    runs = [(first, end) for first in range(n_users) for end in range(first + 1, n_users + 1)]
+    return np.array(
+        [(first, end) for first, end in runs if end - first <= 3 or first == 0 or end == n_users] + [(0, 0)]
+    )
+
+
+def heuristic(view: View, goal: Goal, binary: bool) -> tuple[Choices, NDArray[np.bool_]]:
+    """A decision for every slot, and whether it reaches the goal's floor. If none can, it senses as well as any."""
+    scenario, choices = view.scenario, Choices.empty(view)
+    runs = _likely_runs(scenario.n_users) if binary else np.zeros((1, 2), np.intp)
+    beams, ranks = np.empty((1 + N_BEAMS, scenario.n_antennas), complex), np.empty(scenario.n_users, np.intp)
+    reached = np.empty(len(choices.beam), bool)
+    _decide_each.unchecked(
+        view.batch, goal, binary, runs, beams, ranks, Rates.empty(scenario.n_users), choices, reached
+    )
+    return choices, reached
+
+
+@entry
+def _decide_each(
+    batch: Batch,
+    goal: Goal,
+    binary: bool,
+    runs: Indices,
+    beams: Complex,
+    ranks: Indices,
+    rates: Rates,
+    out: Choices,
+    reached: NDArray[np.bool_],
+) -> None:
+    system, work = batch.block.system, batch.block.work
+    for i in range(len(reached)):
+        slot, start = slot_at(batch, i), beams[0]
+        sinr = first_beam(system, slot, goal.floor, work, start)
+        reached[i], servable = sinr >= goal.floor * ENOUGH, sinr >= goal.floor
+        if servable:
+            likely_beams(system, slot, goal.floor, start, work, beams[1:])
+        _rank_users(system, slot, rates.sent_mbps, ranks)
+        best_mbps = -math.inf
+        for beam in beams[1:] if servable else beams[:1]:
+            sinr, link_mbps, power_w = try_beam(system, slot, beam, work, rates)
+            if servable and sinr < goal.floor * ENOUGH:
+                continue
+            for run in range(len(runs) if servable else 1):
+                for k in range(len(ranks)):
+                    rates.bs_share[k] = servable and not runs[run, 0] <= ranks[k] < runs[run, 1]
+                value_mbps = worth_mbps(
+                    system, goal, slot.weights, link_mbps, power_w, slot.budget_w, not binary, rates
+                )
+                if value_mbps > best_mbps:
+                    best_mbps = value_mbps
+                    copy(out.beam[i], beam)
+                    copy(out.bs_share[i], rates.bs_share)
+        if best_mbps == -math.inf:  # only where rounding swamps the echoes
+            copy(out.beam[i], start)
+            fill(out.bs_share[i], 0)
+        out.cpu_limit_w[i] = math.inf
+
+
+def likely_beams_of(view: View, floor: float, start: Complex) -> Complex:
+    beams = np.empty((N_BEAMS, len(start)), complex)
+    _list_beams(view.batch, floor, start, beams)
+    return beams
+
+
+@entry
+def _list_beams(batch: Batch, floor: float, start: Complex, out: Complex) -> None:
+    likely_beams(batch.block.system, slot_at(batch, 0), floor, start, batch.block.work, out)

@@ -1,0 +1,121 @@
+"""The physics as users call it: checked decisions on `Channels`, with leading axes that broadcast."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jcsmc_gym.channels import Channels, view_of
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.system.algebra import Complex, Real
+from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.system.sensing import beampatterns
+from jcsmc_gym.system.slot import Choices, play_batch
+from jcsmc_gym.system.state import View
+
+_POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """What the base station chooses in one slot."""
+
+    beam: Complex  # (..., n_antennas), √W
+    bs_share: Real  # (..., n_users), the part of each uplink computed at the base station
+    cpu_limit_w: Real | None = None  # (...), to save energy; None spends all that the beam leaves
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a decision achieves."""
+
+    rate_mbps: Real  # (...), the weighted computation rate
+    bs_rate_mbps: Real  # (..., n_users)
+    cloud_rate_mbps: Real  # (..., n_users)
+    uplink_rate_mbps: Real  # (..., n_users)
+    cloud_link_mbps: Real  # (...)
+    sensing_sinr_db: Real  # (...), never below -100
+    sensing_ok: NDArray[np.bool_]  # (...), the floor is met to within 0.001 dB
+    beam_power_w: Real  # (...)
+    cpu_power_w: Real  # (...)
+
+
+def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outcome:
+    """Play a decision. Pure; leading axes of the channels and the decision broadcast.
+
+    User k sends at its uplink rate, the share m_k to the base station's CPU and the rest to the cloud.
+    Each tier serves what it can, so power and causality always hold and only sensing can be missed.
+    """
+    return Outcome(**play_batch(*checked(view_of(scenario, channels), decision)))
+
+
+def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
+    """The transmit-receive gain |w_sᴴ a(θ) a(θ)ᵀ p|² at each angle, with a peak of 1."""
+    beam = _vectors("beam", beam, complex, scenario.n_antennas)
+    view = _widened(view_of(scenario, channels), beam.shape[:-1])
+    gain = beampatterns(view, _rows(beam, view.shape, scenario.n_antennas), np.ravel(angles_deg))
+    return gain.reshape(*view.shape, gain.shape[-1])
+
+
+def checked(view: View, decision: Decision) -> tuple[View, Choices]:
+    """The slots and the decision as the kernels take them, broadcast against each other."""
+    n_antennas, n_users = view.scenario.n_antennas, view.scenario.n_users
+    beam = _vectors("beam", decision.beam, complex, n_antennas)
+    share = _vectors("bs_share", decision.bs_share, float, n_users)
+    limit_w = np.asarray(math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
+    view = _widened(view, beam.shape[:-1], share.shape[:-1], limit_w.shape)
+    choices = Choices(
+        _rows(beam, view.shape, n_antennas), _rows(share, view.shape, n_users), _rows(limit_w, view.shape)
+    )
+    if not (share * share <= share).all():
+        raise InputError("bs_share: expected values from 0 to 1")
+    if not (limit_w >= 0).all():
+        raise InputError("cpu_limit_w: expected 0 or more")
+    if not np.isfinite(beam).all():
+        raise InputError("beam: expected finite values, got NaN or infinity")
+    power_w, budget_w = np.vecdot(choices.beam, choices.beam).real, view.batch.budget_w
+    if not (power_w <= budget_w * _POWER_TOLERANCE).all():
+        raise InputError(f"beam: its power of {power_w.max():.6g} W is over the budget of {budget_w.min():.6g} W")
+    return view, choices
+
+
+def decision_of(choices: Choices, shape: tuple[int, ...]) -> Decision:
+    limit_w = choices.cpu_limit_w
+    return Decision(
+        choices.beam.reshape(*shape, -1),
+        choices.bs_share.reshape(*shape, -1),
+        None if limit_w[0] == math.inf else limit_w.reshape(shape)[()],
+    )
+
+
+def _vectors(name: str, values: ArrayLike, kind: type, size: int) -> NDArray[Any]:
+    array: NDArray[Any] = np.asarray(values, kind)
+    if array.shape[-1:] != (size,):
+        raise InputError(f"{name}: expected shape (..., {size}), got {array.shape}")
+    return array
+
+
+def _rows(values: NDArray[Any], shape: tuple[int, ...], *size: int) -> NDArray[Any]:
+    rows = np.empty((math.prod(shape), *size), values.dtype)
+    rows.reshape((*shape, *size))[...] = values
+    return rows
+
+
+def _widened(view: View, *shapes: tuple[int, ...]) -> View:
+    """The view with each slot repeated for every decision that is played on it."""
+    if all(shape in (view.shape, ()) for shape in shapes):
+        return view
+    try:
+        shape = np.broadcast_shapes(view.shape, *shapes)
+    except ValueError:
+        raise InputError(
+            f"the batch shapes of the channels and the decision do not match: {view.shape, *shapes}"
+        ) from None
+    batch = view.batch
+    own = _rows(np.arange(len(batch.slots)).reshape(view.shape), shape)
+    demand_mbps, budget_w = (each if len(each) == 1 else each[own] for each in (batch.demand_mbps, batch.budget_w))
+    return view._replace(
+        batch=batch._replace(slots=batch.slots[own], demand_mbps=demand_mbps, budget_w=budget_w), shape=shape
+    )
