@@ -18,7 +18,7 @@ from jcsmc_gym.files.arrays import open_variables
 from jcsmc_gym.files.channel_files import ReadOptions, read_channels
 from jcsmc_gym.system.algebra import Complex, Real
 from jcsmc_gym.system.geometry import GEOMETRY, fixed_geometry, lay_out
-from jcsmc_gym.system.receiver import views_of
+from jcsmc_gym.system.receiver import Receivers
 from jcsmc_gym.system.scenario import Scenario, check_batch
 from jcsmc_gym.system.state import Slots, View
 
@@ -148,25 +148,29 @@ def slots_of(scenario: Scenario, channels: Channels) -> Slots:
     links = np.empty((*shape, n_users + 1, n_antennas), complex)
     links[..., :-1, :], links[..., -1, :] = channels.uplink, channels.cloud
 
-    def rows(name: str, *size: int, kind: type = float) -> Any:
+    def rows(name: str, one: tuple[int, ...], kind: type = float) -> Any:
         values = getattr(channels, name)
         if values is None:
             return None
-        own = shape if np.ndim(values) > len(size) else ()
-        copied: Any = np.empty((*own, *size), kind)
-        copied[...] = values
-        return copied.reshape(math.prod(own), *size)
+        values = np.array(values, kind, order="C")
+        if values.shape == one:
+            return values[None]
+        return np.broadcast_to(values, shape + one).reshape(math.prod(shape), *one).copy()
 
     echoes = scenario.n_clutter + 1
-    angles_deg, echo_gain = rows("angles_deg", echoes), rows("echo_gain", echoes, kind=complex)
-    geometry = lay_out(scenario, angles_deg, echo_gain, rows("weights", n_users), rows("user_distance_m", n_users))
-    return Slots(links.reshape(-1, n_users + 1, n_antennas), geometry, rows("demand_mbps", n_users), rows("budget_w"))
+    angles_deg, echo_gain = rows("angles_deg", (echoes,)), rows("echo_gain", (echoes,), complex)
+    geometry = lay_out(
+        scenario, angles_deg, echo_gain, rows("weights", (n_users,)), rows("user_distance_m", (n_users,))
+    )
+    return Slots(
+        links.reshape(-1, n_users + 1, n_antennas), geometry, rows("demand_mbps", (n_users,)), rows("budget_w", ())
+    )
 
 
 def view_of(scenario: Scenario, channels: Channels) -> View:
     """The slots with their receivers worked out, ready for any kernel."""
     slots = slots_of(scenario, channels)
-    return views_of(scenario, slots, [np.arange(len(slots.links))], channels.batch_shape)[0]
+    return Receivers(scenario).views(slots, [np.arange(len(slots.links))], channels.batch_shape)[0]
 
 
 def channels_of(view: View) -> Channels:

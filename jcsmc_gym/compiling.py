@@ -4,6 +4,7 @@ A `kernel` works on one slot and is called by other kernels. An `entry` is calle
 slots, and is compiled together with every kernel that it reaches. `NUMBA_DISABLE_JIT=1` leaves both as Python.
 """
 
+import gc
 import hashlib
 import os
 import shutil
@@ -101,10 +102,14 @@ def _setting(config: Any, **values: Any) -> Iterator[None]:
     config.reload_config()  # or the compiler's first start would undo them
     before = {name: getattr(config, name) for name in values}
     vars(config).update(values)
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and searching them for garbage is a tenth of its time
     try:
         yield
     finally:
         vars(config).update(before)
+        if collecting:
+            gc.enable()
 
 
 def _describe(value: Any, seen: set[Any]) -> Iterator[Any]:

@@ -19,10 +19,9 @@ import agents
 import baselines
 from baselines.evaluation.trial import Trial
 from jcsmc_gym import Decision, InputError, JCSMCEnv, Scenario, simulate
-from jcsmc_gym.channels import channels_of
+from jcsmc_gym.channels import channels_of, view_of
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
-from jcsmc_gym.system.receiver import views_of
 from jcsmc_gym.system.slot import play_batch
 
 SMALL = {"beam": "subspace", "observation": "summary"}
@@ -256,7 +255,8 @@ def test_the_time_runs_from_channels_to_decision(monkeypatch, wrap):
     monkeypatch.setattr(model, "predict", slowed(model.predict, 0.01))
     monkeypatch.setattr(Actions, "decode", slowed(Actions.decode, 0.1))
     monkeypatch.setattr("jcsmc_gym.envs.world.play_batch", slowed(play_batch, 1))
-    monkeypatch.setattr("jcsmc_gym.channels.views_of", slowed(views_of, 0.0001))  # the receive filters
+    monkeypatch.setattr("baselines.evaluation.players.view_of", slowed(view_of, 0.0001))
+    monkeypatch.setattr("baselines.evaluation.wrapped.view_of", slowed(view_of, 0.0001))  # the receive filters
     np.testing.assert_allclose(agents.evaluate([model], n_slots=N_SLOTS, workers=1).slots()["decision_ms"], 111.1)
 
 

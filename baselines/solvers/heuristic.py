@@ -1,6 +1,7 @@
 """The best of a fixed list of closed-form beams and, for binary offloading, of assignments."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,6 +111,7 @@ def _rank_users(system: System, slot: Slot, worth: Real, out: Indices) -> None:
             out[k] += worth[j] < worth[k] or (worth[j] == worth[k] and j < k)
 
 
+@cache
 def _likely_runs(n_users: int) -> Indices:
     """The ranks that go to the cloud, as (first, end): any run of neighbours that is short or at an end, or nobody."""
     runs = [(first, end) for first in range(n_users) for end in range(first + 1, n_users + 1)]

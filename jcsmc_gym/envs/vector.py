@@ -85,7 +85,8 @@ class JCSMCVectorEnv(BatchView, VectorEnv):
             return self.reset()[0], np.zeros(self.num_envs), terminated, terminated.copy(), {}
         observation, reward, info = self._engine.step(actions)
         self._elapsed += 1
-        info |= {f"_{key}": ~terminated for key in info}  # Gymnasium's masks: every env has every key
+        # Gymnasium's masks: every env has every key.
+        info.update(zip([f"_{key}" for key in info], np.ones((len(info), self.num_envs), bool), strict=True))
         return (observation, reward, terminated, np.full(self.num_envs, self._elapsed == self._episode_slots), info)
 
     def render(self) -> Any:

@@ -14,7 +14,7 @@ from jcsmc_gym.dynamics.queues import Queues, QueueState
 from jcsmc_gym.dynamics.replay import Replay
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, unknown
-from jcsmc_gym.system.receiver import views_of
+from jcsmc_gym.system.receiver import Receivers
 from jcsmc_gym.system.scenario import Queue, Scenario, slot_values
 from jcsmc_gym.system.slot import Choices, Info, play_batch
 from jcsmc_gym.system.state import Batch, Slots, View
@@ -53,6 +53,7 @@ class World:
         # A draw costs far more calls than arithmetic for a few envs, so those take many slots at a time.
         n_slots = min(max(_BLOCK_VALUES // (self._n_envs * slot_values(scenario)), 1), EPISODE_SLOTS + 1)
         self._places = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
+        self._receivers = Receivers(scenario)
         self._queues: Queues | None = None
 
     def reset(self, rng: np.random.Generator, given: Given = None, rewind: bool = False) -> None:
@@ -104,10 +105,8 @@ class World:
     def _draw_block(self) -> list[Now]:
         """The next slots, last first."""
         truths, estimates = self._estimator.take(len(self._places))
-        true_views = views_of(self._scenario, truths, self._places, self._shape)
-        known_views = (
-            true_views if estimates is truths else views_of(self._scenario, estimates, self._places, self._shape)
-        )
+        true_views = self._receivers.views(truths, self._places, self._shape)
+        known_views = true_views if estimates is truths else self._receivers.views(estimates, self._places, self._shape)
         return list(map(Now, true_views, known_views))[::-1]
 
     def _show(self, truth: View, estimate: View) -> None:

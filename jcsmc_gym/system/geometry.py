@@ -6,7 +6,7 @@ import numpy as np
 
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import Complex, Indices, Real
-from jcsmc_gym.system.propagation import echo_amplitude, steering_vectors
+from jcsmc_gym.system.propagation import echo_amplitude, steering, steering_vectors
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.state import Geometry, row
 
@@ -41,27 +41,31 @@ def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
 
 
 def lay_out(scenario: Scenario, angles_deg: Real, echo_gain: Complex, weights: Real, user_distance_m: Real) -> Geometry:
-    """From the fields of `Channels`, each for one slot or with slots on one axis."""
-    angles_deg, weights, distance_m = _rows(angles_deg, float), _rows(weights, float), _rows(user_distance_m, float)
-    if scenario.decoding_order is None:
-        order = np.empty((max(len(weights), len(distance_m)), scenario.n_users), np.intp)
-        _order_each.unchecked(weights, distance_m, order)
-    else:
-        order = np.array([scenario.decoding_order], np.intp)
-    target_deg, clutter_deg = angles_deg[:, 0].copy(), angles_deg[:, 1:].copy()
-    target, clutter = (steering_vectors(each, scenario.n_antennas) for each in (target_deg, clutter_deg))
-    return Geometry(target_deg, clutter_deg, distance_m, target, clutter, _rows(echo_gain, complex), weights, order)
+    """From contiguous copies of the fields of `Channels`, each with one row for all slots or one for each."""
+    n_rows, n_antennas = len(angles_deg), scenario.n_antennas
+    target, clutter = (
+        np.empty((n_rows, n_antennas), complex),
+        np.empty((n_rows, scenario.n_clutter, n_antennas), complex),
+    )
+    order = np.empty((max(len(weights), len(user_distance_m)), scenario.n_users), np.intp)
+    angles = angles_deg[:, 0].copy(), angles_deg[:, 1:].copy()
+    geometry = Geometry(*angles, user_distance_m, target, clutter, echo_gain, weights, order)
+    _fill_in.unchecked(geometry)
+    if scenario.decoding_order is not None:
+        order[:] = scenario.decoding_order
+    return geometry
 
 
 def with_target_at(geometry: Geometry, target_deg: Real) -> Geometry:
     return geometry._replace(target_deg=target_deg, target=steering_vectors(target_deg, geometry.target.shape[1]))
 
 
-def _rows(values: Any, kind: type) -> Any:
-    return np.array(values, kind, order="C", ndmin=2, copy=None)
-
-
 @entry
-def _order_each(weights: Real, distance_m: Real, out: Indices) -> None:
-    for i in range(len(out)):
-        decoding_order(weights[row(len(weights), i)], distance_m[row(len(distance_m), i)], out[i])
+def _fill_in(place: Geometry) -> None:
+    for i in range(len(place.target)):
+        steering(place.target_deg[i], place.target[i])
+        for m in range(place.clutter.shape[1]):
+            steering(place.clutter_deg[i, m], place.clutter[i, m])
+    weights, distance_m = place.weights, place.user_distance_m
+    for i in range(len(place.order)):
+        decoding_order(weights[row(len(weights), i)], distance_m[row(len(distance_m), i)], place.order[i])

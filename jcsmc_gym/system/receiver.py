@@ -64,26 +64,27 @@ def sdma_filters(order: Indices, whitener: Complex, tails: Complex, filters: Com
         scale(filters[k], math.sqrt(gain[k]))
 
 
-def views_of(scenario: Scenario, slots: Slots, places: list[Indices], shape: tuple[int, ...]) -> list[View]:
-    """Work out every slot's receiver, and give a view of the slots at each of `places`."""
-    system, sizes = System.of(scenario), (len(slots.links), scenario.n_users, scenario.n_antennas)
-    whitener = np.empty(sizes, complex)
-    filters = whitener if system.noma else np.empty(sizes, complex)
-    block = Block(system, slots.links, slots.geometry, np.empty(sizes[:2]), filters, whitener, Work.of(scenario))
-    _build_each.unchecked(block)
-    has_demand, has_budget = slots.demand_mbps is not None, slots.budget_w is not None
-    demand_mbps = np.array([[math.inf] * scenario.n_users]) if slots.demand_mbps is None else slots.demand_mbps
-    budget_w = np.array([system.bs_power_w]) if slots.budget_w is None else slots.budget_w
-    batches = [
-        Batch(
-            block,
-            at,
-            demand_mbps[at] if len(demand_mbps) > 1 else demand_mbps,
-            budget_w[at] if len(budget_w) > 1 else budget_w,
-        )
-        for at in places
-    ]
-    return [View(scenario, batch, shape, has_demand, has_budget) for batch in batches]
+class Receivers:
+    """Works out the receivers of a scenario's slots."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._system, self._work = scenario, System.of(scenario), Work.of(scenario)
+        self._unlimited = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
+
+    def views(self, slots: Slots, places: list[Indices], shape: tuple[int, ...]) -> list[View]:
+        """A view of the slots at each of `places`."""
+        scenario, (links, geometry, demand_mbps, budget_w) = self.scenario, slots
+        whitener = np.empty((len(links), scenario.n_users, scenario.n_antennas), complex)
+        filters = whitener if self._system.noma else np.empty_like(whitener)
+        block = Block(self._system, links, geometry, np.empty(whitener.shape[:2]), filters, whitener, self._work)
+        _build_each.unchecked(block)
+        if demand_mbps is None and budget_w is None:
+            return [View(scenario, Batch(block, at, *self._unlimited), shape) for at in places]
+        has = demand_mbps is not None, budget_w is not None
+        limits = [usual if own is None else own for own, usual in zip(slots[2:], self._unlimited, strict=True)]
+        return [
+            View(scenario, Batch(block, at, *(each[at % len(each)] for each in limits)), shape, *has) for at in places
+        ]
 
 
 @entry
