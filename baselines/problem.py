@@ -117,6 +117,16 @@ class Problem:
     def aimed(self) -> Complex:
         return np.eye(self.size, dtype=complex)[0]
 
+    @cached_property
+    def real_forms(self) -> Real:
+        """The forms and then the beam's power, for the variables [Re z, Im z] of a beam whose z₀ is real."""
+        size, real, imaginary = self.size, self.forms.real, self.forms.imag
+        forms = np.empty((len(real) + 1, 2 * size - 1, 2 * size - 1))
+        forms[:-1, :size, :size], forms[:-1, :size, size:] = real, -imaginary[:, :, 1:]
+        forms[:-1, size:, :size], forms[:-1, size:, size:] = imaginary[:, 1:], real[:, 1:, 1:]
+        forms[-1] = np.eye(2 * size - 1)
+        return forms
+
     def coordinates(self, beams: Complex) -> Complex:
         """The z of (..., N) beams."""
         return beams @ self._basis.conj().T / math.sqrt(self.budget_w + TINY)
@@ -127,13 +137,17 @@ class Problem:
         link_bits, sinr = _links.unchecked(self.view.batch, z @ self.to_beam, uplink_bits)
         return uplink_bits, link_bits, sinr
 
-    def settle(self, z: Complex, bs_share: Real | Assignment | None = None) -> Point:
-        """The best of (..., size) beams, with these shares. By default the CPU takes what it can."""
+    def settle(self, z: Complex, bs_share: Real | Assignment | None = None, exact: bool = False) -> Point:
+        """The best of (..., size) beams, with these shares. By default the CPU takes what it can.
+
+        If `exact`, the floor must be met without its tolerance.
+        """
+        goal = self.goal._replace(floor=self.floor / ENOUGH) if exact else self.goal
         zs, users, free = np.array(z, complex, order="C", ndmin=2), np.empty((3, self.n_users)), bs_share is None
         if not free:
             self._rates.bs_share[:] = np.minimum(np.maximum(bs_share, 0), 1)  # type: ignore[arg-type]
         best, value_mbps = _settle.unchecked(
-            self.view.batch, self.goal, self.goal_weights, self.to_beam, zs, free, self._rates, users
+            self.view.batch, goal, self.goal_weights, self.to_beam, zs, free, self._rates, users
         )
         return Point(zs[best], users[0], users[1], users[2], value_mbps / self.unit_mbps)
 

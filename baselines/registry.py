@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import Field
 
 from baselines.problem import Assignment, Found, Problem, Result, unreached
+from baselines.solvers import structured_search
 from baselines.solvers.candidates import Goal
 from baselines.solvers.heuristic import heuristic
 from baselines.solvers.optimum import STARTS, optimum
 from jcsmc_gym import InputError, Scenario, limits
-from jcsmc_gym.config.fields import ANY_CASE, Count, Number
+from jcsmc_gym.config.fields import ANY_CASE, Count, Flag, Number
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
@@ -35,9 +36,18 @@ class _Optimum(_Ordered):
     starts: Annotated[Count, Field(ge=1, le=10_000)] = STARTS
 
 
+class _Search(Margin):
+    tries: Annotated[Count, Field(ge=1, le=1_000_000)] | None = None
+
+
 class _Iterative(_Ordered):
-    tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-7
+    tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    accelerate: Flag | None = None
     max_iterations: Annotated[Count, Field(ge=1, le=1_000_000)] = 20_000
+
+
+class _Admm(_Iterative):
+    polish: Flag | None = None
 
 
 Run = Callable[[Problem, Complex, bool, Any], Result]  # (problem, feasible beam, binary, options)
@@ -69,6 +79,13 @@ def _heuristic(view: View, binary: bool, options: Any) -> Found:
     return Found(choices, message="" if reached[0] else unreached(options.margin_db))
 
 
+def _structured_search(view: View, binary: bool, options: Any) -> Found:
+    found, shares = _heuristic(view, binary, options), structured_search.BINARY if binary else structured_search.FREE
+    tries = options.tries or structured_search.TRIES[binary]
+    structured_search.improve(view, Goal.of(view.scenario, options.margin_db), shares, tries, found.choices)
+    return found
+
+
 def _random(view: View, binary: bool, options: Any) -> Found:
     """A beam of uniform power in a random direction of the subspace, and random shares."""
     problem, rng = Problem(view), np.random.default_rng(options.seed)
@@ -77,23 +94,22 @@ def _random(view: View, binary: bool, options: Any) -> Found:
     return problem.found(Result(problem.settle(z, shares > 0.5 if binary else shares)))
 
 
-# CVXPY takes a second to import, so these import it when they run.
-def _wmmse(problem: Problem, start: Complex, _: bool, options: Any, assignment: Assignment | None = None) -> Result:
-    from baselines.solvers.wmmse import wmmse
+def _paper() -> Any:
+    from baselines.solvers import algorithms  # CVXPY takes a second to import
 
-    return wmmse(problem, start, assignment, options.tolerance, options.max_iterations)
+    return algorithms
 
 
-def _exhaustive(problem: Problem, start: Complex, _: bool, options: Any) -> Result:
-    from baselines.solvers.wmmse import exhaustive
-
-    return exhaustive(problem, start, options.tolerance, options.max_iterations)
+def _wmmse(problem: Problem, start: Complex, _: bool, options: Any) -> Result:
+    return _paper().algorithm_1(problem, options, start)
 
 
 def _admm(problem: Problem, start: Complex, _: bool, options: Any) -> Result:
-    from baselines.solvers.admm import admm
+    return _paper().algorithm_2(problem, options, start)
 
-    return admm(problem, start, options.tolerance, options.max_iterations)
+
+def _exhaustive(problem: Problem, start: Complex, _: bool, options: Any) -> Result:
+    return _paper().exhaustive(problem, options, start)
 
 
 def _optimum(problem: Problem, start: Complex, binary: bool, options: Any) -> Result:
@@ -105,14 +121,14 @@ def _tied(assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Sol
 
     def decide(view: View, binary: bool, options: Any) -> Found:
         problem, tiers = Problem(view, options.margin_db), assign(view.scenario.n_users, options)
-        return problem.solve(lambda start: _wmmse(problem, start, binary, options, tiers), tiers)
+        return problem.solve(lambda start: _paper().algorithm_1(problem, options, start, tiers), tiers)
 
     return _Solver(_Iterative, decide, draws=draws)
 
 
 BY_NAME = {
     "wmmse": _Solver(_Iterative, _iterating(_wmmse), ("partial",)),
-    "admm": _Solver(_Iterative, _iterating(_admm, always_binary=True), ("binary", "partial")),
+    "admm": _Solver(_Admm, _iterating(_admm, always_binary=True), ("binary", "partial")),
     "optimum": _Solver(_Optimum, _iterating(_optimum, thrifty=True)),
     "exhaustive": _Solver(_Iterative, _iterating(_exhaustive, always_binary=True), ("binary", "partial")),
     "bs-only": _tied(lambda n_users, _: np.ones(n_users, bool)),
@@ -120,6 +136,7 @@ BY_NAME = {
     "random-offloading": _tied(lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5, draws=True),
     "heuristic": _Solver(Margin, _heuristic, batched=True),
     "random": _Solver(_Seeded, _random, draws=True),
+    "structured-search": _Solver(_Search, _structured_search, batched=True),
 }
 SOLVERS = tuple(BY_NAME)
 

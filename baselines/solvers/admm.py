@@ -3,15 +3,14 @@
 import cvxpy as cp
 import numpy as np
 
-from baselines.problem import Problem, Result
-from baselines.solvers.convex import compiled, run
+from baselines.problem import Point, Problem, Result
+from baselines.solvers.convex import Repeated, compiled
 from baselines.solvers.surrogate import Surrogate
-from baselines.solvers.wmmse import wmmse
-from jcsmc_gym.system.algebra import TINY, Complex, Real
+from jcsmc_gym.system.algebra import TINY, Real
 
 _RHO = np.array([1.0, 1.0, 0.01, 0.01])[:, None]
 _RATE_PER_USER = 170.0  # these penalties suit Mbit/s on the paper's set-up; every slot is scaled to match
-_SETTLED = 3e-4  # the authors' stopping rule; a starting point needs no more
+_SETTLED = 3e-4  # of the effective rate, as in the authors' code
 _VIOLATION = 1e-3
 _MAX_ITERATIONS = 500
 
@@ -21,31 +20,26 @@ class AdmmStep(Surrogate):
 
     def __init__(self, size: int, n_users: int) -> None:
         super().__init__(size, n_users)
-        self.m = cp.Variable(n_users, bounds=[0, 1])
+        self.m = cp.Variable(n_users)
         self.terms, self.tops = cp.Parameter((3, 4 * n_users)), cp.Parameter((2, n_users))
         rates = cp.hstack([self.bs, self.cloud, np.zeros(2 * n_users)])
         residuals = cp.multiply(self.terms[0], rates) + cp.multiply(self.terms[1], cp.hstack([self.m] * 4))
         # Without these, r = z/m absorbs any z as m nears 0, and a user keeps both tiers.
         ties = [self.bs <= cp.multiply(self.tops[0], self.m), self.cloud <= cp.multiply(self.tops[1], 1 - self.m)]
         cost = cp.sum_squares(residuals + self.terms[2]) - self.gain
-        self.program = cp.Problem(cp.Minimize(cost), self.constraints + ties)
+        self.program = Repeated(cp.Problem(cp.Minimize(cost), [*self.constraints, *ties, self.m >= 0, self.m <= 1]))
 
 
-def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int) -> Result:
-    """From Algorithm 1's result, run ADMM, round m, and run Algorithm 1 once more for that assignment.
-
-    `tolerance` and `max_iterations` are Algorithm 1's. The history is the paper's effective rate.
-    """
-    relaxed = wmmse(problem, start, None, max(tolerance, _SETTLED), max_iterations)
-    z = relaxed.point.z
-    rates_bits = np.array([relaxed.point.bs_bits, relaxed.point.cloud_bits])
+def admm(problem: Problem, relaxed: Point) -> Result:
+    """From a solution with partial offloading to a point with m rounded. The history is the paper's effective rate."""
+    z, rates_bits = relaxed.z, np.array([relaxed.bs_bits, relaxed.cloud_bits])
     m = rates_bits[0] / (rates_bits.sum(0) + TINY)
     unit_bits = max(rates_bits.sum(), 1e-12) / (_RATE_PER_USER * problem.n_users)
     scales = np.array([[problem.bs_scale], [problem.cloud_scale]])
 
     step = compiled(AdmmStep, problem.size, problem.n_users)
     step.set_slot(problem, None, unit_bits * (problem.weights.mean() or 1.0))
-    step.tops.value = np.broadcast_to(problem.cap_bits.max() / scales, (2, problem.n_users))
+    step.program[step.tops][:] = problem.cap_bits.max() / scales
     duals, ones = np.zeros((4, problem.n_users)), np.ones(problem.n_users)
     history = [_effective_rate(problem, rates_bits, m)]
     message = f"ADMM stopped at {_MAX_ITERATIONS} iterations; its last m was rounded"
@@ -57,14 +51,16 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
         )
         slopes, offsets = (np.array([-r_b, r_c, ones, 1 - m_copy]), np.array([0 * ones, -r_c, -m_copy, 0 * ones]))
         per_rate = np.vstack([scales / unit_bits * ones, 0 * ones, 0 * ones])
-        step.terms.value = (np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)).reshape(3, -1)
+        step.program[step.terms][:] = (np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)).reshape(
+            3, -1
+        )
         step.set_beam(problem, z)
-        status = run(step.program)
-        found = step.read(problem) if status in cp.settings.SOLUTION_PRESENT else None
+        status = step.program.solve()
+        found = None if status else step.read(problem)
         if found is None or problem.settle(found[0]).value == -np.inf:
             message = f"the convex step failed at iteration {iteration} ({status}); kept the last feasible point"
             break
-        z, rates_bits, m = found[0], np.array(found[1:]), np.clip(np.asarray(step.m.value), 0, 1)
+        z, rates_bits, m = found[0], np.array(found[1:]), np.clip(step.program.value(step.m), 0, 1)
         residuals = slopes * m + offsets
         residuals[:2] += rates_bits / unit_bits
         duals += residuals / _RHO
@@ -72,12 +68,7 @@ def admm(problem: Problem, start: Complex, tolerance: float, max_iterations: int
         if abs(residuals).max() <= _VIOLATION and abs(history[-1] - history[-2]) <= _SETTLED * history[-1]:
             message = ""
             break
-
-    final = wmmse(problem, z, m > 0.5, tolerance, max_iterations)
-    history.append(final.point.value)
-    return Result(
-        final.point, final.converged and not message, len(history) - 1, tuple(history), message or final.message
-    )
+    return Result(problem.settle(z, m > 0.5), not message, len(history) - 1, tuple(history), message)
 
 
 def _effective_rate(problem: Problem, rates_bits: Real, m: Real) -> float:

@@ -1,15 +1,13 @@
 """The reference of every score: SQP on the problem itself, from as many starts as the slot needs."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from itertools import count, islice
+from itertools import islice
 
 import numpy as np
 
 from baselines.problem import Assignment, Problem, Result, all_assignments
-from baselines.solvers.heuristic import likely_beams_of
-from baselines.solvers.plane import plane_beam, relaxed_values
+from baselines.solvers.plane import relaxed_values
 from baselines.solvers.sqp import Climb, Sqp
+from baselines.solvers.starts import neighbours, other_starts, structured_start
 from jcsmc_gym import limits
 from jcsmc_gym.system.algebra import Complex
 
@@ -36,39 +34,27 @@ def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS
     value = -np.inf
     while search.best.point.value > value + _NEGLIGIBLE * abs(search.best.point.value):
         value = search.best.point.value
-        search.visit(_neighbours(search.best.point.bs_share > 0.5), _MOST_NEIGHBOURS)
+        search.visit(neighbours(search.best.point.bs_share > 0.5), _MOST_NEIGHBOURS)
     message = f"a local search over assignments, since there are more than {limits.EXACT_BINARY_USERS} users"
     return search.result(search.finish())._replace(message=message)
 
 
 class _Search:
     def __init__(self, problem: Problem, start: Complex, starts: int) -> None:
-        self._problem, self._start, self._starts, self._sqp = problem, start, starts, Sqp(problem)
+        self._problem, self._start, self._starts = problem, start, starts
+        self._sqps: dict[bytes, Sqp] = {}
         self._visited: dict[bytes, tuple[Climb, Assignment, float]] = {}
         self._history: list[float] = []
         self._iterations = 0
         self.best: Climb
 
-    @cached_property
-    def _likely(self) -> Complex:
-        problem = self._problem
-        return problem.coordinates(likely_beams_of(problem.view, problem.floor, self._start @ problem.to_beam))
-
     def first(self, assignment: Assignment | None) -> Climb:
-        """One local search. An assignment is judged by it, so that starts from the best closed-form beam."""
-        problem = self._problem
-        if assignment is None:
-            # The feasible start shows how much of the clutter-free SINR is really to be had.
-            on_target = min(problem.floor / problem.links(self._start)[2], 1.0)
-            found = self._climb(plane_beam(problem, max(0.5, on_target), on_target), None)
-            if found.point.value > -np.inf:
-                return found
-        return self._climb(problem.settle(self._likely, assignment).z, assignment)
+        return self._climb(structured_start(self._problem, self._start, assignment), assignment)
 
     def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
         """More starts, if the echo costs a binding uplink anything: that is what makes local optima."""
         n_starts = self._starts * (3 if best.echo_cost > _HEAVY_ECHO else 1)
-        starts = islice(self._other_starts(best.point.z, assignment), n_starts - 1)
+        starts = islice(other_starts(self._problem, self._start, best.point.z, assignment), n_starts - 1)
         while not (best.converged and best.echo_cost < _NEGLIGIBLE) and (z := next(starts, None)) is not None:
             found = self._climb(z, assignment)
             if found.point.value > best.point.value - (0 if best.converged else 1e-7 * abs(best.point.value)):
@@ -105,33 +91,13 @@ class _Search:
         return bound > self.best.point.value + _NEGLIGIBLE * abs(self.best.point.value)
 
     def _climb(self, z: Complex, assignment: Assignment | None) -> Climb:
-        found = self._sqp.climb(z, assignment)
+        key = b"" if assignment is None else assignment.tobytes()
+        if key not in self._sqps:
+            self._sqps[key] = Sqp(self._problem, assignment)
+        found = self._sqps[key].climb(z)
         self._iterations += found.iterations
         if not self._history or found.point.value > self.best.point.value:
             self.best = found
         if self.best.point.value > -np.inf:
             self._history.append(self.best.point.value)
         return found
-
-    def _other_starts(self, z: Complex, assignment: Assignment | None) -> Iterator[Complex]:
-        """The best closed-form beam, the weakest and the strongest feasible ones, then fixed random turns."""
-        weakest = self._likely[0]
-        if assignment is None:
-            z = self._problem.settle(self._likely).z
-            yield z
-        yield weakest
-        yield self._start
-        rng = np.random.default_rng(0)
-        for index in count():
-            near = weakest if index % 4 == 2 else z
-            other = rng.standard_normal(2 * len(z)).view(complex)
-            other[0] = 0
-            spread = (0.3, 0.7, 1.5)[index % 3] * np.linalg.norm(near) / (np.linalg.norm(other) + 1e-6)
-            yield near * (index % 2 or self._problem.aimed) + spread * other
-
-
-def _neighbours(assignment: Assignment) -> Assignment:
-    """One user moved, or two of different tiers swapped."""
-    flips = np.eye(len(assignment), dtype=bool)
-    swaps = flips[assignment][:, None] | flips[~assignment][None]
-    return assignment ^ np.concatenate([flips, swaps.reshape(-1, len(assignment))])

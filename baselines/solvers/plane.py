@@ -1,4 +1,4 @@
-"""Beams in the plane of target and cloud. Without clutter and echo, the best beam is one of them."""
+"""A quick bound for each assignment. Without clutter and echo, the best beam is in the plane of target and cloud."""
 
 import math
 
@@ -8,17 +8,10 @@ from baselines.problem import Assignment, Problem
 from baselines.solvers.candidates import Goal, Rates, worth_mbps
 from baselines.solvers.heuristic import share_on_target
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.system.algebra import Complex, Real, copy
+from jcsmc_gym.system.algebra import Real, copy
 from jcsmc_gym.system.state import System
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-
-
-def plane_beam(problem: Problem, power: float, on_target: float) -> Complex:
-    """The beam nearest to the cloud that still puts `on_target` of the budget on the target."""
-    first, z = share_on_target(power, on_target, *_gains(problem)), np.zeros(problem.size, complex)
-    z[:2] = np.sqrt([first, power - first])[: problem.size]
-    return z
 
 
 def relaxed_values(problem: Problem, assignments: Assignment) -> Real:

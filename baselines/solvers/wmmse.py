@@ -1,12 +1,20 @@
-"""WMMSE-AO, the paper's Algorithm 1, and the benchmarks that run it with each user's tier fixed."""
+"""WMMSE-AO, the paper's Algorithm 1."""
+
+from typing import NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
-from baselines.problem import Assignment, Problem, Result, all_assignments
-from baselines.solvers.convex import compiled, run
+from baselines.problem import Assignment, Point, Problem, Result
+from baselines.solvers.convex import Repeated, compiled
 from baselines.solvers.surrogate import Surrogate
 from jcsmc_gym.system.algebra import Complex
+
+_ROUNDING = 1e-5  # of the value
+
+
+class Stopping(NamedTuple):
+    tolerance: float  # of the rate's relative change in an iteration
+    max_iterations: int
 
 
 class WmmseStep(Surrogate):
@@ -14,43 +22,50 @@ class WmmseStep(Surrogate):
         super().__init__(size, n_users)
         # Where the uplinks bind, many beams solve the step. The weakest has the least echo, and later steps
         # from it are longer, so a token cost of power breaks the tie.
-        self.program = cp.Problem(cp.Maximize(self.gain - 1e-6 * cp.sum_squares(self.beam)), self.constraints)
+        objective = cp.Maximize(self.gain - 1e-6 * cp.sum_squares(self.beam))
+        self.program = Repeated(cp.Problem(objective, self.constraints))
 
 
-def wmmse(
-    problem: Problem, start: Complex, assignment: Assignment | None, tolerance: float, max_iterations: int
-) -> Result:
-    """Alternate until the rate changes by no more than `tolerance` of itself."""
-    step = compiled(WmmseStep, problem.size, problem.n_users)
-    only_bs = assignment is not None and assignment.all()
-    step.set_slot(problem, assignment, problem.bs_scale if only_bs else max(problem.bs_scale, problem.cloud_scale))
-    point = problem.settle(start, assignment)
+class Iteration:
+    """One pass of the algorithm: the MMSE receivers and weights for a beam, then the convex step."""
+
+    def __init__(self, problem: Problem, assignment: Assignment | None) -> None:
+        self._problem, self._assignment = problem, assignment
+        self._step = compiled(WmmseStep, problem.size, problem.n_users)
+        only_bs = assignment is not None and assignment.all()
+        unit_bits = problem.bs_scale if only_bs else max(problem.bs_scale, problem.cloud_scale)
+        self._step.set_slot(problem, assignment, unit_bits)
+        self._status = ""
+
+    def __call__(self, z: Complex, point: Point) -> Point | None:
+        """The step's result, or None if it has none or that is worse than `point`.
+
+        From the point's own beam, it is feasible and no worse in exact arithmetic.
+        """
+        self._step.set_beam(self._problem, z)
+        self._status = self._step.program.solve()
+        found = None if self._status else self._problem.settle_rates(*self._step.read(self._problem), self._assignment)
+        return found if found is not None and found.value >= point.value * (1 - _ROUNDING) else None
+
+    def failure(self, point: Point, history: list[float]) -> Result:
+        cause = self._status or "the rate fell"
+        message = f"the convex step failed at iteration {len(history)} ({cause}); kept the last feasible point"
+        return Result(point, False, len(history) - 1, tuple(history), message)
+
+
+def wmmse(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> Result:
+    """Alternate until the rate changes by no more than the tolerance."""
+    iterate, point = Iteration(problem, assignment), problem.settle(start, assignment)
     history = [point.value]
-    for iteration in range(1, max_iterations + 1):
-        step.set_beam(problem, point.z)
-        status = run(step.program)
-        found = (
-            problem.settle_rates(*step.read(problem), assignment) if status in cp.settings.SOLUTION_PRESENT else None
-        )
-        # In exact arithmetic a step is feasible and no worse; a tiny loss is rounding at the optimum.
-        if found is None or not found.value >= point.value * (1 - 1e-5):
-            message = f"the convex step failed at iteration {iteration} ({status}); kept the last feasible point"
-            return Result(point, False, iteration - 1, tuple(history), message)
+    for iteration in range(1, stopping.max_iterations + 1):
+        if (found := iterate(point.z, point)) is None:
+            return iterate.failure(point, history)
         point = max(point, found, key=lambda candidate: candidate.value)
         history.append(point.value)
-        if history[-1] - history[-2] <= tolerance * history[-1]:
+        if history[-1] - history[-2] <= stopping.tolerance * history[-1]:
             return Result(point, True, iteration, tuple(history))
-    return Result(point, False, max_iterations, tuple(history), f"stopped at {max_iterations} iterations")
+    return out_of_iterations(point, history)
 
 
-def exhaustive(problem: Problem, start: Complex, tolerance: float, max_iterations: int) -> Result:
-    """WMMSE-AO on every assignment."""
-    results = [wmmse(problem, start, row, tolerance, max_iterations) for row in all_assignments(problem.n_users)]
-    values = [result.point.value for result in results]
-    return Result(
-        results[int(np.argmax(values))].point,
-        all(result.converged for result in results),
-        sum(result.iterations for result in results),
-        tuple(np.maximum.accumulate(values)),
-        next((f"for one assignment, {result.message}" for result in results if result.message), ""),
-    )
+def out_of_iterations(point: Point, history: list[float]) -> Result:
+    return Result(point, False, len(history) - 1, tuple(history), f"stopped at {len(history) - 1} iterations")

@@ -1,0 +1,106 @@
+"""This project's acceleration of WMMSE-AO, whose own steps are short wherever a SINR is high.
+
+Each iteration is the paper's, but its receivers are those of a beam a little ahead (Nesterov's momentum), and its
+result is carried on along the step while the true rate gains. The whole is repeated from other beams where the
+first run may have ended at a poor local optimum.
+"""
+
+import math
+from itertools import islice
+
+import numpy as np
+
+from baselines.problem import Assignment, Point, Problem, Result
+from baselines.solvers.starts import other_starts, structured_start
+from baselines.solvers.wmmse import Iteration, Stopping, out_of_iterations
+from jcsmc_gym.compiling import entry
+from jcsmc_gym.system.algebra import TINY, Complex, combine, norm2, scale
+from jcsmc_gym.system.state import Batch, slot_at
+from jcsmc_gym.system.structured import least_power_w
+
+_ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
+_WINDOW = 5  # iterations over which the gain is averaged, since momentum makes it uneven
+_LEAPS = 2.0 ** np.arange(-1, 21)[:, None]  # in steps
+_COSTLY_ECHO = 2e-3  # of the value; the echo in binding uplinks is what makes local optima
+_MORE_STARTS = 8
+
+
+def accelerated(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> Result:
+    """The history is the best rate so far, through all runs."""
+    rough = stopping._replace(tolerance=max(stopping.tolerance, _ROUGH))
+    best = climb(problem, start, assignment, rough)
+    history = list(best.history)
+
+    def again(z: Complex, stopping: Stopping) -> Result:
+        found = climb(
+            problem, z, assignment, stopping._replace(max_iterations=stopping.max_iterations + 1 - len(history))
+        )
+        history.extend(np.maximum(found.history[1:], history[-1]).tolist())
+        return found
+
+    starts = [structured_start(problem, start, assignment)]
+    if _echo_cost(problem, best.point) > _COSTLY_ECHO:
+        starts += islice(other_starts(problem, start, best.point.z, assignment), _MORE_STARTS)
+    elif problem.settle(starts[0], assignment).value <= best.point.value:
+        starts = []
+    for z in _meeting_floor(problem, np.array(starts), 1.0) if starts else ():
+        if problem.settle(z, assignment).value > -math.inf and len(history) <= stopping.max_iterations:
+            best = max(best, again(z, rough), key=lambda result: result.point.value)
+    last = again(best.point.z, stopping)
+    point = max(last.point, best.point, key=lambda each: each.value)
+    history[-1] = point.value
+    if len(history) > stopping.max_iterations and not last.converged:
+        return out_of_iterations(point, history)
+    return last._replace(point=point, iterations=len(history) - 1, history=tuple(history))
+
+
+def climb(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> Result:
+    """One run. The momentum starts again whenever the rate would fall."""
+    iterate = Iteration(problem, assignment)
+    point = before = problem.settle(start, assignment)
+    history, streak = [point.value], 0
+    for iteration in range(1, stopping.max_iterations + 1):
+        momentum = max(streak - 1, 0) / (streak + 2)
+        found = iterate(point.z + momentum * (point.z - before.z), point)
+        if found is None and not momentum:
+            return iterate.failure(point, history)
+        if found is not None and found.value > point.value:
+            before, point, streak = point, _leap(problem, point, found, assignment), streak + 1
+        else:
+            streak = 0
+        history.append(point.value)
+        slow = iteration > _WINDOW and history[-1] - history[-1 - _WINDOW] <= _WINDOW * stopping.tolerance * history[-1]
+        if slow or not (streak or momentum):
+            return Result(point, True, iteration, tuple(history))
+    return out_of_iterations(point, history)
+
+
+def _leap(problem: Problem, before: Point, point: Point, assignment: Assignment | None) -> Point:
+    """The best point on the line through the two. The floor is curved, so each beam is also tried right on it."""
+    line = point.z + _LEAPS * (point.z - before.z)
+    zs = np.concatenate([_meeting_floor(problem, line, least_gain) for least_gain in (0.0, 1.0)])
+    shares = [point.bs_share, None] if assignment is None else [assignment]
+    return max(point, *(problem.settle(zs, each, exact=True) for each in shares), key=lambda each: each.value)
+
+
+def _echo_cost(problem: Problem, point: Point) -> float:
+    """The share of the value that the echo takes from users whose uplink is the bottleneck."""
+    uplink_bits = problem.links(point.z)[0]
+    binding = point.bs_bits + point.cloud_bits >= 0.99 * uplink_bits
+    return float(problem.weights @ ((problem.clear_bits - uplink_bits) * binding)) / (point.value + TINY)
+
+
+def _meeting_floor(problem: Problem, zs: Complex, least_gain: float) -> Complex:
+    """The beams with the power that meets the floor, within the budget and no less than `least_gain` of their own."""
+    zs = zs.copy()
+    _scale_each.unchecked(problem.view.batch, problem.floor, problem.to_beam, least_gain, zs)
+    return zs
+
+
+@entry
+def _scale_each(batch: Batch, floor: float, to_beam: Complex, least_gain: float, zs: Complex) -> None:
+    system, slot, work = batch.block.system, slot_at(batch, 0), batch.block.work
+    for i in range(len(zs)):
+        combine(zs[i], to_beam, work.beam)
+        gain = max(least_power_w(system, slot, work.beam, floor, work) * (1 + 1e-9), least_gain)
+        scale(zs[i], math.sqrt(min(gain, 1 / (norm2(zs[i]) + TINY))))

@@ -1,0 +1,55 @@
+"""The paper's algorithms by their options: as printed, or with this project's `accelerate` and `polish`."""
+
+from functools import partial
+from typing import Any
+
+from baselines.problem import Assignment, Problem, Result
+from baselines.solvers import assignments
+from baselines.solvers.accelerated import accelerated, climb
+from baselines.solvers.admm import admm
+from baselines.solvers.starts import structured_start
+from baselines.solvers.wmmse import Stopping, wmmse
+from jcsmc_gym.system.algebra import Complex
+
+_TOLERANCE = {False: 1e-7, True: 1e-6}  # without and with acceleration, whose iterations go much further
+_SETTLED = 3e-4  # the authors' stopping rule; ADMM's starting point needs no more
+_GLANCE = 1e-4
+
+
+def algorithm_1(problem: Problem, options: Any, start: Complex, assignment: Assignment | None = None) -> Result:
+    run = accelerated if _is_on(options, "accelerate") else wmmse
+    return run(problem, start, assignment, _stopping(options))
+
+
+def algorithm_2(problem: Problem, options: Any, start: Complex) -> Result:
+    """From Algorithm 1's result, run ADMM, round m, and run Algorithm 1 once more for that assignment.
+
+    The history is the paper's effective rate, then the final rate.
+    """
+    judge, fast = partial(algorithm_1, problem, options), _is_on(options, "accelerate")
+    relaxed = (climb if fast else wmmse)(problem, start, None, _stopping(options, _SETTLED))
+    rounded = admm(problem, relaxed.point)
+    final = judge(rounded.point.z, rounded.point.bs_share > 0.5)
+
+    def glance(z: Complex, assignment: Assignment) -> Result:
+        return climb(problem, structured_start(problem, z, assignment), assignment, _stopping(options, _GLANCE))
+
+    if _is_on(options, "polish"):
+        final = assignments.polish(problem, final, glance if fast else judge, judge)
+    history, message = (*rounded.history, final.point.value), rounded.message or final.message
+    return Result(final.point, rounded.converged and final.converged, len(history) - 1, history, message)
+
+
+def exhaustive(problem: Problem, options: Any, start: Complex) -> Result:
+    return assignments.exhaustive(problem, start, partial(algorithm_1, problem, options))
+
+
+def _is_on(options: Any, name: str) -> bool:
+    """Whoever gives a tolerance gets the paper's algorithm, unless they ask for more."""
+    asked = getattr(options, name)
+    return options.tolerance is None if asked is None else asked
+
+
+def _stopping(options: Any, least_tolerance: float = 0.0) -> Stopping:
+    tolerance = options.tolerance or _TOLERANCE[_is_on(options, "accelerate")]
+    return Stopping(max(tolerance, least_tolerance), options.max_iterations)

@@ -1,0 +1,53 @@
+"""Searches over the users' tiers in which Algorithm 1 judges each assignment."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from baselines.problem import Assignment, Problem, Result, all_assignments
+from baselines.solvers.plane import relaxed_values
+from baselines.solvers.starts import neighbours
+from jcsmc_gym.system.algebra import Complex
+
+Judge = Callable[[Complex, Assignment], Result]  # Algorithm 1 from a beam, with each user's tier fixed
+
+_GAIN = 1e-4  # of the value; less is not worth a move
+_CLOSE = 0.01  # an assignment that a quick look puts this near to the best is judged in full
+_MOST_CLOSE = 3
+_MOST_NEIGHBOURS = 40
+
+
+def exhaustive(problem: Problem, start: Complex, judge: Judge) -> Result:
+    results = [judge(start, row) for row in all_assignments(problem.n_users)]
+    values = [result.point.value for result in results]
+    return Result(
+        results[int(np.argmax(values))].point,
+        all(result.converged for result in results),
+        sum(result.iterations for result in results),
+        tuple(np.maximum.accumulate(values)),
+        next((f"for one assignment, {result.message}" for result in results if result.message), ""),
+    )
+
+
+def polish(problem: Problem, best: Result, glance: Judge, judge: Judge) -> Result:
+    """Move one user or swap two while the rate gains. This is not in the paper.
+
+    Neighbours are taken from the highest bound down, and those whose bound is below the best value are left out.
+    """
+    first = best.point.bs_share > 0.5
+    seen, leader, glances = {first.tobytes()}, best, []
+    while True:
+        centre = leader
+        rows = neighbours(centre.point.bs_share > 0.5)
+        bounds = relaxed_values(problem, rows)
+        for index in np.argsort(-bounds, kind="stable")[:_MOST_NEIGHBOURS]:
+            if bounds[index] > leader.point.value * (1 + _GAIN) and rows[index].tobytes() not in seen:
+                seen.add(rows[index].tobytes())
+                glances.append(glance(centre.point.z, rows[index]))
+                leader = max(leader, glances[-1], key=lambda result: result.point.value)
+        if leader is centre:
+            break
+    for found in sorted(glances, key=lambda result: -result.point.value)[:_MOST_CLOSE]:
+        if found.point.value >= leader.point.value * (1 - _CLOSE):
+            best = max(best, judge(found.point.z, found.point.bs_share > 0.5), key=lambda result: result.point.value)
+    return best
