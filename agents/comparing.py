@@ -35,6 +35,7 @@ def evaluate(
     seed: int = 0,
     episode_slots: int | None = None,
     channels: ChannelsLike = None,
+    bound: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -45,9 +46,10 @@ def evaluate(
     `(scenario, channels)`, an object with `predict`, a list of these (training seeds), or `(policy, env)`.
     Each is scored against the optimum of its own offloading mode. The scenario and the channels default to
     those that the policies were made for, and `n_slots` to 1,000 or all of the channels' test block.
+    With queues, `bound` adds how much of the best possible reward each policy leaves to win.
     """
     pool = Pool(workers, scheduler, progress)
-    return compare(entrants_of(policies), scenario, offloading, n_slots, seed, episode_slots, channels, pool)
+    return compare(entrants_of(policies), scenario, offloading, n_slots, seed, episode_slots, channels, bound, pool)
 
 
 def sweep(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from baselines.evaluation.studies.curves import Study, run_study
+from baselines.evaluation.studies.drawing import STYLES, Look, Style
 from baselines.evaluation.studies.journal import Sample, Task
 from baselines.registry import check_solver
 from baselines.solving import Solution, solve
@@ -17,15 +18,15 @@ from jcsmc_gym import Channels, Scenario, beampattern, limits
 from jcsmc_gym.channels import view_of
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.system.sensing import first_beams
 
 AUTHORS_TOLERANCE = 3e-4
 _ITERATIONS = {"partial": 120, "binary": 300}
-_FEASIBILITY_DRAWS = 25  # for each draw of the other figures: it needs no solver
+_FEASIBILITY_DRAWS = 10  # for each draw of the other figures: it needs no solver
 _PAPER = Scenario()
 _ACCESS = {"NOMA": _PAPER, "SDMA": Scenario(access="sdma")}
-_FLOOR, _POWER, _USERS = "Sensing floor (dB)", "Power budget (dBm)", "Users"
 
 
 class _Scheme(NamedTuple):
@@ -42,20 +43,29 @@ _SCHEMES = {
     "optimum, partial": _Scheme("optimum", "partial"),
     "optimum, binary": _Scheme("optimum", "binary"),
 }
+# A colour means the same scheme in every figure.
+_STYLES = dict(zip([*list(_SCHEMES)[:4], "exhaustive search", "random choice"], STYLES, strict=False))
+_STYLES["exhaustive search"] = _STYLES["exhaustive search"]._replace(linestyle=(0, (3, 6)))
+_STYLES["random choice"] = _STYLES["random choice"]._replace(linestyle=(4.5, (3, 6)))  # in the other's gaps
 
 
 class _Plan(NamedTuple):
     draws: int
     seed: int
     tolerance: float
+    accelerate_benchmarks: bool = False
 
     def tasks(
         self, panel: str, series: str, xs: Sequence[Any], scheme: _Scheme, scenario: Scenario, read: Callable[..., Any]
     ) -> list[Task]:
         """Every figure uses the same draws, so that curves differ by scheme and not by luck."""
         seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.draws)]
+        options: dict[str, Any] = {} if scheme.solver == "optimum" else {"tolerance": self.tolerance}
+        accelerated = self.accelerate_benchmarks and scheme.solver not in ("wmmse", "admm", "optimum")
+        work = partial(_sample, scheme, scenario, {} if accelerated else options, read, xs)
+        against = "" if scheme.solver == "optimum" else f"optimum, {scheme.offloading}"
         return [
-            Task(panel, series, tuple(xs), draw, partial(_sample, scheme, scenario, seed, self.tolerance, read, xs))
+            Task(panel, series, tuple(xs), draw, partial(work, seed), "accelerated" * accelerated, against)
             for draw, seed in enumerate(seeds)
         ]
 
@@ -71,11 +81,10 @@ class _Plan(NamedTuple):
 
 
 def _sample(
-    scheme: _Scheme, scenario: Scenario, seed: int, tolerance: float, read: Callable[..., Any], xs: Any
+    scheme: _Scheme, scenario: Scenario, options: dict[str, Any], read: Callable[..., Any], xs: Any, seed: int
 ) -> Sample:
     channels = Channels.draw(scenario, seed=seed)
-    options: dict[str, Any] = {} if scheme.solver == "optimum" else {"tolerance": tolerance}
-    options |= {"decoding_order": scheme.decoding_order, "seed": seed + 1}
+    options = options | {"decoding_order": scheme.decoding_order, "seed": seed + 1}
     solution = solve(scheme.solver, scenario, channels, scheme.offloading, **options)
     values = np.ravel(read(solution, scenario, channels, xs)).tolist()
     return Sample(values, solution.feasible, not solution.converged)  # as in the paper, only feasible draws count
@@ -104,30 +113,36 @@ def _convergence(plan: _Plan) -> Study:
         mode = _SCHEMES[series].offloading
         xs = list(range(0, _ITERATIONS[mode] + 1, 2))
         tasks += plan.tasks(panel, series, xs, _SCHEMES[series], _PAPER, _history)
-        tasks += plan.tasks(panel, "optimum", xs, _Scheme("optimum", mode), _PAPER, _rate)
-    return Study(tasks, dict.fromkeys(panels, "Iteration"))
+        tasks += plan.tasks(panel, f"optimum, {mode}", xs, _Scheme("optimum", mode), _PAPER, _rate)
+    return Study(tasks, Look(dict.fromkeys(panels, "Iteration"), styles=_STYLES, share_y=False))
 
 
 def _offloading_and_order(plan: _Plan) -> Study:
-    names = {"ADMM-AO": "admm", "exhaustive": "exhaustive", "random": "random-offloading", "optimum": "optimum"}
-    offloading = {series: _Scheme(solver, "binary") for series, solver in names.items()}
-    tasks = plan.rates("Binary offloading", offloading, _PAPER, "n_users", (2, 3, 4))
+    offloading = {
+        "binary (ADMM-AO)": _SCHEMES["binary (ADMM-AO)"],
+        "exhaustive search": _Scheme("exhaustive", "binary"),
+        "random choice": _Scheme("random-offloading", "binary"),
+        "optimum, binary": _SCHEMES["optimum, binary"],
+    }
+    tasks = plan.rates("Choice of tiers", offloading, _PAPER, "n_users", (1, 2, 3, 4))
     orders = {
-        f"{prefix}{name} order": _Scheme(solver, "partial", order)
-        for prefix, solver in (("", "wmmse"), ("optimum, ", "optimum"))
-        for name, order in (("proposed", "scenario"), ("exhaustive", "exhaustive"), ("random", "random"))
+        "partial (WMMSE-AO)": _SCHEMES["partial (WMMSE-AO)"],
+        "exhaustive search": _Scheme("wmmse", "partial", "exhaustive"),
+        "random choice": _Scheme("wmmse", "partial", "random"),
+        "optimum, partial": _Scheme("optimum", "partial", "exhaustive"),
     }
     cases: dict[str, dict[str, Any]] = {
-        "Order: weights 1.5, 0.5, 1": {"weights": (1.5, 0.5, 1)},
-        "Order: users at 40, 80, 60 m": {"user_distance_m": (40, 80, 60)},
+        "Decoding order, with weights 1.5, 0.5 and 1": {"weights": (1.5, 0.5, 1)},
+        "Decoding order, with users at 40, 80 and 60 m": {"user_distance_m": (40, 80, 60)},
     }
     for panel, changes in cases.items():
-        tasks += plan.rates(panel, orders, _PAPER.replace(**changes), "bs_power_dbm", (30, 35, 40))
-    return Study(tasks, {"Binary offloading": _USERS} | dict.fromkeys(cases, _POWER), share_y=False)
+        tasks += plan.rates(panel, orders, _PAPER.replace(**changes), "bs_power_dbm", (28, 32, 36, 40))
+    x_labels = {"Choice of tiers": LABELS["n_users"]} | dict.fromkeys(cases, LABELS["bs_power_dbm"])
+    return Study(tasks, Look(x_labels, styles=_STYLES, share_y=False))
 
 
 def _feasibility(plan: _Plan) -> Study:
-    floors_db = (*range(28, 38), 37.5, 38)
+    floors_db = tuple(np.arange(26, 38.1, 0.25).tolist())
     cases = {"NOMA, any K": _PAPER} | {f"SDMA, K = {k}": Scenario(access="sdma", n_users=k) for k in (2, 3, 4, 5)}
     panels = {"The paper's aimed beam": False, "The best sensing beam": True}
     tasks = [
@@ -142,34 +157,38 @@ def _feasibility(plan: _Plan) -> Study:
         for series, scenario in cases.items()
         for draw in range(plan.draws * _FEASIBILITY_DRAWS)
     ]
-    return Study(tasks, dict.fromkeys(panels, _FLOOR), "Share of feasible draws")
+    greys = [Style("black"), *(Style(str(0.1 + 0.15 * index), marker) for index, marker in enumerate("<>hd"))]
+    x_labels = dict.fromkeys(panels, LABELS["min_sensing_sinr_db"])
+    return Study(tasks, Look(x_labels, "Share of feasible draws", dict(zip(cases, greys, strict=True))))
 
 
-def _rate_against(key: str, xs: Sequence[Any], label: str, plan: _Plan) -> Study:
+def _rate_against(key: str, xs: Sequence[Any], plan: _Plan) -> Study:
     tasks = [task for panel, scenario in _ACCESS.items() for task in plan.rates(panel, _SCHEMES, scenario, key, xs)]
-    return Study(tasks, dict.fromkeys(_ACCESS, label))
+    return Study(tasks, Look(dict.fromkeys(_ACCESS, LABELS[key]), styles=_STYLES))
 
 
 def _beampatterns(plan: _Plan) -> Study:
-    tasks, panels = (
-        [],
-        {"Partial offloading": _Scheme("wmmse", "partial"), "Binary offloading": _Scheme("admm", "binary")},
-    )
-    for panel, scheme in panels.items():
-        for prefix, each in (("", scheme), ("optimum, ", scheme._replace(solver="optimum"))):
-            for access, scenario in _ACCESS.items():
-                tasks += plan.tasks(panel, prefix + access, list(range(-90, 91)), each, scenario, _pattern)
-    marks = dict.fromkeys(_PAPER.clutter_angles_deg, "tab:red") | {_PAPER.target_angle_deg: "tab:green"}
-    return Study(tasks, dict.fromkeys(panels, "Angle (°)"), "Mean transmit-receive gain (dB)", in_db=True, marks=marks)
+    tasks = [
+        task
+        for panel, scenario in _ACCESS.items()
+        for series in ("partial (WMMSE-AO)", "binary (ADMM-AO)", "optimum, partial", "optimum, binary")
+        for task in plan.tasks(panel, series, list(range(-90, 91)), _SCHEMES[series], scenario, _pattern)
+    ]
+    marks = {
+        "target": (Style("black", "*", "", 6), (_PAPER.target_angle_deg,)),
+        "clutter": (Style("black", "x", ""), _PAPER.clutter_angles_deg),
+    }
+    look = Look(dict.fromkeys(_ACCESS, "Angle (°)"), "Transmit-receive gain (dB)", _STYLES, in_db=True, marks=marks)
+    return Study([task._replace(against="") for task in tasks], look)
 
 
 _FIGURES: dict[str, Callable[[_Plan], Study]] = {
     "convergence": _convergence,
     "offloading-and-order": _offloading_and_order,
     "feasibility": _feasibility,
-    "rate-vs-floor": partial(_rate_against, "min_sensing_sinr_db", (26, 30, 32, 34, 36), _FLOOR),
-    "rate-vs-power": partial(_rate_against, "bs_power_dbm", (26, 30, 34, 38, 42, 46), _POWER),
-    "rate-vs-users": partial(_rate_against, "n_users", (2, 3, 4, 5, 6), _USERS),
+    "rate-vs-floor": partial(_rate_against, "min_sensing_sinr_db", (26, 30, 32, 34, 36, 37)),
+    "rate-vs-power": partial(_rate_against, "bs_power_dbm", (24, 26, 30, 34, 38, 42, 46)),
+    "rate-vs-users": partial(_rate_against, "n_users", (2, 3, 4, 5, 6, 8)),
     "beampatterns": _beampatterns,
 }
 
@@ -181,16 +200,23 @@ def reproduce(
     draws: int = 100,
     seed: int = 0,
     tolerance: float = AUTHORS_TOLERANCE,
+    accelerate_benchmarks: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> dict[str, pd.DataFrame]:
-    """Write the named figures, or all seven, into `out`, and return their tables. It resumes if run again."""
-    plan = _Plan(limits.check_count("draws", draws, limits.DRAWS), limits.check_seed(seed), tolerance)
+    """Write the named figures, or all seven, into `out`, and return their tables. It resumes if run again.
+
+    With `accelerate_benchmarks`, the single-tier, exhaustive and random choices of tiers are solved to the end.
+    """
+    plan = _Plan(
+        limits.check_count("draws", draws, limits.DRAWS), limits.check_seed(seed), tolerance, accelerate_benchmarks
+    )
     check_solver("wmmse", _PAPER, None, {"tolerance": tolerance})
     names = [figures] if isinstance(figures, str) else list(figures or _FIGURES)
     for name in names:
         if name not in _FIGURES:
             raise unknown("figure", name, _FIGURES)
     pool = Pool(workers, scheduler, progress)
-    return {name: run_study(name, _FIGURES[name](plan), plan._asdict(), Path(out), pool) for name in names}
+    settings = {"draws": draws, "seed": seed, "tolerance": tolerance}
+    return {name: run_study(name, _FIGURES[name](plan), settings, Path(out), pool) for name in names}

@@ -6,6 +6,7 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.problem import Found, Problem
 from baselines.registry import BY_NAME, check_solver
@@ -55,26 +56,52 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     return max(solutions, key=lambda solution: (solution.feasible, solution.outcome.rate_mbps))
 
 
-def upper_bound(scenario: Scenario, channels: Channels, offloading: str = "partial", max_pieces: int = 100) -> float:
+def upper_bound(
+    scenario: Scenario,
+    channels: Channels,
+    offloading: str = "partial",
+    max_pieces: int = 100,
+    *,
+    arrived_mbit: ArrayLike | None = None,
+) -> float:
     """A rate in Mbit/s that no decision meeting the floor can exceed; 0 where none meets it.
 
     `max_pieces` caps the convex problems of a search. The bound holds for any number; more can only tighten it.
+
+    Given a queue episode's true slots and what arrived in each, (slots, users), it is instead a mean reward that
+    no policy can exceed in that episode, under the default penalties and scale.
     """
     from baselines.bound import CLOSE_ENOUGH, bound
 
     limits.check_count("max_pieces", max_pieces, 1_000_000)
     scenario = Scenario.load(scenario)
+    offloading, settings = check_solver("optimum", scenario, offloading, {})
+    if arrived_mbit is not None:
+        return _episode_bound(scenario, channels, np.asarray(arrived_mbit, float))
     check_slot(scenario, channels)
     problem = Problem(view_of(scenario, channels))
     if problem.size > limits.BOUND_DIRECTIONS:
         raise InputError(f"clutter_angles_deg: upper_bound takes at most {limits.BOUND_DIRECTIONS - 2} angles")
-    offloading = check_solver("optimum", scenario, offloading, {})[0]
-    best = solve("optimum", scenario, channels, offloading)
+    best = solution_of(problem.view, BY_NAME["optimum"].decide(problem.view, offloading == "binary", settings))
     known_value = best.feasible * float(best.outcome.rate_mbps) / problem.unit_mbps
     value = bound(problem, offloading == "binary", known_value, max_pieces)
     if offloading == "binary" and value > known_value * (1 + CLOSE_ENOUGH):
         value = min(value, bound(problem, False, known_value, max_pieces))  # it spends no pieces on tiers
     return value * problem.unit_mbps
+
+
+def _episode_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real) -> float:
+    from baselines.queue_bound import total_reward_bound
+
+    check_fit(scenario, channels)
+    if len(channels.batch_shape) != 1 or arrived_mbit.shape != (len(channels), scenario.n_users):
+        raise InputError(
+            f"arrived_mbit: expected a row of {scenario.n_users} values for each of an episode's slots, got shape "
+            f"{arrived_mbit.shape} for channels of batch shape {channels.batch_shape}"
+        )
+    if not (arrived_mbit.size and np.isfinite(arrived_mbit).all() and (arrived_mbit >= 0).all()):
+        raise InputError("arrived_mbit: expected finite values of 0 or more")
+    return total_reward_bound(scenario, channels, arrived_mbit, np.ones(len(channels), bool)) / len(channels)
 
 
 def can_serve(view: View) -> bool:

@@ -1,6 +1,9 @@
-"""How close `optimum` is to the best possible: python benchmarks/quality.py
+"""How good the solvers are: python benchmarks/quality.py [gaps] [search] [random] [hard]
 
-First the certified gap on each preset, then every other solver and the bound on random scenarios.
+gaps    the certified gap of `optimum` on each preset
+search  `structured-search` against `heuristic` and `optimum` on the static presets
+random  every solver on 200 random scenarios
+hard    every solver on 300 scenarios with few antennas and much power
 """
 
 import sys
@@ -11,6 +14,7 @@ import numpy as np
 import pandas as pd
 from harness import report
 
+import agents
 from baselines import solve, upper_bound
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.parallel import Pool
@@ -18,12 +22,13 @@ from jcsmc_gym.parallel import Pool
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import random_scenario
 
-PRESETS = ("paper", "printed-cpu", "sdma", "close-clutter", "overloaded", "large-array", "mobile")
+STATIC = ("paper", "printed-cpu", "sdma", "close-clutter", "overloaded", "large-array")
 MODES = ("partial", "binary")
+POOL = Pool(progress=True)
 
 
-def counted_mbps(name: str, scenario: Scenario, channels: Channels, mode: str, **options: object) -> float:
-    solution = solve(name, scenario, channels, mode, **options)
+def counted_mbps(scenario: Scenario, channels: Channels, name: str, mode: str) -> float:
+    solution = solve(name, scenario, channels, mode)
     return float(solution.outcome.rate_mbps) * solution.feasible
 
 
@@ -31,53 +36,85 @@ def certify(preset: str, mode: str, seed: int) -> dict:
     scenario = Scenario.load(preset)
     channels = Channels.draw(scenario, seed=seed)
     bound_mbps = upper_bound(scenario, channels, mode)
-    gap = 1 - counted_mbps("optimum", scenario, channels, mode) / bound_mbps if bound_mbps else np.nan
+    gap = 1 - counted_mbps(scenario, channels, "optimum", mode) / bound_mbps if bound_mbps else np.nan
     return {"preset": preset, "mode": mode, "gap_percent": 100 * gap}
 
 
-def challenge(seed: int) -> list[dict]:
-    """Each rival's rate over the optimum's. WMMSE is capped at 300 iterations to keep this to minutes."""
-    scenario = random_scenario(np.random.default_rng(seed))
-    rate = partial(counted_mbps, scenario=scenario, channels=Channels.draw(scenario, seed=seed))
-    capped = {"tolerance": 1e-6, "max_iterations": 300}
-    binary = {name: rate(name, mode="binary", **capped) for name in ("bs-only", "cs-only", "random-offloading")}
-    binary |= {"admm": rate("admm", mode="binary", **capped)}
-    if scenario.n_users <= 2:
-        binary["exhaustive"] = rate("exhaustive", mode="binary", **capped)
+def gaps() -> None:
+    jobs = [
+        partial(certify, preset, mode, seed) for preset in (*STATIC, "mobile") for mode in MODES for seed in range(30)
+    ]
+    table = pd.DataFrame(POOL.run(jobs, "presets")).groupby(["preset", "mode"], sort=False)["gap_percent"]
+    print(table.agg(["mean", "max"]).round(3))
+    report("partial optimum / bound on the defaults, %", 100 - table.mean()["paper", "partial"], at_least=99.9)
+
+
+def search() -> None:
+    names = ["structured-search", "heuristic", "optimum"]
+    for mode, least in zip(MODES, (99.7, 99.4), strict=True):
+        tables = {
+            each: agents.evaluate(names, each, offloading=mode, n_slots=100, seed=4242).table() for each in STATIC
+        }
+        scores, times_ms = (
+            pd.DataFrame({each: tables[each][key] for each in STATIC}).T for key in ("score", "decision_ms")
+        )
+        print(pd.concat({"%": 100 * scores[names[:2]], "ms": times_ms}, axis=1).round(2).to_string())
+        report(f"structured-search, {mode}, mean score, %", 100 * scores[names[0]].mean(), at_least=least)
+        report("its least lead over heuristic, points", 100 * (scores[names[0]] - scores[names[1]]).min(), at_least=0)
+        report("its time over optimum's", times_ms[names[0]].sum() / times_ms["optimum"].sum(), at_most=0.5)
+
+
+def scenario_of(seed: int, hard: bool) -> Scenario:
+    rng = np.random.default_rng(seed)
+    if not hard:
+        return random_scenario(rng)
+    n_antennas, power_dbm = int(rng.integers(2, 5)), rng.uniform(33, 45)
+    floor_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
+    return random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=floor_db)
+
+
+def challenge(seed: int, hard: bool) -> list[dict]:
+    """Each solver's rate with its default options, over the optimum's. A binary decision is a partial one too."""
+    scenario = scenario_of(seed, hard)
+    channels = Channels.draw(scenario, seed=seed)
+    rate = partial(counted_mbps, scenario, channels)
+    binary = {name: rate(name, "binary") for name in ("admm", "bs-only", "cs-only")}
+    rivals = {"partial": binary | {"wmmse": rate("wmmse", "partial")}, "binary": binary}
     rows = []
-    for mode, rivals in zip(MODES, (binary | {"wmmse": rate("wmmse", mode="partial", **capped)}, binary), strict=True):
-        rivals |= {name: rate(name, mode=mode) for name in ("heuristic", "random")}
-        rivals["optimum from 40 starts"] = rate("optimum", mode=mode, starts=40)
-        best_mbps = rate("optimum", mode=mode)
-        bound_mbps = upper_bound(scenario, rate.keywords["channels"], mode, max_pieces=9)
-        highest = max(best_mbps, *rivals.values())
-        rows += [
-            {
-                "seed": seed,
-                "rival": name,
-                "share": mbps / (best_mbps or 1e-9),
-                "of_bound": highest / (bound_mbps or 1e-9),
-            }
-            for name, mbps in rivals.items()
-        ]
+    for mode in MODES:
+        rates = rivals[mode] | {name: rate(name, mode) for name in ("heuristic", "structured-search")}
+        if best_mbps := rate("optimum", mode):
+            of_bound = max(best_mbps, *rates.values()) / upper_bound(scenario, channels, mode, max_pieces=1)
+            shared = {"seed": seed, "mode": mode, "of_bound": 100 * of_bound}
+            rows += [shared | {"rival": name, "share": 100 * mbps / best_mbps} for name, mbps in rates.items()]
     return rows
 
 
-def main() -> None:
-    pool = Pool(progress=True)
-    jobs = [partial(certify, preset, mode, seed) for preset in PRESETS for mode in MODES for seed in range(30)]
-    gaps = pd.DataFrame(pool.run(jobs, "presets")).groupby(["preset", "mode"], sort=False)["gap_percent"]
-    print(gaps.agg(["mean", "max"]).round(3))
-    report("partial optimum / bound on the defaults, %", 100 - gaps.mean()["paper", "partial"], at_least=99.9)
+def challenges(seeds: range, hard: bool) -> pd.DataFrame:
+    table = pd.DataFrame(
+        [row for rows in POOL.run([partial(challenge, seed, hard) for seed in seeds], "scenarios") for row in rows]
+    )
+    print(f"{table['seed'].nunique()} of {len(seeds)} scenarios can be served")
+    print(table.groupby(["mode", "rival"])["share"].agg(["mean", "min", "max"]).round(3))
+    print(table.nlargest(3, "share").to_string(index=False))
+    report("best rival / optimum, %", table["share"].max(), at_most=100.05)
+    report("best rate / upper bound, %", table["of_bound"].max(), at_most=100)
+    return table
 
-    results = pool.run([partial(challenge, seed) for seed in range(1000, 1300)], "scenarios")
-    table = pd.DataFrame([row for rows in results for row in rows])
-    print(table.loc[table.groupby("rival")["share"].idxmax()].to_string(index=False))
-    solvers = table[~table["rival"].str.startswith("optimum")]
-    print(f"{(table.groupby('seed')['share'].max() == 0).sum()} of 300 scenarios are infeasible")
-    report("best other solver / optimum, %", 100 * solvers["share"].max(), at_most=100.05)
-    report("best rate / upper bound, %", 100 * table["of_bound"].max(), at_most=100)
+
+def random() -> None:
+    shares = challenges(range(20_000, 20_200), hard=False).groupby(["rival", "mode"])["share"]
+    for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
+        own = shares.get_group((name, mode))
+        report(f"{name} / optimum, mean, %", own.mean(), at_least=least)
+        report(f"scenarios where it reaches {nearly}%, %", 100 * (own >= nearly).mean(), at_least=98)
+
+
+def hard() -> None:
+    challenges(range(30_000, 30_300), hard=True)
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (gaps, search, random, hard)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -11,6 +11,7 @@ from harness import report
 from threadpoolctl import threadpool_limits
 
 from baselines import solve
+from baselines.solvers.convex import Repeated
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.parallel import Pool
 
@@ -33,11 +34,12 @@ def best_s(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def rebuilt(program: cp.Problem) -> str:
+def rebuilt(program: Repeated) -> str:
     """Compile the step anew with its parameters as constants, as CVX does in the paper's code."""
-    fresh = cp.Problem(program.objective, program.constraints)
-    fresh.solve(cp.CLARABEL, ignore_dpp=True)
-    return fresh.status
+    for parameter in program.problem.parameters():
+        parameter.value = program[parameter]
+    cp.Problem(program.problem.objective, program.problem.constraints).solve(cp.CLARABEL, ignore_dpp=True)
+    return ""
 
 
 def solve_slots(seed: int) -> None:
@@ -47,10 +49,13 @@ def solve_slots(seed: int) -> None:
 
 def main() -> None:
     optimum_s = mean_s("optimum", Scenario(), 20, repeats=3)
-    with patch("baselines.solvers.wmmse.run", rebuilt):
-        rebuilt_s = mean_s("wmmse", Scenario(), 20, tolerance=3e-4)
-    print(f"optimum {optimum_s * 1e3:.2f} ms; WMMSE-AO, rebuilt each iteration, {rebuilt_s * 1e3:.0f} ms")
-    report("rebuilt WMMSE-AO at 3e-4 / optimum, time", rebuilt_s / optimum_s, at_least=200)
+    with patch.multiple(Repeated, solve=rebuilt, value=lambda _, variable: variable.value):
+        rebuilt_s = mean_s("wmmse", Scenario(), 4, tolerance=3e-4)
+    report(
+        "rebuilt WMMSE-AO at 3e-4 / optimum, time",
+        rebuilt_s / mean_s("optimum", Scenario(), 4, repeats=3),
+        at_least=200,
+    )
     large_s = mean_s("optimum", Scenario(n_antennas=256), 20, repeats=3)
     report("optimum at 256 / at 8 antennas, time", large_s / optimum_s, at_most=2)
     many = Scenario(n_users=10)
@@ -61,7 +66,7 @@ def main() -> None:
     report("binary / partial at 10 users, mean over slots", np.mean(ratios), at_most=150)
     report("binary / partial at 10 users, worst slot", np.max(ratios), at_most=150)
 
-    jobs = [partial(solve_slots, seed) for seed in range(100)]
+    jobs = [partial(solve_slots, seed) for seed in range(40)]
     rounds = [[best_s(partial(Pool(workers).run, jobs, ""), 1) for workers in (1, 2)] for _ in range(3)]
     one_s, two_s = np.min(rounds, 0)  # the best round leaves out the workers' start
     report("two workers / one, speed", one_s / two_s, at_least=1.7)

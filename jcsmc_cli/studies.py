@@ -26,6 +26,10 @@ def reproduce(
     draws: Annotated[int | None, typer.Option(help="Channel draws at each point. By default 100.")] = None,
     seed: opt.Seed = 0,
     tolerance: Annotated[float, typer.Option(help="WMMSE-AO's stopping rule; the default is the authors'.")] = 3e-4,
+    accelerate_benchmarks: Annotated[
+        bool,
+        typer.Option("--accelerate-benchmarks", help="Solve the single-tier, exhaustive and random tiers to the end."),
+    ] = False,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
@@ -36,7 +40,15 @@ def reproduce(
         draws = _QUICK_DRAWS if quick else 100
     out = out or Path("results") / f"paper-{draws}"
     tables = baselines.reproduce(
-        out, figures, draws=draws, seed=seed, tolerance=tolerance, workers=workers, scheduler=scheduler, progress=True
+        out,
+        figures,
+        draws=draws,
+        seed=seed,
+        tolerance=tolerance,
+        accelerate_benchmarks=accelerate_benchmarks,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
     )
     for name, table in tables.items():
         _say_written(out / name, table)

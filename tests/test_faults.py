@@ -77,6 +77,14 @@ def test_newer_formats_are_refused(stored, monkeypatch):
             use()
 
 
+def test_a_journal_of_format_1_never_gives_a_solver_its_old_defaults_numbers(stored):
+    journal = stored / "sweep.jsonl"
+    journal.write_text(journal.read_text().replace("heuristic", "wmmse"))
+    with pytest.warns(UserWarning, match="wmmse: not as when"):
+        table = agents.sweep("n_users", [2, 3], ["wmmse"], stored, draws=3, workers=1)
+    np.testing.assert_allclose(table["mean"][:2], table["mean"][2:], rtol=1e-4)
+
+
 def test_a_journal_of_format_1_takes_a_new_policy(stored):
     before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
     after = agents.sweep("n_users", [2, 3], ["heuristic", "random"], stored, draws=3, workers=1)

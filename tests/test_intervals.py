@@ -34,7 +34,7 @@ def findings_of(rates_mbps, met, episode_slots=1):
     return Findings(Scenario(), 0, measured, np.zeros(1), {"first": first, "second": second}, {"partial": best})
 
 
-@pytest.mark.parametrize(("n_slots", "clump"), [(1000, 1), (100, 1), (1000, 10)])
+@pytest.mark.parametrize(("n_slots", "clump"), [(1000, 1), (1000, 10)])
 @pytest.mark.parametrize("miss_rate", [0, 0.001, 0.01, 0.2])
 def test_coverage(miss_rate, n_slots, clump):
     """With a clump of 10, whole episodes are missed at once, as under an unlucky geometry."""

@@ -90,7 +90,11 @@ def test_results_are_finite_and_no_limit_is_broken(scenario, env_id, beam, data)
 
 
 @settings(max_examples=120)
-@given(scenarios(), st.sampled_from(["partial", "binary"]), st.sampled_from(["optimum", "heuristic", "random"]))
+@given(
+    scenarios(),
+    st.sampled_from(["partial", "binary"]),
+    st.sampled_from(["optimum", "heuristic", "random", "structured-search"]),
+)
 def test_solvers_give_finite_results(scenario, offloading, solver):
     solution = baselines.solve(solver, scenario, Channels.draw(scenario), offloading)
     assert all(np.isfinite(value).all() for value in vars(solution.outcome).values())

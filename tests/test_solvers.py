@@ -8,14 +8,17 @@ import pytest
 from scipy.optimize import minimize
 from support import CASES, FEASIBLE, IDS, dense_links, random_decision, random_scenario, slot_of
 
+import agents
 import baselines
 from baselines import solve, upper_bound
 from baselines.problem import Problem, all_assignments
+from baselines.solvers.admm import AdmmStep
+from baselines.solvers.convex import Repeated
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.sqp import Sqp
 from baselines.solvers.surrogate import mmse_terms
 from jcsmc_gym import Channels, Decision, InputError, Scenario, simulate
-from jcsmc_gym.channels import channels_of, view_of
+from jcsmc_gym.channels import channels_of, stack, view_of
 from jcsmc_gym.system.sensing import first_beams
 
 QUICK = {"tolerance": 3e-4}
@@ -35,20 +38,20 @@ def share_of_best(solver, name, offloading, key=None):
 
 @pytest.mark.parametrize("name", FEASIBLE)
 def test_wmmse_climbs_to_the_best_known_rate(name):
-    assert share_of_best("wmmse", name, "partial") >= (0.95 if name == "high-power" else 0.999)
+    assert share_of_best("wmmse", name, "partial") >= 0.999
 
 
 def test_admm_is_near_the_best_known_binary_rate():
     shares = [share_of_best("admm", name, "binary") for name in FEASIBLE]
-    assert np.mean(shares) >= 0.99
-    assert min(shares) >= 0.9
+    assert np.mean(shares) >= 0.999
+    assert min(shares) >= 0.995
 
 
 @pytest.mark.parametrize("offloading", ["partial", "binary"])
 @pytest.mark.parametrize("name", FEASIBLE)
 def test_optimum_reaches_the_best_known_rate_and_the_bound_holds(name, offloading):
     assert share_of_best("optimum", name, offloading) >= 0.9999
-    assert share_of_best("heuristic", name, offloading) >= 0.95
+    assert share_of_best("structured-search", name, offloading) >= share_of_best("heuristic", name, offloading) >= 0.95
     assert upper_bound(*slot_of(name), offloading, max_pieces=15) >= CASES[name]["best_known_mbps"][offloading] - 1e-4
 
 
@@ -126,7 +129,7 @@ def test_pruning_loses_no_assignment():
     scenario = Scenario(n_users=6, weights=[1, 1.3, 0.7, 1, 2, 1])
     problem = Problem(view_of(scenario, Channels.draw(scenario)))
     assignments = all_assignments(6)
-    values = np.array([Sqp(problem).climb(0.7 * problem.aimed, each).point.value for each in assignments])
+    values = np.array([Sqp(problem, each).climb(0.7 * problem.aimed).point.value for each in assignments])
     assert (values <= relaxed_values(problem, assignments) * (1 + 1e-9)).all()
     found = solve("optimum", scenario, Channels.draw(scenario), "binary")
     assert found.outcome.rate_mbps >= values.max() * problem.unit_mbps * (1 - 1e-4)
@@ -155,17 +158,11 @@ def test_decoding_orders_can_be_searched_or_drawn():
 
 
 @pytest.mark.parametrize("solver", ["wmmse", "admm"])
-@pytest.mark.parametrize("good_solves", [0, 5, 70])
-def test_a_failure_in_mid_run_keeps_the_last_feasible_point(monkeypatch, solver, good_solves):
-    real, calls = cp.Problem.solve, iter(range(10**6))
-
-    def failing(*arguments, **keywords):
-        if next(calls) >= good_solves:
-            raise cp.SolverError
-        return real(*arguments, **keywords)
-
-    monkeypatch.setattr(cp.Problem, "solve", failing)
-    solution = solve(solver, *slot_of("default"), **(QUICK if solver == "admm" else {}))
+@pytest.mark.parametrize(("good_solves", "options"), [(0, {}), (5, {}), (0, QUICK), (5, QUICK), (30, QUICK)])
+def test_a_failure_in_mid_run_keeps_the_last_feasible_point(monkeypatch, solver, good_solves, options):
+    real, calls = Repeated.solve, iter(range(10**6))
+    monkeypatch.setattr(Repeated, "solve", lambda program: real(program) if next(calls) < good_solves else "failed")
+    solution = solve(solver, *slot_of("default"), **options)
     assert solution.feasible
     assert not solution.converged
     assert "kept the last feasible point" in solution.message
@@ -288,3 +285,121 @@ def test_the_heuristic_decides_a_batch_in_one_call(env_id, preset, monkeypatch):
     monkeypatch.setattr(baselines.registry, "heuristic", lambda *arguments: calls.append(1) or real(*arguments))
     np.testing.assert_array_equal(policy.predict(observations)[0], one_by_one)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    ("solver", "fields", "seed", "rate_mbps", "iterations"),
+    [
+        ("wmmse", {}, 0, 484.698, 75),
+        ("wmmse", {"access": "sdma", "n_users": 5}, 3, 527.585, 49),
+        ("admm", {}, 1, 432.221, 89),
+        ("admm", {"bs_power_dbm": 42}, 2, 538.695, 18),
+    ],
+)
+def test_a_tolerance_gives_the_papers_algorithm_as_release_0_1_ran_it(solver, fields, seed, rate_mbps, iterations):
+    scenario = Scenario(**fields)
+    channels = Channels.draw(scenario, seed=seed)
+    plain = solve(solver, scenario, channels, **QUICK)
+    assert (plain.outcome.rate_mbps, plain.iterations) == (pytest.approx(rate_mbps, abs=2e-3), iterations)
+    assert solve(solver, scenario, channels, **QUICK, accelerate=True).outcome.rate_mbps > rate_mbps + 0.1
+
+
+def test_polish_mends_the_assignment_and_can_be_turned_off():
+    scenario = Scenario(bs_power_dbm=26)
+    channels = Channels.draw(scenario, seed=1)
+    best = solve("optimum", scenario, channels, "binary").outcome.rate_mbps
+    shares = [
+        solve("admm", scenario, channels, **options).outcome.rate_mbps / best for options in ({}, {"polish": False})
+    ]
+    assert shares[1] < 0.98 < 0.9995 < shares[0]
+    assert solve("admm", scenario, channels, **QUICK, polish=True).outcome.rate_mbps > 0.98 * best
+
+
+@pytest.mark.parametrize("noise_dbm", [-100, -120])
+def test_wmmse_does_not_stop_short_where_there_is_little_noise(noise_dbm):
+    scenario = Scenario(noise_dbm=noise_dbm, min_sensing_sinr_db=-50 - noise_dbm)
+    for channels in Channels.draw(scenario, 2):
+        found, best = (solve(name, scenario, channels) for name in ("wmmse", "optimum"))
+        assert found.outcome.rate_mbps >= 0.999 * best.outcome.rate_mbps
+        assert (np.diff(found.history) >= 0).all()
+
+
+def test_the_short_way_to_clarabel_gives_cvxpys_own_solution():
+    step, problem = AdmmStep(6, 3), Problem(view_of(*slot_of("default")))
+    step.set_slot(problem, None, 0.1)
+    step.program[step.tops][:], step.program[step.terms][:] = 1, np.random.default_rng(0).normal(size=(3, 12))
+    for z in (problem.aimed, 0.6 * problem.aimed):  # the second goes through Clarabel's update
+        step.set_beam(problem, z)
+        assert step.program.solve() == ""
+        for parameter in step.program.problem.parameters():
+            parameter.value = step.program[parameter].copy()
+        step.program.problem.solve(cp.CLARABEL)
+        for variable in (step.m, step.bs, step.cloud):
+            np.testing.assert_allclose(step.program.value(variable), variable.value, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["default", "overloaded", "high-power"])
+def test_slsqps_core_gives_the_points_of_scipys_public_way(name, monkeypatch):
+    direct = solve("optimum", *slot_of(name))
+    monkeypatch.setattr("baselines.solvers.slsqp.DIRECT", False)
+    public = solve("optimum", *slot_of(name))
+    assert direct.iterations == public.iterations
+    np.testing.assert_allclose(direct.decision.beam, public.decision.beam, atol=1e-9)
+
+
+@pytest.mark.parametrize("offloading", ["partial", "binary"])
+def test_the_structured_search_gains_with_tries_and_decides_batches(offloading):
+    scenario = Scenario.load("close-clutter")
+    slots = Channels.draw(scenario, 10)
+    names = [("heuristic", {}), ("structured-search", {"tries": 80}), ("structured-search", {}), ("optimum", {})]
+    rates = [
+        [solve(name, scenario, slot, offloading, **own).outcome.rate_mbps for slot in slots] for name, own in names
+    ]
+    assert (np.diff(np.mean(rates, 1)) > 0).all()
+    assert np.mean(rates[2]) > 0.994 * np.mean(rates[3])
+    envs = gym.make_vec(IDS[offloading == "binary"], 10, scenario=scenario, channels=slots)
+    info = envs.step(baselines.make_policy("structured-search", envs).predict(envs.reset()[0])[0])[4]
+    np.testing.assert_allclose(info["rate_mbps"] * info["sensing_ok"], rates[2], rtol=2e-3)
+
+
+def queue_episode(scenario, policy_name, n_slots):
+    """The mean reward, and the bound."""
+    env = gym.make(IDS[2], scenario=scenario)
+    policy, observation, rows = baselines.make_policy(policy_name, env), env.reset(seed=0)[0], []
+    for _ in range(n_slots):
+        slot = env.unwrapped.channels
+        observation, reward, _, _, info = env.step(policy.predict(observation)[0])
+        rows.append((slot, info["arrived_mbit"], reward))
+    slots, arrived_mbit, rewards = zip(*rows, strict=True)
+    return np.mean(rewards), upper_bound(scenario, stack(slots), arrived_mbit=arrived_mbit)
+
+
+def test_the_queue_bound_is_reached_where_the_future_does_not_matter():
+    """Buffers are always full and energy is plentiful, so each slot's optimum is the best policy."""
+    queue = {"burst_share": 1, "arrival_mbps": 1e5, "recharge_w": 2, "backlog_cost": 0, "drop_cost": 0}
+    reward, bound = queue_episode(Scenario(queue=queue, clutter_angles_deg=[]), "optimum", 12)
+    assert reward <= bound <= 1.002 * reward
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"access": "sdma", "weights": [2, 1, 0.5]}, {"queue.recharge_w": 0.05}, {"min_sensing_sinr_db": 40}]
+)
+def test_no_policy_passes_the_queue_bound(changes):
+    for name in ("max-weight", "optimum"):
+        reward, bound = queue_episode(Scenario.load("bursty", **changes), name, 30)
+        assert reward < bound
+
+
+def test_a_queue_comparison_shows_what_is_left_to_win(tmp_path, jcsmc):
+    comparison = agents.evaluate(
+        ["max-weight", "heuristic"], "bursty", n_slots=60, episode_slots=20, bound=True, workers=1
+    )
+    table = comparison.table()
+    np.testing.assert_allclose(table["left_to_win"], 1 - table["reward"] / table["reward_bound"])
+    assert 0 < table["left_to_win"]["max-weight"] < table["left_to_win"]["heuristic"] < 0.3
+    comparison.save(tmp_path)
+    assert "Left to win" in jcsmc("report", tmp_path)[1]
+    with pytest.raises(InputError, match="it is for queues"):
+        agents.evaluate(["heuristic"], bound=True)
+    with pytest.raises(InputError, match="arrived_mbit: expected a row of 3"):
+        upper_bound("bursty", Channels.draw(Scenario(), 4), arrived_mbit=np.ones(4))

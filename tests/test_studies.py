@@ -8,11 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 from support import JCSMC, OWN_FUNCTION, background, wait_until
 
 import agents
 import baselines
-from jcsmc_gym import Decision, InputError, user_code
+from jcsmc_gym import Decision, InputError, Scenario, user_code
+from jcsmc_gym.plots.labels import LABELS
+from jcsmc_gym.system.scenario import Queue
 
 SWEEP = ("bs_power_dbm", [27, 33], ["heuristic", "random"])
 
@@ -108,6 +111,8 @@ def test_every_figure_of_the_paper_is_made(tmp_path, monkeypatch):
     for name, table in tables.items():
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert b"/Type3" not in (tmp_path / f"{name}.pdf").read_bytes()
+        assert imread(tmp_path / f"{name}.png").shape[1] == 3.5 * 200
         np.testing.assert_allclose(pd.read_csv(tmp_path / f"{name}.csv")["mean"], table["mean"])
         assert not table["failed"].any()
     rates = tables["rate-vs-power"].pivot(index=["panel", "x"], columns="series", values="mean").dropna()
@@ -209,6 +214,19 @@ def test_an_edit_to_the_package_draws_everything_again(tmp_path, monkeypatch):
         run()
     run()
     assert lines_in(tmp_path) == 1 + 4 + 4
+
+
+def test_every_field_has_words_for_its_axis():
+    assert set(LABELS) == {*Scenario.model_fields, *(f"queue.{name}" for name in Queue.model_fields)}
+
+
+def test_a_band_is_the_interval_of_the_paired_gap(tmp_path):
+    row = agents.sweep("n_users", [3], ["heuristic"], tmp_path, draws=20, workers=1).iloc[0]
+    gap = agents.evaluate(["heuristic", "optimum"], n_slots=20, episode_slots=1, workers=1).difference(
+        "heuristic", "optimum"
+    )
+    assert row["paired_low"] - row["mean"] == pytest.approx(gap["rate_mbps_low"] - gap["rate_mbps"])
+    assert row["paired_high"] - row["paired_low"] < (row["high"] - row["low"]) / 5
 
 
 def test_every_series_keeps_every_point(tmp_path):

@@ -1,16 +1,19 @@
 """Every policy on the same slots."""
 
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from baselines.evaluation import setting
 from baselines.evaluation.entrants import Entrant
-from baselines.evaluation.play import Record, play_trial, reference
+from baselines.evaluation.play import Record, play_trial, reference, reward_bounds
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.findings import Entry, Measured
 from baselines.evaluation.trial import Trial
-from jcsmc_gym import Scenario
+from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike
@@ -28,10 +31,13 @@ def compare(
     seed: int,
     episode_slots: int | None,
     channels: ChannelsLike,
+    bound: bool,
     pool: Pool,
 ) -> Comparison:
     scenario = setting.choose_scenario(entrants, scenario, channels)
     queues, modes = setting.has_queues(entrants, scenario), setting.choose_modes(entrants, offloading)
+    if bound and not queues:
+        raise InputError("bound: it is for queues; elsewhere the optimum of each slot already says what is left to win")
     envs = [entrant.envs_in(scenario, mode, queues) for entrant, mode in zip(entrants, modes, strict=True)]
     recording = setting.choose_channels(entrants, scenario, channels, n_slots)
     recorded = recording.block("test") if recording else None
@@ -48,7 +54,12 @@ def compare(
         entries[entrant.name] = Entry.of(records, own_envs[0], own_facts)
         if offloading is None:
             setting.check_mode(entrant, records)
-    optimum = {mode: Entry.of([reference(trial, mode, pool)], trial.env(mode), {}) for mode in modes}
+    bounds = {}
+    if bound:
+        bounds["reward_bound"] = np.concatenate(
+            pool.run([partial(reward_bounds, each) for each in trial.episodes()], "bound")
+        )
+    optimum = {mode: Entry.of([reference(trial, mode, pool) | bounds], trial.env(mode), {}) for mode in modes}
     source = recording.describe("test") if recording else None
     measured = Measured(trial.length, trial.independent, trial.lasting, source, version("jcsmc-gym"))
     return Comparison(scenario, seed, measured, trial.first_slot().angles_deg, entries, optimum)

@@ -15,13 +15,13 @@ from baselines.evaluation.trial import Episode, Trial
 from baselines.problem import Found
 from baselines.solving import Solution, can_serve
 from jcsmc_gym import Decision, InputError
-from jcsmc_gym.channels import channels_of
+from jcsmc_gym.channels import channels_of, stack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.parallel import Pool
 from jcsmc_gym.simulation import checked
 from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG, beampatterns
-from jcsmc_gym.system.slot import Choices
+from jcsmc_gym.system.slot import Choices, Info
 from jcsmc_gym.system.state import View
 
 Record = dict[str, NDArray[Any]]
@@ -77,12 +77,25 @@ def reference_episode(episode: Episode, env: EnvOptions) -> Record:
 
 def servable_slots(episode: Episode) -> NDArray[np.bool_]:
     """Which of the episode's slots some beam can serve, without solving them."""
-    scenario, world, flags = episode.scenario, episode.start(), []
+    return np.array([can_serve(truth) for truth, _ in _unplayed(episode)])
+
+
+def reward_bounds(episode: Episode) -> NDArray[np.float64]:
+    """The most reward that the servable slots of a queue episode can give, spread evenly over them."""
+    from baselines.queue_bound import total_reward_bound  # loads CVXPY
+
+    truths, outcomes = zip(*_unplayed(episode), strict=True)
+    servable, arrived_mbit = np.array([*map(can_serve, truths)]), np.array([each["arrived_mbit"] for each in outcomes])
+    total = total_reward_bound(episode.scenario, stack([*map(channels_of, truths)]), arrived_mbit, servable)
+    return servable * total / max(servable.sum(), 1)
+
+
+def _unplayed(episode: Episode) -> Iterator[tuple[View, Info]]:
+    """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
+    scenario, world = episode.scenario, episode.start()
     silence = checked(world.now.truth, Decision(np.zeros(scenario.n_antennas, complex), np.zeros(scenario.n_users)))[1]
     for _ in range(episode.n_slots):
-        flags.append(can_serve(world.now.truth))
-        world.step(silence)
-    return np.array(flags)
+        yield world.now.truth, world.step(silence)
 
 
 def counted_mbps(record: Record) -> NDArray[np.float64]:

@@ -6,12 +6,13 @@ import numpy as np
 
 from baselines.problem import Assignment, Problem, Result, all_assignments
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.sqp import Climb, Sqp
+from baselines.solvers.sqp import TOLERANCE, Climb, Sqp
 from baselines.solvers.starts import neighbours, other_starts, structured_start
 from jcsmc_gym import limits
 from jcsmc_gym.system.algebra import Complex
 
 STARTS = 11
+_ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 _NEGLIGIBLE = 2e-5  # of the value
 _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
 _ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
@@ -56,7 +57,9 @@ class _Search:
         n_starts = self._starts * (3 if best.echo_cost > _HEAVY_ECHO else 1)
         starts = islice(other_starts(self._problem, self._start, best.point.z, assignment), n_starts - 1)
         while not (best.converged and best.echo_cost < _NEGLIGIBLE) and (z := next(starts, None)) is not None:
-            found = self._climb(z, assignment)
+            found = self._climb(z, assignment, _ROUGH)
+            if found.point.value > best.point.value + _NEGLIGIBLE * abs(best.point.value) or not best.converged:
+                found = self._climb(found.point.z, assignment)
             if found.point.value > best.point.value - (0 if best.converged else 1e-7 * abs(best.point.value)):
                 best = found
         return best
@@ -90,11 +93,11 @@ class _Search:
     def _could_win(self, bound: float) -> bool:
         return bound > self.best.point.value + _NEGLIGIBLE * abs(self.best.point.value)
 
-    def _climb(self, z: Complex, assignment: Assignment | None) -> Climb:
+    def _climb(self, z: Complex, assignment: Assignment | None, tolerance: float = TOLERANCE) -> Climb:
         key = b"" if assignment is None else assignment.tobytes()
         if key not in self._sqps:
             self._sqps[key] = Sqp(self._problem, assignment)
-        found = self._sqps[key].climb(z)
+        found = self._sqps[key].climb(z, tolerance)
         self._iterations += found.iterations
         if not self._history or found.point.value > self.best.point.value:
             self.best = found

@@ -10,7 +10,7 @@ from baselines.solvers.constraints import Terms, evaluate
 from baselines.solvers.slsqp import Evaluate, slsqp
 from jcsmc_gym.system.algebra import TINY, Complex, Real
 
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 _RETRIES = 8
 _REACH = 0.3
 _IDLE = 1e-9
@@ -47,22 +47,22 @@ class Sqp:
         self._terms = Terms(problem.real_forms, constant, linear, k, n_bs, *map(float, numbers))
         self._slope, self._price = problem.weights @ linear[:k], problem.price / unit
 
-    def climb(self, z: Complex) -> Climb:
+    def climb(self, z: Complex, tolerance: float = TOLERANCE) -> Climb:
         """The local optimum reached from `z`. A search that stalls goes on in rescaled variables while it gains."""
         start = self._problem.settle(z, self._assignment)
-        found = self._search(start, np.eye(self._n), None)
+        found = self._search(start, np.eye(self._n), None, tolerance)
         for _ in range(_RETRIES):
             if found.converged:
                 break
             start = found.point if found.point.value > -math.inf else start
-            again = self._search(start, self._stretch(start.z), _REACH)
+            again = self._search(start, self._stretch(start.z), _REACH, tolerance)
             gained = again.point.value > found.point.value + 1e-9 * abs(again.point.value)
             found = again._replace(iterations=found.iterations + again.iterations)
             if not gained:  # the next would start where this did
                 break
         return found
 
-    def _search(self, start: Point, stretch: Real, reach: float | None) -> Climb:
+    def _search(self, start: Point, stretch: Real, reach: float | None, tolerance: float) -> Climb:
         """One run of SLSQP. The beam is `stretch` times its variables, which stay within `reach` of their start."""
         n, terms, first = self._n, self._terms, self._to_real(start.z)
         rates = np.concatenate([start.bs_bits[self._on_bs], start.cloud_bits[self._on_cloud]]) / self._scales
@@ -71,7 +71,7 @@ class Sqp:
         if reach is not None:
             terms, first = terms._replace(forms=stretch.T @ terms.forms @ stretch), np.linalg.solve(stretch, first)
             low[:n], high[:n] = first - reach, first + reach
-        found = slsqp(self._functions(terms), np.concatenate([first, rates]), low, high, _TOLERANCE)
+        found = slsqp(self._functions(terms), np.concatenate([first, rates]), low, high, tolerance)
         if not np.isfinite(found.x).all():
             return Climb(start, False, found.iterations, math.inf)
         point = max(self._settle(stretch @ found.x[:n], found.x[n:]), start, key=lambda each: each.value)

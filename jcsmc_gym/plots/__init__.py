@@ -1,1 +1,1 @@
-"""Pictures of a slot. Only these modules import matplotlib."""
+"""Pictures of a slot, and the words on axes."""

@@ -27,6 +27,9 @@ def caption(findings: Findings) -> str:
         if findings.table()["rate_mbps_low"].isna().all()
         else "Brackets are 95% intervals that allow for misses too rare to be seen.",
     ]
+    if "reward_bound" in (table := findings.table()):
+        bound = table["reward_bound"].iloc[0]
+        sentences.append(f"What is left to win is a share of {bound:.4f}, a reward that no policy can pass.")
     if measured.lasting_episodes:
         sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     sentences += [f"{name}: {text}." for name, entry in entries.items() if (text := _policy_text(entry.facts))]

@@ -154,6 +154,13 @@ class Findings:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
             statistics["drop_rate"] = self._ratio(kept["dropped_mbit"], kept["arrived_mbit"]).within(0, 1)
             statistics["delay_ms"] = self._ratio(kept["backlog_mbit"] * self.scenario.slot_ms, admitted_mbit).within(0)
+            if (bound := self._optimum[entry.env.offloading].values.get("reward_bound")) is not None:
+                bound = bound[:, self._servable] * ones
+                statistics["reward_bound"] = self._ratio(bound, ones)
+                gains = [risk._replace(cost=-risk.cost) for risk in by_reward]
+                statistics["left_to_win"] = self._ratio(
+                    bound - kept["reward"], bound * np.sign(bound.sum()), gains
+                ).within(0)
         else:  # with queues, a slot's optimum depends on the policy's own past
             statistics["worst5_score"] = self._worst(entry, self._shares(entry))
         row: dict[str, Any] = {"offloading": entry.env.offloading, "seeds": len(ones)}

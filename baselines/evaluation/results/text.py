@@ -38,6 +38,8 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 def summary_cells(comparison: Findings) -> Cells:
     table = comparison.table()
     columns = _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
+    if "left_to_win" in table:
+        columns = columns | {"Left to win (%)": ("left_to_win", 100, 2)}
     cells = [["Policy", "Mode", *columns, "Time (ms)"]]
     for name, row in table.iterrows():
         notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row["warm_start"]

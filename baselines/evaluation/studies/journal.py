@@ -15,6 +15,9 @@ from jcsmc_gym.files.safe import reading, write_text
 from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
 from jcsmc_gym.parallel import HERE, Pool
 
+# Their defaults have changed since format 1.
+_SINCE_ACCELERATED = ("wmmse:", "admm:", "exhaustive:", "bs-only:", "cs-only:", "random-offloading:")
+
 
 class Sample(NamedTuple):
     """What one draw adds to a curve. The mean at a point is Σ value / Σ weight."""
@@ -33,13 +36,14 @@ class Task(NamedTuple):
     draw: int
     run: Callable[[], Sample]
     by: str = ""  # identifies the policy; a stored draw by another is never used
+    against: str = ""  # the series that its paired interval is taken against
     may_miss: bool = False  # even if no draw does
     lasting: bool = False  # a draw may be missed whole
     here: bool = False  # it cannot be sent to a worker
 
     @property
     def key(self) -> str:
-        return json.dumps([self.panel, self.series, self.xs[0], self.draw])
+        return json.dumps([self.panel, self.series, self.xs[0], self.draw, *self.xs[1:]])
 
 
 def failure(error: Exception, weight: float) -> Sample:
@@ -117,6 +121,8 @@ def _from_format_1(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None
     identities = {name: f"{source}:{env.get('offloading', mode)}" for name, (source, env) in policies.items()}
     for row in rows:
         row["by"] = identities.get(json.loads(row["task"])[1], "")
+        if row["by"].startswith(_SINCE_ACCELERATED) and "tolerance=" not in row["by"]:
+            row["by"] += ":plain"
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

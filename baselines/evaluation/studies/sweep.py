@@ -15,6 +15,7 @@ from baselines.evaluation import setting
 from baselines.evaluation.entrants import Entrant
 from baselines.evaluation.play import Record, counted_mbps, play, reference_episode, servable_slots
 from baselines.evaluation.studies.curves import Study, run_study
+from baselines.evaluation.studies.drawing import Look
 from baselines.evaluation.studies.fingerprint import fingerprint
 from baselines.evaluation.studies.journal import Sample, Task, failure
 from baselines.evaluation.trial import Episode, Trial
@@ -24,6 +25,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.world import EPISODE_SLOTS
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.user_code import Portable
 
 _FADING_FIELDS = ("fading_speed_mps", "carrier_ghz", "rician_k_db", "target_speed_mps", "random_reflection_phases")
@@ -71,7 +73,7 @@ def sweep(
     settings |= {"scenario": scenario.model_dump(mode="json", exclude_defaults=True)}
     if recording is not None:
         settings["channels"] = recording.describe("test") | {"contents": recording.contents()}
-    return run_study("sweep", Study(tasks, {"": field}), settings, out, pool)
+    return run_study("sweep", Study(tasks, Look({"": LABELS[field]})), settings, out, pool)
 
 
 def _trial(
@@ -121,6 +123,7 @@ def _entrant_tasks(
             draw,
             partial(_sample, players, own_envs, episode),
             by=f"{identity}:{mode}{_marks(trial)}",
+            against=f"optimum, {mode}",
             may_miss=not entrant.keeps_floor(trial.scenario, trial.queues),
             lasting=trial.lasting,
             here=here,
