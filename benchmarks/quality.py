@@ -103,7 +103,7 @@ def challenges(seeds: range, hard: bool) -> pd.DataFrame:
 
 
 def random() -> None:
-    shares = challenges(range(20_000, 20_200), hard=False).groupby(["rival", "mode"])["share"]
+    shares = challenges(range(21_000, 21_200), hard=False).groupby(["rival", "mode"])["share"]
     for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
         own = shares.get_group((name, mode))
         report(f"{name} / optimum, mean, %", own.mean(), at_least=least)

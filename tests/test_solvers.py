@@ -403,3 +403,13 @@ def test_a_queue_comparison_shows_what_is_left_to_win(tmp_path, jcsmc):
         agents.evaluate(["heuristic"], bound=True)
     with pytest.raises(InputError, match="arrived_mbit: expected a row of 3"):
         upper_bound("bursty", Channels.draw(Scenario(), 4), arrived_mbit=np.ones(4))
+
+
+@pytest.mark.parametrize("seed", [20062, 20142])
+def test_solvers_find_the_better_way_round_close_clutter(seed):
+    scenario = random_scenario(np.random.default_rng(seed))
+    channels = Channels.draw(scenario, seed=seed)
+    for name in ("optimum", "wmmse"):
+        assert solve(name, scenario, channels).outcome.rate_mbps >= 0.995 * upper_bound(
+            scenario, channels, max_pieces=9
+        )

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from baselines.problem import Assignment, Point, Problem, Result
-from baselines.solvers.starts import other_starts, structured_start
+from baselines.solvers.starts import loses_much, other_starts, structured_start, toward_floor
 from baselines.solvers.wmmse import Iteration, Stopping, out_of_iterations
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.system.algebra import TINY, Complex, combine, norm2, scale
@@ -39,12 +39,13 @@ def accelerated(problem: Problem, start: Complex, assignment: Assignment | None,
         return found
 
     starts = [structured_start(problem, start, assignment)]
-    if _echo_cost(problem, best.point) > _COSTLY_ECHO:
+    if _echo_cost(problem, best.point) > _COSTLY_ECHO or loses_much(problem, best.point, assignment):
         starts += islice(other_starts(problem, start, best.point.z, assignment), _MORE_STARTS)
     elif problem.settle(starts[0], assignment).value <= best.point.value:
         starts = []
     for z in _meeting_floor(problem, np.array(starts), 1.0) if starts else ():
-        if problem.settle(z, assignment).value > -math.inf and len(history) <= stopping.max_iterations:
+        z = z if problem.links(z)[2] >= problem.floor else toward_floor(problem, z)
+        if problem.links(z)[2] >= problem.floor and len(history) <= stopping.max_iterations:
             best = max(best, again(z, rough), key=lambda result: result.point.value)
     last = again(best.point.z, stopping)
     point = max(last.point, best.point, key=lambda each: each.value)

@@ -7,7 +7,7 @@ import numpy as np
 from baselines.problem import Assignment, Problem, Result, all_assignments
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.sqp import TOLERANCE, Climb, Sqp
-from baselines.solvers.starts import neighbours, other_starts, structured_start
+from baselines.solvers.starts import loses_much, neighbours, other_starts, structured_start
 from jcsmc_gym import limits
 from jcsmc_gym.system.algebra import Complex
 
@@ -17,6 +17,7 @@ _NEGLIGIBLE = 2e-5  # of the value
 _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
 _ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
 _HEAVY_ECHO = 0.3  # where it costs this share of the value, local optima are many
+_CLUTTER_STARTS = 6
 _MOST_NEIGHBOURS = 40
 
 
@@ -53,10 +54,15 @@ class _Search:
         return self._climb(structured_start(self._problem, self._start, assignment), assignment)
 
     def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
-        """More starts, if the echo costs a binding uplink anything: that is what makes local optima."""
+        """More starts, if the echo costs a binding uplink anything or clutter costs much: these make local optima."""
         n_starts = self._starts * (3 if best.echo_cost > _HEAVY_ECHO else 1)
         starts = islice(other_starts(self._problem, self._start, best.point.z, assignment), n_starts - 1)
-        while not (best.converged and best.echo_cost < _NEGLIGIBLE) and (z := next(starts, None)) is not None:
+        # The first of them is the heuristic's beam. Clutter alone makes few local optima, so it gets few more.
+        n_for_clutter = _CLUTTER_STARTS if loses_much(self._problem, best.point, assignment) else 0
+        for index, z in enumerate(starts):
+            easy = best.converged and best.echo_cost < _NEGLIGIBLE and index >= n_for_clutter
+            if easy and (index or self._problem.settle(z, assignment).value <= best.point.value):
+                break
             found = self._climb(z, assignment, _ROUGH)
             if found.point.value > best.point.value + _NEGLIGIBLE * abs(best.point.value) or not best.converged:
                 found = self._climb(found.point.z, assignment)

@@ -14,17 +14,22 @@ from jcsmc_gym.system.state import System
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def relaxed_values(problem: Problem, assignments: Assignment) -> Real:
+def relaxed_values(problem: Problem, assignments: Assignment | None) -> Real:
     """For each assignment, a value that no beam passes.
 
-    With the echo and the clutter left out, the value is concave in the beam's power.
+    With the echo and the clutter left out, the value is concave in the beam's power. With no assignments the CPU
+    takes what it can, which is the best split only for equal weights.
     """
-    system, rates, values = problem.view.batch.block.system, Rates.empty(problem.n_users), np.empty(len(assignments))
+    shares = np.zeros((1, problem.n_users)) if assignments is None else np.array(assignments, float, order="C")
+    system, rates, values = problem.view.batch.block.system, Rates.empty(problem.n_users), np.empty(len(shares))
     rates.sent_mbps[:] = problem.cap_bits * system.bandwidth_mhz
-    relaxed = (float(min(problem.lowest_sinr / problem.best_sinr, 1.0)), *_gains(problem), problem.budget_w)
-    _relax_each(
-        system, problem.goal, problem.goal_weights, relaxed, np.array(assignments, float, order="C"), rates, values
+    relaxed = (
+        float(min(problem.lowest_sinr / problem.best_sinr, 1.0)),
+        *_gains(problem),
+        problem.budget_w,
+        assignments is None,
     )
+    _relax_each(system, problem.goal, problem.goal_weights, relaxed, shares, rates, values)
     return values / problem.unit_mbps
 
 
@@ -38,11 +43,11 @@ def _gains(problem: Problem) -> tuple[float, float]:
 def _relaxed_mbps(
     system: System, goal: Goal, weights: Real, relaxed: tuple, sent: float, paid: float, rates: Rates
 ) -> float:
-    least, target_gain, cloud_gain, budget_w = relaxed
+    least, target_gain, cloud_gain, budget_w, free = relaxed
     first = share_on_target(sent, least, target_gain, cloud_gain)
     snr = (math.sqrt(first * target_gain) + math.sqrt((sent - first) * cloud_gain)) ** 2
     return worth_mbps(
-        system, goal, weights, system.bandwidth_mhz * np.log2(1 + snr), paid * budget_w, budget_w, False, rates
+        system, goal, weights, system.bandwidth_mhz * np.log2(1 + snr), paid * budget_w, budget_w, free, rates
     )
 
 

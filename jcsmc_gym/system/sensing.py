@@ -84,36 +84,45 @@ def sensing_slope(system: System, slot: Slot, beam: Complex, work: Work, out: Co
 
 
 @kernel
-def best_sensing_beam(system: System, slot: Slot, work: Work, out: Complex) -> float:
-    """The beam of the highest sensing SINR, and that SINR. It uses all the power.
+def raise_sinr(system: System, slot: Slot, enough: float, best: float, work: Work, out: Complex) -> float:
+    """Climb at full power from `work.beam`, with Barzilai and Borwein's step lengths, to the top or to `enough`.
 
-    It climbs with Barzilai and Borwein's step lengths from the aimed beam, and again from the beam whose clutter
-    the filter need not reject.
+    Any beam whose SINR passes `best` goes to `out`. Returns the best SINR.
     """
-    beam, slope, last_slope, best = work.beam, work.vector, work.basis[0], -math.inf
+    beam, slope, last_slope, step = work.beam, work.vector, work.basis[0], 0.0
+    for _ in range(_MOST_STEPS):
+        scale(beam, math.sqrt(slot.budget_w / (norm2(beam) + TINY)))
+        sinr, steepness = sensing_slope(system, slot, beam, work, slope), norm2(slope)
+        if sinr > best:
+            best = sinr
+            copy(out, beam)
+        if sinr >= enough or not steepness * slot.budget_w > _LEVEL:
+            break
+        longest = _LONGEST_STEP * math.sqrt(slot.budget_w / steepness)
+        if step:
+            bend = norm2(last_slope) - inner(last_slope, slope).real
+            step = min(step * norm2(last_slope) / bend, longest) if bend > 0 else min(2 * step, longest)
+        else:
+            step = 0.03 * longest
+        add_scaled(beam, step + 0j, slope)
+        copy(last_slope, slope)
+    return best
+
+
+@kernel
+def best_sensing_beam(system: System, slot: Slot, work: Work, out: Complex) -> float:
+    """The beam of the highest sensing SINR, and that SINR.
+
+    It climbs from the aimed beam, and again from the beam whose clutter the filter need not reject.
+    """
+    best, loud = -math.inf, work.vector
     for start in range(2):
-        aimed_beam(slot, beam)
+        aimed_beam(slot, work.beam)
         if start:
-            loud_direction(system, slot, slope)
-            normalise(slope)
-            add_scaled(beam, -inner(slope, beam), slope)
-        step = 0.0
-        for _ in range(_MOST_STEPS):
-            scale(beam, math.sqrt(slot.budget_w / (norm2(beam) + TINY)))
-            sinr, steepness = sensing_slope(system, slot, beam, work, slope), norm2(slope)
-            if sinr > best:
-                best = sinr
-                copy(out, beam)
-            if not steepness * slot.budget_w > _LEVEL:
-                break
-            longest = _LONGEST_STEP * math.sqrt(slot.budget_w / steepness)
-            if step:
-                bend = norm2(last_slope) - inner(last_slope, slope).real
-                step = min(step * norm2(last_slope) / bend, longest) if bend > 0 else min(2 * step, longest)
-            else:
-                step = 0.03 * longest
-            add_scaled(beam, step + 0j, slope)
-            copy(last_slope, slope)
+            loud_direction(system, slot, loud)
+            normalise(loud)
+            add_scaled(work.beam, -inner(loud, work.beam), loud)
+        best = raise_sinr(system, slot, math.inf, best, work, out)
     return best
 
 
