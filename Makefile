@@ -7,7 +7,7 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 demo: install
 	$(BIN)/jcsmc train demo --out $(DEMO)
-	$(BIN)/jcsmc evaluate $(DEMO) wmmse admm heuristic optimum --slots 40 --out $(DEMO)/comparison
+	$(BIN)/jcsmc evaluate $(DEMO) wmmse admm heuristic structured-search optimum --slots 100 --out $(DEMO)/comparison
 	@echo "Curves: $(BIN)/tensorboard --logdir $(DEMO)"
 
 test: install

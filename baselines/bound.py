@@ -132,7 +132,7 @@ def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -
     k = problem.n_users
     relaxation = compiled(_Relaxation, problem.size, k)
     unit = max(known_value, problem.bs_scale, problem.cloud_scale)
-    ceiling = problem.weights @ np.minimum(problem.cap_bits, problem.bs_scale + problem.cloud_scale)
+    ceiling = problem.weights @ np.minimum(problem.cap_bits, problem.bs_scale + problem.cloud_scale) * (1 + 1e-12)
     high = 1 + 1e-9 + np.maximum(np.linalg.eigvalsh(problem.echo_forms)[:, -1], 0)
     pieces: list[tuple[float, int, list[_Piece]]] = []
     order = itertools.count()

@@ -62,7 +62,7 @@ class _Plan(NamedTuple):
         seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.draws)]
         options: dict[str, Any] = {} if scheme.solver == "optimum" else {"tolerance": self.tolerance}
         accelerated = self.accelerate_benchmarks and scheme.solver not in ("wmmse", "admm", "optimum")
-        work = partial(_sample, scheme, scenario, {} if accelerated else options, read, xs)
+        work = partial(_sample, scheme, scenario, options | {"accelerate": True} if accelerated else options, read, xs)
         against = "" if scheme.solver == "optimum" else f"optimum, {scheme.offloading}"
         return [
             Task(panel, series, tuple(xs), draw, partial(work, seed), "accelerated" * accelerated, against)
@@ -207,7 +207,7 @@ def reproduce(
 ) -> dict[str, pd.DataFrame]:
     """Write the named figures, or all seven, into `out`, and return their tables. It resumes if run again.
 
-    With `accelerate_benchmarks`, the single-tier, exhaustive and random choices of tiers are solved to the end.
+    With `accelerate_benchmarks`, the single-tier, exhaustive and random choices of tiers use `accelerate`.
     """
     plan = _Plan(
         limits.check_count("draws", draws, limits.DRAWS), limits.check_seed(seed), tolerance, accelerate_benchmarks

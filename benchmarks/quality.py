@@ -27,8 +27,8 @@ MODES = ("partial", "binary")
 POOL = Pool(progress=True)
 
 
-def counted_mbps(scenario: Scenario, channels: Channels, name: str, mode: str) -> float:
-    solution = solve(name, scenario, channels, mode)
+def counted_mbps(scenario: Scenario, channels: Channels, name: str, mode: str, **options: object) -> float:
+    solution = solve(name, scenario, channels, mode, **options)
     return float(solution.outcome.rate_mbps) * solution.feasible
 
 
@@ -78,7 +78,8 @@ def challenge(seed: int, hard: bool) -> list[dict]:
     scenario = scenario_of(seed, hard)
     channels = Channels.draw(scenario, seed=seed)
     rate = partial(counted_mbps, scenario, channels)
-    binary = {name: rate(name, "binary") for name in ("admm", "bs-only", "cs-only")}
+    brief = {"tolerance": 1e-4, "accelerate": True} if hard else {}  # one tier alone is slow there, and far behind
+    binary = {name: rate(name, "binary", **brief) for name in ("bs-only", "cs-only")} | {"admm": rate("admm", "binary")}
     rivals = {"partial": binary | {"wmmse": rate("wmmse", "partial")}, "binary": binary}
     rows = []
     for mode in MODES:

@@ -28,7 +28,7 @@ def reproduce(
     tolerance: Annotated[float, typer.Option(help="WMMSE-AO's stopping rule; the default is the authors'.")] = 3e-4,
     accelerate_benchmarks: Annotated[
         bool,
-        typer.Option("--accelerate-benchmarks", help="Solve the single-tier, exhaustive and random tiers to the end."),
+        typer.Option("--accelerate-benchmarks", help="Accelerate the single-tier, exhaustive and random tiers."),
     ] = False,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,

@@ -12,7 +12,7 @@ from typing import Any
 from baselines.evaluation.origin import NOTHING_MET, Origin, options_by_shape, own_spaces, shows_wrappers, spaces_of
 from baselines.evaluation.play import naming
 from baselines.evaluation.players import Player, function_player, network_player, solver_player
-from baselines.evaluation.wrapped import WrapperCopy, wrapped_player
+from baselines.evaluation.wrapped import PASS_ENV, copies_of, wrapped_player
 from baselines.policies import POLICIES, SolverPolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.dynamics.estimation import knows_truth
@@ -23,8 +23,6 @@ from jcsmc_gym.errors import unknown
 Policies = Sequence[Any] | Mapping[str, Any]
 # From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
 Loader = Callable[[str, dict[str, Any]], tuple[list[Any], str] | None]
-
-_PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +80,7 @@ class Entrant:
         if any(not member.wrapped and shows_wrappers(member.policy, scenario, env) for member, env in pairs):
             warnings.warn(
                 f"{self.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
-                f"actions, but plays without; {_PASS_ENV}, VecNormalize's statistics included",
+                f"actions, but plays without; {PASS_ENV}, VecNormalize's statistics included",
                 stacklevel=2,
             )
         return envs
@@ -168,7 +166,7 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
         origin = replace(Origin() if env is None else Origin.of(env), facts=facts)
         if env is None and untold and own_spaces(policy):
             warnings.warn(
-                f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {_PASS_ENV}",
+                f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}",
                 stacklevel=2,
             )
     return Member(partial(network_player, policy), origin, policy)
@@ -176,7 +174,7 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
 
 def _through(name: str, member: Member, env: Unwrapped | None) -> Member:
     """A network plays through the wrappers of its env."""
-    if env is None or not member.is_network or not (wrappers := _copies(name, env)):
+    if env is None or not member.is_network or not (wrappers := copies_of(name, env)):
         return member
     facts = member.origin.facts | {"wrappers": [wrapper.kind.__name__ for wrapper in wrappers]}
     origin = replace(member.origin, facts=facts, episode_slots=env.episode_slots)
@@ -189,29 +187,6 @@ def _own_env(policy: Any) -> Unwrapped | None:
         return unwrap(getattr(policy, "env", None))
     except InputError:
         return None
-
-
-def _copies(name: str, env: Unwrapped) -> list[WrapperCopy]:
-    if env.hidden:
-        warnings.warn(
-            f"{name}: it plays without {', '.join(env.hidden)}, since wrappers in other processes and subclasses of "
-            f"the env cannot be copied; {_PASS_ENV}, and any change to observations or actions in a wrapper",
-            stacklevel=2,
-        )
-    copies = []
-    for wrapper in env.wrappers:
-        if getattr(vars(wrapper).get("obs_rms"), "count", 1) < 1:
-            message = f"{name}: its {type(wrapper).__name__} has seen no observation yet"
-            warnings.warn(f"{message}; give it the statistics that were saved in training", stacklevel=2)
-        try:
-            copies.append(WrapperCopy(wrapper))
-        except Exception as error:  # a wrapper's own state may refuse in any way
-            warnings.warn(
-                f"{name}: it plays without {type(wrapper).__name__}, which cannot be copied ({error}). If that "
-                "changes observations or actions, pass an object whose predict does the same",
-                stacklevel=2,
-            )
-    return copies
 
 
 def _check_signature(name: str, function: Any) -> None:

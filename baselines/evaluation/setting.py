@@ -28,20 +28,19 @@ def choose_scenario(entrants: list[Entrant], scenario: Scenario | Source | None,
     file = channel_file(channels)
     if file is not None and (stored := stored_scenario(file.path)):
         return stored
-    own = {origin.scenario for origin in _origins(entrants)} - {None}
+    own = {origin.scenario for origin in _origins(entrants) if origin.scenario is not None}
     if len(own) > 1:
         raise InputError(
             "scenario: the policies were made for or trained on different ones; name one with scenario (--scenario)"
         )
     for entrant in entrants:
-        if any(
-            each.origin.scenario is None and each.origin.options and own_spaces(each.policy) for each in entrant.members
-        ):
+        models = [member.origin for member in entrant.members if own_spaces(member.policy)]
+        if any(origin.options and origin.scenario is None for origin in models):  # the door has warned of the others
             whose = "that of the other policies" if own else "the paper's"
             warnings.warn(
                 f"{entrant.name}: its scenario is not known, so it plays in {whose}; pass scenario", stacklevel=2
             )
-    return own.pop() or Scenario() if own else Scenario()
+    return own.pop() if own else Scenario()
 
 
 def has_queues(entrants: list[Entrant], scenario: Scenario) -> bool:

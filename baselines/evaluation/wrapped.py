@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +16,12 @@ from baselines.evaluation.players import Decide, Known, actor_of
 from baselines.problem import Found
 from jcsmc_gym import InputError, JCSMCEnv, Scenario
 from jcsmc_gym.channels import view_of
+from jcsmc_gym.envs.layers import Unwrapped
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.world import Now
 from jcsmc_gym.system.slot import Choices, Info
+
+PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
 
 
 def wrapped_player(
@@ -104,6 +108,30 @@ class WrapperCopy:
         if isinstance(wrapper, gym.wrappers.NormalizeObservation):
             wrapper.update_running_mean = False
         return wrapper if isinstance(wrapper, gym.Env) else _for_one_env(wrapper)
+
+
+def copies_of(name: str, env: Unwrapped) -> list[WrapperCopy]:
+    """The env's wrappers, with a warning for each that the policy `name` cannot be played through."""
+    if env.hidden:
+        warnings.warn(
+            f"{name}: it plays without {', '.join(env.hidden)}, since wrappers in other processes and subclasses of "
+            f"the env cannot be copied; {PASS_ENV}, and any change to observations or actions in a wrapper",
+            stacklevel=2,
+        )
+    copies = []
+    for wrapper in env.wrappers:
+        if getattr(vars(wrapper).get("obs_rms"), "count", 1) < 1:
+            message = f"{name}: its {type(wrapper).__name__} has seen no observation yet"
+            warnings.warn(f"{message}; give it the statistics that were saved in training", stacklevel=2)
+        try:
+            copies.append(WrapperCopy(wrapper))
+        except Exception as error:  # a wrapper's own state may refuse in any way
+            warnings.warn(
+                f"{name}: it plays without {type(wrapper).__name__}, which cannot be copied ({error}). If that "
+                "changes observations or actions, pass an object whose predict does the same",
+                stacklevel=2,
+            )
+    return copies
 
 
 def _linking(kind: type, **hooks: Callable[[Any], Any]) -> type:
