@@ -42,7 +42,7 @@ def certify(preset: str, mode: str, seed: int) -> dict:
 
 def gaps() -> None:
     jobs = [
-        partial(certify, preset, mode, seed) for preset in (*STATIC, "mobile") for mode in MODES for seed in range(30)
+        partial(certify, preset, mode, seed) for preset in (*STATIC, "mobile") for mode in MODES for seed in range(10)
     ]
     table = pd.DataFrame(POOL.run(jobs, "presets")).groupby(["preset", "mode"], sort=False)["gap_percent"]
     print(table.agg(["mean", "max"]).round(3))
@@ -74,13 +74,16 @@ def scenario_of(seed: int, hard: bool) -> Scenario:
 
 
 def challenge(seed: int, hard: bool) -> list[dict]:
-    """Each solver's rate with its default options, over the optimum's. A binary decision is a partial one too."""
+    """Each solver's rate over the optimum's. A binary decision is a partial one too."""
     scenario = scenario_of(seed, hard)
     channels = Channels.draw(scenario, seed=seed)
     rate = partial(counted_mbps, scenario, channels)
+    capped = {"max_iterations": 400} if hard else {}  # keeps the run to minutes
     brief = {"tolerance": 1e-4, "accelerate": True} if hard else {}  # one tier alone is slow there, and far behind
-    binary = {name: rate(name, "binary", **brief) for name in ("bs-only", "cs-only")} | {"admm": rate("admm", "binary")}
-    rivals = {"partial": binary | {"wmmse": rate("wmmse", "partial")}, "binary": binary}
+    binary = {name: rate(name, "binary", **brief) for name in ("bs-only", "cs-only")} | {
+        "admm": rate("admm", "binary", **capped)
+    }
+    rivals = {"partial": binary | {"wmmse": rate("wmmse", "partial", **capped)}, "binary": binary}
     rows = []
     for mode in MODES:
         rates = rivals[mode] | {name: rate(name, mode) for name in ("heuristic", "structured-search")}

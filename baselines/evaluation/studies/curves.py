@@ -55,11 +55,13 @@ def _tabulate(tasks: Sequence[Task], samples: Sequence[Sample]) -> pd.DataFrame:
         }
         reference = [sample for _, sample in groups.get((panel, task.against, xs), [])]
         for index, x in enumerate(xs):
-            mean, low, high = _mean(task, drawn, _values(drawn, index))
+            own, best = _values(drawn, index), _values(reference, index)
+            slots, risks = _risks(task, used, own, best)
+            mean, low, high = ratio(own, slots, risks).within(0)
             row = {"panel": panel, "series": series, "x": x, "mean": mean, "low": low, "high": high} | counts
             paired = Interval(mean)
             if [sample.weight for sample in reference] == [sample.weight for sample in drawn]:
-                gap = _mean(task, drawn, _values(drawn, index), _values(reference, index))
+                gap = ratio(own - best, slots, risks)
                 paired = Interval(mean, mean + gap.low - gap.value, mean + gap.high - gap.value)
             rows.append(row | {"paired_low": max(paired.low, 0), "paired_high": paired.high})
     return pd.DataFrame(rows)
@@ -69,12 +71,13 @@ def _values(drawn: list[Sample], index: int) -> Real:
     return np.array([0.0 if sample.error else sample.values[index] for sample in drawn if sample.weight])
 
 
-def _mean(task: Task, drawn: list[Sample], values: Real, less: Real | None = None) -> Interval:
-    slots = np.array([sample.weight for sample in drawn if sample.weight], float)
-    lost = np.array([sample.weight if sample.error else sample.missed for sample in drawn if sample.weight], float)
-    risk = Misses(lost, slots, task.lasting, cost=values.sum() / max(slots.sum() - lost.sum(), 1))
-    risks = [risk] if task.may_miss or lost.any() else []
-    return ratio(values, slots, risks).within(0) if less is None else ratio(values - less, slots, risks)
+def _risks(task: Task, used: list[Sample], own: Real, best: Real) -> tuple[Real, list[Misses]]:
+    """Each draw's slots, and the slots lost. One costs what the others earn or, if all are lost, what the best does."""
+    slots = np.array([sample.weight for sample in used], float)
+    lost = np.array([sample.weight if sample.error else sample.missed for sample in used], float)
+    n_earning = slots.sum() - lost.sum()
+    cost = own.sum() / n_earning if n_earning > 0 else best.sum() / max(slots.sum(), 1)
+    return slots, [Misses(lost, slots, task.lasting, cost)] if task.may_miss or lost.any() else []
 
 
 def _say_failures(tasks: Sequence[Task], samples: Sequence[Sample]) -> None:

@@ -127,6 +127,7 @@ def _draw_curves(axes: Axes, look: Look, table: pd.DataFrame, styles: dict[str, 
         axes.fill_between(xs, low, high, color=style.color, alpha=0.18, linewidth=0)
     if len(xs) <= _MOST_MARKERS:
         axes.set_xticks(xs)
+        axes.update_datalim([(tick, 0) for tick in axes.get_xticks()], updatey=False)  # also where nothing is feasible
     if look.in_db:
         axes.set(ylim=(-60, 8), xlim=(-90, 90), xticks=range(-90, 91, 30))
     for name, (style, angles_deg) in look.marks.items():
@@ -150,7 +151,11 @@ def _draw_losses(axes: Axes, table: pd.DataFrame, styles: dict[str, Style]) -> d
             )
     axes.set(ylabel="Missed or\nfailed (%)", ylim=(0, None))
     axes.grid(alpha=0.25, linewidth=0.5)
-    return {"failed draws, counted as 0": Line2D([], [], **failure._asdict())} if table["failed"].any() else {}
+    return (
+        {"failed draws, counted as 0": Line2D([], [], linewidth=1, **failure._asdict())}
+        if table["failed"].any()
+        else {}
+    )
 
 
 def _plot(axes: Axes, xs: Any, ys: Any, style: Style, **more: Any) -> Line2D:
