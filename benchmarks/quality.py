@@ -115,7 +115,7 @@ def random() -> None:
 
 
 def hard() -> None:
-    challenges(range(30_000, 30_300), hard=True)
+    challenges(range(31_000, 31_300), hard=True)
 
 
 if __name__ == "__main__":

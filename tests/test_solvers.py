@@ -413,3 +413,11 @@ def test_solvers_find_the_better_way_round_close_clutter(seed):
         assert solve(name, scenario, channels).outcome.rate_mbps >= 0.995 * upper_bound(
             scenario, channels, max_pieces=9
         )
+
+
+def test_optimum_finds_a_narrow_optimum_far_from_the_structured_beams():
+    rng = np.random.default_rng(30236)
+    n_antennas, power_dbm = int(rng.integers(2, 5)), rng.uniform(33, 45)
+    floor_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
+    scenario = random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=floor_db)
+    assert solve("optimum", scenario, Channels.draw(scenario, seed=30236)).outcome.rate_mbps > 147  # and not 140.1

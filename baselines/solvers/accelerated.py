@@ -5,18 +5,14 @@ result is carried on along the step while the true rate gains. The whole is repe
 first run may have ended at a poor local optimum.
 """
 
-import math
 from itertools import islice
 
 import numpy as np
 
 from baselines.problem import Assignment, Point, Problem, Result
-from baselines.solvers.starts import loses_much, other_starts, structured_start, toward_floor
+from baselines.solvers.starts import loses_much, meeting_floor, other_starts, structured_start, toward_floor
 from baselines.solvers.wmmse import Iteration, Stopping, out_of_iterations
-from jcsmc_gym.compiling import entry
-from jcsmc_gym.system.algebra import TINY, Complex, combine, norm2, scale
-from jcsmc_gym.system.state import Batch, slot_at
-from jcsmc_gym.system.structured import least_power_w
+from jcsmc_gym.system.algebra import TINY, Complex
 
 _ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 _WINDOW = 5  # iterations over which the gain is averaged, since momentum makes it uneven
@@ -43,7 +39,7 @@ def accelerated(problem: Problem, start: Complex, assignment: Assignment | None,
         starts += islice(other_starts(problem, start, best.point.z, assignment), _MORE_STARTS)
     elif problem.settle(starts[0], assignment).value <= best.point.value:
         starts = []
-    for z in _meeting_floor(problem, np.array(starts), 1.0) if starts else ():
+    for z in meeting_floor(problem, np.array(starts), 1.0) if starts else ():
         z = z if problem.links(z)[2] >= problem.floor else toward_floor(problem, z)
         if problem.links(z)[2] >= problem.floor and len(history) <= stopping.max_iterations:
             best = max(best, again(z, rough), key=lambda result: result.point.value)
@@ -79,7 +75,7 @@ def climb(problem: Problem, start: Complex, assignment: Assignment | None, stopp
 def _leap(problem: Problem, before: Point, point: Point, assignment: Assignment | None) -> Point:
     """The best point on the line through the two. The floor is curved, so each beam is also tried right on it."""
     line = point.z + _LEAPS * (point.z - before.z)
-    zs = np.concatenate([_meeting_floor(problem, line, least_gain) for least_gain in (0.0, 1.0)])
+    zs = np.concatenate([meeting_floor(problem, line, least_gain) for least_gain in (0.0, 1.0)])
     shares = [point.bs_share, None] if assignment is None else [assignment]
     return max(point, *(problem.settle(zs, each, exact=True) for each in shares), key=lambda each: each.value)
 
@@ -89,19 +85,3 @@ def _echo_cost(problem: Problem, point: Point) -> float:
     uplink_bits = problem.links(point.z)[0]
     binding = point.bs_bits + point.cloud_bits >= 0.99 * uplink_bits
     return float(problem.weights @ ((problem.clear_bits - uplink_bits) * binding)) / (point.value + TINY)
-
-
-def _meeting_floor(problem: Problem, zs: Complex, least_gain: float) -> Complex:
-    """The beams with the power that meets the floor, within the budget and no less than `least_gain` of their own."""
-    zs = zs.copy()
-    _scale_each.unchecked(problem.view.batch, problem.floor, problem.to_beam, least_gain, zs)
-    return zs
-
-
-@entry
-def _scale_each(batch: Batch, floor: float, to_beam: Complex, least_gain: float, zs: Complex) -> None:
-    system, slot, work = batch.block.system, slot_at(batch, 0), batch.block.work
-    for i in range(len(zs)):
-        combine(zs[i], to_beam, work.beam)
-        gain = max(least_power_w(system, slot, work.beam, floor, work) * (1 + 1e-9), least_gain)
-        scale(zs[i], math.sqrt(min(gain, 1 / (norm2(zs[i]) + TINY))))
