@@ -77,6 +77,20 @@ def test_newer_formats_are_refused(stored, monkeypatch):
             use()
 
 
+def test_files_of_format_2_open_whole(tmp_path):
+    stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
+    comparison, file = agents.Comparison.load(stored), {"path": stored / "channels.npz", "split": [40, 10, 50]}
+    again = agents.evaluate({"run": stored / "run", "heuristic": "heuristic"}, channels=file, workers=1)
+    np.testing.assert_allclose(again.table()["score"], comparison.table()["score"], rtol=1e-4)
+    assert comparison._measured.channels == again._measured.channels
+    assert read_record(agents.resume(stored / "run") / "last.zip")[1]["steps"] == 512
+    journal = stored / "sweep.jsonl"
+    journal.write_text(journal.read_text().replace('"0.2.0"', '"0.1.9"'))  # as an earlier release's
+    before = journal.read_bytes()
+    assert len(agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)) == 4
+    assert journal.read_bytes() == before
+
+
 def test_a_journal_of_format_1_never_gives_a_solver_its_old_defaults_numbers(stored):
     journal = stored / "sweep.jsonl"
     journal.write_text(journal.read_text().replace("heuristic", "wmmse"))
