@@ -20,7 +20,7 @@ from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.parallel import Pool
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support import random_scenario
+from support import hard_scenario, random_scenario
 
 STATIC = ("paper", "printed-cpu", "sdma", "close-clutter", "overloaded", "large-array")
 MODES = ("partial", "binary")
@@ -64,18 +64,9 @@ def search() -> None:
         report("its time over optimum's", times_ms[names[0]].sum() / times_ms["optimum"].sum(), at_most=0.5)
 
 
-def scenario_of(seed: int, hard: bool) -> Scenario:
-    rng = np.random.default_rng(seed)
-    if not hard:
-        return random_scenario(rng)
-    n_antennas, power_dbm = int(rng.integers(2, 5)), rng.uniform(33, 45)
-    floor_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
-    return random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=floor_db)
-
-
 def challenge(seed: int, hard: bool) -> list[dict]:
     """Each solver's rate over the optimum's. A binary decision is a partial one too."""
-    scenario = scenario_of(seed, hard)
+    scenario = (hard_scenario if hard else random_scenario)(np.random.default_rng(seed))
     channels = Channels.draw(scenario, seed=seed)
     rate = partial(counted_mbps, scenario, channels)
     capped = {"max_iterations": 400} if hard else {}  # keeps the run to minutes
@@ -107,7 +98,7 @@ def challenges(seeds: range, hard: bool) -> pd.DataFrame:
 
 
 def random() -> None:
-    shares = challenges(range(21_000, 21_200), hard=False).groupby(["rival", "mode"])["share"]
+    shares = challenges(range(22_000, 22_200), hard=False).groupby(["rival", "mode"])["share"]
     for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
         own = shares.get_group((name, mode))
         report(f"{name} / optimum, mean, %", own.mean(), at_least=least)
@@ -115,7 +106,7 @@ def random() -> None:
 
 
 def hard() -> None:
-    challenges(range(31_000, 31_300), hard=True)
+    challenges(range(32_000, 32_300), hard=True)
 
 
 if __name__ == "__main__":

@@ -57,6 +57,13 @@ def random_scenario(rng, most_users=8, **fixed):
     return Scenario(**(fields | fixed))
 
 
+def hard_scenario(rng):
+    """Few antennas and much power, where local optima are many."""
+    n_antennas, power_dbm = int(rng.integers(2, 5)), rng.uniform(33, 45)
+    floor_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
+    return random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=floor_db)
+
+
 def random_decision(rng, scenario):
     beam = rng.standard_normal(2 * scenario.n_antennas).view(complex)
     return Decision(

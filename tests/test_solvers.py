@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from support import CASES, FEASIBLE, IDS, dense_links, random_decision, random_scenario, slot_of
+from support import CASES, FEASIBLE, IDS, dense_links, hard_scenario, random_decision, random_scenario, slot_of
 
 import agents
 import baselines
@@ -415,9 +415,10 @@ def test_solvers_find_the_better_way_round_close_clutter(seed):
         )
 
 
-def test_optimum_finds_a_narrow_optimum_far_from_the_structured_beams():
-    rng = np.random.default_rng(30236)
-    n_antennas, power_dbm = int(rng.integers(2, 5)), rng.uniform(33, 45)
-    floor_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
-    scenario = random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=floor_db)
-    assert solve("optimum", scenario, Channels.draw(scenario, seed=30236)).outcome.rate_mbps > 147  # and not 140.1
+@pytest.mark.parametrize(
+    ("seed", "mode", "least_mbps"),
+    [(30236, "partial", 147), (6432, "partial", 242.4), (6485, "partial", 144.3), (31221, "binary", 756)],
+)
+def test_optimum_finds_narrow_optima_far_from_the_structured_beams(seed, mode, least_mbps):
+    scenario = hard_scenario(np.random.default_rng(seed))
+    assert solve("optimum", scenario, Channels.draw(scenario, seed=seed), mode).outcome.rate_mbps > least_mbps

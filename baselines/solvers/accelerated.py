@@ -5,16 +5,24 @@ result is carried on along the step while the true rate gains. The whole is repe
 first run may have ended at a poor local optimum.
 """
 
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from baselines.problem import Assignment, Point, Problem, Result
-from baselines.solvers.starts import loses_much, meeting_floor, other_starts, structured_start, toward_floor
+from baselines.solvers.starts import (
+    COSTLY,
+    ROUGH,
+    lost_share,
+    meeting_floor,
+    other_starts,
+    structured_start,
+    toward_floor,
+)
 from baselines.solvers.wmmse import Iteration, Stopping, out_of_iterations
 from jcsmc_gym.system.algebra import TINY, Complex
 
-_ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 _WINDOW = 5  # iterations over which the gain is averaged, since momentum makes it uneven
 _LEAPS = 2.0 ** np.arange(-1, 21)[:, None]  # in steps
 _COSTLY_ECHO = 2e-3  # of the value; the echo in binding uplinks is what makes local optima
@@ -23,7 +31,7 @@ _MORE_STARTS = 8
 
 def accelerated(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> Result:
     """The history is the best rate so far, through all runs."""
-    rough = stopping._replace(tolerance=max(stopping.tolerance, _ROUGH))
+    rough = stopping._replace(tolerance=max(stopping.tolerance, ROUGH))
     best = climb(problem, start, assignment, rough)
     history = list(best.history)
 
@@ -34,14 +42,8 @@ def accelerated(problem: Problem, start: Complex, assignment: Assignment | None,
         history.extend(np.maximum(found.history[1:], history[-1]).tolist())
         return found
 
-    starts = [structured_start(problem, start, assignment)]
-    if _echo_cost(problem, best.point) > _COSTLY_ECHO or loses_much(problem, best.point, assignment):
-        starts += islice(other_starts(problem, start, best.point.z, assignment), _MORE_STARTS)
-    elif problem.settle(starts[0], assignment).value <= best.point.value:
-        starts = []
-    for z in meeting_floor(problem, np.array(starts), 1.0) if starts else ():
-        z = z if problem.links(z)[2] >= problem.floor else toward_floor(problem, z)
-        if problem.links(z)[2] >= problem.floor and len(history) <= stopping.max_iterations:
+    for z in _more_starts(problem, start, best.point, assignment):
+        if len(history) <= stopping.max_iterations:
             best = max(best, again(z, rough), key=lambda result: result.point.value)
     last = again(best.point.z, stopping)
     point = max(last.point, best.point, key=lambda each: each.value)
@@ -70,6 +72,19 @@ def climb(problem: Problem, start: Complex, assignment: Assignment | None, stopp
         if slow or not (streak or momentum):
             return Result(point, True, iteration, tuple(history))
     return out_of_iterations(point, history)
+
+
+def _more_starts(problem: Problem, feasible: Complex, found: Point, assignment: Assignment | None) -> Iterator[Complex]:
+    """Beams that meet the floor, and from which a run may end higher than at `found`."""
+    starts = [structured_start(problem, feasible, assignment)]
+    if _echo_cost(problem, found) > _COSTLY_ECHO or lost_share(problem, found, assignment) > COSTLY:
+        starts += islice(other_starts(problem, feasible, found.z, assignment), _MORE_STARTS)
+    elif problem.settle(starts[0], assignment).value <= found.value:
+        return
+    for z in meeting_floor(problem, np.array(starts), 1.0):
+        lifted = z if problem.links(z)[2] >= problem.floor else toward_floor(problem, z)
+        if problem.links(lifted)[2] >= problem.floor:
+            yield lifted
 
 
 def _leap(problem: Problem, before: Point, point: Point, assignment: Assignment | None) -> Point:

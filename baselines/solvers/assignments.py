@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.problem import Assignment, Problem, Result, all_assignments
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.starts import neighbours
+from baselines.solvers.starts import MOST_NEIGHBOURS, neighbours
 from jcsmc_gym.system.algebra import Complex
 
 Judge = Callable[[Complex, Assignment], Result]  # Algorithm 1 from a beam, with each user's tier fixed
@@ -14,7 +14,6 @@ Judge = Callable[[Complex, Assignment], Result]  # Algorithm 1 from a beam, with
 _GAIN = 1e-4  # of the value; less is not worth a move
 _CLOSE = 0.01  # an assignment that a quick look puts this near to the best is judged in full
 _MOST_CLOSE = 3
-_MOST_NEIGHBOURS = 40
 
 
 def exhaustive(problem: Problem, start: Complex, judge: Judge) -> Result:
@@ -40,7 +39,7 @@ def polish(problem: Problem, best: Result, glance: Judge, judge: Judge) -> Resul
         centre = leader
         rows = neighbours(centre.point.bs_share > 0.5)
         bounds = relaxed_values(problem, rows)
-        for index in np.argsort(-bounds, kind="stable")[:_MOST_NEIGHBOURS]:
+        for index in np.argsort(-bounds, kind="stable")[:MOST_NEIGHBOURS]:
             if bounds[index] > leader.point.value * (1 + _GAIN) and rows[index].tobytes() not in seen:
                 seen.add(rows[index].tobytes())
                 glances.append(glance(centre.point.z, rows[index]))

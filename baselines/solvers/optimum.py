@@ -1,5 +1,6 @@
 """The reference of every score: SQP on the problem itself, from as many starts as the slot needs."""
 
+import math
 from itertools import islice
 
 import numpy as np
@@ -7,22 +8,30 @@ import numpy as np
 from baselines.problem import Assignment, Problem, Result, all_assignments
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.sqp import TOLERANCE, Climb, Sqp
-from baselines.solvers.starts import loses_much, neighbours, other_starts, structured_start
+from baselines.solvers.starts import (
+    COSTLY,
+    MOST_NEIGHBOURS,
+    ROUGH,
+    lost_share,
+    neighbours,
+    other_starts,
+    structured_start,
+)
 from jcsmc_gym import limits
 from jcsmc_gym.system.algebra import Complex
 
 STARTS = 11
-_ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 _NEGLIGIBLE = 2e-5  # of the value
 _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get all the starts
 _ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
-_HEAVY_ECHO = 0.3  # where it costs this share of the value, local optima are many
+_BORROWERS = 4
+_USUAL_LOSS = 0.15  # to echo and clutter; the more they cost, the more local optima there are
+_FAR_FIRST = 3
 _CLUTTER_STARTS = 6
-_MOST_NEIGHBOURS = 40
 
 
 def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> Result:
-    """`start` is a beam that meets the floor. `starts` local searches an assignment, tripled under a heavy echo."""
+    """`start` is a beam that meets the floor. An assignment gets from a third of `starts` to three times."""
     search = _Search(problem, start, starts)
     if not binary:
         return search.result(search.restart(search.first(None), None))
@@ -32,11 +41,11 @@ def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS
 
     # Send the users with the most cloud traffic in the partial optimum there, one more at a time.
     ranks = np.argsort(np.argsort(-search.first(None).point.cloud_bits))
-    search.visit(ranks >= np.arange(problem.n_users + 1)[:, None], _MOST_NEIGHBOURS)
+    search.visit(ranks >= np.arange(problem.n_users + 1)[:, None], MOST_NEIGHBOURS)
     value = -np.inf
     while search.best.point.value > value + _NEGLIGIBLE * abs(search.best.point.value):
         value = search.best.point.value
-        search.visit(neighbours(search.best.point.bs_share > 0.5), _MOST_NEIGHBOURS)
+        search.visit(neighbours(search.best.point.bs_share > 0.5), MOST_NEIGHBOURS)
     message = f"a local search over assignments, since there are more than {limits.EXACT_BINARY_USERS} users"
     return search.result(search.finish())._replace(message=message)
 
@@ -55,15 +64,16 @@ class _Search:
 
     def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
         """More starts, if the echo costs a binding uplink anything or clutter costs much: these make local optima."""
-        n_starts = self._starts * (3 if best.echo_cost > _HEAVY_ECHO else 1)
-        starts = islice(other_starts(self._problem, self._start, best.point.z, assignment), n_starts - 1)
+        lost, echoes = lost_share(self._problem, best.point, assignment), best.echo_cost >= _NEGLIGIBLE
+        effort = min(max((lost / _USUAL_LOSS) ** 2, 1 / 3), 3) if echoes and best.converged else 1
+        starts = other_starts(self._problem, self._start, best.point.z, assignment, _FAR_FIRST * echoes)
         # The first of them is the heuristic's beam. Clutter alone makes few local optima, so it gets few more.
-        n_for_clutter = _CLUTTER_STARTS if loses_much(self._problem, best.point, assignment) else 0
-        for index, z in enumerate(starts):
+        n_for_clutter = _CLUTTER_STARTS if lost > COSTLY else 0
+        for index, z in enumerate(islice(starts, math.ceil(self._starts * effort) - 1)):
             easy = best.converged and best.echo_cost < _NEGLIGIBLE and index >= n_for_clutter
             if easy and (index or self._problem.settle(z, assignment).value <= best.point.value):
                 break
-            found = self._climb(z, assignment, _ROUGH)
+            found = self._climb(z, assignment, ROUGH, cautious=True)
             if found.point.value > best.point.value + _NEGLIGIBLE * abs(best.point.value) or not best.converged:
                 found = self._climb(found.point.z, assignment)
             if found.point.value > best.point.value - (0 if best.converged else 1e-7 * abs(best.point.value)):
@@ -90,7 +100,18 @@ class _Search:
                 self._could_win(bound) or not found.converged
             ):
                 self.restart(found, assignment)
+        self._lend_best_beam()
         return self.best
+
+    def _lend_best_beam(self) -> None:
+        """An assignment that got one start may have missed the kind of beam that another has found since."""
+        value = -np.inf
+        while self.best.echo_cost >= _NEGLIGIBLE and self.best.point.value * (1 - _NEGLIGIBLE) > value:
+            z, value = self.best.point.z, self.best.point.value
+            rivals = [each for _, each, bound in self._visited.values() if self._could_win(bound)]
+            rivals.sort(key=lambda assignment: -self._problem.settle(z, assignment).value)
+            for assignment in rivals[:_BORROWERS]:
+                self._climb(z, assignment)
 
     def result(self, found: Climb) -> Result:
         message = "" if found.converged else "SLSQP stopped early; this is the best feasible point it reached"
@@ -99,11 +120,13 @@ class _Search:
     def _could_win(self, bound: float) -> bool:
         return bound > self.best.point.value + _NEGLIGIBLE * abs(self.best.point.value)
 
-    def _climb(self, z: Complex, assignment: Assignment | None, tolerance: float = TOLERANCE) -> Climb:
+    def _climb(
+        self, z: Complex, assignment: Assignment | None, tolerance: float = TOLERANCE, cautious: bool = False
+    ) -> Climb:
         key = b"" if assignment is None else assignment.tobytes()
         if key not in self._sqps:
             self._sqps[key] = Sqp(self._problem, assignment)
-        found = self._sqps[key].climb(z, tolerance)
+        found = self._sqps[key].climb(z, tolerance, cautious)
         self._iterations += found.iterations
         if not self._history or found.point.value > self.best.point.value:
             self.best = found

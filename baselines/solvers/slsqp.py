@@ -55,9 +55,10 @@ def _through_core(evaluate: Evaluate, x: Real, low: Real, high: Real, tolerance:
     state |= dict.fromkeys(("exact", "inconsistent", "reset", "iter", "line", "meq", "mode"), 0)
     state |= {"acc": tolerance, "tol": 10 * tolerance, "itermax": _MAX_ITERATIONS, "m": m, "n": n}
     multipliers, indices = np.zeros(m + 2 * n + 2), np.zeros(m + 2 * n + 2, np.int32)
-    room, open_high = np.zeros(9 * n * n + 3 * m * n + 9 * m + 36 * n + 28), np.where(high < np.inf, high, np.nan)
+    room = np.zeros(9 * n * n + 3 * m * n + 9 * m + 36 * n + 28)
+    low, high = (np.where(np.isfinite(bound), bound, np.nan) for bound in (low, high))  # its mark for no bound
     while True:
-        resume(state, cost, gradient, jacobian, values, x, multipliers, low, open_high, room, indices)
+        resume(state, cost, gradient, jacobian, values, x, multipliers, low, high, room, indices)
         if state["mode"] == _WANTS_VALUES:
             cost, gradient, values, jacobian = evaluate(x)
         elif state["mode"] != _WANTS_GRADIENTS:

@@ -47,10 +47,14 @@ class Sqp:
         self._terms = Terms(problem.real_forms, constant, linear, k, n_bs, *map(float, numbers))
         self._slope, self._price = problem.weights @ linear[:k], problem.price / unit
 
-    def climb(self, z: Complex, tolerance: float = TOLERANCE) -> Climb:
-        """The local optimum reached from `z`. A search that stalls goes on in rescaled variables while it gains."""
+    def climb(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> Climb:
+        """The local optimum reached from `z`. A search that stalls goes on in rescaled variables while it gains.
+
+        A `cautious` one starts in those too, since a plain first step can leap right out of a narrow optimum.
+        """
         start = self._problem.settle(z, self._assignment)
-        found = self._search(start, np.eye(self._n), None, tolerance)
+        stretch, reach = (self._stretch(start.z), math.inf) if cautious else (np.eye(self._n), None)
+        found = self._search(start, stretch, reach, tolerance)
         for _ in range(_RETRIES):
             if found.converged:
                 break

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, slot_at
 from jcsmc_gym.system.structured import least_power_w
 
+ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
+MOST_NEIGHBOURS = 40  # of an assignment, that a local search tries
 _TRIES = 150
-_NEAR_STARTS = 7  # after these, most starts are far from the best beam
-_COSTLY = 0.01  # of the value
+_NEAR_STARTS = 3  # after these, most starts are far from the best beam
+_SCREENED = (256, 16, 64, 1, 4)
+COSTLY = 0.01  # a lost share at which beams that deal differently with echo and clutter may do better
 
 
 def structured_start(problem: Problem, feasible: Complex, assignment: Assignment | None) -> Complex:
@@ -31,34 +34,38 @@ def structured_start(problem: Problem, feasible: Complex, assignment: Assignment
 
 
 def other_starts(
-    problem: Problem, feasible: Complex, best: Complex, assignment: Assignment | None
+    problem: Problem, feasible: Complex, best: Complex, assignment: Assignment | None, n_far_first: int = 0
 ) -> Iterator[Complex]:
-    """The heuristic's best beam, the weakest and the strongest that meet the floor, then fixed random ones."""
+    """The heuristic's best beam, the weakest and the strongest that meet the floor, and fixed random ones."""
     likely = problem.coordinates(likely_beams_of(problem.view, problem.floor, feasible @ problem.to_beam))
-    weakest = likely[0]
     yield problem.settle(likely, assignment).z
-    yield weakest
-    yield feasible
     rng = np.random.default_rng(0)
-    for index in count():
-        if index >= _NEAR_STARTS and index % 3:
-            yield meeting_floor(problem, _quiet_direction(problem, rng)[None], 0.0)[0]
-            continue
-        near = weakest if index % 4 == 2 else best
-        other = rng.standard_normal(2 * len(best)).view(complex)
-        other[0] = 0
-        spread = (
-            (0.3, 0.7, 1.5)[index % 3 if index < _NEAR_STARTS else index // 3 % 3]
-            * np.linalg.norm(near)
-            / (np.linalg.norm(other) + 1e-6)
-        )
-        yield near * (index % 2 or problem.aimed) + spread * other
+    near, far = _near_starts(problem, best, likely[0], rng), _far_starts(problem, assignment, rng)
+    yield from islice(far, n_far_first)
+    yield from (likely[0], feasible, *islice(near, _NEAR_STARTS))
+    for source in cycle([far, far, far, near]):
+        yield next(source)
 
 
-def _quiet_direction(problem: Problem, rng: np.random.Generator) -> Complex:
-    """Uniform in the echo that it causes. Narrow optima lie where the echo is weak, which few beams are."""
+def _near_starts(problem: Problem, best: Complex, weakest: Complex, rng: np.random.Generator) -> Iterator[Complex]:
+    """Good beams, or their part on the target, with noise off the target."""
+    centres = [best * problem.aimed, best, weakest * problem.aimed, best]
+    for centre, spread in zip(cycle(centres), cycle([0.3, 0.7, 1.5])):
+        noise = rng.standard_normal(2 * problem.size).view(complex)
+        noise[0] = 0
+        yield centre + noise * spread * np.linalg.norm(centre) / (np.linalg.norm(noise) + 1e-6)
+
+
+def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.Generator) -> Iterator[Complex]:
+    """Each is the best of a few beams that just meet the floor, in directions uniform in the echo that they cause.
+
+    Narrow optima lie where the echo is weak, which it is for few directions.
+    """
     powers, axes = np.linalg.eigh(problem.echo_forms.mean(0))
-    return axes @ (rng.standard_normal(2 * problem.size).view(complex) / np.sqrt(1 + np.maximum(powers, 0)))
+    for n_screened in cycle(_SCREENED):
+        noise = rng.standard_normal((n_screened, 2 * problem.size)).view(complex)
+        directions = (noise / np.sqrt(1 + np.maximum(powers, 0))) @ axes.T
+        yield problem.settle(meeting_floor(problem, directions, 0.0), assignment).z
 
 
 def meeting_floor(problem: Problem, zs: Complex, least_gain: float) -> Complex:
@@ -75,9 +82,10 @@ def toward_floor(problem: Problem, z: Complex) -> Complex:
     return problem.coordinates(beam)
 
 
-def loses_much(problem: Problem, point: Point, assignment: Assignment | None) -> bool:
-    """Whether echo and clutter cost so much that beams which deal with them differently may do better."""
-    return point.value < (1 - _COSTLY) * relaxed_values(problem, None if assignment is None else assignment[None])[0]
+def lost_share(problem: Problem, point: Point, assignment: Assignment | None) -> float:
+    """What echo and clutter cost. No other local optimum can be better by more."""
+    relaxed = relaxed_values(problem, None if assignment is None else assignment[None])[0]
+    return 1 - max(point.value, 0) / relaxed if relaxed > 0 else 0.0
 
 
 def neighbours(assignment: Assignment) -> Assignment:

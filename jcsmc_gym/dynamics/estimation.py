@@ -43,7 +43,8 @@ class Estimator:
             self._waiting = line[n_slots:]
         if scenario.csi_error_variance:
             deviation = np.sqrt(scenario.csi_error_variance) * link_amplitudes(scenario, geometry.user_distance_m)
-            links = self._noise.draw(n_slots, deviation, mean=links)
+            noise = self._noise.draw(n_slots, deviation)
+            links = np.add(noise, links, out=noise)
         if scenario.target_angle_error_deg:
             error_deg = self._angle_rng.normal(0, scenario.target_angle_error_deg, len(links))
             target_deg = error_deg.reshape(-1, len(geometry.target_deg)) + geometry.target_deg

@@ -26,8 +26,8 @@ class Gaussians:
         self._rng, self._shape = rng, (n_envs, n_links, n_antennas)
         self._parts = np.empty((3, 0, math.prod(self._shape)), np.float32)
 
-    def draw(self, n_slots: int, deviation: Real, mean: Complex | None = None) -> Complex:
-        """(n_slots·n_envs, links, antennas) values of CN(mean, deviation²), for a (rows, links) deviation."""
+    def draw(self, n_slots: int, deviation: Real) -> Complex:
+        """(n_slots·n_envs, links, antennas) values of CN(0, deviation²), for a (rows, links) deviation."""
         size = self._parts.shape[2]
         if self._parts.shape[1] != n_slots:
             self._parts = np.empty((3, n_slots, size), np.float32)
@@ -38,7 +38,7 @@ class Gaussians:
         np.sin(sine, out=sine)
         values = np.empty((n_slots * self._shape[0], *self._shape[1:]), complex)
         _to_gaussian.unchecked(radius, cosine, sine, deviation.astype(np.float32, order="C"), values)
-        return values if mean is None else np.add(values, mean, out=values)
+        return values
 
 
 @flat_entry
