@@ -1,6 +1,7 @@
 """The settings of a training run. docs/training.md describes each."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -11,9 +12,11 @@ from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, Number, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
-from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelFile
+from jcsmc_gym.envs.spaces import observations_for
+from jcsmc_gym.system.family import Family
 from jcsmc_gym.system.scenario import check_batch
 
 Positive = Annotated[Number, Field(gt=0, le=1e6)]
@@ -68,16 +71,19 @@ class TrainConfig(Settings):
 
     algorithm: Annotated[Literal["ppo", "sac", "td3", "a2c"], ANY_CASE] = "ppo"
     scenario: Scenario = Scenario()
+    family: Family | None = None
     env: EnvOptions = EnvOptions()
     channels: ChannelFile | None = None
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
     total_steps: Steps = 1_000_000
     n_envs: Annotated[Count, Field(ge=1, le=limits.ENVS)] = 256
+    policy: Annotated[Literal["mlp", "shared"], ANY_CASE] = "mlp"
     hidden_units: Annotated[tuple[Size, ...], Field(min_length=1, max_length=16), ONE_OR_MORE] = (128, 128)
     activation: Annotated[Literal["tanh", "relu", "silu"], ANY_CASE] = "tanh"
     learning_rate: Schedule = (1e-3, 1e-4)
     exploration: Schedule = (0.3, 0.03)
     twin_envs: Flag = False
+    group_size: Annotated[Count, Field(ge=1, le=limits.ENVS)] = 1
     reward_gain: Positive = 10
     hyperparameters: SerializeAsAny[Settings] = None  # type: ignore[assignment]
     warm_start_slots: Annotated[Count, Field(ge=0, le=limits.SLOTS)] = 0
@@ -90,7 +96,8 @@ class TrainConfig(Settings):
     @classmethod
     def _with_queues(cls, env: EnvOptions, info: ValidationInfo) -> EnvOptions:
         """A scenario that describes queues is trained on the queue environment."""
-        return env.replace(queues=True) if getattr(info.data.get("scenario"), "queue", None) else env
+        described = any(getattr(info.data.get(name), "queue", None) is not None for name in ("scenario", "family"))
+        return env.replace(queues=True) if described else env
 
     @field_validator("hyperparameters", mode="before")
     @classmethod
@@ -100,16 +107,39 @@ class TrainConfig(Settings):
         return _HYPERPARAMETERS[info.data.get("algorithm", "ppo")](**dict(values or {}))
 
     @model_validator(mode="after")
-    def _check_sizes(self) -> Self:
-        if self.twin_envs and (self.algorithm not in ("ppo", "a2c") or self.n_envs % 2):
+    def _check_together(self) -> Self:
+        on_policy, structured = self.algorithm in ("ppo", "a2c"), self.env.beam == "structured"
+        if self.twin_envs and (not on_policy or self.n_envs % 2):
             raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
+        if self.group_size > 1:
+            if not on_policy or self.n_envs % self.group_size or self.twin_envs:
+                raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
+            if self.env.queues or dict(self.hyperparameters)["gamma"]:
+                raise ValueError("group_size: it judges an action by its own slot; expected no queues and gamma 0")
+        if self.policy == "shared" and not (on_policy and structured and self.env.observation == "structured"):
+            raise ValueError("policy: shared needs PPO or A2C, and `structured` as env.beam and env.observation")
+        if self.warm_start_slots and (structured or self.family is not None):
+            raise ValueError("warm_start_slots: it cannot go with the structured beam or a family; expected 0")
+        if self.family is not None:
+            if self.channels is not None:
+                raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
+            for member in _extremes(self.family, self.scenario):
+                if differences := self._misfits(member, self.env):
+                    raise ValueError(
+                        f"family: one network cannot play all of it ({differences[0]}); expected policy: shared, with "
+                        "`structured` as env.beam and env.observation"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
         if self.env.random_start and self.channels is None:
             raise ValueError("env.random_start: it picks among replayed slots; expected channels too")
         if max(self.learning_rate) > 1:
             raise ValueError(f"learning_rate: expected at most 1, got {max(self.learning_rate):g}")
-        check_batch(self.scenario, self.n_envs, "n_envs")
-        width = Observations(self.scenario, self.env).space.shape[0]
-        layers = (width, *self.hidden_units, 2 * self.scenario.n_antennas + self.scenario.n_users)
+        check_batch(self.widest, self.n_envs, "n_envs")
+        width = observations_for(self.widest, self.env).space.shape[0]
+        layers = (width, *self.hidden_units, 2 * self.widest.n_antennas + self.widest.n_users)
         if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
             raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
         values = dict(self.hyperparameters)
@@ -121,33 +151,60 @@ class TrainConfig(Settings):
             raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")
         return self
 
+    @property
+    def widest(self) -> Scenario:
+        """The scenario or, for a family, one with the longest observation and action."""
+        return self.scenario if self.family is None else _widest(self.family, self.scenario)
+
     def check_fit(self, scenario: Scenario, env: EnvOptions) -> None:
         """Refuse an env whose observations or actions would mean something else to an agent trained with this."""
-        full, subspace = self.env.observation == "full", self.env.beam == "subspace"
-        sizes = ["n_users", *["n_antennas"] * (full or not subspace), *["n_clutter"] * (full or subspace)]
-        values = [(key, getattr(self.scenario, key), getattr(scenario, key)) for key in sizes]
-        values += [
-            (key, getattr(self.env, key), getattr(env, key)) for key in ("offloading", "queues", "beam", "observation")
-        ]
-        differences = [f"{key} is {given}, but it was trained with {own}" for key, own, given in values if own != given]
-        if differences:
+        if differences := self._misfits(scenario, env):
             raise InputError(f"the agent does not fit the env: {'; '.join(differences)}")
+
+    def _misfits(self, scenario: Scenario, env: EnvOptions) -> list[str]:
+        own, full, shared = self.widest, self.env.observation == "full", self.policy == "shared"
+        sizes = {
+            "n_users": not shared,
+            "n_antennas": full or self.env.beam == "antenna",
+            "n_clutter": full or self.env.beam == "subspace",
+        }
+        values = [(key, getattr(own, key), getattr(scenario, key)) for key, matters in sizes.items() if matters]
+        options = ["offloading", *["queues"] * (not shared), "beam", "observation"]
+        values += [(key, getattr(self.env, key), getattr(env, key)) for key in options]
+        if self.env.beam == "structured" and not shared:  # the margin is an action only with imperfect knowledge
+            values.append(("knowledge", *("perfect" if knows_truth(each) else "imperfect" for each in (own, scenario))))
+        return [f"{key} is {given}, but it was trained with {own}" for key, own, given in values if own != given]
 
     @classmethod
     def _resolve(cls, values: dict[str, Any], folder: Path) -> dict[str, Any]:
-        scenario, channels = values.get("scenario"), values.get("channels")
-        if isinstance(scenario, str | PathLike | Mapping):
-            beside = not isinstance(scenario, Mapping) and Path(scenario).suffix
-            try:
-                values = values | {"scenario": Scenario.load(folder / scenario if beside else scenario)}  # type: ignore[operator]
-            except InputError as error:
-                raise InputError(f"scenario: {error}") from None
+        kind: type[Settings]
+        for key, kind in (("scenario", Scenario), ("family", Family)):
+            source = values.get(key)
+            if isinstance(source, str | PathLike | Mapping) and not (key == "family" and is_none(source)):
+                beside = not isinstance(source, Mapping) and Path(source).suffix
+                try:
+                    values = values | {key: kind.load(folder / source if beside else source)}  # type: ignore[operator]
+                except InputError as error:
+                    raise InputError(f"{key}: {error}") from None
+        channels = values.get("channels")
         if isinstance(channels, str | PathLike | Mapping) and not is_none(channels):
             file = fold_keys(channels.items()) if isinstance(channels, Mapping) else {"path": channels}
             if isinstance(file.get("path"), str | PathLike):
                 file["path"] = folder / Path(file["path"]).expanduser()
             values = values | {"channels": file}
         return values
+
+
+@lru_cache(8)
+def _extremes(family: Family, base: Scenario) -> list[Scenario]:
+    return family.extremes(base)
+
+
+@lru_cache(8)
+def _widest(family: Family, base: Scenario) -> Scenario:
+    members = _extremes(family, base)
+    widest = max(members, key=lambda member: (member.n_users, member.n_antennas))
+    return widest if all(map(knows_truth, members)) or not knows_truth(widest) else widest.replace(csi_error_variance=1)
 
 
 def scheduled(schedule: tuple[float, ...], done: float) -> float:

@@ -24,7 +24,7 @@ _MET = "met_slots.npy"
 _REPLAY = "replay/"
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _NOT_SAVED = ["_last_obs", "_last_original_obs", "_last_episode_starts", "ep_info_buffer", "action_noise"]
-_NOT_SAVED += ["rollout_buffer_class"]  # so that SB3 alone opens the file
+_NOT_SAVED += ["rollout_buffer_class", "rollout_buffer_kwargs"]  # so that SB3 alone opens the file
 
 
 def save_model(

@@ -14,9 +14,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
 from agents.config import TrainConfig, scheduled
+from agents.shared_policy import SharedPolicy
+from agents.training.groups import GroupBuffer
 from agents.training.twins import TwinBuffer
-from jcsmc_gym.envs.actions import Actions
-from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.seeds import derive_seed
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
@@ -31,10 +32,15 @@ def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm
         policy["log_std_init"] = math.log(config.exploration[0])
     if config.twin_envs:
         keywords["rollout_buffer_class"] = TwinBuffer
+    if config.group_size > 1:
+        keywords |= {"rollout_buffer_class": GroupBuffer, "rollout_buffer_kwargs": {"group_size": config.group_size}}
+    if config.policy == "shared":
+        policy |= {"binary": config.env.offloading == "binary", "queues": config.env.queues}
+        policy |= {"critic": config.group_size == 1, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
     if config.algorithm == "sac":
         keywords |= {"ent_coef": config.exploration[0], "target_entropy": 0.0}  # unused, but "auto" needs an env
     model = _ALGORITHMS[config.algorithm](
-        "MlpPolicy",
+        SharedPolicy if config.policy == "shared" else "MlpPolicy",
         env,
         config.learning_rate[0],
         policy_kwargs=policy,
@@ -43,8 +49,8 @@ def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm
         **keywords,
     )
     if env is None:
-        model.observation_space = Observations(config.scenario, config.env).space
-        model.action_space, model.n_envs = Actions(config.scenario, config.env).space, 1
+        model.observation_space = observations_for(config.widest, config.env).space
+        model.action_space, model.n_envs = actions_for(config.widest, config.env).space, 1
     with torch.random.fork_rng([]):
         torch.manual_seed(derive_seed(config.seed, "training"))
         model._setup_model()

@@ -15,10 +15,10 @@ from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.channels import view_of
 from jcsmc_gym.config.reader import parse_overrides
 from jcsmc_gym.dynamics.queues import QueueState
-from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.layers import Unwrapped, unwrap, wrapper_names
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.simulation import decision_of
 from jcsmc_gym.system.state import View
@@ -54,7 +54,7 @@ class SolverPolicy:
         self.name, self.env_options, self.options, self.made_for = name, env_options, options, made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
         self._scenario, self._batched = scenario, name in BY_NAME and BY_NAME[name].batched
-        self._observations, self._actions = (Observations(scenario, env_options), Actions(scenario, env_options))
+        self._observations, self._actions = (Observations(scenario, env_options), actions_for(scenario, env_options))
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -89,6 +89,12 @@ def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
     if names := [each for each in wrapper_names(found) if each not in _HARMLESS]:
         message = f"{name}: it cannot undo what {', '.join(names)} may do to observations or actions"
         warnings.warn(f"{message}. {_UNWRAP}", stacklevel=2)
+    if found.options.beam == "structured":
+        warnings.warn(
+            f"{name}: few of its beams are structured, so it plays the nearest that is and earns less. Use another "
+            "beam option, or give its name to agents.evaluate, to get its true rate.",
+            stacklevel=2,
+        )
     return policy
 
 

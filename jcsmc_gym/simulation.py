@@ -13,7 +13,7 @@ from jcsmc_gym.system.algebra import Complex, Real
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.sensing import beampatterns
 from jcsmc_gym.system.slot import Choices, play_batch
-from jcsmc_gym.system.state import View
+from jcsmc_gym.system.state import View, repeated
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 
@@ -113,9 +113,5 @@ def _widened(view: View, *shapes: tuple[int, ...]) -> View:
         raise InputError(
             f"the batch shapes of the channels and the decision do not match: {view.shape, *shapes}"
         ) from None
-    batch = view.batch
-    own = _rows(np.arange(len(batch.slots)).reshape(view.shape), shape)
-    demand_mbps, budget_w = (each if len(each) == 1 else each[own] for each in (batch.demand_mbps, batch.budget_w))
-    return view._replace(
-        batch=batch._replace(slots=batch.slots[own], demand_mbps=demand_mbps, budget_w=budget_w), shape=shape
-    )
+    own = _rows(np.arange(len(view.batch.slots)).reshape(view.shape), shape)
+    return repeated(view, own)._replace(shape=shape)

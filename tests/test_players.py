@@ -48,7 +48,7 @@ def rates_of(policy, *arguments, **keywords):
 
 def rates_in(env, model):
     """The truth: the model stepped in its own SB3 env, on the evaluation's first episode."""
-    env.seed(Trial(Scenario(), N_SLOTS).episodes()[0].seed)
+    env.seed(Trial(Scenario(), N_SLOTS).episodes[0].seed)
     observation, rates = env.reset(), []
     for _ in range(N_SLOTS):
         observation, _, _, infos = env.step(model.predict(observation, deterministic=True)[0])
@@ -202,7 +202,7 @@ def test_a_function_is_given_what_the_base_station_knows(preset, mode):
     expected = rates_of("heuristic", preset, offloading=mode)
     np.testing.assert_allclose(rates_of(mine, preset, offloading=mode), expected, rtol=1e-12)
     np.testing.assert_allclose(rates_of(lambda *slot: mine(*slot).decision, preset, offloading=mode), expected)
-    slot = Trial(Scenario.load(preset), 1, queues=preset == "bursty").episodes()[0].start().now
+    slot = Trial(Scenario.load(preset), 1, queues=preset == "bursty").episodes[0].start().now
     decision = baselines.solve("heuristic", preset, channels_of(slot.estimate), mode).decision
     assert expected[0] == pytest.approx(simulate(Scenario.load(preset), channels_of(slot.truth), decision).rate_mbps)
 

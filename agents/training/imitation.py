@@ -15,9 +15,8 @@ from baselines.evaluation.trial import Episode, Trial
 from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.channels import view_of
-from jcsmc_gym.envs.actions import Actions
-from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.parallel import Pool
 
 _UPDATES = 2000
@@ -28,7 +27,7 @@ _MARGIN_DB = 0.3  # a fit scatters around its target, and the optimum sits on th
 def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, pool: Pool) -> None:
     n_slots = config.warm_start_slots if channels is None else min(config.warm_start_slots, len(channels))
     trial = Trial(config.scenario, n_slots, config.seed, "imitation", config.env.queues, channels, 10)
-    examples = pool.run([partial(_examples, episode, config.env) for episode in trial.episodes()], "warm start")
+    examples = pool.run([partial(_examples, episode, config.env) for episode in trial.episodes], "warm start")
     observations, actions = (torch.from_numpy(np.concatenate(part)) for part in zip(*examples, strict=True))
     network = mean_action_network(model)
     optimiser = torch.optim.Adam(network.parameters(), 2e-3)
@@ -48,7 +47,7 @@ def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32
     observations, actions = [], []
 
     def teacher(scenario: Scenario, env: EnvOptions) -> Decide:
-        observe, encode = Observations(scenario, env).of, Actions(scenario, env).encode
+        observe, encode = observations_for(scenario, env).of, actions_for(scenario, env).encode
 
         def decide(known: Known) -> Solution:
             solution = solve("optimum", scenario, known.channels, env.offloading, margin_db=_MARGIN_DB)

@@ -7,12 +7,14 @@ from typing import Any
 from numpy.typing import NDArray
 
 from agents.config import TrainConfig
+from agents.training.groups import GroupEngine
+from agents.training.mixture import Mixture
 from agents.training.twins import TwinEngines
 from agents.vec_env import JCSMCVecEnv
 from baselines.evaluation.play import play_trial
 from baselines.evaluation.players import solver_player
 from baselines.evaluation.trial import Trial
-from jcsmc_gym import Channels
+from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.parallel import HERE
 
@@ -20,7 +22,7 @@ from jcsmc_gym.parallel import HERE
 def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
     """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
     n_slots = min(200, len(channels)) if channels else 200
-    trial = Trial(config.scenario, n_slots, 0, "training", config.env.queues, channels)
+    trial = Trial(config.scenario, n_slots, 0, "training", config.env.queues, channels, family=config.family)
     record = play_trial(partial(solver_player, "heuristic", {}), trial, config.env, HERE, "heuristic")
     return float(record["reward"].mean())
 
@@ -29,12 +31,19 @@ class LearnerEnv(JCSMCVecEnv):
     """Rewards are centred and scaled. Infos are summed for TensorBoard: a dict for each env costs more than a step."""
 
     def __init__(self, config: TrainConfig, channels: Channels | None, reward_centre: float) -> None:
-        super().__init__(config.n_envs, config.scenario, channels=channels, **dict(config.env))
-        if config.twin_envs:
-            self._engine = TwinEngines(Engine(config.scenario, config.env, channels, config.n_envs // 2))  # type: ignore[assignment]
+        super().__init__(config.n_envs, config.widest, channels=channels, **dict(config.env))
+        self._engine = _engine_of(config, channels)
+        self._discounts = bool(dict(config.hyperparameters).get("gamma", 1))
         self._centre, self._gain = reward_centre, config.reward_gain
         self._sums: dict[str, float] = defaultdict(float)
         self._n_steps = 0
+
+    def step_wait(self) -> tuple[Any, NDArray[Any], NDArray[Any], list[dict[str, Any]]]:
+        observation, reward, done, infos = super().step_wait()
+        if done[0] and not self._discounts:  # SB3 would ask the critic about each env's end, and multiply by 0
+            for info in infos:
+                info["TimeLimit.truncated"] = False
+        return observation, reward, done, infos
 
     def take_means(self) -> dict[str, float]:
         """Means over the steps and envs since the last call; values of each user are added up."""
@@ -49,3 +58,16 @@ class LearnerEnv(JCSMCVecEnv):
             self._sums[name] += float(values.sum())
         self._n_steps += 1
         return (reward - self._centre) * self._gain, [{} for _ in range(self.num_envs)]
+
+
+def _engine_of(config: TrainConfig, channels: Channels | None) -> Any:
+    def engine_for(scenario: Scenario, n_groups: int) -> Any:
+        engine = Engine(scenario, config.env, channels, n_groups)
+        return GroupEngine(engine, config.group_size) if config.group_size > 1 else engine
+
+    def batch_of(n_envs: int) -> Any:
+        if config.family is None:
+            return engine_for(config.scenario, n_envs // config.group_size)
+        return Mixture(config, n_envs, engine_for)
+
+    return TwinEngines(batch_of(config.n_envs // 2)) if config.twin_envs else batch_of(config.n_envs)

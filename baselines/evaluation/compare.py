@@ -57,7 +57,7 @@ def compare(
     bounds = {}
     if bound:
         bounds["reward_bound"] = np.concatenate(
-            pool.run([partial(reward_bounds, each) for each in trial.episodes()], "bound")
+            pool.run([partial(reward_bounds, each) for each in trial.episodes], "bound")
         )
     optimum = {mode: Entry.of([reference(trial, mode, pool) | bounds], trial.env(mode), {}) for mode in modes}
     source = recording.describe("test") if recording else None

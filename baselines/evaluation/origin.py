@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.layers import Unwrapped
-from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Marks, marks_of, open_recording
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 
 NOTHING_MET: Marks = np.zeros(0, np.uint64)
 
@@ -48,7 +47,7 @@ class Origin:
 
 
 def spaces_of(scenario: Scenario, options: EnvOptions) -> list[Any]:
-    return [Observations(scenario, options).space, Actions(scenario, options).space]
+    return [observations_for(scenario, options).space, actions_for(scenario, options).space]
 
 
 def own_spaces(policy: Any) -> list[Any] | None:
@@ -82,5 +81,5 @@ def shows_wrappers(policy: Any, scenario: Scenario, env: EnvOptions) -> bool:
     if ours[0] != theirs[0] or (ours[1] != theirs[1] and not unbounded):
         return True
     if policy._last_obs is not None:
-        return not Observations(scenario, env).could_show(policy._last_obs)
+        return not observations_for(scenario, env).could_show(policy._last_obs)
     return hasattr(policy, "rollout_buffer") and policy._last_original_obs is not None  # only VecNormalize sets it

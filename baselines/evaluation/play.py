@@ -56,14 +56,14 @@ def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = F
 
 def play_trial(player: Player, trial: Trial, env: EnvOptions, pool: Pool, name: str) -> Record:
     with naming(name):
-        return _join(pool.run([partial(play, player, episode, env) for episode in trial.episodes()], name))
+        return _join(pool.run([partial(play, player, episode, env) for episode in trial.episodes], name))
 
 
 def reference(trial: Trial, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the slots that some beam can serve. Kept for reuse."""
     key = trial, offloading
     if key not in _references:
-        jobs = [partial(reference_episode, episode, trial.env(offloading)) for episode in trial.episodes()]
+        jobs = [partial(reference_episode, episode, trial.env(offloading)) for episode in trial.episodes]
         _references[key] = _join(pool.run(jobs, f"optimum ({offloading})"))
         if len(_references) > _KEPT_REFERENCES:
             _references.popitem(last=False)

@@ -12,9 +12,8 @@ from baselines.solving import Solution
 from jcsmc_gym import Channels, Decision, Scenario
 from jcsmc_gym.channels import view_of
 from jcsmc_gym.dynamics.queues import QueueState
-from jcsmc_gym.envs.actions import Actions
-from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.system.slot import Info
 
 
@@ -39,7 +38,7 @@ def function_player(function: Callable[..., Any], scenario: Scenario, _: EnvOpti
 
 def network_player(policy: Any, scenario: Scenario, env: EnvOptions) -> Decide:
     """Anything with `predict`, between the env's observation and the decoding of its action."""
-    observations, actions, act = Observations(scenario, env), Actions(scenario, env), actor_of(policy)
+    observations, actions, act = observations_for(scenario, env), actions_for(scenario, env), actor_of(policy)
 
     def decide(known: Known) -> Found:
         view = view_of(scenario, known.channels)

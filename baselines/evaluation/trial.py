@@ -1,6 +1,7 @@
 """A seeded set of slots, cut into episodes."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.world import EPISODE_SLOTS, World
 from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.system.family import Family
 
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
 
@@ -40,6 +42,7 @@ class Trial:
     queues: bool = False
     channels: Channels | None = None
     episode_slots: int | None = None
+    family: Family | None = None  # each episode is then one member, with `scenario` for what the family leaves out
 
     def __post_init__(self) -> None:
         limits.check_count("n_slots", self.n_slots, limits.SLOTS)
@@ -51,22 +54,33 @@ class Trial:
                 f"n_slots: {self.n_slots} asked for, but the channels hold {len(self.channels)} for {self.purpose}"
             )
 
+    @cached_property
+    def scenarios(self) -> list[Scenario]:
+        """The one scenario, or members that show what a family holds."""
+        return [self.scenario] if self.family is None else self.family.extremes(self.scenario)
+
     @property
     def independent(self) -> bool:
         """Whether no slot says anything about the next."""
-        scenario = self.scenario
-        memory = scenario.fading_speed_mps is not None or scenario.csi_delay_slots or self.channels is not None
-        return not (self.queues or memory or _drawn_once(scenario))
+        if self.family is not None:
+            return self.length == 1
+        return not (
+            self.queues or self.channels is not None or _has_memory(self.scenario) or _drawn_once(self.scenario)
+        )
 
     @property
     def lasting(self) -> bool:
         """Whether an episode keeps one geometry or fade, so that a policy may miss all of it or none."""
+        if self.family is not None:
+            return self.length > 1
         return self.channels is None and (
             _drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5
         )
 
     @property
     def length(self) -> int:
+        if self.family is not None:
+            return self.episode_slots or (EPISODE_SLOTS if self.queues else 1)
         return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
 
     def env(self, offloading: str) -> EnvOptions:
@@ -74,8 +88,9 @@ class Trial:
         return EnvOptions(offloading=offloading, queues=self.queues)  # type: ignore[arg-type]
 
     def first_slot(self) -> Channels:
-        return channels_of(replace(self, n_slots=1).episodes()[0].start().now.truth)
+        return channels_of(replace(self, n_slots=1).episodes[0].start().now.truth)
 
+    @cached_property
     def episodes(self) -> list[Episode]:
         episodes = []
         for index, first in enumerate(range(0, self.n_slots, self.length)):
@@ -85,8 +100,17 @@ class Trial:
                 offsets = np.concatenate([np.arange(n_slots), np.arange(-self.scenario.csi_delay_slots, 0)])
                 channels = channels[(first + offsets) % len(channels)]
             seed = derive_seed(self.seed, self.purpose, index)
-            episodes.append(Episode(self.scenario, seed, n_slots, self.queues, channels))
+            episodes.append(Episode(self._scenario_of(index), seed, n_slots, self.queues, channels))
         return episodes
+
+    def _scenario_of(self, index: int) -> Scenario:
+        if self.family is None:
+            return self.scenario
+        return self.family.draw(self.scenario, np.random.default_rng(derive_seed(self.seed, self.purpose, index, 1)))
+
+
+def _has_memory(scenario: Scenario) -> bool:
+    return scenario.fading_speed_mps is not None or bool(scenario.csi_delay_slots)
 
 
 def _drawn_once(scenario: Scenario) -> bool:

@@ -11,7 +11,7 @@ from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import Complex, Real, copy, scale
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at
-from jcsmc_gym.system.structured import Structure, least_power_w, structured_direction, work_out
+from jcsmc_gym.system.structured import Structure, direction_at, least_power_w, power_at_w, work_out
 
 TRIES = {False: 400, True: 1500}  # for partial and for binary offloading
 FREE, FIXED, BINARY = 0, 1, 2  # the CPU takes what it can; the shares stay; the tiers are searched too
@@ -55,12 +55,11 @@ def improve(
 @kernel
 def _beam_at(system: System, slot: Slot, floor: float, parts: Structure, point: Real, work: Work, out: Complex) -> bool:
     """The beam for five numbers in [−1, 1]; False if its direction cannot meet the floor."""
-    leak, loud = math.exp(8 * point[0] + 4), math.exp(8 * point[1] + 3)
-    structured_direction(parts, leak, loud, 3 * point[2] * abs(point[2]), math.exp(3 * point[3] - 1.5), out)
+    direction_at(parts, point, out)
     least_w = least_power_w(system, slot, out, floor, work)
     if not least_w <= slot.budget_w:
         return False
-    scale(out, math.sqrt(least_w + (slot.budget_w - least_w) * ((point[4] + 1) / 2) ** 3))
+    scale(out, math.sqrt(power_at_w(least_w, slot.budget_w, point[4])))
     return True
 
 

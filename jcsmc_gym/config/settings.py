@@ -24,10 +24,11 @@ class Settings(BaseModel):
 
     def __init__(self, /, **values: Any) -> None:
         values = fold_keys(values.items())
+        fields = self._known_fields()
         for key in values:
-            if key not in type(self).model_fields:
-                raise unknown("key", key, type(self).model_fields)
-            if is_none(values[key]) and type(self).model_fields[key].default is None:
+            if key not in fields:
+                raise unknown("key", key, fields)
+            if is_none(values[key]) and fields[key].default is None:
                 values[key] = None
         try:
             super().__init__(**values)
@@ -58,6 +59,10 @@ class Settings(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
         return self._build(self.model_dump(), changes, Path())
+
+    @classmethod
+    def _known_fields(cls) -> dict[str, Any]:
+        return cls.model_fields
 
     @classmethod
     def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:

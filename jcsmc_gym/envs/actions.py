@@ -21,6 +21,16 @@ _CLUTTER_SCALE = 0.3  # good beams have small clutter coordinates; exploring the
 
 
 @kernel
+def clip(action: Real) -> bool:
+    """To [−1, 1]. False if it holds NaN."""
+    n_nans = 0
+    for j in range(len(action)):
+        n_nans += math.isnan(action[j])
+        action[j] = -1.0 if action[j] < -1 else 1.0 if action[j] > 1 else action[j]
+    return n_nans == 0
+
+
+@kernel
 def antenna_direction(action: Real, out: Complex) -> None:
     for n in range(len(out)):
         out[n] = complex(action[n], action[len(out) + n])
@@ -67,21 +77,13 @@ class Actions:
         self._shape = self.space.shape
 
     def decode(self, action: ArrayLike, view: View, out: Choices | None = None) -> Choices:
-        try:
-            values = np.asarray(action).astype(np.float64, "C", "same_kind")
-        except (TypeError, ValueError):
-            raise InputError(f"action: expected an array of real numbers, got {type(action).__name__}") from None
-        if values.shape != view.shape + self._shape:
-            raise InputError(f"action: expected shape {view.shape + self._shape}, got {values.shape}")
-        choices, rows = out or Choices.empty(view), values if view.shape else values[None]
+        choices, rows = out or Choices.empty(view), action_rows(action, view, self._shape)
         if not _decode_each.unchecked(view.batch, rows, self._subspace, self._binary, self._queues, choices):
-            raise InputError(f"action: NaN at index {np.argwhere(np.isnan(values))[0].tolist()}")
+            raise nan_in(action)
         return choices
 
     def encode(self, decision: Decision, view: View) -> NDArray[np.float32]:
-        view, (beam, share, limit_w) = checked(view, decision)
-        if self._binary and (share * share != share).any():
-            raise InputError("bs_share: binary offloading takes only 0 and 1")
+        view, (beam, share, limit_w) = checked_for(view, decision, self._binary)
         if self._subspace:  # power outside it reaches nothing, so it is not sent
             beam = np.vecdot(bases_of(view), beam[:, None, :])
         power_w, peak_w = np.vecdot(beam, beam).real[:, None], self._scenario.bs_power_w
@@ -95,6 +97,28 @@ class Actions:
         rounded = action[:, 2 * self._size, None]
         rounded[...] = np.where(rounded < level, np.nextafter(rounded, np.float32(1)), rounded)
         return action.reshape(view.shape + self._shape)
+
+
+def action_rows(action: ArrayLike, view: View, shape: tuple[int, ...]) -> Real:
+    """A copy with one row a slot."""
+    try:
+        values = np.asarray(action).astype(np.float64, "C", "same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"action: expected an array of real numbers, got {type(action).__name__}") from None
+    if values.shape != view.shape + shape:
+        raise InputError(f"action: expected shape {view.shape + shape}, got {values.shape}")
+    return values if view.shape else values[None]
+
+
+def nan_in(action: ArrayLike) -> InputError:
+    return InputError(f"action: NaN at index {np.argwhere(np.isnan(action))[0].tolist()}")
+
+
+def checked_for(view: View, decision: Decision, binary: bool) -> tuple[View, Choices]:
+    view, choices = checked(view, decision)
+    if binary and (choices.bs_share**2 != choices.bs_share).any():
+        raise InputError("bs_share: binary offloading takes only 0 and 1")
+    return view, choices
 
 
 def _subspace_entries(coordinates: Complex) -> Complex:
@@ -112,11 +136,7 @@ def _decode_each(batch: Batch, actions: Real, subspace: bool, binary: bool, queu
     system, work = batch.block.system, batch.block.work
     for i in range(len(actions)):
         slot, action, beam = slot_at(batch, i), actions[i], out.beam[i]
-        n_nans = 0
-        for j in range(len(action)):
-            n_nans += math.isnan(action[j])
-            action[j] = -1.0 if action[j] < -1 else 1.0 if action[j] > 1 else action[j]
-        if n_nans:
+        if not clip(action):
             return False
         if subspace:
             subspace_direction(slot, action, work, beam)

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from jcsmc_gym import limits
 from jcsmc_gym.channels import slots_of
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.actions import Actions
-from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.envs.separate import SeparateWorlds
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.envs.world import Given, Now, World
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.simulation import Decision, decision_of
@@ -33,8 +32,8 @@ class Engine:
         self.options = options
         self.batch = () if n_envs is None else (limits.check_count("num_envs", n_envs, limits.ENVS),)
         check_batch(self.scenario, math.prod(self.batch) * (1 + self.scenario.csi_delay_slots), "num_envs")
-        self.actions = Actions(self.scenario, options)
-        self.observations = Observations(self.scenario, options)
+        self.actions = actions_for(self.scenario, options)
+        self.observations = observations_for(self.scenario, options)
         self.reward = Reward(self.scenario, options)
         self.recording = open_recording(self.scenario, channels)
         if options.random_start and self.recording is None:

@@ -15,8 +15,8 @@ class EnvOptions(Settings):
 
     offloading: Offloading = "partial"
     queues: Flag = False
-    beam: Annotated[Literal["antenna", "subspace"], ANY_CASE] = "antenna"
-    observation: Annotated[Literal["full", "summary"], ANY_CASE] = "full"
+    beam: Annotated[Literal["antenna", "subspace", "structured"], ANY_CASE] = "antenna"
+    observation: Annotated[Literal["full", "summary", "structured"], ANY_CASE] = "full"
     miss_penalty: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
     shortfall_penalty: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
     reward_scale_mbps: Annotated[Number, Field(ge=1e-9)] | None = None  # None: the scenario's rate ceiling

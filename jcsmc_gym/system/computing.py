@@ -55,6 +55,23 @@ def serve_bs(system: System, weights: Real, demand_mbps: Real, spare_w: float, o
 
 
 @kernel
+def leave_to_cloud(sent_mbps: Real, link_mbps: float, bs_mbps: Real) -> None:
+    """Cut the CPU's highest rates, which cost the most energy, to a level at which the rest fills the cloud link."""
+    needed_mbps = -link_mbps
+    for k in range(len(sent_mbps)):
+        needed_mbps += sent_mbps[k]
+    level_mbps = 0.0
+    for _ in range(len(bs_mbps)):  # each pass finds at least one more user under the level, or the level itself
+        left_mbps, n_above = needed_mbps, 0
+        for k in range(len(bs_mbps)):
+            n_above += bs_mbps[k] > level_mbps
+            left_mbps -= 0.0 if bs_mbps[k] > level_mbps else bs_mbps[k]
+        level_mbps = max(level_mbps, left_mbps / n_above) if n_above else level_mbps
+    for k in range(len(bs_mbps)):
+        bs_mbps[k] = min(bs_mbps[k], level_mbps)
+
+
+@kernel
 def cpu_power_w(system: System, bs_mbps: Real) -> float:
     """Σ κ(φr_k)³"""
     cubes = 0.0

@@ -122,6 +122,13 @@ class View(NamedTuple):
     has_budget: bool = False
 
 
+def repeated(view: View, picks: Indices) -> View:
+    """A view of the slots at these places of another, which may come many times."""
+    batch = view.batch
+    limits = (each if len(each) == 1 else each[picks] for each in (batch.demand_mbps, batch.budget_w))
+    return view._replace(batch=Batch(batch.block, batch.slots[picks], *limits), shape=picks.shape)
+
+
 @kernel
 def row(n_rows: int, index: int) -> int:
     """Which row of a block's array belongs to a slot."""

@@ -56,7 +56,7 @@ def sweep(
     if recording is not None:
         _check_effect(field, trials)
 
-    points = [(x, trial, trial.episodes()) for x, trial in zip(xs, trials, strict=True)]
+    points = [(x, trial, trial.episodes) for x, trial in zip(xs, trials, strict=True)]
     tasks = []
     for entrant, mode in zip(entrants, modes, strict=True):
         if entrant.name in (f"optimum, {each}" for each in modes):
