@@ -13,8 +13,9 @@ from agents.config import TrainConfig
 from agents.model_files import read_met, read_record, restore_model
 from agents.model_paths import model_paths
 from agents.models import apply_schedules, build_model, mean_action_network
+from agents.shared_policy import SharedPolicy
 from baselines.evaluation.origin import Origin
-from jcsmc_gym import InputError
+from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.layers import unwrap
 from jcsmc_gym.envs.recording import Marks
 
@@ -24,7 +25,7 @@ class Agent:
 
     def __init__(self, model: BaseAlgorithm, config: TrainConfig, command: str = "") -> None:
         self.model, self.config, self.command = model, config, command
-        self._network = mean_action_network(model)
+        self._network: Any = None if config.policy == "shared" else mean_action_network(model)
         self._sha256 = ""  # of its channel file
         self._met: Marks | None = None  # the slots of that file that it met
 
@@ -34,7 +35,15 @@ class Agent:
         config, steps = self.config, self.model.num_timesteps
         facts = {"algorithm": config.algorithm.upper(), "steps": steps, "warm_start": bool(config.warm_start_slots)}
         return Origin(
-            config.scenario, dict(config.env), config.channels, self._sha256, self._met, None, facts, config.check_fit
+            config.scenario,
+            dict(config.env),
+            config.channels,
+            self._sha256,
+            self._met,
+            None,
+            facts,
+            config.check_fit,
+            config.family,
         )
 
     def predict(
@@ -42,6 +51,8 @@ class Agent:
     ) -> tuple[NDArray[np.float32], None]:
         """SB3's signature. A deterministic action skips SB3's distribution objects, which cost more than the net."""
         values, expected = np.array(observation, np.float32), self.model.observation_space.shape
+        if isinstance(self.model.policy, SharedPolicy):
+            return self.model.policy.act(values, deterministic), None
         if values.shape[-1:] != expected:
             raise InputError(f"observation: expected shape {expected}, got {values.shape}; see Agent.make_env")
         if not deterministic:
@@ -53,7 +64,10 @@ class Agent:
         """The env that it was trained on. Keywords of `gym.make` change it, as far as the agent still fits."""
         keywords = {"scenario": self.config.scenario, "channels": self.config.channels, **dict(self.config.env)}
         keywords["random_start"] &= overrides.get("channels", True) is not None
-        env = gym.make(self.config.env.env_id, **keywords | overrides)
+        if self.config.policy == "shared" and overrides.get("scenario") is not None:
+            keywords["queues"] |= Scenario.load(overrides["scenario"]).queue is not None
+        keywords |= overrides
+        env = gym.make(self.config.env.replace(queues=keywords["queues"]).env_id, **keywords)
         self.config.check_fit(*unwrap(env)[:2])
         return env
 
@@ -67,9 +81,10 @@ def load(source: str | PathLike[str], env: Any = None) -> Agent:
     if len(paths) > 1:
         raise InputError(f"{source}: it holds several seeds; expected one of them, such as {paths[0].parent}")
     config, record = read_record(paths[0])
-    if env is not None:
-        config.check_fit(*unwrap(env)[:2])
-    model = build_model(config)
+    made_for = None if env is None else unwrap(env)[:2]
+    if made_for is not None:
+        config.check_fit(*made_for)
+    model = build_model(config, shaped_for=made_for)
     restore_model(paths[0], model)
     apply_schedules(model, config)  # so that learning on does not start from the first, high rate
     agent = Agent(model, config, str(record.get("command", "")))

@@ -19,6 +19,7 @@ from jcsmc_gym.config.fields import Flag
 from jcsmc_gym.config.settings import Settings, Source
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.system.family import Family
 from jcsmc_gym.user_code import names_code
 
 
@@ -30,6 +31,7 @@ def evaluate(
     policies: Policies,
     scenario: Scenario | Source | None = None,
     *,
+    family: Family | Source | None = None,
     offloading: str | None = None,
     n_slots: int | None = None,
     seed: int = 0,
@@ -46,10 +48,13 @@ def evaluate(
     `(scenario, channels)`, an object with `predict`, a list of these (training seeds), or `(policy, env)`.
     Each is scored against the optimum of its own offloading mode. The scenario and the channels default to
     those that the policies were made for, and `n_slots` to 1,000 or all of the channels' test block.
+    With a `family`, each episode is played in a scenario of its own.
     With queues, `bound` adds how much of the best possible reward each policy leaves to win.
     """
     pool = Pool(workers, scheduler, progress)
-    return compare(entrants_of(policies), scenario, offloading, n_slots, seed, episode_slots, channels, bound, pool)
+    return compare(
+        entrants_of(policies), scenario, family, offloading, n_slots, seed, episode_slots, channels, bound, pool
+    )
 
 
 def sweep(

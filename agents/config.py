@@ -96,7 +96,9 @@ class TrainConfig(Settings):
     @classmethod
     def _with_queues(cls, env: EnvOptions, info: ValidationInfo) -> EnvOptions:
         """A scenario that describes queues is trained on the queue environment."""
-        described = any(getattr(info.data.get(name), "queue", None) is not None for name in ("scenario", "family"))
+        described = getattr(info.data.get("scenario"), "queue", None) or getattr(
+            info.data.get("family"), "has_queue", 0
+        )
         return env.replace(queues=True) if described else env
 
     @field_validator("hyperparameters", mode="before")

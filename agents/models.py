@@ -17,6 +17,8 @@ from agents.config import TrainConfig, scheduled
 from agents.shared_policy import SharedPolicy
 from agents.training.groups import GroupBuffer
 from agents.training.twins import TwinBuffer
+from jcsmc_gym import Scenario
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.seeds import derive_seed
 
@@ -24,8 +26,11 @@ _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3}
 _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
 
 
-def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm:
+def build_model(
+    config: TrainConfig, env: VecEnv | None = None, shaped_for: tuple[Scenario, EnvOptions] | None = None
+) -> BaseAlgorithm:
     """The untrained model of a run. The global generators are left as they were."""
+    scenario, options = shaped_for or (config.widest, config.env)
     policy: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     keywords = dict(config.hyperparameters)
     if config.algorithm in ("ppo", "a2c"):
@@ -35,7 +40,7 @@ def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm
     if config.group_size > 1:
         keywords |= {"rollout_buffer_class": GroupBuffer, "rollout_buffer_kwargs": {"group_size": config.group_size}}
     if config.policy == "shared":
-        policy |= {"binary": config.env.offloading == "binary", "queues": config.env.queues}
+        policy |= {"binary": config.env.offloading == "binary", "queues": options.queues}
         policy |= {"critic": config.group_size == 1, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
     if config.algorithm == "sac":
         keywords |= {"ent_coef": config.exploration[0], "target_entropy": 0.0}  # unused, but "auto" needs an env
@@ -49,8 +54,8 @@ def build_model(config: TrainConfig, env: VecEnv | None = None) -> BaseAlgorithm
         **keywords,
     )
     if env is None:
-        model.observation_space = observations_for(config.widest, config.env).space
-        model.action_space, model.n_envs = actions_for(config.widest, config.env).space, 1
+        model.observation_space = observations_for(scenario, options).space
+        model.action_space, model.n_envs = actions_for(scenario, options).space, 1
     with torch.random.fork_rng([]):
         torch.manual_seed(derive_seed(config.seed, "training"))
         model._setup_model()

@@ -3,12 +3,15 @@
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from jcsmc_gym import InputError
 from jcsmc_gym.envs.structured.actions import BEAM_ENTRIES
 from jcsmc_gym.envs.structured.observations import MARGIN_FLAG, QUEUE_FLAG, SLOT_ENTRIES, USER_ENTRIES
 
@@ -37,9 +40,9 @@ class UserSetNetwork(nn.Module):
         """(rows, outputs + users). A row that repeats the one before it, as in a group, is worked out once."""
         new = torch.ones(len(observations), dtype=torch.bool)
         new[1:] = (observations[1:] != observations[:-1]).any(1)
-        return self._outputs(observations[new])[new.cumsum(0) - 1]
+        return self.outputs(observations[new])[new.cumsum(0) - 1]
 
-    def _outputs(self, observations: Tensor) -> Tensor:
+    def outputs(self, observations: Tensor) -> Tensor:
         act, users = self.act, observations[:, SLOT_ENTRIES:].reshape(len(observations), -1, USER_ENTRIES)
         present = users[..., :1]
         slot = act(self.slot_in(observations[:, :SLOT_ENTRIES]))
@@ -101,7 +104,7 @@ class SharedPolicy(ActorCriticPolicy):
         super().__init__(*arguments, **keywords)
 
     def _build(self, lr_schedule: Any) -> None:
-        binary, queues, critic = self._own.values()
+        queues, critic = self._own["queues"], self._own["critic"]
         widths = self.net_arch if isinstance(self.net_arch, list) else self.net_arch["pi"]
         self.actor = UserSetNetwork(widths, self.activation_fn, _N_SLOT_OUTPUTS, per_user=True)
         self.critic = UserSetNetwork(widths, self.activation_fn, 1, per_user=False) if critic else None
@@ -116,15 +119,13 @@ class SharedPolicy(ActorCriticPolicy):
         n_users = (self.observation_space.shape[0] - SLOT_ENTRIES) // USER_ENTRIES  # type: ignore[index]
         margin = self.action_space.shape[0] > BEAM_ENTRIES + n_users + queues  # type: ignore[index]
         self._columns = torch.tensor(columns(n_users, margin, queues))
-        self._two_valued = (self._columns >= _N_SLOT_OUTPUTS) & binary
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def get_distribution(self, obs: Any) -> MixedDistribution:
         obs = obs.float()
         used = torch.cat([torch.ones(len(obs), _N_SLOT_OUTPUTS), obs[:, SLOT_ENTRIES::USER_ENTRIES]], 1)
         used[:, _MARGIN] = obs[:, MARGIN_FLAG]
-        log_std = self.log_std[self._columns.clamp(max=_N_SLOT_OUTPUTS)]
-        return MixedDistribution(self.actor(obs)[:, self._columns], log_std, self._two_valued, used[:, self._columns])
+        return self._around(self.actor(obs)[:, self._columns], self._columns, used[:, self._columns])
 
     def predict_values(self, obs: Any) -> Tensor:
         return torch.zeros(len(obs), 1) if self.critic is None else self.critic(obs.float())
@@ -138,11 +139,24 @@ class SharedPolicy(ActorCriticPolicy):
         distribution = self.get_distribution(obs)
         return self.predict_values(obs), distribution.log_prob(actions), distribution.entropy()
 
-    def mean_action(self, obs: Tensor) -> Tensor:
-        """The deterministic action for a batch from any env, whose form the observation shows."""
-        outputs = self.actor._outputs(obs)
-        margin, queues = (bool(obs[0, flag]) for flag in (MARGIN_FLAG, QUEUE_FLAG))
-        return outputs[:, columns(outputs.shape[1] - _N_SLOT_OUTPUTS, margin, queues)]
+    def act(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:
+        """The action for one observation or a batch, from any env. The observation shows which entries it needs."""
+        n_users, rest = divmod(observation.shape[-1] - SLOT_ENTRIES, USER_ENTRIES) if observation.ndim else (0, 0)
+        if n_users < 1 or rest:
+            raise InputError(
+                f"observation: expected a structured one, got shape {observation.shape}; see Agent.make_env"
+            )
+        rows = observation.reshape(-1, observation.shape[-1])
+        picked = columns(n_users, bool(rows[0, MARGIN_FLAG]), bool(rows[0, QUEUE_FLAG]))
+        with torch.inference_mode():
+            actions = self.actor.outputs(torch.from_numpy(rows))[:, picked]
+            if not deterministic:
+                actions = self._around(actions, torch.tensor(picked), torch.ones(())).sample()
+        return actions.numpy().clip(-1, 1).reshape(*observation.shape[:-1], -1)
+
+    def _around(self, mean: Tensor, picked: Tensor, used: Tensor) -> MixedDistribution:
+        two_valued = (picked >= _N_SLOT_OUTPUTS) & self._own["binary"]
+        return MixedDistribution(mean, self.log_std[picked.clamp(max=_N_SLOT_OUTPUTS)], two_valued, used)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._own

@@ -23,6 +23,7 @@ MixedModes = Annotated[
 def evaluate(
     policies: opt.PolicyNames,
     scenario: opt.ScenarioName = None,
+    family: opt.FamilyName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
     slots: Annotated[int | None, typer.Option(help="By default 1,000, or all of the channels' test block.")] = None,
@@ -41,13 +42,19 @@ def evaluate(
     An agent that was trained on a channel file is scored on it, unless you pass --channels drawn.
     """
     import agents
+    from jcsmc_gym.config.reader import parse_overrides
+    from jcsmc_gym.system.family import Family
 
     entrants = entrants_of(policies)
-    system = opt.scenario_of(scenario, overrides, channels, entrants)
+    # --set changes the family if one is named, and otherwise the scenario.
+    members = None if family is None else Family.load(family, **parse_overrides(overrides or []))
+    overrides = overrides if members is None else None
+    system = opt.scenario_of(scenario, overrides, channels, entrants) if scenario or overrides else None
     _check(out, overwrite)
     comparison = agents.evaluate(
         entrants,
         system,
+        family=members,
         offloading=offloading,
         n_slots=slots,
         seed=seed,

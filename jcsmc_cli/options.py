@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from jcsmc_gym import Scenario
 
 ScenarioName = Annotated[str | None, typer.Option("--scenario", help="A preset, or a YAML, TOML or JSON file.")]
+FamilyName = Annotated[
+    str | None, typer.Option("--family", help="A family of scenarios: a preset such as wide, or a file.")
+]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting. May be repeated.")
 ]

@@ -18,6 +18,7 @@ def train(
     out: Annotated[Path | None, typer.Option(help="The run folder. By default, a new one under runs/.")] = None,
     overrides: opt.Overrides = None,
     scenario: opt.ScenarioName = None,
+    family: opt.FamilyName = None,
     steps: Annotated[str | None, typer.Option(help="Short for --set total_steps=STEPS.")] = None,
     seed: Annotated[int | None, typer.Option(help="Short for --set seed=SEED.")] = None,
     seeds: Annotated[str | None, typer.Option(metavar="0,1,2", help="Train these seeds in parallel.")] = None,
@@ -41,7 +42,8 @@ def train(
     pool["eval_policies"] = entrants_of(eval_policy) if eval_policy else ()
     if resume is not None:
         if overwrite or any(
-            given is not None for given in (config, out, overrides or None, scenario, steps, seed, seeds, channels)
+            given is not None
+            for given in (config, out, overrides or None, scenario, family, steps, seed, seeds, channels)
         ):
             opt.refuse("--resume continues a run with its own settings; expected no others")
         folder, work = resume, lambda: agents.resume(resume, **pool)
@@ -50,6 +52,7 @@ def train(
             opt.refuse("expected either --seed or --seeds")
         short = {
             "scenario": scenario,
+            "family": family,
             "total_steps": steps,
             "seed": seed,
             "channels": "none" if channels == "drawn" else channels,

@@ -14,11 +14,13 @@ from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.envs.world import EPISODE_SLOTS as _EPISODE_SLOTS
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
+from jcsmc_gym.system.family import Family
 from jcsmc_gym.system.scenario import Scenario
 
 __all__ = [
     "Channels",
     "Decision",
+    "Family",
     "InputError",
     "JCSMCEnv",
     "JCSMCVectorEnv",

@@ -18,7 +18,7 @@ from jcsmc_gym.system.scenario import Queue
 LAYERS = ["jcsmc_gym", "baselines", "agents", "jcsmc_cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
-    "jcsmc_gym": "Channels Decision InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern simulate",
+    "jcsmc_gym": "Channels Decision Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
     "agents": "Agent Comparison JCSMCVecEnv TrainConfig evaluate load resume sweep train",
 }

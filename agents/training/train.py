@@ -23,6 +23,7 @@ from agents.training.learner_env import LearnerEnv, reward_centre
 from agents.training.run_folder import RunFolder
 from agents.training.supervisor import Supervisor
 from baselines.evaluation.entrants import Entrant, Policies, enter
+from baselines.evaluation.trial import Trial
 from baselines.evaluation.validation import Validation, rivals_envs
 from jcsmc_gym import InputError
 from jcsmc_gym.config.settings import Source
@@ -64,7 +65,9 @@ def train(
     for run in runs:
         run.check_free(overwrite)
     given = _entrants(eval_policies)
-    rivals_envs(_rivals(config, given), config.scenario, config.env)
+    rivals_envs(
+        _rivals(config, given), Trial(config.scenario, 1, queues=config.env.queues, family=config.family), config.env
+    )
     recording = open_recording(config.scenario, config.channels)
     centre = reward_centre(config, recording.block("training") if recording else None)
     channels = _checked_split(recording).describe("training", "validation") if recording else None
@@ -145,7 +148,9 @@ def _learn_alone(given: list[Entrant], run: RunFolder, pool: Pool) -> None:
     met = np.union1d(marks_of(channels), marks_of(held)) if channels and held else None
     env = LearnerEnv(config, channels, facts["reward_centre"])
     model = build_model(config, env)
-    validation = Validation(config.scenario, config.env, config.eval_slots, held, _rivals(config, given), pool)
+    validation = Validation(
+        config.scenario, config.env, config.eval_slots, held, _rivals(config, given), pool, config.family
+    )
     seed = derive_seed(config.seed, "training", steps)  # a resumed run does not meet its first channels again
     set_random_seed(seed % 2**32)
     model.action_space.seed(seed)

@@ -18,6 +18,7 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.parallel import HERE, Pool
+from jcsmc_gym.system.family import Family
 from jcsmc_gym.user_code import Portable
 
 _SLOTS = 1000
@@ -26,6 +27,7 @@ _SLOTS = 1000
 def compare(
     entrants: list[Entrant],
     scenario: Scenario | Source | None,
+    family: Family | Source | None,
     offloading: str | None,
     n_slots: int | None,
     seed: int,
@@ -34,16 +36,18 @@ def compare(
     bound: bool,
     pool: Pool,
 ) -> Comparison:
+    family = setting.choose_family(entrants, family, scenario, channels)
     scenario = setting.choose_scenario(entrants, scenario, channels)
-    queues, modes = setting.has_queues(entrants, scenario), setting.choose_modes(entrants, offloading)
+    queues, modes = setting.has_queues(entrants, scenario, family), setting.choose_modes(entrants, offloading)
     if bound and not queues:
         raise InputError("bound: it is for queues; elsewhere the optimum of each slot already says what is left to win")
-    envs = [entrant.envs_in(scenario, mode, queues) for entrant, mode in zip(entrants, modes, strict=True)]
+    probe = Trial(scenario, 1, queues=queues, family=family)
+    envs = [entrant.envs_for(probe, mode) for entrant, mode in zip(entrants, modes, strict=True)]
     recording = setting.choose_channels(entrants, scenario, channels, n_slots)
     recorded = recording.block("test") if recording else None
     if n_slots is None:
         n_slots = len(recorded) if recorded else _SLOTS
-    trial = Trial(scenario, n_slots, seed, "test", queues, recorded, episode_slots)
+    trial = Trial(scenario, n_slots, seed, "test", queues, recorded, episode_slots, family)
     if episode_slots is None:
         trial = replace(trial, episode_slots=setting.choose_episode_slots(entrants, trial))
     facts = [_facts(entrant, trial) for entrant in entrants]  # so that every warning comes before the work
@@ -61,13 +65,20 @@ def compare(
         )
     optimum = {mode: Entry.of([reference(trial, mode, pool) | bounds], trial.env(mode), {}) for mode in modes}
     source = recording.describe("test") if recording else None
-    measured = Measured(trial.length, trial.independent, trial.lasting, source, version("jcsmc-gym"))
+    measured = Measured(
+        trial.length,
+        trial.independent,
+        trial.lasting,
+        source,
+        version("jcsmc-gym"),
+        family and family.model_dump(mode="json", exclude_defaults=True),
+    )
     return Comparison(scenario, seed, measured, trial.first_slot().angles_deg, entries, optimum)
 
 
 def records_of(entrant: Entrant, envs: list[EnvOptions], trial: Trial, pool: Pool) -> list[Record]:
     """One record for each training seed. A network is too fast to gain from being sent to a worker."""
-    if entrant.is_reference(trial.scenario):
+    if entrant.is_reference(trial):
         return [reference(trial, env.offloading, pool) for env in envs]
     records = []
     for member, env in zip(entrant.members, envs, strict=True):
@@ -83,6 +94,9 @@ def _facts(entrant: Entrant, trial: Trial) -> dict[str, Any]:
     if "steps" in facts:
         facts["algorithm"] = ", ".join(dict.fromkeys(origin.facts.get("algorithm", "?") for origin in origins))
         facts["steps"] = [origin.facts.get("steps", 0) for origin in origins]
-        facts["other_scenario"] = any(origin.scenario not in (None, trial.scenario) for origin in origins)
-    facts["keeps_floor"] = entrant.keeps_floor(trial.scenario, trial.queues)
+        facts["other_scenario"] = any(
+            origin.scenario is not None and (origin.scenario, origin.family) != (trial.scenario, trial.family)
+            for origin in origins
+        )
+    facts["keeps_floor"] = entrant.keeps_floor(trial)
     return facts | {"seen_slots": setting.count_seen(entrant, trial)}

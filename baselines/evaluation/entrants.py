@@ -12,10 +12,10 @@ from typing import Any
 from baselines.evaluation.origin import NOTHING_MET, Origin, options_by_shape, own_spaces, shows_wrappers, spaces_of
 from baselines.evaluation.play import naming
 from baselines.evaluation.players import Player, function_player, network_player, solver_player
+from baselines.evaluation.trial import Trial
 from baselines.evaluation.wrapped import PASS_ENV, copies_of, wrapped_player
 from baselines.policies import POLICIES, SolverPolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.envs.layers import Unwrapped, has_memory, unwrap
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
@@ -42,6 +42,12 @@ class Member:
     def is_network(self) -> bool:
         return hasattr(self.policy, "predict")
 
+    @property
+    def checks_beam(self) -> bool:
+        """Solvers do, and so does the decoding of the structured beam."""
+        structured = self.is_network and self.origin.options.get("beam") == "structured"
+        return structured or self.baseline not in ("", "random")
+
     def env_in(self, scenario: Scenario, offloading: str, queues: bool) -> EnvOptions:
         """The options that it plays under, or an error if it does not fit the scenario."""
         origin = self.origin
@@ -63,17 +69,19 @@ class Entrant:
     name: str
     members: list[Member]
 
-    def is_reference(self, scenario: Scenario) -> bool:
+    def is_reference(self, trial: Trial) -> bool:
         """Whether it would only repeat the optimum that scores are measured against."""
-        return knows_truth(scenario) and all(each.baseline == "optimum" and not each.options for each in self.members)
+        return trial.knows_truth and all(each.baseline == "optimum" and not each.options for each in self.members)
 
-    def keeps_floor(self, scenario: Scenario, queues: bool) -> bool:
-        """Whether it cannot miss: a solver checks its beam, and here does so on the truth with the full power."""
-        return (
-            knows_truth(scenario) and not queues and all(each.baseline not in ("", "random") for each in self.members)
-        )
+    def keeps_floor(self, trial: Trial) -> bool:
+        """Whether it cannot miss: its beam is checked, and here on the truth and with the full power at hand."""
+        return trial.knows_truth and not trial.queues and all(each.checks_beam for each in self.members)
 
-    def envs_in(self, scenario: Scenario, offloading: str, queues: bool) -> list[EnvOptions]:
+    def envs_for(self, trial: Trial, offloading: str) -> list[EnvOptions]:
+        """Each member's options, or an error if it does not fit all of the trial's scenarios."""
+        return [self._envs_in(scenario, offloading, trial.queues) for scenario in trial.scenarios][0]  # noqa: RUF015
+
+    def _envs_in(self, scenario: Scenario, offloading: str, queues: bool) -> list[EnvOptions]:
         with naming(self.name):
             envs = [member.env_in(scenario, offloading, queues) for member in self.members]
         pairs = zip(self.members, envs, strict=True)

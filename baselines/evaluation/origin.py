@@ -12,6 +12,7 @@ from jcsmc_gym.envs.layers import Unwrapped
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Marks, marks_of, open_recording
 from jcsmc_gym.envs.spaces import actions_for, observations_for
+from jcsmc_gym.system.family import Family
 
 NOTHING_MET: Marks = np.zeros(0, np.uint64)
 
@@ -26,6 +27,7 @@ class Origin:
     episode_slots: int | None = None
     facts: dict[str, Any] = field(default_factory=dict)  # for the results: algorithm, steps, warm_start
     check_fit: Callable[[Scenario, EnvOptions], None] | None = None  # a saved agent's own, strict check
+    family: Family | None = None  # over `scenario`
 
     @classmethod
     def of(cls, env: Unwrapped, learnt: bool = True) -> "Origin":
@@ -58,17 +60,19 @@ def own_spaces(policy: Any) -> list[Any] | None:
 
 def options_by_shape(shapes: list[Any], scenario: Scenario, env: EnvOptions, known: dict[str, Any]) -> EnvOptions:
     """The one choice of the options not `known` that gives these observation and action shapes."""
-    choices = {"observation": ("full", "summary"), "beam": ("antenna", "subspace")}
+    choices = {"observation": ("full", "summary", "structured"), "beam": ("antenna", "subspace", "structured")}
     pairs = product(*([known[key]] if key in known else values for key, values in choices.items()))
     candidates = [env.replace(observation=observation, beam=beam) for observation, beam in pairs]
     fitting = [each for each in candidates if [space.shape for space in spaces_of(scenario, each)] == shapes]
+    # With two antennas or no clutter, the structured beam has the shape of another, which it came after.
+    fitting = [each for each in fitting if each.beam != "structured" or each.observation == "structured"] or fitting
     if not fitting:
         raise InputError(
             f"its observation and action shapes {shapes} fit no env of this scenario; "
             "pass (policy, env), with the env wrapped as it was in training"
         )
     if len(fitting) > 1:
-        raise InputError("its shapes fit both beam options; expected (policy, env) or (policy, {'beam': ...})")
+        raise InputError("its shapes fit more than one beam option; expected (policy, env) or (policy, {'beam': ...})")
     return fitting[0]
 
 

@@ -47,6 +47,7 @@ def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = F
         row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
         if env.queues:
             row |= {name: outcome[name].sum() for name in ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")}
+            row["slot_ms"] = scenario.slot_ms  # a family may vary it
         row |= {"reward": reward_of(outcome)[0], "decision_ms": decision_ms}
         rows.append(row | {"converged": getattr(answer, "converged", True), "splits": _splits(choices)})
         if index == 0:

@@ -17,6 +17,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file, marks_of, open_recording
 from jcsmc_gym.envs.world import EPISODE_SLOTS
 from jcsmc_gym.files.channel_files import stored_scenario
+from jcsmc_gym.system.family import Family
 
 _OWN_MODE = {"wmmse": "partial", "admm": "binary", "exhaustive": "binary"}
 
@@ -28,7 +29,8 @@ def choose_scenario(entrants: list[Entrant], scenario: Scenario | Source | None,
     file = channel_file(channels)
     if file is not None and (stored := stored_scenario(file.path)):
         return stored
-    own = {origin.scenario for origin in _origins(entrants) if origin.scenario is not None}
+    origins = [origin for origin in _origins(entrants) if origin.scenario is not None]
+    own = {origin.scenario for origin in origins if origin.family is None} or {origin.scenario for origin in origins}
     if len(own) > 1:
         raise InputError(
             "scenario: the policies were made for or trained on different ones; name one with scenario (--scenario)"
@@ -40,11 +42,25 @@ def choose_scenario(entrants: list[Entrant], scenario: Scenario | Source | None,
             warnings.warn(
                 f"{entrant.name}: its scenario is not known, so it plays in {whose}; pass scenario", stacklevel=2
             )
-    return own.pop() if own else Scenario()
+    return (own and own.pop()) or Scenario()
 
 
-def has_queues(entrants: list[Entrant], scenario: Scenario) -> bool:
+def choose_family(
+    entrants: list[Entrant], family: Family | Source | None, scenario: Scenario | Source | None, channels: ChannelsLike
+) -> Family | None:
+    """The one given, else the one that all trained policies share, if neither a scenario nor channels are given."""
+    if family is not None:
+        return Family.load(family)
+    own = {origin.family for origin in _origins(entrants) if origin.scenario is not None}
+    if scenario is not None or channels not in (None, DRAWN) or len(own) != 1:
+        return None
+    return own.pop()
+
+
+def has_queues(entrants: list[Entrant], scenario: Scenario, family: Family | None = None) -> bool:
     """As in the envs that policies were made for in this scenario; failing those, if it describes queues."""
+    if family is not None and family.has_queue:
+        return True
     origins = _origins(entrants)
     made_here = any(origin.scenario == scenario and "queues" in origin.options for origin in origins)
     return any(origin.options.get("queues") for origin in origins) or (scenario.queue is not None and not made_here)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.channels import channels_of, slots_of
+from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.world import EPISODE_SLOTS, World
@@ -49,6 +50,8 @@ class Trial:
         limits.check_seed(self.seed)
         if self.episode_slots is not None:
             limits.check_count("episode_slots", self.episode_slots, limits.SLOTS)
+        if self.channels is not None and self.family is not None:
+            raise InputError("family: replayed channels are of one scenario; expected either channels or a family")
         if self.channels is not None and self.n_slots > len(self.channels):
             raise InputError(
                 f"n_slots: {self.n_slots} asked for, but the channels hold {len(self.channels)} for {self.purpose}"
@@ -58,6 +61,10 @@ class Trial:
     def scenarios(self) -> list[Scenario]:
         """The one scenario, or members that show what a family holds."""
         return [self.scenario] if self.family is None else self.family.extremes(self.scenario)
+
+    @property
+    def knows_truth(self) -> bool:
+        return all(map(knows_truth, self.scenarios))
 
     @property
     def independent(self) -> bool:

@@ -12,6 +12,7 @@ from baselines.evaluation.trial import Trial
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.parallel import HERE, Pool
+from jcsmc_gym.system.family import Family
 
 _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long ones
 
@@ -27,16 +28,17 @@ class Validation:
         channels: Channels | None,
         rivals: list[Entrant],
         pool: Pool,
+        family: Family | None = None,
     ) -> None:
         n_slots = n_slots if channels is None else min(n_slots, len(channels))
-        length = None if env.queues else _EPISODE_SLOTS
+        length = None if env.queues or family else _EPISODE_SLOTS
         self.trial, self._env = (
-            Trial(scenario, n_slots, 0, "validation", env.queues, channels, length),
+            Trial(scenario, n_slots, 0, "validation", env.queues, channels, length, family),
             env.with_default_reward(),
         )
         self.optimum = reference(self.trial, env.offloading, pool)
         self.rivals = {"optimum": self.optimum}
-        for rival, envs in zip(rivals, rivals_envs(rivals, scenario, env), strict=True):
+        for rival, envs in zip(rivals, rivals_envs(rivals, self.trial, env), strict=True):
             self.rivals[rival.name] = records_of(rival, envs, self.trial, pool)[0]
         self.angles_deg = self.trial.first_slot().angles_deg
 
@@ -44,9 +46,9 @@ class Validation:
         return play_trial(partial(network_player, agent), self.trial, self._env, HERE, "the agent")
 
 
-def rivals_envs(rivals: list[Entrant], scenario: Scenario, env: EnvOptions) -> list[list[EnvOptions]]:
+def rivals_envs(rivals: list[Entrant], trial: Trial, env: EnvOptions) -> list[list[EnvOptions]]:
     """Each rival's options, or an error for one that cannot be drawn beside the agent."""
     for rival, mode in zip(rivals, choose_modes(rivals, env.offloading), strict=True):
         if mode != env.offloading or len(rival.members) > 1:
             raise InputError(f"{rival.name}: expected one policy with the agent's {env.offloading} offloading")
-    return [rival.envs_in(scenario, env.offloading, env.queues) for rival in rivals]
+    return [rival.envs_for(trial, env.offloading) for rival in rivals]

@@ -14,6 +14,7 @@ from baselines.problem import Assignment, Point, Problem, Result
 from baselines.solvers.starts import (
     COSTLY,
     ROUGH,
+    likely_starts,
     lost_share,
     meeting_floor,
     other_starts,
@@ -78,7 +79,8 @@ def _more_starts(problem: Problem, feasible: Complex, found: Point, assignment: 
     """Beams that meet the floor, and from which a run may end higher than at `found`."""
     starts = [structured_start(problem, feasible, assignment)]
     if _echo_cost(problem, found) > _COSTLY_ECHO or lost_share(problem, found, assignment) > COSTLY:
-        starts += islice(other_starts(problem, feasible, found.z, assignment), _MORE_STARTS)
+        others = other_starts(problem, feasible, likely_starts(problem, feasible), found.z, assignment)
+        starts += islice(others, _MORE_STARTS)
     elif problem.settle(starts[0], assignment).value <= found.value:
         return
     for z in meeting_floor(problem, np.array(starts), 1.0):

@@ -1,6 +1,7 @@
 """The reference of every score: SQP on the problem itself, from as many starts as the slot needs."""
 
 import math
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -12,6 +13,7 @@ from baselines.solvers.starts import (
     COSTLY,
     MOST_NEIGHBOURS,
     ROUGH,
+    likely_starts,
     lost_share,
     neighbours,
     other_starts,
@@ -26,6 +28,7 @@ _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get
 _ALWAYS_RESTARTED, _MOST_RESTARTED = 3, 6
 _BORROWERS = 4
 _USUAL_LOSS = 0.15  # to echo and clutter; the more they cost, the more local optima there are
+_LARGE_ARRAY, _NEARLY_THERE = 32, 0.005  # the heuristic's beam is then the cheaper start, and SLSQP ends sooner from it
 _FAR_FIRST = 3
 _CLUTTER_STARTS = 6
 
@@ -59,14 +62,22 @@ class _Search:
         self._iterations = 0
         self.best: Climb
 
+    @cached_property
+    def _likely(self) -> Complex:
+        return likely_starts(self._problem, self._start)
+
     def first(self, assignment: Assignment | None) -> Climb:
+        if self._problem.scenario.n_antennas > _LARGE_ARRAY:
+            point = self._problem.settle(self._likely, assignment)
+            if lost_share(self._problem, point, assignment) < _NEARLY_THERE:
+                return self._climb(point.z, assignment)
         return self._climb(structured_start(self._problem, self._start, assignment), assignment)
 
     def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
         """More starts, if the echo costs a binding uplink anything or clutter costs much: these make local optima."""
         lost, echoes = lost_share(self._problem, best.point, assignment), best.echo_cost >= _NEGLIGIBLE
         effort = min(max((lost / _USUAL_LOSS) ** 2, 1 / 3), 3) if echoes and best.converged else 1
-        starts = other_starts(self._problem, self._start, best.point.z, assignment, _FAR_FIRST * echoes)
+        starts = other_starts(self._problem, self._start, self._likely, best.point.z, assignment, _FAR_FIRST * echoes)
         # The first of them is the heuristic's beam. Clutter alone makes few local optima, so it gets few more.
         n_for_clutter = _CLUTTER_STARTS if lost > COSTLY else 0
         for index, z in enumerate(islice(starts, math.ceil(self._starts * effort) - 1)):

@@ -33,11 +33,20 @@ def structured_start(problem: Problem, feasible: Complex, assignment: Assignment
     return problem.coordinates(choices.beam[0])
 
 
+def likely_starts(problem: Problem, feasible: Complex) -> Complex:
+    """The heuristic's beams. The first is the weakest that meets the floor."""
+    return problem.coordinates(likely_beams_of(problem.view, problem.floor, feasible @ problem.to_beam))
+
+
 def other_starts(
-    problem: Problem, feasible: Complex, best: Complex, assignment: Assignment | None, n_far_first: int = 0
+    problem: Problem,
+    feasible: Complex,
+    likely: Complex,
+    best: Complex,
+    assignment: Assignment | None,
+    n_far_first: int = 0,
 ) -> Iterator[Complex]:
     """The heuristic's best beam, the weakest and the strongest that meet the floor, and fixed random ones."""
-    likely = problem.coordinates(likely_beams_of(problem.view, problem.floor, feasible @ problem.to_beam))
     yield problem.settle(likely, assignment).z
     rng = np.random.default_rng(0)
     near, far = _near_starts(problem, best, likely[0], rng), _far_starts(problem, assignment, rng)
@@ -83,7 +92,7 @@ def toward_floor(problem: Problem, z: Complex) -> Complex:
 
 
 def lost_share(problem: Problem, point: Point, assignment: Assignment | None) -> float:
-    """What echo and clutter cost. No other local optimum can be better by more."""
+    """About what echo and clutter cost, and so the most that another local optimum can gain."""
     relaxed = relaxed_values(problem, None if assignment is None else assignment[None])[0]
     return 1 - max(point.value, 0) / relaxed if relaxed > 0 else 0.0
 

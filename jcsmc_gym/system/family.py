@@ -51,9 +51,16 @@ class Family(Settings):
 
     def extremes(self, base: Scenario) -> list[Scenario]:
         """Some members, among them one for each choice and each end of a range, so that a bad value shows early."""
+        for name in [*self._fields, *["min_sensing_sinr_db"] * bool(self.floor_below_best_db)]:
+            if name != "queue" and getattr(base, name) != Scenario.model_fields[name].default:
+                raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
         rng = np.random.default_rng(0)
         pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
         return [self._member(base, rng, pinned) for pinned in [*pins, *[{}] * _TRIAL_DRAWS]]
+
+    @property
+    def has_queue(self) -> bool:
+        return self._fields.get("queue") is not None
 
     def __str__(self) -> str:
         for name in self.presets():

@@ -5,6 +5,7 @@ from typing import Any
 
 from baselines.evaluation.results.findings import Findings
 from jcsmc_gym import Scenario
+from jcsmc_gym.system.family import Family
 
 _WHERE = ("path", "sha256", "n_slots", "split", "test")
 
@@ -13,8 +14,11 @@ def caption(findings: Findings) -> str:
     """One line, whatever the policies' names hold."""
     measured, entries = findings._measured, findings._entries
     queues = any(entry.env.queues for entry in entries.values())
+    where = scenario_text(findings.scenario)
+    if measured.family is not None:
+        where = f"one of the family {Family(**measured.family)} in each episode, and otherwise {where}"
     sentences = [
-        f"Scenario: {scenario_text(findings.scenario)}{', with queues' * queues}.",
+        f"Scenario: {where}{', with queues' * queues}.",
         f"Channels: {channels_text(measured.channels)}.",
         f"{findings.n_slots:,} slots in episodes of {measured.episode_slots:,}, seed {findings.seed}; "
         f"{findings.n_unservable:,} that no beam can serve are left out.",

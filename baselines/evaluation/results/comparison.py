@@ -46,7 +46,7 @@ class Comparison(Findings):
             entries, optimum = (
                 {name: _read_entry(each) for name, each in data[key].items()} for key in ("policies", "optimum")
             )
-            measured = Measured(*(data[name] for name in Measured._fields))
+            measured = Measured(**{name: data[name] for name in Measured._fields if name in data})
             comparison = cls(scenario, data["seed"], measured, np.array(data["angles_deg"], float), entries, optimum)
             caption(comparison)  # finds missing or uneven values while the error can still name the file
             return comparison

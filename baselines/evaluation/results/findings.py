@@ -41,6 +41,7 @@ class Measured(NamedTuple):
     lasting_episodes: bool
     channels: dict[str, Any] | None  # None where they were drawn
     version: str
+    family: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +154,8 @@ class Findings:
         if entry.env.queues:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
             statistics["drop_rate"] = self._ratio(kept["dropped_mbit"], kept["arrived_mbit"]).within(0, 1)
-            statistics["delay_ms"] = self._ratio(kept["backlog_mbit"] * self.scenario.slot_ms, admitted_mbit).within(0)
+            waited = kept["backlog_mbit"] * kept.get("slot_ms", self.scenario.slot_ms)
+            statistics["delay_ms"] = self._ratio(waited, admitted_mbit).within(0)
             if (bound := self._optimum[entry.env.offloading].values.get("reward_bound")) is not None:
                 bound = bound[:, self._servable] * ones
                 statistics["reward_bound"] = self._ratio(bound, ones)

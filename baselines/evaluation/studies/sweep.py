@@ -61,7 +61,7 @@ def sweep(
     for entrant, mode in zip(entrants, modes, strict=True):
         if entrant.name in (f"optimum, {each}" for each in modes):
             raise InputError(f"{entrant.name}: the reference's curve has that name; expected another label")
-        if not all(map(entrant.is_reference, scenarios)):
+        if not all(map(entrant.is_reference, trials)):
             tasks += _entrant_tasks(entrant, mode, offloading is None, points)
     tasks += [
         Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, trial.env(mode)), _marks(trial))
@@ -109,7 +109,7 @@ def _entrant_tasks(
     entrant: Entrant, mode: str, unsaid: bool, points: list[tuple[Any, Trial, list[Episode]]]
 ) -> list[Task]:
     players = [Portable(member.player) for member in entrant.members]
-    envs = [entrant.envs_in(trial.scenario, mode, trial.queues) for _, trial, _ in points]
+    envs = [entrant.envs_for(trial, mode) for _, trial, _ in points]
     setting.count_seen(entrant, points[0][1])
     identity, first_slots = _identity(entrant, points[0][2][0], envs[0])
     if unsaid:
@@ -124,7 +124,7 @@ def _entrant_tasks(
             partial(_sample, players, own_envs, episode),
             by=f"{identity}:{mode}{_marks(trial)}",
             against=f"optimum, {mode}",
-            may_miss=not entrant.keeps_floor(trial.scenario, trial.queues),
+            may_miss=not entrant.keeps_floor(trial),
             lasting=trial.lasting,
             here=here,
         )

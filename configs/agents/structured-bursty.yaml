@@ -1,0 +1,15 @@
+# Random arrivals move the return far more than an action does; twin envs cancel them.
+algorithm: ppo
+scenario: bursty
+env: {offloading: partial, beam: structured, observation: structured, miss_penalty: 0.3, shortfall_penalty: 0.3}
+policy: shared
+hidden_units: [64]
+activation: silu
+total_steps: 4e6
+n_envs: 1024
+twin_envs: true
+learning_rate: [3e-3, 1e-4]
+exploration: [0.3, 0.05]
+reward_gain: 1
+hyperparameters: {gamma: 0.95, gae_lambda: 0.4, n_steps: 10, n_epochs: 2}
+eval_slots: 3000
