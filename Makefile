@@ -6,9 +6,15 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 .PHONY: demo test install
 
 demo: install
-	$(BIN)/jcsmc train demo --out $(DEMO)
-	$(BIN)/jcsmc evaluate $(DEMO) wmmse admm heuristic structured-search optimum --slots 100 --out $(DEMO)/comparison
+	$(MAKE) -j2 DEMO=$(DEMO) train-partial train-binary
+	$(BIN)/jcsmc evaluate PPO=$(DEMO)/partial WMMSE-AO=wmmse:tolerance=3e-4 untrained=$(DEMO)/partial:untrained=true \
+		heuristic structured-search --slots 200 --out $(DEMO)/partial-comparison
+	$(BIN)/jcsmc evaluate PPO=$(DEMO)/binary ADMM-AO=admm:tolerance=3e-4 untrained=$(DEMO)/binary:untrained=true \
+		heuristic structured-search --slots 200 --out $(DEMO)/binary-comparison
 	@echo "Curves: $(BIN)/tensorboard --logdir $(DEMO)"
+
+train-%:
+	$(BIN)/jcsmc train demo-$* --out $(DEMO)/$* --workers 1
 
 test: install
 	$(BIN)/ruff check .

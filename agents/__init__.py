@@ -7,11 +7,25 @@ if TYPE_CHECKING:
     from agents.agent import Agent, load
     from agents.comparing import evaluate, sweep
     from agents.config import TrainConfig
+    from agents.curves import learning_curves
+    from agents.tier_wrappers import offloading_only
     from agents.training.train import resume, train
     from agents.vec_env import JCSMCVecEnv
     from baselines.evaluation.results.comparison import Comparison
 
-__all__ = ["Agent", "Comparison", "JCSMCVecEnv", "TrainConfig", "evaluate", "load", "resume", "sweep", "train"]
+__all__ = [
+    "Agent",
+    "Comparison",
+    "JCSMCVecEnv",
+    "TrainConfig",
+    "evaluate",
+    "learning_curves",
+    "load",
+    "offloading_only",
+    "resume",
+    "sweep",
+    "train",
+]
 
 # Imported on first use, so that checking a config or comparing baselines does not wait for torch.
 _MODULES = {
@@ -20,7 +34,9 @@ _MODULES = {
     "JCSMCVecEnv": "agents.vec_env",
     "TrainConfig": "agents.config",
     "evaluate": "agents.comparing",
+    "learning_curves": "agents.curves",
     "load": "agents.agent",
+    "offloading_only": "agents.tier_wrappers",
     "resume": "agents.training.train",
     "sweep": "agents.comparing",
     "train": "agents.training.train",

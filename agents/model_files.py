@@ -6,6 +6,7 @@ A checkpoint also holds the optimiser's state and the replay buffer, so one rena
 import io
 import json
 import zipfile
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch
 
 from agents.config import TrainConfig
 from jcsmc_gym import InputError, limits
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.recording import Marks
 from jcsmc_gym.files.arrays import read_npy
 from jcsmc_gym.files.safe import atomic_write, check_unpacked, reading
@@ -25,21 +27,25 @@ _REPLAY = "replay/"
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _NOT_SAVED = ["_last_obs", "_last_original_obs", "_last_episode_starts", "ep_info_buffer", "action_noise"]
 _NOT_SAVED += ["rollout_buffer_class", "rollout_buffer_kwargs"]  # so that SB3 alone opens the file
+_NOT_SAVED += ["_last_lstm_states"]
 
 
 def save_model(
     path: Path, model: Any, config: TrainConfig, facts: dict[str, Any], met: Marks | None, resumable: bool
 ) -> None:
     """`met` marks the replayed slots that the run learns from or is validated on."""
-    buffer = getattr(model, "replay_buffer", None) if resumable else None
+    buffer: Any = getattr(model, "replay_buffer", None) if resumable else None
     record = facts | {"format_version": FORMAT_VERSIONS["run"], "steps": model.num_timesteps}
     record["config"] = config.model_dump(mode="json")
     arrays = {} if met is None else {_MET: met}
     if buffer is not None:
-        arrays |= {f"{_REPLAY}{name}.npy": getattr(buffer, name)[: buffer.size()] for name in _REPLAY_ARRAYS}
+        arrays |= {f"{_REPLAY}{name}.npy": getattr(buffer, name)[: buffer.size()] for name in _arrays_of(buffer)}
         record["replay"] = {"position": buffer.pos, "full": buffer.full}
     plain = io.BytesIO()
-    model.save(plain, exclude=_NOT_SAVED)
+    # SB3 would pickle a user's classes and functions, and a run holds only their names.
+    own = ["policy_class", "policy_kwargs"] if isinstance(config.policy, Code) or config.policy_kwargs else []
+    own += [key for key, value in dict(config.hyperparameters).items() if isinstance(value, Code | dict | list)]
+    model.save(plain, exclude=_NOT_SAVED + own)
     with atomic_write(path) as file, zipfile.ZipFile(plain) as source, zipfile.ZipFile(file, "w") as archive:
         for name in source.namelist():
             strip = name.endswith("optimizer.pth") and not resumable
@@ -73,12 +79,18 @@ def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:
     record = read_record(path)[1]
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
         model.set_parameters({name: _tensors(archive.read(f"{name}.pth")) for name in model.get_parameters()})
+        for name in model._get_torch_save_params()[1]:  # such as a learnt entropy weight
+            attrgetter(name)(model).data = _tensors(archive.read("pytorch_variables.pth"))[name].data
         model.num_timesteps = int(record["steps"])
         if with_replay and "replay" in record:
             buffer = model.replay_buffer
             buffer.pos, buffer.full = int(record["replay"]["position"]), bool(record["replay"]["full"])
-            for name in _REPLAY_ARRAYS:
+            for name in _arrays_of(buffer):
                 getattr(buffer, name)[: buffer.size()] = read_npy(archive, f"{_REPLAY}{name}.npy")
+
+
+def _arrays_of(buffer: Any) -> list[str]:
+    return [name for name in _REPLAY_ARRAYS if isinstance(getattr(buffer, name, None), np.ndarray)]
 
 
 def _tensors(data: bytes) -> Any:

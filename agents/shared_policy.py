@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from jcsmc_gym import InputError
 from jcsmc_gym.envs.structured.actions import BEAM_ENTRIES
-from jcsmc_gym.envs.structured.observations import MARGIN_FLAG, QUEUE_FLAG, SLOT_ENTRIES, USER_ENTRIES
+from jcsmc_gym.envs.structured.observations import MARGIN_FLAG, SLOT_ENTRIES, SLOT_EXTRAS, USER_ENTRIES, USER_EXTRAS
 
 _MARGIN, _CPU, _N_SLOT_OUTPUTS = BEAM_ENTRIES, BEAM_ENTRIES + 1, BEAM_ENTRIES + 2
 
@@ -40,21 +38,24 @@ class UserSetNetwork(nn.Module):
         """(rows, outputs + users). A row that repeats the one before it, as in a group, is worked out once."""
         new = torch.ones(len(observations), dtype=torch.bool)
         new[1:] = (observations[1:] != observations[:-1]).any(1)
-        return self.outputs(observations[new])[new.cumsum(0) - 1]
+        return outputs_of(self, observations[new])[new.cumsum(0) - 1]
 
-    def outputs(self, observations: Tensor) -> Tensor:
-        act, users = self.act, observations[:, SLOT_ENTRIES:].reshape(len(observations), -1, USER_ENTRIES)
-        present = users[..., :1]
-        slot = act(self.slot_in(observations[:, :SLOT_ENTRIES]))
-        codes = act(self.user_code(act(self.user_in(users) + self.slot_to_user(slot)[:, None])))
-        mean, highest = (codes * present).sum(1) / present.sum(1), (codes + 1e4 * (present - 1)).amax(1)
-        whole = torch.cat([slot, mean, highest], 1)
-        for layer in self.trunk:
-            whole = act(layer(whole))
-        if not hasattr(self, "user_out"):
-            return self.slot_out(whole)
-        codes = act(self.user_last(act(self.user_again(codes) + self.back_to_user(whole)[:, None])))
-        return torch.cat([self.slot_out(whole), self.user_out(codes)[..., 0]], 1)
+
+def outputs_of(layers: Any, observations: Any) -> Any:
+    """The network's forward pass, for its torch layers and tensors or for NumPy's."""
+    xp, act = torch if isinstance(observations, Tensor) else np, layers.act
+    users = observations[:, SLOT_ENTRIES:].reshape(len(observations), -1, USER_ENTRIES)
+    present = users[..., :1]
+    slot = act(layers.slot_in(observations[:, :SLOT_ENTRIES]))
+    codes = act(layers.user_code(act(layers.user_in(users) + layers.slot_to_user(slot)[:, None])))
+    mean, highest = (codes * present).sum(1) / present.sum(1), xp.amax(codes + 1e4 * (present - 1), 1)
+    whole = xp.concatenate([slot, mean, highest], 1)
+    for layer in layers.trunk:
+        whole = act(layer(whole))
+    if not hasattr(layers, "user_out"):
+        return layers.slot_out(whole)
+    codes = act(layers.user_last(act(layers.user_again(codes) + layers.back_to_user(whole)[:, None])))
+    return xp.concatenate([layers.slot_out(whole), layers.user_out(codes)[..., 0]], 1)
 
 
 def columns(n_users: int, margin: bool, queues: bool) -> list[int]:
@@ -66,7 +67,7 @@ def columns(n_users: int, margin: bool, queues: bool) -> list[int]:
 class MixedDistribution(Distribution):
     """Gaussian entries, and entries of ±1 whose `mean` is a logit. Only those that are `used` count."""
 
-    def __init__(self, mean: Tensor, log_std: Tensor, two_valued: Tensor, used: Tensor) -> None:
+    def __init__(self, mean: Tensor, log_std: Tensor, two_valued: Tensor, used: Tensor | float) -> None:
         self._mean, self._log_std, self._two_valued, self._used = mean, log_std, two_valued, used
 
     def log_prob(self, actions: Tensor) -> Tensor:
@@ -113,6 +114,8 @@ class SharedPolicy(ActorCriticPolicy):
                 # The policy starts at the zero action, and an output that is never trained stays there.
                 last = layer in (self.actor.slot_out, self.actor.user_out)
                 self.init_weights(layer, gain=0.0 if last else 1.0)
+        # Likewise an input that training never sets has no effect where it is set.
+        self.actor.slot_in.weight.data[:, SLOT_EXTRAS], self.actor.user_in.weight.data[:, USER_EXTRAS] = 0, 0
         self.actor.slot_out.bias.data[_CPU] = 0.0 if queues else 1.0
         self.log_std = nn.Parameter(torch.full((_N_SLOT_OUTPUTS + 1,), float(self.log_std_init)))
 
@@ -125,7 +128,7 @@ class SharedPolicy(ActorCriticPolicy):
         obs = obs.float()
         used = torch.cat([torch.ones(len(obs), _N_SLOT_OUTPUTS), obs[:, SLOT_ENTRIES::USER_ENTRIES]], 1)
         used[:, _MARGIN] = obs[:, MARGIN_FLAG]
-        return self._around(self.actor(obs)[:, self._columns], self._columns, used[:, self._columns])
+        return self.around(self.actor(obs)[:, self._columns], self._columns, used[:, self._columns])
 
     def predict_values(self, obs: Any) -> Tensor:
         return torch.zeros(len(obs), 1) if self.critic is None else self.critic(obs.float())
@@ -139,22 +142,8 @@ class SharedPolicy(ActorCriticPolicy):
         distribution = self.get_distribution(obs)
         return self.predict_values(obs), distribution.log_prob(actions), distribution.entropy()
 
-    def act(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:
-        """The action for one observation or a batch, from any env. The observation shows which entries it needs."""
-        n_users, rest = divmod(observation.shape[-1] - SLOT_ENTRIES, USER_ENTRIES) if observation.ndim else (0, 0)
-        if n_users < 1 or rest:
-            raise InputError(
-                f"observation: expected a structured one, got shape {observation.shape}; see Agent.make_env"
-            )
-        rows = observation.reshape(-1, observation.shape[-1])
-        picked = columns(n_users, bool(rows[0, MARGIN_FLAG]), bool(rows[0, QUEUE_FLAG]))
-        with torch.inference_mode():
-            actions = self.actor.outputs(torch.from_numpy(rows))[:, picked]
-            if not deterministic:
-                actions = self._around(actions, torch.tensor(picked), torch.ones(())).sample()
-        return actions.numpy().clip(-1, 1).reshape(*observation.shape[:-1], -1)
-
-    def _around(self, mean: Tensor, picked: Tensor, used: Tensor) -> MixedDistribution:
+    def around(self, mean: Tensor, picked: Tensor, used: Tensor | float = 1.0) -> MixedDistribution:
+        """The distribution of actions, given those of the network's outputs that are `picked`."""
         two_valued = (picked >= _N_SLOT_OUTPUTS) & self._own["binary"]
         return MixedDistribution(mean, self.log_std[picked.clamp(max=_N_SLOT_OUTPUTS)], two_valued, used)
 

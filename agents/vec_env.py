@@ -1,14 +1,14 @@
 """The batched engine as a Stable-Baselines3 `VecEnv`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import Space
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from jcsmc_gym import InputError
 from jcsmc_gym.channels import view_of
@@ -114,3 +114,21 @@ class JCSMCVecEnv(BatchView, VecEnv):
 
     def _picked(self, indices: Any) -> list[int]:
         return [range(self.num_envs)[index] for index in self._get_indices(indices)]
+
+
+class VecSolvedActions(VecEnvWrapper):
+    """`solving` turns each action into that of the env below, given the scenario and what is known of the slots."""
+
+    def __init__(self, venv: VecEnv, solving: Callable[..., Any], space: Space) -> None:
+        super().__init__(venv, action_space=space)
+        self._solving = solving
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        scenario = self.venv.get_attr("scenario", 0)[0]
+        self.venv.step_async(self._solving(actions, scenario, self.venv.get_attr("estimate")))
+
+    def step_wait(self) -> Any:
+        return self.venv.step_wait()

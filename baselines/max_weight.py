@@ -13,6 +13,8 @@ from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.system.scenario import Queue
 from jcsmc_gym.system.state import View, slot_at
 
+ABOUT = "Drift-plus-penalty on the optimum solver, for queues"
+
 
 class MaxWeightOptions(Margin):
     """The defaults are tuned on the `bursty` preset."""

@@ -1,7 +1,8 @@
 """The seven result figures of the paper, with its own algorithms and the optimum beside them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from baselines.evaluation.entrants import Entrant, Policies, enter
+from baselines.evaluation.setting import choose_modes
 from baselines.evaluation.studies.curves import Study, run_study
 from baselines.evaluation.studies.drawing import STYLES, Look, Style
 from baselines.evaluation.studies.journal import Sample, Task
+from baselines.evaluation.studies.sweep import curve_tasks
+from baselines.evaluation.trial import Episode, Trial
 from baselines.registry import check_solver
 from baselines.solving import Solution, solve
-from jcsmc_gym import Channels, Scenario, beampattern, limits
+from jcsmc_gym import Channels, InputError, Scenario, beampattern, limits
 from jcsmc_gym.channels import view_of
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.parallel import Pool
@@ -47,6 +52,7 @@ _SCHEMES = {
 _STYLES = dict(zip([*list(_SCHEMES)[:4], "exhaustive search", "random choice"], STYLES, strict=False))
 _STYLES["exhaustive search"] = _STYLES["exhaustive search"]._replace(linestyle=(0, (3, 6)))
 _STYLES["random choice"] = _STYLES["random choice"]._replace(linestyle=(4.5, (3, 6)))  # in the other's gaps
+_ENTRANTS_STYLES = [*STYLES[6:], *(style._replace(linestyle=(0, (3, 1, 1, 1))) for style in STYLES[6:])]
 
 
 class _Plan(NamedTuple):
@@ -54,6 +60,7 @@ class _Plan(NamedTuple):
     seed: int
     tolerance: float
     accelerate_benchmarks: bool = False
+    entrants: Sequence[Entrant] = ()
 
     def tasks(
         self, panel: str, series: str, xs: Sequence[Any], scheme: _Scheme, scenario: Scenario, read: Callable[..., Any]
@@ -78,6 +85,25 @@ class _Plan(NamedTuple):
             for series, scheme in schemes.items()
             for task in self.tasks(panel, series, [x], scheme, scenario.replace(**{key: x}), _rate)
         ]
+
+    def played(self, panel: str, scenario: Scenario, key: str, xs: Iterable[Any]) -> list[Task]:
+        """The entrants on the same draws. A floor that they miss where some beam meets it counts as rate 0."""
+        points = [(x, _Draws(scenario.replace(**{key: x}), self.draws, self.seed, episode_slots=1)) for x in xs]
+        modes = choose_modes(list(self.entrants), None)
+        curves = [
+            curve_tasks([each] * len(points), mode, True, points)
+            for each, mode in zip(self.entrants, modes, strict=True)
+        ]
+        return [task._replace(panel=panel) for tasks in curves for task in tasks]
+
+
+class _Draws(Trial):
+    """The slots of `_Plan.tasks`, for policies that are played."""
+
+    @cached_property
+    def episodes(self) -> list[Episode]:
+        seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.n_slots)]
+        return [Episode(self.scenario, seed, 1, False, Channels.draw(self.scenario, 1, seed=seed)) for seed in seeds]
 
 
 def _sample(
@@ -164,7 +190,9 @@ def _feasibility(plan: _Plan) -> Study:
 
 def _rate_against(key: str, xs: Sequence[Any], plan: _Plan) -> Study:
     tasks = [task for panel, scenario in _ACCESS.items() for task in plan.rates(panel, _SCHEMES, scenario, key, xs)]
-    return Study(tasks, Look(dict.fromkeys(_ACCESS, LABELS[key]), styles=_STYLES))
+    tasks += [task for panel, scenario in _ACCESS.items() for task in plan.played(panel, scenario, key, xs)]
+    styles = _STYLES | dict(zip((each.name for each in plan.entrants), cycle(_ENTRANTS_STYLES)))
+    return Study(tasks, Look(dict.fromkeys(_ACCESS, LABELS[key]), styles=styles))
 
 
 def _beampatterns(plan: _Plan) -> Study:
@@ -201,6 +229,7 @@ def reproduce(
     seed: int = 0,
     tolerance: float = AUTHORS_TOLERANCE,
     accelerate_benchmarks: bool = False,
+    policies: Policies = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -208,15 +237,24 @@ def reproduce(
     """Write the named figures, or all seven, into `out`, and return their tables. It resumes if run again.
 
     With `accelerate_benchmarks`, the single-tier, exhaustive and random choices of tiers use `accelerate`.
+    `policies`, such as loaded agents, are drawn on the three rate figures too.
     """
     plan = _Plan(
-        limits.check_count("draws", draws, limits.DRAWS), limits.check_seed(seed), tolerance, accelerate_benchmarks
+        limits.check_count("draws", draws, limits.DRAWS),
+        limits.check_seed(seed),
+        tolerance,
+        accelerate_benchmarks,
+        enter(policies) if policies else (),
     )
+    for entrant in plan.entrants:
+        if entrant.name in _SCHEMES:
+            raise InputError(f"{entrant.name}: a curve of the paper has that name; expected another label")
     check_solver("wmmse", _PAPER, None, {"tolerance": tolerance})
     names = [figures] if isinstance(figures, str) else list(figures or _FIGURES)
     for name in names:
         if name not in _FIGURES:
             raise unknown("figure", name, _FIGURES)
     pool = Pool(workers, scheduler, progress)
-    settings = {"draws": draws, "seed": seed, "tolerance": tolerance}
-    return {name: run_study(name, _FIGURES[name](plan), settings, Path(out), pool) for name in names}
+    settings = {"seed": seed, "tolerance": tolerance}
+    studies = {name: _FIGURES[name](plan) for name in names}  # first, so that a policy that cannot play shows at once
+    return {name: run_study(name, study, settings, Path(out), pool) for name, study in studies.items()}

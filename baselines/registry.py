@@ -54,6 +54,7 @@ Run = Callable[[Problem, Complex, bool, Any], Result]  # (problem, feasible beam
 
 
 class _Solver(NamedTuple):
+    about: str
     options: type[Settings]
     decide: Callable[[View, bool, Any], Found]  # (one slot, binary, options)
     modes: tuple[str, ...] = ("partial", "binary")
@@ -116,27 +117,50 @@ def _optimum(problem: Problem, start: Complex, binary: bool, options: Any) -> Re
     return optimum(problem, start, binary, options.starts)
 
 
-def _tied(assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:
+def _tied(about: str, assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:
     """Algorithm 1 with each user's tier fixed."""
 
     def decide(view: View, binary: bool, options: Any) -> Found:
         problem, tiers = Problem(view, options.margin_db), assign(view.scenario.n_users, options)
         return problem.solve(lambda start: _paper().algorithm_1(problem, options, start, tiers), tiers)
 
-    return _Solver(_Iterative, decide, draws=draws)
+    return _Solver(about, _Iterative, decide, draws=draws)
 
 
 BY_NAME = {
-    "wmmse": _Solver(_Iterative, _iterating(_wmmse), ("partial",)),
-    "admm": _Solver(_Admm, _iterating(_admm, always_binary=True), ("binary", "partial")),
-    "optimum": _Solver(_Optimum, _iterating(_optimum, thrifty=True)),
-    "exhaustive": _Solver(_Iterative, _iterating(_exhaustive, always_binary=True), ("binary", "partial")),
-    "bs-only": _tied(lambda n_users, _: np.ones(n_users, bool)),
-    "cs-only": _tied(lambda n_users, _: np.zeros(n_users, bool)),
-    "random-offloading": _tied(lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5, draws=True),
-    "heuristic": _Solver(Margin, _heuristic, batched=True),
-    "random": _Solver(_Seeded, _random, draws=True),
-    "structured-search": _Solver(_Search, _structured_search, batched=True),
+    "wmmse": _Solver(
+        "WMMSE-AO, the paper's Algorithm 1; accelerated unless tolerance is given",
+        _Iterative,
+        _iterating(_wmmse),
+        ("partial",),
+    ),
+    "admm": _Solver(
+        "ADMM-AO, the paper's Algorithm 2; accelerated and polished unless tolerance is given",
+        _Admm,
+        _iterating(_admm, always_binary=True),
+        ("binary", "partial"),
+    ),
+    "optimum": _Solver(
+        "SQP on the exact problem, the reference of every score", _Optimum, _iterating(_optimum, thrifty=True)
+    ),
+    "exhaustive": _Solver(
+        "Algorithm 1 on every assignment",
+        _Iterative,
+        _iterating(_exhaustive, always_binary=True),
+        ("binary", "partial"),
+    ),
+    "bs-only": _tied("Algorithm 1 with all users on the base station", lambda n_users, _: np.ones(n_users, bool)),
+    "cs-only": _tied("Algorithm 1 with all users on the cloud", lambda n_users, _: np.zeros(n_users, bool)),
+    "random-offloading": _tied(
+        "Algorithm 1 on a random assignment",
+        lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5,
+        draws=True,
+    ),
+    "heuristic": _Solver("The best of a fixed list of closed-form decisions", Margin, _heuristic, batched=True),
+    "random": _Solver("A random beam, power and shares", _Seeded, _random, draws=True),
+    "structured-search": _Solver(
+        "A short search over the structured beam; the strong cheap baseline", _Search, _structured_search, batched=True
+    ),
 }
 SOLVERS = tuple(BY_NAME)
 

@@ -9,6 +9,7 @@ from baselines.evaluation.play import merit, play_trial
 from baselines.evaluation.players import solver_player
 from baselines.evaluation.trial import Trial
 from jcsmc_gym import Scenario
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.errors import unknown
@@ -50,7 +51,7 @@ def tune(
     recording = open_recording(scenario, channels)
     recorded = recording.block("tuning") if recording else None
     n_slots = min(n_slots, len(recorded)) if recorded else n_slots
-    trial = Trial(scenario, n_slots, seed, "tuning", scenario.queue is not None, recorded)
+    trial = Trial(scenario, n_slots, seed, "tuning", scenario.queue is not None, recorded, function=Code.of(channels))
     merits: dict[tuple[float, ...], float] = {}
     best, previous = tuple(values[len(values) // 2] for values in grid.values()), None
     while best != previous:

@@ -8,9 +8,14 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli.options import list_of, refuse
+from jcsmc_cli.own_code import loaded
 
 _FLAGS = {
-    "channels": (str | None, "FILE", "Your own channels, in .npz, .npy or .mat."),
+    "channels": (
+        str | None,
+        "FILE",
+        "Your own: a .npz, .npy or .mat file, or my_file.py:fn. `drawn` is the scenario's.",
+    ),
     "split": (str | None, "70,10,20", "Shares of the file's blocks: training, validation, (tuning,) test."),
     "layout": (str | None, "NKT", "The axes of the uplink: N antennas, K users, T slots, C real and imaginary parts."),
     "uplink_name": (str | None, "NAME", "The variable that holds the uplink."),
@@ -22,7 +27,7 @@ _FLAGS = {
 
 
 def with_channel_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Put the flags in the place of the command's `channels`, which gets them as one mapping, "drawn" or None."""
+    """Put the flags in the place of the command's `channels`, which gets them as one value."""
 
     @wraps(command)
     def run(**arguments: Any) -> None:
@@ -43,10 +48,10 @@ def with_channel_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _source(values: dict[str, Any]) -> dict[str, Any] | str | None:
-    path = values.pop("channels")
+def _source(values: dict[str, Any]) -> Any:
+    path = loaded("--channels", values.pop("channels"))
     given = {name: value for name, value in values.items() if value}
-    if path in (None, "drawn"):
+    if path in (None, "drawn") or not isinstance(path, str):
         if given:
             refuse(f"{_flag(next(iter(given)))} describes a file; expected --channels FILE too")
         return path

@@ -1,4 +1,4 @@
-"""`jcsmc evaluate` and `jcsmc report`."""
+"""`jcsmc evaluate`, `jcsmc report` and `jcsmc curves`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -6,14 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli import own_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import entrants_of
+from jcsmc_cli.policies import entrants_of, labelled
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
     from agents import Comparison
 
-Out = Annotated[Path | None, typer.Option(help="A folder for results.json, slots.csv, table.tex and report.html.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        help="A folder for results.json, slots.csv, table.tex and report.html.", show_default="nothing is saved"
+    ),
+]
 MixedModes = Annotated[
     bool, typer.Option("--mixed-modes", help="Show differences between a partial and a binary policy too.")
 ]
@@ -26,10 +32,19 @@ def evaluate(
     family: opt.FamilyName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
-    slots: Annotated[int | None, typer.Option(help="By default 1,000, or all of the channels' test block.")] = None,
+    slots: Annotated[
+        int | None, typer.Option(help="How many.", show_default="1,000, or all of the channels' test block")
+    ] = None,
     seed: opt.Seed = 0,
-    episode_slots: Annotated[int | None, typer.Option(help="The length of an episode.")] = None,
+    episode_slots: Annotated[
+        int | None,
+        typer.Option(
+            help="The length of an episode.", show_default="100 where slots are linked, else 10; 1 in a family"
+        ),
+    ] = None,
     channels: Any = None,
+    reward: own_code.Reward = None,
+    code: own_code.CodeFiles = None,
     bound: Annotated[bool, typer.Option("--bound", help="With queues, show how much reward is left to win.")] = False,
     mixed_modes: MixedModes = False,
     out: Out = None,
@@ -45,7 +60,8 @@ def evaluate(
     from jcsmc_gym.config.reader import parse_overrides
     from jcsmc_gym.system.family import Family
 
-    entrants = entrants_of(policies)
+    chosen_reward = own_code.loaded("--reward", reward)
+    entrants = entrants_of(policies, own_code.offered(code), chosen_reward, channels)
     # --set changes the family if one is named, and otherwise the scenario.
     members = None if family is None else Family.load(family, **parse_overrides(overrides or []))
     overrides = overrides if members is None else None
@@ -60,6 +76,7 @@ def evaluate(
         seed=seed,
         episode_slots=episode_slots,
         channels=channels,
+        reward=chosen_reward,
         bound=bound,
         workers=workers,
         scheduler=scheduler,
@@ -80,6 +97,22 @@ def report(
     comparison = agents.Comparison.load(results)
     _check(out, overwrite)
     _present(comparison, out, mixed_modes)
+
+
+def curves(
+    runs: Annotated[list[str], typer.Argument(help="Run folders or folders of seeds. LABEL=RUN gives one a label.")],
+    metric: Annotated[
+        str | None, typer.Option(help="score or reward.", show_default="the one that chose the runs' best models")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="A folder for learning.png, .pdf and .csv.")] = Path("results/curves"),
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Draw learning curves over seeds, with the baselines as lines."""
+    import agents
+
+    opt.check_output([out / f"learning.{kind}" for kind in ("png", "pdf", "csv")], overwrite)
+    agents.learning_curves(labelled("RUN", runs), out, metric=metric)
+    typer.echo(f"Wrote {out / 'learning'}.png, .pdf and .csv")
 
 
 def _check(out: Path | None, overwrite: bool) -> None:

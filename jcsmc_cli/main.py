@@ -2,15 +2,13 @@
 
 import sys
 import warnings
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
+from importlib.metadata import version
+from typing import Annotated, Any
 
 import typer
 
-from jcsmc_cli import compare, slots, studies, training
-
-_SIGNATURE = b"jcsmc-gym"  # in our packages' docstrings; an install of the same name overwrites them
+from jcsmc_cli import compare, listing, slots, studies, training
+from jcsmc_cli.errors import hidden_package, with_flag
 
 app = typer.Typer(
     help="Train and compare policies for joint communication, sensing and multi-tier computing.",
@@ -18,11 +16,13 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
     training.train,
     compare.evaluate,
     compare.report,
+    compare.curves,
     slots.solve,
     slots.dataset,
     studies.reproduce,
@@ -30,6 +30,22 @@ for command in (
     studies.tune,
 ):
     app.command()(command)
+app.command("list")(listing.list_names)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jcsmc-gym {version('jcsmc-gym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """The options before a command."""
 
 
 def main() -> None:
@@ -37,7 +53,7 @@ def main() -> None:
     try:
         app(prog_name="jcsmc")
     except (ImportError, AttributeError):
-        if hidden := _hidden_package():
+        if hidden := hidden_package():
             sys.exit(f"Error: {hidden}")
         raise
     except (ValueError, OSError, MemoryError) as error:
@@ -45,21 +61,16 @@ def main() -> None:
 
         if isinstance(error, ValueError) and not isinstance(error, InputError):
             raise  # a fault of the program: its traceback is what a bug report needs
+        if isinstance(error, InputError):
+            sys.exit(f"Error: {with_flag(str(error), _flags_of_command())}")
         message = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error
         sys.exit(f"Error: {'out of memory' if isinstance(error, MemoryError) else message}")
 
 
-def _hidden_package() -> str:
-    """Other distributions, and many scripts' own folders, use these two names."""
-    for name in ("agents", "baselines"):
-        ours, found = Path(__file__).resolve().parents[1] / name, find_spec(name)
-        theirs = Path(found.origin).resolve() if found and found.origin else ours / "__init__.py"
-        if theirs.parent != ours or _SIGNATURE not in theirs.read_bytes():
-            return (
-                f"another package named {name!r} ({theirs}) hides jcsmc-gym's; "
-                "rename it, or install jcsmc-gym in a virtual environment of its own"
-            )
-    return ""
+def _flags_of_command() -> list[str]:
+    group: Any = typer.main.get_command(app)
+    command = group.commands.get(sys.argv[1] if len(sys.argv) > 1 else "")
+    return [flag for parameter in command.params for flag in parameter.opts] if command else []
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

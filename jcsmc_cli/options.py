@@ -9,29 +9,44 @@ if TYPE_CHECKING:
     from baselines.evaluation.entrants import Entrant
     from jcsmc_gym import Scenario
 
-ScenarioName = Annotated[str | None, typer.Option("--scenario", help="A preset, or a YAML, TOML or JSON file.")]
+ScenarioName = Annotated[
+    str | None,
+    typer.Option(
+        "--scenario",
+        help="A preset, or a YAML, TOML or JSON file.",
+        show_default="that of the config, the policies or the channels, else paper",
+    ),
+]
 FamilyName = Annotated[
-    str | None, typer.Option("--family", help="A family of scenarios: a preset such as wide, or a file.")
+    str | None,
+    typer.Option(
+        "--family",
+        help="A family of scenarios: a preset such as wide, or a file.",
+        show_default="that of the config or the policies, else none",
+    ),
 ]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting. May be repeated.")
 ]
-Offloading = Annotated[str | None, typer.Option(help="partial or binary. By default, each policy's own mode.")]
+Offloading = Annotated[str | None, typer.Option(help="partial or binary.", show_default="each policy's own mode")]
 Seed = Annotated[int, typer.Option(help="Seed of the channels.")]
-Workers = Annotated[int | None, typer.Option(help="Local processes. By default, one for each core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
-PolicyNames = Annotated[
-    list[str],
-    typer.Argument(
-        help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), shipped agents, run folders, and your own "
-        "functions (my_file.py:fn or module:fn). LABEL=POLICY gives any of them a label."
-    ),
+Workers = Annotated[int | None, typer.Option(help="Local processes.", show_default="one for each core")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.", show_default="this machine")
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+POLICIES_ARGUMENT = typer.Argument(
+    help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), shipped agents, run folders, and your own "
+    "functions (my_file.py:fn or module:fn). LABEL=POLICY gives any of them a label."
+)
+PolicyNames = Annotated[list[str], POLICIES_ARGUMENT]
 
 
 def scenario_of(
-    name: str | None, overrides: list[str] | None, channels: Any = None, entrants: list["Entrant"] | None = None
+    name: "str | Scenario | None",
+    overrides: list[str] | None,
+    channels: Any = None,
+    entrants: list["Entrant"] | None = None,
 ) -> "Scenario":
     """The named scenario, else a dataset's, else the policies' own, else the default; then the overrides."""
     from baselines.evaluation.setting import choose_scenario

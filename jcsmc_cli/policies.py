@@ -9,16 +9,21 @@ if TYPE_CHECKING:
     from baselines.evaluation.entrants import Entrant
 
 
-def entrants_of(texts: list[str]) -> list["Entrant"]:
-    from agents import comparing
+def entrants_of(texts: list[str], code: Any = (), reward: Any = None, channels: Any = None) -> list["Entrant"]:
+    from agents import saved
 
-    labelled = [_labelled(text) for text in texts]
-    if len(dict(labelled)) < len(labelled):
-        refuse(f"policies: expected each with its own name, got {[label for label, _ in labelled]}; write LABEL=POLICY")
-    return comparing.entrants_of({label: _policy(text) for label, text in labelled})
+    policies = {label: _policy(text) for label, text in labelled("POLICY", texts).items()}
+    return saved.entrants_of(policies, code, reward, channels) if texts else []
 
 
-def _labelled(text: str) -> tuple[str, str]:
+def labelled(kind: str, texts: list[str]) -> dict[str, str]:
+    pairs = [_labelled(text, kind) for text in texts]
+    if len(dict(pairs)) < len(pairs):
+        refuse(f"expected each with its own name, got {[label for label, _ in pairs]}; write LABEL={kind}")
+    return dict(pairs)
+
+
+def _labelled(text: str, kind: str) -> tuple[str, str]:
     """An equals sign belongs to an option after a colon, or to a path that exists; any other ends a label."""
     from baselines.policies import split_spec
 
@@ -29,7 +34,7 @@ def _labelled(text: str) -> tuple[str, str]:
     at = next((at for at in signs if Path(head[at + 1 :]).exists()), signs[-1])
     label, rest = text[:at], text[at + 1 :]
     if not label.strip() or not rest.strip():
-        refuse(f"{text}: expected LABEL=POLICY")
+        refuse(f"{text}: expected LABEL={kind}")
     return label.strip(), rest.strip()
 
 

@@ -28,10 +28,14 @@ def solve(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Solve one slot."""
+    import numpy as np
+
     import baselines
     from baselines.policies import parse_spec
     from baselines.registry import check_solver
     from jcsmc_gym import Channels, limits
+    from jcsmc_gym.config.code import Code
+    from jcsmc_gym.envs.own_channels import draw_with
     from jcsmc_gym.envs.recording import open_recording
 
     system = opt.scenario_of(scenario, overrides, channels)
@@ -39,6 +43,8 @@ def solve(
     recorded = recording.block("test") if recording else None
     limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)
     state = recorded[slot] if recorded else Channels.draw(system, seed=seed)
+    if function := Code.of(channels):
+        state = draw_with(function, system, 1, np.random.default_rng(seed))[0]
     name, options = parse_spec(solver)
     offloading = check_solver(name, system, options.pop("offloading", offloading), options)[0]
     solution = baselines.solve(name, system, state, offloading, **options)

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli import own_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import entrants_of
+from jcsmc_cli.policies import entrants_of, labelled
 from jcsmc_cli.tables import show
 
 _QUICK_DRAWS = 8
@@ -21,15 +22,20 @@ def reproduce(
             "rate-vs-users, beampatterns."
         ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="By default, results/paper-DRAWS.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder.", show_default="results/paper-DRAWS")] = None,
     quick: Annotated[bool, typer.Option("--quick", help=f"Short for --draws {_QUICK_DRAWS}.")] = False,
-    draws: Annotated[int | None, typer.Option(help="Channel draws at each point. By default 100.")] = None,
+    draws: Annotated[int | None, typer.Option(help="Channel draws at each point.", show_default="100")] = None,
     seed: opt.Seed = 0,
     tolerance: Annotated[float, typer.Option(help="WMMSE-AO's stopping rule; the default is the authors'.")] = 3e-4,
     accelerate_benchmarks: Annotated[
         bool,
         typer.Option("--accelerate-benchmarks", help="Accelerate the single-tier, exhaustive and random tiers."),
     ] = False,
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[LABEL=]POLICY", help="Draw this on the three rate figures too. May be repeated."),
+    ] = None,
+    code: own_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
@@ -46,6 +52,7 @@ def reproduce(
         seed=seed,
         tolerance=tolerance,
         accelerate_benchmarks=accelerate_benchmarks,
+        policies=entrants_of(agent or [], own_code.offered(code), "default", "drawn"),
         workers=workers,
         scheduler=scheduler,
         progress=True,
@@ -57,30 +64,49 @@ def reproduce(
 @with_channel_flags
 def sweep(
     field: Annotated[str, typer.Argument(help="A scenario field, such as bs_power_dbm or queue.arrival_mbps.")],
-    policies: opt.PolicyNames,
     values: Annotated[str, typer.Option(metavar="A,B,C", help="The field's values.")],
-    out: Annotated[Path | None, typer.Option(help="By default, results/sweep-FIELD.")] = None,
+    policies: Annotated[list[str] | None, opt.POLICIES_ARGUMENT] = None,
+    train: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[LABEL=]CONFIG", help="Train an agent of this config at each value. May be repeated."),
+    ] = None,
+    steps: Annotated[str | None, typer.Option(help="Steps for each --train.", show_default="the config's")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder.", show_default="results/sweep-FIELD")] = None,
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
     draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
     seed: opt.Seed = 0,
     channels: Any = None,
+    reward: own_code.Reward = None,
+    code: own_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
-    """Plot policies against a scenario field. Run it again to continue."""
+    """Plot policies against a scenario field. Run it again to continue, or with more values or draws to extend."""
     import agents
     from baselines.evaluation.results.text import interval_text
 
     out = out or Path("results") / f"sweep-{field}"
-    entrants = entrants_of(policies)
+    if steps is not None and not train:
+        opt.refuse("--steps: it is for the agents of --train")
+    changes = {} if steps is None else {"total_steps": steps}
+    configs = {
+        label: agents.TrainConfig.load(name, **changes) for label, name in labelled("CONFIG", train or []).items()
+    }
+    chosen_reward, offered = own_code.loaded("--reward", reward), own_code.offered(code)
+    entrants = entrants_of(policies or [], offered, chosen_reward, channels)
+    own_scenarios = {config.scenario for config in configs.values()}
+    source = scenario or (own_scenarios.pop() if len(own_scenarios) == 1 and overrides else None)
     table = agents.sweep(
         field,
         opt.list_of("--values", values),
         entrants,
         out,
-        opt.scenario_of(scenario, overrides, channels, entrants),
+        opt.scenario_of(source, overrides, channels, entrants) if source or overrides else None,
+        train=configs,
+        reward=chosen_reward,
+        code=offered,
         offloading=offloading,
         draws=draws,
         seed=seed,
@@ -89,13 +115,14 @@ def sweep(
         scheduler=scheduler,
         progress=True,
     )
+    unit, spec = ("Rate (Mbit/s)", ".1f") if table["metric"].iloc[0] == "rate_mbps" else ("Reward", ".4g")
     counts = ("draws", "infeasible", "missed", "failed")
     rows = [
-        [row["series"], str(row["x"]), interval_text(row["mean"], row["low"], row["high"], ".1f")]
+        [row["series"], str(row["x"]), interval_text(row["mean"], row["low"], row["high"], spec)]
         + [f"{row[name]:g}" for name in counts]
         for row in table.to_dict("records")
     ]
-    show([["Policy", field, "Rate (Mbit/s)", *map(str.title, counts)], *rows])
+    show([["Policy", field, unit, *map(str.title, counts)], *rows])
     _say_written(out / "sweep", table)
 
 

@@ -1,28 +1,45 @@
 """`jcsmc train`."""
 
+import os
 import shlex
+import subprocess
 import time
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jcsmc_cli import options as opt
+from jcsmc_cli import own_code
 from jcsmc_cli.channel_flags import with_channel_flags
 from jcsmc_cli.policies import entrants_of
+
+if TYPE_CHECKING:
+    from agents import TrainConfig
+
+_PRESET = "ppo-partial"
+
+
+def _short_for(key: str, more: str = "") -> Any:
+    return typer.Option(help=f"Short for --set {key}=VALUE. {more}".strip(), show_default="the config's")
 
 
 @with_channel_flags
 def train(
-    config: Annotated[str | None, typer.Argument(help="A preset such as ppo-partial, or a config file.")] = None,
-    out: Annotated[Path | None, typer.Option(help="The run folder. By default, a new one under runs/.")] = None,
+    config: Annotated[str | None, typer.Argument(help="A preset or a config file.", show_default=_PRESET)] = None,
+    out: Annotated[Path | None, typer.Option(help="The run folder.", show_default="a new one under runs/")] = None,
     overrides: opt.Overrides = None,
     scenario: opt.ScenarioName = None,
     family: opt.FamilyName = None,
-    steps: Annotated[str | None, typer.Option(help="Short for --set total_steps=STEPS.")] = None,
-    seed: Annotated[int | None, typer.Option(help="Short for --set seed=SEED.")] = None,
+    steps: Annotated[str | None, _short_for("total_steps", "With --resume, more steps extend the run.")] = None,
+    seed: Annotated[int | None, _short_for("seed")] = None,
     seeds: Annotated[str | None, typer.Option(metavar="0,1,2", help="Train these seeds in parallel.")] = None,
+    algorithm: Annotated[str | None, _short_for("algorithm", "Yours is my_file.py:Class.")] = None,
+    policy: Annotated[str | None, _short_for("policy", "mlp, shared or my_file.py:Class.")] = None,
+    reward: own_code.Reward = None,
     channels: Any = None,
+    code: own_code.CodeFiles = None,
     eval_policy: Annotated[
         list[str] | None,
         typer.Option(
@@ -34,48 +51,79 @@ def train(
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
-    """Train a PPO, SAC, TD3 or A2C agent."""
+    """Train an agent with Stable-Baselines3. `jcsmc list training` shows the presets."""
     import agents
+    from agents.own_code import supplied
     from jcsmc_gym.config.reader import fold_keys, parse_overrides
 
-    pool: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": True}
-    pool["eval_policies"] = entrants_of(eval_policy) if eval_policy else ()
+    offered = own_code.offered(code)
+    common: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": True, "code": offered}
+    common["eval_policies"] = entrants_of(eval_policy or [], offered)
+    short = {
+        "scenario": scenario,
+        "family": family,
+        "seed": seed,
+        "algorithm": own_code.loaded("--algorithm", algorithm),
+        "policy": own_code.loaded("--policy", policy),
+        "env.reward": own_code.loaded("--reward", reward),
+        "channels": "none" if channels == "drawn" else channels,
+    }
     if resume is not None:
-        if overwrite or any(
-            given is not None
-            for given in (config, out, overrides or None, scenario, family, steps, seed, seeds, channels)
-        ):
-            opt.refuse("--resume continues a run with its own settings; expected no others")
-        folder, work = resume, lambda: agents.resume(resume, **pool)
+        if overwrite or overrides or any(given is not None for given in (config, out, seeds, *short.values())):
+            opt.refuse("--resume continues a run with its own settings; expected no others but --steps and --code")
+        common["total_steps"] = steps
+        folder, work = resume, partial(agents.resume, resume, **common)
+        typer.echo(f"Continuing {folder}")
     else:
         if seed is not None and seeds is not None:
             opt.refuse("expected either --seed or --seeds")
-        short = {
-            "scenario": scenario,
-            "family": family,
-            "total_steps": steps,
-            "seed": seed,
-            "channels": "none" if channels == "drawn" else channels,
-        }
         changes = [
-            *parse_overrides(overrides or []).items(),
-            *((key, value) for key, value in short.items() if value is not None),
+            *own_code.loaded_within(parse_overrides(overrides or [])).items(),
+            *((key, value) for key, value in (short | {"total_steps": steps}).items() if value is not None),
         ]
-        settings = agents.TrainConfig.load(config or "ppo-partial", **fold_keys(changes))
+        settings = supplied(agents.TrainConfig.load(config or _PRESET, **fold_keys(changes)), config, offered)
         seed_list = None if seeds is None else opt.list_of("--seeds", seeds)
-        folder = out or Path("runs") / f"{Path(config or 'ppo-partial').stem}-{time.strftime('%Y%m%d-%H%M%S')}"
-        work = lambda: agents.train(settings, folder, seeds=seed_list, overwrite=overwrite, **pool)  # noqa: E731
+        folder = out or Path("runs") / f"{Path(config or _PRESET).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+        work = partial(agents.train, settings, folder, seeds=seed_list, overwrite=overwrite, **common)
+        typer.echo(f"Training {_described(settings, seed_list)}, into {folder}")
     try:
         work()
     except KeyboardInterrupt:
-        typer.echo(f"Stopped. Continue with: jcsmc train --resume {_quoted(folder)}", err=True)
+        typer.echo(f"Stopped. Continue with: jcsmc train --resume {_quoted(folder)}{_code_flags(folder)}", err=True)
         raise typer.Exit(130) from None
-    typer.echo(f"Saved in {folder}")
-    typer.echo(
-        f"Curves:  tensorboard --logdir {_quoted(folder)}\nCompare: jcsmc evaluate {_quoted(folder)} heuristic optimum"
-    )
+    typer.echo(f"Saved in {folder}\nCurves:  tensorboard --logdir {_quoted(folder)}")
+    typer.echo(f"Compare: jcsmc evaluate {_quoted(folder)} heuristic structured-search{_code_flags(folder)}")
+
+
+def _described(config: "TrainConfig", seeds: list[int] | None) -> str:
+    from baselines.evaluation.results.caption import scenario_text
+
+    where = scenario_text(config.scenario) if config.family is None else f"the family {config.family}"
+    action = f"{config.offloading_only} tiers" if config.offloading_only else f"{config.env.beam} beam"
+    facts = [f"{config.env.env_id}", action, f"{config.env.observation} observation", f"{config.policy} policy"]
+    facts += [f"reward {config.env.reward}"] * bool(config.env.reward)
+    facts += [f"channels {getattr(config.channels, 'path', config.channels)}"] * bool(config.channels)
+    seed = f"seed {config.seed}" if seeds is None else f"seeds {', '.join(map(str, seeds))}"
+    return f"{config.algorithm_name} on {where} ({', '.join(facts)}) for {config.total_steps:,} steps with {seed}"
+
+
+def _code_flags(folder: Path) -> str:
+    """What the next command needs to find the run's code."""
+    from agents.own_code import code_in
+    from agents.training.run_folder import runs_in
+    from jcsmc_gym import InputError
+
+    try:
+        names = [each.name for each in code_in(runs_in(folder)[0].read()[0])]
+    except InputError:  # it was stopped before it began
+        return ""
+    return "".join(f" --code {_shell(where)}" for where in dict.fromkeys(name.rpartition(":")[0] for name in names))
 
 
 def _quoted(path: Path) -> str:
     """As a shell argument that no built-in name can be mistaken for."""
-    return shlex.quote(str(path) if len(path.parts) > 1 else f"./{path}")
+    return _shell(str(path) if len(path.parts) > 1 else f"./{path}")
+
+
+def _shell(text: str) -> str:
+    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)

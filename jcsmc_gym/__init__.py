@@ -3,6 +3,7 @@
 Importing this package registers the env ids.
 """
 
+from importlib.metadata import version as _version
 from itertools import product as _product
 
 import gymnasium as _gym
@@ -17,6 +18,7 @@ from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
 from jcsmc_gym.system.family import Family
 from jcsmc_gym.system.scenario import Scenario
 
+__version__ = _version("jcsmc-gym")
 __all__ = [
     "Channels",
     "Decision",

@@ -19,6 +19,7 @@ DATA_BYTES = 2 * 1024**3  # a channel file or a checkpoint, unpacked
 MODEL_BYTES = 512 * 1024**2  # the networks in a model file, unpacked
 NETWORK_WEIGHTS = 10_000_000
 EXACT_BINARY_USERS = 10  # 2^K assignments
+DISCRETE_USERS = 12  # 2^K actions
 BOUND_DIRECTIONS = 24  # of the beam subspace; the semidefinite program grows as their sixth power
 ORDER_SEARCH_USERS = 6  # K! decoding orders
 DOUBLE_SEARCH_USERS = 4  # both at once

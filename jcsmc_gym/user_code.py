@@ -1,4 +1,4 @@
-"""A user's own code: loading what the command line names, and sending it to workers.
+"""A user's own code: naming it, loading what the command line names, and sending it to workers.
 
 Nothing that reads a stored file calls `load`.
 """
@@ -32,12 +32,17 @@ def names_code(text: str) -> bool:
 def load(reference: str) -> Any:
     """The object that `my_file.py:name` or `module:name` stands for. This runs the file or imports the module."""
     where, _, names = reference.rpartition(":")
-    found: Any = _run_file(Path(where).expanduser().resolve()) if where.lower().endswith(".py") else _import(where)
+    found: Any = load_module(where)
     for name in names.split("."):
         if not hasattr(found, name):
             raise unknown(f"name in {where}:", name, [each for each in dir(found) if not each.startswith("_")])
         found = getattr(found, name)
     return found
+
+
+def load_module(where: str) -> ModuleType:
+    """Of `my_file.py` or `module`."""
+    return _run_file(Path(where).expanduser().resolve()) if where.lower().endswith(".py") else _import(where)
 
 
 def is_users(module: Any) -> bool:

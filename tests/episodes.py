@@ -13,6 +13,7 @@ from jcsmc_gym import Scenario
 
 IDS = ["JCSMC-Partial-v0", "JCSMC-Binary-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Queue-Binary-v0"]
 PRESETS = "paper printed-cpu sdma close-clutter overloaded large-array mobile imperfect-csi bursty".split()  # noqa: SIM905
+_ADDED_SINCE = {"cost"}
 
 
 def episodes(preset, n_steps=6):
@@ -37,7 +38,7 @@ def digest(preset):
     """For each case and name, the sum of all values with fixed random signs, and their summed size."""
     rows = []
     for _, steps in episodes(preset):
-        for name in sorted({name for step in steps for name in step if not name.startswith("_")}):
+        for name in sorted({name for step in steps for name in step if not name.startswith("_")} - _ADDED_SINCE):
             values = np.concatenate(
                 [np.ravel(step[name]).astype(complex).view(float) for step in steps if name in step]
             )

@@ -54,7 +54,7 @@ def test_sweep_and_tune_print_their_tables(jcsmc):
         ("train --steps 1,5", "total_steps"),
         ("train --seeds 0,0", "seeds"),
         ("train --resume .", "not a run folder"),
-        ("train --resume . --steps 5", "own settings"),
+        ("train --resume . --seed 5", "own settings"),
         ("evaluate heuristic --slots 0", "n_slots"),
         ("evaluate heuristic --workers 0", "workers"),
         ("evaluate none.py:fn", "none.py: no such file"),

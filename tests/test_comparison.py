@@ -132,12 +132,15 @@ def test_bad_policies_are_named(policies, message):
 
 
 def test_an_sb3_model_plays_in_its_own_env_and_is_never_guessed():
-    scenario = {"n_antennas": 6, "min_sensing_sinr_db": 24}  # both beam options have the same shape
+    scenario = {"n_antennas": 6, "min_sensing_sinr_db": 24}  # more than one beam option have the same shape
     model = PPO("MlpPolicy", gym.make(IDS[1], scenario=scenario, beam="subspace"), seed=0)
     row = agents.evaluate([model], scenario, n_slots=10, workers=1).table().loc["PPO"]
     assert (row["offloading"], row["miss_rate"]) == ("binary", 0)
     model.env = None
-    with pytest.warns(UserWarning, match="mode is not known"), pytest.raises(InputError, match="both beam options"):
+    with (
+        pytest.warns(UserWarning, match="mode is not known"),
+        pytest.raises(InputError, match="more than one beam option"),
+    ):
         agents.evaluate([model], scenario)
 
 

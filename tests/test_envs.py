@@ -199,7 +199,7 @@ def test_bad_actions_are_named_and_wild_ones_clipped():
 def test_bad_options_are_named():
     with pytest.raises(InputError, match="did you mean 'beam'"):
         gym.make(PARTIAL, baem="subspace")
-    with pytest.raises(InputError, match="observation: expected 'full' or 'summary'"):
+    with pytest.raises(InputError, match="observation: expected 'full', 'summary' or 'structured'"):
         gym.make(PARTIAL, observation="all")
     with pytest.raises(InputError, match="did you mean 'channels'"):
         gym.make(PARTIAL).reset(options={"chanels": Channels.draw(Scenario())})

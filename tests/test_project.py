@@ -20,7 +20,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     "jcsmc_gym": "Channels Decision Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
-    "agents": "Agent Comparison JCSMCVecEnv TrainConfig evaluate load resume sweep train",
+    "agents": "Agent Comparison JCSMCVecEnv TrainConfig evaluate learning_curves "
+    "load offloading_only resume sweep train",
 }
 
 

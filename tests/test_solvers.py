@@ -422,3 +422,11 @@ def test_solvers_find_the_better_way_round_close_clutter(seed):
 def test_optimum_finds_narrow_optima_far_from_the_structured_beams(seed, mode, least_mbps):
     scenario = hard_scenario(np.random.default_rng(seed))
     assert solve("optimum", scenario, Channels.draw(scenario, seed=seed), mode).outcome.rate_mbps > least_mbps
+
+
+def test_past_ten_users_the_binary_optimum_is_still_binary():
+    scenario = Scenario(n_users=12)
+    channels = Channels.draw(scenario, seed=0)
+    binary = solve("optimum", scenario, channels, "binary")
+    assert set(binary.decision.bs_share) == {0, 1}
+    assert solve("heuristic", scenario, channels, "binary").outcome.rate_mbps <= binary.outcome.rate_mbps

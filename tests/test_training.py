@@ -17,6 +17,7 @@ import agents
 import baselines
 from agents.model_files import read_record
 from agents.model_paths import PRETRAINED, model_paths
+from agents.training.learner_env import trial_of
 from baselines.evaluation.play import score
 from baselines.evaluation.validation import Validation
 from jcsmc_gym import InputError
@@ -63,7 +64,9 @@ def test_a_run_holds_its_curves_and_reloads_to_its_score(tmp_path, monkeypatch, 
         agent.predict(observation)[0], theirs.predict(observation, deterministic=True)[0], atol=1e-6
     )
 
-    validation = Validation(agent.config.scenario, agent.config.env, agent.config.eval_slots, None, [], HERE)
+    validation = Validation(
+        trial_of(agent.config, agent.config.eval_slots, "validation", None), agent.config.env, [], HERE
+    )
     assert score(validation.play(agent), validation.optimum) == pytest.approx(best)
 
 

@@ -1,6 +1,6 @@
 """What a run writes to TensorBoard."""
 
-import re
+import json
 import time
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from agents.config import TrainConfig
+from agents.curves import folder_name
 from baselines.evaluation.play import Record, counted_mbps, score
 from jcsmc_gym.plots.patterns import draw_patterns
 
@@ -25,7 +26,7 @@ class Board(KVWriter):
         # Events that a killed run wrote after its last checkpoint are purged.
         purge_step = 0 if resumed_at is None else resumed_at + 1
         self._writers = {
-            name: SummaryWriter(str(folder / re.sub(r"[^\w.=-]", "_", name)), purge_step=purge_step, flush_secs=5)
+            name: SummaryWriter(str(folder / folder_name(name)), purge_step=purge_step, flush_secs=5)
             for name in ("agent", *baselines)
         }
         self._baselines, self._optimum = baselines, optimum
@@ -46,24 +47,24 @@ class Board(KVWriter):
             }
             for tag, value in values.items():
                 self._writers[name].add_scalar(f"eval/{tag}", value, step)
+            for tag in ("score", "reward"):  # TensorBoard opens on the group that is first in the alphabet
+                self._writers[name].add_scalar(f"agent_against_baselines/{tag}", values[tag], step)
         figure = Figure((7, 3.5), layout="constrained")
         draw_patterns(
             figure.add_subplot(), {"agent": record["pattern"], "optimum": self._optimum["pattern"]}, angles_deg
         )
         self._writers["agent"].add_figure("eval/beampattern", figure, step, close=False)
 
-    def add_result(self, config: TrainConfig, best_score: float, step: int) -> None:
-        settings = dict(config) | dict(config.env) | dict(config.hyperparameters)
-        shown = {
-            key: value if isinstance(value, int | float | str) else str(list(value))
-            for key, value in settings.items()
-            if isinstance(value, int | float | str | tuple)
-        }
-        writer = self._writers["agent"]
-        # add_hparams would start a separate run, apart from the curves.
-        for summary in hparams(shown, {"final/score": best_score}):
-            writer._get_file_writer().add_summary(summary, global_step=step)
-        writer.add_scalar("final/score", best_score, step)
+    def add_settings(self, config: TrainConfig, step: int) -> None:
+        """For HParams: the config, the scenario and the env, each under its own name."""
+        values = config.model_dump(mode="json")
+        shown = values.pop("env") | values.pop("hyperparameters") | _flat(values)
+        # No list of columns is written, since TensorBoard would take one run's for those of all.
+        _, started, _ = hparams({key: _cell(value) for key, value in shown.items()}, {})
+        self._writers["agent"]._get_file_writer().add_summary(started, global_step=step)
+
+    def add_result(self, best_score: float, step: int) -> None:
+        self._writers["agent"].add_scalar("final/score", best_score, step)
 
     def flush(self) -> None:
         for writer in self._writers.values():
@@ -72,3 +73,15 @@ class Board(KVWriter):
     def close(self) -> None:
         for writer in self._writers.values():
             writer.close()
+
+
+def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        whole = not isinstance(value, dict) or key in ("family", "channels")
+        flat |= {prefix + key: value} if whole else _flat(value, f"{prefix}{key}.")
+    return flat
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, int | float | str) else "none" if value is None else json.dumps(value)

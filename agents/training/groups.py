@@ -4,6 +4,7 @@ Envs come in groups that meet the same slots. An action's advantage is its rewar
 none of the slot's luck in it and needs no critic.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ class GroupEngine:
 
     def __init__(self, engine: Engine, size: int) -> None:
         self._engine, self._size = engine, size
-        self._picks = np.arange(engine.batch[0]).repeat(size)
+        self._picks = np.arange(math.prod(engine.batch)).repeat(size)
 
     def reset(self, rng: np.random.Generator, options: Any, rewind: bool) -> NDArray[np.float32]:
         return self._engine.reset(rng, None, rewind)[self._picks]

@@ -1,5 +1,6 @@
 """A warm start: fit the policy's mean action to `optimum` before any reinforcement learning."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,10 @@ from numpy.typing import NDArray
 
 from agents.config import TrainConfig
 from agents.models import mean_action_network
+from agents.training.learner_env import trial_of
 from baselines.evaluation.play import play
 from baselines.evaluation.players import Decide, Known
-from baselines.evaluation.trial import Episode, Trial
+from baselines.evaluation.trial import Episode
 from baselines.solving import Solution, solve
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.channels import view_of
@@ -25,8 +27,7 @@ _MARGIN_DB = 0.3  # a fit scatters around its target, and the optimum sits on th
 
 
 def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, pool: Pool) -> None:
-    n_slots = config.warm_start_slots if channels is None else min(config.warm_start_slots, len(channels))
-    trial = Trial(config.scenario, n_slots, config.seed, "imitation", config.env.queues, channels, 10)
+    trial = replace(trial_of(config, config.warm_start_slots, "imitation", channels, config.seed), episode_slots=10)
     examples = pool.run([partial(_examples, episode, config.env) for episode in trial.episodes], "warm start")
     observations, actions = (torch.from_numpy(np.concatenate(part)) for part in zip(*examples, strict=True))
     network = mean_action_network(model)

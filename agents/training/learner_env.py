@@ -15,14 +15,22 @@ from baselines.evaluation.play import play_trial
 from baselines.evaluation.players import solver_player
 from baselines.evaluation.trial import Trial
 from jcsmc_gym import Channels, Scenario
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.parallel import HERE
 
 
-def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
+def trial_of(config: TrainConfig, n_slots: int, purpose: str, recorded: Channels | None, seed: int = 0) -> Trial:
+    """Slots of the world that the run trains in."""
+    n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
+    world = {"family": config.family, "function": Code.of(config.channels), "reward": config.env.reward}
+    return Trial(config.scenario, n_slots, seed, purpose, config.env.queues, recorded, **world)
+
+
+def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
     """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
-    n_slots = min(200, len(channels)) if channels else 200
-    trial = Trial(config.scenario, n_slots, 0, "training", config.env.queues, channels, family=config.family)
+    trial = trial_of(config, 200, "training", recorded)
     record = play_trial(partial(solver_player, "heuristic", {}), trial, config.env, HERE, "heuristic")
     return float(record["reward"].mean())
 
@@ -30,9 +38,11 @@ def reward_centre(config: TrainConfig, channels: Channels | None) -> float:
 class LearnerEnv(JCSMCVecEnv):
     """Rewards are centred and scaled. Infos are summed for TensorBoard: a dict for each env costs more than a step."""
 
-    def __init__(self, config: TrainConfig, channels: Channels | None, reward_centre: float) -> None:
+    def __init__(self, config: TrainConfig, recorded: Channels | None, reward_centre: float) -> None:
+        channels = recorded or config.channels
         super().__init__(config.n_envs, config.widest, channels=channels, **dict(config.env))
         self._engine = _engine_of(config, channels)
+        self.action_space = config.actions_for(config.widest, config.env).space
         self._discounts = bool(dict(config.hyperparameters).get("gamma", 1))
         self._centre, self._gain = reward_centre, config.reward_gain
         self._sums: dict[str, float] = defaultdict(float)
@@ -53,16 +63,18 @@ class LearnerEnv(JCSMCVecEnv):
         return means
 
     def _report(self, reward: NDArray[Any], info: dict[str, Any]) -> tuple[NDArray[Any], list[dict[str, Any]]]:
-        info["reward"], info["miss_rate"] = reward, ~info.pop("sensing_ok")
+        info["reward"], info["miss_rate"] = reward, info.pop("cost")
+        del info["sensing_ok"]
         for name, values in info.items():
             self._sums[name] += float(values.sum())
         self._n_steps += 1
         return (reward - self._centre) * self._gain, [{} for _ in range(self.num_envs)]
 
 
-def _engine_of(config: TrainConfig, channels: Channels | None) -> Any:
+def _engine_of(config: TrainConfig, channels: ChannelsLike) -> Any:
     def engine_for(scenario: Scenario, n_groups: int) -> Any:
         engine = Engine(scenario, config.env, channels, n_groups)
+        engine.actions = config.actions_for(scenario, config.env)
         return GroupEngine(engine, config.group_size) if config.group_size > 1 else engine
 
     def batch_of(n_envs: int) -> Any:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from agents.config import TrainConfig
 from jcsmc_gym import Scenario
 from jcsmc_gym.dynamics.estimation import knows_truth
-from jcsmc_gym.envs.spaces import actions_for, observations_for
+from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.envs.structured.actions import BEAM_ENTRIES
 
 _ENVS_A_SCENARIO = 8  # fewer would spend most of a step in Python
@@ -31,7 +31,6 @@ class Mixture:
         """`engine_for` gives the engine of a scenario and a number of groups."""
         self._config, self._engine_for, self._widest = config, engine_for, config.widest
         self._shape = n_envs, observations_for(self._widest, config.env).space.shape[0]
-        self._n_entries = actions_for(self._widest, config.env).space.shape[0]
         step = _ENVS_A_SCENARIO * config.group_size
         self._rows = [slice(first, min(first + step, n_envs)) for first in range(0, n_envs, step)]
 
@@ -45,7 +44,7 @@ class Mixture:
         observations, rewards, infos = np.zeros(self._shape, np.float32), np.empty(len(actions)), []
         self._n_steps += 1
         for index, (rows, member) in enumerate(zip(self._rows, self._members, strict=True)):
-            own, rewards[rows], info = member.engine.step(actions[rows, member.columns])
+            own, rewards[rows], info = member.engine.step(actions[rows][..., member.columns])
             infos.append(info)
             if not self._config.env.queues and (self._n_steps + index) % _LIFE_SLOTS == 0:
                 self._members[index] = self._new_member(observations[rows])
@@ -69,4 +68,4 @@ class Mixture:
             return slice(None)
         first_user = BEAM_ENTRIES + (not knows_truth(widest))
         users = range(first_user, first_user + scenario.n_users)
-        return [*range(BEAM_ENTRIES + (not knows_truth(scenario))), *users, *[self._n_entries - 1] * env.queues]
+        return [*range(BEAM_ENTRIES + (not knows_truth(scenario))), *users, *[-1] * env.queues]

@@ -25,6 +25,7 @@ class Supervisor(BaseCallback):
     def __init__(
         self,
         run: RunFolder,
+        config: TrainConfig,
         env: LearnerEnv,
         validation: Validation,
         board: Board,
@@ -34,8 +35,7 @@ class Supervisor(BaseCallback):
         super().__init__()
         self._run, self._env, self._validation, self._board = run, env, validation, board
         self._met, self._show_steps = met, show_steps
-        self._config: TrainConfig
-        self._config, self._facts = run.read()
+        self._config, self._facts = config, run.read()[1]
         self._best: dict[str, Any] = read_record(run.best)[1] if run.best.exists() else {"merit": -math.inf}
         total_steps = self._config.total_steps
         self._tasks = (
@@ -68,7 +68,7 @@ class Supervisor(BaseCallback):
         apply_schedules(self.model, self._config)
         self._evaluate()
         if self._best["score"] is not None:
-            self._board.add_result(self._config, self._best["score"], self.model.num_timesteps)
+            self._board.add_result(self._best["score"], self.model.num_timesteps)
         self._checkpoint()
 
     def _log(self) -> None:

@@ -1,5 +1,6 @@
 """Starting and resuming runs."""
 
+import math
 import shlex
 import sys
 import warnings
@@ -8,24 +9,26 @@ from contextlib import closing
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.utils import set_random_seed
 
-from agents.comparing import entrants_of
 from agents.config import TrainConfig
 from agents.model_files import read_record, restore_model
-from agents.models import build_model
+from agents.models import apply_schedules, build_model
+from agents.own_code import supplied
+from agents.saved import entrants_of
 from agents.training.board import Board
 from agents.training.imitation import imitate_optimum
-from agents.training.learner_env import LearnerEnv, reward_centre
-from agents.training.run_folder import RunFolder
+from agents.training.learner_env import LearnerEnv, reward_centre, trial_of
+from agents.training.run_folder import RunFolder, runs_in
 from agents.training.supervisor import Supervisor
 from baselines.evaluation.entrants import Entrant, Policies, enter
-from baselines.evaluation.trial import Trial
 from baselines.evaluation.validation import Validation, rivals_envs
 from jcsmc_gym import InputError
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import Recording, marks_of, open_recording
 from jcsmc_gym.files.safe import owning
@@ -41,6 +44,7 @@ def train(
     seeds: Sequence[int] | None = None,
     overwrite: bool = False,
     eval_policies: Policies = (),
+    code: Any = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -48,8 +52,10 @@ def train(
     """Train into the folder `out`, and return it. With `seeds`, each gets `out/seed-N` and they run in parallel.
 
     `eval_policies`, given as to `evaluate`, are drawn beside the agent like the config's `eval_baselines`.
+    `code` holds the functions and classes of yours that a config file names, or their modules.
     """
-    config, folder, pool = TrainConfig.load(config), Path(out), Pool(workers, scheduler, progress)
+    config = supplied(TrainConfig.load(config), "the config", code)
+    folder, pool = Path(out), Pool(workers, scheduler, progress)
     if seeds is None:
         runs = {RunFolder(folder): config}
     else:
@@ -57,47 +63,78 @@ def train(
         if not runs or len(runs) < len(seeds):
             raise InputError(f"seeds: expected one or more, each once, got {list(seeds)}")
         if RunFolder(folder).started:
-            raise InputError(f"{folder}: a run with one seed is already there; choose another folder")
+            raise InputError(f"{folder}: a run with one seed is already there; choose another folder (--out)")
         if left := sorted(path.name for path in folder.glob("seed-*") if RunFolder(path) not in runs and overwrite):
             raise InputError(
                 f"{folder}: {', '.join(left)} would stay beside the new runs; move them or choose another folder"
             )
-    for run in runs:
-        run.check_free(overwrite)
-    given = _entrants(eval_policies)
-    rivals_envs(
-        _rivals(config, given), Trial(config.scenario, 1, queues=config.env.queues, family=config.family), config.env
-    )
-    recording = open_recording(config.scenario, config.channels)
-    centre = reward_centre(config, recording.block("training") if recording else None)
-    channels = _checked_split(recording).describe("training", "validation") if recording else None
-    command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
-    for run, own_config in runs.items():  # all are described first, so that all can be resumed
-        with owning(run.path):
-            run.start(own_config, command, centre, channels)
-    _finish(list(runs), given, pool)
+    given = _entrants(eval_policies, code)
+    start(runs, overwrite, given)
+    finish(runs, given, pool)
     return folder
 
 
 def resume(
     run: str | PathLike[str],
     *,
+    total_steps: int | None = None,
     eval_policies: Policies = (),
+    code: Any = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Path:
-    """Continue a run, or each seed of one, from its last checkpoint to the steps first asked for."""
-    folder = Path(run)
-    runs = [each for path in (folder, *sorted(folder.glob("seed-*"))) if (each := RunFolder(path)).started]
-    if not runs:
-        raise InputError(f"{folder}: not a run folder; expected run.json in it")
-    _finish(runs, _entrants(eval_policies), Pool(workers, scheduler, progress))
+    """Continue a run, or each seed of one, from its last checkpoint to its steps, or to more `total_steps`."""
+    folder, pool, given = Path(run), Pool(workers, scheduler, progress), _entrants(eval_policies, code)
+    runs = {each: supplied(each.read()[0], folder, code) for each in runs_in(folder)}
+    if total_steps is not None:
+        for each, config in runs.items():
+            with owning(each.path):
+                each.extend(config.replace(total_steps=total_steps).total_steps)
+        runs = {each: supplied(each.read()[0], folder, code) for each in runs}
+    finish(runs, given, pool)
     return folder
 
 
-def _entrants(policies: Policies) -> list[Entrant]:
-    return entrants_of(policies) if policies else []
+def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[Entrant]) -> None:
+    """Check all runs, then describe all, so that all can be resumed."""
+    described: dict[RunFolder, tuple[float, Any]] = {}
+    for run, config in runs.items():
+        run.check_free(overwrite)
+        alike = next((other for other in described if runs[other] == config.replace(seed=runs[other].seed)), None)
+        described[run] = described[alike] if alike else _checked(config, given)
+    command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
+    for run, config in runs.items():
+        with owning(run.path):
+            run.start(config, command, *described[run])
+
+
+def finish(runs: dict[RunFolder, TrainConfig], given: list[Entrant], pool: Pool) -> None:
+    learn = Portable(partial(_learn, given))
+    if (len(runs) == 1 and pool.scheduler is None) or not Portable(list(runs.values())).travels():
+        for run, config in runs.items():
+            learn(run, config, pool)
+    else:
+        pool.run([partial(learn, RunFolder(run.path.absolute()), runs[run], HERE) for run in runs], "runs")
+
+
+def _checked(config: TrainConfig, given: list[Entrant]) -> tuple[float, dict[str, Any] | None]:
+    """Try all that can be tried quickly. Returns the reward's centre and what a run records of its channels."""
+    rivals_envs(_rivals(config, given), trial_of(config, 1, "validation", None), config.env)
+    recording = open_recording(config.scenario, config.channels)
+    recorded = recording.block("training") if recording else None
+    centre, env = reward_centre(config, recorded), LearnerEnv(config, recorded, 0.0)
+    if isinstance(config.env.reward, Code):  # it may work for one env and not for a batch
+        env.reset()
+        env.step(np.zeros((config.n_envs, *(env.action_space.shape or ()))))
+    explores = not math.isnan(apply_schedules(build_model(config, env), config))
+    if not explores and config.exploration != TrainConfig.model_fields["exploration"].default:
+        raise InputError("exploration: it has no effect on this algorithm and action; leave it out")
+    return centre, _checked_split(recording).describe("training", "validation") if recording else None
+
+
+def _entrants(policies: Policies, code: Any) -> list[Entrant]:
+    return entrants_of(policies, code) if policies else []
 
 
 def _rivals(config: TrainConfig, given: list[Entrant]) -> list[Entrant]:
@@ -118,26 +155,18 @@ def _checked_split(recording: Recording) -> Recording:
     return recording
 
 
-def _finish(runs: list[RunFolder], given: list[Entrant], pool: Pool) -> None:
-    if len(runs) == 1 and pool.scheduler is None:
-        _learn(given, runs[0], pool)
-    else:
-        learn = Portable(partial(_learn, given))
-        pool.run([partial(learn, RunFolder(run.path.absolute()), HERE) for run in runs], "seeds")
-
-
-def _learn(given: list[Entrant], run: RunFolder, pool: Pool) -> None:
+def _learn(given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # these networks gain nothing from more, and results then repeat
     try:
         with owning(run.path):
-            _learn_alone(given, run, pool)
+            _learn_alone(given, run, config, pool)
     finally:
         torch.set_num_threads(threads)
 
 
-def _learn_alone(given: list[Entrant], run: RunFolder, pool: Pool) -> None:
-    config, facts = run.read()
+def _learn_alone(given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
+    facts = run.read()[1]
     steps = read_record(run.last)[1]["steps"] if run.last.exists() else 0
     if steps >= config.total_steps:
         return
@@ -149,7 +178,7 @@ def _learn_alone(given: list[Entrant], run: RunFolder, pool: Pool) -> None:
     env = LearnerEnv(config, channels, facts["reward_centre"])
     model = build_model(config, env)
     validation = Validation(
-        config.scenario, config.env, config.eval_slots, held, _rivals(config, given), pool, config.family
+        trial_of(config, config.eval_slots, "validation", held), config.env, _rivals(config, given), pool
     )
     seed = derive_seed(config.seed, "training", steps)  # a resumed run does not meet its first channels again
     set_random_seed(seed % 2**32)
@@ -163,14 +192,21 @@ def _learn_alone(given: list[Entrant], run: RunFolder, pool: Pool) -> None:
     resumed_at = steps if run.last.exists() else None
     board = Board(run.tensorboard, resumed_at, validation.rivals, validation.optimum)
     with closing(board), progress_bar(pool.progress) as bar:
-        task = bar.add_task(config.algorithm.upper(), total=config.total_steps, completed=steps)
+        task = bar.add_task(config.algorithm_name, total=config.total_steps, completed=steps)
         model.set_logger(board.logger)
+        board.add_settings(config, steps)
         supervisor = Supervisor(
-            run, env, validation, board, met, lambda done: bar.update(task, completed=min(done, config.total_steps))
+            run,
+            config,
+            env,
+            validation,
+            board,
+            met,
+            lambda done: bar.update(task, completed=min(done, config.total_steps)),
         )
         try:
             model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         except ValueError as error:  # how torch and the env each refuse NaN
-            if "nan" not in str(error).lower():
+            if "nan" not in str(error).lower() or str(error).startswith(("reward: ", "channels: ")):
                 raise
             raise InputError(f"training diverged at step {model.num_timesteps:,}; try a lower learning_rate") from None

@@ -23,7 +23,7 @@ class TwinEngines:
 
     def reset(self, rng: np.random.Generator, options: Any, rewind: bool) -> NDArray[np.float32]:
         rngs = copy.deepcopy(rng), rng
-        return np.concatenate([each.reset(own, options, rewind) for each, own in zip(self._engines, rngs, strict=True)])
+        return np.concatenate([each.reset(own, None, rewind) for each, own in zip(self._engines, rngs, strict=True)])
 
     def step(self, actions: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any], dict[str, Any]]:
         first, second = (each.step(half) for each, half in zip(self._engines, np.split(actions, 2), strict=True))

@@ -33,24 +33,29 @@ def compare(
     seed: int,
     episode_slots: int | None,
     channels: ChannelsLike,
+    reward: Any,
     bound: bool,
     pool: Pool,
 ) -> Comparison:
     family = setting.choose_family(entrants, family, scenario, channels)
     scenario = setting.choose_scenario(entrants, scenario, channels)
     queues, modes = setting.has_queues(entrants, scenario, family), setting.choose_modes(entrants, offloading)
+    reward, function = setting.choose_reward(entrants, reward), setting.choose_function(entrants, channels)
     if bound and not queues:
         raise InputError("bound: it is for queues; elsewhere the optimum of each slot already says what is left to win")
-    probe = Trial(scenario, 1, queues=queues, family=family)
+    if bound and reward is not None:
+        raise InputError("bound: it holds for the default reward only; pass reward='default' (--reward default)")
+    probe = Trial(scenario, 1, seed, "test", queues, None, episode_slots, family, function, reward)
     envs = [entrant.envs_for(probe, mode) for entrant, mode in zip(entrants, modes, strict=True)]
     recording = setting.choose_channels(entrants, scenario, channels, n_slots)
     recorded = recording.block("test") if recording else None
     if n_slots is None:
         n_slots = len(recorded) if recorded else _SLOTS
-    trial = Trial(scenario, n_slots, seed, "test", queues, recorded, episode_slots, family)
+    trial = replace(probe, n_slots=n_slots, channels=recorded)
     if episode_slots is None:
         trial = replace(trial, episode_slots=setting.choose_episode_slots(entrants, trial))
     facts = [_facts(entrant, trial) for entrant in entrants]  # so that every warning comes before the work
+    pool = pool_for(trial, pool)
 
     entries = {}
     for entrant, own_envs, own_facts in zip(entrants, envs, facts, strict=True):
@@ -64,16 +69,21 @@ def compare(
             pool.run([partial(reward_bounds, each) for each in trial.episodes], "bound")
         )
     optimum = {mode: Entry.of([reference(trial, mode, pool) | bounds], trial.env(mode), {}) for mode in modes}
-    source = recording.describe("test") if recording else None
     measured = Measured(
         trial.length,
         trial.independent,
         trial.lasting,
-        source,
+        recording.describe("test") if recording else {"function": function.name} if function else None,
         version("jcsmc-gym"),
-        family and family.model_dump(mode="json", exclude_defaults=True),
+        family.model_dump(mode="json", exclude_defaults=True) if family else None,
+        None if reward is None else str(reward),
     )
     return Comparison(scenario, seed, measured, trial.first_slot().angles_deg, entries, optimum)
+
+
+def pool_for(trial: Trial, pool: Pool) -> Pool:
+    """This process, if the reward cannot be sent to another."""
+    return pool if Portable(trial.reward).travels() else replace(HERE, progress=pool.progress)
 
 
 def records_of(entrant: Entrant, envs: list[EnvOptions], trial: Trial, pool: Pool) -> list[Record]:
@@ -98,5 +108,9 @@ def _facts(entrant: Entrant, trial: Trial) -> dict[str, Any]:
             origin.scenario is not None and (origin.scenario, origin.family) != (trial.scenario, trial.family)
             for origin in origins
         )
+    if all("learning" in origin.facts for origin in origins):
+        facts["learning"] = [origin.facts["learning"] for origin in origins]
+    else:
+        facts.pop("learning", None)
     facts["keeps_floor"] = entrant.keeps_floor(trial)
     return facts | {"seen_slots": setting.count_seen(entrant, trial)}

@@ -16,8 +16,9 @@ from baselines.evaluation.trial import Trial
 from baselines.evaluation.wrapped import PASS_ENV, copies_of, wrapped_player
 from baselines.policies import POLICIES, SolverPolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.layers import Unwrapped, has_memory, unwrap
+from jcsmc_gym.envs.layers import Unwrapped, channels_behind, has_memory, unwrap
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.errors import unknown
 
 Policies = Sequence[Any] | Mapping[str, Any]
@@ -44,14 +45,14 @@ class Member:
 
     @property
     def checks_beam(self) -> bool:
-        """Solvers do, and so does the decoding of the structured beam."""
-        structured = self.is_network and self.origin.options.get("beam") == "structured"
-        return structured or self.baseline not in ("", "random")
+        """Solvers do, also inside an agent's decoding, and so does the decoding of the structured beam."""
+        structured = self.origin.options.get("beam") == "structured" or self.origin.actions is not actions_for
+        return (self.is_network and structured) or self.baseline not in ("", "random")
 
-    def env_in(self, scenario: Scenario, offloading: str, queues: bool) -> EnvOptions:
+    def env_in(self, scenario: Scenario, offloading: str, queues: bool, reward: Any) -> EnvOptions:
         """The options that it plays under, or an error if it does not fit the scenario."""
         origin = self.origin
-        env = EnvOptions.load(origin.options, offloading=offloading, queues=queues).with_default_reward()
+        env = EnvOptions.load(origin.options, offloading=offloading, queues=queues, reward=None).judged_by(reward)
         if self.baseline:
             self.player(scenario, env)  # checks the options
         elif origin.check_fit is not None:
@@ -79,11 +80,11 @@ class Entrant:
 
     def envs_for(self, trial: Trial, offloading: str) -> list[EnvOptions]:
         """Each member's options, or an error if it does not fit all of the trial's scenarios."""
-        return [self._envs_in(scenario, offloading, trial.queues) for scenario in trial.scenarios][0]  # noqa: RUF015
+        return [self._envs_in(scenario, offloading, trial) for scenario in trial.scenarios][0]  # noqa: RUF015
 
-    def _envs_in(self, scenario: Scenario, offloading: str, queues: bool) -> list[EnvOptions]:
+    def _envs_in(self, scenario: Scenario, offloading: str, trial: Trial) -> list[EnvOptions]:
         with naming(self.name):
-            envs = [member.env_in(scenario, offloading, queues) for member in self.members]
+            envs = [member.env_in(scenario, offloading, trial.queues, trial.reward) for member in self.members]
         pairs = zip(self.members, envs, strict=True)
         if any(not member.wrapped and shows_wrappers(member.policy, scenario, env) for member, env in pairs):
             warnings.warn(
@@ -121,7 +122,7 @@ def _members(name: str, policy: Any, load: Loader | None, home: Any = None) -> l
     members = _named(policy, load) if named else [_member(name, policy, env, home is None)]
     if env is not None:
         home = {"scenario": env.scenario, **dict(env.options)}
-        home |= {"channels": env.recordings[0]} if env.recordings else {}
+        home |= {"channels": behind} if (behind := channels_behind(env)) else {}
     members = [replace(member, origin=_told(member.origin, dict(home or {}))) for member in members]
     return [_through(name, member, env or _own_env(member.policy)) for member in members]
 
@@ -140,7 +141,7 @@ def _named(spec: str | PathLike[str], load: Loader | None) -> list[Member]:
     text = spec if isinstance(spec, str) else str(Path(spec).absolute())  # a path is never a built-in name
     source, options = parse_spec(text)
     if load is not None and (found := load(source, options)):
-        return [Member(partial(network_player, agent), agent.origin, agent, source=found[1]) for agent in found[0]]
+        return [replace(_member(source, agent, None, False), source=found[1]) for agent in found[0]]
     if source not in POLICIES:
         raise unknown("baseline", source, POLICIES)
     mode = {"offloading": options.pop("offloading")} if "offloading" in options else {}
@@ -171,13 +172,14 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
         env = _own_env(policy) or env
         steps = getattr(policy, "num_timesteps", None)
         facts = {} if steps is None else {"algorithm": type(policy).__name__, "steps": int(steps)}
-        origin = replace(Origin() if env is None else Origin.of(env), facts=facts)
+        recurrent = hasattr(getattr(policy, "policy", None), "lstm_actor")
+        origin = replace(Origin() if env is None else Origin.of(env), facts=facts, recurrent=recurrent)
         if env is None and untold and own_spaces(policy):
             warnings.warn(
                 f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}",
                 stacklevel=2,
             )
-    return Member(partial(network_player, policy), origin, policy)
+    return Member(partial(network_player, policy), origin, policy, remembers=origin.recurrent)
 
 
 def _through(name: str, member: Member, env: Unwrapped | None) -> Member:

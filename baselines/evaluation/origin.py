@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.layers import Unwrapped
+from jcsmc_gym.envs.layers import Unwrapped, channels_behind
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Marks, marks_of, open_recording
 from jcsmc_gym.envs.spaces import actions_for, observations_for
@@ -28,11 +28,13 @@ class Origin:
     facts: dict[str, Any] = field(default_factory=dict)  # for the results: algorithm, steps, warm_start
     check_fit: Callable[[Scenario, EnvOptions], None] | None = None  # a saved agent's own, strict check
     family: Family | None = None  # over `scenario`
+    actions: Callable[[Scenario, EnvOptions], Any] = actions_for  # what decodes its actions
+    recurrent: bool = False
 
     @classmethod
     def of(cls, env: Unwrapped, learnt: bool = True) -> "Origin":
         met = [marks_of(each.block("training")) for each in env.recordings if learnt]
-        channels = env.recordings[0] if env.recordings else None
+        channels = channels_behind(env)
         return cls(
             env.scenario, dict(env.options), channels, "", np.concatenate([NOTHING_MET, *met]), env.episode_slots
         )

@@ -16,6 +16,7 @@ from baselines.problem import Found
 from baselines.solving import Solution, can_serve
 from jcsmc_gym import Decision, InputError
 from jcsmc_gym.channels import channels_of, stack
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.parallel import Pool
@@ -45,6 +46,9 @@ def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = F
         choices = answer.choices if isinstance(answer, Found) else _checked(answer, now.truth, env.offloading)
         outcome = world.step(choices)
         row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
+        row |= {
+            name: outcome[name].sum() for name in ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")
+        }
         if env.queues:
             row |= {name: outcome[name].sum() for name in ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")}
             row["slot_ms"] = scenario.slot_ms  # a family may vary it
@@ -62,13 +66,15 @@ def play_trial(player: Player, trial: Trial, env: EnvOptions, pool: Pool, name: 
 
 def reference(trial: Trial, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the slots that some beam can serve. Kept for reuse."""
+    # Code of one name may do anything, so what depends on it is kept only with its own trial.
+    kept = trial.references if trial.function or isinstance(trial.reward, Code) else _references
     key = trial, offloading
-    if key not in _references:
+    if key not in kept:
         jobs = [partial(reference_episode, episode, trial.env(offloading)) for episode in trial.episodes]
-        _references[key] = _join(pool.run(jobs, f"optimum ({offloading})"))
+        kept[key] = _join(pool.run(jobs, f"optimum ({offloading})"))
         if len(_references) > _KEPT_REFERENCES:
             _references.popitem(last=False)
-    return _references[key]
+    return kept[key]
 
 
 def reference_episode(episode: Episode, env: EnvOptions) -> Record:
@@ -111,8 +117,8 @@ def score(record: Record, optimum: Record) -> float:
 
 
 def merit(record: Record, trial: Trial) -> float:
-    """What tuning and model selection maximise: the counted rate or, with queues, the reward."""
-    return float(np.mean(record["reward"] if trial.queues else counted_mbps(record)))
+    """What tuning and model selection maximise: the counted rate or, with queues or another reward, the reward."""
+    return float(np.mean(record["reward"] if trial.by_reward else counted_mbps(record)))
 
 
 @contextmanager
@@ -121,9 +127,12 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if str(error).startswith(("reward: ", "channels: ")):  # these are the comparison's, not the policy's
+            raise
         raise InputError(f"{name}: {error}") from None
     except Exception as error:
-        error.add_note(f"This was raised by the policy {name!r}.")
+        if not getattr(error, "__notes__", None):
+            error.add_note(f"This was raised by the policy {name!r}.")
         raise
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines.evaluation.origin import Origin
 from baselines.policies import SolverPolicy
 from baselines.problem import Found
 from baselines.solving import Solution
@@ -38,7 +39,9 @@ def function_player(function: Callable[..., Any], scenario: Scenario, _: EnvOpti
 
 def network_player(policy: Any, scenario: Scenario, env: EnvOptions) -> Decide:
     """Anything with `predict`, between the env's observation and the decoding of its action."""
-    observations, actions, act = observations_for(scenario, env), actions_for(scenario, env), actor_of(policy)
+    origin = getattr(policy, "origin", None)
+    actions = (origin.actions if isinstance(origin, Origin) else actions_for)(scenario, env)
+    observations, act = observations_for(scenario, env), actor_of(policy)
 
     def decide(known: Known) -> Found:
         view = view_of(scenario, known.channels)

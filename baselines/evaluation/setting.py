@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from baselines.evaluation.entrants import Entrant
+from baselines.evaluation.fingerprint import fingerprint
 from baselines.evaluation.origin import Origin, own_spaces
 from baselines.evaluation.play import Record
 from baselines.evaluation.trial import Trial
 from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file, marks_of, open_recording
@@ -52,9 +54,35 @@ def choose_family(
     if family is not None:
         return Family.load(family)
     own = {origin.family for origin in _origins(entrants) if origin.scenario is not None}
-    if scenario is not None or channels not in (None, DRAWN) or len(own) != 1:
+    if scenario is not None or not (channels in (None, DRAWN) or Code.of(channels)) or len(own) != 1:
         return None
     return own.pop()
+
+
+def choose_reward(entrants: list[Entrant], reward: Any) -> Any:
+    """The one given, else the one other than the default that policies were trained on, else the default."""
+    if reward is not None:
+        return EnvOptions(reward=reward).reward
+    own = [each for origin in _origins(entrants) if (each := origin.options.get("reward")) is not None]
+    if not _all_one(own):
+        raise InputError("reward: the policies were trained on different ones; name one with reward (--reward)")
+    return own[0] if own else None
+
+
+def choose_function(entrants: list[Entrant], channels: ChannelsLike) -> Code | None:
+    """The function that draws the channels: the one given, else the policies' own."""
+    if channels is not None:
+        return Code.of(channels)
+    own = [origin.channels for origin in _origins(entrants) if origin.channels is not None]
+    functions = [Code.of(each) for each in own]
+    if any(functions) and not _all_one(functions):
+        raise InputError("channels: the policies were trained on different ones; name some with channels (--channels)")
+    return functions[0] if functions else None
+
+
+def _all_one(settings: list[Any]) -> bool:
+    """Code counts as the same by what it does, since two functions may have one name."""
+    return len(settings) < 2 or len({fingerprint(getattr(each, "value", each)) for each in settings}) == 1
 
 
 def has_queues(entrants: list[Entrant], scenario: Scenario, family: Family | None = None) -> bool:
@@ -104,7 +132,7 @@ def choose_channels(
         return open_recording(scenario, channels)
     owners = [entrant for entrant in entrants if any(each.origin.channels is not None for each in entrant.members)]
     origins = [origin for origin in _origins(owners) if origin.channels is not None]
-    if not origins:
+    if not origins or Code.of(origins[0].channels):
         return None
     try:
         return _own_channels(origins, scenario, n_slots)

@@ -1,15 +1,18 @@
 """A seeded set of slots, cut into episodes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.channels import channels_of, slots_of
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.own_channels import draw_with
 from jcsmc_gym.envs.world import EPISODE_SLOTS, World
 from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.system.family import Family
@@ -44,6 +47,10 @@ class Trial:
     channels: Channels | None = None
     episode_slots: int | None = None
     family: Family | None = None  # each episode is then one member, with `scenario` for what the family leaves out
+    function: Code | None = None  # draws the channels
+    reward: Any = None  # as in the env's options
+
+    references: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
     def __post_init__(self) -> None:
         limits.check_count("n_slots", self.n_slots, limits.SLOTS)
@@ -71,6 +78,8 @@ class Trial:
         """Whether no slot says anything about the next."""
         if self.family is not None:
             return self.length == 1
+        if self.function is not None:
+            return not self.queues
         return not (
             self.queues or self.channels is not None or _has_memory(self.scenario) or _drawn_once(self.scenario)
         )
@@ -80,8 +89,10 @@ class Trial:
         """Whether an episode keeps one geometry or fade, so that a policy may miss all of it or none."""
         if self.family is not None:
             return self.length > 1
-        return self.channels is None and (
-            _drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5
+        return (
+            self.channels is None
+            and self.function is None
+            and (_drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5)
         )
 
     @property
@@ -90,12 +101,17 @@ class Trial:
             return self.episode_slots or (EPISODE_SLOTS if self.queues else 1)
         return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
 
+    @property
+    def by_reward(self) -> bool:
+        """Whether policies are judged by their reward, since the rate does not tell what matters."""
+        return self.queues or self.reward is not None
+
     def env(self, offloading: str) -> EnvOptions:
         """The options under which baselines play."""
-        return EnvOptions(offloading=offloading, queues=self.queues)  # type: ignore[arg-type]
+        return EnvOptions(offloading=offloading, queues=self.queues, reward=self.reward)  # type: ignore[arg-type]
 
     def first_slot(self) -> Channels:
-        return channels_of(replace(self, n_slots=1).episodes[0].start().now.truth)
+        return channels_of(replace(self, n_slots=min(self.length, self.n_slots)).episodes[0].start().now.truth)
 
     @cached_property
     def episodes(self) -> list[Episode]:
@@ -107,7 +123,11 @@ class Trial:
                 offsets = np.concatenate([np.arange(n_slots), np.arange(-self.scenario.csi_delay_slots, 0)])
                 channels = channels[(first + offsets) % len(channels)]
             seed = derive_seed(self.seed, self.purpose, index)
-            episodes.append(Episode(self._scenario_of(index), seed, n_slots, self.queues, channels))
+            scenario = self._scenario_of(index)
+            if self.function is not None:  # once and here, so that all policies meet the same slots whatever it does
+                rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
+                channels = draw_with(self.function, scenario, n_slots, rng)
+            episodes.append(Episode(scenario, seed, n_slots, self.queues, channels))
         return episodes
 
     def _scenario_of(self, index: int) -> Scenario:

@@ -1,18 +1,18 @@
 """The slots on which a training run is watched and its best model chosen."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from baselines.evaluation.compare import records_of
+from baselines.evaluation.compare import pool_for, records_of
 from baselines.evaluation.entrants import Entrant
 from baselines.evaluation.play import Record, play_trial, reference
 from baselines.evaluation.players import network_player
 from baselines.evaluation.setting import choose_modes
 from baselines.evaluation.trial import Trial
-from jcsmc_gym import Channels, InputError, Scenario
+from jcsmc_gym import InputError
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.parallel import HERE, Pool
-from jcsmc_gym.system.family import Family
 
 _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long ones
 
@@ -20,22 +20,11 @@ _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long
 class Validation:
     """The same slots for every training seed, and none that `evaluate` uses. Rivals are played once."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        env: EnvOptions,
-        n_slots: int,
-        channels: Channels | None,
-        rivals: list[Entrant],
-        pool: Pool,
-        family: Family | None = None,
-    ) -> None:
-        n_slots = n_slots if channels is None else min(n_slots, len(channels))
-        length = None if env.queues or family else _EPISODE_SLOTS
-        self.trial, self._env = (
-            Trial(scenario, n_slots, 0, "validation", env.queues, channels, length, family),
-            env.with_default_reward(),
-        )
+    def __init__(self, trial: Trial, env: EnvOptions, rivals: list[Entrant], pool: Pool) -> None:
+        """`trial` says where the agent trains, and on how many slots it is to be watched."""
+        length = None if env.queues or trial.family else _EPISODE_SLOTS
+        self.trial, self._env = replace(trial, purpose="validation", episode_slots=length), env.judged_by(env.reward)
+        pool = pool_for(trial, pool)
         self.optimum = reference(self.trial, env.offloading, pool)
         self.rivals = {"optimum": self.optimum}
         for rival, envs in zip(rivals, rivals_envs(rivals, self.trial, env), strict=True):

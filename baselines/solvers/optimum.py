@@ -35,15 +35,15 @@ _CLUTTER_STARTS = 6
 
 def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> Result:
     """`start` is a beam that meets the floor. An assignment gets from a third of `starts` to three times."""
-    search = _Search(problem, start, starts)
     if not binary:
-        return search.result(search.restart(search.first(None), None))
+        return optimum_for(problem, start, None, starts)
+    search = _Search(problem, start, starts)
     if problem.n_users <= limits.EXACT_BINARY_USERS:
         search.visit(all_assignments(problem.n_users))
         return search.result(search.finish())
 
     # Send the users with the most cloud traffic in the partial optimum there, one more at a time.
-    ranks = np.argsort(np.argsort(-search.first(None).point.cloud_bits))
+    ranks = np.argsort(np.argsort(-_Search(problem, start, starts).first(None).point.cloud_bits))
     search.visit(ranks >= np.arange(problem.n_users + 1)[:, None], MOST_NEIGHBOURS)
     value = -np.inf
     while search.best.point.value > value + _NEGLIGIBLE * abs(search.best.point.value):
@@ -51,6 +51,12 @@ def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS
         search.visit(neighbours(search.best.point.bs_share > 0.5), MOST_NEIGHBOURS)
     message = f"a local search over assignments, since there are more than {limits.EXACT_BINARY_USERS} users"
     return search.result(search.finish())._replace(message=message)
+
+
+def optimum_for(problem: Problem, start: Complex, assignment: Assignment | None, starts: int = STARTS) -> Result:
+    """With each user tied to a tier, or with none."""
+    search = _Search(problem, start, starts)
+    return search.result(search.restart(search.first(assignment), assignment))
 
 
 class _Search:

@@ -11,7 +11,7 @@ from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import Complex, Real, copy, scale
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at
-from jcsmc_gym.system.structured import Structure, direction_at, least_power_w, power_at_w, work_out
+from jcsmc_gym.system.structured import Structure, direction_at, headroom_of, least_power_w, power_at_w, work_out
 
 TRIES = {False: 400, True: 1500}  # for partial and for binary offloading
 FREE, FIXED, BINARY = 0, 1, 2  # the CPU takes what it can; the shares stay; the tiers are searched too
@@ -55,7 +55,7 @@ def improve(
 @kernel
 def _beam_at(system: System, slot: Slot, floor: float, parts: Structure, point: Real, work: Work, out: Complex) -> bool:
     """The beam for five numbers in [−1, 1]; False if its direction cannot meet the floor."""
-    direction_at(parts, point, out)
+    direction_at(parts, point, headroom_of(system, slot, floor), out)
     least_w = least_power_w(system, slot, out, floor, work)
     if not least_w <= slot.budget_w:
         return False
@@ -111,7 +111,7 @@ def _improve_each(
     for i in range(len(batch.slots)):
         slot, beam = slot_at(batch, i), work.beam
         weights = given_weights if len(given_weights) else slot.weights
-        work_out(system, slot, work, parts)
+        work_out(system, slot, shares != FREE, work, parts)
         copy(kept, luck.points[0])
         copy(kept_share, out.bs_share[i])
         best_mbps, kept_mbps, step, held = -math.inf, -math.inf, _FIRST_STEP, 0

@@ -1,3 +1,4 @@
+# A2C on the paper's set-up, with partial offloading and the subspace beam.
 # A2C takes one gradient step a rollout, so its rollouts are short.
 algorithm: a2c
 env: {offloading: partial, beam: subspace, observation: summary, miss_penalty: 0.02, shortfall_penalty: 0.3}

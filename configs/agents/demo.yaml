@@ -1,4 +1,4 @@
-# A short run for `make demo`, with WMMSE-AO at the authors' stopping rule drawn beside the agent.
+# A short run of PPO with the subspace beam, with WMMSE-AO at the authors' stopping rule drawn beside the agent.
 algorithm: ppo
 env: {offloading: partial, beam: subspace, observation: summary, miss_penalty: 0.05, shortfall_penalty: 0.5}
 total_steps: 8e5

@@ -1,13 +1,17 @@
-# One agent for the whole wide family. Each slot gets 16 actions, and each is judged against the others.
+# One PPO agent for any number of users, antennas and watts, with binary offloading.
+# Each slot gets 16 actions, and each is judged against the others.
 algorithm: ppo
 family: wide
 env: {offloading: binary, beam: structured, observation: structured}
 policy: shared
 hidden_units: [128, 128]
 activation: silu
-total_steps: 6e6
+total_steps: 1e7
 n_envs: 8192
 group_size: 16
-learning_rate: [3e-3, 1e-4]
-exploration: [0.3, 0.05]
-hyperparameters: {n_steps: 2, batch_size: 2048, n_epochs: 2, vf_coef: 0}
+learning_rate: [2e-3, 5e-5]
+exploration: [0.3, 0.04]
+hyperparameters: {n_steps: 2, batch_size: 2048, n_epochs: 2, vf_coef: 0, ent_coef: 0.01}
+eval_slots: 1000
+eval_every_steps: 1e6
+eval_baselines: [heuristic, structured-search]

@@ -1,4 +1,5 @@
-# On the env's default spaces. It starts by imitating the optimum: from scratch, it learns to keep the
+# PPO with binary offloading, on the env's default spaces.
+# It starts by imitating the optimum: from scratch, it learns to keep the
 # first-decoded user off the cloud in every slot, which costs about 0.7%.
 algorithm: ppo
 env: {offloading: binary, beam: antenna, observation: full, miss_penalty: 0.5, shortfall_penalty: 0.3}

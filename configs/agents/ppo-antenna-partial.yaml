@@ -1,4 +1,5 @@
-# On the env's default spaces. The beam is harder to place exactly, so a miss costs more in training.
+# PPO with partial offloading, on the env's default spaces.
+# The beam is harder to place exactly, so a miss costs more in training.
 algorithm: ppo
 env: {offloading: partial, beam: antenna, observation: full, miss_penalty: 0.3, shortfall_penalty: 0.3}
 total_steps: 6e6

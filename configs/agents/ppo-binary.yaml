@@ -1,3 +1,4 @@
+# PPO on the paper's set-up, with binary offloading and the subspace beam.
 # Slots are independent, so there is no discounting (gamma 0). A mild penalty with a slope lets the agent
 # learn to sit just above the sensing floor.
 algorithm: ppo

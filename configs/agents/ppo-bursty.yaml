@@ -1,3 +1,4 @@
+# PPO on the bursty scenario, with the subspace beam.
 # Random arrivals move the return far more than an action does; twin envs cancel them.
 algorithm: ppo
 scenario: bursty

@@ -1,3 +1,4 @@
+# PPO on the imperfect-csi scenario, with the subspace beam.
 # A miss costs about what it costs the score, the slot's whole rate. Misses are rare and random, so batches
 # are large.
 algorithm: ppo

@@ -1,3 +1,4 @@
+# PPO on the mobile scenario, with the subspace beam.
 # Many envs and short rollouts: each env is one geometry for 100 slots.
 algorithm: ppo
 scenario: mobile

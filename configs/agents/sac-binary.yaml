@@ -1,3 +1,4 @@
+# SAC on the paper's set-up, with binary offloading and the subspace beam.
 # The entropy coefficient starts high. From a low one, the agent settles on sending the same user to the
 # cloud in every slot before its critic has learnt that the strongest user is the one to send.
 algorithm: sac

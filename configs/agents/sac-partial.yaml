@@ -1,3 +1,4 @@
+# SAC on the paper's set-up, with partial offloading and the subspace beam.
 # Exploration is SAC's entropy coefficient.
 algorithm: sac
 env: {offloading: partial, beam: subspace, observation: summary, miss_penalty: 0.05, shortfall_penalty: 0.5}

@@ -1,3 +1,4 @@
+# PPO on the bursty scenario, with the structured beam.
 # Random arrivals move the return far more than an action does; twin envs cancel them.
 algorithm: ppo
 scenario: bursty
@@ -13,3 +14,5 @@ exploration: [0.3, 0.05]
 reward_gain: 1
 hyperparameters: {gamma: 0.95, gae_lambda: 0.4, n_steps: 10, n_epochs: 2}
 eval_slots: 3000
+eval_every_steps: 5e5
+eval_baselines: [heuristic, max-weight]

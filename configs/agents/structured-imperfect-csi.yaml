@@ -1,3 +1,4 @@
+# PPO on the imperfect-csi scenario, with the structured beam.
 # A miss costs what it costs the score, the slot's whole rate. Misses are rare and random, so batches are large.
 algorithm: ppo
 scenario: imperfect-csi
@@ -5,10 +6,12 @@ env: {offloading: partial, beam: structured, observation: structured, miss_penal
 policy: shared
 hidden_units: [64]
 activation: silu
-total_steps: 1e7
+total_steps: 8e6
 n_envs: 16384
 group_size: 8
 learning_rate: [2e-3, 5e-5]
 exploration: [0.25, 0.08]
 hyperparameters: {n_steps: 2, batch_size: 8192, n_epochs: 1, vf_coef: 0}
 eval_slots: 4000
+eval_every_steps: 1e6
+eval_baselines: ["heuristic:margin_db=1.75", "optimum:margin_db=2"]

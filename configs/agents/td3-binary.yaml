@@ -1,3 +1,4 @@
+# TD3 on the paper's set-up, with binary offloading and the subspace beam.
 # Exploration is the deviation of the action noise.
 algorithm: td3
 env: {offloading: binary, beam: subspace, observation: summary, miss_penalty: 0.02, shortfall_penalty: 0.3}

@@ -1,6 +1,6 @@
 # 2 to 8 users, 4 to 64 antennas, 24 to 42 dBm, both access schemes, and random angles, weights and floors.
 n_users: {range: [2, 8]}
-n_antennas: [4, 6, 8, 12, 16, 24, 32, 48, 64]
+n_antennas: [4, 8, 16, 32, 64]
 bs_power_dbm: {range: [24, 42]}
 access: [noma, sdma]
 sdma_spare_antennas: 2

@@ -1,5 +1,5 @@
-# The paper's set-up, which is also the default. Powers, the cloud's distance and the CPU constants are
-# those of the authors' published code.
+# The paper's set-up, which is also the default.
+# Powers, the cloud's distance and the CPU constants are those of the authors' published code.
 n_antennas: 8
 n_users: 3
 access: noma

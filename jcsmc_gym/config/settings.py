@@ -41,6 +41,11 @@ class Settings(BaseModel):
         return sorted(path.stem for path in cls._preset_path().glob("*.yaml"))
 
     @classmethod
+    def about(cls, preset: str) -> str:
+        """What a preset is for, which its first line says."""
+        return cls._locate(preset).read_text("utf-8").partition("\n")[0].removeprefix("# ")
+
+    @classmethod
     def load(cls, source: Self | Source, /, **overrides: Any) -> Self:
         """Read a YAML, TOML or JSON file, a preset or a mapping. Dotted override keys reach into sections."""
         if isinstance(source, cls):

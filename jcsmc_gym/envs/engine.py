@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym import limits
 from jcsmc_gym.channels import slots_of
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.own_channels import check_function
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.envs.separate import SeparateWorlds
@@ -32,10 +34,12 @@ class Engine:
         self.options = options
         self.batch = () if n_envs is None else (limits.check_count("num_envs", n_envs, limits.ENVS),)
         check_batch(self.scenario, math.prod(self.batch) * (1 + self.scenario.csi_delay_slots), "num_envs")
-        self.actions = actions_for(self.scenario, options)
+        self.actions: Any = actions_for(self.scenario, options)
         self.observations = observations_for(self.scenario, options)
         self.reward = Reward(self.scenario, options)
-        self.recording = open_recording(self.scenario, channels)
+        self.recording, self.function = open_recording(self.scenario, channels), Code.of(channels)
+        if self.function is not None:
+            check_function(self.function, self.scenario)
         if options.random_start and self.recording is None:
             raise InputError("random_start: it picks among replayed slots; expected channels too")
         self.played: tuple[View, Choices] | None = None
@@ -80,6 +84,7 @@ class Engine:
         recorded = None if self.recording is None else slots_of(self.scenario, self.recording.block("training"))
         n_envs, n_slots = math.prod(self.batch), len(recorded.links) if recorded else 0
         first_slots = (np.arange(n_envs) * n_slots // n_envs).reshape(self.batch)  # evenly spaced
+        source = self.function or recorded
         if kind is World:
-            return World(self.scenario, self.options, recorded, self.batch, first_slots)
-        return SeparateWorlds([World(self.scenario, self.options, recorded, (), first) for first in first_slots])
+            return World(self.scenario, self.options, source, self.batch, first_slots)
+        return SeparateWorlds([World(self.scenario, self.options, source, (), first) for first in first_slots])

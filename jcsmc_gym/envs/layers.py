@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import Recording
 from jcsmc_gym.envs.single import EngineView
@@ -26,6 +27,7 @@ class Unwrapped(NamedTuple):
     scenario: Scenario
     options: EnvOptions
     recordings: list[Recording]  # of each copy that replays channels
+    function: Code | None  # that draws its channels
     episode_slots: int | None
     wrappers: list[Any]  # those that may change observations or actions, outermost first
     hidden: list[str]  # the names of such wrappers in other processes, and of a subclass with its own step
@@ -47,6 +49,10 @@ def unwrap(env: Any) -> Unwrapped:
     if getattr(env, "processes", None) and not env.closed:
         return _in_processes(env)
     raise InputError(f"env: expected a JCSMC environment that is open, got {type(env).__name__}")
+
+
+def channels_behind(found: Unwrapped) -> Recording | Code | None:
+    return found.recordings[0] if found.recordings else found.function
 
 
 def wrapper_names(found: Unwrapped) -> list[str]:
@@ -79,7 +85,7 @@ def _in_processes(env: Any) -> Unwrapped:
 
 
 def _agreed(copies: list[Unwrapped]) -> Unwrapped:
-    if len({(each.scenario, each.options, *wrapper_names(each)) for each in copies}) > 1:
+    if len({(each.scenario, each.options, each.function, *wrapper_names(each)) for each in copies}) > 1:
         raise InputError("env: its copies differ in scenario, options or wrappers; expected one of them")
     recordings = {each.contents(): each for copy in copies for each in copy.recordings}
     return copies[0]._replace(recordings=list(recordings.values()))

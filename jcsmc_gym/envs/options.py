@@ -1,13 +1,24 @@
 """The choices that shape an environment's spaces and reward."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, model_validator
 
+from jcsmc_gym.config.code import BY_NAME, Code
 from jcsmc_gym.config.fields import ANY_CASE, Flag, Number
 from jcsmc_gym.config.settings import Settings
 
 Offloading = Annotated[Literal["partial", "binary"], ANY_CASE]
+NAMED_REWARDS = ("default", "energy-efficiency")
+
+
+def _reward(given: Any) -> str | Code | None:
+    if (code := Code.of(given)) or given is None:
+        return code
+    name = str(given).strip().lower()
+    if name not in NAMED_REWARDS:
+        raise ValueError(f"expected a function of the info, or one of {', '.join(NAMED_REWARDS)}; got {given!r}")
+    return None if name == "default" else name
 
 
 class EnvOptions(Settings):
@@ -21,11 +32,19 @@ class EnvOptions(Settings):
     shortfall_penalty: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
     reward_scale_mbps: Annotated[Number, Field(ge=1e-9)] | None = None  # None: the scenario's rate ceiling
     random_start: Flag = False  # of replayed channels, in each episode
+    reward: Annotated[Any, AfterValidator(_reward), BY_NAME] = None  # one of NAMED_REWARDS, or a function of the info
+
+    @model_validator(mode="after")
+    def _check_scale(self) -> Self:
+        if self.reward is not None and self.reward_scale_mbps is not None and not self.queues:
+            raise ValueError("reward_scale_mbps: it has no effect on another reward than the default; remove one")
+        return self
 
     @property
     def env_id(self) -> str:
         return f"JCSMC-{'Queue-' if self.queues else ''}{self.offloading.title()}-v0"
 
-    def with_default_reward(self) -> "EnvOptions":
-        """The same spaces. Rewards are compared on the defaults, whatever an agent was trained with."""
-        return EnvOptions(offloading=self.offloading, queues=self.queues, beam=self.beam, observation=self.observation)
+    def judged_by(self, reward: Any) -> "EnvOptions":
+        """The same spaces. Policies are compared on one reward with the default penalties, whatever they learnt on."""
+        spaces = {name: getattr(self, name) for name in ("offloading", "queues", "beam", "observation")}
+        return EnvOptions(**spaces, reward=reward)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from os import PathLike
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, field_validator
 
 from jcsmc_gym.channels import Channels, check_fit
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.fields import ONE_OR_MORE, Number
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.files.channel_files import ReadOptions
@@ -90,20 +91,24 @@ class Recording:
         return facts | {block: [self.span(block).start, self.span(block).stop] for block in blocks}
 
 
-ChannelsLike = Channels | Recording | ChannelFile | Mapping[str, Any] | str | PathLike[str] | None
+ChannelFunction = Callable[[Scenario, int, np.random.Generator], Any]
+ChannelsLike = (
+    Channels | Recording | ChannelFile | Mapping[str, Any] | str | PathLike[str] | ChannelFunction | Code | None
+)
 
 
 def channel_file(source: ChannelsLike) -> ChannelFile | None:
     """The file that `source` names, if it names one."""
     if isinstance(source, Recording):
         return source.file
-    if isinstance(source, str | PathLike) and source != DRAWN:
+    if isinstance(source, str | PathLike) and source != DRAWN and not Code.of(source):
         return ChannelFile(path=source)  # type: ignore[arg-type]
     return ChannelFile.load(source) if isinstance(source, ChannelFile | Mapping) else None
 
 
 def open_recording(scenario: Scenario, source: ChannelsLike) -> Recording | None:
-    if source is None or (isinstance(source, str) and source == DRAWN):
+    """None where channels are drawn, by the scenario or by a function."""
+    if source is None or Code.of(source) or (isinstance(source, str) and source == DRAWN):
         return None
     if isinstance(source, Recording):
         check_fit(scenario, source.channels)

@@ -1,4 +1,4 @@
-"""The reward: scaled computation rate, less the sensing penalty and the queues' cost."""
+"""The reward. By default it is the scaled computation rate, less the sensing penalty and the queues' cost."""
 
 import math
 from typing import Any
@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import InputError
 from jcsmc_gym.system.algebra import Real
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Queue, Scenario, cpu_w_per_mbps3
@@ -31,6 +33,9 @@ class Reward:
         self._queue, self._each_user = scenario.queue or Queue(), np.ones(scenario.n_users)
         self._terms = scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
+        self._chosen = options.reward
+        if isinstance(self._chosen, Code):
+            self._chosen.get("reward")
 
     def of(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The reward for a slot's outcome, and the info, to which the reward's parts are added."""
@@ -40,16 +45,48 @@ class Reward:
             _penalise_each(met, sinr_db, self._terms, info["penalty"])
         else:
             info["penalty"] = np.float64(0 if met else penalty(float(sinr_db), *self._terms))
-        reward = info["rate_mbps"] / self.scale_mbps - info["penalty"]
+        info["cost"] = 1.0 - met
         if self._queues:
             info["queue_cost"] = self._queue_cost(info)
-            reward = reward - info["queue_cost"]
-        return reward, info
+        if isinstance(self._chosen, Code):
+            return _checked(self._chosen, info), info
+        gain = info["rate_mbps"] / self.scale_mbps if self._chosen is None else self._gbit_per_j(info) * met
+        reward = gain - info["penalty"]
+        return reward - info["queue_cost"] if self._queues else reward, info
+
+    def _gbit_per_j(self, info: dict[str, Any]) -> Real:
+        """Energy efficiency: the rate over the power of the beam, the CPU and the users."""
+        users_w = self._scenario.n_users * self._scenario.user_power_w
+        return info["rate_mbps"] / 1e3 / (info["beam_power_w"] + info["cpu_power_w"] + users_w)
 
     def _queue_cost(self, accounts: dict[str, Real]) -> Real:
         queue = self._queue
         cost_mbit = queue.backlog_cost * accounts["backlog_mbit"] + queue.drop_cost * accounts["dropped_mbit"]
         return cost_mbit.dot(self._each_user) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)
+
+
+def _checked(reward: Code, info: dict[str, Any]) -> Any:
+    """What a user's function gives, if that is one finite number for each env."""
+    shape = np.shape(info["rate_mbps"])
+    try:
+        given = reward.value(dict(info))
+    except Exception as error:
+        kind = f"a batch of {shape[0]} envs, with envs on the first axis" if shape else "one env"
+        error.add_note(f"This was raised by the reward {reward}, on the info of {kind}.")
+        raise
+    values = np.asarray(given)
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"reward: {reward} returned {type(given).__name__}; expected real numbers")
+    if values.shape != shape:
+        raise InputError(
+            f"reward: {reward} returned shape {values.shape}; expected {shape}, one value for each env. "
+            "Users are on the last axis of the info's values, so add them up with axis=-1"
+        )
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"reward: {reward} returned {'NaN' if np.isnan(values).any() else 'infinity'}; expected finite values"
+        )
+    return values.astype(float)[()]
 
 
 def rate_ceiling_mbps(scenario: Scenario) -> float:

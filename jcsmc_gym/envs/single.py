@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.channels import Channels, channels_of
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.options import EnvOptions
@@ -26,9 +27,9 @@ class EngineView:
         return self._engine.scenario
 
     @property
-    def _made_with(self) -> tuple[Scenario, EnvOptions, list[Recording]]:
+    def _made_with(self) -> tuple[Scenario, EnvOptions, list[Recording], Code | None]:
         engine = self._engine
-        return engine.scenario, engine.options, [engine.recording] if engine.recording else []
+        return engine.scenario, engine.options, [engine.recording] if engine.recording else [], engine.function
 
     @property
     def channels(self) -> Channels:

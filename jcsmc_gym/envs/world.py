@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcsmc_gym.channels import Channels, channels_of, check_fit, stack, view_of
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
 from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.dynamics.queues import Queues, QueueState
 from jcsmc_gym.dynamics.replay import Replay
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.own_channels import OwnChannels
 from jcsmc_gym.errors import InputError, unknown
 from jcsmc_gym.system.receiver import Receivers
 from jcsmc_gym.system.scenario import Queue, Scenario, slot_values
@@ -43,11 +45,11 @@ class World:
         self,
         scenario: Scenario,
         options: EnvOptions,
-        recorded: Slots | None,
+        recorded: Slots | Code | None,
         shape: tuple[int, ...] = (),
         first_slots: Any = 0,
     ) -> None:
-        """`first_slots` is where each env starts to replay `recorded`."""
+        """`recorded` holds slots to replay, each env from its `first_slots`, or a function that draws them."""
         self._scenario, self._options, self._recorded, self._shape = scenario, options, recorded, shape
         self._first_slots, self._n_played, self._n_envs = first_slots, 0, math.prod(shape)
         # A draw costs far more calls than arithmetic for a few envs, so those take many slots at a time.
@@ -90,6 +92,8 @@ class World:
     def _source(self, rng: np.random.Generator) -> ChannelSource:
         if self._recorded is None:
             return Fading(self._scenario, self._n_envs, rng)
+        if isinstance(self._recorded, Code):
+            return OwnChannels(self._recorded, self._scenario, self._n_envs, rng)
         first_slots = self._first_slots + self._n_played
         if self._options.random_start:
             first_slots = rng.integers(len(self._recorded.links), size=self._shape)

@@ -142,7 +142,8 @@ def _drawn(name: str, spec: Any, rng: np.random.Generator) -> Any:
     if "choice" in spec:
         return _drawn(name, spec["choice"][rng.integers(len(spec["choice"]))], rng)
     if "range" in spec:
-        return int(rng.integers(*spec["range"], endpoint=True)) if name in _WHOLE else rng.uniform(*spec["range"])
+        low, high = spec["range"]
+        return int(rng.integers(low, high + 1)) if name in _WHOLE else rng.uniform(low, high)
     return {key: _drawn(key, spec[key], rng) for key in sorted(spec)}
 
 

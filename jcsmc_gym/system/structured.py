@@ -47,7 +47,7 @@ class Structure(NamedTuple):
     """What a slot's structured beams are made of, in D = 2 + M coordinates. The three forms have a trace of 1."""
 
     basis: Complex  # (D, N)
-    leak: Complex  # (D, D): the echo that the users' filters hear
+    leak: Complex  # (D, D): the echo that the users' filters hear; with binary offloading, mostly the weak users'
     loud: Complex  # (D, D): the clutter that resembles the target
     unheard: Complex  # (D, D): the echo that no user's filter hears
     cloud: Complex  # (D,)
@@ -64,7 +64,7 @@ class Structure(NamedTuple):
 
 
 @kernel
-def work_out(system: System, slot: Slot, work: Work, out: Structure) -> None:
+def work_out(system: System, slot: Slot, binary: bool, work: Work, out: Structure) -> None:
     beam_basis(slot, out.basis)
     likeness, size = out.vectors[0], len(out.basis)
     for d in range(size):
@@ -78,7 +78,7 @@ def work_out(system: System, slot: Slot, work: Work, out: Structure) -> None:
             out.leak[d, other], out.loud[d, other] = 0j, likeness[d].conjugate() * likeness[other]
             out.unheard[d, other] = inner(out.echoes[d], out.echoes[other])
     for k in range(len(slot.filters)):
-        _add_heard(slot.filters[k], out.echoes, 1.0, out.vectors[0], out.leak)
+        _add_heard(slot.filters[k], out.echoes, _need(system, slot, k) if binary else 1.0, out.vectors[0], out.leak)
         _add_heard(slot.whitener[k], out.echoes, -1.0, out.vectors[0], out.unheard)
     _to_unit_trace(out.leak)
     _to_unit_trace(out.loud)
@@ -111,10 +111,20 @@ def structured_direction(
 
 
 @kernel
-def direction_at(parts: Structure, point: Real, out: Complex) -> None:
-    """The unit beam for the first four of five numbers in [−1, 1]."""
+def direction_at(parts: Structure, point: Real, headroom: float, out: Complex) -> None:
+    """The unit beam for the first four of five numbers in [−1, 1].
+
+    μ grows with the `headroom`, so that the fourth number sets the cloud's share of the budget whatever the floor.
+    """
     leak, loud = math.exp(8 * point[0] + 4), math.exp(8 * point[1] + 3)
-    structured_direction(parts, leak, loud, 3 * point[2] * abs(point[2]), math.exp(3 * point[3] - 1.5), out)
+    cloud = 1.1 * math.sqrt(headroom) * ((point[3] + 1) / 2) ** 2
+    structured_direction(parts, leak, loud, 3 * point[2] * abs(point[2]), cloud, out)
+
+
+@kernel
+def headroom_of(system: System, slot: Slot, floor: float) -> float:
+    """The SINR of the aimed beam at full power with no clutter, over the floor."""
+    return abs2(slot.echo_gain[0]) * len(slot.target) ** 2 * slot.budget_w / (system.noise_w * floor)
 
 
 @kernel
@@ -159,12 +169,20 @@ def _blend(start: Complex, end: Complex, share: float, power_w: float, out: Comp
 
 
 @kernel
-def _add_heard(row: Complex, echoes: Complex, sign: float, heard: Complex, form: Complex) -> None:
-    """form ± hᴴh, where h_d is what the filter `row` hears of the echo of coordinate d."""
+def _need(system: System, slot: Slot, k: int) -> float:
+    """How much a user's uplink matters. Tied to the CPU, one with more than an even share of it has rate to spare."""
+    even_mbps = (slot.budget_w / (len(slot.weights) * system.cpu_w_per_mbps3)) ** (1 / 3)
+    clear_mbps = system.bandwidth_mhz * np.log2(max(slot.clear_gain[k], 1.0))
+    return 0.02 + 1 / (1 + min(clear_mbps / (1.3 * even_mbps + TINY), 10.0) ** 8)
+
+
+@kernel
+def _add_heard(row: Complex, echoes: Complex, factor: float, heard: Complex, form: Complex) -> None:
+    """form += factor·hᴴh, where h_d is what the filter `row` hears of the echo of coordinate d."""
     for d in range(len(heard)):
         heard[d] = dot(row, echoes[d])
     for d in range(len(heard)):
-        add_scaled(form[d], times(heard[d].conjugate(), sign), heard)
+        add_scaled(form[d], times(heard[d].conjugate(), factor), heard)
 
 
 @kernel

@@ -31,6 +31,9 @@ def caption(findings: Findings) -> str:
         if findings.table()["rate_mbps_low"].isna().all()
         else "Brackets are 95% intervals that allow for misses too rare to be seen.",
     ]
+    if measured.reward is not None:
+        unit = ", in Gbit/J less the penalties" * (measured.reward == "energy-efficiency")
+        sentences.append(f"The reward is {measured.reward}{unit}; the baselines still maximise the rate.")
     if "reward_bound" in (table := findings.table()):
         bound = table["reward_bound"].iloc[0]
         sentences.append(f"What is left to win is a share of {bound:.4f}, a reward that no policy can pass.")
@@ -53,6 +56,8 @@ def scenario_text(scenario: Scenario) -> str:
 def channels_text(facts: dict[str, Any] | None) -> str:
     if facts is None or "unrecorded" in facts:
         return "drawn from the scenario" if facts is None else "not recorded"
+    if "function" in facts:
+        return f"drawn by {facts['function']}"
     notes = [f"SHA-256 {facts['sha256'][:12]}"] if "sha256" in facts else []
     notes += [f"{key}={value}" for key, value in facts.items() if key not in _WHERE]
     text = facts.get("path", "given as arrays") + (f" ({', '.join(notes)})" if notes else "")
@@ -67,6 +72,8 @@ def _policy_text(facts: dict[str, Any]) -> str:
     if "steps" in facts:
         steps = " to ".join(f"{each:,}" for each in sorted({min(facts["steps"]), max(facts["steps"])}))
         parts.append(f"{facts['algorithm']} after {steps} steps{' in another scenario' * facts['other_scenario']}")
+    if facts.get("beam_solver"):
+        parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
     if facts.get("wrappers"):
         parts.append(f"played through {', '.join(facts['wrappers'])}")
     if facts.get("seen_slots"):

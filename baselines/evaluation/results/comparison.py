@@ -73,7 +73,12 @@ class Comparison(Findings):
 
 def _entry_json(entry: Entry) -> dict[str, Any]:
     values = {name: array.tolist() for name, array in entry.values.items()}
-    return {"env": dict(entry.env), **entry.facts, "pattern": entry.pattern.tolist(), "values": values}
+    return {
+        "env": entry.env.model_dump(mode="json"),
+        **entry.facts,
+        "pattern": entry.pattern.tolist(),
+        "values": values,
+    }
 
 
 def _read_entry(data: dict[str, Any]) -> Entry:

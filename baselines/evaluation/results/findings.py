@@ -42,6 +42,7 @@ class Measured(NamedTuple):
     channels: dict[str, Any] | None  # None where they were drawn
     version: str
     family: dict[str, Any] | None = None
+    reward: str | None = None  # its name, unless it is the default
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,10 @@ class Findings:
     @property
     def n_unservable(self) -> int:
         return int(np.sum(~self._servable))
+
+    @property
+    def _has_own_reward(self) -> bool:
+        return self._measured.reward is not None
 
     def table(self) -> pd.DataFrame:
         """One row a policy. `_low` and `_high` columns are the ends of 95% intervals."""
@@ -142,7 +147,9 @@ class Findings:
     def _row(self, entry: Entry) -> dict[str, Any]:
         kept = self._kept(entry)
         rate_mbps, ones = kept["rate_mbps"], np.ones(kept["reward"].shape)
-        by_rate, by_reward = (self._risk(entry, _miss_cost(kept, unit)) for unit in ("rate_mbps", "reward"))
+        by_rate, by_reward = (
+            self._risk(entry, _miss_cost(kept, unit, self._has_own_reward)) for unit in ("rate_mbps", "reward")
+        )
         missed = self._misses(kept["missed"]).share().with_seeds(kept["missed"].sum(1) / max(len(self._unit_of), 1))
         statistics = {
             "score": self._ratio(rate_mbps, kept["best_mbps"], by_rate).within(0),
@@ -192,8 +199,8 @@ class Findings:
         a, b = ours[unit], theirs[unit]
         below = b * np.sign(b.sum()) if relative else np.ones(b.shape)
         # A slot that both miss takes nothing from the difference.
-        risks = self._risk(first, _miss_cost(ours, unit), 1 - theirs["missed"].mean(0))
-        risks += self._risk(second, -_miss_cost(theirs, unit), 1 - ours["missed"].mean(0))
+        risks = self._risk(first, _miss_cost(ours, unit, self._has_own_reward), 1 - theirs["missed"].mean(0))
+        risks += self._risk(second, -_miss_cost(theirs, unit, self._has_own_reward), 1 - ours["missed"].mean(0))
         interval = ratio(self._totals(a) - self._totals(b), self._totals(below), risks)
         a_sums, b_sums, below_sums = a.sum(1), b.sum(1), below.sum(1)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -214,10 +221,10 @@ class Findings:
         return np.bincount(self._unit_of, values.mean(0))
 
 
-def _miss_cost(kept: Record, unit: str) -> float:
+def _miss_cost(kept: Record, unit: str, own_reward: bool) -> float:
     """What one more missed floor would take from the sum of the rates or of the rewards."""
     if unit == "reward":
-        return _MISS_PENALTY
+        return _MISS_PENALTY + (float(abs(kept["reward"]).sum() / (kept["reward"].size or 1)) if own_reward else 0.0)
     return float(
         np.maximum(kept["uncounted_mbps"], kept["missed"] * kept["best_mbps"]).sum() / (kept["missed"].size or 1)
     )

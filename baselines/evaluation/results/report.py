@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.findings import Findings
+from baselines.evaluation.results.learning import as_drawn, learning_table
 from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
+from baselines.evaluation.studies.drawing import as_png
 from jcsmc_gym.files.versions import FORMAT_VERSIONS
 from jcsmc_gym.plots.patterns import draw_patterns
 
@@ -31,10 +33,19 @@ def html_report(comparison: Findings, mixed_modes: bool) -> str:
         gaps=_png(_gaps(comparison)),
         costs=_png(_costs(comparison)),
         patterns=_png(_patterns(comparison)),
+        learning=_learning(comparison),
         scenario={
             key: value for key, value in comparison.scenario.model_dump(mode="json").items() if value is not None
         },
     )
+
+
+def _learning(comparison: Findings) -> str:
+    curves = {name: entry.facts["learning"] for name, entry in comparison._entries.items() if "learning" in entry.facts}
+    if not curves:
+        return ""
+    table, look = learning_table(curves)
+    return base64.b64encode(as_png(look, as_drawn(table))).decode()
 
 
 def _gaps(comparison: Findings) -> Figure:

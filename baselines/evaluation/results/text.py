@@ -38,6 +38,10 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 def summary_cells(comparison: Findings) -> Cells:
     table = comparison.table()
     columns = _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
+    if comparison._has_own_reward:
+        size = float(table["reward"].abs().max())  # five digits, whatever its unit
+        decimals = max(4 - math.floor(math.log10(size)), 0) if size > 0 else 4
+        columns = {"Reward": ("reward", 1, decimals)} | {key: each for key, each in columns.items() if key != "Reward"}
     if "left_to_win" in table:
         columns = columns | {"Left to win (%)": ("left_to_win", 100, 2)}
     cells = [["Policy", "Mode", *columns, "Time (ms)"]]
@@ -53,7 +57,7 @@ def summary_cells(comparison: Findings) -> Cells:
 
 def difference_cells(comparison: Findings, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
     columns = {"Rate (Mbit/s)": ("rate_mbps", 1, 2), "Rate (% of second)": ("rate_share", 100, 2)}
-    if "delay_ms" in comparison.table():
+    if "delay_ms" in comparison.table() or comparison._has_own_reward:
         columns["Reward (% of second)"] = ("reward_share", 100, 2)
     modes, rows = comparison.table()["offloading"], []
     for row in comparison._differences(mixed_modes):

@@ -23,20 +23,23 @@ class Study(NamedTuple):
 
     tasks: Sequence[Task]
     look: Look
+    metric: str = ""  # what the means are of, where it may be more than one thing
 
 
 def run_study(name: str, study: Study, settings: dict[str, Any], folder: Path, pool: Pool) -> pd.DataFrame:
     """Write `name`.csv, .png and .pdf, with the draws behind them in `name`.jsonl. Returns the table."""
     with owning(folder):
         samples = collect(study.tasks, settings, folder / f"{name}.jsonl", pool)
-        table = _tabulate(study.tasks, samples)
+        table = _tabulate(study.tasks, samples, -np.inf if study.look.signed else 0)
+        if study.metric:
+            table["metric"] = study.metric
         _say_failures(study.tasks, samples)
         write_csv(folder / f"{name}.csv", table, "sweep")
         save_figure(study.look, table, folder / name)
     return table
 
 
-def _tabulate(tasks: Sequence[Task], samples: Sequence[Sample]) -> pd.DataFrame:
+def _tabulate(tasks: Sequence[Task], samples: Sequence[Sample], lowest: float) -> pd.DataFrame:
     """A failed draw counts as 0, so that no policy gains by failing on the hard ones."""
     groups = defaultdict(list)
     for task, sample in zip(tasks, samples, strict=True):
@@ -57,13 +60,13 @@ def _tabulate(tasks: Sequence[Task], samples: Sequence[Sample]) -> pd.DataFrame:
         for index, x in enumerate(xs):
             own, best = _values(drawn, index), _values(reference, index)
             slots, risks = _risks(task, used, own, best)
-            mean, low, high = ratio(own, slots, risks).within(0)
+            mean, low, high = ratio(own, slots, risks).within(lowest)
             row = {"panel": panel, "series": series, "x": x, "mean": mean, "low": low, "high": high} | counts
             paired = Interval(mean)
             if [sample.weight for sample in reference] == [sample.weight for sample in drawn]:
                 gap = ratio(own - best, slots, risks)
                 paired = Interval(mean, mean + gap.low - gap.value, mean + gap.high - gap.value)
-            rows.append(row | {"paired_low": max(paired.low, 0), "paired_high": paired.high})
+            rows.append(row | {"paired_low": max(paired.low, lowest), "paired_high": paired.high})
     return pd.DataFrame(rows)
 
 

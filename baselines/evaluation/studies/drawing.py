@@ -1,5 +1,6 @@
 """A study's figure: one IEEE column wide, and readable in greyscale."""
 
+import io
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -57,7 +58,22 @@ class Look:
     styles: dict[str, Style] = field(default_factory=dict)  # by series; the others take the next free one
     in_db: bool = False
     share_y: bool = True
+    mark_xs: bool = True  # as the ticks, if they are few
+    signed: bool = False  # values may be under 0
     marks: dict[str, tuple[Style, tuple[float, ...]]] = field(default_factory=dict)  # angles marked on the top edge
+
+
+def reward_label(reward: object) -> str:
+    if reward == "energy-efficiency":
+        return "Energy efficiency (Gbit/J)"
+    return "Reward" if reward is None else f"Reward ({str(reward).rpartition(':')[2]})"
+
+
+def as_png(look: Look, table: pd.DataFrame) -> bytes:
+    data = io.BytesIO()
+    with rc_context(_PRINT):
+        _draw(look, table).savefig(data, format="png", dpi=200)
+    return data.getvalue()
 
 
 def save_figure(look: Look, table: pd.DataFrame, stem: Path) -> None:
@@ -125,7 +141,7 @@ def _draw_curves(axes: Axes, look: Look, table: pd.DataFrame, styles: dict[str, 
             style = style._replace(marker="_", markersize=12)
         keys[series] = _plot(axes, xs, mean, style, markevery=(index * every // 3 % every, every))
         axes.fill_between(xs, low, high, color=style.color, alpha=0.18, linewidth=0)
-    if len(xs) <= _MOST_MARKERS:
+    if look.mark_xs and len(xs) <= _MOST_MARKERS:
         axes.set_xticks(xs)
         axes.update_datalim([(tick, 0) for tick in axes.get_xticks()], updatey=False)  # also where nothing is feasible
     if look.in_db:

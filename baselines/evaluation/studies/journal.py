@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from baselines.evaluation.studies.fingerprint import package_fingerprint
+from baselines.evaluation.fingerprint import package_fingerprint
 from jcsmc_gym import InputError
 from jcsmc_gym.files.safe import reading, write_text
 from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
@@ -74,6 +74,12 @@ def collect(tasks: Sequence[Task], settings: dict[str, Any], path: Path, pool: P
     return [done[task.key, task.by] for task in tasks]
 
 
+def check_settings(path: Path, settings: dict[str, Any]) -> None:
+    """Refuse a journal of other settings, as `collect` would."""
+    if path.exists():
+        _read(path, json.loads(json.dumps(settings)))
+
+
 def _guarded(run: Callable[[], Sample]) -> Sample:
     try:
         return run()
@@ -107,8 +113,12 @@ def _read(path: Path, settings: dict[str, Any]) -> tuple[dict[str, Any], list[di
         check_version("sweep", header["format_version"])
         if header["format_version"] == 1:
             _from_format_1(header["settings"], rows)
+        for extent in ("values", "draws"):  # earlier releases fixed these too
+            header["settings"].pop(extent, None)
         if changed := _differences(header["settings"], settings):
-            raise InputError(f"it holds results of other settings ({', '.join(changed)}); choose another folder")
+            raise InputError(
+                f"it holds results of other settings ({', '.join(changed)}); choose another folder (--out)"
+            )
         rows = [{name: row[name] for name in ("task", "by", *Sample._fields)} for row in rows]
     if len(whole) < len(data):
         os.truncate(path, len(whole))

@@ -20,7 +20,15 @@ from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.sensing import best_sensing_beam
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, repeated, slot_at
-from jcsmc_gym.system.structured import Structure, direction_at, fall_back, least_power_w, power_at_w, work_out
+from jcsmc_gym.system.structured import (
+    Structure,
+    direction_at,
+    fall_back,
+    headroom_of,
+    least_power_w,
+    power_at_w,
+    work_out,
+)
 
 BEAM_ENTRIES = 5
 _MOST_MARGIN_DB = 8
@@ -125,10 +133,10 @@ def _decode_each(batch: Batch, actions: Real, form: _Form, parts: Structure, bes
         if not clip(action):
             return False
         if i == 0 or batch.slots[i] != batch.slots[i - 1]:  # many actions may be tried on one slot
-            work_out(system, slot, work, parts)
+            work_out(system, slot, form.binary, work, parts)
             has_best = False
         floor = floor_at(system, action[BEAM_ENTRIES] if form.margin else -1.0)
-        direction_at(parts, action, beam)
+        direction_at(parts, action, headroom_of(system, slot, floor), beam)
         least_w = least_power_w(system, slot, beam, floor, work)
         if least_w <= slot.budget_w:
             scale(beam, math.sqrt(power_at_w(least_w, slot.budget_w, action[4])))

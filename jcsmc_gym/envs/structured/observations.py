@@ -15,20 +15,23 @@ from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.structured.probes import PROBES, Probed, drop_db, probe
+from jcsmc_gym.envs.structured.probes import PROBES, Probed, drop_db, probe, ranks_above
 from jcsmc_gym.envs.summaries import soften
 from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, dot, norm2
 from jcsmc_gym.system.links import decibels
 from jcsmc_gym.system.scenario import Queue, Scenario
 from jcsmc_gym.system.state import Batch, Slot, System, View, row, slot_at
-from jcsmc_gym.system.structured import Structure, work_out
+from jcsmc_gym.system.structured import Structure, headroom_of, work_out
 
 MARGIN_FLAG, QUEUE_FLAG = 0, 1  # they say which entries the action has
 _FIXED, _ENERGY, _SIZES, _FORMS, _PROBED = 0, 7, 8, 18, 23  # where the slot's sections begin
 _PER_PROBE = 5
 SLOT_ENTRIES = _PROBED + _PER_PROBE * len(PROBES)
-USER_ENTRIES = 19
-_USER_QUEUE = 16
+USER_ENTRIES = 21
+_USER_QUEUE = 18
+# The entries that are 0 with perfect knowledge and no queues.
+SLOT_EXTRAS = [MARGIN_FLAG, QUEUE_FLAG, 4, 5, 6, _ENERGY, SLOT_ENTRIES - 2, SLOT_ENTRIES - 1]
+USER_EXTRAS = list(range(_USER_QUEUE, USER_ENTRIES))
 
 
 class _Totals(NamedTuple):
@@ -43,6 +46,7 @@ class _Totals(NamedTuple):
 class StructuredObservations:
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._scenario, self._queue = scenario, (scenario.queue or Queue()) if options.queues else None
+        self._binary = options.offloading == "binary"
         self._size = SLOT_ENTRIES + USER_ENTRIES * scenario.n_users
         largest = float(np.finfo(np.float32).max)
         self.space = Box(-largest, largest, (self._size,), np.float32)
@@ -61,7 +65,7 @@ class StructuredObservations:
     def of(self, view: View, queues: QueueState | None = None) -> NDArray[np.float32]:
         out = np.zeros((len(view.batch.slots), self._size), np.float32)
         error_deg = 2.0 * self._scenario.target_angle_error_deg
-        _observe_each.unchecked(view.batch, self._fixed, error_deg, PROBES, *self._room, out)
+        _observe_each.unchecked(view.batch, self._binary, self._fixed, error_deg, PROBES, *self._room, out)
         if self._queue is not None and queues is not None:
             users = out[:, SLOT_ENTRIES:].reshape(len(out), -1, USER_ENTRIES)
             users[..., _USER_QUEUE + 1] = queues.backlog_mbit * (2 / self._queue.buffer_mbit)
@@ -103,12 +107,12 @@ def _cpu_mbps(system: System, n_users: int, power_w: float) -> float:
 
 @kernel
 def _show_sizes(system: System, slot: Slot, totals: _Totals, probed: Probed, out: Real) -> None:
-    n_users, n_antennas = slot.uplink.shape
-    best_db = decibels(abs2(slot.echo_gain[0]) * n_antennas**2 * slot.budget_w / system.noise_w)
+    n_users = len(slot.weights)
+    headroom_db = decibels(headroom_of(system, slot, 10 ** (system.floor_db / 10)))
     spread = 0.0
     for k in range(n_users):
         spread += abs(slot.weights[k] / totals.weight - 1) / n_users
-    out[0] = soften((best_db - system.floor_db) / 6 - 2)
+    out[0] = soften(headroom_db / 6 - 2)
     out[1] = soften(system.floor_db / 8 - 4)
     out[2] = 2 * _log_ratio(totals.cpu_mbps, totals.clear_mbps) + 1
     out[3] = 2 * _log_ratio(totals.link_mbps, totals.clear_mbps) + 2
@@ -164,9 +168,8 @@ def _show_user(system: System, slot: Slot, totals: _Totals, probed: Probed, k: i
     worth, top_worth, top_weight = weights[k] * sent_mbps[k], TINY, TINY
     n_above, above_mbps, below_mbps, heavier_mbps = 0, 0.0, 0.0, 0.0
     for j in range(n_users):
-        other = weights[j] * sent_mbps[j]
-        top_worth, top_weight = max(top_worth, other), max(top_weight, weights[j])
-        if other > worth or (other == worth and j < k):
+        top_worth, top_weight = max(top_worth, weights[j] * sent_mbps[j]), max(top_weight, weights[j])
+        if ranks_above(weights, sent_mbps, j, k):
             n_above, above_mbps = n_above + 1, above_mbps + sent_mbps[j]
         elif j != k:
             below_mbps += sent_mbps[j]
@@ -175,33 +178,41 @@ def _show_user(system: System, slot: Slot, totals: _Totals, probed: Probed, k: i
     out[0] = 1  # 0 where a batch of several scenarios has no such user
     out[1] = 3 * _log_ratio(clear_mbps, totals.clear_mbps / n_users)
     out[2] = soften((clear_mbps - probed.uplink_mbps[-1, k]) / system.bandwidth_mhz)
-    out[3] = soften((clear_mbps - probed.uplink_mbps[0, k]) / system.bandwidth_mhz)
+    out[3] = 2 * _log_ratio(sent_mbps[k], totals.cpu_mbps / n_users)
     out[4] = soften(3 * (weights[k] / totals.weight - 1))
     out[5] = 4 * (weights[k] / top_weight - 1)
     out[6] = 4 * (worth / top_worth - 1) + 1
     out[7] = 3 / (1 + n_above) - 1
     out[8] = soften(3 * (sent_mbps[k] / link_mbps - 1))
-    out[9] = 2 * _log_ratio(sent_mbps[k], totals.cpu_mbps / n_users)
-    out[10] = _beyond(above_mbps, link_mbps)
-    out[11] = _beyond(above_mbps + sent_mbps[k], link_mbps)
-    out[12] = _beyond(below_mbps + sent_mbps[k], link_mbps)
-    out[13] = _beyond(heavier_mbps, link_mbps)
-    out[14] = 3 * probed.bs_mbps[k] / (sent_mbps[k] + TINY) - 2
-    out[15] = 3 * probed.cloud_mbps[k] / (sent_mbps[k] + TINY) - 1
+    out[9] = _beyond(above_mbps, link_mbps)
+    out[10] = _beyond(above_mbps + sent_mbps[k], link_mbps)
+    out[11] = _beyond(below_mbps + sent_mbps[k], link_mbps)
+    out[12] = _beyond(heavier_mbps, link_mbps)
+    out[13] = 3 * probed.bs_mbps[k] / (sent_mbps[k] + TINY) - 2
+    out[14] = 3 * probed.cloud_mbps[k] / (sent_mbps[k] + TINY) - 1
+    for index in range(3):
+        out[15 + index] = soften(2 * (probed.uplink_mbps[index, k] - probed.uplink_mbps[-1, k]) / system.bandwidth_mhz)
     out[_USER_QUEUE] = 2 * (probed.uplink_mbps[-1, k] - sent_mbps[k]) / (probed.uplink_mbps[-1, k] + TINY)
 
 
 @entry
 def _observe_each(
-    batch: Batch, fixed: Real, error_deg: float, points: Real, parts: Structure, probed: Probed, observations: Real
+    batch: Batch,
+    binary: bool,
+    fixed: Real,
+    error_deg: float,
+    points: Real,
+    parts: Structure,
+    probed: Probed,
+    observations: Real,
 ) -> None:
     system, work, targets_deg = batch.block.system, batch.block.work, batch.block.geometry.target_deg
     for i in range(len(observations)):
         slot, out = slot_at(batch, i), observations[i]
         target_deg = targets_deg[row(len(targets_deg), batch.slots[i])]
-        work_out(system, slot, work, parts)
+        work_out(system, slot, binary, work, parts)
         for index in range(len(points)):
-            probe(system, slot, parts, index, points[index], work, probed)
+            probe(system, slot, parts, binary, index, points[index], work, probed)
             probed.drop_db[index] = drop_db(slot, target_deg, error_deg, work.beam, work) if error_deg else 0.0
         totals, sent_mbps = _totals(system, slot), work.demand_mbps
         for j in range(len(fixed)):

@@ -11,19 +11,19 @@ from jcsmc_gym.system.computing import computation_rate_mbps, serve_bs, serve_cl
 from jcsmc_gym.system.links import cloud_link_bits, decibels, measure
 from jcsmc_gym.system.propagation import steering
 from jcsmc_gym.system.state import Slot, System, Work
-from jcsmc_gym.system.structured import Structure, direction_at, least_power_w, power_at_w
+from jcsmc_gym.system.structured import Structure, direction_at, headroom_of, least_power_w, power_at_w
 
-# As actions: leak, loud, unheard, cloud, power.
+# As actions: leak, loud, unheard, cloud, power. Between them they come near the best beam in most slots.
 PROBES = np.array([
-    [0.4, 0.0, 0.0, 0.0, -1.0],  # spares the users most
-    [0.0, 0.0, 0.0, 0.3, -1.0],
-    [0.2, 0.0, 0.5, 0.0, -1.0],  # pushes the echo where no user hears it
-    [0.2, 0.0, -0.5, 0.0, -1.0],
-    [-0.5, -0.6, 0.0, 0.3, -1.0],  # leaves the clutter to the filter
-    [-0.5, 0.5, 0.0, 0.3, -1.0],
-    [-0.5, 0.0, 0.0, 0.65, -1.0],  # favours the cloud
-    [0.0, 0.0, 0.0, 0.0, 0.0],  # the zero action
-    [-0.5, 0.0, 0.0, 0.3, -1.0],  # the reference, which comes last
+    [-0.2, -0.3, 0.9, 0.2, -1.0],  # these three steer the echo away from the users
+    [0.8, -0.8, -1.0, -0.4, -1.0],
+    [0.5, 0.3, 0.7, -0.5, -0.9],
+    [-0.8, 0.2, 0.7, 0.35, -1.0],  # avoids the clutter
+    [-0.8, -0.5, 0.5, 0.9, -0.2],  # these two favour the cloud
+    [-0.9, -0.7, 0.1, 0.9, 0.2],
+    [-0.6, -0.2, -0.1, -0.1, -0.6],
+    [-0.6, -0.6, 0.1, 0.55, -1.0],
+    [-0.6, -0.6, 0.2, 0.25, -1.0],  # the reference, which comes last
 ])  # fmt: skip
 
 
@@ -31,7 +31,7 @@ class Probed(NamedTuple):
     """One row for each probe."""
 
     need: Real  # the power that meets the floor, over the budget
-    rate_mbps: Real  # with balanced shares, at no more than the budget
+    rate_mbps: Real  # at no more than the budget
     link_mbps: Real
     spare_w: Real
     drop_db: Real  # on the target, if its angle is off by twice the error's deviation
@@ -46,22 +46,45 @@ class Probed(NamedTuple):
 
 
 @kernel
-def probe(system: System, slot: Slot, parts: Structure, index: int, point: Real, work: Work, out: Probed) -> None:
-    """The beam is left in `work`."""
+def ranks_above(weights: Real, sent_mbps: Real, j: int, k: int) -> bool:
+    """By weight times what a user sends, and then by index."""
+    worth, other = weights[k] * sent_mbps[k], weights[j] * sent_mbps[j]
+    return other > worth or (other == worth and j < k)
+
+
+@kernel
+def ahead_mbps(weights: Real, sent_mbps: Real, k: int) -> float:
+    """What the users that rank above user k send."""
+    total_mbps = 0.0
+    for j in range(len(weights)):
+        total_mbps += sent_mbps[j] if ranks_above(weights, sent_mbps, j, k) else 0.0
+    return total_mbps
+
+
+@kernel
+def probe(
+    system: System, slot: Slot, parts: Structure, binary: bool, index: int, point: Real, work: Work, out: Probed
+) -> None:
+    """The CPU takes what it can or, if `binary`, the highest ranks fill the cloud. The beam is left in `work`."""
     beam, offered_mbps = work.beam, work.demand_mbps
-    direction_at(parts, point, beam)
-    least_w = least_power_w(system, slot, beam, 10 ** (system.floor_db / 10), work)
+    floor = 10 ** (system.floor_db / 10)
+    direction_at(parts, point, headroom_of(system, slot, floor), beam)
+    least_w = least_power_w(system, slot, beam, floor, work)
     power_w = power_at_w(min(least_w, slot.budget_w), slot.budget_w, point[4])
     scale(beam, math.sqrt(power_w))
     measure(system, slot, beam, work)
     out.need[index], out.spare_w[index] = least_w / (slot.budget_w + TINY), spare_power_w(slot.budget_w, power_w)
     out.link_mbps[index] = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)
-    for k in range(len(offered_mbps)):
+    sent_mbps = work.bits
+    for k in range(len(sent_mbps)):
         out.uplink_mbps[index, k] = system.bandwidth_mhz * work.bits[k]
-        offered_mbps[k] = min(out.uplink_mbps[index, k], slot.demand_mbps[k])
+        sent_mbps[k] = min(out.uplink_mbps[index, k], slot.demand_mbps[k])
+    for k in range(len(sent_mbps)):
+        in_cloud = binary and ahead_mbps(slot.weights, sent_mbps, k) + sent_mbps[k] / 2 < out.link_mbps[index]
+        offered_mbps[k] = 0.0 if in_cloud else sent_mbps[k]
     serve_bs(system, slot.weights, offered_mbps, out.spare_w[index], out.bs_mbps)
-    for k in range(len(offered_mbps)):
-        offered_mbps[k] -= out.bs_mbps[k]
+    for k in range(len(sent_mbps)):
+        offered_mbps[k] = sent_mbps[k] - (offered_mbps[k] if binary else out.bs_mbps[k])
     serve_cloud(slot.weights, offered_mbps, out.link_mbps[index], out.cloud_mbps)
     out.rate_mbps[index] = computation_rate_mbps(slot.weights, out.bs_mbps, out.cloud_mbps)
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.user_code import imported_names, is_users, is_users_file
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic, np.dtype)
@@ -42,7 +43,7 @@ def fingerprint(value: Any) -> str:
 
 def package_fingerprint() -> str:
     """Of the physics and the solvers as they are installed, which a researcher may have edited."""
-    root = Path(__file__).parents[3]
+    root = Path(__file__).parents[2]
     patterns = ("jcsmc_gym/system/*.py", "jcsmc_gym/dynamics/*.py", "baselines/*.py", "baselines/solvers/*.py")
     return fingerprint([path.read_bytes() for pattern in patterns for path in sorted(root.glob(pattern))])
 
@@ -54,6 +55,8 @@ def _parts(item: Any) -> Iterator[Any]:
         yield from sorted(map(fingerprint, item))
     elif isinstance(item, np.ndarray):
         yield from (item.shape, item.dtype, item.tolist() if item.dtype.hasobject else item.tobytes())
+    elif isinstance(item, Code):
+        yield from (item.name, item.value)
     elif isinstance(item, ModuleType):
         yield from (_public(vars(item)),) if is_users(item) else (item.__name__,)
     elif isinstance(item, type):

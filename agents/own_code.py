@@ -1,0 +1,62 @@
+"""The code of the user's that a config names, and supplying it."""
+
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any
+
+from agents.config import TrainConfig
+from jcsmc_gym import InputError
+from jcsmc_gym.config.code import Code
+
+_FLAGS = {"env.reward": "--reward default", "channels": "--channels drawn"}
+
+
+def supplied(
+    config: TrainConfig, source: object, code: Any = (), reward: Any = None, channels: Any = None
+) -> TrainConfig:
+    """The config with its code, or one line that says which is missing.
+
+    `code` holds modules, classes and functions, which are matched by name. A `reward` or `channels` that the caller
+    has chosen stands in for a function that the run names.
+    """
+    offered = [code] if isinstance(code, ModuleType) or callable(code) else list(code)
+    if any(isinstance(each, str) for each in offered):
+        raise InputError("code: only the command line loads code by name; import it and pass it")
+    offered += [each for each in (reward, channels) if Code.of(each)]
+    values = config.model_dump()
+    if not code_in(config):
+        return config
+    values = _mapped(values, lambda each: each.found_in(offered))
+    waived = ["env.reward"] * (reward is not None) + ["channels"] * (channels is not None)
+    missing = {key: each for key, each in _named(values) if each.value is None and key not in waived}
+    if missing:
+        needs = ", ".join(f"{each} as {key}" for key, each in missing.items())
+        flags = " ".join(dict.fromkeys(f"--code {each.name.rpartition(':')[0]}" for each in missing.values()))
+        without = (
+            f", or go without it by {' '.join(map(_FLAGS.__getitem__, missing))}" if set(missing) <= set(_FLAGS) else ""
+        )
+        raise InputError(f"{source}: it needs your own code ({needs}); pass it with code= ({flags}){without}")
+    return TrainConfig(**values)
+
+
+def code_in(config: TrainConfig) -> list[Code]:
+    return [each for _, each in _named(config.model_dump())]
+
+
+def _named(value: Any, key: str = "") -> Iterator[tuple[str, Code]]:
+    if isinstance(value, Code):
+        yield key, value
+    elif isinstance(value, dict):
+        for name, each in value.items():
+            yield from _named(each, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for each in value:
+            yield from _named(each, key)
+
+
+def _mapped(value: Any, change: Callable[[Code], Code]) -> Any:
+    if isinstance(value, dict):
+        return {key: _mapped(each, change) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_mapped(each, change) for each in value]
+    return change(value) if isinstance(value, Code) else value

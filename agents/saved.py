@@ -1,0 +1,52 @@
+"""Saved agents as entrants of a comparison, by name or folder."""
+
+import hashlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from agents.model_paths import PRETRAINED, model_paths
+from baselines.evaluation.entrants import Entrant, Policies, enter
+from baselines.evaluation.fingerprint import fingerprint
+from baselines.policies import POLICIES
+from jcsmc_gym import InputError
+from jcsmc_gym.config.fields import Flag
+from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.user_code import names_code
+
+
+class _AgentOptions(Settings):
+    untrained: Flag = False
+
+
+def entrants_of(policies: Policies, code: Any = (), reward: Any = None, channels: Any = None) -> list[Entrant]:
+    """A `reward` or `channels` that the caller has chosen stands in for a function that a run names."""
+    return enter(policies, partial(_saved_agents, code=code, reward=reward, channels=channels))
+
+
+def _saved_agents(source: str, options: dict[str, Any], **given: Any) -> tuple[list[Any], str] | None:
+    if source in (*POLICIES, *PRETRAINED) and any(Path(source).glob("**/run.json")):
+        raise InputError(f"{source}: both a built-in policy and a run folder here; write ./{source} or rename it")
+    if source in POLICIES:
+        return None
+    if names_code(source):
+        raise InputError(f"{source}: only the command line loads code by name; import the function and pass it")
+    paths, untrained = model_paths(source, POLICIES), _AgentOptions(**options).untrained
+    from agents.agent import read_agent, untrained_agent  # torch is loaded only for a name that exists
+    from agents.curves import curve_beside
+    from agents.own_code import supplied
+
+    agents = [read_agent(path, partial(supplied, source=source, **given)) for path in paths]
+    if len({agent.config.replace(seed=0, total_steps=1, schedule_steps=None) for agent in agents}) > 1:
+        raise InputError(f"{source}: its runs differ in more than the seed; expected them one by one")
+    for agent, path in zip(agents, paths, strict=True):
+        agent._learning = None if untrained else curve_beside(path)
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    digest += ":untrained" * untrained + _code_mark(agents[0].config)
+    return [untrained_agent(agent.config) for agent in agents] if untrained else agents, digest
+
+
+def _code_mark(config: Any) -> str:
+    """The same weights decide otherwise in an edited class."""
+    own = [config.algorithm, config.policy, config.policy_kwargs]
+    return f":{fingerprint(own)}" if config.policy_kwargs or not all(isinstance(each, str) for each in own[:2]) else ""

@@ -1,0 +1,58 @@
+"""Learning curves over seeds, with the baselines as lines."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from baselines.evaluation.studies.drawing import OPTIMUM, Look, Style, reward_label
+
+# Of one run on its validation slots: `steps`, `score` and `reward` at each, the `baselines`' two values, and
+# `judged_by`, which is "score" or else the reward's name.
+Curve = dict[str, Any]
+_DASHES = [(0, (1, 1.3)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)), (0, (5, 1.5, 1, 1.5, 1, 1.5))]
+
+
+def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None) -> tuple[pd.DataFrame, Look]:
+    """For each label, the mean and the range of its seeds at the steps that all of them reached."""
+    judged_by = {curve["judged_by"] for own in curves.values() for curve in own}
+    metric = metric or ("reward" if len(judged_by) == 1 and judged_by != {"score"} else "score")
+    factor, rows = 100 if metric == "score" else 1, []
+    for label, own in curves.items():
+        seeds = pd.concat([pd.Series(curve[metric], curve["steps"], float) for curve in own], axis=1, join="inner")
+        values = factor * seeds
+        series = f"{label} ({len(own)} seeds, range)" if len(own) > 1 else label
+        frame = {"series": series, "steps": seeds.index, "mean": values.mean(axis=1), "low": values.min(axis=1)}
+        rows.append(pd.DataFrame(frame | {"high": values.max(axis=1), "seeds": len(own)}))
+    last_step, styles = max(frame["steps"].max() for frame in rows), {}
+    for index, (name, value) in enumerate(_baselines(curves, metric).items()):
+        level = dict.fromkeys(("mean", "low", "high"), factor * value)
+        rows.append(pd.DataFrame({"series": name, "steps": [0, last_step], **level, "seeds": 0}))
+        styles[name] = (
+            OPTIMUM["partial"] if name == "optimum" else Style("0.35", linestyle=_DASHES[index % len(_DASHES)])
+        )
+    reward = next(iter(judged_by - {"score", "default"}), None)
+    y_label = "Share of the optimum (%)" if metric == "score" else reward_label(reward)
+    table = pd.concat(rows, ignore_index=True).assign(metric=metric)
+    return table, Look({"": "Training steps (millions)"}, y_label, styles, mark_xs=False)
+
+
+def as_drawn(table: pd.DataFrame) -> pd.DataFrame:
+    """With the columns of a study's table."""
+    return table.assign(
+        panel="", x=table["steps"] / 1e6, paired_low=table["low"], paired_high=table["high"], missed=0, failed=0
+    )
+
+
+def _baselines(curves: Mapping[str, list[Curve]], metric: str) -> dict[str, float]:
+    """One line for each baseline, or one for each label where the runs' validation slots differ."""
+    lines: dict[str, Any] = {}
+    for name in dict.fromkeys(name for own in curves.values() for name in own[0]["baselines"]):
+        values = {
+            label: own[0]["baselines"][name][metric] for label, own in curves.items() if name in own[0]["baselines"]
+        }
+        first = next(iter(values.values()))
+        same = np.allclose(np.array(list(values.values()), float), first or 0, rtol=1e-4)
+        lines |= {name: first} if same else {f"{name}, for {label}": value for label, value in values.items()}
+    return {name: value for name, value in lines.items() if value is not None}

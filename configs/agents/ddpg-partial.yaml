@@ -1,0 +1,10 @@
+# DDPG on the paper's set-up, with partial offloading and the subspace beam.
+# Exploration is the deviation of the action noise.
+algorithm: ddpg
+env: {offloading: partial, beam: subspace, observation: summary, miss_penalty: 0.05, shortfall_penalty: 0.5}
+total_steps: 4e5
+n_envs: 256
+activation: relu
+learning_rate: [1e-3, 1e-4]
+exploration: [0.5, 0.03]
+hyperparameters: {batch_size: 256, gradient_steps: 4, buffer_size: 1e5, learning_starts: 3e4}

@@ -1,0 +1,104 @@
+"""A user's function or class as a setting. Files hold its name alone, and only the caller can supply the code."""
+
+import re
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import PlainSerializer
+
+from jcsmc_gym.errors import InputError
+
+_NAME = re.compile(r"(.+\.py|[^\W\d][\w.]+):([^\W\d]|<)[\w.<>]*", re.IGNORECASE)
+_DATA = (".npz", ".npy", ".mat")
+
+
+class Code:
+    """Named as in `my_file.py:fn` or `module:fn`. Its `value` is None while only the name is known."""
+
+    def __init__(self, name: str, value: Any = None) -> None:
+        self.name, self.value = name, value
+
+    @classmethod
+    def of(cls, given: Any) -> "Code | None":
+        """For a callable, or text that names one; None for anything else."""
+        if isinstance(given, Code):
+            return given
+        if isinstance(given, str):
+            return cls(given) if _NAME.fullmatch(given) and not given.lower().endswith(_DATA) else None
+        return cls(_name_of(given), given) if callable(given) else None
+
+    @property
+    def attribute(self) -> str:
+        return self.name.rpartition(":")[2]
+
+    def get(self, setting: str) -> Any:
+        if self.value is None:
+            raise InputError(
+                f"{setting}: {self.name} is only a name, and only the command line loads code by name; "
+                "import it and pass it"
+            )
+        return self.value
+
+    def found_in(self, offered: Iterable[Any]) -> "Code":
+        """With the value of this name among modules, functions and classes, if there is one."""
+        for each in offered if self.value is None else ():
+            if isinstance(each, ModuleType):
+                for part in self.attribute.split("."):
+                    each = getattr(each, part, None)
+                if each is not None:
+                    return Code(self.name, each)
+            elif (code := Code.of(each)) and code.value is not None and code.attribute == self.attribute:
+                return Code(self.name, code.value)
+        return self
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return f"Code({self.name!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __deepcopy__(self, _: Any) -> "Code":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from jcsmc_gym.user_code import Portable
+
+        if "_portable" not in vars(self):  # kept, so that each worker unpacks the code once
+            self._portable = Portable(self.value)
+        return _arrived, (self.name, self._portable)
+
+
+def _arrived(name: str, portable: Any) -> Code:
+    return Code(name, portable.open())
+
+
+def _name_of(value: Any) -> str:
+    """With no folder, so that a stored name tells nothing of the machine."""
+    named = getattr(value, "func", value)  # of a partial
+    named = named if hasattr(named, "__qualname__") else type(named)
+    module = getattr(named, "__module__", None) or "__main__"
+    file = getattr(sys.modules.get(module), "__file__", None)
+    from_file = file and (module == "__main__" or module.startswith("user_"))
+    return f"{Path(file).name if from_file and file.endswith('.py') else module}:{named.__qualname__}"  # type: ignore[arg-type, union-attr]
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(each) for each in value]
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
+    return value.name if isinstance(value, Code) else value
+
+
+BY_NAME = PlainSerializer(_as_json, when_used="json")

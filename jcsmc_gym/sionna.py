@@ -1,0 +1,85 @@
+"""Channels of 3GPP TR 38.901 from Sionna, as an example of a channel function. It needs the `sionna` extra.
+
+jcsmc evaluate general-partial heuristic --channels jcsmc_gym.sionna:urban_micro
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jcsmc_gym.channels import Channels
+from jcsmc_gym.dynamics.placement import Placement
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.system.algebra import Complex, Real
+from jcsmc_gym.system.scenario import Scenario
+
+__all__ = ["narrowband", "urban_micro"]
+
+_BS_HEIGHT_M, _TERMINAL_HEIGHT_M = 10.0, 1.5  # the model's own for a street canyon
+_VALID_M = (10, 5000)
+
+
+def urban_micro(
+    scenario: Scenario,
+    n_slots: int,
+    rng: np.random.Generator,
+    *,
+    sector_deg: tuple[float, float] = (-60, 60),
+    los: bool | None = None,
+    shadowing: bool = True,
+) -> Channels:
+    """Independent slots of the UMi model, with outdoor users and the cloud at the scenario's distances on the ground.
+
+    They are at random angles in `sector_deg`. `los` forces a line of sight or its absence. Path loss and shadowing
+    are the model's. The echoes of target and clutter stay the scenario's.
+    """
+    geometry = Placement(scenario, n_slots, rng).fields
+    distance_m = np.full((n_slots, scenario.n_users + 1), scenario.cloud_distance_m)
+    distance_m[:, :-1] = geometry["user_distance_m"]
+    if not (_VALID_M[0] <= distance_m.min() and distance_m.max() <= _VALID_M[1]):
+        raise InputError(f"channels: UMi holds for users and a cloud at {_VALID_M[0]} to {_VALID_M[1]:,} m")
+    angle_deg = rng.uniform(*sector_deg, distance_m.shape)
+    links = narrowband(_paths(scenario, distance_m, angle_deg, los, shadowing, int(rng.integers(2**63))))
+    # By reciprocity the cloud hears linkᵀ·beam, which this package writes as cloudᴴ·beam.
+    return Channels.from_arrays(scenario, links[:, :-1], links[:, -1].conj(), **geometry)
+
+
+def narrowband(paths: Any) -> Complex:
+    """(slots, terminals, antennas) from the path coefficients of any of Sionna's uplink models.
+
+    Those have the axes (batch, base stations, their antennas, terminals, their antennas, paths, times). At the carrier
+    the paths simply add up. The base station's array must be one row at half-wavelength spacing, facing along x; angles
+    then count from x toward y.
+    """
+    paths = np.asarray(paths)
+    if paths.ndim != 7 or paths.shape[1] != 1 or paths.shape[4] != 1:
+        raise InputError(f"paths: expected one base station and terminals of one antenna, got shape {paths.shape}")
+    return paths[:, 0, :, :, 0, :, 0].sum(-1).mT.astype(complex)
+
+
+def _paths(scenario: Scenario, distance_m: Real, angle_deg: Real, los: bool | None, shadowing: bool, seed: int) -> Any:
+    try:
+        import torch
+
+        with torch.random.fork_rng([]):  # Sionna seeds torch's own generator, which training uses
+            import sionna.phy
+    except ImportError:
+        raise InputError("channels: Sionna is not installed; install this package's 'sionna' extra") from None
+
+    angle, height = np.radians(angle_deg), np.full_like(distance_m, _TERMINAL_HEIGHT_M)
+    terminals = torch.tensor(np.stack([distance_m * np.cos(angle), distance_m * np.sin(angle), height], -1)).float()
+    station = torch.tensor([0, 0, _BS_HEIGHT_M]).repeat(len(terminals), 1, 1)
+    with torch.random.fork_rng([]), torch.no_grad():
+        model = _model(scenario.n_antennas, scenario.carrier_ghz * 1e9, shadowing)
+        sionna.phy.config.seed = seed
+        still, indoors = torch.zeros_like(terminals), torch.zeros(distance_m.shape, dtype=torch.bool)
+        model.set_topology(terminals, station, still, 0 * station, still, indoors, "random" if los is None else los)
+        return model(1, 1.0)[0].numpy()
+
+
+def _model(n_antennas: int, carrier_hz: float, shadowing: bool) -> Any:
+    """A new one each time, since a model keeps some of what it drew before."""
+    from sionna.phy.channel.tr38901 import PanelArray, UMi
+
+    terminal, station = (PanelArray(1, n, "single", "V", "omni", carrier_hz, device="cpu") for n in (1, n_antennas))
+    return UMi(carrier_hz, "low", terminal, station, "uplink", enable_shadow_fading=shadowing, device="cpu")
