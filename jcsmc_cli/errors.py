@@ -14,6 +14,7 @@ def with_flag(message: str, flags: list[str]) -> str:
     if re.search(r"(?<![\w-])--[a-z]", message):
         return message
     from agents import TrainConfig
+    from jcsmc_gym import Family
     from jcsmc_gym.envs.options import EnvOptions
     from jcsmc_gym.plots.labels import LABELS
 
@@ -28,6 +29,8 @@ def with_flag(message: str, flags: list[str]) -> str:
             section = "scenario." if key in LABELS else "env." if key in EnvOptions.model_fields else ""
             if section or key.partition(".")[0] in TrainConfig.model_fields:
                 return f"{message} (see --set {section * in_training}{key}=VALUE)"
+    if any(f"unknown preset {name!r}" in message for name in Family.presets()):
+        return f"{message}; that is a family, for --family in train and evaluate"
     if unknown := re.search(r"unknown (preset|policy|baseline|solver|key) ", message):
         return f"{message} (see `jcsmc list`)" if unknown[1] != "key" or not in_training else message
     return message

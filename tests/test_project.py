@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 import agents
-from jcsmc_gym import Scenario
+from jcsmc_gym import Family, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.system.scenario import Queue
 
@@ -82,7 +82,7 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_manual_names_every_setting_and_its_links_lead_somewhere():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    for settings in (Scenario, Queue, EnvOptions, agents.TrainConfig):
+    for settings in (Scenario, Queue, Family, EnvOptions, agents.TrainConfig):
         assert [name for name in settings.model_fields if f"`{name}`" not in manual] == []
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -131,6 +132,9 @@ def _in_one_form(name: str, spec: Any, listed: bool = False) -> Any:
         if name in _LISTS or listed:
             return [_in_one_form(name, each, listed=True) for each in spec]
         return _in_one_form(name, {"choice": list(spec)})
+    if isinstance(spec, str):  # a file's numbers come as text
+        with suppress(ValueError):
+            return int(spec) if spec.isdecimal() else TypeAdapter(Number).validate_python(spec)
     return None if is_none(spec) else spec.item() if isinstance(spec, np.generic) else spec
 
 
