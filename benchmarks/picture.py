@@ -1,13 +1,41 @@
-"""The manual's picture of a slot: python benchmarks/picture.py"""
+"""The manual's pictures of a slot and of the general agents: python benchmarks/picture.py [slot] [agents]"""
 
+import shutil
+import sys
 from pathlib import Path
 
 import gymnasium as gym
 from matplotlib.image import imsave
 
+import agents
 import baselines
 
-env = gym.make("JCSMC-Partial-v0", render_mode="rgb_array")
-observation, _ = env.reset(seed=1)
-env.step(baselines.make_policy("optimum", env).predict(observation)[0])
-imsave(Path(__file__).parents[1] / "docs" / "images" / "slot.png", env.render())
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+POLICIES = {
+    "WMMSE-AO": "wmmse:tolerance=3e-4",
+    "ADMM-AO": "admm:tolerance=3e-4",
+    "PPO, partial": "general-partial",
+    "PPO, binary": "general-binary",
+}
+SWEEPS = {"power": ("bs_power_dbm", [24, 27, 30, 34, 38, 42]), "users": ("n_users", [2, 3, 4, 6, 8, 10])}
+
+
+def slot() -> None:
+    env = gym.make("JCSMC-Partial-v0", render_mode="rgb_array")
+    observation, _ = env.reset(seed=1)
+    env.step(baselines.make_policy("optimum", env).predict(observation)[0])
+    imsave(IMAGES / "slot.png", env.render())
+
+
+def general_agents() -> None:
+    for name, (field, values) in SWEEPS.items():
+        out = Path("results") / f"agents-vs-{name}"
+        table = agents.sweep(field, values, POLICIES, out, draws=50, progress=True)
+        print(table.pivot(index="x", columns="series", values="mean").round(1))
+        shutil.copy(out / "sweep.png", IMAGES / f"agents-vs-{name}.png")
+
+
+if __name__ == "__main__":
+    parts = {"slot": slot, "agents": general_agents}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
