@@ -74,8 +74,16 @@ class Agent:
             return self._network(torch.from_numpy(values)).clamp(-1, 1).numpy(), None
 
     def make_env(self, **overrides: Any) -> gym.Env:
-        """The env that it was trained on. Keywords of `gym.make` change it, as far as the agent still fits."""
-        keywords = {"scenario": self.config.scenario, "channels": self.config.channels, **dict(self.config.env)}
+        """The env that it was trained on. Keywords of `gym.make` change it, as far as the agent still fits.
+
+        For an agent of a family, the scenario has the values that all members share, and otherwise the defaults.
+        """
+        scenario, family = self.config.scenario, self.config.family
+        keywords = {
+            "scenario": family.fixed_in(scenario) if family else scenario,
+            "channels": self.config.channels,
+            **dict(self.config.env),
+        }
         keywords["random_start"] &= overrides.get("channels", True) is not None
         if self.config.policy == "shared" and overrides.get("scenario") is not None:
             keywords["queues"] |= Scenario.load(overrides["scenario"]).queue is not None

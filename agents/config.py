@@ -231,6 +231,13 @@ class TrainConfig(Settings):
         return [f"{key} is {given}, but it was trained with {own}" for key, own, given in values if own != given]
 
     @classmethod
+    def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
+        config = super()._build(values, overrides, folder)
+        if config.family is not None:  # once in the scenario, a default that was asked for does not show
+            config.family.check_unset(key.lower().removeprefix("scenario.") for key in overrides if "." in key)
+        return config
+
+    @classmethod
     def _resolve(cls, values: dict[str, Any], folder: Path) -> dict[str, Any]:
         kind: type[Settings]
         for key, kind in (("scenario", Scenario), ("family", Family)):

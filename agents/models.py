@@ -47,6 +47,8 @@ def build_model(
     if config.base in _ENTROPIC:
         keywords["ent_coef"] = config.exploration[0]
     keywords |= usable(dict(config.hyperparameters), "hyperparameters")
+    if isinstance(keywords.get("train_freq"), list):  # a file cannot hold the tuple that SB3 wants
+        keywords["train_freq"] = tuple(keywords["train_freq"])
     policy = _policy_class(config, algorithm)
     spaces = _Spaces(observations_for(scenario, options).space, config.actions_for(scenario, options).space)
     with torch.random.fork_rng([]), warnings.catch_warnings():
@@ -93,7 +95,9 @@ def _policy_keywords(config: TrainConfig, policy: type, options: EnvOptions) -> 
     keywords: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     if config.base in _GAUSSIAN:
         keywords["log_std_init"] = math.log(config.exploration[0])
-    if config.policy == "shared":
+    if issubclass(policy, SharedPolicy):
+        if "features_extractor_class" in (config.policy_kwargs or {}):
+            raise InputError("policy_kwargs: the shared policy takes no features_extractor_class; expected policy: mlp")
         keywords |= {"binary": options.offloading == "binary", "queues": options.queues}
         keywords |= {"critic": config.group_size == 1, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
     own, taken = usable(config.policy_kwargs or {}, "policy_kwargs"), keywords_of(policy)
@@ -124,11 +128,11 @@ def apply_schedules(model: Any, config: TrainConfig) -> float:
     model.learning_rate, model.lr_schedule = rate, ConstantSchedule(rate)  # SB3's load reads the first
     if config.base in _ENTROPIC and "ent_coef" not in dict(config.hyperparameters):
         model.ent_coef_tensor.fill_(exploration)
-    elif config.base in _NOISY:
+    elif config.base in _NOISY and "action_noise" not in dict(config.hyperparameters):
         model.action_noise = _GaussianNoise(exploration, (model.n_envs, *model.action_space.shape))
     elif config.base == "dqn":
         model.exploration_schedule = ConstantSchedule(exploration)
-    elif isinstance(getattr(model.policy, "log_std", None), torch.Tensor):
+    elif config.base in _GAUSSIAN and isinstance(getattr(model.policy, "log_std", None), torch.Tensor):
         model.policy.log_std.data.clamp_(max=math.log(exploration))
     else:
         return math.nan

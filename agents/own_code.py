@@ -22,7 +22,6 @@ def supplied(
     offered = [code] if isinstance(code, ModuleType) or callable(code) else list(code)
     if any(isinstance(each, str) for each in offered):
         raise InputError("code: only the command line loads code by name; import it and pass it")
-    offered += [each for each in (reward, channels) if Code.of(each)]
     values = config.model_dump()
     if not code_in(config):
         return config

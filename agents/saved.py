@@ -24,6 +24,14 @@ def entrants_of(policies: Policies, code: Any = (), reward: Any = None, channels
     return enter(policies, partial(_saved_agents, code=code, reward=reward, channels=channels))
 
 
+def trained_entrant(label: str, path: Path, config: Any) -> Entrant:
+    """For a model file whose config, with its code, is at hand."""
+    from agents.agent import read_agent
+
+    found = [read_agent(path, lambda _: config)], _digest([path], config)
+    return enter({label: path}, lambda *_: found)[0]
+
+
 def _saved_agents(source: str, options: dict[str, Any], **given: Any) -> tuple[list[Any], str] | None:
     if source in (*POLICIES, *PRETRAINED) and any(Path(source).glob("**/run.json")):
         raise InputError(f"{source}: both a built-in policy and a run folder here; write ./{source} or rename it")
@@ -41,12 +49,13 @@ def _saved_agents(source: str, options: dict[str, Any], **given: Any) -> tuple[l
         raise InputError(f"{source}: its runs differ in more than the seed; expected them one by one")
     for agent, path in zip(agents, paths, strict=True):
         agent._learning = None if untrained else curve_beside(path)
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
-    digest += ":untrained" * untrained + _code_mark(agents[0].config)
+    digest = _digest(paths, agents[0].config) + ":untrained" * untrained
     return [untrained_agent(agent.config) for agent in agents] if untrained else agents, digest
 
 
-def _code_mark(config: Any) -> str:
-    """The same weights decide otherwise in an edited class."""
+def _digest(paths: list[Path], config: Any) -> str:
+    """Of the weights, and of any classes of the user's, in which the same weights may decide otherwise."""
     own = [config.algorithm, config.policy, config.policy_kwargs]
-    return f":{fingerprint(own)}" if config.policy_kwargs or not all(isinstance(each, str) for each in own[:2]) else ""
+    has_classes = config.policy_kwargs or not all(isinstance(each, str) for each in own[:2])
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    return f"{digest}:{fingerprint(own)}" if has_classes else digest

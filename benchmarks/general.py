@@ -11,6 +11,7 @@ from harness import report
 import agents
 from baselines.evaluation.results.text import interval_text
 
+SEED = 1
 # A scenario, its slots, and the least lead over `heuristic` in points.
 CASES = {
     **{name: (name, 500, -0.1) for name in ("paper", "sdma", "close-clutter", "large-array", "mobile")},
@@ -41,7 +42,7 @@ def lead_points(comparison: agents.Comparison, name: str = "agent") -> list[floa
 def on_family(mode: str, least: float, runs: list[str]) -> None:
     own_runs = {run: run for run in runs if agents.load(run).config.env.offloading == mode}
     policies = policies_of(mode) | {"optimum": "optimum"} | own_runs
-    comparison = agents.evaluate(policies, family="wide", n_slots=500, workers=1)
+    comparison = agents.evaluate(policies, family="wide", n_slots=500, seed=SEED, workers=1)
     table = comparison.table()
     scores = 100 * table[["score", "score_low", "score_high", "miss_rate"]]
     print(scores.join(table["decision_ms"]).round(3).to_string(), f"\n{comparison.n_unservable} cannot be served")
@@ -58,7 +59,9 @@ def elsewhere(mode: str) -> None:
     rows = {}
     for name, (scenario, n_slots, least) in CASES.items():
         length = 1 if name == "mobile" else None  # a new geometry for each slot
-        comparison = agents.evaluate(policies_of(mode), scenario, n_slots=n_slots, episode_slots=length, workers=1)
+        comparison = agents.evaluate(
+            policies_of(mode), scenario, n_slots=n_slots, episode_slots=length, seed=SEED, workers=1
+        )
         table, lead = comparison.table(), lead_points(comparison)
         rows[name] = (100 * table["score"]).round(2).to_dict() | {"lead": interval_text(*lead, "+.2f")}
         rows[name] |= {"misses": table["miss_rate"].max(), "ms": ", ".join(f"{ms:.2g}" for ms in table["decision_ms"])}

@@ -63,9 +63,10 @@ def evaluate(
     chosen_reward = own_code.loaded("--reward", reward)
     entrants = entrants_of(policies, own_code.offered(code), chosen_reward, channels)
     # --set changes the family if one is named, and otherwise the scenario.
-    members = None if family is None else Family.load(family, **parse_overrides(overrides or []))
+    members = None if family is None or family == "none" else Family.load(family, **parse_overrides(overrides or []))
     overrides = overrides if members is None else None
-    system = opt.scenario_of(scenario, overrides, channels, entrants) if scenario or overrides else None
+    one_scenario = scenario or overrides or family == "none"
+    system = opt.scenario_of(scenario, overrides, channels, entrants) if one_scenario else None
     _check(out, overwrite)
     comparison = agents.evaluate(
         entrants,

@@ -1,8 +1,10 @@
 """`jcsmc train`."""
 
 import os
+import re
 import shlex
 import subprocess
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -61,7 +63,7 @@ def train(
     common["eval_policies"] = entrants_of(eval_policy or [], offered)
     short = {
         "scenario": scenario,
-        "family": family,
+        "family": family or (scenario and "none"),  # as in evaluate, a scenario alone takes a family's place
         "seed": seed,
         "algorithm": own_code.loaded("--algorithm", algorithm),
         "policy": own_code.loaded("--policy", policy),
@@ -117,7 +119,11 @@ def _code_flags(folder: Path) -> str:
         names = [each.name for each in code_in(runs_in(folder)[0].read()[0])]
     except InputError:  # it was stopped before it began
         return ""
-    return "".join(f" --code {_shell(where)}" for where in dict.fromkeys(name.rpartition(":")[0] for name in names))
+    typed = [re.sub(r"^[\w.-]+=|:[\w.]+$", "", argument) for argument in sys.argv[1:]]
+    paths = {Path(each).name: each for each in typed}  # a run keeps no folder
+    return "".join(
+        f" --code {_shell(paths.get(at, at))}" for at in dict.fromkeys(name.rpartition(":")[0] for name in names)
+    )
 
 
 def _quoted(path: Path) -> str:

@@ -7,6 +7,7 @@ import pytest
 from support import tiny_training
 
 import agents
+from agents.agent import untrained_agent
 from agents.training.learner_env import LearnerEnv
 from baselines.evaluation.results.caption import caption
 from jcsmc_gym import Channels, Family, InputError, JCSMCEnv, Scenario
@@ -113,3 +114,16 @@ def test_set_changes_the_family_that_is_named(jcsmc, tmp_path):
     assert json.loads((tmp_path / "out" / "results.json").read_text())["family"]["n_users"] == 1
     with pytest.raises(InputError, match="either channels or a family"):
         agents.evaluate(["heuristic"], family="wide", channels=Channels.draw(Scenario(), 3))
+
+
+def test_where_one_scenario_is_needed_it_keeps_what_the_family_fixes():
+    def agent_of(**family):
+        return untrained_agent(agents.TrainConfig.load(tiny_training(family=family)))
+
+    agent = agent_of(access="sdma", bs_power_dbm=[28, 36], weight_range=[1, 2])
+    assert agent.make_env().unwrapped.scenario == Scenario(access="sdma")
+    assert agents.evaluate([agent], channels=Channels.draw(Scenario(), 2), workers=1).scenario.access == "sdma"
+    with pytest.raises(InputError, match="trained on different ones"):
+        agents.evaluate({"a": agent, "b": agent_of(bs_power_dbm=[20, 30])})
+    with pytest.raises(InputError, match="the family sets it"):
+        agents.TrainConfig.load("general-partial", **{"scenario.n_users": 3})

@@ -74,6 +74,16 @@ def test_a_sweep_trains_at_each_point_once_and_goes_on_from_there(tmp_path):
         agents.resume(run, total_steps=512)
 
 
+def test_a_sweep_never_draws_an_agent_for_another_reward_than_it_learnt(tmp_path):
+    def swept(price):
+        keywords = {"reward": lambda info: -price * info["beam_power_w"], "train": {"it": tiny_training()}}
+        return agents.sweep("n_users", [2], [], tmp_path, draws=3, workers=1, **keywords)
+
+    pd.testing.assert_frame_equal(swept(1), swept(1))
+    with pytest.raises(InputError, match="code has changed"):
+        swept(2)
+
+
 def test_the_version_and_every_name_can_be_found(jcsmc):
     assert jcsmc("--version") == (0, f"jcsmc-gym {jcsmc_gym.__version__}\n")
     assert jcsmc("train", "-h") == jcsmc("train", "--help")
@@ -107,8 +117,8 @@ def test_an_error_names_the_flag_that_mends_it(jcsmc, arguments, flag):
 def test_the_tutorial_runs_shortened(jcsmc, tmp_path):
     shutil.copytree(ROOT / "examples" / "tutorial", tmp_path, dirs_exist_ok=True)
     page, config = (ROOT / "docs" / "tutorial.md").read_text("utf-8"), tmp_path / "agent.yaml"
-    for language, name in (("yaml", "scenario.yaml"), ("py", "idea.py")):
-        shown = re.search(rf"```{language}\n(.*?)```", page, re.DOTALL)[1]
+    files = re.findall(r"```(?:yaml|py)\n(.*?)```", page, re.DOTALL)
+    for shown, name in zip(files, ("scenario.yaml", "idea.py", "agent.yaml"), strict=True):
         assert set(shown.splitlines()) <= set((tmp_path / name).read_text().splitlines())
     config.write_text(config.read_text().replace("6e5", "8192").replace("eval_slots: 100", "eval_slots: 4"))
     short = {

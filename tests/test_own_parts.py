@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import sys
 import warnings
 import zipfile
 
@@ -21,8 +22,10 @@ from agents.model_files import read_record
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.text import summary_cells
 from jcsmc_gym import Decision, InputError, Scenario, simulate
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.sionna import urban_micro
 from jcsmc_gym.system.propagation import steering_vectors
+from jcsmc_gym.user_code import load_module
 
 IDEA = """
 import numpy as np
@@ -131,6 +134,48 @@ def test_a_reward_that_fails_for_a_batch_is_refused_before_a_run_is_made(tmp_pat
     with pytest.raises(InputError, match=r"summed returned shape \(\); expected \(16,\)"):
         agents.train(tiny_training(env={"reward": summed}), tmp_path / "run", workers=1)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_reward_cannot_mix_the_envs_of_a_batch_or_change_their_info():
+    with pytest.raises(InputError, match=r"in a batch but .* alone"):
+        one_step("vector", reward=lambda info: info["rate_mbps"] - info["cloud_rate_mbps"].sum())
+
+    def in_place(info):
+        info["rate_mbps"] /= 100
+        return info["rate_mbps"]
+
+    reward, info = one_step("vector", reward=in_place)
+    np.testing.assert_allclose(100 * reward, info["rate_mbps"])
+
+
+def test_a_stored_name_finds_its_own_file_and_nothing_that_the_file_imports(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", sys.path.copy())
+    for value, name in enumerate("ab"):
+        (tmp_path / f"{name}.py").write_text(f"import numpy\nPRICE = 1\nreward = lambda info: {value}")
+    modules = [load_module(str(tmp_path / f"{name}.py")) for name in "ab"]
+    assert Code("b.py:reward").found_in(modules).value(None) == 1
+    assert Code("c.py:reward").found_in(modules[:1]).name == "a.py:reward"
+    with pytest.raises(InputError, match="could be any of"):
+        Code("c.py:reward").found_in(modules)
+    for name in ("numpy.sum", "PRICE", "reward.__class__"):
+        assert Code(f"a.py:{name}").found_in(modules).value is None
+
+
+def test_workers_get_the_reward_as_it_is_now():
+    price = [1]
+    config = agents.TrainConfig(env={"reward": lambda info: price[0] + 0 * info["cost"]})
+    for price[0] in (1, 5):
+        assert (
+            agents.evaluate(["heuristic"], n_slots=20, reward=config.env.reward, workers=2).table()["reward"].item()
+            == price[0]
+        )
+
+
+def test_a_function_that_repeats_its_slots_draws_a_warning():
+    with pytest.warns(UserWarning, match="same slots twice"):
+        agents.evaluate(
+            ["heuristic"], n_slots=20, channels=lambda s, n, _: flat(s, n, np.random.default_rng(0)), workers=1
+        )
 
 
 def test_channels_without_path_loss_draw_a_warning():

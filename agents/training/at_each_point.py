@@ -11,16 +11,19 @@ from agents.agent import untrained_agent
 from agents.config import TrainConfig
 from agents.curves import folder_name
 from agents.own_code import code_in, supplied
-from agents.saved import entrants_of
+from agents.saved import trained_entrant
 from agents.training.run_folder import RunFolder
 from agents.training.train import finish, start
 from baselines.evaluation.entrants import Entrant, enter
-from baselines.evaluation.setting import choose_scenario
+from baselines.evaluation.fingerprint import fingerprint
+from baselines.evaluation.setting import choose_function, choose_reward, choose_scenario
 from baselines.evaluation.studies.journal import check_settings
 from baselines.evaluation.studies.sweep import Sweep
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import DRAWN
+from jcsmc_gym.files.safe import read_json, write_json
+from jcsmc_gym.files.versions import FORMAT_VERSIONS
 from jcsmc_gym.parallel import Pool
 
 
@@ -36,6 +39,8 @@ def sweep_with_training(
     """The runs go into `out`/runs/LABEL/VALUE. They learn on the sweep's scenario, and on its reward and channels."""
     if not isinstance(train, Mapping):
         raise InputError("train: expected a mapping from labels to training configs")
+    reward = sweep.reward or choose_reward(entrants, None)
+    sweep = sweep._replace(reward=reward, channels=choose_function(entrants, sweep.channels) or sweep.channels)
     configs = {label: _for_sweep(label, config, sweep, code) for label, config in train.items()}
     stand_ins = enter({label: untrained_agent(config) for label, config in configs.items()})
     scenario = choose_scenario(entrants + stand_ins, scenario, sweep.channels)
@@ -58,16 +63,15 @@ def sweep_with_training(
         label: [enter({label: untrained_agent(each)})[0] for each in own.values()] for label, own in runs.items()
     }
     check_settings(out / "sweep.jsonl", sweep.plan(entrants, untrained, scenario)[1])
+    for label, config in configs.items():
+        _check_code(out / "runs" / folder_name(label) / "code.json", config)
     for run, config in every.items():
         if run.started:
             every[run] = _continued(run, config)
     start({run: config for run, config in every.items() if not run.started}, False, [])
     finish(every, [], pool)
 
-    trained = {
-        label: [entrants_of({label: run.path}, code_in(configs[label]))[0] for run in own]
-        for label, own in runs.items()
-    }
+    trained = {label: [trained_entrant(label, run.best, every[run]) for run in own] for label, own in runs.items()}
     return sweep.run(entrants, trained, scenario, out, pool)
 
 
@@ -81,6 +85,19 @@ def _for_sweep(label: str, source: Any, sweep: Sweep, code: Any) -> TrainConfig:
     if sweep.channels is not None:
         changes["channels"] = None if isinstance(sweep.channels, str) and sweep.channels == DRAWN else sweep.channels
     return supplied(config.replace(**changes), label, code)
+
+
+def _check_code(path: Path, config: TrainConfig) -> None:
+    """Agents that learnt with the user's code as it was must not be drawn for the code as it is."""
+    digest = fingerprint([each.value for each in code_in(config)])
+    if any(path.parent.glob("*/last*.zip")) and path.exists():
+        with read_json(path, "sweep") as stored:
+            if stored["code"] != digest:
+                raise InputError(
+                    "your code has changed since these agents were trained; remove its folder to train them again, "
+                    "or choose another (--out)"
+                )
+    write_json(path, {"format_version": FORMAT_VERSIONS["sweep"], "code": digest})
 
 
 def _continued(run: RunFolder, config: TrainConfig) -> TrainConfig:

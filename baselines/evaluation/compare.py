@@ -38,7 +38,7 @@ def compare(
     pool: Pool,
 ) -> Comparison:
     family = setting.choose_family(entrants, family, scenario, channels)
-    scenario = setting.choose_scenario(entrants, scenario, channels)
+    scenario = setting.choose_scenario(entrants, scenario, channels, family)
     queues, modes = setting.has_queues(entrants, scenario, family), setting.choose_modes(entrants, offloading)
     reward, function = setting.choose_reward(entrants, reward), setting.choose_function(entrants, channels)
     if bound and not queues:

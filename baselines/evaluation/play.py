@@ -70,7 +70,8 @@ def reference(trial: Trial, offloading: str, pool: Pool) -> Record:
     kept = trial.references if trial.function or isinstance(trial.reward, Code) else _references
     key = trial, offloading
     if key not in kept:
-        jobs = [partial(reference_episode, episode, trial.env(offloading)) for episode in trial.episodes]
+        env = trial.env(offloading)
+        jobs = [partial(reference_episode, episode, env) for episode in trial.episodes]
         kept[key] = _join(pool.run(jobs, f"optimum ({offloading})"))
         if len(_references) > _KEPT_REFERENCES:
             _references.popitem(last=False)

@@ -24,15 +24,20 @@ from jcsmc_gym.system.family import Family
 _OWN_MODE = {"wmmse": "partial", "admm": "binary", "exhaustive": "binary"}
 
 
-def choose_scenario(entrants: list[Entrant], scenario: Scenario | Source | None, channels: ChannelsLike) -> Scenario:
-    """The one given, else a dataset's, else the policies' own, else the default."""
+def choose_scenario(
+    entrants: list[Entrant], scenario: Scenario | Source | None, channels: ChannelsLike, family: Family | None = None
+) -> Scenario:
+    """The one given, else a dataset's, else the policies' own, else the default. A `family` is drawn over it."""
     if scenario is not None:
         return Scenario.load(scenario)
     file = channel_file(channels)
     if file is not None and (stored := stored_scenario(file.path)):
         return stored
     origins = [origin for origin in _origins(entrants) if origin.scenario is not None]
-    own = {origin.scenario for origin in origins if origin.family is None} or {origin.scenario for origin in origins}
+    own = {origin.scenario for origin in origins if origin.family is None} or {
+        each.family.fixed_in(each.scenario) if each.family and each.scenario and not family else each.scenario
+        for each in origins
+    }
     if len(own) > 1:
         raise InputError(
             "scenario: the policies were made for or trained on different ones; name one with scenario (--scenario)"
@@ -54,9 +59,11 @@ def choose_family(
     if family is not None:
         return Family.load(family)
     own = {origin.family for origin in _origins(entrants) if origin.scenario is not None}
-    if scenario is not None or not (channels in (None, DRAWN) or Code.of(channels)) or len(own) != 1:
+    if scenario is not None or not (channels in (None, DRAWN) or Code.of(channels)) or None in own:
         return None
-    return own.pop()
+    if len(own) > 1:
+        raise InputError("family: the policies were trained on different ones; name one (--family) or a scenario")
+    return own.pop() if own else None
 
 
 def choose_reward(entrants: list[Entrant], reward: Any) -> Any:

@@ -1,5 +1,6 @@
 """A seeded set of slots, cut into episodes."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -128,12 +129,23 @@ class Trial:
                 rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
                 channels = draw_with(self.function, scenario, n_slots, rng)
             episodes.append(Episode(scenario, seed, n_slots, self.queues, channels))
+        if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
+            warnings.warn(
+                f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "
+                "may be training slots; draw from the rng that it is given",
+                stacklevel=2,
+            )
         return episodes
 
     def _scenario_of(self, index: int) -> Scenario:
         if self.family is None:
             return self.scenario
         return self.family.draw(self.scenario, np.random.default_rng(derive_seed(self.seed, self.purpose, index, 1)))
+
+
+def _begin_alike(first: Episode, second: Episode) -> bool:
+    assert first.channels is not None and second.channels is not None
+    return np.array_equal(first.channels.uplink[0], second.channels.uplink[0])
 
 
 def _has_memory(scenario: Scenario) -> bool:

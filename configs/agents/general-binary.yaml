@@ -4,14 +4,14 @@ algorithm: ppo
 family: wide
 env: {offloading: binary, beam: structured, observation: structured}
 policy: shared
-hidden_units: [128, 128]
+hidden_units: [192, 192]
 activation: silu
-total_steps: 1e7
+total_steps: 1.6e7
 n_envs: 8192
 group_size: 16
-learning_rate: [2e-3, 5e-5]
-exploration: [0.3, 0.04]
-hyperparameters: {n_steps: 2, batch_size: 2048, n_epochs: 2, vf_coef: 0, ent_coef: 0.01}
+learning_rate: [1.5e-3, 4e-5]
+exploration: [0.25, 0.04]
+hyperparameters: {n_steps: 2, batch_size: 4096, n_epochs: 2, vf_coef: 0, ent_coef: 0.01}
 eval_slots: 1000
-eval_every_steps: 1e6
+eval_every_steps: 2e6
 eval_baselines: [heuristic, structured-search]

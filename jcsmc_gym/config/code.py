@@ -11,7 +11,7 @@ from pydantic import PlainSerializer
 
 from jcsmc_gym.errors import InputError
 
-_NAME = re.compile(r"(.+\.py|[^\W\d][\w.]+):([^\W\d]|<)[\w.<>]*", re.IGNORECASE)
+_NAME = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d]|<)[\w.<>]*", re.IGNORECASE)
 _DATA = (".npz", ".npy", ".mat")
 
 
@@ -25,7 +25,7 @@ class Code:
     def of(cls, given: Any) -> "Code | None":
         """For a callable, or text that names one; None for anything else."""
         if isinstance(given, Code):
-            return given
+            return cls(given.name, given.value)  # anew, so that workers get the code as it is now
         if isinstance(given, str):
             return cls(given) if _NAME.fullmatch(given) and not given.lower().endswith(_DATA) else None
         return cls(_name_of(given), given) if callable(given) else None
@@ -43,16 +43,25 @@ class Code:
         return self.value
 
     def found_in(self, offered: Iterable[Any]) -> "Code":
-        """With the value of this name among modules, functions and classes, if there is one."""
-        for each in offered if self.value is None else ():
-            if isinstance(each, ModuleType):
-                for part in self.attribute.split("."):
-                    each = getattr(each, part, None)
-                if each is not None:
-                    return Code(self.name, each)
-            elif (code := Code.of(each)) and code.value is not None and code.attribute == self.attribute:
-                return Code(self.name, code.value)
-        return self
+        """With the value of this name among modules, functions and classes. One from the named file goes first."""
+        found = [code for each in offered if (code := self._offered_by(each))] if self.value is None else []
+        found = [code for code in found if code.name == self.name] or found
+        if len({id(code.value) for code in found}) > 1:
+            raise InputError(f"code: {self.name} could be any of {', '.join(map(str, found))}; pass only one of them")
+        return found[0] if found else self
+
+    def _offered_by(self, source: Any) -> "Code | None":
+        if not isinstance(source, ModuleType):
+            code = Code.of(source)
+            return code if code and code.value is not None and code.attribute == self.attribute else None
+        value: Any = source
+        for part in self.attribute.split("."):
+            value = None if part.startswith("__") else getattr(value, part, None)
+            if isinstance(value, ModuleType):  # a stored name must not reach whatever the file imports
+                return None
+        in_file = self.name.rpartition(":")[0].lower().endswith(".py") or source.__name__.startswith("user_")
+        where = Path(getattr(source, "__file__", None) or source.__name__).name if in_file else source.__name__
+        return Code(f"{where}:{self.attribute}", value) if callable(value) else None
 
     def __str__(self) -> str:
         return self.name
@@ -72,7 +81,7 @@ class Code:
     def __reduce__(self) -> tuple[Any, ...]:
         from jcsmc_gym.user_code import Portable
 
-        if "_portable" not in vars(self):  # kept, so that each worker unpacks the code once
+        if "_portable" not in vars(self):  # kept, so that a worker unpacks it once for all its jobs
             self._portable = Portable(self.value)
         return _arrived, (self.name, self._portable)
 

@@ -33,7 +33,7 @@ class Reward:
         self._queue, self._each_user = scenario.queue or Queue(), np.ones(scenario.n_users)
         self._terms = scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
-        self._chosen = options.reward
+        self._chosen, self._tried_alone = options.reward, False
         if isinstance(self._chosen, Code):
             self._chosen.get("reward")
 
@@ -49,7 +49,11 @@ class Reward:
         if self._queues:
             info["queue_cost"] = self._queue_cost(info)
         if isinstance(self._chosen, Code):
-            return _checked(self._chosen, info), info
+            reward = _checked(self._chosen, info)
+            if np.size(reward) > 1 and not self._tried_alone:
+                _check_alone(self._chosen, info, reward)
+                self._tried_alone = True
+            return reward, info
         gain = info["rate_mbps"] / self.scale_mbps if self._chosen is None else self._gbit_per_j(info) * met
         reward = gain - info["penalty"]
         return reward - info["queue_cost"] if self._queues else reward, info
@@ -69,7 +73,7 @@ def _checked(reward: Code, info: dict[str, Any]) -> Any:
     """What a user's function gives, if that is one finite number for each env."""
     shape = np.shape(info["rate_mbps"])
     try:
-        given = reward.value(dict(info))
+        given = reward.value({name: values.copy() for name, values in info.items()})
     except Exception as error:
         kind = f"a batch of {shape[0]} envs, with envs on the first axis" if shape else "one env"
         error.add_note(f"This was raised by the reward {reward}, on the info of {kind}.")
@@ -87,6 +91,16 @@ def _checked(reward: Code, info: dict[str, Any]) -> Any:
             f"reward: {reward} returned {'NaN' if np.isnan(values).any() else 'infinity'}; expected finite values"
         )
     return values.astype(float)[()]
+
+
+def _check_alone(reward: Code, info: dict[str, Any], in_batch: Real) -> None:
+    """Training calls it on batches and evaluation on one env. One that is random or has a state cannot be checked."""
+    alone, again = (_checked(reward, {name: values[0] for name, values in info.items()}) for _ in range(2))
+    if alone == again and not np.isclose(alone, in_batch[0]):
+        raise InputError(
+            f"reward: {reward} gives an env {in_batch[0]:.6g} in a batch but {alone:.6g} alone; "
+            "expected every sum, mean and the like to be over the users only, with axis=-1"
+        )
 
 
 def rate_ceiling_mbps(scenario: Scenario) -> float:

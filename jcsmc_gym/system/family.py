@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Annotated, Any, ClassVar, Self
 
@@ -52,12 +52,21 @@ class Family(Settings):
 
     def extremes(self, base: Scenario) -> list[Scenario]:
         """Some members, among them one for each choice and each end of a range, so that a bad value shows early."""
-        for name in [*self._fields, *["min_sensing_sinr_db"] * bool(self.floor_below_best_db)]:
-            if name != "queue" and getattr(base, name) != Scenario.model_fields[name].default:
-                raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
+        self.check_unset(name for name, value in base if value != Scenario.model_fields[name].default)
         rng = np.random.default_rng(0)
         pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
         return [self._member(base, rng, pinned) for pinned in [*pins, *[{}] * _TRIAL_DRAWS]]
+
+    def fixed_in(self, base: Scenario) -> Scenario:
+        """`base` with the values that all members share, for where one scenario is needed."""
+        fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
+        return base.replace(**fixed)
+
+    def check_unset(self, names: Iterable[str]) -> None:
+        """Refuse fields of a scenario that the family would replace."""
+        for name in names:
+            if name in self._fields.keys() - {"queue"} or (name == "min_sensing_sinr_db" and self.floor_below_best_db):
+                raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
 
     @property
     def has_queue(self) -> bool:

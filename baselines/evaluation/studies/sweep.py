@@ -166,8 +166,9 @@ def curve_tasks(curve: list[Entrant], mode: str, unsaid: bool, points: Sequence[
 
 def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
     return [
-        Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, trial.env(mode)), marks)
+        Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, env), marks)
         for x, trial in points
+        for env in [trial.env(mode)]
         for draw, (episode, marks) in enumerate(zip(trial.episodes, _marks(trial), strict=True))
     ]
 
@@ -216,14 +217,24 @@ def _sample(players: list[Portable], envs: list[EnvOptions], episode: Episode) -
             [play(player, episode, env) for player, env in zip(opened, envs, strict=True)], servable, envs[0]
         )
     except Exception as error:
-        if envs[0].reward is not None:  # a failed draw counts as 0, which may be a good reward
-            raise InputError(f"{type(error).__name__}: {error} {' '.join(getattr(error, '__notes__', ()))}") from error
-        return failure(error, int(servable.sum()))
+        return _failed(error, envs[0], int(servable.sum()))
 
 
 def _reference_sample(episode: Episode, env: EnvOptions) -> Sample:
-    record = reference_episode(episode, env)
+    try:
+        record = reference_episode(episode, env)
+    except Exception as error:
+        return _failed(error, env, 1)
     return _summed([record], record["servable"], env)
+
+
+def _failed(error: Exception, env: EnvOptions, weight: int) -> Sample:
+    """A failed draw counts as 0. That may be a good reward, so a sweep of rewards ends instead."""
+    if env.reward is not None:
+        if isinstance(error, InputError):
+            raise error
+        raise InputError(" ".join([f"{type(error).__name__}: {error}.", *getattr(error, "__notes__", ())])) from error
+    return failure(error, weight)
 
 
 def _summed(records: list[Record], servable: Any, env: EnvOptions) -> Sample:
