@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
+from agents.config_rules import check_rules
+from agents.fit import misfits, widest_member
 from agents.hyperparameters import BUILT_IN, Positive, Size, base_of
 from agents.keywords import check_keywords, keywords_of, storable
 from jcsmc_gym import InputError, Scenario, limits
@@ -16,12 +17,10 @@ from jcsmc_gym.config.code import BY_NAME, Code
 from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
-from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelFile
-from jcsmc_gym.envs.spaces import actions_for, observations_for
+from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.system.family import Family
-from jcsmc_gym.system.scenario import check_batch
 
 Steps = Annotated[Count, Field(ge=1, le=10**12)]
 # One value, or the first and the last of a geometric schedule.
@@ -88,9 +87,8 @@ class TrainConfig(Settings):
     @classmethod
     def _with_queues(cls, env: EnvOptions, info: ValidationInfo) -> EnvOptions:
         """A scenario that describes queues is trained on the queue environment."""
-        described = getattr(info.data.get("scenario"), "queue", None) or getattr(
-            info.data.get("family"), "has_queue", 0
-        )
+        scenario, family = info.data.get("scenario"), info.data.get("family")
+        described = (scenario and scenario.queue) or (family and family.has_queue)
         return env.replace(queues=True) if described else env
 
     @field_validator("hyperparameters", mode="before")
@@ -113,70 +111,7 @@ class TrainConfig(Settings):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        structured = self.env.beam == "structured"
-        on_policy = self.base in ("ppo", "a2c") or (isinstance(self.algorithm, Code) and self.algorithm.value is None)
-        if self.twin_envs and (not on_policy or self.n_envs % 2):
-            raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
-        if self.group_size > 1:
-            if not on_policy or self.n_envs % self.group_size or self.twin_envs:
-                raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
-            if self.env.queues or dict(self.hyperparameters).get("gamma"):
-                raise ValueError("group_size: it judges an action by its own slot; expected no queues and gamma 0")
-        if self.policy == "shared" and not (on_policy and structured and self.env.observation == "structured"):
-            raise ValueError("policy: shared needs PPO or A2C, and `structured` as env.beam and env.observation")
-        if self.warm_start_slots and (structured or self.family is not None or not self.is_plain):
-            raise ValueError(
-                "warm_start_slots: it needs one scenario, the antenna or subspace beam, and the plain network of PPO, "
-                "A2C, SAC, TD3 or DDPG; expected 0"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _check_actions(self) -> Self:
-        if self.base == "dqn" and self.offloading_only != "discrete":
-            raise ValueError("algorithm: DQN picks one of a few actions; expected offloading_only: discrete")
-        if self.offloading_only is None:
-            if self.beam_solver != type(self).model_fields["beam_solver"].default:
-                raise ValueError("beam_solver: it has no effect while the agent picks the beam; set offloading_only")
-            return self
-        if self.base in ("sac", "td3", "ddpg", "tqc", "crossq") or self.env.beam != "antenna":
-            raise ValueError("offloading_only: expected DQN, PPO, A2C or recurrent-ppo, and no env.beam")
-        if self.env.offloading != "binary":
-            raise ValueError("offloading_only: choosing tiers is binary offloading; expected env.offloading: binary")
-        self.actions_for(self.widest, self.env)  # checks the solver
-        return self
-
-    @model_validator(mode="after")
-    def _check_family(self) -> Self:
-        if self.family is not None:
-            if isinstance(self.channels, ChannelFile):
-                raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
-            for member in _extremes(self.family, self.scenario):
-                if differences := self._misfits(member, self.env):
-                    raise ValueError(
-                        f"family: one network cannot play all of it ({differences[0]}); expected policy: shared, with "
-                        "`structured` as env.beam and env.observation"
-                    )
-        return self
-
-    @model_validator(mode="after")
-    def _check_sizes(self) -> Self:
-        if self.env.random_start and not isinstance(self.channels, ChannelFile):
-            raise ValueError("env.random_start: it picks among replayed slots; expected channels too")
-        if max(self.learning_rate) > 1:
-            raise ValueError(f"learning_rate: expected at most 1, got {max(self.learning_rate):g}")
-        check_batch(self.widest, self.n_envs, "n_envs")
-        width = observations_for(self.widest, self.env).space.shape[0]
-        layers = (width, *self.hidden_units, 2 * self.widest.n_antennas + self.widest.n_users)
-        if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
-            raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
-        values = {key: value for key, value in dict(self.hyperparameters).items() if isinstance(value, int)}
-        rows = {"n_steps": values.get("n_steps", 0) * self.n_envs, "buffer_size": 2 * values.get("buffer_size", 0)}
-        rows["batch_size"] = values.get("batch_size", 0)
-        for key, n_rows in rows.items():
-            limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (width + layers[-1]), limits.DATA_BYTES)
-        if rows["n_steps"] == 1:
-            raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")
+        check_rules(self)
         return self
 
     def __hash__(self) -> int:
@@ -208,27 +143,12 @@ class TrainConfig(Settings):
     @property
     def widest(self) -> Scenario:
         """The scenario or, for a family, one with the longest observation and action."""
-        return self.scenario if self.family is None else _widest(self.family, self.scenario)
+        return self.scenario if self.family is None else widest_member(self.family, self.scenario)
 
     def check_fit(self, scenario: Scenario, env: EnvOptions) -> None:
         """Refuse an env whose observations or actions would mean something else to an agent trained with this."""
-        if differences := self._misfits(scenario, env):
+        if differences := misfits(self, scenario, env):
             raise InputError(f"the agent does not fit the env: {'; '.join(differences)}")
-
-    def _misfits(self, scenario: Scenario, env: EnvOptions) -> list[str]:
-        own, full, shared = self.widest, self.env.observation == "full", self.policy == "shared"
-        sizes = {
-            "n_users": not shared,
-            "n_antennas": full or (self.env.beam == "antenna" and self.offloading_only is None),
-            "n_clutter": full or self.env.beam == "subspace",
-        }
-        values = [(key, getattr(own, key), getattr(scenario, key)) for key, matters in sizes.items() if matters]
-        options = ["offloading", *["queues"] * (not shared), "beam", "observation"]
-        values += [(key, getattr(self.env, key), getattr(env, key)) for key in options]
-        if self.env.beam == "structured" and not shared:  # the margin is an action only with imperfect knowledge
-            words = {True: "perfect", False: "imperfect"}
-            values.append(("knowledge", words[knows_truth(own)], words[knows_truth(scenario)]))
-        return [f"{key} is {given}, but it was trained with {own}" for key, own, given in values if own != given]
 
     @classmethod
     def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
@@ -255,18 +175,6 @@ class TrainConfig(Settings):
                 file["path"] = folder / Path(file["path"]).expanduser()
             values = values | {"channels": file}
         return values
-
-
-@lru_cache(8)
-def _extremes(family: Family, base: Scenario) -> list[Scenario]:
-    return family.extremes(base)
-
-
-@lru_cache(8)
-def _widest(family: Family, base: Scenario) -> Scenario:
-    members = _extremes(family, base)
-    widest = max(members, key=lambda member: (member.n_users, member.n_antennas))
-    return widest if all(map(knows_truth, members)) or not knows_truth(widest) else widest.replace(csi_error_variance=1)
 
 
 def scheduled(schedule: tuple[float, ...], done: float) -> float:

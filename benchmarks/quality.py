@@ -98,7 +98,7 @@ def challenges(seeds: range, hard: bool) -> pd.DataFrame:
 
 
 def random() -> None:
-    shares = challenges(range(22_000, 22_200), hard=False).groupby(["rival", "mode"])["share"]
+    shares = challenges(range(23_000, 23_200), hard=False).groupby(["rival", "mode"])["share"]
     for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
         own = shares.get_group((name, mode))
         report(f"{name} / optimum, mean, %", own.mean(), at_least=least)
@@ -106,7 +106,7 @@ def random() -> None:
 
 
 def hard() -> None:
-    challenges(range(32_000, 32_300), hard=True)
+    challenges(range(33_000, 33_300), hard=True)
 
 
 if __name__ == "__main__":

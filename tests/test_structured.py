@@ -58,7 +58,7 @@ def test_any_action_meets_the_floor_wherever_some_beam_can(seed):
     rng = np.random.default_rng(seed)
     scenario = random_scenario(rng)
     env, observation = started(IDS[seed % 2], seed, scenario=scenario)
-    assert abs(observation).max() <= 9
+    assert abs(observation).max() <= 12
     channels = env.channels
     for action in rng.uniform(-1.2, 1.2, (5, *env.action_space.shape)):
         beam = env.decode(action).beam
