@@ -24,6 +24,13 @@ _FLAGS = {
     "path_loss": (bool, None, "The file holds unit-variance fading; apply the scenario's path loss."),
     "noise_normalised": (bool, None, "The file's channels are divided by the noise amplitude."),
 }
+_DEFAULTS = {
+    "channels": "those of the config or the policies, else drawn",
+    "split": "none; all use the whole file",
+    "layout": "told from the sizes",
+    "uplink_name": "uplink",
+    "cloud_name": "cloud",
+}
 
 
 def with_channel_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -39,7 +46,9 @@ def with_channel_flags(command: Callable[..., None]) -> Callable[..., None]:
         parameters[at].replace(
             name=name,
             default=False if kind is bool else None,
-            annotation=Annotated[kind, typer.Option(_flag(name), metavar=metavar, help=text)],
+            annotation=Annotated[
+                kind, typer.Option(_flag(name), metavar=metavar, help=text, show_default=_DEFAULTS.get(name, True))
+            ],
         )
         for name, (kind, metavar, text) in _FLAGS.items()
     ]

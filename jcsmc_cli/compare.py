@@ -52,7 +52,7 @@ def evaluate(
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
-    """Compare baselines, agents and your own functions on the same slots.
+    """Compare baselines, agents and your functions on the same slots.
 
     An agent that was trained on a channel file is scored on it, unless you pass --channels drawn.
     """

@@ -16,7 +16,7 @@ def list_names(
         typer.Argument(help="scenarios, families, training, solvers, agents or fields.", show_default="all"),
     ] = None,
 ) -> None:
-    """List the presets, solvers, shipped agents and scenario fields, with a line of meaning each."""
+    """List the presets, solvers, agents and scenario fields."""
     from jcsmc_gym.errors import unknown
 
     for kind in kinds or []:

@@ -36,7 +36,9 @@ def train(
     family: opt.FamilyName = None,
     steps: Annotated[str | None, _short_for("total_steps", "With --resume, more steps extend the run.")] = None,
     seed: Annotated[int | None, _short_for("seed")] = None,
-    seeds: Annotated[str | None, typer.Option(metavar="0,1,2", help="Train these seeds in parallel.")] = None,
+    seeds: Annotated[
+        str | None, typer.Option(metavar="0,1,2", help="Train these seeds in parallel.", show_default="one seed")
+    ] = None,
     algorithm: Annotated[str | None, _short_for("algorithm", "Yours is my_file.py:Class.")] = None,
     policy: Annotated[str | None, _short_for("policy", "mlp, shared or my_file.py:Class.")] = None,
     reward: own_code.Reward = None,
@@ -48,7 +50,9 @@ def train(
             metavar="[LABEL=]POLICY", help="Draw this beside the agent, such as my_file.py:fn. May be repeated."
         ),
     ] = None,
-    resume: Annotated[Path | None, typer.Option(metavar="RUN", help="Continue this run to its total.")] = None,
+    resume: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Continue this run to its total.", show_default="a new run")
+    ] = None,
     overwrite: opt.Overwrite = False,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,

@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from support import ROOT, tiny_training
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
@@ -17,6 +18,7 @@ import baselines
 import jcsmc_gym
 from agents.model_files import read_record
 from agents.model_paths import PRETRAINED
+from jcsmc_cli.main import app
 from jcsmc_gym import Family, InputError, Scenario
 
 
@@ -93,6 +95,13 @@ def test_the_version_and_every_name_can_be_found(jcsmc):
         assert re.search(rf"^ *{name} +\S+ +\S+", listed, re.MULTILINE), name
     assert all(agents.TrainConfig.about(name).endswith(".") for name in agents.TrainConfig.presets())
     assert "wmmse" not in jcsmc("list", "scenarios")[1]
+
+
+def test_help_shows_the_default_of_every_option_that_takes_one_value():
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            if option.param_type_name == "option" and not (option.is_flag or option.multiple or option.required):
+                assert option.default is not None or isinstance(option.show_default, str), (name, option.name)
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,8 @@ def choose_function(entrants: list[Entrant], channels: ChannelsLike) -> Code | N
 
 def _all_one(settings: list[Any]) -> bool:
     """Code counts as the same by what it does, since two functions may have one name."""
-    return len(settings) < 2 or len({fingerprint(getattr(each, "value", each)) for each in settings}) == 1
+    values = {id(value): value for value in (getattr(each, "value", each) for each in settings)}
+    return len(values) < 2 or len(set(map(fingerprint, values.values()))) == 1
 
 
 def has_queues(entrants: list[Entrant], scenario: Scenario, family: Family | None = None) -> bool:
