@@ -55,6 +55,13 @@ def on_family(mode: str, least: float, runs: list[str]) -> None:
         report(f"{run}, points apart", abs(scores["score"][run] - scores["score"]["agent"]), at_most=0.2)
 
 
+def on_more_of_it(mode: str) -> None:
+    """A few slots in which the agent is far off make the interval of 500 wide."""
+    policies = {"agent": f"general-{mode}", "heuristic": "heuristic"}
+    lead = lead_points(agents.evaluate(policies, family="wide", n_slots=2500, seed=SEED, workers=1))
+    print("lead over heuristic on 2,500 scenarios, points:", interval_text(*lead, "+.2f"))
+
+
 def elsewhere(mode: str) -> None:
     rows = {}
     for name, (scenario, n_slots, least) in CASES.items():
@@ -73,4 +80,5 @@ def elsewhere(mode: str) -> None:
 if __name__ == "__main__":
     for each, target in (("partial", 99.5), ("binary", 99.0)):
         on_family(each, target, sys.argv[1:])
+        on_more_of_it(each)
         elsewhere(each)

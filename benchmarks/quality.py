@@ -106,7 +106,7 @@ def random() -> None:
 
 
 def hard() -> None:
-    challenges(range(33_000, 33_300), hard=True)
+    challenges(range(34_000, 34_300), hard=True)
 
 
 if __name__ == "__main__":

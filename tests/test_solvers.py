@@ -417,7 +417,13 @@ def test_solvers_find_the_better_way_round_close_clutter(seed):
 
 @pytest.mark.parametrize(
     ("seed", "mode", "least_mbps"),
-    [(30236, "partial", 147), (6432, "partial", 242.4), (6485, "partial", 144.3), (31221, "binary", 756)],
+    [
+        (30236, "partial", 147),
+        (6432, "partial", 242.4),
+        (6485, "partial", 144.3),
+        (31221, "binary", 756),
+        (33188, "binary", 350.9),
+    ],
 )
 def test_optimum_finds_narrow_optima_far_from_the_structured_beams(seed, mode, least_mbps):
     scenario = hard_scenario(np.random.default_rng(seed))

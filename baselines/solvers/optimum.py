@@ -117,18 +117,23 @@ class _Search:
                 self._could_win(bound) or not found.converged
             ):
                 self.restart(found, assignment)
-        self._lend_best_beam()
+        if lost_share(self._problem, ranked[0][0].point, ranked[0][1]) > _USUAL_LOSS:
+            # Many assignments may tie at one kind of beam and take all the restarts. The partial search has none.
+            self._lend(optimum_for(self._problem, self._start, None, self._starts).point.z)
+        value = -np.inf
+        while self.best.echo_cost >= _NEGLIGIBLE and self.best.point.value > value + _NEGLIGIBLE * abs(
+            self.best.point.value
+        ):
+            value = self.best.point.value
+            self._lend(self.best.point.z)
         return self.best
 
-    def _lend_best_beam(self) -> None:
-        """An assignment that got one start may have missed the kind of beam that another has found since."""
-        value = -np.inf
-        while self.best.echo_cost >= _NEGLIGIBLE and self.best.point.value * (1 - _NEGLIGIBLE) > value:
-            z, value = self.best.point.z, self.best.point.value
-            rivals = [each for _, each, bound in self._visited.values() if self._could_win(bound)]
-            rivals.sort(key=lambda assignment: -self._problem.settle(z, assignment).value)
-            for assignment in rivals[:_BORROWERS]:
-                self._climb(z, assignment)
+    def _lend(self, z: Complex) -> None:
+        """Start the assignments that suit a beam from it, since their own starts may have missed its kind."""
+        rivals = [each for _, each, bound in self._visited.values() if self._could_win(bound)]
+        rivals.sort(key=lambda assignment: -self._problem.settle(z, assignment).value)
+        for assignment in rivals[:_BORROWERS]:
+            self._climb(z, assignment)
 
     def result(self, found: Climb) -> Result:
         message = "" if found.converged else "SLSQP stopped early; this is the best feasible point it reached"
