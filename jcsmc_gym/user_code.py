@@ -53,7 +53,7 @@ def is_users(module: Any) -> bool:
 
 def is_users_file(module_name: str, file: str) -> bool:
     ours = module_name.partition(".")[0] in _OURS
-    return not ours and file.endswith(".py") and Path(file).is_absolute() and not file.startswith(_installed())
+    return not ours and file.endswith(".py") and Path(file).is_absolute() and not _is_installed(file)
 
 
 def imported_names(path: Path) -> list[str]:
@@ -91,7 +91,7 @@ class Portable:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
-            folders = tuple(str(Path(each).absolute()) for each in sys.path if not str(each).startswith(_installed()))
+            folders = tuple(str(Path(each).absolute()) for each in sys.path if not _is_installed(str(each)))
             return uuid.uuid4().hex, cloudpickle.dumps(self.value), folders
         finally:
             for module in own:
@@ -119,6 +119,11 @@ def _unpack(_token: str, data: bytes, folders: tuple[str, ...]) -> Any:
         raise InputError(
             f"a worker cannot load your code ({error}); install what it needs there, or pass workers=1 (--workers 1)"
         ) from None
+
+
+def _is_installed(path: str) -> bool:
+    """Also in another environment that this one builds on, as through a .pth file."""
+    return path.startswith(_installed()) or "site-packages" in path or "dist-packages" in path
 
 
 @cache

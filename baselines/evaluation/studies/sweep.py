@@ -142,6 +142,7 @@ def curve_tasks(curve: list[Entrant], mode: str, unsaid: bool, points: Sequence[
     for index, (entrant, own_envs, (x, trial)) in enumerate(zip(curve, envs, points, strict=True)):
         if index == 0 or entrant is not curve[0]:
             players = [Portable(member.player) for member in entrant.members]
+            here = not all(player.travels() for player in players)
             setting.count_seen(entrant, trial)
             identity, first_slots = _identity(entrant, trial, own_envs)
             if unsaid:
@@ -157,7 +158,7 @@ def curve_tasks(curve: list[Entrant], mode: str, unsaid: bool, points: Sequence[
                 against=f"optimum, {mode}",
                 may_miss=not entrant.keeps_floor(trial),
                 lasting=trial.lasting,
-                here=not all(player.travels() for player in players),
+                here=here,
             )
             for draw, (episode, marks) in enumerate(zip(trial.episodes, _marks(trial), strict=True))
         ]
