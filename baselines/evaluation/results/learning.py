@@ -35,7 +35,13 @@ def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None)
     reward = next(iter(judged_by - {"score", "default"}), None)
     y_label = "Share of the optimum (%)" if metric == "score" else reward_label(reward)
     table = pd.concat(rows, ignore_index=True).assign(metric=metric)
-    return table, Look({"": "Training steps (millions)"}, y_label, styles, mark_xs=False)
+    return table, Look(
+        {"": "Training steps (millions)"},
+        y_label,
+        styles,
+        mark_xs=False,
+        own_reward=metric == "reward" and bool(reward),
+    )
 
 
 def as_drawn(table: pd.DataFrame) -> pd.DataFrame:

@@ -30,7 +30,7 @@ def run_study(name: str, study: Study, settings: dict[str, Any], folder: Path, p
     """Write `name`.csv, .png and .pdf, with the draws behind them in `name`.jsonl. Returns the table."""
     with owning(folder):
         samples = collect(study.tasks, settings, folder / f"{name}.jsonl", pool)
-        table = _tabulate(study.tasks, samples, -np.inf if study.look.signed else 0)
+        table = _tabulate(study.tasks, samples, -np.inf if study.look.own_reward else 0)
         if study.metric:
             table["metric"] = study.metric
         _say_failures(study.tasks, samples)

@@ -59,7 +59,7 @@ class Look:
     in_db: bool = False
     share_y: bool = True
     mark_xs: bool = True  # as the ticks, if they are few
-    signed: bool = False  # values may be under 0
+    own_reward: bool = False  # values may then be under 0, and the optimum is only that of the rate
     marks: dict[str, tuple[Style, tuple[float, ...]]] = field(default_factory=dict)  # angles marked on the top edge
 
 
@@ -107,7 +107,8 @@ def _draw(look: Look, table: pd.DataFrame) -> Figure:
             axes.tick_params(labelbottom=False)
             keys |= _draw_losses(last, rows, styles)
         last.set_xlabel(look.x_labels[name])
-    labels = [name if len(name) <= 48 else f"…{name[-47:]}" for name in keys]
+    labels = [f"rate {name}" if look.own_reward and name.partition(",")[0] == "optimum" else name for name in keys]
+    labels = [name if len(name) <= 48 else f"…{name[-47:]}" for name in labels]
     figure.legend(
         list(keys.values()),
         labels,

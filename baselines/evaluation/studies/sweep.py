@@ -101,7 +101,7 @@ class Sweep(NamedTuple):
             settings["channels"] = {"function": function.attribute}
         if reward is not None:
             settings["reward"] = getattr(reward, "attribute", reward)
-        look = Look({"": LABELS[self.field]}, reward_label(reward) if reward else RATE_LABEL, signed=bool(reward))
+        look = Look({"": LABELS[self.field]}, reward_label(reward) if reward else RATE_LABEL, own_reward=bool(reward))
         return Study(tasks, look, "reward" if reward else "rate_mbps"), settings, points[0][1]
 
 
