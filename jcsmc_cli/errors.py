@@ -11,7 +11,7 @@ _FLAGS = {"n_slots": "--slots", "total_steps": "--steps", "eval_policies": "--ev
 
 def with_flag(message: str, flags: list[str]) -> str:
     """The message and, if it is about one setting and names no flag, which of the command's `flags` changes that."""
-    if re.search(r"(?<![\w-])--[a-z]", message):
+    if re.search(r"(?<![\w-])--[a-z]|change family\.", message):
         return message
     from agents import TrainConfig
     from jcsmc_gym import Family
