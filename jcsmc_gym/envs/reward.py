@@ -43,9 +43,10 @@ class Reward:
         if sinr_db.ndim:
             info["penalty"] = np.empty(len(met))
             _penalise_each(met, sinr_db, self._terms, info["penalty"])
+            info["cost"] = 1.0 - met
         else:
             info["penalty"] = np.float64(0 if met else penalty(float(sinr_db), *self._terms))
-        info["cost"] = 1.0 - met
+            info["cost"] = np.float64(not met)
         if self._queues:
             info["queue_cost"] = self._queue_cost(info)
         if isinstance(self._chosen, Code):
