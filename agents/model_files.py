@@ -79,8 +79,9 @@ def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:
     record = read_record(path)[1]
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
         model.set_parameters({name: _tensors(archive.read(f"{name}.pth")) for name in model.get_parameters()})
-        for name in model._get_torch_save_params()[1]:  # such as a learnt entropy weight
-            attrgetter(name)(model).data = _tensors(archive.read("pytorch_variables.pth"))[name].data
+        for name in model._get_torch_save_params()[1]:
+            if (tensor := attrgetter(name)(model)).requires_grad:  # such as a learnt entropy weight
+                tensor.data = _tensors(archive.read("pytorch_variables.pth"))[name].data
         model.num_timesteps = int(record["steps"])
         if with_replay and "replay" in record:
             buffer = model.replay_buffer
