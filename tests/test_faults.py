@@ -99,6 +99,14 @@ def test_a_journal_of_format_1_never_gives_a_solver_its_old_defaults_numbers(sto
     np.testing.assert_allclose(table["mean"][:2], table["mean"][2:], rtol=1e-4)
 
 
+def test_a_journal_of_format_1_never_gives_its_optimum_of_many_users(stored):
+    journal = stored / "sweep.jsonl"
+    journal.write_text(journal.read_text().replace('\\", 3, ', '\\", 11, '))
+    with pytest.warns(UserWarning, match="optimum, partial: not as when"):
+        table = agents.sweep("n_users", [2, 11], ["heuristic"], stored, draws=3, workers=1)
+    assert (table.query("x == 11")["mean"] > 800).all()
+
+
 def test_a_journal_of_format_1_takes_a_new_policy(stored):
     before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
     after = agents.sweep("n_users", [2, 3], ["heuristic", "random"], stored, draws=3, workers=1)

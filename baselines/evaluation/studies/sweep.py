@@ -192,6 +192,8 @@ def _marks(trial: Trial) -> list[str]:
     usual = replace(trial, episode_slots=None)
     changed = trial.queues and trial.scenario.queue is None, trial.length != (1 if trial.independent else usual.length)
     mark = ":queues" * changed[0] + f":{trial.length}" * changed[1]
+    # Release 0.1.0 stored a partial decision as the binary optimum for so many users.
+    mark += ":many" * (trial.scenario.n_users > limits.EXACT_BINARY_USERS)
     mark += f":{fingerprint(trial.reward.value)[:16]}" if isinstance(trial.reward, Code) else ""
     return [mark + (f":{fingerprint(each.channels)[:16]}" if trial.function else "") for each in trial.episodes]
 
