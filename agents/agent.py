@@ -19,7 +19,7 @@ from agents.models import apply_schedules, build_model, mean_action_network
 from agents.own_code import supplied
 from agents.shared_actor import SharedActor
 from agents.tier_wrappers import offloading_only
-from baselines.evaluation.origin import NOTHING_MET, Origin
+from baselines.evaluation.origin import NOTHING_MET, Origin, is_recurrent
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.layers import unwrap
 from jcsmc_gym.envs.recording import Marks
@@ -45,7 +45,6 @@ class Agent:
         facts |= {"warm_start": bool(config.warm_start_slots)}
         facts |= {"beam_solver": config.beam_solver} if config.offloading_only else {}
         facts |= {"learning": self._learning} if self._learning else {}
-        recurrent = hasattr(self.model.policy, "lstm_actor")
         return Origin(
             scenario=config.scenario,
             family=config.family,
@@ -56,7 +55,7 @@ class Agent:
             facts=facts,
             check_fit=config.check_fit,
             actions=config.actions_for if config.offloading_only else actions_for,
-            recurrent=recurrent,
+            recurrent=is_recurrent(self.model),
         )
 
     def predict(

@@ -48,7 +48,7 @@ def evaluate(
     """
     pool = Pool(workers, scheduler, progress)
     return compare(
-        entrants_of(policies, code, reward, channels),
+        entrants_of(policies, code, reward, channels, curves=True),
         scenario,
         family,
         offloading,

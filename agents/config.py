@@ -1,6 +1,5 @@
 """The settings of a training run. docs/training.md describes each."""
 
-import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -16,7 +15,7 @@ from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.code import BY_NAME, Code
 from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, is_none
 from jcsmc_gym.config.reader import fold_keys
-from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.config.settings import NestedSettings, Settings
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import actions_for
@@ -51,7 +50,7 @@ def _file_or_function(given: Any) -> ChannelFile | Code | None:
     return Code.of(given) or ChannelFile(**given)
 
 
-class TrainConfig(Settings):
+class TrainConfig(NestedSettings):
     """What `train` does. `TrainConfig.load` takes a file, a mapping or a preset such as "ppo-partial"."""
 
     _preset_folder: ClassVar[str] = "agents"
@@ -113,9 +112,6 @@ class TrainConfig(Settings):
     def _check_together(self) -> Self:
         check_rules(self)
         return self
-
-    def __hash__(self) -> int:
-        return hash(json.dumps(self.model_dump(mode="json"), sort_keys=True))
 
     @property
     def base(self) -> str | None:

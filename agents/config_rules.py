@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agents.fit import members_of, misfits
+from agents.fit import misfits
 from jcsmc_gym import limits
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.recording import ChannelFile
@@ -52,7 +52,7 @@ def _check_family(config: Any) -> None:
     if config.family is not None:
         if isinstance(config.channels, ChannelFile):
             raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
-        for member in members_of(config.family, config.scenario):
+        for member in config.family.extremes(config.scenario):
             if differences := misfits(config, member, config.env):
                 raise ValueError(
                     f"family: one network cannot play all of it ({differences[0]}); expected policy: shared, with "

@@ -26,13 +26,8 @@ def misfits(config: Any, scenario: Scenario, env: EnvOptions) -> list[str]:
 
 
 @lru_cache(8)
-def members_of(family: Family, base: Scenario) -> list[Scenario]:
-    return family.extremes(base)
-
-
-@lru_cache(8)
 def widest_member(family: Family, base: Scenario) -> Scenario:
     """It has the most users and, if any member has one, a margin among its actions."""
-    members = members_of(family, base)
+    members = family.extremes(base)
     widest = max(members, key=lambda member: (member.n_users, member.n_antennas))
     return widest if all(map(knows_truth, members)) or not knows_truth(widest) else widest.replace(csi_error_variance=1)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,18 @@ def storable(value: Any) -> Any:
     return value
 
 
+def map_code(value: Any, change: Callable[[str, Code], Any], key: str = "") -> Any:
+    """A copy of nested settings in which each `Code` is replaced by `change(its dotted key, it)`."""
+    if isinstance(value, dict):
+        return {name: map_code(each, change, f"{key}.{name}".lstrip(".")) for name, each in value.items()}
+    if isinstance(value, list):
+        return [map_code(each, change, key) for each in value]
+    return change(key, value) if isinstance(value, Code) else value
+
+
 def usable(value: Any, setting: str) -> Any:
     """With the code in the place of each `Code`."""
-    if isinstance(value, dict):
-        return {key: usable(each, f"{setting}.{key}") for key, each in value.items()}
-    if isinstance(value, list):
-        return [usable(each, setting) for each in value]
-    return value.get(setting) if isinstance(value, Code) else value
+    return map_code(value, lambda key, code: code.get(key), setting)
 
 
 def check_keywords(kind: type, keywords: Mapping[str, Any], setting: str) -> None:

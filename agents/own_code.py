@@ -1,10 +1,10 @@
 """The code of the user's that a config names, and supplying it."""
 
-from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
 from agents.config import TrainConfig
+from agents.keywords import map_code
 from jcsmc_gym import InputError
 from jcsmc_gym.config.code import Code
 
@@ -25,7 +25,7 @@ def supplied(
     values = config.model_dump()
     if not code_in(config):
         return config
-    values = _mapped(values, lambda each: each.found_in(offered))
+    values = map_code(values, lambda _, each: each.found_in(offered))
     waived = ["env.reward"] * (reward is not None) + ["channels"] * (channels is not None)
     missing = {key: each for key, each in _named(values) if each.value is None and key not in waived}
     if missing:
@@ -42,20 +42,7 @@ def code_in(config: TrainConfig) -> list[Code]:
     return [each for _, each in _named(config.model_dump())]
 
 
-def _named(value: Any, key: str = "") -> Iterator[tuple[str, Code]]:
-    if isinstance(value, Code):
-        yield key, value
-    elif isinstance(value, dict):
-        for name, each in value.items():
-            yield from _named(each, f"{key}.{name}".lstrip("."))
-    elif isinstance(value, list):
-        for each in value:
-            yield from _named(each, key)
-
-
-def _mapped(value: Any, change: Callable[[Code], Code]) -> Any:
-    if isinstance(value, dict):
-        return {key: _mapped(each, change) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_mapped(each, change) for each in value]
-    return change(value) if isinstance(value, Code) else value
+def _named(values: dict[str, Any]) -> list[tuple[str, Code]]:
+    found: list[tuple[str, Code]] = []
+    map_code(values, lambda key, code: found.append((key, code)))
+    return found

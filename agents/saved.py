@@ -19,9 +19,14 @@ class _AgentOptions(Settings):
     untrained: Flag = False
 
 
-def entrants_of(policies: Policies, code: Any = (), reward: Any = None, channels: Any = None) -> list[Entrant]:
-    """A `reward` or `channels` that the caller has chosen stands in for a function that a run names."""
-    return enter(policies, partial(_saved_agents, code=code, reward=reward, channels=channels))
+def entrants_of(
+    policies: Policies, code: Any = (), reward: Any = None, channels: Any = None, curves: bool = False
+) -> list[Entrant]:
+    """A `reward` or `channels` that the caller has chosen stands in for a function that a run names.
+
+    With `curves`, the runs' learning curves are read too.
+    """
+    return enter(policies, partial(_saved_agents, curves=curves, code=code, reward=reward, channels=channels))
 
 
 def trained_entrant(label: str, path: Path, config: Any) -> Entrant:
@@ -32,7 +37,7 @@ def trained_entrant(label: str, path: Path, config: Any) -> Entrant:
     return enter({label: path}, lambda *_: found)[0]
 
 
-def _saved_agents(source: str, options: dict[str, Any], **given: Any) -> tuple[list[Any], str] | None:
+def _saved_agents(source: str, options: dict[str, Any], curves: bool, **given: Any) -> tuple[list[Any], str] | None:
     if source in (*POLICIES, *PRETRAINED) and any(Path(source).glob("**/run.json")):
         raise InputError(f"{source}: both a built-in policy and a run folder here; write ./{source} or rename it")
     if source in POLICIES:
@@ -48,7 +53,7 @@ def _saved_agents(source: str, options: dict[str, Any], **given: Any) -> tuple[l
     if len({agent.config.replace(seed=0, total_steps=1, schedule_steps=None) for agent in agents}) > 1:
         raise InputError(f"{source}: its runs differ in more than the seed; expected them one by one")
     for agent, path in zip(agents, paths, strict=True):
-        agent._learning = None if untrained else curve_beside(path)
+        agent._learning = curve_beside(path) if curves and not untrained else None
     digest = _digest(paths, agents[0].config) + ":untrained" * untrained
     return [untrained_agent(agent.config) for agent in agents] if untrained else agents, digest
 

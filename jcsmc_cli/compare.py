@@ -61,7 +61,7 @@ def evaluate(
     from jcsmc_gym.system.family import Family
 
     chosen_reward = own_code.loaded("--reward", reward)
-    entrants = entrants_of(policies, own_code.offered(code), chosen_reward, channels)
+    entrants = entrants_of(policies, own_code.offered(code), chosen_reward, channels, curves=True)
     # --set changes the family if one is named, and otherwise the scenario.
     members = None if family is None or family == "none" else Family.load(family, **parse_overrides(overrides or []))
     overrides = overrides if members is None else None

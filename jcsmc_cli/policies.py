@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from baselines.evaluation.entrants import Entrant
 
 
-def entrants_of(texts: list[str], code: Any = (), reward: Any = None, channels: Any = None) -> list["Entrant"]:
+def entrants_of(
+    texts: list[str], code: Any = (), reward: Any = None, channels: Any = None, curves: bool = False
+) -> list["Entrant"]:
     from agents import saved
 
     policies = {label: _policy(text) for label, text in labelled("POLICY", texts).items()}
-    return saved.entrants_of(policies, code, reward, channels) if texts else []
+    return saved.entrants_of(policies, code, reward, channels, curves) if texts else []
 
 
 def labelled(kind: str, texts: list[str]) -> dict[str, str]:

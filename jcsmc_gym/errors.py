@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A setting, file or argument that cannot be used. The message names the cause."""
 
 
+class WorldError(InputError):
+    """The fault is in a reward or channel function, and not in the policy that met it."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = list(known)

@@ -25,7 +25,7 @@ class GroupEngine:
         self._engine, self._size = engine, size
         self._picks = np.arange(math.prod(engine.batch)).repeat(size)
 
-    def reset(self, rng: np.random.Generator, options: Any, rewind: bool) -> NDArray[np.float32]:
+    def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
         return self._engine.reset(rng, None, rewind)[self._picks]
 
     def step(self, actions: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any], dict[str, Any]]:

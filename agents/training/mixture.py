@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.config import TrainConfig
+from agents.shared_policy import columns
 from jcsmc_gym import Scenario
 from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.envs.spaces import observations_for
-from jcsmc_gym.envs.structured.actions import BEAM_ENTRIES
 
 _ENVS_A_SCENARIO = 8  # fewer would spend most of a step in Python
 _LIFE_SLOTS = 20
@@ -34,7 +34,7 @@ class Mixture:
         step = _ENVS_A_SCENARIO * config.group_size
         self._rows = [slice(first, min(first + step, n_envs)) for first in range(0, n_envs, step)]
 
-    def reset(self, rng: np.random.Generator, options: Any, rewind: bool) -> NDArray[np.float32]:
+    def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
         self._rng, self._n_steps = np.random.default_rng(rng.integers(2**63)), 0
         observations = np.zeros(self._shape, np.float32)
         self._members = [self._new_member(observations[rows]) for rows in self._rows]
@@ -66,6 +66,5 @@ class Mixture:
         env, widest = self._config.env, self._widest
         if env.beam != "structured":
             return slice(None)
-        first_user = BEAM_ENTRIES + (not knows_truth(widest))
-        users = range(first_user, first_user + scenario.n_users)
-        return [*range(BEAM_ENTRIES + (not knows_truth(scenario))), *users, *[-1] * env.queues]
+        of_widest, own = (columns(each.n_users, not knows_truth(each), env.queues) for each in (widest, scenario))
+        return [of_widest.index(column) for column in own]

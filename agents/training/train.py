@@ -31,6 +31,7 @@ from jcsmc_gym import InputError
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import Recording, marks_of, open_recording
+from jcsmc_gym.errors import WorldError
 from jcsmc_gym.files.safe import owning
 from jcsmc_gym.parallel import HERE, Pool, progress_bar
 from jcsmc_gym.seeds import derive_seed
@@ -207,6 +208,6 @@ def _learn_alone(given: list[Entrant], run: RunFolder, config: TrainConfig, pool
         try:
             model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         except ValueError as error:  # how torch and the env each refuse NaN
-            if "nan" not in str(error).lower() or str(error).startswith(("reward: ", "channels: ")):
+            if "nan" not in str(error).lower() or isinstance(error, WorldError):
                 raise
             raise InputError(f"training diverged at step {model.num_timesteps:,}; try a lower learning_rate") from None

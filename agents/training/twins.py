@@ -21,7 +21,7 @@ class TwinEngines:
     def __init__(self, engine: Engine) -> None:
         self._engines = engine, copy.copy(engine)  # each makes its own world at the first reset
 
-    def reset(self, rng: np.random.Generator, options: Any, rewind: bool) -> NDArray[np.float32]:
+    def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
         rngs = copy.deepcopy(rng), rng
         return np.concatenate([each.reset(own, None, rewind) for each, own in zip(self._engines, rngs, strict=True)])
 

@@ -9,7 +9,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from baselines.evaluation.origin import NOTHING_MET, Origin, options_by_shape, own_spaces, shows_wrappers, spaces_of
+from baselines.evaluation.origin import (
+    NOTHING_MET,
+    Origin,
+    is_recurrent,
+    options_by_shape,
+    own_spaces,
+    shows_wrappers,
+    spaces_of,
+)
 from baselines.evaluation.play import naming
 from baselines.evaluation.players import Player, function_player, network_player, solver_player
 from baselines.evaluation.trial import Trial
@@ -172,8 +180,7 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
         env = _own_env(policy) or env
         steps = getattr(policy, "num_timesteps", None)
         facts = {} if steps is None else {"algorithm": type(policy).__name__, "steps": int(steps)}
-        recurrent = hasattr(getattr(policy, "policy", None), "lstm_actor")
-        origin = replace(Origin() if env is None else Origin.of(env), facts=facts, recurrent=recurrent)
+        origin = replace(Origin() if env is None else Origin.of(env), facts=facts, recurrent=is_recurrent(policy))
         if env is None and untold and own_spaces(policy):
             warnings.warn(
                 f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}",

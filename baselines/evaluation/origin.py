@@ -54,6 +54,10 @@ def spaces_of(scenario: Scenario, options: EnvOptions) -> list[Any]:
     return [observations_for(scenario, options).space, actions_for(scenario, options).space]
 
 
+def is_recurrent(model: Any) -> bool:
+    return hasattr(getattr(model, "policy", None), "lstm_actor")
+
+
 def own_spaces(policy: Any) -> list[Any] | None:
     """The observation and action spaces of a policy that has them, as SB3's do."""
     spaces = [getattr(policy, name, None) for name in ("observation_space", "action_space")]

@@ -17,8 +17,10 @@ from baselines.solving import Solution, can_serve
 from jcsmc_gym import Decision, InputError
 from jcsmc_gym.channels import channels_of, stack
 from jcsmc_gym.config.code import Code
+from jcsmc_gym.envs.actions import checked_for
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import Reward
+from jcsmc_gym.errors import WorldError
 from jcsmc_gym.parallel import Pool
 from jcsmc_gym.simulation import checked
 from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG, beampatterns
@@ -53,7 +55,7 @@ def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = F
             row |= {name: outcome[name].sum() for name in ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")}
             row["slot_ms"] = scenario.slot_ms  # a family may vary it
         row |= {"reward": reward_of(outcome)[0], "decision_ms": decision_ms}
-        rows.append(row | {"converged": getattr(answer, "converged", True), "splits": _splits(choices)})
+        rows.append(row | {"converged": getattr(answer, "converged", True), "splits": choices.splits})
         if index == 0:
             pattern = beampatterns(now.truth, choices.beam, PATTERN_ANGLES_DEG)[0]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"pattern": pattern}
@@ -127,9 +129,9 @@ def naming(name: str) -> Iterator[None]:
     """Say which policy an error is about."""
     try:
         yield
+    except WorldError:
+        raise
     except InputError as error:
-        if str(error).startswith(("reward: ", "channels: ")):  # these are the comparison's, not the policy's
-            raise
         raise InputError(f"{name}: {error}") from None
     except Exception as error:
         if not getattr(error, "__notes__", None):
@@ -149,15 +151,7 @@ def _checked(answer: Any, view: View, offloading: str) -> Choices:
     for name, shape in shapes.items():
         if np.shape(getattr(decision, name)) != shape:
             raise InputError(f"{name}: expected shape {shape}, got {np.shape(getattr(decision, name))}")
-    choices = checked(view, decision)[1]
-    if offloading == "binary" and _splits(choices):
-        raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or compare it as partial")
-    return choices
-
-
-def _splits(choices: Choices) -> bool:
-    """Whether any user is served by both tiers."""
-    return any(share not in (0, 1) for share in choices.bs_share[0].tolist())
+    return checked_for(view, decision, offloading == "binary")[1]
 
 
 def _join(records: list[Record]) -> Record:

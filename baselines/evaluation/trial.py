@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines.evaluation.fingerprint import fingerprint
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.channels import channels_of, slots_of
 from jcsmc_gym.config.code import Code
@@ -28,6 +29,11 @@ class Episode:
     n_slots: int
     queues: bool = False
     channels: Channels | None = None
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the channels that it was given."""
+        return fingerprint(self.channels)[:16]
 
     def start(self) -> World:
         recorded = None if self.channels is None else slots_of(self.scenario, self.channels)
@@ -66,9 +72,9 @@ class Trial:
             )
 
     @cached_property
-    def scenarios(self) -> list[Scenario]:
+    def scenarios(self) -> tuple[Scenario, ...]:
         """The one scenario, or members that show what a family holds."""
-        return [self.scenario] if self.family is None else self.family.extremes(self.scenario)
+        return (self.scenario,) if self.family is None else self.family.extremes(self.scenario)
 
     @property
     def knows_truth(self) -> bool:

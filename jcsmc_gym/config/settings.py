@@ -1,6 +1,7 @@
 """The base of every group of settings, and the one way to load it."""
 
 import copy
+import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -107,6 +108,13 @@ class Settings(BaseModel):
         if len(path.parts) == 1 and path.suffix.lower() not in SUFFIXES and not path.is_file():
             raise unknown("preset", source, cls.presets())
         return path
+
+
+class NestedSettings(Settings):
+    """They may hold lists and mappings, and still be the key of a cache."""
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self.model_dump(mode="json"), sort_keys=True))
 
 
 def _describe(error: ValidationError) -> str:

@@ -116,8 +116,8 @@ def nan_in(action: ArrayLike) -> InputError:
 
 def checked_for(view: View, decision: Decision, binary: bool) -> tuple[View, Choices]:
     view, choices = checked(view, decision)
-    if binary and (choices.bs_share**2 != choices.bs_share).any():
-        raise InputError("bs_share: binary offloading takes only 0 and 1")
+    if binary and choices.splits:
+        raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or use partial offloading")
     return view, choices
 
 

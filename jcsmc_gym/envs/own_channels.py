@@ -8,7 +8,7 @@ import numpy as np
 from jcsmc_gym.channels import Channels, slots_of
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.dynamics.placement import Placement
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.errors import InputError, WorldError
 from jcsmc_gym.system.geometry import GEOMETRY
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Scenario
@@ -47,7 +47,7 @@ def draw_with(function: Code, scenario: Scenario, n_slots: int, rng: np.random.G
     try:
         channels = _as_channels(drawn, scenario, n_slots, rng)
     except InputError as error:
-        raise InputError(f"channels: {function} returned bad slots: {error}") from None
+        raise WorldError(f"channels: {function} returned bad slots: {error}") from None
     for link, distance_m in (("uplink", np.mean(channels.user_distance_m)), ("cloud", scenario.cloud_distance_m)):
         excess_db = 10 * np.log10(np.mean(abs(getattr(channels, link)) ** 2) / path_amplitude(distance_m) ** 2 + 1e-300)
         if not _BELIEVABLE_DB[0] < excess_db < _BELIEVABLE_DB[1]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.errors import WorldError
 from jcsmc_gym.system.algebra import Real
 from jcsmc_gym.system.propagation import path_amplitude
 from jcsmc_gym.system.scenario import Queue, Scenario, cpu_w_per_mbps3
@@ -81,14 +81,14 @@ def _checked(reward: Code, info: dict[str, Any]) -> Any:
         raise
     values = np.asarray(given)
     if values.dtype.kind not in "fiub":
-        raise InputError(f"reward: {reward} returned {type(given).__name__}; expected real numbers")
+        raise WorldError(f"reward: {reward} returned {type(given).__name__}; expected real numbers")
     if values.shape != shape:
-        raise InputError(
+        raise WorldError(
             f"reward: {reward} returned shape {values.shape}; expected {shape}, one value for each env. "
             "Users are on the last axis of the info's values, so add them up with axis=-1"
         )
     if not np.isfinite(values).all():
-        raise InputError(
+        raise WorldError(
             f"reward: {reward} returned {'NaN' if np.isnan(values).any() else 'infinity'}; expected finite values"
         )
     return values.astype(float)[()]
@@ -98,7 +98,7 @@ def _check_alone(reward: Code, info: dict[str, Any], in_batch: Real) -> None:
     """Training calls it on batches and evaluation on one env. One that is random or has a state cannot be checked."""
     alone, again = (_checked(reward, {name: values[0] for name, values in info.items()}) for _ in range(2))
     if alone == again and not np.isclose(alone, in_batch[0]):
-        raise InputError(
+        raise WorldError(
             f"reward: {reward} gives an env {in_batch[0]:.6g} in a batch but {alone:.6g} alone; "
             "expected every sum, mean and the like to be over the users only, with axis=-1"
         )

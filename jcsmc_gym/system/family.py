@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, model_vali
 
 from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, is_none
 from jcsmc_gym.config.reader import fold_keys
-from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.config.settings import NestedSettings, Settings
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.system.propagation import echo_amplitude
 from jcsmc_gym.system.scenario import Scenario
@@ -23,7 +24,7 @@ _LISTS = [name for name, field in Scenario.model_fields.items() if "tuple" in st
 _TRIAL_DRAWS = 20
 
 
-class Family(Settings):
+class Family(NestedSettings):
     """Scenario fields, each fixed or drawn, and the rules below, which tie some of them to others.
 
     `{range: [low, high]}` is uniform. `{choice: [a, b]}` is one of these, and so is a plain list for a field that
@@ -50,12 +51,13 @@ class Family(Settings):
         """One member. What the family leaves out is as in `base`."""
         return self._member(base, rng, {})
 
-    def extremes(self, base: Scenario) -> list[Scenario]:
+    @lru_cache(8)  # noqa: B019
+    def extremes(self, base: Scenario) -> tuple[Scenario, ...]:
         """Some members, among them one for each choice and each end of a range, so that a bad value shows early."""
         self.check_unset(name for name, value in base if value != Scenario.model_fields[name].default)
         rng = np.random.default_rng(0)
         pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
-        return [self._member(base, rng, pinned) for pinned in [*pins, *[{}] * _TRIAL_DRAWS]]
+        return tuple(self._member(base, rng, pinned) for pinned in [*pins, *[{}] * _TRIAL_DRAWS])
 
     def fixed_in(self, base: Scenario) -> Scenario:
         """`base` with the values that all members share, for where one scenario is needed."""
@@ -77,9 +79,6 @@ class Family(Settings):
             if self == Family.load(name):
                 return name
         return json.dumps(self.model_dump(mode="json", exclude_defaults=True))
-
-    def __hash__(self) -> int:
-        return hash(json.dumps(self.model_dump(mode="json"), sort_keys=True))
 
     @property
     def _fields(self) -> dict[str, Any]:

@@ -26,6 +26,11 @@ class Choices(NamedTuple):
         beam = np.empty((n_slots, scenario.n_antennas), complex)
         return cls(beam, np.empty((n_slots, scenario.n_users)), np.empty(n_slots))
 
+    @property
+    def splits(self) -> bool:
+        """Whether any user is served by both tiers."""
+        return any(share not in (0, 1) for share in self.bs_share.ravel().tolist())
+
     def pick(self, index: int) -> "Choices":
         return Choices._make(values[index : index + 1] for values in self)
 

@@ -195,7 +195,7 @@ def _marks(trial: Trial) -> list[str]:
     # Release 0.1.0 stored a partial decision as the binary optimum for so many users.
     mark += ":many" * (trial.scenario.n_users > limits.EXACT_BINARY_USERS)
     mark += f":{fingerprint(trial.reward.value)[:16]}" if isinstance(trial.reward, Code) else ""
-    return [mark + (f":{fingerprint(each.channels)[:16]}" if trial.function else "") for each in trial.episodes]
+    return [f"{mark}:{each.digest}" if trial.function else mark for each in trial.episodes]
 
 
 def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:
