@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.solvers.candidates import ENOUGH, Goal, Rates, try_beam, worth_mbps
+from baselines.solvers.candidates import Goal, Rates, try_beam, worth_mbps
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.system.algebra import TINY, Complex, Real, combine, copy, norm2, scale
 from jcsmc_gym.system.computing import cpu_power_w
-from jcsmc_gym.system.links import SENSING_TOLERANCE_DB, cloud_link_bits, measure
+from jcsmc_gym.system.links import ENOUGH, SENSING_TOLERANCE_DB, cloud_link_bits, measure
 from jcsmc_gym.system.sensing import first_beams
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, View, slot_at

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from baselines.problem import Found, Problem
 from baselines.registry import BY_NAME, check_solver
-from baselines.solvers.candidates import ENOUGH, Goal
+from baselines.solvers.candidates import Goal
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario, limits
 from jcsmc_gym.channels import check_fit, view_of
 from jcsmc_gym.simulation import decision_of
 from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.system.links import ENOUGH
 from jcsmc_gym.system.sensing import first_beams
 from jcsmc_gym.system.slot import play_batch
 from jcsmc_gym.system.state import View

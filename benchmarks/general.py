@@ -5,13 +5,17 @@ Any run folders, such as those of other training seeds, are scored on the family
 
 import sys
 
+import numpy as np
 import pandas as pd
 from harness import report
 
 import agents
 from baselines.evaluation.results.text import interval_text
+from jcsmc_gym.envs.structured.observations import SLOT_ENTRIES, USER_ENTRIES
+from jcsmc_gym.envs.structured.probes import BINARY_PROBES, N_PROBES, PARTIAL_PROBES
+from jcsmc_gym.envs.summaries import soften
 
-SEED = 1
+SEED = 2
 # A scenario, its slots, and the least lead over `heuristic` in points.
 CASES = {
     **{name: (name, 500, -0.1) for name in ("paper", "sdma", "close-clutter", "large-array", "mobile")},
@@ -23,11 +27,29 @@ CASES = {
 }
 
 
-def policies_of(mode: str) -> dict[str, str]:
+class BestProbe:
+    """What the observation gives with no learning: the best of its probes that meet the floor, and its tiers."""
+
+    def __init__(self, mode: str) -> None:
+        self._binary = mode == "binary"
+
+    def predict(self, observation: np.ndarray) -> np.ndarray:
+        probes = observation[SLOT_ENTRIES - 5 * N_PROBES : SLOT_ENTRIES].reshape(N_PROBES, 5)
+        meets_floor = probes[:, 0] <= soften(2.0) / 2
+        over_reference = np.append(probes[:-1, 3], 0)
+        best = np.argmax(np.where(meets_floor, over_reference, -np.inf)) if meets_floor.any() else -1
+        in_cloud = observation[SLOT_ENTRIES + 14 :: USER_ENTRIES] > -1
+        if self._binary:
+            return np.append(BINARY_PROBES[best], np.where(in_cloud, -1, 1))
+        return np.append(PARTIAL_PROBES[best], np.zeros(len(in_cloud)))
+
+
+def policies_of(mode: str) -> dict[str, object]:
     agent = f"general-{mode}"
     return {
         "agent": agent,
         "untrained": f"{agent}:untrained=true",
+        "best probe": (BestProbe(mode), {"offloading": mode, "beam": "structured", "observation": "structured"}),
         "heuristic": "heuristic",
         "search": "structured-search",
     }

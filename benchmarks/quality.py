@@ -53,7 +53,7 @@ def search() -> None:
     names = ["structured-search", "heuristic", "optimum"]
     for mode, least in zip(MODES, (99.7, 99.4), strict=True):
         tables = {
-            each: agents.evaluate(names, each, offloading=mode, n_slots=100, seed=4242).table() for each in STATIC
+            each: agents.evaluate(names, each, offloading=mode, n_slots=100, seed=4243).table() for each in STATIC
         }
         scores, times_ms = (
             pd.DataFrame({each: tables[each][key] for each in STATIC}).T for key in ("score", "decision_ms")
@@ -98,7 +98,7 @@ def challenges(seeds: range, hard: bool) -> pd.DataFrame:
 
 
 def random() -> None:
-    shares = challenges(range(23_000, 23_200), hard=False).groupby(["rival", "mode"])["share"]
+    shares = challenges(range(24_000, 24_200), hard=False).groupby(["rival", "mode"])["share"]
     for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
         own = shares.get_group((name, mode))
         report(f"{name} / optimum, mean, %", own.mean(), at_least=least)
@@ -106,7 +106,7 @@ def random() -> None:
 
 
 def hard() -> None:
-    challenges(range(34_000, 34_300), hard=True)
+    challenges(range(35_000, 35_300), hard=True)
 
 
 if __name__ == "__main__":

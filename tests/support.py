@@ -71,6 +71,11 @@ def random_decision(rng, scenario):
     )
 
 
+def decoding_order(scenario, channels):
+    usual = sorted(range(scenario.n_users), key=lambda k: (channels.weights[k], -channels.user_distance_m[k], k))
+    return list(scenario.decoding_order or usual)
+
+
 def dense_links(scenario, channels, beam):
     """The paper's equations as printed, with N×N inverses: uplink, sensing and cloud SINRs, and the MVDR filter."""
     n, users = scenario.n_antennas, range(scenario.n_users)
@@ -82,10 +87,7 @@ def dense_links(scenario, channels, beam):
     def cover(vectors):
         return noise + sum(np.outer(v, v.conj()) for v in vectors)
 
-    order = list(
-        scenario.decoding_order or sorted(users, key=lambda k: (channels.weights[k], -channels.user_distance_m[k], k))
-    )
-    uplink = []
+    order, uplink = decoding_order(scenario, channels), []
     for k in users:
         others = order[order.index(k) + 1 :] if scenario.access == "noma" else [j for j in users if j != k]
         uplink.append((h[k].conj() @ np.linalg.solve(cover([*h[others], target + clutter]), h[k])).real)

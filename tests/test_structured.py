@@ -190,7 +190,7 @@ def test_the_general_agents_play_any_scenario(name, scenario):
 
 @pytest.mark.parametrize(("name", "least"), [("general-partial", 0.994), ("general-binary", 0.989)])
 def test_the_general_agents_hold_their_scores_on_the_family_and_never_miss(name, least):
-    comparison = agents.evaluate([name, "heuristic"], n_slots=120, seed=5, workers=1)
+    comparison = agents.evaluate([name, "heuristic"], family="wide", n_slots=120, seed=5, workers=1)
     row = comparison.table().loc[name]
     assert row["score"] > least
     assert row["miss_rate"] == 0

@@ -8,12 +8,9 @@ import numpy as np
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2
 from jcsmc_gym.system.computing import computation_rate_mbps, cpu_power_w, serve_bs, serve_cloud, spare_power_w
-from jcsmc_gym.system.links import SENSING_TOLERANCE_DB, cloud_link_bits, measure
+from jcsmc_gym.system.links import cloud_link_bits, measure
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.state import Slot, System, Work
-
-# Of the floor: what `simulate` lets pass, with room for rounding.
-ENOUGH = 10 ** (-SENSING_TOLERANCE_DB / 10) * (1 + 1e-6)
 
 
 class Goal(NamedTuple):

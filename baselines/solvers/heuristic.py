@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.solvers.candidates import ENOUGH, Goal, Rates, try_beam, worth_mbps
+from baselines.solvers.candidates import Goal, Rates, try_beam, worth_mbps
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import (
     TINY,
@@ -26,7 +26,7 @@ from jcsmc_gym.system.algebra import (
     set_scaled,
     times,
 )
-from jcsmc_gym.system.links import sense, sensing_sinr
+from jcsmc_gym.system.links import ENOUGH, sense, sensing_sinr
 from jcsmc_gym.system.sensing import first_beam, loud_direction, sinr_of
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at

@@ -12,10 +12,10 @@ from baselines.solvers.plane import relaxed_values
 from baselines.solvers.structured_search import FIXED, FREE, improve
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.system.algebra import TINY, Complex, combine, copy, norm2, scale
+from jcsmc_gym.system.floor import least_power_w
 from jcsmc_gym.system.sensing import raise_sinr
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, slot_at
-from jcsmc_gym.system.structured import least_power_w
 
 ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 MOST_NEIGHBOURS = 40  # of an assignment, that a local search tries

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.candidates import ENOUGH, Goal, Rates, try_beam, worth_mbps
+from baselines.solvers.candidates import Goal, Rates, try_beam, worth_mbps
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import Complex, Real, copy, scale
+from jcsmc_gym.system.floor import headroom_of, least_power_w, power_at_w
+from jcsmc_gym.system.links import ENOUGH
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at
-from jcsmc_gym.system.structured import Structure, direction_at, headroom_of, least_power_w, power_at_w, work_out
+from jcsmc_gym.system.structured import Structure, direction_at, weigh_leak, work_out
 
 TRIES = {False: 400, True: 1500}  # for partial and for binary offloading
 FREE, FIXED, BINARY = 0, 1, 2  # the CPU takes what it can; the shares stay; the tiers are searched too
@@ -130,6 +132,8 @@ def _improve_each(
                         copy(kept_share, out.bs_share[i])
                         _move(luck.movers[attempt, 0], kept_share)
                         kept_mbps, held = -math.inf, attempt + _HELD_TRIES
+                if shares == BINARY or (shares == FIXED and attempt == 0):
+                    weigh_leak(system, slot, kept_share, parts)
                 if not _beam_at(system, slot, goal.floor, parts, point, work, beam):
                     continue
             sinr, link_mbps, power_w = try_beam(system, slot, beam, work, rates)

@@ -9,6 +9,8 @@ from jcsmc_gym.system.algebra import Complex, Real, abs2, dot, inner, norm2, tim
 from jcsmc_gym.system.state import Slot, System, Work
 
 SENSING_TOLERANCE_DB = 1e-3
+# Of the floor: what `simulate` lets pass, with room for rounding.
+ENOUGH = 10 ** (-SENSING_TOLERANCE_DB / 10) * (1 + 1e-6)
 _LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
 
 
@@ -80,6 +82,18 @@ def sensing_sinr(signal: float, cross: complex, loudness: float) -> float:
 def cloud_link_bits(system: System, slot: Slot, beam: Complex) -> float:
     """log₂(1 + |h_dᴴp|²/σ²)"""
     return np.log2(1 + abs2(inner(slot.cloud, beam)) / system.noise_w)
+
+
+@kernel
+def clear_mbps(system: System, slot: Slot, k: int) -> float:
+    """User k's uplink with no echo."""
+    return system.bandwidth_mhz * np.log2(max(slot.clear_gain[k], 1.0))
+
+
+@kernel
+def best_link_mbps(system: System, slot: Slot) -> float:
+    """The cloud link with the whole budget aimed at it."""
+    return system.bandwidth_mhz * np.log2(1 + norm2(slot.cloud) * slot.budget_w / system.noise_w)
 
 
 @kernel

@@ -7,7 +7,7 @@ In the beam subspace, with e₀ the aimed beam, good beams have the form of a WM
     v = unit(M⁻¹·cloud), turned so that the cloud hears u and v in phase
     direction = unit(u + μ·v)
 
-The fifth number places the power between the least that meets the floor and the budget.
+The fifth number places the power between the least that meets the floor and the budget; floor.py has that part.
 """
 
 import math
@@ -31,26 +31,29 @@ from jcsmc_gym.system.algebra import (
     normalise,
     phase,
     scale,
-    set_scaled,
     times,
 )
-from jcsmc_gym.system.links import echoes, sense, sensing_terms
+from jcsmc_gym.system.floor import headroom_of
+from jcsmc_gym.system.links import best_link_mbps, clear_mbps, echoes, sensing_terms
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.sensing import sinr_of
 from jcsmc_gym.system.state import Slot, System, Work
 from jcsmc_gym.system.subspace import beam_basis
 
-_HALVINGS = 12
+_ROUNDING = 1e-18  # of all the echo: a form with no more than this holds only rounding errors
+_LEAST_NEED = 0.02
+# Fitted: the uplink with no echo, over each of these limits, at which a user's need is halved.
+_DEMAND_REACH, _CPU_REACH, _LINK_REACH = 1.15, 1.1, 0.85
 
 
 class Structure(NamedTuple):
     """What a slot's structured beams are made of, in D = 2 + M coordinates. The three forms have a trace of 1."""
 
     basis: Complex  # (D, N)
-    leak: Complex  # (D, D): the echo that the users' filters hear; with binary offloading, mostly the weak users'
+    leak: Complex  # (D, D): the echo that the users' filters hear
     loud: Complex  # (D, D): the clutter that resembles the target
     unheard: Complex  # (D, D): the echo that no user's filter hears
     cloud: Complex  # (D,)
+    heard: Complex  # (K, D): what each user's filter hears of each coordinate's echo, times the root of its weight
     echoes: Complex  # (D, N); from here on, room to work
     factor: Complex  # (D, D)
     vectors: Complex  # (2, D)
@@ -59,30 +62,54 @@ class Structure(NamedTuple):
     def empty(cls, scenario: Scenario) -> "Structure":
         size = scenario.n_clutter + 2
         beams, forms = np.empty((2, size, scenario.n_antennas), complex), np.empty((4, size, size), complex)
-        vectors = np.empty((3, size), complex)
-        return cls(beams[0], forms[0], forms[1], forms[2], vectors[0], beams[1], forms[3], vectors[1:])
+        vectors, heard = np.empty((3, size), complex), np.empty((scenario.n_users, size), complex)
+        return cls(beams[0], forms[0], forms[1], forms[2], vectors[0], heard, beams[1], forms[3], vectors[1:])
 
 
 @kernel
 def work_out(system: System, slot: Slot, binary: bool, work: Work, out: Structure) -> None:
+    """A user counts in the leak as far as it has bits to send. If `binary`, `weigh_leak` must follow."""
     beam_basis(slot, out.basis)
-    likeness, size = out.vectors[0], len(out.basis)
+    likeness, by_any_user, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
     for d in range(size):
         echoes(system, slot, out.basis[d], work)
         copy(out.echoes[d], work.echo)
         likeness[d] = sensing_terms(system, slot, slot.target, work.clutter_echo)[1]
         out.cloud[d] = inner(out.basis[d], slot.cloud)
+        rounding += _ROUNDING * norm2(work.echo)
     normalise(out.cloud)
     for d in range(size):
         for other in range(size):
             out.leak[d, other], out.loud[d, other] = 0j, likeness[d].conjugate() * likeness[other]
             out.unheard[d, other] = inner(out.echoes[d], out.echoes[other])
     for k in range(len(slot.filters)):
-        _add_heard(slot.filters[k], out.echoes, _need(system, slot, k) if binary else 1.0, out.vectors[0], out.leak)
-        _add_heard(slot.whitener[k], out.echoes, -1.0, out.vectors[0], out.unheard)
-    _to_unit_trace(out.leak)
-    _to_unit_trace(out.loud)
-    _to_unit_trace(out.unheard)
+        for d in range(size):
+            out.heard[k, d], by_any_user[d] = dot(slot.filters[k], out.echoes[d]), dot(slot.whitener[k], out.echoes[d])
+        _add_outer(out.unheard, -1.0, by_any_user)
+    if binary and system.noma:
+        _temper(system, slot, abs(out.unheard[0, 0].real), out.heard)
+    for k in range(len(slot.filters)):
+        scale(out.heard[k], math.sqrt(_need(clear_mbps(system, slot, k), _DEMAND_REACH * slot.demand_mbps[k])))
+        _add_outer(out.leak, 1.0, out.heard[k])
+    for form in (out.leak, out.loud, out.unheard):
+        _to_unit_trace(form, rounding)
+
+
+@kernel
+def weigh_leak(system: System, slot: Slot, bs_share: Real, parts: Structure) -> None:
+    """With binary offloading a user counts only as far as its tier could serve more than its uplink brings."""
+    n_at_bs, to_cloud_mbps = 0.0, 0.0
+    for k in range(len(bs_share)):
+        n_at_bs += bs_share[k]
+        to_cloud_mbps += (1 - bs_share[k]) * min(clear_mbps(system, slot, k), slot.demand_mbps[k])
+    each_at_bs_mbps = (slot.budget_w / (max(n_at_bs, 1.0) * system.cpu_w_per_mbps3)) ** (1 / 3)
+    cloud_need = _need(to_cloud_mbps, _LINK_REACH * best_link_mbps(system, slot))
+    for row in parts.leak:
+        fill(row, 0j)
+    for k in range(len(bs_share)):
+        need = _need(clear_mbps(system, slot, k), _CPU_REACH * each_at_bs_mbps) if bs_share[k] else cloud_need
+        _add_outer(parts.leak, need, parts.heard[k])
+    _to_unit_trace(parts.leak, 0.0)
 
 
 @kernel
@@ -114,7 +141,7 @@ def structured_direction(
 def direction_at(parts: Structure, point: Real, headroom: float, out: Complex) -> None:
     """The unit beam for the first four of five numbers in [−1, 1].
 
-    μ grows with the `headroom`, so that the fourth number sets the cloud's share of the budget whatever the floor.
+    μ grows with the `headroom`, since a low floor leaves more of the budget for the cloud.
     """
     leak, loud = math.exp(8 * point[0] + 4), math.exp(8 * point[1] + 3)
     cloud = 1.1 * math.sqrt(headroom) * ((point[3] + 1) / 2) ** 2
@@ -122,72 +149,35 @@ def direction_at(parts: Structure, point: Real, headroom: float, out: Complex) -
 
 
 @kernel
-def headroom_of(system: System, slot: Slot, floor: float) -> float:
-    """The SINR of the aimed beam at full power with no clutter, over the floor."""
-    return abs2(slot.echo_gain[0]) * len(slot.target) ** 2 * slot.budget_w / (system.noise_w * floor)
+def _need(uplink_mbps: float, usable_mbps: float) -> float:
+    """How much a loss of uplink matters: about 1 while all of it can be used, and about 0 with some to spare."""
+    return _LEAST_NEED + 1 / (1 + min(uplink_mbps / (usable_mbps + TINY), 10.0) ** 6)
 
 
 @kernel
-def power_at_w(least_w: float, budget_w: float, level: float) -> float:
-    """The power for the fifth number. Steps are finer near the least, where most good beams are."""
-    return least_w + (budget_w - least_w) * ((level + 1) / 2) ** 3
+def _temper(system: System, slot: Slot, unheard_of_aimed: float, heard: Complex) -> None:
+    """Users decoded late hear most of the echo, but an echo costs them log(1 + heard/left), and they have more left.
 
-
-@kernel
-def least_power_w(system: System, slot: Slot, direction: Complex, floor: float, work: Work) -> float:
-    """The power ρ at which a unit beam just meets the floor: the root of ρT − ρ²|X|²/(1 + ρC) = floor."""
-    signal, cross, loudness = sense(system, slot, direction, work)
-    square, linear = max(signal * loudness - abs2(cross), 0.0), signal - floor * loudness
-    root = math.sqrt(linear * linear + 4 * square * floor)
-    return 2 * floor / (linear + root) if linear > 0 else (root - linear + TINY) / (2 * square + TINY * TINY)
-
-
-@kernel
-def fall_back(system: System, slot: Slot, floor: float, best: Complex, work: Work, beam: Complex) -> None:
-    """Turn a unit beam toward the `best` sensing beam just until it meets the floor at full power, by bisection.
-
-    If not even that one meets it, that one is taken.
+    Their weights are divided by the fourth root of what the aimed beam leaves when it just meets the floor.
     """
-    start, turn = work.beam, phase(inner(beam, best))
-    set_scaled(start, times(turn, math.sqrt(slot.budget_w)), beam)
-    short, enough = 0.0, 1.0
-    for _ in range(_HALVINGS):
-        middle = (short + enough) / 2
-        _blend(start, best, middle, slot.budget_w, beam)
-        if sinr_of(system, slot, beam, work) >= floor:
-            enough = middle
-        else:
-            short = middle
-    _blend(start, best, enough, slot.budget_w, beam)
+    power_w = slot.budget_w / (headroom_of(system, slot, 10 ** (system.floor_db / 10)) + TINY)
+    left = 1 + power_w * unheard_of_aimed
+    for k in slot.order:
+        own = power_w * abs2(heard[k, 0])
+        scale(heard[k], left ** (-1 / 8))
+        left += own
 
 
 @kernel
-def _blend(start: Complex, end: Complex, share: float, power_w: float, out: Complex) -> None:
-    set_scaled(out, 1 - share + 0j, start)
-    add_scaled(out, share + 0j, end)
-    scale(out, math.sqrt(power_w / (norm2(out) + TINY)))
+def _add_outer(form: Complex, factor: float, row: Complex) -> None:
+    """form += factor·rowᴴrow"""
+    for d in range(len(row)):
+        add_scaled(form[d], times(row[d].conjugate(), factor), row)
 
 
 @kernel
-def _need(system: System, slot: Slot, k: int) -> float:
-    """How much a user's uplink matters. Tied to the CPU, one with more than an even share of it has rate to spare."""
-    even_mbps = (slot.budget_w / (len(slot.weights) * system.cpu_w_per_mbps3)) ** (1 / 3)
-    clear_mbps = system.bandwidth_mhz * np.log2(max(slot.clear_gain[k], 1.0))
-    return 0.02 + 1 / (1 + min(clear_mbps / (1.3 * even_mbps + TINY), 10.0) ** 8)
-
-
-@kernel
-def _add_heard(row: Complex, echoes: Complex, factor: float, heard: Complex, form: Complex) -> None:
-    """form += factor·hᴴh, where h_d is what the filter `row` hears of the echo of coordinate d."""
-    for d in range(len(heard)):
-        heard[d] = dot(row, echoes[d])
-    for d in range(len(heard)):
-        add_scaled(form[d], times(heard[d].conjugate(), factor), heard)
-
-
-@kernel
-def _to_unit_trace(form: Complex) -> None:
-    trace = TINY
+def _to_unit_trace(form: Complex, rounding: float) -> None:
+    trace = rounding + TINY
     for d in range(len(form)):
         trace += abs(form[d, d].real)
     for d in range(len(form)):

@@ -15,20 +15,13 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.simulation import Decision
 from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2, scale
 from jcsmc_gym.system.computing import leave_to_cloud, serve_bs, spare_power_w
-from jcsmc_gym.system.links import cloud_link_bits, measure
+from jcsmc_gym.system.floor import fall_back, headroom_of, least_power_w, power_at_w
+from jcsmc_gym.system.links import ENOUGH, cloud_link_bits, measure
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.sensing import best_sensing_beam
+from jcsmc_gym.system.sensing import best_sensing_beam, sinr_of
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, repeated, slot_at
-from jcsmc_gym.system.structured import (
-    Structure,
-    direction_at,
-    fall_back,
-    headroom_of,
-    least_power_w,
-    power_at_w,
-    work_out,
-)
+from jcsmc_gym.system.structured import Structure, direction_at, weigh_leak, work_out
 
 BEAM_ENTRIES = 5
 _MOST_MARGIN_DB = 8
@@ -97,6 +90,8 @@ class StructuredActions:
 
         action, users = np.zeros(self._shape), slice(self._first_user, self._first_user + self._scenario.n_users)
         action[BEAM_ENTRIES : self._first_user] = -1  # the power entry can stand for any margin
+        if self._form.binary:  # the beam depends on the tiers
+            action[users] = 2 * wanted.bs_share[0] - 1
         if self._form.queues:
             action[-1] = min(2 * np.cbrt(wanted.cpu_limit_w[0] / self._scenario.bs_power_w) - 1, 1)
 
@@ -113,9 +108,10 @@ class StructuredActions:
         starts = _spread()[np.argsort(np.linalg.norm(errors(_spread()), axis=1))[:_FITS]]
         fits = [least_squares(lambda point: errors(point)[0], each, bounds=(-1, 1), max_nfev=40) for each in starts]
         action[:BEAM_ENTRIES] = min(fits, key=lambda fit: fit.cost).x.astype(np.float32)
-        share, balanced = wanted.bs_share[0], decoded(action[None, :BEAM_ENTRIES]).bs_share[0]
-        shift = (share - balanced) / (np.where(share > balanced, 1 - balanced, balanced) + TINY)
-        action[users] = 2 * share - 1 if self._form.binary else np.sign(shift) * np.sqrt(abs(shift))
+        if not self._form.binary:
+            share, balanced = wanted.bs_share[0], decoded(action[None, :BEAM_ENTRIES]).bs_share[0]
+            shift = (share - balanced) / (np.where(share > balanced, 1 - balanced, balanced) + TINY)
+            action[users] = np.sign(shift) * np.sqrt(abs(shift))
         return action
 
 
@@ -135,6 +131,11 @@ def _decode_each(batch: Batch, actions: Real, form: _Form, parts: Structure, bes
         if i == 0 or batch.slots[i] != batch.slots[i - 1]:  # many actions may be tried on one slot
             work_out(system, slot, form.binary, work, parts)
             has_best = False
+        levels = action[BEAM_ENTRIES + form.margin :]
+        if form.binary:
+            set_shares(levels, form.binary, share)
+            weigh_leak(system, slot, share, parts)
+
         floor = floor_at(system, action[BEAM_ENTRIES] if form.margin else -1.0)
         direction_at(parts, action, headroom_of(system, slot, floor), beam)
         least_w = least_power_w(system, slot, beam, floor, work)
@@ -145,12 +146,11 @@ def _decode_each(batch: Batch, actions: Real, form: _Form, parts: Structure, bes
                 best_sensing_beam(system, slot, work, best)
                 has_best = True
             fall_back(system, slot, floor, best, work, beam)
+            if form.queues and sinr_of(system, slot, beam, work) < floor_at(system, -1.0) * ENOUGH:
+                scale(beam, math.sqrt(power_at_w(0.0, 1.0, action[4])))  # or a low store could never fill again
 
         out.cpu_limit_w[i] = cpu_limit_w(system, action[-1]) if form.queues else math.inf
-        levels = action[BEAM_ENTRIES + form.margin :]
-        if form.binary:
-            set_shares(levels, form.binary, share)
-        else:
+        if not form.binary:
             balanced_shares(system, slot, beam, out.cpu_limit_w[i], form.queues, work, share)
             for k in range(len(share)):
                 share[k] = shifted_share(share[k], levels[k])

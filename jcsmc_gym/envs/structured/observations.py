@@ -15,23 +15,33 @@ from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.structured.probes import PROBES, Probed, drop_db, probe, ranks_above
+from jcsmc_gym.envs.structured.probes import (
+    BINARY_PROBES,
+    N_PROBES,
+    PARTIAL_PROBES,
+    Probed,
+    drop_db,
+    probe,
+    ranks_above,
+    weigh_for_likely_tiers,
+)
 from jcsmc_gym.envs.summaries import soften
-from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, dot, norm2
-from jcsmc_gym.system.links import decibels
+from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, dot
+from jcsmc_gym.system.floor import headroom_of
+from jcsmc_gym.system.links import best_link_mbps, clear_mbps, decibels
 from jcsmc_gym.system.scenario import Queue, Scenario
 from jcsmc_gym.system.state import Batch, Slot, System, View, row, slot_at
-from jcsmc_gym.system.structured import Structure, headroom_of, work_out
+from jcsmc_gym.system.structured import Structure, work_out
 
 MARGIN_FLAG, QUEUE_FLAG = 0, 1  # they say which entries the action has
 _FIXED, _ENERGY, _SIZES, _FORMS, _PROBED = 0, 7, 8, 18, 23  # where the slot's sections begin
 _PER_PROBE = 5
-SLOT_ENTRIES = _PROBED + _PER_PROBE * len(PROBES)
+SLOT_ENTRIES = _PROBED + _PER_PROBE * N_PROBES
 USER_ENTRIES = 21
 _USER_QUEUE = 18
-# The entries that are 0 with perfect knowledge and no queues.
-SLOT_EXTRAS = [MARGIN_FLAG, QUEUE_FLAG, 4, 5, 6, _ENERGY, SLOT_ENTRIES - 2, SLOT_ENTRIES - 1]
-USER_EXTRAS = list(range(_USER_QUEUE, USER_ENTRIES))
+# The entries that are 0 with NOMA, equal weights, perfect knowledge and no queues.
+SLOT_EXTRAS = [MARGIN_FLAG, QUEUE_FLAG, 2, 4, 5, 6, _ENERGY, _SIZES + 6, SLOT_ENTRIES - 2, SLOT_ENTRIES - 1]
+USER_EXTRAS = [4, 5, *range(_USER_QUEUE, USER_ENTRIES)]
 
 
 class _Totals(NamedTuple):
@@ -47,6 +57,7 @@ class StructuredObservations:
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._scenario, self._queue = scenario, (scenario.queue or Queue()) if options.queues else None
         self._binary = options.offloading == "binary"
+        self._probes = BINARY_PROBES if self._binary else PARTIAL_PROBES
         self._size = SLOT_ENTRIES + USER_ENTRIES * scenario.n_users
         largest = float(np.finfo(np.float32).max)
         self.space = Box(-largest, largest, (self._size,), np.float32)
@@ -65,7 +76,7 @@ class StructuredObservations:
     def of(self, view: View, queues: QueueState | None = None) -> NDArray[np.float32]:
         out = np.zeros((len(view.batch.slots), self._size), np.float32)
         error_deg = 2.0 * self._scenario.target_angle_error_deg
-        _observe_each.unchecked(view.batch, self._binary, self._fixed, error_deg, PROBES, *self._room, out)
+        _observe_each.unchecked(view.batch, self._binary, self._fixed, error_deg, self._probes, *self._room, out)
         if self._queue is not None and queues is not None:
             users = out[:, SLOT_ENTRIES:].reshape(len(out), -1, USER_ENTRIES)
             users[..., _USER_QUEUE + 1] = queues.backlog_mbit * (2 / self._queue.buffer_mbit)
@@ -91,13 +102,11 @@ def _beyond(sent_mbps: float, link_mbps: float) -> float:
 
 @kernel
 def _totals(system: System, slot: Slot) -> _Totals:
-    n_users, weight, clear_bits = len(slot.weights), TINY, TINY
+    n_users, weight, uplinks_mbps = len(slot.weights), TINY, TINY
     for k in range(n_users):
         weight += slot.weights[k] / n_users
-        clear_bits += np.log2(max(slot.clear_gain[k], 1.0))
-    link_bits = np.log2(1 + norm2(slot.cloud) * slot.budget_w / system.noise_w) + TINY
-    cpu_mbps = _cpu_mbps(system, n_users, slot.budget_w)
-    return _Totals(weight, system.bandwidth_mhz * clear_bits, system.bandwidth_mhz * link_bits, cpu_mbps)
+        uplinks_mbps += clear_mbps(system, slot, k)
+    return _Totals(weight, uplinks_mbps, best_link_mbps(system, slot) + TINY, _cpu_mbps(system, n_users, slot.budget_w))
 
 
 @kernel
@@ -174,10 +183,10 @@ def _show_user(system: System, slot: Slot, totals: _Totals, probed: Probed, k: i
         elif j != k:
             below_mbps += sent_mbps[j]
         heavier_mbps += sent_mbps[j] if weights[j] > weights[k] else 0.0
-    clear_mbps = system.bandwidth_mhz * np.log2(max(slot.clear_gain[k], 1.0))
+    own_clear_mbps = clear_mbps(system, slot, k)
     out[0] = 1  # 0 where a batch of several scenarios has no such user
-    out[1] = 3 * _log_ratio(clear_mbps, totals.clear_mbps / n_users)
-    out[2] = soften((clear_mbps - probed.uplink_mbps[-1, k]) / system.bandwidth_mhz)
+    out[1] = 3 * _log_ratio(own_clear_mbps, totals.clear_mbps / n_users)
+    out[2] = soften((own_clear_mbps - probed.uplink_mbps[-1, k]) / system.bandwidth_mhz)
     out[3] = 2 * _log_ratio(sent_mbps[k], totals.cpu_mbps / n_users)
     out[4] = soften(3 * (weights[k] / totals.weight - 1))
     out[5] = 4 * (weights[k] / top_weight - 1)
@@ -211,6 +220,8 @@ def _observe_each(
         slot, out = slot_at(batch, i), observations[i]
         target_deg = targets_deg[row(len(targets_deg), batch.slots[i])]
         work_out(system, slot, binary, work, parts)
+        if binary:
+            weigh_for_likely_tiers(system, slot, work, parts)
         for index in range(len(points)):
             probe(system, slot, parts, binary, index, points[index], work, probed)
             probed.drop_db[index] = drop_db(slot, target_deg, error_deg, work.beam, work) if error_deg else 0.0

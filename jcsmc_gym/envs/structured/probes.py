@@ -8,13 +8,14 @@ import numpy as np
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.system.algebra import TINY, Complex, Real, abs2, dot, scale
 from jcsmc_gym.system.computing import computation_rate_mbps, serve_bs, serve_cloud, spare_power_w
-from jcsmc_gym.system.links import cloud_link_bits, decibels, measure
+from jcsmc_gym.system.floor import headroom_of, least_power_w, power_at_w
+from jcsmc_gym.system.links import best_link_mbps, clear_mbps, cloud_link_bits, decibels, measure
 from jcsmc_gym.system.propagation import steering
 from jcsmc_gym.system.state import Slot, System, Work
-from jcsmc_gym.system.structured import Structure, direction_at, headroom_of, least_power_w, power_at_w
+from jcsmc_gym.system.structured import Structure, direction_at, weigh_leak
 
 # As actions: leak, loud, unheard, cloud, power. Between them they come near the best beam in most slots.
-PROBES = np.array([
+PARTIAL_PROBES = np.array([
     [-0.2, -0.3, 0.9, 0.2, -1.0],  # these three steer the echo away from the users
     [0.8, -0.8, -1.0, -0.4, -1.0],
     [0.5, 0.3, 0.7, -0.5, -0.9],
@@ -25,6 +26,20 @@ PROBES = np.array([
     [-0.6, -0.6, 0.1, 0.55, -1.0],
     [-0.6, -0.6, 0.2, 0.25, -1.0],  # the reference, which comes last
 ])  # fmt: skip
+BINARY_PROBES = np.array([
+    [-0.1, -0.6, 0.9, 0.1, 0.2],  # these three steer the echo away from the users
+    [-0.2, -0.3, 0.9, 0.2, -1.0],
+    [-0.3, -0.6, 0.4, 0.7, -1.0],
+    [-0.7, -0.6, 0.3, 0.8, -1.0],  # these two favour the cloud
+    [-0.5, -0.7, 0.0, 0.8, 0.3],
+    [-0.7, -0.2, 0.3, -0.4, -1.0],  # these two avoid the clutter
+    [-0.6, -0.2, -0.1, -0.1, -0.6],
+    [-1.0, -0.5, 0.4, 0.2, -0.1],
+    [-0.5, -0.4, 0.3, 0.3, -0.7],  # the reference
+])  # fmt: skip
+N_PROBES = len(PARTIAL_PROBES)
+_LIKELY_LINK = 0.8  # of the best, under a beam that meets the floor
+_MOST_NEED = 1e30  # it would be infinite with an empty store
 
 
 class Probed(NamedTuple):
@@ -41,7 +56,7 @@ class Probed(NamedTuple):
 
     @classmethod
     def empty(cls, n_users: int) -> "Probed":
-        totals, users = np.empty((5, len(PROBES))), np.empty((len(PROBES) + 2, n_users))
+        totals, users = np.empty((5, N_PROBES)), np.empty((N_PROBES + 2, n_users))
         return cls(totals[0], totals[1], totals[2], totals[3], totals[4], users[2:], users[0], users[1])
 
 
@@ -53,12 +68,22 @@ def ranks_above(weights: Real, sent_mbps: Real, j: int, k: int) -> bool:
 
 
 @kernel
-def ahead_mbps(weights: Real, sent_mbps: Real, k: int) -> float:
-    """What the users that rank above user k send."""
-    total_mbps = 0.0
+def fills_cloud(weights: Real, sent_mbps: Real, link_mbps: float, k: int) -> bool:
+    """Whether half of what user k sends fits into the cloud link, after all that the higher ranks send."""
+    total_mbps = sent_mbps[k] / 2
     for j in range(len(weights)):
         total_mbps += sent_mbps[j] if ranks_above(weights, sent_mbps, j, k) else 0.0
-    return total_mbps
+    return total_mbps < link_mbps
+
+
+@kernel
+def weigh_for_likely_tiers(system: System, slot: Slot, work: Work, parts: Structure) -> None:
+    sent_mbps, bs_share, link_mbps = work.bits, work.demand_mbps, _LIKELY_LINK * best_link_mbps(system, slot)
+    for k in range(len(sent_mbps)):
+        sent_mbps[k] = min(clear_mbps(system, slot, k), slot.demand_mbps[k])
+    for k in range(len(sent_mbps)):
+        bs_share[k] = not fills_cloud(slot.weights, sent_mbps, link_mbps, k)
+    weigh_leak(system, slot, bs_share, parts)
 
 
 @kernel
@@ -73,14 +98,15 @@ def probe(
     power_w = power_at_w(min(least_w, slot.budget_w), slot.budget_w, point[4])
     scale(beam, math.sqrt(power_w))
     measure(system, slot, beam, work)
-    out.need[index], out.spare_w[index] = least_w / (slot.budget_w + TINY), spare_power_w(slot.budget_w, power_w)
+    out.need[index] = min(least_w / (slot.budget_w + TINY), _MOST_NEED)
+    out.spare_w[index] = spare_power_w(slot.budget_w, power_w)
     out.link_mbps[index] = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)
     sent_mbps = work.bits
     for k in range(len(sent_mbps)):
         out.uplink_mbps[index, k] = system.bandwidth_mhz * work.bits[k]
         sent_mbps[k] = min(out.uplink_mbps[index, k], slot.demand_mbps[k])
     for k in range(len(sent_mbps)):
-        in_cloud = binary and ahead_mbps(slot.weights, sent_mbps, k) + sent_mbps[k] / 2 < out.link_mbps[index]
+        in_cloud = binary and fills_cloud(slot.weights, sent_mbps, out.link_mbps[index], k)
         offered_mbps[k] = 0.0 if in_cloud else sent_mbps[k]
     serve_bs(system, slot.weights, offered_mbps, out.spare_w[index], out.bs_mbps)
     for k in range(len(sent_mbps)):
