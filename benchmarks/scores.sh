@@ -15,13 +15,13 @@ beyond() {
     jcsmc evaluate structured-imperfect-csi{,:untrained=true} ppo-imperfect-csi general-partial \
         heuristic:margin_db=1.75 structured-search:margin_db=2 optimum optimum:margin_db=2 --slots 10000
     jcsmc evaluate structured-bursty{,:untrained=true} ppo-bursty heuristic structured-search optimum max-weight \
-        --slots 5000 --bound
+        --slots 15000 --seed 1 --bound
 }
 
 3gpp() {
     for mode in partial binary; do
         jcsmc evaluate general-$mode{,:untrained=true} {ppo,sac}-$mode heuristic structured-search \
-            --channels jcsmc_gym.sionna:urban_micro --slots 500
+            --channels jcsmc_gym.sionna:urban_micro --slots 500 --seed 1
     done
 }
 

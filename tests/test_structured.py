@@ -74,11 +74,14 @@ def test_the_least_power_sits_on_the_floor_and_the_margin_lifts_it():
         assert 10 * np.log10(dense_links(env.scenario, env.estimate, beam)[1]) == pytest.approx(30 + margin_db)
 
 
-def test_a_direction_that_cannot_meet_the_floor_is_turned_no_further_than_it_must():
-    env = started(scenario={"min_sensing_sinr_db": 37})[0]
-    outcome = simulate(env.scenario, env.channels, env.decode([0, -1, 0, 1, -1, 0, 0, 0]))
-    assert outcome.beam_power_w == pytest.approx(1)
-    assert 37 <= outcome.sensing_sinr_db < 37.01
+def test_a_direction_that_cannot_meet_the_floor_is_turned_until_the_cpu_has_power_too():
+    env = started(scenario={"min_sensing_sinr_db": 37, "clutter_angles_deg": []})[0]
+    aimed_w = 10**3.7 * env.scenario.noise_w / abs(8 * env.channels.echo_gain[0]) ** 2
+    least, most = (simulate(env.scenario, env.channels, env.decode([0, -1, 0, 1, a, 0, 0, 0])) for a in (-1, 1))
+    assert least.beam_power_w == pytest.approx((aimed_w + 1) / 2)
+    assert 37 <= least.sensing_sinr_db < 37.01
+    assert least.cpu_power_w > 0
+    assert most.beam_power_w == pytest.approx(1)
 
 
 def test_each_users_entry_runs_from_the_cloud_through_the_balance_to_the_base_station():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import IDS, decoding_order, random_scenario
+from support import IDS, decoding_order, dense_links, random_scenario
 
 from jcsmc_gym import Scenario
 
@@ -76,10 +76,10 @@ def test_the_direction_is_that_of_the_equations(seed, binary):
     rng = np.random.default_rng(seed)
     env = started(IDS[binary], random_scenario(rng), seed)
     for action in rng.uniform(-1, 1, (4, *env.action_space.shape)):
-        action[4] = -1
         beam = env.decode(action).beam
-        if np.vdot(beam, beam).real < 0.999 * env.scenario.bs_power_w:  # or else it was turned toward the target
-            expected = dense_direction(env.scenario, env.channels, action, binary)
+        expected = dense_direction(env.scenario, env.channels, action, binary)
+        most_sinr = dense_links(env.scenario, env.channels, expected * np.sqrt(env.scenario.bs_power_w))[1]
+        if 10 * np.log10(most_sinr) > env.scenario.min_sensing_sinr_db:  # or else it is turned toward the target
             assert abs(np.vdot(expected, unit(beam))) == pytest.approx(1, abs=1e-10)
 
 

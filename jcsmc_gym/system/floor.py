@@ -3,9 +3,8 @@
 import math
 
 from jcsmc_gym.compiling import kernel
-from jcsmc_gym.system.algebra import TINY, Complex, abs2, add_scaled, inner, norm2, phase, scale, set_scaled, times
+from jcsmc_gym.system.algebra import TINY, Complex, abs2, add_scaled, inner, normalise, phase, set_scaled
 from jcsmc_gym.system.links import sense
-from jcsmc_gym.system.sensing import sinr_of
 from jcsmc_gym.system.state import Slot, System, Work
 
 _HALVINGS = 12
@@ -33,26 +32,29 @@ def least_power_w(system: System, slot: Slot, direction: Complex, floor: float, 
 
 
 @kernel
-def fall_back(system: System, slot: Slot, floor: float, best: Complex, work: Work, beam: Complex) -> None:
-    """Turn a unit beam toward the `best` sensing beam just until it meets the floor at full power, by bisection.
+def fall_back(system: System, slot: Slot, floor: float, best: Complex, work: Work, beam: Complex) -> float:
+    """Turn a unit beam toward the `best` unit beam for sensing, by bisection. It meets the floor at the power returned.
 
-    If not even that one meets it, that one is taken.
+    That is halfway from what `best` needs to the budget, since at the budget the CPU would get nothing.
+    If not even `best` meets the floor, it is taken, at the budget.
     """
-    start, turn = work.beam, phase(inner(beam, best))
-    set_scaled(start, times(turn, math.sqrt(slot.budget_w)), beam)
+    power_w = min((least_power_w(system, slot, best, floor, work) + slot.budget_w) / 2, slot.budget_w)
+    start = work.beam
+    set_scaled(start, phase(inner(beam, best)), beam)
     short, enough = 0.0, 1.0
     for _ in range(_HALVINGS):
         middle = (short + enough) / 2
-        _blend(start, best, middle, slot.budget_w, beam)
-        if sinr_of(system, slot, beam, work) >= floor:
+        _blend(start, best, middle, beam)
+        if least_power_w(system, slot, beam, floor, work) <= power_w:
             enough = middle
         else:
             short = middle
-    _blend(start, best, enough, slot.budget_w, beam)
+    _blend(start, best, enough, beam)
+    return power_w
 
 
 @kernel
-def _blend(start: Complex, end: Complex, share: float, power_w: float, out: Complex) -> None:
+def _blend(start: Complex, end: Complex, share: float, out: Complex) -> None:
     set_scaled(out, 1 - share + 0j, start)
     add_scaled(out, share + 0j, end)
-    scale(out, math.sqrt(power_w / (norm2(out) + TINY)))
+    normalise(out)

@@ -13,12 +13,12 @@ from jcsmc_gym.dynamics.estimation import knows_truth
 from jcsmc_gym.envs.actions import action_rows, checked_for, clip, cpu_limit_w, nan_in, set_shares
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.simulation import Decision
-from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2, scale
+from jcsmc_gym.system.algebra import TINY, Complex, Real, norm2, normalise, scale
 from jcsmc_gym.system.computing import leave_to_cloud, serve_bs, spare_power_w
 from jcsmc_gym.system.floor import fall_back, headroom_of, least_power_w, power_at_w
 from jcsmc_gym.system.links import ENOUGH, cloud_link_bits, measure
 from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.sensing import best_sensing_beam, sinr_of
+from jcsmc_gym.system.sensing import best_sensing_beam
 from jcsmc_gym.system.slot import Choices
 from jcsmc_gym.system.state import Batch, Slot, System, View, Work, repeated, slot_at
 from jcsmc_gym.system.structured import Structure, direction_at, weigh_leak, work_out
@@ -139,15 +139,15 @@ def _decode_each(batch: Batch, actions: Real, form: _Form, parts: Structure, bes
         floor = floor_at(system, action[BEAM_ENTRIES] if form.margin else -1.0)
         direction_at(parts, action, headroom_of(system, slot, floor), beam)
         least_w = least_power_w(system, slot, beam, floor, work)
-        if least_w <= slot.budget_w:
-            scale(beam, math.sqrt(power_at_w(least_w, slot.budget_w, action[4])))
-        else:
+        if least_w > slot.budget_w:
             if not has_best:
                 best_sensing_beam(system, slot, work, best)
+                normalise(best)
                 has_best = True
-            fall_back(system, slot, floor, best, work, beam)
-            if form.queues and sinr_of(system, slot, beam, work) < floor_at(system, -1.0) * ENOUGH:
-                scale(beam, math.sqrt(power_at_w(0.0, 1.0, action[4])))  # or a low store could never fill again
+            least_w = fall_back(system, slot, floor, best, work, beam)
+            if form.queues and least_power_w(system, slot, best, floor_at(system, -1.0) * ENOUGH, work) > slot.budget_w:
+                least_w = 0.0  # or a low store could never fill again
+        scale(beam, math.sqrt(power_at_w(least_w, slot.budget_w, action[4])))
 
         out.cpu_limit_w[i] = cpu_limit_w(system, action[-1]) if form.queues else math.inf
         if not form.binary:
