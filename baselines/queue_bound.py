@@ -19,6 +19,7 @@ from jcsmc_gym.system.state import View, slot_at
 
 _MISS_COST = 2.0  # the default penalty, 1 + the missing share of SINR, is at least twice that share
 _SOLVER_MARGIN = 1e-6  # of a slot's reward; Clarabel solves to 1e-8
+_STEP_FRACTIONS = 0.99, 0.9, 0.7, 0.5  # Clarabel's own first; now and then it stalls just short of its tolerance
 
 
 def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real, counted: NDArray[np.bool_]) -> float:
@@ -54,9 +55,10 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
     net_bits = cp.sum(cp.multiply(weights, bs + cloud) - queue.backlog_cost * backlog - queue.drop_cost * dropped, 1)
     rewards = net_bits * (scenario.bandwidth_mhz / rate_ceiling_mbps(scenario)) - _MISS_COST * missing
     program = cp.Problem(cp.Maximize(counted.astype(float) @ rewards), constraints)
-    if (status := run(program)) != cp.OPTIMAL:
-        raise InputError(f"the episode's bound was not found ({status}); try shorter episodes")
-    return float(program.value) + _SOLVER_MARGIN * n_slots
+    for step in _STEP_FRACTIONS:
+        if (status := run(program, max_step_fraction=step)) == cp.OPTIMAL:
+            return float(program.value) + _SOLVER_MARGIN * n_slots
+    raise InputError(f"the episode's bound was not found ({status}); try shorter episodes")
 
 
 def _gains(view: View) -> tuple[Real, Real, Real]:

@@ -11,6 +11,8 @@ from support import CASES, FEASIBLE, IDS, dense_links, hard_scenario, random_dec
 import agents
 import baselines
 from baselines import solve, upper_bound
+from baselines.evaluation.play import reward_bounds
+from baselines.evaluation.trial import Trial
 from baselines.problem import Problem, all_assignments
 from baselines.solvers.admm import AdmmStep
 from baselines.solvers.convex import Repeated
@@ -388,6 +390,11 @@ def test_no_policy_passes_the_queue_bound(changes):
     for name in ("max-weight", "optimum"):
         reward, bound = queue_episode(Scenario.load("bursty", **changes), name, 30)
         assert reward < bound
+
+
+def test_the_queue_bound_is_found_where_the_solvers_long_steps_stall():
+    episode = Trial(Scenario.load("bursty"), 15_000, seed=1, queues=True).episodes[132]
+    assert reward_bounds(episode).sum() == pytest.approx(36.4488, abs=1e-4)
 
 
 def test_a_queue_comparison_shows_what_is_left_to_win(tmp_path, jcsmc):

@@ -27,13 +27,13 @@ def _instance(kind: Callable[..., Any], sizes: tuple[int, ...], _thread: int) ->
     return kind(*sizes)
 
 
-def run(program: cp.Problem) -> str:
-    """Solve, and return CVXPY's status or the solver's error."""
+def run(program: cp.Problem, **settings: float) -> str:
+    """Solve with these of Clarabel's settings, and return CVXPY's status or the solver's error."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the status says so
             # A warm start would make results depend on the order of solves.
-            program.solve(solver=cp.CLARABEL, enforce_dpp=True, warm_start=False)
+            program.solve(solver=cp.CLARABEL, enforce_dpp=True, warm_start=False, **settings)
     except cp.SolverError:
         return cp.SOLVER_ERROR
     return str(program.status)
