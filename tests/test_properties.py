@@ -66,9 +66,10 @@ def scenarios(draw):
 
 
 @settings(max_examples=400)
-@given(scenarios(), st.sampled_from(IDS), st.sampled_from(["antenna", "subspace"]), st.data())
+@given(scenarios(), st.sampled_from(IDS), st.sampled_from(["antenna", "subspace", "structured"]), st.data())
 def test_results_are_finite_and_no_limit_is_broken(scenario, env_id, beam, data):
-    env = gym.make(env_id, scenario=scenario, beam=beam, disable_env_checker=True)
+    options = {"observation": beam} if beam == "structured" else {}
+    env = gym.make(env_id, scenario=scenario, beam=beam, disable_env_checker=True, **options)
     observation, _ = env.reset(seed=0)
     size, slack = env.action_space.shape[0], 1 + 1e-9
     for _ in range(3):
@@ -99,3 +100,12 @@ def test_solvers_give_finite_results(scenario, offloading, solver):
     solution = baselines.solve(solver, scenario, Channels.draw(scenario), offloading)
     assert all(np.isfinite(value).all() for value in vars(solution.outcome).values())
     assert offloading == "partial" or set(solution.decision.bs_share) <= {0, 1}
+
+
+@pytest.mark.parametrize("field, value", [("target_angle_range_deg", (0.0, -0.0)), ("target_angle_error_deg", -0.0)])
+def test_minus_zero_is_zero(field, value):
+    def first_observation(value):
+        scenario = Scenario(csi_error_variance=0.1, **{field: value})
+        return gym.make(IDS[0], scenario=scenario).reset(seed=0)[0]
+
+    assert np.array_equal(first_observation(value), first_observation(np.abs(value)))

@@ -20,7 +20,7 @@ def _number(value: Any) -> float:
         raise ValueError(f"expected a number, got {'nothing' if value is None else repr(value)[:80]}") from None
     if not math.isfinite(number):
         raise ValueError(f"expected a finite number, got {value!r}")
-    return number
+    return number + 0.0  # −0 becomes 0: NumPy's generators refuse it as a width
 
 
 def _count(value: Any) -> int:
