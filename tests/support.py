@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 
 from jcsmc_gym import Channels, Decision, Scenario
@@ -18,6 +19,7 @@ DATA = Path(__file__).parent / "data"
 CASES = {case["name"]: case for case in json.loads((DATA / "reference_cases.json").read_text())["cases"]}
 FEASIBLE = [name for name, case in CASES.items() if case["best_known_mbps"]["partial"]]
 IDS = ["JCSMC-Partial-v0", "JCSMC-Binary-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Queue-Binary-v0"]
+STRUCTURED = {"beam": "structured", "observation": "structured"}
 JCSMC = [sys.executable, "-m", "jcsmc_cli"]
 OWN_FUNCTION = """
 import numpy as np
@@ -37,6 +39,11 @@ def slot_of(name):
     case = CASES[name]
     scenario = Scenario(**case["scenario"])
     return scenario, Channels.from_arrays(scenario, complex_of(case["uplink"]), complex_of(case["cloud"]))
+
+
+def started(env_id=IDS[0], seed=0, **keywords):
+    env = gym.make(env_id, **STRUCTURED | keywords).unwrapped
+    return env, env.reset(seed=seed)[0]
 
 
 def random_scenario(rng, most_users=8, **fixed):

@@ -65,7 +65,7 @@ def scenarios(draw):
     return Scenario(n_users=n_users, **fields)
 
 
-@settings(max_examples=400)
+@settings(max_examples=600)
 @given(scenarios(), st.sampled_from(IDS), st.sampled_from(["antenna", "subspace", "structured"]), st.data())
 def test_results_are_finite_and_no_limit_is_broken(scenario, env_id, beam, data):
     options = {"observation": beam} if beam == "structured" else {}

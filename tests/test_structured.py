@@ -10,7 +10,7 @@ import torch
 from gymnasium.utils.env_checker import check_env
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import IDS, dense_links, random_scenario, tiny_training
+from support import IDS, STRUCTURED, dense_links, random_scenario, started, tiny_training
 
 import agents
 import baselines
@@ -22,13 +22,6 @@ from jcsmc_gym import InputError, simulate
 from jcsmc_gym.channels import view_of
 from jcsmc_gym.envs.structured.observations import SLOT_ENTRIES, SLOT_EXTRAS, USER_ENTRIES, USER_EXTRAS
 from jcsmc_gym.system.computing import leave_to_cloud
-
-STRUCTURED = {"beam": "structured", "observation": "structured"}
-
-
-def started(env_id=IDS[0], seed=0, **keywords):
-    env = gym.make(env_id, **STRUCTURED | keywords).unwrapped
-    return env, env.reset(seed=seed)[0]
 
 
 def shared_agent(**changes):

@@ -1,19 +1,12 @@
 """The structured beam against a plain version with N×N matrices, and at the edges of its domain."""
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import IDS, decoding_order, dense_links, random_scenario
+from support import IDS, decoding_order, dense_links, random_scenario, started
 
 from jcsmc_gym import Scenario
-
-
-def started(env_id, scenario, seed=0):
-    env = gym.make(env_id, scenario=scenario, beam="structured", observation="structured").unwrapped
-    env.reset(seed=seed)
-    return env
 
 
 def unit(vector):
@@ -74,7 +67,7 @@ def dense_direction(scenario, channels, action, binary):
 @given(st.integers(0, 2**32), st.booleans())
 def test_the_direction_is_that_of_the_equations(seed, binary):
     rng = np.random.default_rng(seed)
-    env = started(IDS[binary], random_scenario(rng), seed)
+    env = started(IDS[binary], seed, scenario=random_scenario(rng))[0]
     for action in rng.uniform(-1, 1, (4, *env.action_space.shape)):
         beam = env.decode(action).beam
         expected = dense_direction(env.scenario, env.channels, action, binary)
@@ -86,13 +79,14 @@ def test_the_direction_is_that_of_the_equations(seed, binary):
 @pytest.mark.parametrize("env_id", IDS[:2])
 def test_clutter_in_the_aimed_beams_nulls_leaves_no_rounding_error_to_steer_by(env_id):
     action = [0, 1, 0, -0.5, -1, 1, -1, 1]
-    beams = [started(env_id, {"clutter_angles_deg": [-30, 30 + off_deg]}).decode(action).beam for off_deg in (0, 1e-13)]
+    envs = [started(env_id, scenario={"clutter_angles_deg": [-30, 30 + off_deg]})[0] for off_deg in (0, 1e-13)]
+    beams = [env.decode(action).beam for env in envs]
     np.testing.assert_allclose(*beams, atol=1e-6)
 
 
 @pytest.mark.parametrize("env_id", IDS[2:])
 def test_an_empty_store_gives_a_finite_observation(env_id):
-    env = started(env_id, {"clutter_angles_deg": [0], "queue": {"recharge_w": 0, "battery_j": 0.001}})
+    env = started(env_id, scenario={"clutter_angles_deg": [0], "queue": {"recharge_w": 0, "battery_j": 0.001}})[0]
     for _ in range(10):
         observation, *_, info = env.step(np.ones(env.action_space.shape))
         assert np.isfinite(observation).all()
@@ -101,7 +95,8 @@ def test_an_empty_store_gives_a_finite_observation(env_id):
 
 def test_a_store_too_low_for_the_floor_can_fill_again():
     bursty = Scenario.load("bursty")
-    env = started(IDS[2], bursty.replace(queue=dict(bursty.queue) | {"recharge_w": 0.05, "battery_j": 0.001}))
+    scenario = bursty.replace(queue=dict(bursty.queue) | {"recharge_w": 0.05, "battery_j": 0.001})
+    env = started(IDS[2], scenario=scenario)[0]
     for _ in range(5):
         drained = env.step(np.ones(9))[4]
     assert not drained["sensing_ok"]
