@@ -1,6 +1,6 @@
 """The settings of a training run. docs/training.md describes each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -145,6 +145,11 @@ class TrainConfig(NestedSettings):
         """Refuse an env whose observations or actions would mean something else to an agent trained with this."""
         if differences := misfits(self, scenario, env):
             raise InputError(f"the agent does not fit the env: {'; '.join(differences)}")
+
+    @classmethod
+    def _dotted_keys(cls) -> Iterator[str]:
+        yield from super()._dotted_keys()
+        yield from {f"hyperparameters.{key}": None for _, own in BUILT_IN.values() for key in own.model_fields}
 
     @classmethod
     def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:

@@ -27,7 +27,7 @@ from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import observations_for
-from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.seeds import derive_seed, global_generators
 
 _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
 _GAUSSIAN, _ENTROPIC, _NOISY = ("ppo", "a2c", "recurrent-ppo"), ("sac", "tqc", "crossq"), ("td3", "ddpg")
@@ -51,10 +51,9 @@ def build_model(
         keywords["train_freq"] = tuple(keywords["train_freq"])
     policy = _policy_class(config, algorithm)
     spaces = _Spaces(observations_for(scenario, options).space, config.actions_for(scenario, options).space)
-    with torch.random.fork_rng([]), warnings.catch_warnings():
+    with global_generators(derive_seed(config.seed, "training")), warnings.catch_warnings():
         if env is None:  # SB3 would warn of batch sizes for the one env that stands in
             warnings.filterwarnings("ignore", module="stable_baselines3|sb3_contrib")
-        torch.manual_seed(derive_seed(config.seed, "training"))
         learns_in = DummyVecEnv([lambda: spaces]) if env is None else env
         model = algorithm(policy, learns_in, policy_kwargs=_policy_keywords(config, policy, options), **keywords)
     model.env = env

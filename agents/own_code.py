@@ -30,12 +30,23 @@ def supplied(
     missing = {key: each for key, each in _named(values) if each.value is None and key not in waived}
     if missing:
         needs = ", ".join(f"{each} as {key}" for key, each in missing.items())
-        flags = " ".join(dict.fromkeys(f"--code {each.name.rpartition(':')[0]}" for each in missing.values()))
         without = (
             f", or go without it by {' '.join(map(_FLAGS.__getitem__, missing))}" if set(missing) <= set(_FLAGS) else ""
         )
-        raise InputError(f"{source}: it needs your own code ({needs}); pass it with code= ({flags}){without}")
+        raise InputError(f"{source}: it needs your own code ({needs}); {_way_to_pass(missing, offered)}{without}")
     return TrainConfig(**values)
+
+
+def _way_to_pass(missing: dict[str, Code], offered: list[Any]) -> str:
+    names = " and ".join(dict.fromkeys(each.attribute for each in missing.values()))
+    if "<" in names:
+        return "a lambda or an inner function has no name to load it by, so pass the object itself with code= in Python"
+    files = dict.fromkeys(each.name.rpartition(":")[0] for each in missing.values())
+    if "__main__" in files:  # a notebook's cell
+        return f"pass it with code=, or copy {names} into a file such as my_code.py and add --code my_code.py"
+    flags = " ".join(f"--code {file}" for file in files)
+    lacking = f"the code that was passed defines no {names}, so " if offered else ""
+    return f"{lacking}pass {'the file that does' if offered else 'it'} with code= ({flags})"
 
 
 def code_in(config: TrainConfig) -> list[Code]:

@@ -7,11 +7,11 @@ from typing import Any
 
 from agents.model_paths import PRETRAINED, model_paths
 from baselines.evaluation.entrants import Entrant, Policies, enter
-from baselines.evaluation.fingerprint import fingerprint
 from baselines.policies import POLICIES
 from jcsmc_gym import InputError
 from jcsmc_gym.config.fields import Flag
 from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.fingerprint import fingerprint
 from jcsmc_gym.user_code import names_code
 
 

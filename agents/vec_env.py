@@ -43,7 +43,7 @@ class JCSMCVecEnv(BatchView, VecEnv):
         given: Any = self._options
         if getattr((given[0] or {}).get("channels"), "batch_shape", ()):  # one mapping with the whole batch's slots
             given = given[0]
-        observation = self._engine.reset(self._rng, given, self._rewind)
+        observation = self._reset_engine(self._rng, given, self._rewind)
         self._reset_options()
         self._returns, self._elapsed, self._rewind = np.zeros(self.num_envs), 0, False
         return observation
@@ -53,7 +53,7 @@ class JCSMCVecEnv(BatchView, VecEnv):
 
     def step_wait(self) -> tuple[Any, NDArray[Any], NDArray[Any], list[dict[str, Any]]]:
         observation, reward, info = self._engine.step(self._actions)
-        self._returns += reward
+        self._returns = self._returns + reward
         self._elapsed += 1
         done = self._elapsed == self._episode_slots
         reward, infos = self._report(reward, info)

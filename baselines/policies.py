@@ -13,13 +13,14 @@ from baselines.problem import Found
 from baselines.registry import BY_NAME, SOLVERS, check_solver
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.channels import view_of
+from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.config.reader import parse_overrides
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.layers import Unwrapped, unwrap, wrapper_names
 from jcsmc_gym.envs.observations import Observations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for
-from jcsmc_gym.errors import unknown
+from jcsmc_gym.errors import as_numbers, unknown
 from jcsmc_gym.simulation import decision_of
 from jcsmc_gym.system.state import View
 
@@ -28,7 +29,7 @@ _HARMLESS = ("ClipAction", "FlattenObservation")  # they change nothing that a b
 _UNWRAP = "Step an env without such wrappers, or give the policy to agents.evaluate, to get its true rate."
 
 
-class SolverPolicy:
+class SolverPolicy(OwnsArrays):
     """Reads the slot from the observation, solves it and encodes the decision."""
 
     def __init__(
@@ -60,7 +61,10 @@ class SolverPolicy:
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[np.float32], None]:
         """SB3's signature, for one observation or a batch. The same observation gives the same action."""
-        observation = np.asarray(observation)
+        values = as_numbers("observation", observation, float)
+        if not (abs(values) <= np.finfo(np.float32).max).all():
+            raise InputError("observation: expected finite values, got NaN, infinity or more than float32 holds")
+        observation = values.astype(np.float32)
         if observation.ndim > 1 and not self._batched:
             return np.array([self.predict(one)[0] for one in observation]), None
         channels, queues = self._observations.read(observation)

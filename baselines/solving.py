@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 
 from baselines.problem import Found, Problem
 from baselines.registry import BY_NAME, check_solver
-from baselines.solvers.candidates import Goal
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario, limits
-from jcsmc_gym.channels import check_fit, view_of
+from jcsmc_gym.channels import check_channels, view_of
+from jcsmc_gym.errors import as_numbers
 from jcsmc_gym.simulation import decision_of
 from jcsmc_gym.system.algebra import Real
-from jcsmc_gym.system.links import ENOUGH
-from jcsmc_gym.system.sensing import first_beams
 from jcsmc_gym.system.slot import play_batch
 from jcsmc_gym.system.state import View
 
@@ -45,7 +43,7 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     check_slot(scenario, channels)
 
     def solved(scenario: Scenario) -> Solution:
-        view = view_of(scenario, channels)
+        view = view_of(scenario, channels, trusted=True)
         return solution_of(view, BY_NAME[name].decide(view, offloading == "binary", settings))
 
     if getattr(settings, "decoding_order", "scenario") == "scenario":
@@ -78,7 +76,7 @@ def upper_bound(
     scenario = Scenario.load(scenario)
     offloading, settings = check_solver("optimum", scenario, offloading, {})
     if arrived_mbit is not None:
-        return _episode_bound(scenario, channels, np.asarray(arrived_mbit, float))
+        return _episode_bound(scenario, channels, as_numbers("arrived_mbit", arrived_mbit, float))
     check_slot(scenario, channels)
     problem = Problem(view_of(scenario, channels))
     if problem.size > limits.BOUND_DIRECTIONS:
@@ -94,7 +92,7 @@ def upper_bound(
 def _episode_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real) -> float:
     from baselines.queue_bound import total_reward_bound
 
-    check_fit(scenario, channels)
+    check_channels(scenario, channels)
     if len(channels.batch_shape) != 1 or arrived_mbit.shape != (len(channels), scenario.n_users):
         raise InputError(
             f"arrived_mbit: expected a row of {scenario.n_users} values for each of an episode's slots, got shape "
@@ -105,15 +103,8 @@ def _episode_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real) -
     return total_reward_bound(scenario, channels, arrived_mbit, np.ones(len(channels), bool)) / len(channels)
 
 
-def can_serve(view: View) -> bool:
-    """Whether some beam meets the sensing floor, given the full power whatever an energy store holds."""
-    floor = Goal.of(view.scenario).floor
-    unlimited = view._replace(batch=view.batch._replace(budget_w=np.array([view.scenario.bs_power_w])))
-    return bool(first_beams(unlimited, floor)[1][0] >= floor * ENOUGH)
-
-
 def check_slot(scenario: Scenario, channels: Channels) -> None:
-    check_fit(scenario, channels)
+    check_channels(scenario, channels)
     if channels.batch_shape:
         raise InputError(f"channels: expected one slot, got a batch of {channels.batch_shape}; pass channels[i]")
 

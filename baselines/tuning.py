@@ -1,30 +1,31 @@
 """Choosing a baseline's settings on slots that no evaluation uses."""
 
+from collections.abc import Callable
 from functools import partial
-from itertools import product
 
+import numpy as np
 import pandas as pd
 
-from baselines.evaluation.play import merit, play_trial
+from baselines.evaluation.play import merit, play_trial, true_slots
 from baselines.evaluation.players import solver_player
 from baselines.evaluation.trial import Trial
+from baselines.max_weight import MaxWeightOptions
+from baselines.policies import parse_spec
+from baselines.registry import Margin
 from jcsmc_gym import Scenario
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.system.feasibility import warn_if_infeasible
 
-_MARGINS_DB: dict[str, tuple[float, ...]] = {"margin_db": (0, 0.25, 0.5, 1, 1.5, 1.75, 2, 2.25, 2.5, 3, 4, 6)}
-_GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
-    "optimum": _MARGINS_DB,
-    "heuristic": _MARGINS_DB,
-    "max-weight": {
-        "backlog_weight": (0, 1, 2, 4, 8),
-        "energy_price": (25, 50, 100, 200, 400),
-        "base_price": (0, 50, 100, 150, 300),
-    },
-}
+Merit = Callable[..., float]  # of the settings that it is given as keywords
+_MARGINS_DB = (0, 0.25, 0.5, 1, 1.5, 1.75, 2, 2.25, 2.5, 3, 4, 6)
+# Each setting of max-weight is searched as size·sinh(x): by steps near 0, and by factors once it is large.
+_MAX_WEIGHT_SIZES = {"backlog_weight": 1.0, "burst_weight": 0.5, "energy_price": 100.0, "base_price": 100.0}
+_LARGEST_X, _FIRST_STEP, _LAST_STEP, _MOST_TRIES = 8.0, 0.5, 0.05, 80
 
 
 def tune(
@@ -39,28 +40,51 @@ def tune(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Search the sensing margin of `optimum` or `heuristic`, or the settings of `max-weight`.
+    """Search the sensing margin of `optimum` or `heuristic`, or the weights and prices of `max-weight`.
 
-    It moves along one setting at a time until none improves. The rows are the settings tried, best first,
-    with their merit: the mean rate, 0 for a missed floor, or with queues the mean reward. Of split `channels`,
-    it uses the tuning block.
+    `name` may have options, as in "max-weight:starts=1". The search starts from those that it varies, and keeps the
+    others. The rows are the settings tried, best first, with their merit: the mean rate, 0 for a missed floor, or with
+    queues the mean reward. Every setting is run on the same slots. Of split `channels`, it uses the tuning block.
     """
-    if name not in _GRIDS:
-        raise unknown("tunable baseline", name, _GRIDS)
-    scenario, grid, pool = Scenario.load(scenario), _GRIDS[name], Pool(workers, scheduler, progress)
+    name, options = parse_spec(name)
+    if name not in _SEARCHES:
+        raise unknown("tunable baseline", name, _SEARCHES)
+    scenario, pool = Scenario.load(scenario), Pool(workers, scheduler, progress)
     recording = open_recording(scenario, channels)
     recorded = recording.block("tuning") if recording else None
     n_slots = min(n_slots, len(recorded)) if recorded else n_slots
     trial = Trial(scenario, n_slots, seed, "tuning", scenario.queue is not None, recorded, function=Code.of(channels))
-    merits: dict[tuple[float, ...], float] = {}
-    best, previous = tuple(values[len(values) // 2] for values in grid.values()), None
-    while best != previous:
-        previous = best
-        for axis, values in enumerate(grid.values()):
-            for point in product(*[values if index == axis else (kept,) for index, kept in enumerate(best)]):
-                if point not in merits:
-                    player = partial(solver_player, name, dict(zip(grid, point, strict=True)))
-                    merits[point] = merit(play_trial(player, trial, trial.env(offloading), pool, name), trial)
-            best = max(merits, key=merits.__getitem__)
-    table = pd.DataFrame([(*point, value) for point, value in merits.items()], columns=[*grid, "merit"])
-    return table.sort_values("merit", ascending=False, kind="stable", ignore_index=True)
+    warn_if_infeasible(true_slots(trial.episodes))
+    rows = []
+
+    def merit_of(**settings: float) -> float:
+        player = partial(solver_player, name, options | settings)
+        rows.append(settings | {"merit": merit(play_trial(player, trial, trial.env(offloading), pool, name), trial)})
+        return rows[-1]["merit"]
+
+    _SEARCHES[name](merit_of, options)
+    return pd.DataFrame(rows).sort_values("merit", ascending=False, kind="stable", ignore_index=True)
+
+
+def _search_margins(merit_of: Merit, options: dict[str, str]) -> None:
+    """On a grid, since the merit jumps wherever one more slot meets the threshold."""
+    for margin_db in sorted({*_MARGINS_DB, Margin(margin_db=options.get("margin_db", 0)).margin_db}):  # type: ignore[arg-type]
+        merit_of(margin_db=margin_db)
+
+
+def _search_max_weight(merit_of: Merit, options: dict[str, str]) -> None:
+    """By SciPy's COBYQA, a trust-region method that needs no gradients."""
+    from scipy.optimize import minimize
+
+    first, sizes = MaxWeightOptions(**options), np.array(list(_MAX_WEIGHT_SIZES.values()))  # type: ignore[arg-type]
+    start = np.arcsinh([getattr(first, name) for name in _MAX_WEIGHT_SIZES] / sizes)
+
+    def loss(x: Real) -> float:
+        return -merit_of(**dict(zip(_MAX_WEIGHT_SIZES, (sizes * abs(np.sinh(x))).tolist(), strict=True)))
+
+    # The sign of x is dropped, because COBYQA would move a start that is near a bound of 0.
+    steps = {"initial_tr_radius": _FIRST_STEP, "final_tr_radius": _LAST_STEP, "maxfev": _MOST_TRIES}
+    minimize(loss, start, method="COBYQA", bounds=[(-_LARGEST_X, _LARGEST_X)] * len(start), options=steps)
+
+
+_SEARCHES = {"optimum": _search_margins, "heuristic": _search_margins, "max-weight": _search_max_weight}

@@ -11,7 +11,7 @@ from harness import report
 from threadpoolctl import threadpool_limits
 
 from baselines import solve
-from baselines.solvers.convex import Repeated
+from baselines.solvers.convex import Repeated, _Shortcut
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.parallel import Pool
 
@@ -49,7 +49,7 @@ def solve_slots(seed: int) -> None:
 
 def main() -> None:
     optimum_s = mean_s("optimum", Scenario(), 20, repeats=3)
-    with patch.multiple(Repeated, solve=rebuilt, value=lambda _, variable: variable.value):
+    with patch.multiple(_Shortcut, solve=rebuilt, value=Repeated.value):
         rebuilt_s = mean_s("wmmse", Scenario(), 4, tolerance=3e-4)
     report(
         "rebuilt WMMSE-AO at 3e-4 / optimum, time",

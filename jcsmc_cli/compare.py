@@ -124,11 +124,20 @@ def _check(out: Path | None, overwrite: bool) -> None:
 
 
 def _present(comparison: "Comparison", out: Path | None, mixed_modes: bool) -> None:
-    from baselines.evaluation.results.caption import caption
+    try:
+        if out is not None:  # first, so that a fault in printing loses nothing
+            comparison.save(out, mixed_modes=mixed_modes)
+    finally:
+        _print(comparison, mixed_modes)
+    if out is not None:
+        typer.echo(f"Report: {out / 'report.html'}")
+
+
+def _print(comparison: "Comparison", mixed_modes: bool) -> None:
     from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 
     show(summary_cells(comparison), text_columns=2)
-    typer.echo(caption(comparison))
+    typer.echo(comparison.caption)
     # The first policy of each mode against the others; the report has every pair.
     leaders = list(comparison.table().drop_duplicates("offloading").index)
     heading, *pairs = difference_cells(comparison, mixed_modes, leaders)
@@ -136,6 +145,3 @@ def _present(comparison: "Comparison", out: Path | None, mixed_modes: bool) -> N
         show([heading, *pairs], text_columns=2)
     if note := modes_note(comparison, mixed_modes):
         typer.echo(note)
-    if out is not None:
-        comparison.save(out, mixed_modes=mixed_modes)
-        typer.echo(f"Report: {out / 'report.html'}")

@@ -1,5 +1,6 @@
 """The commands, and the one place where errors become messages."""
 
+import io
 import sys
 import warnings
 from importlib.metadata import version
@@ -50,6 +51,9 @@ def _options(
 
 def main() -> None:
     warnings.showwarning = _show_warning
+    for stream in (sys.stdout, sys.stderr):  # Windows writes redirected output as cp1252, which has no Greek letters
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jcsmc")
     except (ImportError, AttributeError):

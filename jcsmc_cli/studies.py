@@ -140,6 +140,7 @@ def tune(
 ) -> None:
     """Tune a baseline on slots that no evaluation uses."""
     import baselines
+    from baselines.policies import parse_spec
 
     system = opt.scenario_of(scenario, overrides, channels)
     table = baselines.tune(
@@ -154,8 +155,9 @@ def tune(
         progress=True,
     )
     show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
-    best = table.drop(columns="merit").iloc[0]
-    typer.echo(f"Best: {baseline}:{','.join(f'{key}={value:g}' for key, value in best.items())}")
+    name, given = parse_spec(baseline)
+    best = given | {key: f"{value:.4g}" for key, value in table.drop(columns="merit").iloc[0].items()}
+    typer.echo(f"Best: {name}:{','.join(f'{key}={value}' for key, value in best.items())}")
 
 
 def _say_written(stem: Path, table: Any) -> None:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from jcsmc_gym import limits
 from jcsmc_gym.dynamics.fading import Fading
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.dynamics.queues import QueueState
+from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.files.arrays import open_variables
 from jcsmc_gym.files.channel_files import ReadOptions, read_channels
 from jcsmc_gym.system.algebra import Complex, Real
@@ -24,6 +25,9 @@ from jcsmc_gym.system.state import Slots, View
 
 # The axes of one slot. A field with no more is shared by the whole batch.
 _RANKS = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
+_RANKS |= {"bursting": 1, "energy_j": 0}
+_COMPLEX = ("uplink", "cloud", "echo_gain")
+_LARGEST = 1e9  # of any amplitude or distance, so that no product of a few overflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,14 @@ class Channels:
     user_distance_m: Real  # (..., n_users); breaks ties in the decoding order
     demand_mbps: Real | None = None  # (..., n_users), the most that each queue can send
     budget_w: Real | None = None  # (...), where an energy store holds less than `bs_power_dbm`
+    # What a policy may know of the queues besides. These two do not change the slot's outcome.
+    bursting: Real | None = None  # (..., n_users), 1 for a user who is in a burst of arrivals
+    energy_j: Real | None = None  # (...), in the battery
+
+    def __post_init__(self) -> None:
+        for name, values in vars(self).items():
+            if not (values is None or isinstance(values, np.ndarray | float)):
+                vars(self)[name] = as_numbers(name, values, complex if name in _COMPLEX else float)
 
     @classmethod
     def from_arrays(
@@ -132,6 +144,9 @@ class Channels:
         if self.cloud.ndim == 1:
             raise TypeError("a single slot cannot be indexed")
         own = {name: getattr(self, name) for name, rank in _RANKS.items() if np.ndim(getattr(self, name)) > rank}
+        # An axis of length 1 stands for the whole batch.
+        whole = {name: self.batch_shape + values.shape[values.ndim - _RANKS[name] :] for name, values in own.items()}
+        own |= {name: np.broadcast_to(own[name], shape) for name, shape in whole.items() if own[name].shape != shape}
         return replace(self, **{name: values[index] for name, values in own.items()})
 
 
@@ -142,8 +157,7 @@ def stack(slots: Sequence[Channels]) -> Channels:
 
 
 def slots_of(scenario: Scenario, channels: Channels) -> Slots:
-    """Copies of the arrays, with all leading axes as one."""
-    check_fit(scenario, channels)
+    """Copies of the arrays, with all leading axes as one. They must have passed `check_channels`."""
     shape, n_users, n_antennas = channels.batch_shape, scenario.n_users, scenario.n_antennas
     links = np.empty((*shape, n_users + 1, n_antennas), complex)
     links[..., :-1, :], links[..., -1, :] = channels.uplink, channels.cloud
@@ -167,14 +181,16 @@ def slots_of(scenario: Scenario, channels: Channels) -> Slots:
     )
 
 
-def view_of(scenario: Scenario, channels: Channels) -> View:
-    """The slots with their receivers worked out, ready for any kernel."""
+def view_of(scenario: Scenario, channels: Channels, trusted: bool = False) -> View:
+    """The slots with their receivers worked out, ready for any kernel. `trusted` ones need no check."""
+    if not trusted:
+        check_channels(scenario, channels)
     slots = slots_of(scenario, channels)
     return Receivers(scenario).views(slots, [np.arange(len(slots.links))], channels.batch_shape)[0]
 
 
-def channels_of(view: View) -> Channels:
-    """Copies of a view's slots."""
+def channels_of(view: View, queues: QueueState | None = None) -> Channels:
+    """Copies of a view's slots, with the state of their queues."""
     batch, place, shape = view.batch, view.batch.block.geometry, view.shape
 
     def picked(values: Any, index: Any = batch.slots) -> Any:
@@ -189,30 +205,62 @@ def channels_of(view: View) -> Channels:
         }
     fields["demand_mbps"] = picked(batch.demand_mbps, in_order) if view.has_demand else None
     fields["budget_w"] = picked(batch.budget_w, in_order)[()] if view.has_budget else None
+    if queues is not None:
+        fields |= {"bursting": picked(queues.bursting, in_order), "energy_j": picked(queues.energy_j, in_order)[()]}
     return Channels(links[..., :-1, :], links[..., -1, :], **fields)
 
 
-def check_fit(scenario: Scenario, channels: Channels) -> None:
+def check_channels(scenario: Scenario, channels: Channels) -> None:
+    """Refuse shapes and values that the kernels cannot take. Arrays can be changed in place, so each use checks."""
     if not isinstance(channels, Channels):
         raise InputError(f"channels: expected Channels, got {type(channels).__name__}")
-    found = (*channels.uplink.shape[-2:], channels.angles_deg.shape[-1] - 1)
-    expected = (scenario.n_users, scenario.n_antennas, scenario.n_clutter)
-    if found != expected:
-        raise InputError(f"channels: (users, antennas, clutter) is {found}, but the scenario has {expected}")
+    users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
+    shapes = np.shape(channels.uplink), np.shape(channels.angles_deg)
+    found = (*shapes[0][-2:], *(size - 1 for size in shapes[1][-1:]))
+    if found != (users, antennas, echoes - 1):
+        raise InputError(
+            f"channels: (users, antennas, clutter) is {found}, but the scenario has {users, antennas, echoes - 1}"
+        )
+    batch = shapes[0][:-2]
+    # Estimation errors are relative to the path gain, which is infinite at a distance of 0.
+    nearest_m = 0.099 if scenario.csi_error_variance else 0
+    for name, one_slot, low, high in (
+        ("uplink", (users, antennas), None, _LARGEST),
+        ("cloud", (antennas,), None, _LARGEST),
+        ("echo_gain", (echoes,), None, _LARGEST),
+        ("angles_deg", (echoes,), -360, 360),
+        ("weights", (users,), 0, _LARGEST),
+        ("user_distance_m", (users,), nearest_m, 2 * _LARGEST),
+        ("demand_mbps", (users,), 0, math.inf),
+        ("budget_w", (), 0, 2 * _LARGEST**2),
+    ):
+        given = getattr(channels, name)
+        if given is None and name in ("demand_mbps", "budget_w"):
+            continue
+        values = as_numbers(name, given, complex if low is None else float)
+        if values.shape != batch + one_slot and (name == "cloud" or not _repeats_to(values.shape, batch + one_slot)):
+            raise InputError(f"{name}: expected shape {batch + one_slot}, got {values.shape}")
+        if low is None and not (abs(values) <= high).all():
+            raise InputError(f"{name}: expected finite values of at most {high:g}, got NaN, infinity or more")
+        if low is not None and not (valid := (low <= values) & (values <= high)).all():
+            raise InputError(f"{name}: expected values from {low:g} to {high:g}, got {values[~valid].flat[0]:g}")
+
+
+def _repeats_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    return len(shape) <= len(whole) and all(
+        size in (1, full) for size, full in zip(shape[::-1], whole[::-1], strict=False)
+    )
 
 
 def _checked(
     name: str, values: ArrayLike, kind: type, core: tuple[int, ...], batches: list[tuple[int, ...]] | None = None
 ) -> Any:
-    try:
-        array: Any = np.asarray(values).astype(kind, order="C", casting="same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"{name}: expected an array of {'real ' if kind is float else ''}numbers") from None
+    array = as_numbers(name, values, kind).copy()
     batch = array.shape[: -len(core)]
     if array.shape[-len(core) :] != core or (batches is not None and batch not in batches):
         expected = (*batches[0], *core) if batches else f"(..., {core[0]} users, {core[1]} antennas)"
         raise InputError(f"{name}: expected shape {expected}, got {array.shape}")
-    if not (np.abs(array) <= 1e9).all():
+    if not (np.abs(array) <= _LARGEST).all():
         raise InputError(f"{name}: expected finite values of at most 1e9, got NaN, infinity or more")
     return _frozen(array)
 

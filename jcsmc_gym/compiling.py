@@ -4,42 +4,64 @@ A `kernel` works on one slot and is called by other kernels. An `entry` is calle
 slots, and is compiled together with every kernel that it reaches. `NUMBA_DISABLE_JIT=1` leaves both as Python.
 """
 
+import copy
 import gc
 import hashlib
 import os
 import shutil
+import signal
+import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import update_wrapper
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, update_wrapper
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
+import numpy as np
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# With no runtime (`_nrt`), a kernel cannot allocate, and so pays nothing to count references to arrays.
-_OPTIONS = {"error_model": "numpy", "fastmath": ("contract",), "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "fastmath": ("contract",)}
+# Numba does not document these. With no runtime (`_nrt`), a kernel cannot allocate, and so counts no references.
+_PRIVATE_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
 _kernels: dict[Callable[..., Any], dict[str, Any]] = {}
 _registered: set[Callable[..., Any]] = set()
 _compiling = threading.Lock()
+# Kernels that were defined again after compiling. Numba still holds their old code, so nothing more is kept on disk.
+_RELOADED: list[str] = []
 
 
 def kernel(function: Function) -> Function:
     """It writes its results into arrays that it is given, and returns numbers."""
-    _kernels[function] = _OPTIONS | {"forceinline": True}
-    return function
+    return _declared(function, forceinline=True)
 
 
 def allocating_kernel(function: Function) -> Function:
     """A kernel that may make arrays for its own use, and call `np.linalg`, at some cost in speed."""
-    _kernels[function] = _OPTIONS | {"_nrt": True}
+    return _declared(function, _nrt=True)
+
+
+def _declared(function: Function, **options: bool) -> Function:
+    if any((each.__module__, each.__name__) == (function.__module__, function.__name__) for each in _registered):
+        if function.__module__ not in _RELOADED:
+            warnings.warn(
+                f"{function.__module__}: its kernels stay as they were compiled; restart Python", stacklevel=3
+            )
+        _RELOADED.append(function.__module__)
+    _kernels[function] = _OPTIONS | _PRIVATE_OPTIONS | options
     return function
 
 
 class entry:
-    """Its arguments have the same types in every call: contiguous, writable arrays, numbers, and tuples of them."""
+    """A call checks the types of its arguments, and others than those of the first call are compiled anew.
+
+    That check takes as long as a whole env step, so the hottest loops call `unchecked`. Their arguments must have the
+    first call's types: contiguous, writable arrays, numbers, and tuples of them, all made by this package.
+    """
 
     _long_loops = False  # over a few antennas or users, SIMD gains nothing and doubles the time to compile
 
@@ -47,7 +69,6 @@ class entry:
         update_wrapper(self, function)
         self._function = function
         self._checked: Callable[..., Any] = self._compile_and_call
-        # Checking types takes as long as a whole env step. This is for callers that made every argument themselves.
         self.unchecked: Callable[..., Any] = self._compile_and_call
 
     def __call__(self, *arguments: Any) -> Any:
@@ -66,34 +87,109 @@ class flat_entry(entry):
     _long_loops = True
 
 
+class OwnsArrays:
+    """For objects whose arrays go to unchecked calls. joblib, Dask and Ray may unpickle those as read-only."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(copy.deepcopy(state))
+
+
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], long_loops: bool) -> tuple[Any, Any]:
-    import numba
-    from filelock import FileLock
-    from numba.extending import register_jitable
+    """The function with and without a check of its arguments' types."""
+    with _ctrl_c_deferred():
+        import numba
+        from numba.extending import register_jitable
 
-    def settings(options: dict[str, Any]) -> dict[str, Any]:
-        return options | {"fastmath": set(options["fastmath"])}
-
+        types = tuple(map(numba.typeof, arguments))
     config: Any = numba.config
     if config.DISABLE_JIT:
         return function, function
-    for each in _kernels.keys() - _registered:
-        register_jitable(**settings(_kernels[each]))(each)
-        _registered.add(each)
-    types = tuple(map(numba.typeof, arguments))
     # Numba's own cache would miss an edit to a kernel in another file, so each state of the code has its own folder.
-    code = [_OPTIONS, long_loops, config.BOUNDSCHECK, types, *_field_names(arguments), *_describe(function, set())]
+    code = [_OPTIONS, long_loops, numba.__version__, types, *_field_names(arguments), *_describe(function, set())]
     digest = hashlib.sha256(repr(code).encode()).hexdigest()[:16]
-    folder = _cache_folder(f"{function.__module__}.{function.__name__}", digest, config.CACHE_DIR)
-    with _setting(config, CACHE_DIR=str(folder), LOOP_VECTORIZE=long_loops):
-        dispatcher = numba.njit(cache=folder is not None, **settings(_OPTIONS))(function)
-        if folder is not None:
-            # Workers that start together wait for the first. A full disk only means that nothing is kept.
-            with suppress(OSError), FileLock(folder / "lock"):
-                dispatcher.compile(types)
+    name = f"{function.__module__}.{function.__name__}-{sys.implementation.cache_tag}"
+    name += "-boundscheck" if config.BOUNDSCHECK else ""
+    folder = None if _RELOADED else _cache_folder(name, digest, config.CACHE_DIR)
+    settings = {"CACHE_DIR": str(folder), "LOOP_VECTORIZE": long_loops}
+    with _sole_use_of(folder) as compiled_before, _ctrl_c_deferred(), _setting(config, **settings):
+        # Only shortcuts that passed their check are ever kept on disk.
+        shortcuts = compiled_before or _shortcuts_work()
+        for each in _kernels.keys() - _registered:
+            register_jitable(**_as_keywords(_kernels[each], shortcuts))(each)
+            _registered.add(each)
+        keywords = _as_keywords(_OPTIONS | _PRIVATE_OPTIONS, shortcuts)
+        dispatcher = numba.njit(cache=folder is not None and shortcuts, **keywords)(function)
+        with suppress(OSError):  # a full disk only means that nothing is kept
+            dispatcher.compile(types)
         unchecked = dispatcher.compile(types)
-    dispatcher.disable_compile()
-    return dispatcher, unchecked
+    return dispatcher, unchecked if shortcuts else dispatcher
+
+
+def _as_keywords(options: dict[str, Any], shortcuts: bool) -> dict[str, Any]:
+    usable = {name: value for name, value in options.items() if shortcuts or name not in _PRIVATE_OPTIONS}
+    return usable | {"fastmath": set(options["fastmath"])}
+
+
+@cache
+def _shortcuts_work() -> bool:
+    """Whether this Numba takes the private options, and `compile` returns a function that can be called directly."""
+    import numba
+
+    def first_doubled(values: Any) -> Any:
+        return 2 * values[0]
+
+    values = np.array([1.5])
+    try:
+        dispatcher = numba.njit(**_as_keywords(_OPTIONS | _PRIVATE_OPTIONS, True))(first_doubled)
+        return bool(dispatcher.compile((numba.typeof(values),))(values) == dispatcher(values) == first_doubled(values))
+    except Exception:  # a private interface may change in any way
+        return False
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Inside the compiler it would be swallowed, or leave it in a broken state. A second one is not deferred."""
+    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
+        yield
+        return
+
+    def note(*_: Any) -> None:
+        signal.signal(signal.SIGINT, usual)
+
+    usual = signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        if signal.signal(signal.SIGINT, usual) is not note:
+            signal.raise_signal(signal.SIGINT)
+
+
+@contextmanager
+def _sole_use_of(folder: Path | None) -> Iterator[bool]:
+    """Wait for other processes, and clear out damaged machine code. Yields whether the folder holds whole code."""
+    from filelock import FileLock
+
+    if folder is None:
+        yield False
+        return
+
+    def files() -> list[Path]:
+        return sorted(folder.rglob("*.nb[ic]"))
+
+    def checksum() -> bytes:
+        return hashlib.sha256(b"".join(path.read_bytes() for path in files())).digest()
+
+    with ExitStack() as stack:
+        record, whole = folder / "checksum", False
+        with suppress(OSError):
+            stack.enter_context(FileLock(folder / "lock"))
+            whole = bool(files()) and record.read_bytes() == checksum()
+        for path in [] if whole else files():
+            path.unlink(missing_ok=True)
+        yield whole
+        with suppress(OSError):
+            if not whole or record.read_bytes() != checksum():
+                record.write_bytes(checksum())
 
 
 @contextmanager

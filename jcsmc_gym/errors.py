@@ -1,11 +1,19 @@
-"""The error that bad input raises."""
+"""The error that bad input raises, and the checks and messages that many places share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class InputError(ValueError):
     """A setting, file or argument that cannot be used. The message names the cause."""
+
+
+class KeywordError(InputError, TypeError):
+    """A keyword that an env does not take. Some libraries offer one, and go without it on Python's usual TypeError."""
 
 
 class WorldError(InputError):
@@ -18,3 +26,17 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = get_close_matches(str(name).lower(), names, n=1)
     hint = f"did you mean '{nearest[0]}'?" if nearest else f"expected one of: {', '.join(names) or '(none)'}"
     return InputError(f"unknown {kind} {str(name)[:80]!r}; {hint}")
+
+
+def as_numbers(name: str, values: Any, kind: type) -> NDArray[Any]:
+    """A user's values as an array of `float` or `complex`. It may share their memory, and have any strides."""
+    try:
+        if np.ma.is_masked(values):
+            raise ValueError
+        array = np.asarray(values)
+        if array.dtype == object:  # such as a row of a table with mixed columns
+            array = np.array(array.tolist())
+        return array.astype(kind, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        expected = "real numbers" if kind is float else "numbers"
+        raise InputError(f"{name}: expected an array of {expected}, got {str(values)[:60]!r}") from None

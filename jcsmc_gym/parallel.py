@@ -1,39 +1,49 @@
-"""Independent jobs on all cores, or on a Dask cluster, with one BLAS thread each."""
+"""Independent jobs on all cores, or on a Dask cluster, with the results that this process would give."""
 
+import logging
+import os
+import signal
+import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
-from dataclasses import dataclass
-from functools import cache
-from itertools import islice
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from joblib import Parallel, cpu_count, delayed
+from joblib import cpu_count
+from joblib.externals.loky import ProcessPoolExecutor
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
-from threadpoolctl import ThreadpoolController
 
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.fingerprint import source_fingerprint
+from jcsmc_gym.jobs import Job, NotPortable, Packer, run_here, run_packed
 
 _CONNECT_TIMEOUT_S = 5
 _WORKER_TIMEOUT_S = 120
-_IN_FLIGHT = 4096
+_IDLE_TIMEOUT_S = 300
+_IN_FLIGHT = 2048
 _DEAD_WORKER = (
     "a worker process died, perhaps for lack of memory or by a crash in a policy; "
     "try fewer workers, or workers=1 (--workers 1) to see the cause"
 )
+Same = Callable[[Any, Any], bool]
+# Workers that wait for the next call: what they were started with, the pool whose user's code they ran, and themselves.
+_idle: list[tuple[Any, "Pool | None", ProcessPoolExecutor]] = []
 
-Job = Callable[[], Any]
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pool:
     """Where jobs run: `workers` local processes (default: every core), or the cluster at `scheduler`."""
 
     workers: int | None = None
     scheduler: str | None = None
     progress: bool = False
+    _reasons_given: set[str] = field(default_factory=set, init=False)
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -41,27 +51,57 @@ class Pool:
             if self.scheduler is not None:
                 raise InputError("workers: a Dask cluster has its own; expected either workers or scheduler")
 
-    def stream(self, jobs: Sequence[Job], label: str) -> Iterator[tuple[int, Any]]:
-        """Each job's index and result, as it finishes."""
-        if not jobs:
-            return
-        if self.scheduler is None:
-            n_jobs = 1 if len(jobs) == 1 else self.workers or cpu_count()
-            # Jobs differ a thousandfold in cost, so joblib's automatic batches would balance badly.
-            parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="4*n_jobs")
-            results = parallel(delayed(_run)(*job) for job in enumerate(jobs))
-        else:
-            results = _on_cluster(self.scheduler, jobs)
-        with progress_bar(self.progress) as bar:
-            try:
-                yield from bar.track(results, len(jobs), description=escape(label))
-            except BrokenExecutor:
-                raise InputError(_DEAD_WORKER) from None
+    def stream(self, jobs: Sequence[Job], label: str, same: Same | None = None) -> Iterator[Any]:
+        """The results in the order of the jobs. From the first that a worker could get wrong, jobs run here.
 
-    def run(self, jobs: Sequence[Job], label: str) -> list[Any]:
-        """The results in the order of the jobs."""
-        results = dict(self.stream(jobs, label))
-        return [results[index] for index in range(len(jobs))]
+        `same` compares two results, for jobs that may be repeated. With it, user's code that carries a state from job
+        to job, or that gives another result in a worker, is noticed too.
+        """
+        if jobs:
+            with progress_bar(self.progress) as bar, closing(self._results(jobs, label, same)) as results:
+                yield from bar.track(results, len(jobs), description=escape(label))
+
+    def run(self, jobs: Sequence[Job], label: str, same: Same | None = None) -> list[Any]:
+        return list(self.stream(jobs, label, same))
+
+    def _results(self, jobs: Sequence[Job], label: str, same: Same | None) -> Any:
+        n_done, reason = 0, ""
+        if self.scheduler is not None or min(len(jobs), self.workers or cpu_count()) > 1:
+            packer = Packer(stateless=same is not None)
+            try:
+                with self._local(packer) if self.scheduler is None else _cluster(self.scheduler) as submit:
+                    for result in _in_order(submit, packer, jobs):
+                        if not n_done and same is not None and packer.has_user_code:
+                            _check_by_repeating(jobs[0], result, same)
+                        yield result
+                        n_done += 1
+            except NotPortable as error:
+                reason = str(error)
+        for result in map(run_here, jobs[n_done:]):
+            if reason and reason not in self._reasons_given:  # only now, since an error of the job's would say more
+                self._reasons_given.add(reason)
+                logging.getLogger(__name__).warning("%s runs in this process and not in workers: %s.", label, reason)
+            yield result
+
+    @contextmanager
+    def _local(self, packer: Packer) -> Iterator[Callable[..., Any]]:
+        """Starting workers takes seconds, so those of the last call are used if new ones would be no different."""
+        n_workers, executor, owner = self.workers or cpu_count(), None, None
+        start = n_workers, dict(os.environ), list(sys.path), os.getpid(), source_fingerprint()
+        if _idle:
+            its_start, owner, executor = _idle.pop()
+            if its_start != start or owner not in (None, self):
+                executor.shutdown(wait=False)
+                executor = owner = None
+        executor = executor or ProcessPoolExecutor(n_workers, timeout=_IDLE_TIMEOUT_S, initializer=_ignore_ctrl_c)
+        try:
+            yield executor.submit
+        except BaseException as error:
+            executor.shutdown(kill_workers=True)
+            if isinstance(error, BrokenExecutor):
+                raise InputError(_DEAD_WORKER) from None
+            raise
+        _idle.append((start, self if packer.has_user_code else owner, executor))
 
 
 HERE = Pool(workers=1)
@@ -73,22 +113,40 @@ def progress_bar(shown: bool) -> Progress:
     )
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy brings its own BLAS, which must be loaded to be limited)
-
-    return ThreadpoolController()
-
-
-def _run(index: int, job: Job) -> tuple[int, Any]:
-    with _thread_pools().limit(limits=1):
-        return index, job()
+def _in_order(submit: Callable[..., Any], packer: Packer, jobs: Sequence[Job]) -> Iterator[Any]:
+    running: deque[Any] = deque()
+    for job in jobs:
+        running.append(submit(run_packed, packer.pack(job)))
+        if len(running) == _IN_FLIGHT:
+            yield _result_of(running.popleft())
+    while running:
+        yield _result_of(running.popleft())
 
 
-def _on_cluster(address: str, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
+def _result_of(future: Any) -> Any:
+    result = future.result()
+    if isinstance(result, NotPortable):
+        raise result
+    return result
+
+
+def _check_by_repeating(job: Job, result: Any, same: Same) -> None:
+    """This finds what no fingerprint can, such as a changed library. A job that is random anyway may go on."""
+    here = run_here(job)
+    if not same(here, result) and same(here, run_here(job)):
+        raise NotPortable("it gave another result in a worker, perhaps because a library was changed in this process")
+
+
+def _ignore_ctrl_c() -> None:
+    """The terminal sends it to the workers too. The caller ends them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Callable[..., Any]]:
     """Dask runs a lost worker's jobs again elsewhere."""
     try:
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("scheduler: Dask is not installed; install this package's 'dask' extra") from None
     try:
@@ -100,14 +158,9 @@ def _on_cluster(address: str, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
             client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_S)
         except TimeoutError:
             raise InputError(f"scheduler: the cluster at {address!r} has no worker") from None
-        waiting = (client.submit(_run, *job, pure=False) for job in enumerate(jobs))
-        running = as_completed(
-            list(islice(waiting, _IN_FLIGHT)), loop=client.loop, with_results=True, raise_errors=False
-        )
-        for future, result in running:
-            if isinstance(result, BaseException):
-                raise InputError(f"scheduler: lost the cluster at {address!r}")
-            if future.status == "error":
-                raise InputError(_DEAD_WORKER) if isinstance(result[1], KilledWorker) else result[1]
-            yield result
-            running.update(list(islice(waiting, 1)))
+        try:
+            yield partial(client.submit, pure=False)
+        except KilledWorker:
+            raise InputError(_DEAD_WORKER) from None
+        except CancelledError:
+            raise InputError(f"scheduler: lost the cluster at {address!r}") from None

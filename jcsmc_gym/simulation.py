@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.channels import Channels, view_of
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.system.algebra import Complex, Real
 from jcsmc_gym.system.scenario import Scenario
 from jcsmc_gym.system.sensing import beampatterns
@@ -16,6 +16,7 @@ from jcsmc_gym.system.slot import Choices, play_batch
 from jcsmc_gym.system.state import View, repeated
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
+_LARGEST_AMPLITUDE = 1e10  # in √W
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,33 +49,36 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
     User k sends at its uplink rate, the share m_k to the base station's CPU and the rest to the cloud.
     Each tier serves what it can, so power and causality always hold and only sensing can be missed.
     """
-    return Outcome(**play_batch(*checked(view_of(scenario, channels), decision)))
+    return Outcome(**play_batch(*checked(view_of(Scenario.load(scenario), channels), decision)))
 
 
 def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
     """The transmit-receive gain |w_sᴴ a(θ) a(θ)ᵀ p|² at each angle, with a peak of 1."""
-    beam = _vectors("beam", beam, complex, scenario.n_antennas)
+    scenario, angles_deg = Scenario.load(scenario), as_numbers("angles_deg", angles_deg, float).ravel()
+    beam = _beams(beam, scenario.n_antennas)
+    if not (angles_deg.size and np.isfinite(angles_deg).all()):
+        raise InputError("angles_deg: expected one or more finite angles")
     view = _widened(view_of(scenario, channels), beam.shape[:-1])
-    gain = beampatterns(view, _rows(beam, view.shape, scenario.n_antennas), np.ravel(angles_deg))
+    gain = beampatterns(view, _rows(beam, view.shape, scenario.n_antennas), angles_deg)
     return gain.reshape(*view.shape, gain.shape[-1])
 
 
 def checked(view: View, decision: Decision) -> tuple[View, Choices]:
     """The slots and the decision as the kernels take them, broadcast against each other."""
     n_antennas, n_users = view.scenario.n_antennas, view.scenario.n_users
-    beam = _vectors("beam", decision.beam, complex, n_antennas)
+    if not (hasattr(decision, "beam") and hasattr(decision, "bs_share")):
+        raise InputError(f"decision: expected Decision(beam, bs_share), got {type(decision).__name__}")
+    beam = _beams(decision.beam, n_antennas)
     share = _vectors("bs_share", decision.bs_share, float, n_users)
-    limit_w = np.asarray(math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
+    limit_w = as_numbers("cpu_limit_w", math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
     view = _widened(view, beam.shape[:-1], share.shape[:-1], limit_w.shape)
     choices = Choices(
         _rows(beam, view.shape, n_antennas), _rows(share, view.shape, n_users), _rows(limit_w, view.shape)
     )
-    if not (share * share <= share).all():
+    if not ((share >= 0) & (share <= 1)).all():
         raise InputError("bs_share: expected values from 0 to 1")
     if not (limit_w >= 0).all():
         raise InputError("cpu_limit_w: expected 0 or more")
-    if not np.isfinite(beam).all():
-        raise InputError("beam: expected finite values, got NaN or infinity")
     power_w, budget_w = np.vecdot(choices.beam, choices.beam).real, view.batch.budget_w
     if not (power_w <= budget_w * _POWER_TOLERANCE).all():
         raise InputError(f"beam: its power of {power_w.max():.6g} W is over the budget of {budget_w.min():.6g} W")
@@ -90,8 +94,15 @@ def decision_of(choices: Choices, shape: tuple[int, ...]) -> Decision:
     )
 
 
+def _beams(values: ArrayLike, n_antennas: int) -> Complex:
+    beams = _vectors("beam", values, complex, n_antennas)
+    if not (abs(beams) <= _LARGEST_AMPLITUDE).all():
+        raise InputError("beam: expected finite values, got NaN, infinity or an amplitude that no budget allows")
+    return beams
+
+
 def _vectors(name: str, values: ArrayLike, kind: type, size: int) -> NDArray[Any]:
-    array: NDArray[Any] = np.asarray(values, kind)
+    array = as_numbers(name, values, kind)
     if array.shape[-1:] != (size,):
         raise InputError(f"{name}: expected shape (..., {size}), got {array.shape}")
     return array

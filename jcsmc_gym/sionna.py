@@ -3,6 +3,8 @@
 jcsmc evaluate general-partial heuristic --channels jcsmc_gym.sionna:urban_micro
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.dynamics.placement import Placement
 from jcsmc_gym.errors import InputError, WorldError
+from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.system.algebra import Complex, Real
 from jcsmc_gym.system.scenario import Scenario
 
@@ -61,7 +64,7 @@ def _paths(scenario: Scenario, distance_m: Real, angle_deg: Real, los: bool | No
     try:
         import torch
 
-        with torch.random.fork_rng([]):  # Sionna seeds torch's own generator, which training uses
+        with torch.random.fork_rng():  # Sionna seeds torch's own generators, which training uses
             import sionna.phy
     except ImportError:
         raise WorldError("channels: Sionna is not installed; install this package's 'sionna' extra") from None
@@ -69,12 +72,23 @@ def _paths(scenario: Scenario, distance_m: Real, angle_deg: Real, los: bool | No
     angle, height = np.radians(angle_deg), np.full_like(distance_m, _TERMINAL_HEIGHT_M)
     terminals = torch.tensor(np.stack([distance_m * np.cos(angle), distance_m * np.sin(angle), height], -1)).float()
     station = torch.tensor([0, 0, _BS_HEIGHT_M]).repeat(len(terminals), 1, 1)
-    with torch.random.fork_rng([]), torch.no_grad():
+    with torch.no_grad(), _own_draws(sionna.phy.config):
         model = _model(scenario.n_antennas, scenario.carrier_ghz * 1e9, shadowing)
-        sionna.phy.config.seed = seed
+        sionna.phy.config.torch_rng("cpu").manual_seed(seed)
         still, indoors = torch.zeros_like(terminals), torch.zeros(distance_m.shape, dtype=torch.bool)
         model.set_topology(terminals, station, still, 0 * station, still, indoors, "random" if los is None else los)
         return model(1, 1.0)[0].numpy()
+
+
+@contextmanager
+def _own_draws(config: Any) -> Iterator[None]:
+    """The model draws from Sionna's global generator, whose state is the user's."""
+    state = config.torch_rng("cpu").get_state()
+    try:
+        with global_generators():
+            yield
+    finally:
+        config.torch_rng("cpu").set_state(state)
 
 
 def _model(n_antennas: int, carrier_hz: float, shadowing: bool) -> Any:

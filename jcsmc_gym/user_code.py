@@ -1,17 +1,18 @@
-"""A user's own code: naming it, loading what the command line names, and sending it to workers.
+"""A user's own code: telling it from libraries, loading what the command line names, and pickling it.
 
 Nothing that reads a stored file calls `load`.
 """
 
 import hashlib
 import importlib
+import io
 import pickle
 import re
 import site
 import sys
 import sysconfig
-import uuid
-from functools import cache, cached_property, lru_cache
+from contextlib import ExitStack
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -22,7 +23,8 @@ import cloudpickle
 from jcsmc_gym.errors import InputError, unknown
 
 _REFERENCE = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d][\w.]*)", re.IGNORECASE)
-_OURS = ("jcsmc_gym", "baselines", "agents", "jcsmc_cli")
+PACKAGES = ("jcsmc_gym", "baselines", "agents", "jcsmc_cli")
+_CACHED_FUNCTION: Any = type(lru_cache(print))
 
 
 def names_code(text: str) -> bool:
@@ -51,8 +53,14 @@ def is_users(module: Any) -> bool:
     return isinstance(file, str) and is_users_file(module.__name__, file)
 
 
+def made_by_user(item: Any) -> bool:
+    """Whether a function or class comes from the user's files, script or notebook."""
+    module = sys.modules.get(item.__module__)
+    return module is None or item.__module__ == "__main__" or is_users(module)
+
+
 def is_users_file(module_name: str, file: str) -> bool:
-    ours = module_name.partition(".")[0] in _OURS
+    ours = module_name.partition(".")[0] in PACKAGES
     return not ours and file.endswith(".py") and Path(file).is_absolute() and not _is_installed(file)
 
 
@@ -62,63 +70,41 @@ def imported_names(path: Path) -> list[str]:
     return [word for pair in pairs for part in "".join(pair).split(",") for word in re.findall(r"\w+", part)[:1]]
 
 
-class Portable:
-    """A callable that takes the user's own modules along, since workers may lack them or hold older ones."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.value(*arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Arrived, self._parcel
-
-    def open(self) -> Any:
-        return self.value
-
-    def travels(self) -> bool:
-        try:
-            return bool(self._parcel)
-        except Exception:  # an object may refuse to be pickled in any way
-            return False
-
-    @cached_property
-    def _parcel(self) -> tuple[str, bytes, tuple[str, ...]]:
-        already = cloudpickle.list_registry_pickle_by_value()
-        own = {module for name, module in list(sys.modules.items()) if is_users(module) and module.__name__ == name}
-        own = {module for module in own if module.__name__ not in already}
-        for module in own:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            folders = tuple(str(Path(each).absolute()) for each in sys.path if not _is_installed(str(each)))
-            return uuid.uuid4().hex, cloudpickle.dumps(self.value), folders
-        finally:
-            for module in own:
-                cloudpickle.unregister_pickle_by_value(module)
+def users_modules() -> list[ModuleType]:
+    return [module for name, module in list(sys.modules.items()) if is_users(module) and module.__name__ == name]
 
 
-class _Arrived(Portable):
-    def __init__(self, *parcel: Any) -> None:
-        self._parcel = parcel
+def dumps_by_value(value: Any, modules: list[ModuleType], persistent_id: Any = None) -> bytes:
+    """A pickle that holds the code of these modules itself, as it is in memory, and not just their names."""
+    file = io.BytesIO()
+    pickler = _Pickler(file)
+    pickler.key_of = persistent_id
+    already = cloudpickle.list_registry_pickle_by_value()
+    with ExitStack() as registered:
+        for module in modules:
+            if module.__name__ not in already:
+                cloudpickle.register_pickle_by_value(module)
+                registered.callback(cloudpickle.unregister_pickle_by_value, module)
+        pickler.dump(value)
+    return file.getvalue()
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.open()(*arguments)
 
-    def open(self) -> Any:
-        return _unpack(*self._parcel)
+class _Pickler(cloudpickle.Pickler):
+    key_of: Any = None
+
+    def persistent_id(self, value: Any) -> Any:
+        return self.key_of and self.key_of(value)
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _CACHED_FUNCTION) and made_by_user(value):  # it would be pickled by name
+            if value.cache_info().currsize:  # they may be older than the values and files that they came from
+                raise pickle.PicklingError(f"the cache of {value.__name__} holds results; call its cache_clear()")
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
 
 
-@lru_cache(32)
-def _unpack(_token: str, data: bytes, folders: tuple[str, ...]) -> Any:
-    """Once in each worker, so that a generator in it does not give every job the same numbers."""
-    sys.path += [folder for folder in folders if folder not in sys.path]  # for imports inside functions
-    try:
-        return pickle.loads(data)
-    except Exception as error:
-        raise InputError(
-            f"a worker cannot load your code ({error}); install what it needs there, or pass workers=1 (--workers 1)"
-        ) from None
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 def _is_installed(path: str) -> bool:

@@ -1,8 +1,11 @@
 import os
+from importlib.util import find_spec
 
 # Before NumPy loads: tests run side by side, and these matrices are too small for threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# An index out of bounds in a kernel is then an IndexError, and not a wrong number or a crash.
+os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -11,6 +14,24 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def skipped_without_torch(report):
+    """Where torch is not installed, the tests that turn out to need it are skipped."""
+    missing = any(f"No module named '{name}'" in str(report.longrepr) for name in ("torch", "stable_baselines3"))
+    if report.failed and missing and not find_spec("torch"):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, "it needs torch")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return skipped_without_torch((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return skipped_without_torch((yield))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -69,6 +70,11 @@ def test_sweep_and_tune_print_their_tables(jcsmc):
         ("reproduce feasability", "did you mean 'feasibility'"),
         ("sweep power heuristic --values 1", "unknown key 'power'"),
         ("sweep n_users heuristic --values 2,2.0", "each once"),
+        ("train --set n_users=4", "did you mean 'scenario.n_users'"),
+        ("train --set beam=subspace", "did you mean 'env.beam'"),
+        ("train --set gamma=0.9", "did you mean 'hyperparameters.gamma'"),
+        ("evaluate random --set scenario.n_users=4", "did you mean 'n_users'"),
+        ("evaluate random --set arrival_mbps=4", "did you mean 'queue.arrival_mbps'"),
         ("dataset d.csv", ".npz or .mat"),
     ],
 )
@@ -84,6 +90,36 @@ def test_an_error_exits_non_zero_without_a_traceback():
     assert result.returncode == 1
     assert result.stderr.startswith("Error: kappa:")
     assert result.stderr.count("\n") == 1
+
+
+def test_a_cp1252_stream_takes_any_text(tmp_path):
+    def printed(*arguments):
+        environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+        return subprocess.check_output([*JCSMC, *arguments], cwd=tmp_path, env=environment).decode("cp1252")
+
+    assert "kappa" in printed("list")
+    assert r"\u03b5-greedy" in printed("evaluate", "ε-greedy=heuristic", "--slots", "3", "--out", "out")
+    assert agents.Comparison.load(tmp_path / "out").table().index.item() == "ε-greedy"
+
+
+def test_results_are_saved_even_if_printing_fails(jcsmc, tmp_path, monkeypatch):
+    def closed(*_, **__):
+        raise OSError("the terminal has gone")
+
+    monkeypatch.setattr("jcsmc_cli.compare.show", closed)
+    assert "terminal" in jcsmc("evaluate", "heuristic", "--slots", 3, "--out", "out")[0]
+    assert agents.Comparison.load(tmp_path / "out").n_slots == 3
+
+
+def test_the_hint_for_a_notebooks_code_can_be_followed(jcsmc, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    source, cell = "def thrifty(info):\n    return -info['beam_power_w']", {"__name__": "__main__"}
+    exec(source, cell)
+    monkeypatch.delattr(sys.modules["__main__"], "__file__", raising=False)
+    agents.train(tiny_training(env={"reward": cell["thrifty"]}, total_steps=128), "run", workers=1)
+    assert "copy thrifty into a file such as my_code.py and add --code my_code.py" in jcsmc("evaluate", "run")[0]
+    (tmp_path / "my_code.py").write_text(source)
+    assert jcsmc("evaluate", "run", "--code", "my_code.py", "--slots", 3)[0] == 0
 
 
 def test_own_functions_and_labels_on_the_command_line(tmp_path):

@@ -85,10 +85,19 @@ def test_files_of_format_2_open_whole(tmp_path):
     assert comparison._measured.channels == again._measured.channels
     assert read_record(agents.resume(stored / "run") / "last.zip")[1]["steps"] == 512
     journal = stored / "sweep.jsonl"
-    journal.write_text(journal.read_text().replace('"0.2.0"', '"0.1.9"'))  # as an earlier release's
     before = journal.read_bytes()
     assert len(agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)) == 4
     assert journal.read_bytes() == before
+
+
+def test_an_earlier_releases_draws_are_kept_only_where_they_come_out_the_same(tmp_path, monkeypatch):
+    stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
+    with pytest.warns(UserWarning, match="12 draws of an earlier release are kept"):
+        before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
+    monkeypatch.setattr("baselines.evaluation.studies.sweep.counted_mbps", lambda record: record["rate_mbps"] / 2)
+    with pytest.warns(UserWarning, match="not as when"):
+        after = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
+    np.testing.assert_allclose(after["mean"], before["mean"] / 2, rtol=1e-4)
 
 
 def test_a_journal_of_format_1_never_gives_a_solver_its_old_defaults_numbers(stored):

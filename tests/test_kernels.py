@@ -67,6 +67,54 @@ def test_workers_may_start_together_on_an_empty_cache(project, start):
     assert python(project, "main.py", start) == "30.0 30.0 30.0 30.0"
 
 
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-900] + bytes(600) + data[-300:]])
+def test_damaged_machine_code_is_compiled_again(project, damage):
+    python(project, "main.py")
+    (path,) = project.rglob("*.nbc")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [python(project, "main.py") for _ in range(2)] == ["30.0 0", "30.0 1"]
+
+
+def test_the_first_call_does_not_fix_the_types(project):
+    assert python(project, "-c", "from main import total; print(total(1), total(1.25))") == "30 32.5"
+
+
+def test_numba_without_the_private_options_gives_the_same(project):
+    code = "import compiling; compiling._PRIVATE_OPTIONS['_gone'] = 1; import main; print(main.total.unchecked(1.0))"
+    assert python(project, "-c", code) == "30.0"
+
+
+INTERRUPTED = """
+import os, signal
+from numba.core import event
+from main import total
+
+class Interrupt(event.Listener):
+    def on_start(self, _):
+        pass
+
+    def on_end(self, _):
+        if not sent:
+            sent.append(True)
+            try:
+                os.kill(os.getpid(), signal.SIGINT)
+            except KeyboardInterrupt:  # as LLVM's callbacks do
+                print("swallowed")
+
+sent = []
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    with event.install_listener("numba:run_pass", Interrupt()):
+        total(1.0)
+except KeyboardInterrupt:
+    print("stopped", total(1.0), signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+def test_ctrl_c_while_compiling_stops_the_caller_and_breaks_nothing(project):
+    assert python(project, "-c", INTERRUPTED) == "stopped 30.0 True"
+
+
 def test_a_read_only_install_uses_the_users_cache_or_none(project):
     (project / "__pycache__").touch()  # permissions do not stop root, but nobody can write below a file
     assert python(project, "main.py", XDG_CACHE_HOME=str(project / "__pycache__")) == "30.0 0"

@@ -18,7 +18,7 @@ from support import IDS
 import agents
 import baselines
 from baselines.evaluation.trial import Trial
-from jcsmc_gym import Decision, InputError, JCSMCEnv, Scenario, simulate
+from jcsmc_gym import Decision, Family, InputError, JCSMCEnv, Scenario, simulate
 from jcsmc_gym.channels import channels_of, view_of
 from jcsmc_gym.envs.actions import Actions
 from jcsmc_gym.envs.observations import Observations
@@ -112,6 +112,109 @@ def test_a_model_plays_through_sb3s_wrappers_with_frozen_statistics():
     np.testing.assert_array_equal(model.env.obs_rms.mean, mean)
 
 
+class Smoothed(gym.vector.VectorWrapper):
+    """Its state has a row for each env."""
+
+    def __init__(self, envs):
+        super().__init__(envs)
+        self.last = np.zeros(envs.action_space.shape)
+
+    def reset(self, **keywords):
+        self.last[:] = 0
+        return self.env.reset(**keywords)
+
+    def step(self, actions):
+        self.last[np.arange(len(self.last))] += actions
+        self.last /= 2
+        return self.env.step(self.last)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        wrappers.vector.NormalizeObservation,
+        lambda envs: wrappers.vector.RescaleAction(envs, np.float32(-0.5), np.float32(2)),
+        lambda envs: wrappers.vector.TransformObservation(wrappers.vector.NormalizeReward(envs), np.tanh),
+        lambda envs: wrappers.vector.NormalizeObservation(wrappers.vector.ClipAction(Smoothed(envs))),
+    ],
+)
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_a_model_plays_through_gymnasiums_vector_wrappers(wrap, mode):
+    inner = {"wrappers": [WithLastReward]} if mode == "sync" else {}
+    envs, model, expected = wrap(gym.make_vec(IDS[0], 3, mode, **inner, **SMALL)), model_on(small_env()), []
+    policy = SimpleNamespace(predict=lambda observation: model.predict(observation, deterministic=True)[0])
+    envs.reset(seed=1)
+    for _ in range(10):
+        envs.step(envs.action_space.sample())
+    found = rates_of((policy, envs))
+    envs.update_running_mean = False
+    observations = envs.reset(seed=[Trial(Scenario(), N_SLOTS).episodes[0].seed, 1, 2])[0]
+    for _ in range(N_SLOTS):
+        observations, *_, info = envs.step(policy.predict(observations))
+        expected.append(info["rate_mbps"][0])
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+class HalvedRate(gym.Wrapper):
+    def step(self, action):
+        *rest, info = self.env.step(action)
+        info["rate_mbps"] /= 2
+        return *rest, info
+
+
+class HalvedReward(gym.vector.VectorWrapper):
+    def step(self, actions):
+        observations, rewards, *rest = self.env.step(actions)
+        return observations, rewards / 2, *rest
+
+
+def test_a_wrapper_that_changes_the_outcome_is_named_in_a_warning_and_the_caption(tmp_path):
+    model = model_on(small_env())
+    for env, changed in (
+        (HalvedRate(small_env()), "rate_mbps"),
+        (HalvedReward(gym.make_vec(IDS[0], 2, **SMALL)), "reward"),
+    ):
+        with pytest.warns(UserWarning, match=f"{type(env).__name__} changes {changed}, but"):
+            comparison = agents.evaluate({"it": (model, env)}, n_slots=2, episode_slots=1, workers=1)
+        comparison.save(tmp_path)
+        assert f"CHANGES TO {changed} ARE IGNORED" in agents.Comparison.load(tmp_path).caption
+    with pytest.warns(UserWarning, match="HalvedRate changes rate_mbps"):
+        agents.sweep(
+            "bs_power_dbm", [30], {"it": (model, HalvedRate(small_env(max_episode_steps=1)))}, tmp_path, draws=1
+        )
+    with pytest.warns(UserWarning, match="run without HalvedRate"):
+        comparison = agents.evaluate({"it": ("heuristic", HalvedRate(gym.make(IDS[0])))}, n_slots=2)
+    assert "RUN WITHOUT HalvedRate" in comparison.caption
+
+
+def test_a_family_that_one_policy_brings_is_announced():
+    with pytest.warns(UserWarning, match="general-partial was trained on the family wide, so all policies"):
+        moved = agents.evaluate(["heuristic", "general-partial"], n_slots=2, workers=1)
+    assert moved.family == Family.load("wide")
+    assert "The family is the one that general-partial was trained on." in moved.caption
+    assert agents.evaluate(["heuristic", "general-partial"], "paper", n_slots=2, workers=1).family is None
+
+
+def test_a_function_knows_what_an_agent_observes_of_the_queues():
+    seen, observed = [], []
+
+    def mine(scenario, channels):
+        seen.append([*channels.bursting, channels.energy_j])
+        return env.decode(zeros)
+
+    def predict(observation):
+        observed.append([*observation[-7:-4], observation[-1] / 2 * 0.01])
+        return zeros
+
+    env = gym.make(IDS[2]).unwrapped
+    zeros = np.append(np.zeros(20), -0.5)
+    env.reset(seed=0)
+    rates_of(SimpleNamespace(predict=predict), "bursty", n_slots=14)
+    rates_of(mine, "bursty", n_slots=14)
+    assert np.ptp(seen, axis=0)[:3].any() and np.ptp(seen, axis=0)[3] > 0
+    np.testing.assert_allclose(seen, observed, rtol=1e-5)
+
+
 def test_running_statistics_do_not_move_in_an_evaluation():
     env = frozen_normaliser(small_env())
     model = model_on(env)
@@ -179,7 +282,9 @@ def test_queues_and_the_episode_length_come_from_the_env():
     with_queues = agents.evaluate([model_on(small_env(IDS[2], max_episode_steps=4))], n_slots=8, workers=1).slots()
     assert with_queues["episode"].tolist() == [0] * 4 + [1] * 4
     assert "backlog_mbit" in with_queues
-    np.testing.assert_allclose(rates_of(model_on(small_env(scenario="bursty"))), rates_of(model_on(small_env())))
+    with pytest.warns(UserWarning, match="has no queues.*use JCSMC-Queue-Partial-v0"):
+        without = WithLastReward(small_env(scenario="bursty"))
+    np.testing.assert_allclose(rates_of(model_on(without)), rates_of(model_on(WithLastReward(small_env()))))
 
 
 def test_a_baseline_on_a_wrapped_env_says_that_it_cannot_and_is_scored_unwrapped():

@@ -14,8 +14,8 @@ from baselines import solve, upper_bound
 from baselines.evaluation.play import reward_bounds
 from baselines.evaluation.trial import Trial
 from baselines.problem import Problem, all_assignments
+from baselines.solvers import convex, slsqp
 from baselines.solvers.admm import AdmmStep
-from baselines.solvers.convex import Repeated
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.sqp import Sqp
 from baselines.solvers.surrogate import mmse_terms
@@ -162,8 +162,11 @@ def test_decoding_orders_can_be_searched_or_drawn():
 @pytest.mark.parametrize("solver", ["wmmse", "admm"])
 @pytest.mark.parametrize(("good_solves", "options"), [(0, {}), (5, {}), (0, QUICK), (5, QUICK), (30, QUICK)])
 def test_a_failure_in_mid_run_keeps_the_last_feasible_point(monkeypatch, solver, good_solves, options):
-    real, calls = Repeated.solve, iter(range(10**6))
-    monkeypatch.setattr(Repeated, "solve", lambda program: real(program) if next(calls) < good_solves else "failed")
+    assert convex._shortcut_works()
+    real, calls = convex._Shortcut.solve, iter(range(10**6))
+    monkeypatch.setattr(
+        convex._Shortcut, "solve", lambda program: real(program) if next(calls) < good_solves else "failed"
+    )
     solution = solve(solver, *slot_of("default"), **options)
     assert solution.feasible
     assert not solution.converged
@@ -207,19 +210,6 @@ def test_a_margin_lifts_the_sensing_sinr_and_tuning_finds_one():
     table = baselines.tune("heuristic", "imperfect-csi", n_slots=60, workers=1)
     assert table["margin_db"][0] > 0
     assert table["merit"][0] > 1.1 * table.set_index("margin_db")["merit"][0]
-
-
-def test_max_weight_saves_energy_that_the_one_slot_optimum_spends():
-    energy_j = {}
-    for name in ("optimum", "max-weight"):
-        env = gym.make(IDS[2], scenario="bursty")
-        policy, (observation, _) = baselines.make_policy(name, env), env.reset(seed=0)
-        energy_j[name] = 0
-        for _ in range(60):
-            observation, _, _, _, info = env.step(policy.predict(observation)[0])
-            energy_j[name] += info["energy_j"]
-            assert info["sensing_ok"]
-    assert energy_j["max-weight"] > energy_j["optimum"]
 
 
 @pytest.mark.parametrize(
@@ -343,10 +333,51 @@ def test_the_short_way_to_clarabel_gives_cvxpys_own_solution():
 @pytest.mark.parametrize("name", ["default", "overloaded", "high-power"])
 def test_slsqps_core_gives_the_points_of_scipys_public_way(name, monkeypatch):
     direct = solve("optimum", *slot_of(name))
-    monkeypatch.setattr("baselines.solvers.slsqp.DIRECT", False)
+    assert slsqp._cores_index_type() is not None
+    monkeypatch.setattr(slsqp, "_cores_index_type", lambda: None)
     public = solve("optimum", *slot_of(name))
     assert direct.iterations == public.iterations
     np.testing.assert_allclose(direct.decision.beam, public.decision.beam, atol=1e-9)
+
+
+@pytest.mark.parametrize("change", ["raises", "misleads"])
+def test_a_changed_private_interface_gives_way_to_the_public_one(change, monkeypatch, caplog):
+    def changed(real, mislead):
+        def function(*arguments):
+            if change == "raises":
+                raise TypeError("takes other arguments now")
+            return mislead(real(*arguments))
+
+        return function
+
+    def rates():
+        return [solve(name, *slot_of("default"), **own).outcome.rate_mbps for name, own in solvers.items()]
+
+    solvers = {"optimum": {}, "wmmse": {"tolerance": 1e-2}}
+    expected = rates()
+    monkeypatch.setattr(slsqp, "_through_core", changed(slsqp._through_core, lambda found: found._replace(x=-found.x)))
+    monkeypatch.setattr(convex._Shortcut, "value", changed(convex._Shortcut.value, lambda values: values[::-1]))
+    for module, name in ((slsqp, "_cores_index_type"), (convex, "_shortcut_works"), (convex, "_instance")):
+        monkeypatch.setattr(module, name, cache(getattr(module, name).__wrapped__))
+    assert rates() == pytest.approx(expected, rel=1e-4)
+    assert "This SciPy" in caplog.text
+    assert "This CVXPY" in caplog.text
+
+
+@pytest.mark.parametrize("offloading", ["partial", "binary"])
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"n_antennas": 1, "n_users": 1, "min_sensing_sinr_db": -20},
+        {"n_antennas": 1, "n_users": 6, "min_sensing_sinr_db": -30},
+        {"n_antennas": 2, "min_sensing_sinr_db": 5},
+        {"n_antennas": 2, "min_sensing_sinr_db": 25, "bs_power_dbm": 40},
+        {"clutter_angles_deg": [0], "min_sensing_sinr_db": -5},
+    ],
+)
+def test_the_heuristic_is_good_where_clutter_limits_the_sinr(fields, offloading):
+    table = agents.evaluate(["heuristic"], fields, offloading=offloading, n_slots=10, workers=1).table()
+    assert table["score"].item() > 0.93
 
 
 @pytest.mark.parametrize("offloading", ["partial", "binary"])

@@ -17,11 +17,11 @@ import baselines
 import baselines.paper
 from agents.agent import untrained_agent
 from agents.training.groups import GroupBuffer
-from baselines.solving import can_serve
 from jcsmc_gym import InputError, simulate
 from jcsmc_gym.channels import view_of
 from jcsmc_gym.envs.structured.observations import SLOT_ENTRIES, SLOT_EXTRAS, USER_ENTRIES, USER_EXTRAS
 from jcsmc_gym.system.computing import leave_to_cloud
+from jcsmc_gym.system.feasibility import feasible
 
 
 def shared_agent(**changes):
@@ -57,7 +57,7 @@ def test_any_action_meets_the_floor_wherever_some_beam_can(seed):
         beam = env.decode(action).beam
         assert np.vdot(beam, beam).real <= scenario.bs_power_w * (1 + 1e-9)
         sinr_db = 10 * np.log10(dense_links(scenario, channels, beam)[1])
-        assert (sinr_db >= scenario.min_sensing_sinr_db - 1e-3) == can_serve(view_of(scenario, channels))
+        assert (sinr_db >= scenario.min_sensing_sinr_db - 1e-3) == feasible(view_of(scenario, channels))
 
 
 def test_the_least_power_sits_on_the_floor_and_the_margin_lifts_it():

@@ -15,7 +15,6 @@ from agents.saved import trained_entrant
 from agents.training.run_folder import RunFolder
 from agents.training.train import finish, start
 from baselines.evaluation.entrants import Entrant, enter
-from baselines.evaluation.fingerprint import fingerprint
 from baselines.evaluation.setting import choose_function, choose_reward, choose_scenario
 from baselines.evaluation.studies.journal import check_settings
 from baselines.evaluation.studies.sweep import Sweep
@@ -24,6 +23,7 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import DRAWN
 from jcsmc_gym.files.safe import read_json, write_json
 from jcsmc_gym.files.versions import FORMAT_VERSIONS
+from jcsmc_gym.fingerprint import fingerprint
 from jcsmc_gym.parallel import Pool
 
 

@@ -61,7 +61,7 @@ class Board(KVWriter):
         shown = values.pop("env") | values.pop("hyperparameters") | _flat(values)
         # No list of columns is written, since TensorBoard would take one run's for those of all.
         _, started, _ = hparams({key: _cell(value) for key, value in shown.items()}, {})
-        self._writers["agent"]._get_file_writer().add_summary(started, global_step=step)
+        self._writers["agent"].file_writer.add_summary(started, global_step=step)  # type: ignore[attr-defined]
 
     def add_result(self, best_score: float, step: int) -> None:
         self._writers["agent"].add_scalar("final/score", best_score, step)

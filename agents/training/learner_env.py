@@ -38,6 +38,8 @@ def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
 class LearnerEnv(JCSMCVecEnv):
     """Rewards are centred and scaled. Infos are summed for TensorBoard: a dict for each env costs more than a step."""
 
+    _checked_feasibility = True  # by the run, before it starts
+
     def __init__(self, config: TrainConfig, recorded: Channels | None, reward_centre: float) -> None:
         channels = recorded or config.channels
         super().__init__(config.n_envs, config.widest, channels=channels, **dict(config.env))

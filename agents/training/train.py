@@ -12,8 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from stable_baselines3.common.utils import set_random_seed
 
 from agents.config import TrainConfig
 from agents.model_files import read_record, restore_model
@@ -26,6 +24,7 @@ from agents.training.learner_env import LearnerEnv, reward_centre, trial_of
 from agents.training.run_folder import RunFolder, runs_in
 from agents.training.supervisor import Supervisor
 from baselines.evaluation.entrants import Entrant, Policies, enter
+from baselines.evaluation.play import true_slots
 from baselines.evaluation.validation import Validation, rivals_envs
 from jcsmc_gym import InputError
 from jcsmc_gym.config.code import Code
@@ -33,9 +32,10 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import Recording, marks_of, open_recording
 from jcsmc_gym.errors import WorldError
 from jcsmc_gym.files.safe import owning
+from jcsmc_gym.jobs import one_thread
 from jcsmc_gym.parallel import HERE, Pool, progress_bar
-from jcsmc_gym.seeds import derive_seed
-from jcsmc_gym.user_code import Portable
+from jcsmc_gym.seeds import derive_seed, global_generators, seed_global_generators
+from jcsmc_gym.system.feasibility import warn_if_infeasible
 
 
 def train(
@@ -103,7 +103,8 @@ def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[Entra
     for run, config in runs.items():
         run.check_free(overwrite)
         alike = next((other for other in described if runs[other] == config.replace(seed=runs[other].seed)), None)
-        described[run] = described[alike] if alike else _checked(config, given)
+        with global_generators(0):
+            described[run] = described[alike] if alike else _checked(config, given)
     command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
     for run, config in runs.items():
         with owning(run.path):
@@ -111,12 +112,10 @@ def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[Entra
 
 
 def finish(runs: dict[RunFolder, TrainConfig], given: list[Entrant], pool: Pool) -> None:
-    learn = Portable(partial(_learn, given))
-    if (len(runs) == 1 and pool.scheduler is None) or not Portable(list(runs.values())).travels():
-        for run, config in runs.items():
-            learn(run, config, pool)
+    if len(runs) == 1 and pool.scheduler is None:  # its workers solve the validation slots
+        _learn(given, *next(iter(runs.items())), pool)
     else:
-        pool.run([partial(learn, RunFolder(run.path.absolute()), runs[run], HERE) for run in runs], "runs")
+        pool.run([partial(_learn, given, RunFolder(run.path.absolute()), runs[run], HERE) for run in runs], "runs")
 
 
 def _checked(config: TrainConfig, given: list[Entrant]) -> tuple[float, dict[str, Any] | None]:
@@ -124,6 +123,7 @@ def _checked(config: TrainConfig, given: list[Entrant]) -> tuple[float, dict[str
     rivals_envs(_rivals(config, given), trial_of(config, 1, "validation", None), config.env)
     recording = open_recording(config.scenario, config.channels)
     recorded = recording.block("training") if recording else None
+    warn_if_infeasible(true_slots(trial_of(config, 200, "training", recorded).episodes))
     centre, env = reward_centre(config, recorded), LearnerEnv(config, recorded, 0.0)
     if isinstance(config.env.reward, Code):  # it may work for one env and not for a batch
         env.reset()
@@ -157,20 +157,14 @@ def _checked_split(recording: Recording) -> Recording:
 
 
 def _learn(given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # these networks gain nothing from more, and results then repeat
-    try:
-        with owning(run.path):
-            _learn_alone(given, run, config, pool)
-    finally:
-        torch.set_num_threads(threads)
+    with owning(run.path), one_thread(), global_generators(config.seed):
+        steps = read_record(run.last)[1]["steps"] if run.last.exists() else 0
+        if steps < config.total_steps:
+            _learn_from(steps, given, run, config, pool)
 
 
-def _learn_alone(given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
+def _learn_from(steps: int, given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
     facts = run.read()[1]
-    steps = read_record(run.last)[1]["steps"] if run.last.exists() else 0
-    if steps >= config.total_steps:
-        return
     recording = open_recording(config.scenario, config.channels)
     if recording and facts["channels"] and facts["channels"]["sha256"] != recording.sha256:
         raise InputError(f"{facts['channels']['path']}: it has changed since the run began; put the old file back")
@@ -182,7 +176,7 @@ def _learn_alone(given: list[Entrant], run: RunFolder, config: TrainConfig, pool
         trial_of(config, config.eval_slots, "validation", held), config.env, _rivals(config, given), pool
     )
     seed = derive_seed(config.seed, "training", steps)  # a resumed run does not meet its first channels again
-    set_random_seed(seed % 2**32)
+    seed_global_generators(seed % 2**32)
     model.action_space.seed(seed)
     env.seed(seed)
     if run.last.exists():

@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.evaluation import setting
 from baselines.evaluation.entrants import Entrant
-from baselines.evaluation.play import Record, play_trial, reference, reward_bounds
+from baselines.evaluation.play import Record, play_trial, reference, reward_bounds, true_slots
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.findings import Entry, Measured
 from baselines.evaluation.trial import Trial
@@ -19,7 +19,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.parallel import HERE, Pool
 from jcsmc_gym.system.family import Family
-from jcsmc_gym.user_code import Portable
+from jcsmc_gym.system.feasibility import warn_if_infeasible
 
 _SLOTS = 1000
 
@@ -37,7 +37,7 @@ def compare(
     bound: bool,
     pool: Pool,
 ) -> Comparison:
-    family = setting.choose_family(entrants, family, scenario, channels)
+    family, family_of = setting.choose_family(entrants, family, scenario, channels)
     scenario = setting.choose_scenario(entrants, scenario, channels, family)
     queues, modes = setting.has_queues(entrants, scenario, family), setting.choose_modes(entrants, offloading)
     reward, function = setting.choose_reward(entrants, reward), setting.choose_function(entrants, channels)
@@ -55,11 +55,13 @@ def compare(
     if episode_slots is None:
         trial = replace(trial, episode_slots=setting.choose_episode_slots(entrants, trial))
     facts = [_facts(entrant, trial) for entrant in entrants]  # so that every warning comes before the work
-    pool = pool_for(trial, pool)
 
+    infeasible = warn_if_infeasible(true_slots(trial.episodes))
     entries = {}
     for entrant, own_envs, own_facts in zip(entrants, envs, facts, strict=True):
         records = records_of(entrant, own_envs, trial, pool)
+        if ignored := sorted({key for member in entrant.members for key in getattr(member.player, "ignored", ())}):
+            own_facts["changes_ignored"] = ignored
         entries[entrant.name] = Entry.of(records, own_envs[0], own_facts)
         if offloading is None:
             setting.check_mode(entrant, records)
@@ -77,25 +79,19 @@ def compare(
         version("jcsmc-gym"),
         family.model_dump(mode="json", exclude_defaults=True) if family else None,
         None if reward is None else str(reward),
+        [f"The family is the one that {family_of} was trained on."] * bool(family_of) + [infeasible] * bool(infeasible),
     )
     return Comparison(scenario, seed, measured, trial.first_slot().angles_deg, entries, optimum)
-
-
-def pool_for(trial: Trial, pool: Pool) -> Pool:
-    """This process, if the reward cannot be sent to another."""
-    return pool if Portable(trial.reward).travels() else replace(HERE, progress=pool.progress)
 
 
 def records_of(entrant: Entrant, envs: list[EnvOptions], trial: Trial, pool: Pool) -> list[Record]:
     """One record for each training seed. A network is too fast to gain from being sent to a worker."""
     if entrant.is_reference(trial):
         return [reference(trial, env.offloading, pool) for env in envs]
-    records = []
-    for member, env in zip(entrant.members, envs, strict=True):
-        player = Portable(member.player)
-        where = HERE if member.is_network else pool if player.travels() else replace(HERE, progress=pool.progress)
-        records.append(play_trial(player, trial, env, where, entrant.name))
-    return records
+    return [
+        play_trial(member.player, trial, env, HERE if member.is_network else pool, entrant.name)
+        for member, env in zip(entrant.members, envs, strict=True)
+    ]
 
 
 def _facts(entrant: Entrant, trial: Trial) -> dict[str, Any]:

@@ -21,10 +21,11 @@ from baselines.evaluation.origin import (
 from baselines.evaluation.play import naming
 from baselines.evaluation.players import Player, function_player, network_player, solver_player
 from baselines.evaluation.trial import Trial
-from baselines.evaluation.wrapped import PASS_ENV, copies_of, wrapped_player
+from baselines.evaluation.wrapped import PASS_ENV, WrappedPlayer, copies_of
 from baselines.policies import POLICIES, SolverPolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.layers import Unwrapped, channels_behind, has_memory, unwrap
+from jcsmc_gym.config.code import Code
+from jcsmc_gym.envs.layers import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.errors import unknown
@@ -173,7 +174,7 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
         )
     if not hasattr(policy, "predict"):
         _check_signature(name, policy)
-        return Member(partial(function_player, policy), Origin(met=NOTHING_MET), policy)
+        return Member(partial(function_player, Code(name, policy)), Origin(met=NOTHING_MET), policy)
     if isinstance(getattr(policy, "origin", None), Origin):
         origin = policy.origin
     else:
@@ -190,12 +191,23 @@ def _member(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Memb
 
 
 def _through(name: str, member: Member, env: Unwrapped | None) -> Member:
-    """A network plays through the wrappers of its env."""
-    if env is None or not member.is_network or not (wrappers := copies_of(name, env)):
+    """A network plays through the wrappers of its env. Those that cannot be used are named in its facts."""
+    if env is None:
         return member
-    facts = member.origin.facts | {"wrappers": [wrapper.kind.__name__ for wrapper in wrappers]}
-    origin = replace(member.origin, facts=facts, episode_slots=env.episode_slots)
-    player = partial(wrapped_player, member.policy, wrappers, env.options)
+    if member.is_network:
+        wrappers, wanted = copies_of(name, env), wrapper_names(env)
+    else:
+        wrappers, wanted = [], [type(each).__name__ for each in env.wrappers if has_own_step(each)]
+        if wanted:
+            message = f"{name}: a function or baseline is run without {', '.join(wanted)}"
+            warnings.warn(f"{message}, so whatever that does to the outcome is left out", stacklevel=2)
+    used = [wrapper.kind.__name__ for wrapper in wrappers]
+    facts = {"wrappers": used, "wrappers_left_out": [each for each in wanted if each not in used]}
+    origin = replace(member.origin, facts=member.origin.facts | {key: names for key, names in facts.items() if names})
+    if not wrappers:
+        return replace(member, origin=origin)
+    player = WrappedPlayer(name, member.policy, wrappers, env.options)
+    origin = replace(origin, episode_slots=env.episode_slots)
     return Member(player, origin, member.policy, wrapped=True, remembers=any(map(has_memory, env.wrappers)))
 
 

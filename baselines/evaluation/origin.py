@@ -92,4 +92,6 @@ def shows_wrappers(policy: Any, scenario: Scenario, env: EnvOptions) -> bool:
         return True
     if policy._last_obs is not None:
         return not observations_for(scenario, env).could_show(policy._last_obs)
-    return hasattr(policy, "rollout_buffer") and policy._last_original_obs is not None  # only VecNormalize sets it
+    return (
+        hasattr(policy, "rollout_buffer") and getattr(policy, "_last_original_obs", None) is not None
+    )  # only VecNormalize sets it

@@ -2,7 +2,7 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from baselines.evaluation.players import Known, Player, solver_player
 from baselines.evaluation.trial import Episode, Trial
 from baselines.problem import Found
-from baselines.solving import Solution, can_serve
+from baselines.solving import Solution
 from jcsmc_gym import Decision, InputError
 from jcsmc_gym.channels import channels_of, stack
 from jcsmc_gym.config.code import Code
@@ -21,8 +21,11 @@ from jcsmc_gym.envs.actions import checked_for
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.errors import WorldError
+from jcsmc_gym.fingerprint import loaded_fingerprints
 from jcsmc_gym.parallel import Pool
+from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.simulation import checked
+from jcsmc_gym.system.feasibility import feasible
 from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.system.slot import Choices, Info
 from jcsmc_gym.system.state import View
@@ -30,18 +33,23 @@ from jcsmc_gym.system.state import View
 Record = dict[str, NDArray[Any]]
 
 _KEPT_REFERENCES = 8
-_references: OrderedDict[tuple[Trial, str], Record] = OrderedDict()
+_references: OrderedDict[tuple[Trial, str], tuple[dict[str, str], Record]] = OrderedDict()
 
 
 def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = False) -> Record:
     """One value a slot under each name, and the first slot's beampattern."""
+    with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
+        return _play(player, episode, env, sees_truth)
+
+
+def _play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool) -> Record:
     scenario, world = episode.scenario, episode.start()
     decide, reward_of = player(scenario, env), Reward(scenario, env).of
     rows, outcome = [], None
     for index in range(episode.n_slots):
         now = world.now
         # A copy, so that a player can neither change the world nor profit from work done before its clock ran.
-        known = Known(channels_of(now.truth if sees_truth else now.estimate), now.queues, outcome)
+        known = Known(channels_of(now.truth if sees_truth else now.estimate, now.queues), now.queues, outcome)
         start = time.perf_counter()
         answer = decide(known)
         decision_ms = 1e3 * (time.perf_counter() - start)
@@ -58,26 +66,28 @@ def play(player: Player, episode: Episode, env: EnvOptions, sees_truth: bool = F
         rows.append(row | {"converged": getattr(answer, "converged", True), "splits": choices.splits})
         if index == 0:
             pattern = beampatterns(now.truth, choices.beam, PATTERN_ANGLES_DEG)[0]
+    if hasattr(decide, "finish"):
+        decide.finish(Known(channels_of(world.now.estimate, world.now.queues), world.now.queues, outcome, over=True))
     return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"pattern": pattern}
 
 
 def play_trial(player: Player, trial: Trial, env: EnvOptions, pool: Pool, name: str) -> Record:
     with naming(name):
-        return _join(pool.run([partial(play, player, episode, env) for episode in trial.episodes], name))
+        return _join(pool.run([partial(play, player, episode, env) for episode in trial.episodes], name, _same))
 
 
 def reference(trial: Trial, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the slots that some beam can serve. Kept for reuse."""
     # Code of one name may do anything, so what depends on it is kept only with its own trial.
     kept = trial.references if trial.function or isinstance(trial.reward, Code) else _references
-    key = trial, offloading
-    if key not in kept:
+    key, code = (trial, offloading), loaded_fingerprints()
+    if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
         env = trial.env(offloading)
         jobs = [partial(reference_episode, episode, env) for episode in trial.episodes]
-        kept[key] = _join(pool.run(jobs, f"optimum ({offloading})"))
+        kept[key] = code, _join(pool.run(jobs, f"optimum ({offloading})", _same))
         if len(_references) > _KEPT_REFERENCES:
             _references.popitem(last=False)
-    return kept[key]
+    return kept[key][1]
 
 
 def reference_episode(episode: Episode, env: EnvOptions) -> Record:
@@ -87,7 +97,11 @@ def reference_episode(episode: Episode, env: EnvOptions) -> Record:
 
 def servable_slots(episode: Episode) -> NDArray[np.bool_]:
     """Which of the episode's slots some beam can serve, without solving them."""
-    return np.array([can_serve(truth) for truth, _ in _unplayed(episode)])
+    return np.concatenate([*map(feasible, true_slots([episode]))])
+
+
+def true_slots(episodes: Iterable[Episode]) -> Iterator[View]:
+    return (truth for episode in episodes for truth, _ in _unplayed(episode))
 
 
 def reward_bounds(episode: Episode) -> NDArray[np.float64]:
@@ -95,7 +109,8 @@ def reward_bounds(episode: Episode) -> NDArray[np.float64]:
     from baselines.queue_bound import total_reward_bound  # loads CVXPY
 
     truths, outcomes = zip(*_unplayed(episode), strict=True)
-    servable, arrived_mbit = np.array([*map(can_serve, truths)]), np.array([each["arrived_mbit"] for each in outcomes])
+    servable = np.concatenate([*map(feasible, truths)])
+    arrived_mbit = np.array([each["arrived_mbit"] for each in outcomes])
     total = total_reward_bound(episode.scenario, stack([*map(channels_of, truths)]), arrived_mbit, servable)
     return servable * total / max(servable.sum(), 1)
 
@@ -152,6 +167,11 @@ def _checked(answer: Any, view: View, offloading: str) -> Choices:
         if np.shape(getattr(decision, name)) != shape:
             raise InputError(f"{name}: expected shape {shape}, got {np.shape(getattr(decision, name))}")
     return checked_for(view, decision, offloading == "binary")[1]
+
+
+def _same(first: Record, second: Record) -> bool:
+    """Up to the last digits, in which a cluster's processors may differ."""
+    return all(np.allclose(first[name], second[name], rtol=1e-6) for name in first.keys() - {"decision_ms", "pattern"})
 
 
 def _join(records: list[Record]) -> Record:

@@ -12,6 +12,7 @@ from baselines.problem import Found
 from baselines.solving import Solution
 from jcsmc_gym import Channels, Decision, Scenario
 from jcsmc_gym.channels import view_of
+from jcsmc_gym.config.code import Code
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
@@ -22,6 +23,7 @@ class Known(NamedTuple):
     channels: Channels  # the estimates, with nothing worked out from them yet
     queues: QueueState | None = None
     last_info: Info | None = None  # what came of the slot before
+    over: bool = False  # the episode has ended, and no decision is asked for
 
 
 Decide = Callable[[Known], Decision | Solution | Found]
@@ -30,11 +32,11 @@ Player = Callable[[Scenario, EnvOptions], Decide]  # called at the start of each
 
 def solver_player(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Decide:
     policy = SolverPolicy(name, scenario, EnvOptions(offloading=env.offloading, queues=env.queues), options)
-    return lambda known: policy.decide(view_of(scenario, known.channels), known.queues)
+    return lambda known: policy.decide(view_of(scenario, known.channels, trusted=True), known.queues)
 
 
-def function_player(function: Callable[..., Any], scenario: Scenario, _: EnvOptions) -> Decide:
-    return lambda known: function(scenario, known.channels)
+def function_player(function: Code, scenario: Scenario, _: EnvOptions) -> Decide:
+    return lambda known: function.value(scenario, known.channels)
 
 
 def network_player(policy: Any, scenario: Scenario, env: EnvOptions) -> Decide:
@@ -44,7 +46,7 @@ def network_player(policy: Any, scenario: Scenario, env: EnvOptions) -> Decide:
     observations, act = observations_for(scenario, env), actor_of(policy)
 
     def decide(known: Known) -> Found:
-        view = view_of(scenario, known.channels)
+        view = view_of(scenario, known.channels, trusted=True)
         return Found(actions.decode(act(observations.of(view, known.queues)), view))
 
     return decide

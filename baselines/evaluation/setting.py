@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from baselines.evaluation.entrants import Entrant
-from baselines.evaluation.fingerprint import fingerprint
 from baselines.evaluation.origin import Origin, own_spaces
 from baselines.evaluation.play import Record
 from baselines.evaluation.trial import Trial
@@ -19,6 +18,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file, marks_of, open_recording
 from jcsmc_gym.envs.world import EPISODE_SLOTS
 from jcsmc_gym.files.channel_files import stored_scenario
+from jcsmc_gym.fingerprint import fingerprint
 from jcsmc_gym.system.family import Family
 
 _OWN_MODE = {"wmmse": "partial", "admm": "binary", "exhaustive": "binary"}
@@ -54,16 +54,27 @@ def choose_scenario(
 
 def choose_family(
     entrants: list[Entrant], family: Family | Source | None, scenario: Scenario | Source | None, channels: ChannelsLike
-) -> Family | None:
-    """The one given, else the one that all trained policies share, if neither a scenario nor channels are given."""
+) -> tuple[Family | None, str]:
+    """The one given, else the one that all trained policies share, if neither a scenario nor channels are given.
+
+    In that case it also returns the name of a policy that brought it.
+    """
     if family is not None:
-        return Family.load(family)
+        return Family.load(family), ""
     own = {origin.family for origin in _origins(entrants) if origin.scenario is not None}
-    if scenario is not None or not (channels in (None, DRAWN) or Code.of(channels)) or None in own:
-        return None
+    if scenario is not None or not (channels in (None, DRAWN) or Code.of(channels)) or None in own or not own:
+        return None, ""
     if len(own) > 1:
         raise InputError("family: the policies were trained on different ones; name one (--family) or a scenario")
-    return own.pop() if own else None
+    family, owners = own.pop(), [each.name for each in entrants if each.members[0].origin.family is not None]
+    if len(owners) < len(entrants):
+        warnings.warn(
+            f"{owners[0]} was trained on the family {family}, so all policies are evaluated on random scenarios of "
+            "that family, and their rates are not those of the paper's scenario. To choose, pass scenario='paper' "
+            "(--scenario paper) or the family (--family)",
+            stacklevel=2,
+        )
+    return family, owners[0]
 
 
 def choose_reward(entrants: list[Entrant], reward: Any) -> Any:

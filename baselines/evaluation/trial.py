@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.fingerprint import fingerprint
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.channels import channels_of, slots_of
 from jcsmc_gym.config.code import Code
@@ -16,6 +15,7 @@ from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.own_channels import draw_with
 from jcsmc_gym.envs.world import EPISODE_SLOTS, World
+from jcsmc_gym.fingerprint import fingerprint
 from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.system.family import Family
 

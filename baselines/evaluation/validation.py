@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from baselines.evaluation.compare import pool_for, records_of
+from baselines.evaluation.compare import records_of
 from baselines.evaluation.entrants import Entrant
 from baselines.evaluation.play import Record, play_trial, reference
 from baselines.evaluation.players import network_player
@@ -24,7 +24,6 @@ class Validation:
         """`trial` says where the agent trains, and on how many slots it is to be watched."""
         length = None if env.queues or trial.family else _EPISODE_SLOTS
         self.trial, self._env = replace(trial, purpose="validation", episode_slots=length), env.judged_by(env.reward)
-        pool = pool_for(trial, pool)
         self.optimum = reference(self.trial, env.offloading, pool)
         self.rivals = {"optimum": self.optimum}
         for rival, envs in zip(rivals, rivals_envs(rivals, self.trial, env), strict=True):

@@ -1,22 +1,26 @@
 """A network as a player, through copies of the wrappers that it was trained under."""
 
+import copy
 import io
 import pickle
 import warnings
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 from greenlet import getcurrent, greenlet
+from gymnasium.vector import VectorEnv
 
+from baselines.evaluation.env_copies import EnvCopies, FirstOfBatch
 from baselines.evaluation.players import Decide, Known, actor_of
 from baselines.problem import Found
-from jcsmc_gym import InputError, JCSMCEnv, Scenario
+from jcsmc_gym import JCSMCEnv, Scenario
 from jcsmc_gym.channels import view_of
-from jcsmc_gym.envs.layers import Unwrapped
+from jcsmc_gym.envs.layers import Unwrapped, has_own_step
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.world import Now
 from jcsmc_gym.system.slot import Choices, Info
@@ -24,29 +28,69 @@ from jcsmc_gym.system.slot import Choices, Info
 PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
 
 
-def wrapped_player(
-    policy: Any, wrappers: list["WrapperCopy"], own: EnvOptions, scenario: Scenario, options: EnvOptions
-) -> Decide:
-    """A wrapper's `step` spans two slots, so the usual loop runs in a coroutine that pauses at each decision."""
-    # The wrappers see the reward that they were trained with.
-    base = _StandIn(scenario, **dict(own.replace(offloading=options.offloading, random_start=False)))
-    env: Any = base
-    for wrapper in reversed(wrappers):
-        env = wrapper.around(env, base)
+@dataclass(frozen=True, eq=False)
+class WrappedPlayer:
+    """A network behind copies of its env's wrappers. They may change observations and actions, but not the outcome."""
 
-    def loop(first: Known) -> None:
-        base.relay.show(first)
-        seed = zlib.crc32(first.channels.uplink.tobytes())  # so that a wrapper's noise differs between episodes
-        if not isinstance(env, gym.Env):
-            env.seed(seed)
-        while True:  # more than once only if a wrapper ends episodes early
-            act, done = actor_of(policy), False
-            observation = env.reset(seed=seed)[0] if isinstance(env, gym.Env) else env.reset()
-            while not done:
-                observation, _, *ends, _ = env.step(act(observation))
-                done = bool(np.any(ends))
+    name: str
+    policy: Any
+    wrappers: list["WrapperCopy"]  # the outermost first
+    trained_with: EnvOptions
+    ignored: set[str] = field(default_factory=set)  # what else they were seen to change
 
-    return greenlet(loop).switch
+    def __call__(self, scenario: Scenario, options: EnvOptions) -> Decide:
+        """A wrapper's `step` spans two slots, so the usual loop runs in a coroutine that pauses at each decision."""
+        # The wrappers see the reward that they were trained with.
+        base = _StandIn(scenario, self.trained_with.replace(offloading=options.offloading, random_start=False))
+        env: Any = base
+        n_copies = max(wrapper.n_envs for wrapper in self.wrappers)
+        for wrapper in reversed(self.wrappers):
+            env = wrapper.around(env, base, n_copies)
+        env = FirstOfBatch(env) if isinstance(env, VectorEnv) else env
+
+        def loop(first: Known) -> None:
+            base.relay.show(first)
+            seed = zlib.crc32(first.channels.uplink.tobytes())  # so that a wrapper's noise differs between episodes
+            if not isinstance(env, gym.Env):
+                env.seed(seed)
+            while not base.relay.over:  # more than once only if a wrapper ends episodes early
+                act, done = actor_of(self.policy), False
+                observation = env.reset(seed=seed)[0] if isinstance(env, gym.Env) else env.reset()
+                while not (done or base.relay.over):
+                    observation, reward, *ends, info = env.step(act(observation))
+                    done = bool(np.any(ends))
+                    self._notice_changes(base, reward, info if isinstance(env, gym.Env) else info[0])
+
+        return _Coroutine(greenlet(loop))
+
+    def _notice_changes(self, base: "_StandIn", reward: Any, info: Info) -> None:
+        if not (names := [wrapper.kind.__name__ for wrapper in self.wrappers if wrapper.has_own_step]):
+            return
+        changed = {key for key, value in base.last_info.items() if not np.array_equal(info.get(key, value), value)}
+        if not np.isclose(reward, base.last_reward, rtol=1e-5).all():
+            changed.add("reward")
+        if base.given_channels:
+            changed.add("the first slot's channels")
+        if changed and not self.ignored:
+            warnings.warn(
+                f"{self.name}: {' or '.join(names)} changes {', '.join(sorted(changed))}, but evaluation takes only "
+                "the action from wrappers, so these results are those of the env without that change. Pass a reward "
+                "as reward=, and another channel model as channels=",
+                stacklevel=2,
+            )
+        self.ignored.update(changed)
+
+
+@dataclass(frozen=True)
+class _Coroutine:
+    loop: greenlet
+
+    def __call__(self, known: Known) -> Found:
+        return self.loop.switch(known)
+
+    def finish(self, known: Known) -> None:
+        """Let the wrappers end the last slot's step."""
+        self.loop.switch(known._replace(over=True))
 
 
 class _Relay:
@@ -56,8 +100,8 @@ class _Relay:
         self._scenario = scenario
 
     def show(self, known: Known) -> None:
-        view = view_of(self._scenario, known.channels)
-        self.now = Now(view, view, known.queues)
+        view = view_of(self._scenario, known.channels, trusted=True)
+        self.now, self.over = Now(view, view, known.queues), known.over
 
     def step(self, choices: Choices) -> Info:
         known = getcurrent().parent.switch(Found(choices))
@@ -66,48 +110,68 @@ class _Relay:
 
 
 class _StandIn(JCSMCEnv):
-    def __init__(self, scenario: Scenario, **options: Any) -> None:
-        super().__init__(scenario, **options)
+    """It keeps what its last step gave, before any wrapper saw it."""
+
+    def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
+        super().__init__(scenario if options.queues else scenario.replace(queue=None), **dict(options))
         self.relay = self._engine.world = _Relay(scenario)
+        self.given_channels = False
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Info]:
         gym.Env.reset(self, seed=seed)
+        self.given_channels |= bool(options)
         return self._engine.observe(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        observation, self.last_reward, terminated, truncated, info = super().step(action)
+        self.last_info = {key: copy.copy(value) for key, value in info.items()}
+        return observation, self.last_reward, terminated, truncated, info
 
 
 class WrapperCopy:
     """A wrapper's state, less the env under it. It is pickled, since `deepcopy` would not reach into lambdas."""
 
     def __init__(self, wrapper: Any) -> None:
-        if isinstance(wrapper, gym.vector.VectorWrapper):
-            raise InputError("Gymnasium's vector wrappers take only whole batches")
-        self.kind, self._shared = type(wrapper), []  # type: ignore[var-annotated]
-        inner = wrapper.env if isinstance(wrapper, gym.Wrapper) else wrapper.venv
+        self.kind, self.has_own_step, self._shared = type(wrapper), has_own_step(wrapper), []  # type: ignore[var-annotated]
+        self.n_envs = 1  # more for a vector wrapper whose state is made for its batch's size
+        inner = wrapper.venv if "venv" in vars(wrapper) else wrapper.env
 
         def link(value: Any) -> str | int | None:
             if value is wrapper or value is inner:
                 return "self" if value is wrapper else "inner"
-            if isinstance(value, gym.Env) and value.unwrapped is wrapper.unwrapped:
-                return "base"
-            if isinstance(value, type) or value is vars(wrapper).get("class_attributes", self):
+            if isinstance(value, gym.Env | VectorEnv) and value.unwrapped is wrapper.unwrapped:
+                return "base" if isinstance(value, gym.Env) else "batch"
+            batch_spaces = isinstance(wrapper, VectorEnv) and isinstance(value, gym.Space)
+            if isinstance(value, type) or batch_spaces or value is vars(wrapper).get("class_attributes", self):
                 self._shared.append(value)
                 return len(self._shared) - 1
+            if isinstance(wrapper, VectorEnv) and _size_of(value) == wrapper.num_envs:
+                self.n_envs = wrapper.num_envs
             return None
 
         file = io.BytesIO()
         _linking(cloudpickle.Pickler, persistent_id=link)(file).dump(vars(wrapper))
         self._state = file.getvalue()
 
-    def around(self, inner: Any, base: gym.Env) -> Any:
-        """A new copy on `inner`, for one env, with running statistics frozen."""
-        if not issubclass(self.kind, gym.Env):
+    def around(self, inner: Any, base: gym.Env, n_copies: int) -> Any:
+        """A new copy on `inner`, with running statistics frozen. A vector wrapper gets `n_copies` of the env."""
+        if issubclass(self.kind, VectorEnv):
+            inner = inner if isinstance(inner, VectorEnv) else EnvCopies(inner, n_copies)
+        elif not issubclass(self.kind, gym.Env):
             inner = _as_vec_env(inner)
         wrapper: Any = object.__new__(self.kind)
-        links: dict[Any, Any] = dict(enumerate(self._shared)) | {"self": wrapper, "inner": inner, "base": base}
+        links: dict[Any, Any] = dict(enumerate(self._shared))
+        links |= {"self": wrapper, "inner": inner, "base": base, "batch": inner.unwrapped}
         vars(wrapper).update(_linking(pickle.Unpickler, persistent_load=links.get)(io.BytesIO(self._state)).load())
-        if isinstance(wrapper, gym.wrappers.NormalizeObservation):
+        if isinstance(wrapper, gym.wrappers.NormalizeObservation | gym.wrappers.vector.NormalizeObservation):
             wrapper.update_running_mean = False
-        return wrapper if isinstance(wrapper, gym.Env) else _for_one_env(wrapper)
+        return wrapper if isinstance(wrapper, gym.Env | VectorEnv) else _for_one_env(wrapper)
+
+
+def _size_of(value: Any) -> int | None:
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim):
+        return len(value)
+    return value if type(value) is int else None
 
 
 def copies_of(name: str, env: Unwrapped) -> list[WrapperCopy]:
@@ -149,7 +213,7 @@ def _for_one_env(wrapper: Any) -> Any:
 
     wrapper.num_envs = 1
     if isinstance(wrapper, VecNormalize):
-        wrapper.training, wrapper.returns = False, np.zeros(1)
+        wrapper.training, wrapper.norm_reward, wrapper.returns = False, False, np.zeros(1)
     if isinstance(wrapper, VecFrameStack):
         stacker = wrapper.stacked_obs
         for each in getattr(stacker, "sub_stacked_observations", {"": stacker}).values():

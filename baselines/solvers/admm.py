@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.problem import Point, Problem, Result
-from baselines.solvers.convex import Repeated, compiled
+from baselines.solvers.convex import compiled, repeated
 from baselines.solvers.surrogate import Surrogate
 from jcsmc_gym.system.algebra import TINY, Real
 
@@ -27,7 +27,7 @@ class AdmmStep(Surrogate):
         # Without these, r = z/m absorbs any z as m nears 0, and a user keeps both tiers.
         ties = [self.bs <= cp.multiply(self.tops[0], self.m), self.cloud <= cp.multiply(self.tops[1], 1 - self.m)]
         cost = cp.sum_squares(residuals + self.terms[2]) - self.gain
-        self.program = Repeated(cp.Problem(cp.Minimize(cost), [*self.constraints, *ties, self.m >= 0, self.m <= 1]))
+        self.program = repeated(cp.Problem(cp.Minimize(cost), [*self.constraints, *ties, self.m >= 0, self.m <= 1]))
 
 
 def admm(problem: Problem, relaxed: Point) -> Result:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.solvers.candidates import Goal, Rates, try_beam, worth_mbps
+from baselines.solvers.structured_search import BINARY, FREE, improve
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.system.algebra import (
     TINY,
@@ -29,12 +30,15 @@ from jcsmc_gym.system.algebra import (
 from jcsmc_gym.system.links import ENOUGH, sense, sensing_sinr
 from jcsmc_gym.system.sensing import first_beam, loud_direction, sinr_of
 from jcsmc_gym.system.slot import Choices
-from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at
+from jcsmc_gym.system.state import Batch, Slot, System, View, Work, repeated, slot_at
 from jcsmc_gym.system.subspace import aimed_beam
 
 _N_POWERS = 16
 _DEPTHS = (0.0, 0.5, 1.0)
 N_BEAMS = _N_POWERS * (1 + len(_DEPTHS))
+_FEW_ANTENNAS = 3
+_SATURATED = 0.75  # halving the power leaves more than this share of the SINR
+_STRUCTURED_BEAMS = 64
 
 
 @kernel
@@ -125,10 +129,16 @@ def heuristic(view: View, goal: Goal, binary: bool) -> tuple[Choices, NDArray[np
     scenario, choices = view.scenario, Choices.empty(view)
     runs = _likely_runs(scenario.n_users) if binary else np.zeros((1, 2), np.intp)
     beams, ranks = np.empty((1 + N_BEAMS, scenario.n_antennas), complex), np.empty(scenario.n_users, np.intp)
-    reached = np.empty(len(choices.beam), bool)
-    _decide_each.unchecked(
-        view.batch, goal, binary, runs, beams, ranks, Rates.empty(scenario.n_users), choices, reached
+    reached, saturated = np.empty((2, len(choices.beam)), bool)
+    _decide_each(
+        view.batch, goal, binary, runs, beams, ranks, Rates.empty(scenario.n_users), choices, reached, saturated
     )
+    # The list takes the SINR to grow in proportion to the power, and the array to be able to steer around clutter.
+    hard = np.flatnonzero(saturated | (scenario.n_antennas <= _FEW_ANTENNAS))
+    if len(hard):
+        better = Choices._make(values[hard] for values in choices)
+        improve(repeated(view, hard), goal, BINARY if binary else FREE, _STRUCTURED_BEAMS, better, stepping=False)
+        choices.beam[hard], choices.bs_share[hard] = better.beam, better.bs_share
     return choices, reached
 
 
@@ -143,12 +153,15 @@ def _decide_each(
     rates: Rates,
     out: Choices,
     reached: NDArray[np.bool_],
+    saturated: NDArray[np.bool_],
 ) -> None:
     system, work = batch.block.system, batch.block.work
     for i in range(len(reached)):
         slot, start = slot_at(batch, i), beams[0]
         sinr = first_beam(system, slot, goal.floor, work, start)
         reached[i], servable = sinr >= goal.floor * ENOUGH, sinr >= goal.floor
+        signal, cross, loudness = sense(system, slot, start, work)
+        saturated[i] = sensing_sinr(signal / 2, cross / 2, loudness / 2) > _SATURATED * sinr
         if servable:
             likely_beams(system, slot, goal.floor, start, work, beams[1:])
         _rank_users(system, slot, rates.sent_mbps, ranks)

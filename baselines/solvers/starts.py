@@ -80,7 +80,7 @@ def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.
 def meeting_floor(problem: Problem, zs: Complex, least_gain: float) -> Complex:
     """The beams with the power that meets the floor, within the budget and no less than `least_gain` of their own."""
     zs = zs.copy()
-    _scale_each.unchecked(problem.view.batch, problem.floor, problem.to_beam, least_gain, zs)
+    _scale_each(problem.view.batch, problem.floor, problem.to_beam, least_gain, zs)
     return zs
 
 

@@ -32,8 +32,9 @@ class _Luck(NamedTuple):
 
 
 @lru_cache(16)
-def _luck(tries: int, seed: int) -> _Luck:
-    rng, n_points = np.random.default_rng(seed), min(math.ceil(tries / 2), _SCATTERED)
+def _luck(tries: int, stepping: bool) -> _Luck:
+    rng = np.random.default_rng(0)
+    n_points = min(math.ceil(tries / 2), _SCATTERED) if stepping else tries
     points = rng.uniform(-1, 1, (n_points, 5))
     points[:, 4] = np.where(rng.random(n_points) < 0.5, -1, points[:, 4])  # many optima sit on the floor
     size = (tries - n_points, 5)
@@ -42,16 +43,23 @@ def _luck(tries: int, seed: int) -> _Luck:
 
 
 def improve(
-    view: View, goal: Goal, shares: int, tries: int, choices: Choices, weights: Real | None = None, seed: int = 0
+    view: View,
+    goal: Goal,
+    shares: int,
+    tries: int,
+    choices: Choices,
+    weights: Real | None = None,
+    stepping: bool = True,
 ) -> None:
     """Replace each slot's decision by a structured one, where a better one is found.
 
-    `shares` is FREE, FIXED or BINARY. `weights` replace the slots' in the objective.
+    `shares` is FREE, FIXED or BINARY. `weights` replace the slots' in the objective. Without `stepping`, the beams
+    tried are a fixed list.
     """
     scenario = view.scenario
     room = Structure.empty(scenario), Rates.empty(scenario.n_users), np.empty((2, 5)), np.empty(scenario.n_users)
     weights = np.empty(0) if weights is None else weights
-    _improve_each.unchecked(view.batch, goal, weights, shares, _luck(tries, seed), *room, choices)
+    _improve_each(view.batch, goal, weights, shares, _luck(tries, stepping), *room, choices)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cvxpy as cp
 
 from baselines.problem import Assignment, Point, Problem, Result
-from baselines.solvers.convex import Repeated, compiled
+from baselines.solvers.convex import compiled, repeated
 from baselines.solvers.surrogate import Surrogate
 from jcsmc_gym.system.algebra import Complex
 
@@ -23,7 +23,7 @@ class WmmseStep(Surrogate):
         # Where the uplinks bind, many beams solve the step. The weakest has the least echo, and later steps
         # from it are longer, so a token cost of power breaks the tie.
         objective = cp.Maximize(self.gain - 1e-6 * cp.sum_squares(self.beam))
-        self.program = Repeated(cp.Problem(objective, self.constraints))
+        self.program = repeated(cp.Problem(objective, self.constraints))
 
 
 class Iteration:

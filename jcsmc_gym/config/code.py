@@ -1,5 +1,6 @@
 """A user's function or class as a setting. Files hold its name alone, and only the caller can supply the code."""
 
+import pickle
 import re
 import sys
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from typing import Any
 from pydantic import PlainSerializer
 
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.user_code import dumps_by_value, users_modules
 
 _NAME = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d]|<)[\w.<>]*", re.IGNORECASE)
 _DATA = (".npz", ".npy", ".mat")
@@ -25,7 +27,7 @@ class Code:
     def of(cls, given: Any) -> "Code | None":
         """For a callable, or text that names one; None for anything else."""
         if isinstance(given, Code):
-            return cls(given.name, given.value)  # anew, so that workers get the code as it is now
+            return given
         if isinstance(given, str):
             return cls(given) if _NAME.fullmatch(given) and not given.lower().endswith(_DATA) else None
         return cls(_name_of(given), given) if callable(given) else None
@@ -79,15 +81,12 @@ class Code:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from jcsmc_gym.user_code import Portable
-
-        if "_portable" not in vars(self):  # kept, so that a worker unpacks it once for all its jobs
-            self._portable = Portable(self.value)
-        return _arrived, (self.name, self._portable)
+        """So that an env can be pickled, whatever its reward is."""
+        return _unpickled, (self.name, dumps_by_value(self.value, users_modules()))
 
 
-def _arrived(name: str, portable: Any) -> Code:
-    return Code(name, portable.open())
+def _unpickled(name: str, data: bytes) -> Code:
+    return Code(name, pickle.loads(data))
 
 
 def _name_of(value: Any) -> str:

@@ -2,10 +2,10 @@
 
 import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -28,7 +28,7 @@ class Settings(BaseModel):
         fields = self._known_fields()
         for key in values:
             if key not in fields:
-                raise unknown("key", key, fields)
+                raise self._unknown_key(key)
             if is_none(values[key]) and fields[key].default is None:
                 values[key] = None
         try:
@@ -66,6 +66,33 @@ class Settings(BaseModel):
         """A validated copy with some fields changed."""
         return self._build(self.model_dump(), changes, Path())
 
+    # Pydantic's own copies skip validation, and compiled code must never get an unchecked value.
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """The same as `replace(**update)`."""
+        return type(self)(**dict(self) | dict(update)) if update else super().model_copy(deep=deep)
+
+    copy = model_copy  # type: ignore[assignment]
+
+    @classmethod
+    def model_construct(cls, _fields_set: Any = None, **values: Any) -> Self:
+        """The same as calling the class."""
+        return cls(**values)
+
+    @classmethod
+    def _unknown_key(cls, key: str) -> InputError:
+        """A key that belongs to a section is not taken for a misspelling."""
+        if paths := [path for path in cls._dotted_keys() if path.endswith(f".{key}")]:
+            return InputError(f"unknown key {key!r}; did you mean {' or '.join(map(repr, paths))}?")
+        return unknown("key", key, cls._known_fields())
+
+    @classmethod
+    def _dotted_keys(cls) -> Iterator[str]:
+        for name, field in cls._known_fields().items():
+            yield name
+            for kind in get_args(field.annotation) or [field.annotation]:
+                if isinstance(kind, type) and issubclass(kind, Settings):
+                    yield from (f"{name}.{key}" for key in kind._dotted_keys())
+
     @classmethod
     def _known_fields(cls) -> dict[str, Any]:
         return cls.model_fields
@@ -78,6 +105,8 @@ class Settings(BaseModel):
             *sections, name = key.split(".")
             if not sections:
                 value = cls._resolve({name: value}, Path())[name]
+            elif sections[0] not in cls._known_fields() and key.partition(".")[2] in cls._dotted_keys():
+                raise InputError(f"unknown key {key!r}; did you mean {key.partition('.')[2]!r}?")
             target = values
             for section in sections:
                 current = target.get(section) or {}

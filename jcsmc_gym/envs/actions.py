@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.simulation import Decision, checked
 from jcsmc_gym.system.algebra import TINY, Complex, Real, add_scaled, fill, norm2, scale
 from jcsmc_gym.system.scenario import Scenario
@@ -101,17 +101,14 @@ class Actions:
 
 def action_rows(action: ArrayLike, view: View, shape: tuple[int, ...]) -> Real:
     """A copy with one row a slot."""
-    try:
-        values = np.asarray(action).astype(np.float64, "C", "same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"action: expected an array of real numbers, got {type(action).__name__}") from None
+    values = as_numbers("action", action, float).copy()
     if values.shape != view.shape + shape:
         raise InputError(f"action: expected shape {view.shape + shape}, got {values.shape}")
     return values if view.shape else values[None]
 
 
 def nan_in(action: ArrayLike) -> InputError:
-    return InputError(f"action: NaN at index {np.argwhere(np.isnan(action))[0].tolist()}")
+    return InputError(f"action: NaN at index {np.argwhere(np.isnan(np.array(action, float)))[0].tolist()}")
 
 
 def checked_for(view: View, decision: Decision, binary: bool) -> tuple[View, Choices]:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym import limits
-from jcsmc_gym.channels import slots_of
+from jcsmc_gym.channels import check_channels, slots_of
+from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
@@ -23,10 +24,10 @@ from jcsmc_gym.simulation import Decision, decision_of
 from jcsmc_gym.system.algebra import Real
 from jcsmc_gym.system.scenario import Scenario, check_batch
 from jcsmc_gym.system.slot import Choices, Info
-from jcsmc_gym.system.state import View
+from jcsmc_gym.system.state import Slots, View
 
 
-class Engine:
+class Engine(OwnsArrays):
     def __init__(
         self, scenario: Scenario | Source | None, options: EnvOptions, channels: ChannelsLike, n_envs: int | None
     ) -> None:
@@ -80,8 +81,14 @@ class Engine:
         now = self.world.now
         return self.observations.of(now.estimate, now.queues)
 
+    def _recorded(self) -> Slots:
+        assert self.recording is not None
+        channels = self.recording.block("training")
+        check_channels(self.scenario, channels)
+        return slots_of(self.scenario, channels)
+
     def _new_world(self, kind: type) -> World | SeparateWorlds:
-        recorded = None if self.recording is None else slots_of(self.scenario, self.recording.block("training"))
+        recorded = None if self.recording is None else self._recorded()
         n_envs, n_slots = math.prod(self.batch), len(recorded.links) if recorded else 0
         first_slots = (np.arange(n_envs) * n_slots // n_envs).reshape(self.batch)  # evenly spaced
         source = self.function or recorded

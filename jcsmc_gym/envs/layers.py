@@ -1,9 +1,11 @@
 """Looking through the wrappers of Gymnasium and Stable-Baselines3, without importing the latter."""
 
 import re
+from functools import cache
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper, VectorRewardWrapper
 
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.envs.options import EnvOptions
@@ -19,6 +21,10 @@ _PASSIVE = frozenset({
     "VecCheckNan", "VecMonitor", "VecVideoRecorder", "VectorizeTransformReward",
 })  # fmt: skip
 _LIBRARIES = ("gymnasium.", "stable_baselines3.")
+_PLAIN_STEPS = [kind.step for kind in (gym.ObservationWrapper, gym.ActionWrapper)]
+_PLAIN_STEPS += [kind.step for kind in (VectorObservationWrapper, VectorActionWrapper)]  # type: ignore[misc]
+_REWARD_WRAPPERS = [(kind.step, kind.reset) for kind in (gym.RewardWrapper, VectorRewardWrapper)]
+_LIMIT = "_max_episode_steps"  # not public, but an env that `gym.make` did not make has no `spec`
 
 
 class Unwrapped(NamedTuple):
@@ -42,7 +48,8 @@ def unwrap(env: Any) -> Unwrapped:
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
         inner = unwrap(env.venv if "venv" in vars(env) else env.env)
         if isinstance(env, gym.wrappers.TimeLimit):
-            inner = inner._replace(episode_slots=min(env._max_episode_steps, inner.episode_slots or 2**62))
+            limit = getattr(env, _LIMIT) if _limit_is_readable() else getattr(env.spec, "max_episode_steps", None)
+            inner = inner._replace(episode_slots=min(filter(None, [limit, inner.episode_slots]), default=None))
         return inner if _is_passive(env) else inner._replace(wrappers=[env, *inner.wrappers])
     if getattr(env, "envs", None):
         return _agreed([unwrap(each) for each in env.envs])
@@ -61,15 +68,25 @@ def wrapper_names(found: Unwrapped) -> list[str]:
 
 def has_memory(wrapper: Any) -> bool:
     """Whether what it gives may depend on earlier slots."""
-    stateless = (gym.ObservationWrapper.step, gym.ActionWrapper.step)
-    return type(wrapper).step not in stateless and type(wrapper).__name__ != "VecNormalize"
+    return type(wrapper).step not in _PLAIN_STEPS and type(wrapper).__name__ != "VecNormalize"
+
+
+def has_own_step(wrapper: Any) -> bool:
+    """Whether the user wrote its step, which may then do anything to the outcome."""
+    step = getattr(type(wrapper), "step_wait", type(wrapper).step)
+    return not step.__module__.startswith((*_LIBRARIES, "jcsmc_gym.", "agents."))
+
+
+@cache
+def _limit_is_readable() -> bool:
+    return getattr(gym.wrappers.TimeLimit(gym.Env(), 7), _LIMIT, None) == 7
 
 
 def _is_passive(wrapper: Any) -> bool:
     kind = type(wrapper)
     if kind.__module__.startswith(_LIBRARIES):
         return kind.__name__ in _PASSIVE or (kind.__name__ == "VecNormalize" and not wrapper.norm_obs)
-    return kind.step is gym.RewardWrapper.step and kind.reset is gym.Wrapper.reset
+    return (kind.step, kind.reset) in _REWARD_WRAPPERS
 
 
 def _in_processes(env: Any) -> Unwrapped:
@@ -79,7 +96,8 @@ def _in_processes(env: Any) -> Unwrapped:
     if not all("JCSMCEnv" in stack for stack in stacks):
         raise InputError(f"env: expected a JCSMC environment, got {stacks[0][-1]}")
     hidden = [[name for name in stack[: stack.index("JCSMCEnv")] if name not in _PASSIVE] for stack in stacks]
-    limits = env.get_attr("_max_episode_steps") if all("TimeLimit" in s for s in stacks) else [None] * len(stacks)
+    has_limit = _limit_is_readable() and all("TimeLimit" in stack for stack in stacks)
+    limits = env.get_attr(_LIMIT) if has_limit else [None] * len(stacks)
     copies = zip(env.get_attr("_made_with"), limits, hidden, strict=True)
     return _agreed([Unwrapped._make([*made_with, limit, [], names]) for made_with, limit, names in copies])
 

@@ -54,6 +54,9 @@ class Observations:
         raw_sizes = [2 * antennas, 2 * users * antennas, echoes, 2 * echoes, users, users] * self._full
         self._edges = list(accumulate([summary_size(scenario), *raw_sizes]))
         self._size = self._edges[-1] + (3 * users + 1 if options.queues else 0)
+        # The weights, distances, buffers and battery.
+        self._never_negative = [*range(self._edges[-3], self._edges[-1])] if self._full else []
+        self._never_negative += [*range(self._edges[-1], self._edges[-1] + users), -1] * options.queues
         # Nothing is clipped, so that a solver can read any slot back.
         largest = float(np.finfo(np.float32).max)
         self.space = Box(-largest, largest, (self._size,), np.float32)
@@ -68,18 +71,20 @@ class Observations:
         return out if view.shape else out[0]
 
     def could_show(self, observation: ArrayLike) -> bool:
-        """Whether the users' ranks have their few possible values, as they no longer do once rescaled."""
+        """Whether the users' ranks have their few possible values and no amount is negative, unlike once rescaled."""
         users = self._scenario.n_users
         n_stronger = (1 - np.asarray(observation)[..., 2 * users : 3 * users]) * (max(users - 1, 1) / 2)
-        return bool((abs(n_stronger - np.minimum(abs(n_stronger.round()), users - 1)) < 1e-4).all())
+        ranks_fit = (abs(n_stronger - np.minimum(abs(n_stronger.round()), users - 1)) < 1e-4).all()
+        return bool(ranks_fit and (np.asarray(observation)[..., self._never_negative] >= 0).all())
 
     def read(self, observation: ArrayLike) -> tuple[Channels, QueueState | None]:
         """The slots that full observations show, to float32 precision, and their queues."""
-        scenario, values = self._scenario, np.asarray(observation, float)
+        scenario, values = self._scenario, np.array(observation, float)
         if not self._full:
             raise InputError("observation: a summary does not hold the channels; expected observation='full'")
-        if values.shape[-1:] != self.space.shape or not np.isfinite(values).all():
-            raise InputError(f"observation: expected {self._size} finite values, got shape {values.shape}")
+        if values.shape[-1:] != self.space.shape:
+            raise InputError(f"observation: expected {self._size} values, got shape {values.shape}")
+        values[..., self._never_negative] = abs(values[..., self._never_negative])  # `could_show` tells of any
         parts = zip(_Units._fields, self._units, self._edges, self._edges[1:], strict=False)
         fields = {name: values[..., first:end] * unit for name, unit, first, end in parts}
         for name in _COMPLEX:

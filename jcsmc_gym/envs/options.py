@@ -7,6 +7,8 @@ from pydantic import AfterValidator, Field, model_validator
 from jcsmc_gym.config.code import BY_NAME, Code
 from jcsmc_gym.config.fields import ANY_CASE, Flag, Number
 from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.errors import KeywordError, unknown
+from jcsmc_gym.system.scenario import Scenario
 
 Offloading = Annotated[Literal["partial", "binary"], ANY_CASE]
 NAMED_REWARDS = ("default", "energy-efficiency")
@@ -48,3 +50,25 @@ class EnvOptions(Settings):
         """The same spaces. Policies are compared on one reward with the default penalties, whatever they learnt on."""
         spaces = {name: getattr(self, name) for name in ("offloading", "queues", "beam", "observation")}
         return EnvOptions(**spaces, reward=reward)
+
+
+def options_from(keywords: dict[str, Any]) -> EnvOptions:
+    """From the keywords that an env was called with."""
+    for key in keywords:
+        if key.lower() not in EnvOptions.model_fields:
+            raise KeywordError(f"the env got an unexpected keyword argument {key!r}; {_advice(key, keywords[key])}")
+    return EnvOptions(**keywords)
+
+
+def _advice(key: str, value: Any) -> str:
+    if key == "family":
+        return "an env has one scenario, so pass scenario=Family.load(name).draw(Scenario(), rng)"
+    for path in Scenario._dotted_keys():
+        *sections, name = path.split(".")
+        if name == key.lower():
+            inner = {name: value}
+            return (
+                f"that is a field of the scenario, so pass scenario={ ({sections[0]: inner} if sections else inner)!r}"
+            )
+    known = [*EnvOptions.model_fields, "scenario", "channels", "render_mode"]
+    return f"{str(unknown('keyword', key, known)).partition('; ')[2]} (fields of the system go into scenario=)"

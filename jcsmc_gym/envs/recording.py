@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, field_validator
 
-from jcsmc_gym.channels import Channels, check_fit
+from jcsmc_gym.channels import Channels, check_channels
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.fields import ONE_OR_MORE, Number
 from jcsmc_gym.errors import InputError
@@ -111,13 +111,13 @@ def open_recording(scenario: Scenario, source: ChannelsLike) -> Recording | None
     if source is None or Code.of(source) or (isinstance(source, str) and source == DRAWN):
         return None
     if isinstance(source, Recording):
-        check_fit(scenario, source.channels)
+        check_channels(scenario, source.channels)
         return source
     if file := channel_file(source):
         channels = file.read(scenario)
         with Path(file.path).open("rb") as data:
             return Recording(channels, file, hashlib.file_digest(data, "sha256").hexdigest())
-    check_fit(scenario, source)  # type: ignore[arg-type]
+    check_channels(scenario, source)  # type: ignore[arg-type]
     assert isinstance(source, Channels)
     if not source.batch_shape:
         return Recording(replace(source, uplink=source.uplink[None], cloud=source.cloud[None]))

@@ -9,6 +9,7 @@ from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.world import Given, Now, World
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.system.slot import Choices, Info
+from jcsmc_gym.system.state import View
 
 
 class SeparateWorlds:
@@ -31,6 +32,9 @@ class SeparateWorlds:
             world.reset(rng, own, rewind)
         self._show()
 
+    def upcoming(self) -> list[View]:
+        return [view for world in self._worlds for view in world.upcoming()]
+
     def step(self, choices: Choices) -> Info:
         infos = [world.step(choices.pick(index)) for index, world in enumerate(self._worlds)]
         self._show()
@@ -38,6 +42,8 @@ class SeparateWorlds:
 
     def _show(self) -> None:
         truths, estimates, queues = zip(*(world.now for world in self._worlds), strict=True)
-        truth, estimate = (view_of(each[0].scenario, stack([*map(channels_of, each)])) for each in (truths, estimates))
+        truth, estimate = (
+            view_of(each[0].scenario, stack([*map(channels_of, each)]), trusted=True) for each in (truths, estimates)
+        )
         state = None if queues[0] is None else QueueState(*map(np.concatenate, zip(*queues, strict=True)))
         self.now = Now(truth, estimate, state)

@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -10,10 +11,11 @@ from jcsmc_gym.channels import Channels, channels_of
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.engine import Engine
-from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.options import EnvOptions, options_from
 from jcsmc_gym.envs.recording import ChannelsLike, Recording
 from jcsmc_gym.envs.viewer import Viewer
 from jcsmc_gym.simulation import Decision
+from jcsmc_gym.system.feasibility import warn_if_infeasible
 from jcsmc_gym.system.scenario import Scenario
 
 
@@ -21,6 +23,24 @@ class EngineView:
     """What the single and the vector env both show of their engine."""
 
     _engine: Engine
+    _checked_feasibility = False
+
+    def _build(self, scenario: Any, options: dict[str, Any], channels: ChannelsLike, n_envs: int | None) -> None:
+        self._engine = engine = Engine(scenario, options_from(options), channels, n_envs)
+        if engine.scenario.queue is not None and not engine.options.queues:
+            with_queues = engine.options.replace(queues=True).env_id
+            warnings.warn(
+                f"queue: {engine.options.env_id} has no queues, so the scenario's queue section has no effect; "
+                f"use {with_queues} (queues=True), or remove the section",
+                stacklevel=3,
+            )
+
+    def _reset_engine(self, rng: Any, given: Any, rewind: bool) -> NDArray[np.float32]:
+        observation = self._engine.reset(rng, given, rewind)
+        if not self._checked_feasibility:
+            self._checked_feasibility = True
+            warn_if_infeasible(self._engine.world.upcoming())
+        return observation
 
     @property
     def scenario(self) -> Scenario:
@@ -34,12 +54,12 @@ class EngineView:
     @property
     def channels(self) -> Channels:
         """The truth about the slot that the next action is for."""
-        return channels_of(self._engine.now.truth)
+        return channels_of(self._engine.now.truth, self._engine.now.queues)
 
     @property
     def estimate(self) -> Channels:
         """What the base station knows of that slot."""
-        return channels_of(self._engine.now.estimate)
+        return channels_of(self._engine.now.estimate, self._engine.now.queues)
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
         """The action that stands for a decision in the current slot."""
@@ -69,7 +89,7 @@ class JCSMCEnv(EngineView, gym.Env):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        self._engine = Engine(scenario, EnvOptions(**options), channels, None)
+        self._build(scenario, options, channels, None)
         self._viewer = Viewer(render_mode, self.metadata)
         self.render_mode = render_mode
         self.action_space = self._engine.actions.space
@@ -80,7 +100,7 @@ class JCSMCEnv(EngineView, gym.Env):
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         """`options` may give the first slot's `channels`, and an `estimate` of them."""
         super().reset(seed=seed)
-        observation = self._engine.reset(self.np_random, options, rewind=seed is not None)
+        observation = self._reset_engine(self.np_random, options, rewind=seed is not None)
         if self.render_mode == "human":
             self.render()
         return observation, {}

@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym import limits
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.engine import Engine
-from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.single import EngineView
 from jcsmc_gym.envs.viewer import Viewer
@@ -37,11 +35,11 @@ class BatchView(EngineView):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        self._engine = Engine(scenario, EnvOptions(**options), channels, num_envs)
+        self._build(scenario, options, channels, num_envs)
         self._viewer = Viewer(render_mode, self.metadata)
         self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
         self._elapsed = 0
-        self.num_envs, self.render_mode = num_envs, render_mode
+        self.num_envs, self.render_mode = self._engine.batch[0], render_mode
         self._set_up(self._engine.observations.space, self._engine.actions.space)
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
@@ -75,7 +73,7 @@ class JCSMCVectorEnv(BatchView, VectorEnv):
         elif seed is not None:
             super().reset(seed=seed)  # type: ignore[arg-type]
             self._own_rngs = []
-        observation = self._engine.reset(self._own_rngs or self.np_random, options, rewind=seed is not None)
+        observation = self._reset_engine(self._own_rngs or self.np_random, options, rewind=seed is not None)
         self._elapsed = 0
         return observation, {}
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcsmc_gym.channels import Channels, channels_of, check_fit, stack, view_of
+from jcsmc_gym.channels import Channels, channels_of, check_channels, stack, view_of
 from jcsmc_gym.config.code import Code
 from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
 from jcsmc_gym.dynamics.fading import Fading
@@ -73,12 +73,16 @@ class World:
             drawn = channels_of(self.now.truth), channels_of(self.now.estimate)
             pairs = [pair or (drawn[0][index], drawn[1][index]) for index, pair in enumerate(each_given)]
             each_given = [
-                stack([replace(slot, demand_mbps=None, budget_w=None) for slot in part])
+                stack([replace(slot, demand_mbps=None, budget_w=None, bursting=None, energy_j=None) for slot in part])
                 for part in zip(*pairs, strict=True)
             ]
         if each_given:
             truth, estimate = (view_of(scenario, channels) for channels in each_given)
             self._show(truth, estimate)
+
+    def upcoming(self) -> list[View]:
+        """The true slots that have been drawn, from the current one on."""
+        return [now.truth for now in [self.now, *self._coming[::-1]]]
 
     def step(self, choices: Choices) -> Info:
         """Play the current slot and move on. Returns the outcome and the queues' accounts."""
@@ -138,7 +142,7 @@ def _pair(scenario: Scenario, given: Mapping[str, Any], batch: tuple[int, ...]) 
     for key, channels in given.items():
         if key not in ("channels", "estimate"):
             raise unknown("reset option", key, ("channels", "estimate"))
-        check_fit(scenario, channels)
+        check_channels(scenario, channels)
         if channels.batch_shape != batch:
             raise InputError(f"{key}: expected batch shape {batch}, got {channels.batch_shape}")
     if not given:

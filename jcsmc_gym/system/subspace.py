@@ -35,7 +35,7 @@ def beam_basis(slot: Slot, out: Complex) -> None:
 def bases_of(view: View) -> Complex:
     """(slots, 2 + M, N)"""
     bases = np.empty((len(view.batch.slots), *view.batch.block.work.basis.shape), complex)
-    _basis_of_each.unchecked(view.batch, bases)
+    _basis_of_each(view.batch, bases)
     return bases
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from baselines.evaluation.results.findings import Findings
 from jcsmc_gym import Scenario
-from jcsmc_gym.system.family import Family
 
 _WHERE = ("path", "sha256", "n_slots", "split", "test")
 
@@ -15,10 +14,11 @@ def caption(findings: Findings) -> str:
     measured, entries = findings._measured, findings._entries
     queues = any(entry.env.queues for entry in entries.values())
     where = scenario_text(findings.scenario)
-    if measured.family is not None:
-        where = f"one of the family {Family(**measured.family)} in each episode, and otherwise {where}"
+    if findings.family is not None:
+        where = f"one of the family {findings.family} in each episode, and otherwise {where}"
     sentences = [
         f"Scenario: {where}{', with queues' * queues}.",
+        *measured.notes,
         f"Channels: {channels_text(measured.channels)}.",
         f"{findings.n_slots:,} slots in episodes of {measured.episode_slots:,}, seed {findings.seed}; "
         f"{findings.n_unservable:,} that no beam can serve are left out.",
@@ -76,6 +76,10 @@ def _policy_text(facts: dict[str, Any]) -> str:
         parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
     if facts.get("wrappers"):
         parts.append(f"played through {', '.join(facts['wrappers'])}")
+    if facts.get("wrappers_left_out"):
+        parts.append(f"RUN WITHOUT {', '.join(facts['wrappers_left_out'])}")
+    if facts.get("changes_ignored"):
+        parts.append(f"ITS WRAPPERS' CHANGES TO {', '.join(facts['changes_ignored'])} ARE IGNORED")
     if facts.get("seen_slots"):
         parts.append(f"TRAINED ON {facts['seen_slots']:,} OF THESE SLOTS")
     return ", ".join(parts)

@@ -23,6 +23,11 @@ FILES = ("results.json", "slots.csv", "table.tex", "report.html")
 class Comparison(Findings):
     """Policies on the same slots. Slots that no beam can serve are left out of every statistic."""
 
+    @property
+    def caption(self) -> str:
+        """What was measured and how, in words, with anything that the evaluation left out."""
+        return caption(self)
+
     def save(self, folder: str | PathLike[str], *, mixed_modes: bool = False) -> None:
         """Write results.json, slots.csv, table.tex and report.html.
 

@@ -1,6 +1,7 @@
 """Each policy's values in each slot, and their statistics."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -11,7 +12,7 @@ import pandas as pd
 
 from baselines.evaluation.intervals import Interval, Misses, ratio
 from baselines.evaluation.play import Record, counted_mbps
-from jcsmc_gym import Scenario
+from jcsmc_gym import Family, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.system.algebra import Real
@@ -43,6 +44,7 @@ class Measured(NamedTuple):
     version: str
     family: dict[str, Any] | None = None
     reward: str | None = None  # its name, unless it is the default
+    notes: Sequence[str] = ()  # further sentences for the caption
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ class Findings:
     _angles_deg: Real
     _entries: dict[str, Entry]
     _optimum: dict[str, Entry]  # on the true channels, by offloading mode
+
+    @property
+    def family(self) -> Family | None:
+        """If there is one, each episode had a scenario drawn from it, and `scenario` gave only what it leaves out."""
+        return None if self._measured.family is None else Family(**self._measured.family)
 
     @property
     def n_slots(self) -> int:

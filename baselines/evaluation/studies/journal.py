@@ -3,17 +3,19 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from baselines.evaluation.fingerprint import package_fingerprint
+import numpy as np
+
 from jcsmc_gym import InputError
 from jcsmc_gym.files.safe import reading, write_text
 from jcsmc_gym.files.versions import FORMAT_VERSIONS, check_version
-from jcsmc_gym.parallel import HERE, Pool
+from jcsmc_gym.fingerprint import package_fingerprint
+from jcsmc_gym.parallel import Pool
 
 # Their defaults have changed since format 1.
 _SINCE_ACCELERATED = ("wmmse:", "admm:", "exhaustive:", "bs-only:", "cs-only:", "random-offloading:")
@@ -39,7 +41,7 @@ class Task(NamedTuple):
     against: str = ""  # the series that its paired interval is taken against
     may_miss: bool = False  # even if no draw does
     lasting: bool = False  # a draw may be missed whole
-    here: bool = False  # it cannot be sent to a worker
+    here: bool = False  # a network, which is too fast to gain from being sent to a worker
 
     @property
     def key(self) -> str:
@@ -58,19 +60,19 @@ def collect(tasks: Sequence[Task], settings: dict[str, Any], path: Path, pool: P
     header = json.loads(json.dumps({"format_version": FORMAT_VERSIONS["sweep"], "settings": settings}))
     header |= {"version": version("jcsmc-gym"), "code": package_fingerprint()}
     stored, rows = _read(path, header["settings"]) if path.exists() else ({}, [])
-    if stored.get("version") == header["version"] and stored["code"] != header["code"]:  # the package was edited
-        rows = [row | {"by": f"{row['by']}:{stored['code'][:8]}"} for row in rows]
-    done = {(row["task"], row["by"]): Sample(*(row[name] for name in Sample._fields)) for row in rows}
+    if stored and stored.get("code") != header["code"]:
+        edited = stored.get("version") == header["version"]
+        outdated = {row["task"] for row in rows} if edited else _not_repeated(tasks, _samples_in(rows), path, pool)
+        rows = [row | {"by": f"{row['by']}:outdated"} if row["task"] in outdated else row for row in rows]
+    done = _samples_in(rows)
     waiting = [task for task in tasks if (task.key, task.by) not in done or done[task.key, task.by].error]
     _say_changed(waiting, done, path)
     if waiting and stored != header:
         write_text(path, "".join(json.dumps(row) + "\n" for row in [header, *rows]))
-    for where, group in ((pool, [t for t in waiting if not t.here]), (HERE, [t for t in waiting if t.here])):
-        with path.open("ab", buffering=0) as file:
-            for index, sample in where.stream([partial(_guarded, task.run) for task in group], path.stem):
-                task = group[index]
-                done[task.key, task.by] = sample
-                _append(file, {"task": task.key, "by": task.by, **sample._asdict()}, path)
+    with path.open("ab", buffering=0) as file:
+        for task, sample in _run(waiting, path.stem, pool):
+            done[task.key, task.by] = sample
+            _append(file, {"task": task.key, "by": task.by, **sample._asdict()}, path)
     return [done[task.key, task.by] for task in tasks]
 
 
@@ -78,6 +80,42 @@ def check_settings(path: Path, settings: dict[str, Any]) -> None:
     """Refuse a journal of other settings, as `collect` would."""
     if path.exists():
         _read(path, json.loads(json.dumps(settings)))
+
+
+def _samples_in(rows: list[dict[str, Any]]) -> dict[tuple[str, str], Sample]:
+    return {(row["task"], row["by"]): Sample(*(row[name] for name in Sample._fields)) for row in rows}
+
+
+def _run(tasks: Sequence[Task], label: str, pool: Pool) -> Iterator[tuple[Task, Sample]]:
+    """Series by series, so that a policy which must run in this process holds no other back."""
+    for series, here in dict.fromkeys((task.series, task.here) for task in tasks):
+        own = [task for task in tasks if (task.series, task.here) == (series, here)]
+        jobs = [partial(_guarded, task.run) for task in own]
+        where = Pool(workers=1, progress=pool.progress) if here else pool
+        yield from zip(own, where.stream(jobs, f"{label}: {series}", _same), strict=True)
+
+
+def _same(first: Sample, second: Sample) -> bool:
+    """Up to the solvers' tolerance."""
+    alike = first.weight == second.weight and len(first.values) == len(second.values)
+    return alike and np.allclose(first.values, second.values, rtol=1e-4)
+
+
+def _not_repeated(tasks: Sequence[Task], stored: dict[tuple[str, str], Sample], path: Path, pool: Pool) -> set[str]:
+    """Of another release's draws, one is repeated at each point. Returns the keys at points where it differs."""
+    usable = [task for task in tasks if (task.key, task.by) in stored and not stored[task.key, task.by].error]
+    # The last one that counts wins, so that a feasible draw is repeated if there is one.
+    repeated = {task[:3]: task for task in sorted(usable, key=lambda task: bool(stored[task.key, task.by].weight))}
+    samples = _run(list(repeated.values()), path.stem, pool)
+    confirmed = {task[:3] for task, sample in samples if _same(sample, stored[task.key, task.by])}
+    kept = {task.key for task in usable if task[:3] in confirmed}
+    if kept:
+        warnings.warn(
+            f"{path}: {len(kept):,} draws of an earlier release are kept, since one at each point came out the same "
+            "again; to draw them all anew, choose another folder (--out)",
+            stacklevel=2,
+        )
+    return {key for key, _ in stored} - kept
 
 
 def _guarded(run: Callable[[], Sample]) -> Sample:

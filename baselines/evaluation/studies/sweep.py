@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from baselines.evaluation import setting
-from baselines.evaluation.compare import pool_for
 from baselines.evaluation.entrants import Entrant, enter
-from baselines.evaluation.fingerprint import fingerprint
-from baselines.evaluation.play import Record, counted_mbps, play, reference_episode, servable_slots
+from baselines.evaluation.play import Record, counted_mbps, play, reference_episode, servable_slots, true_slots
+from baselines.evaluation.players import Player
 from baselines.evaluation.studies.curves import Study, run_study
 from baselines.evaluation.studies.drawing import RATE_LABEL, Look, reward_label
 from baselines.evaluation.studies.journal import Sample, Task, failure
@@ -26,9 +25,10 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.world import EPISODE_SLOTS
+from jcsmc_gym.fingerprint import fingerprint
 from jcsmc_gym.parallel import Pool
 from jcsmc_gym.plots.labels import LABELS
-from jcsmc_gym.user_code import Portable
+from jcsmc_gym.system.feasibility import warn_if_infeasible
 
 _FADING_FIELDS = ("fading_speed_mps", "carrier_ghz", "rician_k_db", "target_speed_mps", "random_reflection_phases")
 
@@ -54,8 +54,7 @@ class Sweep(NamedTuple):
         pool: Pool,
     ) -> pd.DataFrame:
         """`local` holds curves with an entrant of their own at each value."""
-        study, settings, trial = self.plan(entrants, local, scenario)
-        return run_study("sweep", study, settings, out, pool_for(trial, pool))
+        return run_study("sweep", *self.plan(entrants, local, scenario), out, pool)
 
     def points(self, scenario: Scenario) -> dict[Any, Scenario]:
         """Each value as the scenario read it, with that scenario."""
@@ -66,8 +65,8 @@ class Sweep(NamedTuple):
 
     def plan(
         self, entrants: list[Entrant], local: Mapping[str, list[Entrant]], scenario: Scenario | Source | None
-    ) -> tuple[Study, dict[str, Any], Trial]:
-        """The work, the settings that stored draws must share with it, and the first point's slots."""
+    ) -> tuple[Study, dict[str, Any]]:
+        """The work, and the settings that stored draws must share with it."""
         scenario = setting.choose_scenario(entrants, scenario, self.channels)
         scenarios = self.points(scenario)
         curves = [[entrant] * len(scenarios) for entrant in entrants] + list(local.values())
@@ -85,6 +84,7 @@ class Sweep(NamedTuple):
         if recording or function:
             _check_effect(self.field, [trial for _, trial in points])
 
+        warn_if_infeasible(true_slots(episode for _, trial in points for episode in trial.episodes))
         tasks = []
         for curve, mode in zip(curves, modes, strict=True):
             if curve[0].name in (f"optimum, {each}" for each in modes):
@@ -102,7 +102,7 @@ class Sweep(NamedTuple):
         if reward is not None:
             settings["reward"] = getattr(reward, "attribute", reward)
         look = Look({"": LABELS[self.field]}, reward_label(reward) if reward else RATE_LABEL, own_reward=bool(reward))
-        return Study(tasks, look, "reward" if reward else "rate_mbps"), settings, points[0][1]
+        return Study(tasks, look, "reward" if reward else "rate_mbps"), settings
 
 
 def _trial(entrants: list[Entrant], probe: Trial, recording: Recording | None, draws: int) -> Trial:
@@ -141,8 +141,7 @@ def curve_tasks(curve: list[Entrant], mode: str, unsaid: bool, points: Sequence[
     envs = [entrant.envs_for(trial, mode) for entrant, (_, trial) in zip(curve, points, strict=True)]
     for index, (entrant, own_envs, (x, trial)) in enumerate(zip(curve, envs, points, strict=True)):
         if index == 0 or entrant is not curve[0]:
-            players = [Portable(member.player) for member in entrant.members]
-            here = not all(player.travels() for player in players)
+            players = [member.player for member in entrant.members]
             setting.count_seen(entrant, trial)
             identity, first_slots = _identity(entrant, trial, own_envs)
             if unsaid:
@@ -158,7 +157,7 @@ def curve_tasks(curve: list[Entrant], mode: str, unsaid: bool, points: Sequence[
                 against=f"optimum, {mode}",
                 may_miss=not entrant.keeps_floor(trial),
                 lasting=trial.lasting,
-                here=here,
+                here=any(member.is_network for member in entrant.members),
             )
             for draw, (episode, marks) in enumerate(zip(trial.episodes, _marks(trial), strict=True))
         ]
@@ -213,11 +212,11 @@ def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:
     return xs
 
 
-def _sample(players: list[Portable], envs: list[EnvOptions], episode: Episode) -> Sample:
-    servable, opened = servable_slots(episode), [player.open() for player in players]
+def _sample(players: list[Player], envs: list[EnvOptions], episode: Episode) -> Sample:
+    servable = servable_slots(episode)
     try:
         return _summed(
-            [play(player, episode, env) for player, env in zip(opened, envs, strict=True)], servable, envs[0]
+            [play(player, episode, env) for player, env in zip(players, envs, strict=True)], servable, envs[0]
         )
     except Exception as error:
         return _failed(error, envs[0], int(servable.sum()))

@@ -1,11 +1,15 @@
-"""A digest of a user's function or object: its code, and every value that the code can reach."""
+"""Digests of code: of a user's function or object, with every value that it can reach, and of this package."""
 
 import dis
 import hashlib
+import inspect
 import sys
+import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cache, cached_property
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -14,10 +18,14 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.config.code import Code
-from jcsmc_gym.user_code import imported_names, is_users, is_users_file
+from jcsmc_gym.user_code import PACKAGES, imported_names, is_users, is_users_file, made_by_user
 
+_ROOT, _imported_at = Path(__file__).parents[1], time.time()
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic, np.dtype)
-_BOOKKEEPING = ("_abc_impl", "__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "__firstlineno__")
+_BOOKKEEPING = {
+    "_abc_impl", "__annotate_func__", "__annotations__", "__annotations_cache__", "__dict__", "__doc__",
+    "__firstlineno__", "__module__", "__slotnames__", "__static_attributes__", "__weakref__",
+}  # fmt: skip
 
 
 def fingerprint(value: Any) -> str:
@@ -41,11 +49,69 @@ def fingerprint(value: Any) -> str:
     return digest.hexdigest()
 
 
+def source_fingerprint() -> str:
+    """Of the package's files, which a researcher may have edited."""
+    return fingerprint([path.read_bytes() for path in _source_files()])
+
+
+def loaded_fingerprints() -> dict[str, str]:
+    """For each of the package's modules that this process has imported."""
+    names = [name for name in list(sys.modules) if name.partition(".")[0] in PACKAGES]
+    return {name: module_fingerprint(sys.modules[name]) for name in names}
+
+
 def package_fingerprint() -> str:
-    """Of the physics and the solvers as they are installed, which a researcher may have edited."""
-    root = Path(__file__).parents[2]
-    patterns = ("jcsmc_gym/system/*.py", "jcsmc_gym/dynamics/*.py", "baselines/*.py", "baselines/solvers/*.py")
-    return fingerprint([path.read_bytes() for pattern in patterns for path in sorted(root.glob(pattern))])
+    """Of the package's files and of what is in memory, which differs after a patch or an edit without a reload."""
+    modules = []
+    for path in _source_files():
+        name = ".".join(path.relative_to(_ROOT).with_suffix("").parts).removesuffix(".__init__")
+        # The same modules in every process, without the wait for torch.
+        always = name.startswith(("jcsmc_gym", "baselines")) and not name.startswith("jcsmc_gym.files")
+        if always or (name in sys.modules and path.stat().st_mtime > _imported_at):
+            modules.append(import_module(name))
+    return fingerprint([source_fingerprint(), *map(module_fingerprint, modules)])
+
+
+def module_fingerprint(module: ModuleType) -> str:
+    """Of the functions, classes and constants of one of the package's modules, as they are in memory."""
+    return hashlib.sha256(repr(_outline_names(vars(module))).encode()).hexdigest()[:16]
+
+
+def _source_files() -> list[Path]:
+    return [path for package in PACKAGES for path in sorted((_ROOT / package).rglob("*.py")) if _is_module(path)]
+
+
+def _is_module(path: Path) -> bool:
+    return all(part.isidentifier() for part in path.relative_to(_ROOT).with_suffix("").parts)
+
+
+def _outline_names(names: Mapping[str, Any]) -> list[Any]:
+    """Values with lower-case names are caches, which fill as the process runs."""
+    counted = (name for name, value in names.items() if name.isupper() or callable(value) or hasattr(value, "__get__"))
+    return [(name, _outline(names[name])) for name in sorted(counted)]
+
+
+def _outline(value: Any) -> Any:
+    if isinstance(value, _PLAIN):
+        return value
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    if isinstance(value, list | tuple | dict):
+        return [_outline(each) for each in (value.items() if isinstance(value, dict) else value)]
+    if isinstance(value, type):
+        ours = value.__module__.partition(".")[0] in PACKAGES
+        return _outline_names(vars(value)) if ours else value.__qualname__
+    if isinstance(value, property | cached_property):
+        value = value.fget if isinstance(value, property) else value.func
+    value = inspect.unwrap(value)
+    if isinstance(value, FunctionType) and (value.__module__.partition(".")[0] in PACKAGES or made_by_user(value)):
+        return _code_fingerprint(value.__code__), _outline([value.__defaults__, value.__kwdefaults__])
+    return type(value).__name__
+
+
+@cache
+def _code_fingerprint(code: CodeType) -> str:
+    return fingerprint(code)
 
 
 def _parts(item: Any) -> Iterator[Any]:
@@ -61,8 +127,8 @@ def _parts(item: Any) -> Iterator[Any]:
         yield from (_public(vars(item)),) if is_users(item) else (item.__name__,)
     elif isinstance(item, type):
         yield item.__qualname__
-        if _made_by_user(item):
-            yield from (item.__bases__, {key: value for key, value in vars(item).items() if key not in _BOOKKEEPING})
+        if made_by_user(item):
+            yield from (item.__bases__, {key: vars(item)[key] for key in sorted(vars(item).keys() - _BOOKKEEPING)})
     elif isinstance(item, CodeType):
         yield from (item.co_code, item.co_consts, item.co_names)
     elif isinstance(item, FunctionType):
@@ -90,7 +156,7 @@ def _function_parts(function: FunctionType) -> Iterator[Any]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
             yield cell.cell_contents
-    if _made_by_user(function):
+    if made_by_user(function):
         yield from (function.__code__, function.__defaults__, function.__kwdefaults__, vars(function))
         for step in _instructions(function.__code__):
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
@@ -121,10 +187,5 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _made_by_user(item: Any) -> bool:
-    module = sys.modules.get(item.__module__)
-    return module is None or item.__module__ == "__main__" or is_users(module)
-
-
 def _public(names: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in names.items() if not name.startswith("__")}
+    return {name: names[name] for name in sorted(names) if not name.startswith("__")}
