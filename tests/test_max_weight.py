@@ -69,7 +69,7 @@ def test_the_released_rule_is_still_there_and_earns_less():
 
 def test_tuning_leaves_a_bad_start_for_settings_off_any_grid(monkeypatch):
     monkeypatch.setattr("baselines.tuning._MOST_TRIES", 14)
-    table = baselines.tune("max-weight:starts=1,base_price=1500", "bursty", n_slots=20, workers=1)
+    table = baselines.tune("max-weight:starts=1,base_price=1500", "bursty", n_slots=20, seed=1, workers=1)
     start = table.loc[np.isclose(table["base_price"], 1500), "merit"].min()
     assert list(table) == ["backlog_weight", "burst_weight", "energy_price", "base_price", "merit"]
     assert table["merit"][0] > start + 0.01

@@ -209,8 +209,8 @@ def test_a_function_knows_what_an_agent_observes_of_the_queues():
     env = gym.make(IDS[2]).unwrapped
     zeros = np.append(np.zeros(20), -0.5)
     env.reset(seed=0)
-    rates_of(SimpleNamespace(predict=predict), "bursty", n_slots=14)
-    rates_of(mine, "bursty", n_slots=14)
+    rates_of(SimpleNamespace(predict=predict), "bursty", n_slots=20)
+    rates_of(mine, "bursty", n_slots=20)
     assert np.ptp(seen, axis=0)[:3].any() and np.ptp(seen, axis=0)[3] > 0
     np.testing.assert_allclose(seen, observed, rtol=1e-5)
 

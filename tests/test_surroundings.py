@@ -135,7 +135,7 @@ def test_where_no_slot_is_feasible_training_says_why(tmp_path):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_threshold_that_only_a_better_beam_than_the_aimed_one_meets_is_no_cause_to_warn():
-    env = gym.make(IDS[0], scenario={"clutter_angles_deg": [6], "min_sensing_sinr_db": 34.3}).unwrapped
+    env = gym.make(IDS[0], scenario={"clutter_angles_deg": [-8, 10], "min_sensing_sinr_db": 36}).unwrapped
     env.reset(seed=0)
     aimed = np.concatenate([np.ones(8), np.zeros(8), np.ones(4)])
     assert baselines.solve("heuristic", env.scenario, env.channels).feasible

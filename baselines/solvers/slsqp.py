@@ -50,7 +50,7 @@ def _cores_index_type() -> type | None:
     for index_type in (np.int64, np.int32):  # the longer first, so that no try can write past the array's end
         with suppress(Exception):  # a private interface may change in any way
             pairs: Any = zip(_through_core(*problem, index_type), expected, strict=True)
-            if all(np.allclose(*pair, rtol=1e-9, atol=1e-12) for pair in pairs):
+            if all(np.allclose(core, public, rtol=1e-9, atol=1e-12) for core, public in pairs):
                 return index_type
     logging.getLogger(__name__).warning("This SciPy has another core of SLSQP, so `optimum` takes twice as long.")
     return None

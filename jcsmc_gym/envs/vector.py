@@ -39,7 +39,7 @@ class BatchView(EngineView):
         self._viewer = Viewer(render_mode, self.metadata)
         self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
         self._elapsed = 0
-        self.num_envs, self.render_mode = self._engine.batch[0], render_mode
+        self.num_envs, self.render_mode = int(num_envs), render_mode
         self._set_up(self._engine.observations.space, self._engine.actions.space)
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
