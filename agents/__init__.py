@@ -3,14 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import jcsmc_gym as _jcsmc_gym  # noqa: F401  (it registers the env ids and the old names of modules)
+
 if TYPE_CHECKING:
     from agents.agent import Agent, load
-    from agents.comparing import evaluate, sweep
-    from agents.config import TrainConfig
-    from agents.curves import learning_curves
-    from agents.tier_wrappers import offloading_only
+    from agents.evaluation import evaluate, sweep
+    from agents.training.config import TrainConfig
+    from agents.training.curves import learning_curves
     from agents.training.train import resume, train
     from agents.vec_env import JCSMCVecEnv
+    from agents.wrappers import offloading_only
     from baselines.evaluation.results.comparison import Comparison
 
 __all__ = [
@@ -32,15 +34,19 @@ _MODULES = {
     "Agent": "agents.agent",
     "Comparison": "baselines.evaluation.results.comparison",
     "JCSMCVecEnv": "agents.vec_env",
-    "TrainConfig": "agents.config",
-    "evaluate": "agents.comparing",
-    "learning_curves": "agents.curves",
+    "TrainConfig": "agents.training.config",
+    "evaluate": "agents.evaluation",
+    "learning_curves": "agents.training.curves",
     "load": "agents.agent",
-    "offloading_only": "agents.tier_wrappers",
+    "offloading_only": "agents.wrappers",
     "resume": "agents.training.train",
-    "sweep": "agents.comparing",
+    "sweep": "agents.evaluation",
     "train": "agents.training.train",
 }
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

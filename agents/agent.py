@@ -12,18 +12,18 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from agents.config import TrainConfig
-from agents.model_files import read_met, read_record, restore_model
-from agents.model_paths import model_paths
-from agents.models import apply_schedules, build_model, mean_action_network
-from agents.own_code import supplied
-from agents.shared_actor import SharedActor
-from agents.tier_wrappers import offloading_only
-from baselines.evaluation.origin import NOTHING_MET, Origin, is_recurrent
+from agents.policies.models import apply_schedules, build_model, mean_action_network
+from agents.policies.shared_actor import SharedActor
+from agents.storage.model_files import read_record, read_slot_hashes, restore_model
+from agents.storage.model_paths import model_paths
+from agents.storage.user_code import supplied
+from agents.training.config import TrainConfig
+from agents.wrappers import offloading_only
+from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent
+from baselines.evaluation.unwrap import unwrap
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.layers import unwrap
-from jcsmc_gym.envs.recording import Marks
-from jcsmc_gym.envs.spaces import actions_for
+from jcsmc_gym.envs.actions import actions_for
+from jcsmc_gym.envs.recording import SlotHashes
 
 
 class Agent:
@@ -34,18 +34,18 @@ class Agent:
         self._network: Any = mean_action_network(model) if config.is_plain else None
         self._shared = SharedActor(model.policy) if config.policy == "shared" else None  # type: ignore[arg-type]
         self._sha256 = ""  # of its channel file
-        self._met: Marks | None = None  # the slots of that file that it met
+        self._met: SlotHashes | None = None  # the slots of that file that it met
         self._learning: dict[str, Any] | None = None  # its run's curve
 
     @property
-    def origin(self) -> Origin:
+    def training_context(self) -> TrainingContext:
         """The world that it was trained in, which `evaluate` plays it in."""
         config = self.config
         facts = {"algorithm": config.algorithm_name, "steps": self.model.num_timesteps}
         facts |= {"warm_start": bool(config.warm_start_slots)}
         facts |= {"beam_solver": config.beam_solver} if config.offloading_only else {}
         facts |= {"learning": self._learning} if self._learning else {}
-        return Origin(
+        return TrainingContext(
             scenario=config.scenario,
             family=config.family,
             options=dict(config.env),
@@ -57,6 +57,8 @@ class Agent:
             actions=config.actions_for if config.offloading_only else actions_for,
             recurrent=is_recurrent(self.model),
         )
+
+    origin = training_context  # its released name
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -108,7 +110,7 @@ def load(source: str | PathLike[str], env: Any = None, *, code: Any = ()) -> Age
 
 def untrained_agent(config: TrainConfig) -> Agent:
     agent = Agent(build_model(config), config.replace(warm_start_slots=0))
-    agent._met = NOTHING_MET
+    agent._met = NO_SLOTS
     return agent
 
 
@@ -122,5 +124,5 @@ def read_agent(path: Path, supply: Callable[[TrainConfig], TrainConfig], env: An
     restore_model(path, model)
     apply_schedules(model, config)  # so that learning on does not start from the first, high rate
     agent = Agent(model, config, str(record.get("command", "")))
-    agent._sha256, agent._met = (record.get("channels") or {}).get("sha256", ""), read_met(path)
+    agent._sha256, agent._met = (record.get("channels") or {}).get("sha256", ""), read_slot_hashes(path)
     return agent

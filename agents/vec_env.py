@@ -11,8 +11,8 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from jcsmc_gym import InputError
-from jcsmc_gym.channels import view_of
-from jcsmc_gym.envs.vector import BatchView
+from jcsmc_gym.channels import to_slot_batch
+from jcsmc_gym.envs.vector import VectorEnvBase
 from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.simulation import decision_of
 
@@ -20,7 +20,7 @@ _SHARED = ("num_envs", "render_mode", "observation_space", "action_space")
 _SEPARATE = "leave out indices, or use SB3's make_vec_env for separate envs"
 
 
-class JCSMCVecEnv(BatchView, VecEnv):
+class JCSMCVecEnv(VectorEnvBase, VecEnv):
     """Takes the keywords of `gym.make`, with `offloading` and `queues` in place of the id.
 
     It resets within the last step and reports episode returns as a `Monitor` does.
@@ -95,13 +95,13 @@ class JCSMCVecEnv(BatchView, VecEnv):
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
         picked, given = self._picked(indices), [*args, *kwargs.values()]
         if method_name in ("encode", "decode") and np.ndim(getattr(given[0], "beam", given[0])) == 1:
-            actions, views = (
+            actions, batches = (
                 self._engine.actions,
-                [view_of(self.scenario, each) for each in self.get_attr("estimate", picked)],
+                [to_slot_batch(self.scenario, each) for each in self.get_attr("estimate", picked)],
             )
             if method_name == "encode":
-                return [actions.encode(given[0], view) for view in views]
-            return [decision_of(actions.decode(given[0], view), ()) for view in views]
+                return [actions.encode(given[0], batch) for batch in batches]
+            return [decision_of(actions.decode(given[0], batch), ()) for batch in batches]
         if method_name == "render":
             return [self._viewer.render(self._engine, index) for index in picked]
         if method_name in ("reset", "step", "seed", "close") and len(set(picked)) < self.num_envs:

@@ -8,23 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.max_weight import MaxWeightOptions, max_weight
-from baselines.problem import Found
-from baselines.registry import BY_NAME, SOLVERS, check_solver
+from baselines.evaluation.unwrap import Unwrapped, unwrap, wrapper_names
+from baselines.solvers.problem import SolverResult
+from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.channels import view_of
 from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.config.reader import parse_overrides
-from jcsmc_gym.dynamics.queues import QueueState
-from jcsmc_gym.envs.layers import Unwrapped, unwrap, wrapper_names
-from jcsmc_gym.envs.observations import Observations
+from jcsmc_gym.envs.actions import actions_for
+from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.errors import as_numbers, unknown
+from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
-from jcsmc_gym.system.state import View
 
-POLICIES = (*SOLVERS, "max-weight")
 _HARMLESS = ("ClipAction", "FlattenObservation")  # they change nothing that a baseline sees or does
 _UNWRAP = "Step an env without such wrappers, or give the policy to agents.evaluate, to get its true rate."
 
@@ -40,22 +36,17 @@ class SolverPolicy(OwnsArrays):
         options: dict[str, Any],
         made_for: Unwrapped | None = None,
     ) -> None:
-        if name not in POLICIES:
-            raise unknown("baseline", name, POLICIES)
+        if name not in BY_NAME:
+            raise unknown("baseline", name, BY_NAME)
         if env_options.observation != "full":
             raise InputError(f"observation: {name} needs the channels; expected observation='full'")
-        if name != "max-weight":
-            self._settings = check_solver(name, scenario, env_options.offloading, options)[1]
-        elif env_options.queues:
-            self._settings = MaxWeightOptions(**options)
-        else:
-            raise InputError("max-weight: it needs queues; expected a JCSMC-Queue id, or a scenario with `queue`")
+        self._settings = check_solver(name, scenario, env_options.offloading, options, env_options.queues)[1]
         if getattr(self._settings, "decoding_order", "scenario") != "scenario":
             raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
         self.name, self.env_options, self.options, self.made_for = name, env_options, options, made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
-        self._scenario, self._batched = scenario, name in BY_NAME and BY_NAME[name].batched
-        self._observations, self._actions = (Observations(scenario, env_options), actions_for(scenario, env_options))
+        self._actions = actions_for(scenario, env_options)
+        self._observations = FullObservations(scenario, env_options)
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -65,25 +56,21 @@ class SolverPolicy(OwnsArrays):
         if not (abs(values) <= np.finfo(np.float32).max).all():
             raise InputError("observation: expected finite values, got NaN, infinity or more than float32 holds")
         observation = values.astype(np.float32)
-        if observation.ndim > 1 and not self._batched:
+        if observation.ndim > 1 and not BY_NAME[self.name].batched:
             return np.array([self.predict(one)[0] for one in observation]), None
-        channels, queues = self._observations.read(observation)
+        batch = self._observations.read(observation)
         if not self._observations.could_show(observation):
             warnings.warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}", stacklevel=2)
-        view = view_of(self._scenario, channels)
-        found = self.decide(view, queues, observation)
+        found = self.decide(batch, observation)
         self.n_unconverged += not found.converged
-        return self._actions.encode(decision_of(found.choices, view.shape), view), None
+        return self._actions.encode(decision_of(found.decisions, batch.shape), batch), None
 
-    def decide(self, view: View, queues: QueueState | None, observation: NDArray[Any] | None = None) -> Found:
+    def decide(self, batch: SlotBatch, observation: NDArray[Any] | None = None) -> SolverResult:
         binary, settings = self.env_options.offloading == "binary", self._settings
-        if self.name == "max-weight":
-            assert queues is not None
-            return max_weight(view, queues, binary, settings)
         if BY_NAME[self.name].draws:  # from the slot, so that draws do not depend on the order of calls
-            observation = self._observations.of(view, queues) if observation is None else observation
+            observation = self._observations.observe(batch) if observation is None else observation
             settings = settings.model_copy(update={"seed": settings.seed << 32 | zlib.crc32(observation.tobytes())})
-        return BY_NAME[self.name].decide(view, binary, settings)
+        return BY_NAME[self.name].decide(batch, binary, settings)
 
 
 def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:

@@ -8,7 +8,7 @@ from harness import report
 from threadpoolctl import threadpool_limits
 
 import agents
-from agents.models import build_model
+from agents.policies.models import build_model
 from agents.training.learner_env import LearnerEnv
 
 

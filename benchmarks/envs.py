@@ -16,10 +16,10 @@ from harness import report
 from threadpoolctl import threadpool_limits
 
 from jcsmc_gym.dynamics.gaussians import Gaussians
-from jcsmc_gym.envs.actions import _decode_each
-from jcsmc_gym.envs.observations import _observe_each
-from jcsmc_gym.system.receiver import _build_each
-from jcsmc_gym.system.slot import _play_each
+from jcsmc_gym.envs.actions.direct import _decode_each
+from jcsmc_gym.envs.observations.full import _observe_each
+from jcsmc_gym.physics.receiver import _build_each
+from jcsmc_gym.physics.slot import _simulate_each
 
 ID, QUEUE_ID = "JCSMC-Partial-v0", "JCSMC-Queue-Partial-v0"
 
@@ -43,7 +43,7 @@ def peak_mb(**keywords: object) -> float:
     return peak / 1e6
 
 
-def floor_shares(env: gym.vector.VectorEnv) -> tuple[float, float]:
+def fixed_shares(env: gym.vector.VectorEnv) -> tuple[float, float]:
     """The shares of a step that go to drawing the fading, and to the other kernels' arithmetic."""
     spent_s = {"fading": 0.0, "kernels": 0.0}
 
@@ -58,7 +58,7 @@ def floor_shares(env: gym.vector.VectorEnv) -> tuple[float, float]:
 
     with ExitStack() as patches:
         patches.enter_context(patch.object(Gaussians, "draw", timed(Gaussians.draw, "fading")))
-        for each in (_build_each, _observe_each, _decode_each, _play_each):
+        for each in (_build_each, _observe_each, _decode_each, _simulate_each):
             patches.enter_context(patch.object(each, "unchecked", timed(each.unchecked, "kernels")))
         total_s = 300 * step_s(env, 300)
     return spent_s["fading"] / total_s, spent_s["kernels"] / total_s
@@ -97,7 +97,7 @@ def main() -> None:
         report(f"{name} / default, vector speed", best["vector"] / best[name], at_least=0.65)
     print(
         "{:.0%} of a vector step draws the fading, and {:.0%} is the kernels' arithmetic".format(
-            *floor_shares(cases["vector"][0])
+            *fixed_shares(cases["vector"][0])
         )
     )
     for cache, seconds, most in zip(("an empty", "a warm"), first_steps_s(), (20, 2), strict=True):

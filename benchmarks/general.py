@@ -11,11 +11,12 @@ from harness import report
 
 import agents
 from baselines.evaluation.results.text import interval_text
-from jcsmc_gym.envs.structured.observations import SLOT_ENTRIES, USER_ENTRIES
-from jcsmc_gym.envs.structured.probes import BINARY_PROBES, N_PROBES, PARTIAL_PROBES
-from jcsmc_gym.envs.summaries import soften
+from jcsmc_gym.beamforming.candidates import BINARY_CANDIDATES, N_CANDIDATES, PARTIAL_CANDIDATES
+from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES
+from jcsmc_gym.envs.observations.summary import soft_clip
 
 SEED = 2
+PAPERS = {"partial": "wmmse:tolerance=3e-4", "binary": "admm:tolerance=3e-4"}  # stopped as their authors stop them
 # A scenario, its slots, and the least lead over `heuristic` in points.
 CASES = {
     **{name: (name, 500, -0.1) for name in ("paper", "sdma", "close-clutter", "large-array", "mobile")},
@@ -27,21 +28,21 @@ CASES = {
 }
 
 
-class BestProbe:
-    """What the observation gives with no learning: the best of its probes that meet the floor, and its tiers."""
+class BestCandidate:
+    """A rule with no learning: the best candidate beamformer that meets the threshold, with its assignment."""
 
     def __init__(self, mode: str) -> None:
         self._binary = mode == "binary"
 
     def predict(self, observation: np.ndarray) -> np.ndarray:
-        probes = observation[SLOT_ENTRIES - 5 * N_PROBES : SLOT_ENTRIES].reshape(N_PROBES, 5)
-        meets_floor = probes[:, 0] <= soften(2.0) / 2
-        over_reference = np.append(probes[:-1, 3], 0)
-        best = np.argmax(np.where(meets_floor, over_reference, -np.inf)) if meets_floor.any() else -1
+        candidates = observation[SLOT_ENTRIES - 5 * N_CANDIDATES : SLOT_ENTRIES].reshape(N_CANDIDATES, 5)
+        meets_threshold = candidates[:, 0] <= soft_clip(2.0) / 2
+        over_reference = np.append(candidates[:-1, 3], 0)
+        best = np.argmax(np.where(meets_threshold, over_reference, -np.inf)) if meets_threshold.any() else -1
         in_cloud = observation[SLOT_ENTRIES + 14 :: USER_ENTRIES] > -1
         if self._binary:
-            return np.append(BINARY_PROBES[best], np.where(in_cloud, -1, 1))
-        return np.append(PARTIAL_PROBES[best], np.zeros(len(in_cloud)))
+            return np.append(BINARY_CANDIDATES[best], np.where(in_cloud, -1, 1))
+        return np.append(PARTIAL_CANDIDATES[best], np.zeros(len(in_cloud)))
 
 
 def policies_of(mode: str) -> dict[str, object]:
@@ -49,7 +50,10 @@ def policies_of(mode: str) -> dict[str, object]:
     return {
         "agent": agent,
         "untrained": f"{agent}:untrained=true",
-        "best probe": (BestProbe(mode), {"offloading": mode, "beam": "structured", "observation": "structured"}),
+        "best candidate": (
+            BestCandidate(mode),
+            {"offloading": mode, "beam": "structured", "observation": "structured"},
+        ),
         "heuristic": "heuristic",
         "search": "structured-search",
     }
@@ -63,15 +67,18 @@ def lead_points(comparison: agents.Comparison, name: str = "agent") -> list[floa
 
 def on_family(mode: str, least: float, runs: list[str]) -> None:
     own_runs = {run: run for run in runs if agents.load(run).config.env.offloading == mode}
-    policies = policies_of(mode) | {"optimum": "optimum"} | own_runs
+    policies = policies_of(mode) | {"optimum": "optimum", "the paper's": PAPERS[mode]} | own_runs
     comparison = agents.evaluate(policies, family="wide", n_slots=500, seed=SEED, workers=1)
     table = comparison.table()
     scores = 100 * table[["score", "score_low", "score_high", "miss_rate"]]
-    print(scores.join(table["decision_ms"]).round(3).to_string(), f"\n{comparison.n_unservable} cannot be served")
+    print(
+        scores.join(table[["decision_ms", "unconverged"]]).round(3).to_string(),
+        f"\n{comparison.n_unservable} are infeasible",
+    )
     print("lead over heuristic, points:", interval_text(*lead_points(comparison), "+.2f"))
     report(f"general-{mode} on the family, %", scores["score"]["agent"], at_least=least)
     report("the low end of its lead over heuristic, points", lead_points(comparison)[1], at_least=0)
-    report("its misses, %", scores["miss_rate"]["agent"], at_most=0)
+    report("its violations, %", scores["miss_rate"]["agent"], at_most=0)
     report("optimum's time over its own", table["decision_ms"]["optimum"] / table["decision_ms"]["agent"], at_least=10)
     for run in own_runs:
         report(f"{run}, points apart", abs(scores["score"][run] - scores["score"]["agent"]), at_most=0.2)
@@ -93,7 +100,10 @@ def elsewhere(mode: str) -> None:
         )
         table, lead = comparison.table(), lead_points(comparison)
         rows[name] = (100 * table["score"]).round(2).to_dict() | {"lead": interval_text(*lead, "+.2f")}
-        rows[name] |= {"misses": table["miss_rate"].max(), "ms": ", ".join(f"{ms:.2g}" for ms in table["decision_ms"])}
+        rows[name] |= {
+            "violations": table["miss_rate"].max(),
+            "ms": ", ".join(f"{ms:.2g}" for ms in table["decision_ms"]),
+        }
         if least is not None:
             report(f"{name}: lead over heuristic, points", lead[0], at_least=least)
     print(pd.DataFrame(rows).T.to_string())

@@ -16,8 +16,8 @@ from harness import report
 
 import agents
 from baselines import solve, upper_bound
+from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, Scenario
-from jcsmc_gym.parallel import Pool
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import hard_scenario, random_scenario

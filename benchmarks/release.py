@@ -1,6 +1,6 @@
-"""Solvers beside those of release 0.1.0, on the same slots and one thread: python benchmarks/release.py [SOLVER ...]
+"""The speed of the envs and solvers over that of an earlier commit: python benchmarks/release.py [COMMIT]
 
-It needs a git clone. The two versions take turns slot by slot, so that a busy moment hits both.
+It needs a git clone. The two versions run on one thread and take turns, so that a busy moment hits both.
 """
 
 import json
@@ -13,31 +13,52 @@ from pathlib import Path
 import numpy as np
 from harness import report
 
-ROOT, RELEASE = Path(__file__).parents[1], "e2bb848"
-# Solver, mode, preset, slots, solves of each slot, and the least speed-up.
-CASES = [
-    ("heuristic", "partial", "paper", 20, 30, 10),
-    ("heuristic", "binary", "paper", 20, 30, 10),
-    ("optimum", "partial", "paper", 30, 3, 2),
-    ("optimum", "binary", "paper", 30, 2, 2),
-    ("optimum", "partial", "overloaded", 10, 1, 4),
-    ("optimum", "binary", "overloaded", 10, 1, 4),
-    ("wmmse", "partial", "paper", 10, 1, 8),
-    ("admm", "binary", "paper", 6, 1, 4),
+ROOT, RELEASE, LEAST_RATIO = Path(__file__).parents[1], "1fd54d1", 0.95
+STRUCTURED = {"beam": "structured", "observation": "structured"}
+# An env's id, its keywords, the number of envs (0 for the single env), and the steps of one turn.
+ENVS = {
+    "single env": ("JCSMC-Partial-v0", {}, 0, 1000),
+    "single env, binary, structured": ("JCSMC-Binary-v0", STRUCTURED, 0, 300),
+    "single env, queues": ("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, 0, 500),
+    "1,024 envs": ("JCSMC-Partial-v0", {}, 1024, 20),
+    "256 envs, structured": ("JCSMC-Partial-v0", STRUCTURED, 256, 10),
+    "1,024 envs, queues": ("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, 1024, 20),
+}
+ENV_TURNS = 40
+# A solver, its offloading mode, a preset, the slots, and the turns at each slot.
+SOLVERS = [
+    ("optimum", "partial", "paper", 40, 7),
+    ("optimum", "binary", "paper", 40, 7),
+    ("optimum", "partial", "overloaded", 15, 5),
+    ("optimum", "binary", "overloaded", 15, 5),
 ]
 SERVER = """
 import json, sys, time
+import gymnasium as gym
 from baselines import solve
 from jcsmc_gym import Channels, Scenario
+
+def env_s(env_id, keywords, n_envs, n_steps):
+    env = gym.make_vec(env_id, n_envs, **keywords) if n_envs else gym.make(env_id, **keywords)
+    env.action_space.seed(0)
+    env.reset(seed=0)
+    env.step(action := env.action_space.sample())
+    start = time.perf_counter()
+    for _ in range(n_steps):
+        if env.step(action)[3] is True:
+            env.reset()
+    return time.perf_counter() - start
+
+def solver_s(name, mode, preset, seed):
+    scenario = Scenario.load(preset)
+    channels = Channels.draw(scenario, seed=seed)
+    start = time.perf_counter()
+    solve(name, scenario, channels, mode)
+    return time.perf_counter() - start
+
 for line in sys.stdin:
-    name, mode, preset, seed, repeats, options = json.loads(line)
-    scenario, times = Scenario.load(preset), []
-    for _ in range(repeats):
-        channels = Channels.draw(scenario, seed=seed)  # anew, since the release keeps its filters with them
-        start = time.perf_counter()
-        solution = solve(name, scenario, channels, mode, **options)
-        times.append(time.perf_counter() - start)
-    print(json.dumps([min(times), float(solution.outcome.rate_mbps)]), flush=True)
+    function, *arguments = json.loads(line)
+    print(globals()[function](*arguments), flush=True)
 """
 
 
@@ -47,29 +68,29 @@ def server(folder: Path) -> subprocess.Popen:
     return subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, env=variables, **pipes)
 
 
-def ask(process: subprocess.Popen, *request: object) -> list[float]:
-    """The seconds taken and the rate."""
-    print(json.dumps(request), file=process.stdin, flush=True)
-    return json.loads(process.stdout.readline())
+def best_times_s(servers: list[subprocess.Popen], n_turns: int, *request: object) -> np.ndarray:
+    """For each server, its shortest time. That leaves out the turn in which it compiles."""
+    times_s = np.empty((n_turns, len(servers)))
+    for turn, index in np.ndindex(times_s.shape):
+        print(json.dumps(request), file=servers[index].stdin, flush=True)
+        times_s[turn, index] = float(servers[index].stdout.readline())
+    return times_s.min(0)
 
 
-def main(names: list[str]) -> None:
+def main(commit: str = RELEASE) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with server(Path(folder)) as old, server(ROOT) as new:
-            for name, mode, preset, n_slots, repeats, least in CASES:
-                if names and name not in names:
-                    continue
-                ask(old, name, mode, preset, 999, 1, {"tolerance": 0.1} if name in ("wmmse", "admm") else {})
-                ask(new, name, mode, preset, 999, 1, {})  # so that nothing is compiled on the clock
-                rows = [
-                    [ask(each, name, mode, preset, seed, repeats, {}) for each in (old, new)] for seed in range(n_slots)
-                ]
-                (old_s, old_mbps), (new_s, new_mbps) = np.mean(rows, 0)
-                label = f"{name}, {mode}, {preset}: {1e3 * new_s:.3g} ms, {new_mbps / old_mbps - 1:+.2%} rate"
-                report(label, old_s / new_s, at_least=least)
+            for label, case in ENVS.items():
+                old_s, new_s = best_times_s([old, new], ENV_TURNS, "env_s", *case)
+                report(label, old_s / new_s, at_least=LEAST_RATIO)
+            for *case, n_slots, n_turns in SOLVERS:
+                old_s, new_s = sum(
+                    best_times_s([old, new], n_turns, "solver_s", *case, seed) for seed in range(n_slots)
+                )
+                report(", ".join(case), old_s / new_s, at_least=LEAST_RATIO)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(*sys.argv[1:])

@@ -15,7 +15,7 @@ beyond() {
     jcsmc evaluate structured-imperfect-csi{,:untrained=true} ppo-imperfect-csi general-partial \
         heuristic:margin_db=1.75 structured-search:margin_db=2 optimum optimum:margin_db=2 --slots 10000
     jcsmc evaluate structured-bursty{,:untrained=true} ppo-bursty heuristic structured-search optimum max-weight \
-        --slots 30000 --seed 2 --bound
+        --slots 30000 --seed 3 --bound
 }
 
 3gpp() {

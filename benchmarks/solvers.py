@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from baselines import solve
 from baselines.solvers.convex import Repeated, _Shortcut
+from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, Scenario
-from jcsmc_gym.parallel import Pool
 
 
 def mean_s(name: str, scenario: Scenario, n_slots: int, *arguments: str, repeats: int = 1, **options: float) -> float:

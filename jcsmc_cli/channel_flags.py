@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli.options import list_of, refuse
-from jcsmc_cli.own_code import loaded
+from jcsmc_cli.user_code import loaded
 
 _FLAGS = {
     "channels": (

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
-from jcsmc_cli import own_code
+from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import entrants_of, labelled
+from jcsmc_cli.policies import labelled, policy_groups
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -43,8 +43,8 @@ def evaluate(
         ),
     ] = None,
     channels: Any = None,
-    reward: own_code.Reward = None,
-    code: own_code.CodeFiles = None,
+    reward: user_code.Reward = None,
+    code: user_code.CodeFiles = None,
     bound: Annotated[bool, typer.Option("--bound", help="With queues, show how much reward is left to win.")] = False,
     mixed_modes: MixedModes = False,
     out: Out = None,
@@ -57,19 +57,19 @@ def evaluate(
     An agent that was trained on a channel file is scored on it, unless you pass --channels drawn.
     """
     import agents
+    from jcsmc_gym.config.family import Family
     from jcsmc_gym.config.reader import parse_overrides
-    from jcsmc_gym.system.family import Family
 
-    chosen_reward = own_code.loaded("--reward", reward)
-    entrants = entrants_of(policies, own_code.offered(code), chosen_reward, channels, curves=True)
+    chosen_reward = user_code.loaded("--reward", reward)
+    groups = policy_groups(policies, user_code.offered(code), chosen_reward, channels, curves=True)
     # --set changes the family if one is named, and otherwise the scenario.
     members = None if family is None or family == "none" else Family.load(family, **parse_overrides(overrides or []))
     overrides = overrides if members is None else None
     one_scenario = scenario or overrides or family == "none"
-    system = opt.scenario_of(scenario, overrides, channels, entrants) if one_scenario else None
+    system = opt.scenario_of(scenario, overrides, channels, groups) if one_scenario else None
     _check(out, overwrite)
     comparison = agents.evaluate(
-        entrants,
+        groups,
         system,
         family=members,
         offloading=offloading,

@@ -51,25 +51,24 @@ def _training() -> Rows:
 
 def _agents() -> Rows:
     from agents import TrainConfig
-    from agents.model_paths import PRETRAINED
+    from agents.storage.model_paths import PRETRAINED
 
     return _presets(TrainConfig, "Shipped agent", PRETRAINED)
 
 
 def _solvers() -> Rows:
-    from baselines.max_weight import ABOUT
-    from baselines.registry import BY_NAME
+    from baselines.solvers.registry import BY_NAME
 
     rows = [[name, ", ".join(solver.modes), solver.about] for name, solver in BY_NAME.items()]
-    return [["Solver", "Modes", "Meaning"], *rows, ["max-weight", "partial, binary", ABOUT]]
+    return [["Solver", "Modes", "Meaning"], *rows]
 
 
 def _fields() -> Rows:
     import json
 
     from jcsmc_gym import Scenario
+    from jcsmc_gym.config.scenario import Queue
     from jcsmc_gym.plots.labels import LABELS
-    from jcsmc_gym.system.scenario import Queue
 
     defaults = Scenario().model_dump(mode="json") | {f"queue.{key}": value for key, value in Queue()}
     rows = [

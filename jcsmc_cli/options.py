@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from baselines.evaluation.entrants import Entrant
+    from baselines.evaluation.policies import PolicyGroup
     from jcsmc_gym import Scenario
 
 ScenarioName = Annotated[
@@ -46,20 +46,20 @@ def scenario_of(
     name: "str | Scenario | None",
     overrides: list[str] | None,
     channels: Any = None,
-    entrants: list["Entrant"] | None = None,
+    groups: list["PolicyGroup"] | None = None,
 ) -> "Scenario":
     """The named scenario, else a dataset's, else the policies' own, else the default; then the overrides."""
-    from baselines.evaluation.setting import choose_scenario
+    from baselines.evaluation.resolve import choose_scenario
     from jcsmc_gym import Scenario
     from jcsmc_gym.config.reader import parse_overrides
 
-    source = name or choose_scenario(entrants or [], None, channels)
+    source = name or choose_scenario(groups or [], None, channels)
     return Scenario.load(source, **parse_overrides(overrides or []))
 
 
 def check_output(paths: list[Path], overwrite: bool) -> None:
     """Fail before the work if it could not be saved."""
-    from jcsmc_gym.files.safe import check_writable
+    from jcsmc_gym.io.safe import check_writable
 
     for path in paths:
         if path.exists() and not overwrite:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from jcsmc_cli.options import refuse
 
 if TYPE_CHECKING:
-    from baselines.evaluation.entrants import Entrant
+    from baselines.evaluation.policies import PolicyGroup
 
 
-def entrants_of(
+def policy_groups(
     texts: list[str], code: Any = (), reward: Any = None, channels: Any = None, curves: bool = False
-) -> list["Entrant"]:
-    from agents import saved
+) -> list["PolicyGroup"]:
+    from agents.storage import saved_agents
 
     policies = {label: _policy(text) for label, text in labelled("POLICY", texts).items()}
-    return saved.entrants_of(policies, code, reward, channels, curves) if texts else []
+    return saved_agents.policy_groups(policies, code, reward, channels, curves) if texts else []
 
 
 def labelled(kind: str, texts: list[str]) -> dict[str, str]:
@@ -41,11 +41,12 @@ def _labelled(text: str, kind: str) -> tuple[str, str]:
 
 
 def _policy(text: str) -> Any:
-    from baselines.policies import POLICIES, parse_spec
+    from baselines.policies import parse_spec
+    from baselines.solvers.registry import BY_NAME
     from jcsmc_gym import user_code
 
     source, options = parse_spec(text)
-    if (baseline := source.partition(":")[0]) in POLICIES and source != baseline:
+    if (baseline := source.partition(":")[0]) in BY_NAME and source != baseline:
         refuse(f"{text}: expected options as key=value, such as {baseline}:offloading=binary")
     if not user_code.names_code(source):
         if source.lower().endswith(".py"):

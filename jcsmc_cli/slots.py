@@ -32,10 +32,10 @@ def solve(
 
     import baselines
     from baselines.policies import parse_spec
-    from baselines.registry import check_solver
+    from baselines.solvers.registry import check_solver
     from jcsmc_gym import Channels, limits
-    from jcsmc_gym.config.code import Code
-    from jcsmc_gym.envs.own_channels import draw_with
+    from jcsmc_gym.config.callable_ref import CallableRef
+    from jcsmc_gym.envs.channel_function import draw_with
     from jcsmc_gym.envs.recording import open_recording
 
     system = opt.scenario_of(scenario, overrides, channels)
@@ -43,7 +43,7 @@ def solve(
     recorded = recording.block("test") if recording else None
     limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)
     state = recorded[slot] if recorded else Channels.draw(system, seed=seed)
-    if function := Code.of(channels):
+    if function := CallableRef.of(channels):
         state = draw_with(function, system, 1, np.random.default_rng(seed))[0]
     name, options = parse_spec(solver)
     offloading = check_solver(name, system, options.pop("offloading", offloading), options)[0]
@@ -74,7 +74,7 @@ def dataset(
 ) -> None:
     """Write solved slots, for supervised learning."""
     from baselines import Dataset
-    from jcsmc_gym.files.arrays import is_matlab
+    from jcsmc_gym.io.arrays import is_matlab
 
     system = opt.scenario_of(scenario, overrides)
     is_matlab(out)  # refuses other endings
@@ -87,7 +87,7 @@ def dataset(
 
 
 def _as_json(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") -> dict[str, Any]:
-    from jcsmc_gym.files.versions import FORMAT_VERSIONS
+    from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
     beam = solution.decision.beam
     return {

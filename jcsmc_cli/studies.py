@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
-from jcsmc_cli import own_code
+from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import entrants_of, labelled
+from jcsmc_cli.policies import labelled, policy_groups
 from jcsmc_cli.tables import show
 
 _QUICK_DRAWS = 8
@@ -35,7 +35,7 @@ def reproduce(
         list[str] | None,
         typer.Option(metavar="[LABEL=]POLICY", help="Draw this on the three rate figures too. May be repeated."),
     ] = None,
-    code: own_code.CodeFiles = None,
+    code: user_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
@@ -52,7 +52,7 @@ def reproduce(
         seed=seed,
         tolerance=tolerance,
         accelerate_benchmarks=accelerate_benchmarks,
-        policies=entrants_of(agent or [], own_code.offered(code), "default", "drawn"),
+        policies=policy_groups(agent or [], user_code.offered(code), "default", "drawn"),
         workers=workers,
         scheduler=scheduler,
         progress=True,
@@ -78,8 +78,8 @@ def sweep(
     draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
     seed: opt.Seed = 0,
     channels: Any = None,
-    reward: own_code.Reward = None,
-    code: own_code.CodeFiles = None,
+    reward: user_code.Reward = None,
+    code: user_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
@@ -94,16 +94,16 @@ def sweep(
     configs = {
         label: agents.TrainConfig.load(name, **changes) for label, name in labelled("CONFIG", train or []).items()
     }
-    chosen_reward, offered = own_code.loaded("--reward", reward), own_code.offered(code)
-    entrants = entrants_of(policies or [], offered, chosen_reward, channels)
+    chosen_reward, offered = user_code.loaded("--reward", reward), user_code.offered(code)
+    groups = policy_groups(policies or [], offered, chosen_reward, channels)
     own_scenarios = {config.scenario for config in configs.values()}
     source = scenario or (own_scenarios.pop() if len(own_scenarios) == 1 and overrides else None)
     table = agents.sweep(
         field,
         opt.list_of("--values", values),
-        entrants,
+        groups,
         out,
-        opt.scenario_of(source, overrides, channels, entrants) if source or overrides else None,
+        opt.scenario_of(source, overrides, channels, groups) if source or overrides else None,
         train=configs,
         reward=chosen_reward,
         code=offered,

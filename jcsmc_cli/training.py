@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jcsmc_cli import options as opt
-from jcsmc_cli import own_code
+from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import entrants_of
+from jcsmc_cli.policies import policy_groups
 
 if TYPE_CHECKING:
     from agents import TrainConfig
@@ -41,9 +41,9 @@ def train(
     ] = None,
     algorithm: Annotated[str | None, _short_for("algorithm", "Yours is my_file.py:Class.")] = None,
     policy: Annotated[str | None, _short_for("policy", "mlp, shared or my_file.py:Class.")] = None,
-    reward: own_code.Reward = None,
+    reward: user_code.Reward = None,
     channels: Any = None,
-    code: own_code.CodeFiles = None,
+    code: user_code.CodeFiles = None,
     eval_policy: Annotated[
         list[str] | None,
         typer.Option(
@@ -59,19 +59,19 @@ def train(
 ) -> None:
     """Train an agent with Stable-Baselines3. `jcsmc list training` shows the presets."""
     import agents
-    from agents.own_code import supplied
+    from agents.storage.user_code import supplied
     from jcsmc_gym.config.reader import fold_keys, parse_overrides
 
-    offered = own_code.offered(code)
+    offered = user_code.offered(code)
     common: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": True, "code": offered}
-    common["eval_policies"] = entrants_of(eval_policy or [], offered)
+    common["eval_policies"] = policy_groups(eval_policy or [], offered)
     short = {
         "scenario": scenario,
         "family": family or (scenario and "none"),  # as in evaluate, a scenario alone takes a family's place
         "seed": seed,
-        "algorithm": own_code.loaded("--algorithm", algorithm),
-        "policy": own_code.loaded("--policy", policy),
-        "env.reward": own_code.loaded("--reward", reward),
+        "algorithm": user_code.loaded("--algorithm", algorithm),
+        "policy": user_code.loaded("--policy", policy),
+        "env.reward": user_code.loaded("--reward", reward),
         "channels": "none" if channels == "drawn" else channels,
     }
     if resume is not None:
@@ -84,7 +84,7 @@ def train(
         if seed is not None and seeds is not None:
             opt.refuse("expected either --seed or --seeds")
         changes = [
-            *own_code.loaded_within(parse_overrides(overrides or [])).items(),
+            *user_code.loaded_within(parse_overrides(overrides or [])).items(),
             *((key, value) for key, value in (short | {"total_steps": steps}).items() if value is not None),
         ]
         settings = supplied(agents.TrainConfig.load(config or _PRESET, **fold_keys(changes)), config, offered)
@@ -115,8 +115,8 @@ def _described(config: "TrainConfig", seeds: list[int] | None) -> str:
 
 def _code_flags(folder: Path) -> str:
     """What the next command needs to find the run's code."""
-    from agents.own_code import code_in
-    from agents.training.run_folder import runs_in
+    from agents.storage.run_folder import runs_in
+    from agents.storage.user_code import code_in
     from jcsmc_gym import InputError
 
     try:

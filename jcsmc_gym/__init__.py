@@ -9,14 +9,15 @@ from itertools import product as _product
 import gymnasium as _gym
 
 from jcsmc_gym.channels import Channels
+from jcsmc_gym.config.family import Family
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.options import EnvOptions as _EnvOptions
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS as _EPISODE_SLOTS
 from jcsmc_gym.envs.single import JCSMCEnv
 from jcsmc_gym.envs.vector import JCSMCVectorEnv
-from jcsmc_gym.envs.world import EPISODE_SLOTS as _EPISODE_SLOTS
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.moved import keep_old_names as _keep_old_names
 from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
-from jcsmc_gym.system.family import Family
-from jcsmc_gym.system.scenario import Scenario
 
 __version__ = _version("jcsmc-gym")
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "simulate",
 ]
 
+_keep_old_names()
 for _offloading, _queues in _product(("partial", "binary"), (False, True)):
     _options = {"offloading": _offloading, "queues": _queues}
     _gym.register(

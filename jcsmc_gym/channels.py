@@ -12,16 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jcsmc_gym import limits
+from jcsmc_gym.config.scenario import Scenario, check_batch
 from jcsmc_gym.dynamics.fading import Fading
-from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.errors import InputError, as_numbers
-from jcsmc_gym.files.arrays import open_variables
-from jcsmc_gym.files.channel_files import ReadOptions, read_channels
-from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.geometry import GEOMETRY, fixed_geometry, lay_out
-from jcsmc_gym.system.receiver import Receivers
-from jcsmc_gym.system.scenario import Scenario, check_batch
-from jcsmc_gym.system.state import Slots, View
+from jcsmc_gym.io.arrays import open_variables
+from jcsmc_gym.io.channel_files import ReadOptions, read_channels
+from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.physics.geometry import GEOMETRY, fixed_geometry, lay_out
+from jcsmc_gym.physics.receiver import Receivers
+from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 
 # The axes of one slot. A field with no more is shared by the whole batch.
 _RANKS = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
@@ -147,7 +146,8 @@ class Channels:
         # An axis of length 1 stands for the whole batch.
         whole = {name: self.batch_shape + values.shape[values.ndim - _RANKS[name] :] for name, values in own.items()}
         own |= {name: np.broadcast_to(own[name], shape) for name, shape in whole.items() if own[name].shape != shape}
-        return replace(self, **{name: values[index] for name, values in own.items()})
+        batch_axes = np.index_exp[index]
+        return replace(self, **{name: own[name][batch_axes + (slice(None),) * _RANKS[name]] for name in own})
 
 
 def stack(slots: Sequence[Channels]) -> Channels:
@@ -156,7 +156,7 @@ def stack(slots: Sequence[Channels]) -> Channels:
     return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
 
 
-def slots_of(scenario: Scenario, channels: Channels) -> Slots:
+def to_slot_arrays(scenario: Scenario, channels: Channels) -> SlotArrays:
     """Copies of the arrays, with all leading axes as one. They must have passed `check_channels`."""
     shape, n_users, n_antennas = channels.batch_shape, scenario.n_users, scenario.n_antennas
     links = np.empty((*shape, n_users + 1, n_antennas), complex)
@@ -176,35 +176,36 @@ def slots_of(scenario: Scenario, channels: Channels) -> Slots:
     geometry = lay_out(
         scenario, angles_deg, echo_gain, rows("weights", (n_users,)), rows("user_distance_m", (n_users,))
     )
-    return Slots(
+    return SlotArrays(
         links.reshape(-1, n_users + 1, n_antennas), geometry, rows("demand_mbps", (n_users,)), rows("budget_w", ())
     )
 
 
-def view_of(scenario: Scenario, channels: Channels, trusted: bool = False) -> View:
+def to_slot_batch(scenario: Scenario, channels: Channels, trusted: bool = False, queues: Any = None) -> SlotBatch:
     """The slots with their receivers worked out, ready for any kernel. `trusted` ones need no check."""
     if not trusted:
         check_channels(scenario, channels)
-    slots = slots_of(scenario, channels)
-    return Receivers(scenario).views(slots, [np.arange(len(slots.links))], channels.batch_shape)[0]
+    slots = to_slot_arrays(scenario, channels)
+    (batch,) = Receivers(scenario).batches(slots, [np.arange(len(slots.links))], channels.batch_shape)
+    return batch if queues is None else batch._replace(queues=queues)
 
 
-def channels_of(view: View, queues: QueueState | None = None) -> Channels:
+def to_channels(batch: SlotBatch) -> Channels:
     """Copies of a view's slots, with the state of their queues."""
-    batch, place, shape = view.batch, view.batch.block.geometry, view.shape
+    arrays, place, shape, queues = batch.arrays, batch.arrays.block.geometry, batch.shape, batch.queues
 
-    def picked(values: Any, index: Any = batch.slots) -> Any:
+    def picked(values: Any, index: Any = arrays.indices) -> Any:
         return values[index % len(values)].reshape((*shape, *values.shape[1:]))
 
-    links, in_order = picked(batch.block.links), np.arange(len(batch.slots))
+    links, in_order = picked(arrays.block.links), np.arange(len(arrays.indices))
     fields = {name: picked(getattr(place, name)) for name in GEOMETRY[1:]}
     fields["angles_deg"] = np.concatenate([picked(place.target_deg)[..., None], picked(place.clutter_deg)], -1)
     if shape:  # what the scenario fixes is given once for the batch
         fields |= {
-            name: fixed for name, fixed in fixed_geometry(view.scenario).items() if (fields[name] == fixed).all()
+            name: fixed for name, fixed in fixed_geometry(batch.scenario).items() if (fields[name] == fixed).all()
         }
-    fields["demand_mbps"] = picked(batch.demand_mbps, in_order) if view.has_demand else None
-    fields["budget_w"] = picked(batch.budget_w, in_order)[()] if view.has_budget else None
+    fields["demand_mbps"] = picked(arrays.demand_mbps, in_order) if batch.has_demand else None
+    fields["budget_w"] = picked(arrays.budget_w, in_order)[()] if batch.has_budget else None
     if queues is not None:
         fields |= {"bursting": picked(queues.bursting, in_order), "energy_j": picked(queues.energy_j, in_order)[()]}
     return Channels(links[..., :-1, :], links[..., -1, :], **fields)

@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 import warnings
+from collections import namedtuple
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, update_wrapper
@@ -85,6 +86,11 @@ class flat_entry(entry):
     """An entry whose loops run over long, flat arrays."""
 
     _long_loops = True
+
+
+def layout_of(*names: str) -> Any:
+    """Names for the indices 0, 1, 2 ... of an array, as a constant that kernels can use: `out[LAYOUT.name]`."""
+    return namedtuple("Layout", names)(*range(len(names)))
 
 
 class OwnsArrays:

@@ -16,7 +16,7 @@ class KeywordError(InputError, TypeError):
     """A keyword that an env does not take. Some libraries offer one, and go without it on Python's usual TypeError."""
 
 
-class WorldError(InputError):
+class EnvFunctionError(InputError):
     """The fault is in a reward or channel function, and not in the policy that met it."""
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jcsmc_gym.channels import Channels, view_of
+from jcsmc_gym.channels import Channels, to_slot_batch
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.errors import InputError, as_numbers
-from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.sensing import beampatterns
-from jcsmc_gym.system.slot import Choices, play_batch
-from jcsmc_gym.system.state import View, repeated
+from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.physics.sensing import beampatterns
+from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
+from jcsmc_gym.physics.state import SlotBatch, repeated
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 _LARGEST_AMPLITUDE = 1e10  # in √W
@@ -49,7 +49,7 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
     User k sends at its uplink rate, the share m_k to the base station's CPU and the rest to the cloud.
     Each tier serves what it can, so power and causality always hold and only sensing can be missed.
     """
-    return Outcome(**play_batch(*checked(view_of(Scenario.load(scenario), channels), decision)))
+    return Outcome(**simulate_batch(*checked(to_slot_batch(Scenario.load(scenario), channels), decision)))
 
 
 def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
@@ -58,38 +58,40 @@ def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_
     beam = _beams(beam, scenario.n_antennas)
     if not (angles_deg.size and np.isfinite(angles_deg).all()):
         raise InputError("angles_deg: expected one or more finite angles")
-    view = _widened(view_of(scenario, channels), beam.shape[:-1])
-    gain = beampatterns(view, _rows(beam, view.shape, scenario.n_antennas), angles_deg)
-    return gain.reshape(*view.shape, gain.shape[-1])
+    batch = _widened(to_slot_batch(scenario, channels), beam.shape[:-1])
+    gain = beampatterns(batch, _rows(beam, batch.shape, scenario.n_antennas), angles_deg)
+    return gain.reshape(*batch.shape, gain.shape[-1])
 
 
-def checked(view: View, decision: Decision) -> tuple[View, Choices]:
+def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple[SlotBatch, DecisionBatch]:
     """The slots and the decision as the kernels take them, broadcast against each other."""
-    n_antennas, n_users = view.scenario.n_antennas, view.scenario.n_users
+    n_antennas, n_users = batch.scenario.n_antennas, batch.scenario.n_users
     if not (hasattr(decision, "beam") and hasattr(decision, "bs_share")):
         raise InputError(f"decision: expected Decision(beam, bs_share), got {type(decision).__name__}")
     beam = _beams(decision.beam, n_antennas)
     share = _vectors("bs_share", decision.bs_share, float, n_users)
     limit_w = as_numbers("cpu_limit_w", math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
-    view = _widened(view, beam.shape[:-1], share.shape[:-1], limit_w.shape)
-    choices = Choices(
-        _rows(beam, view.shape, n_antennas), _rows(share, view.shape, n_users), _rows(limit_w, view.shape)
+    batch = _widened(batch, beam.shape[:-1], share.shape[:-1], limit_w.shape)
+    decisions = DecisionBatch(
+        _rows(beam, batch.shape, n_antennas), _rows(share, batch.shape, n_users), _rows(limit_w, batch.shape)
     )
     if not ((share >= 0) & (share <= 1)).all():
         raise InputError("bs_share: expected values from 0 to 1")
     if not (limit_w >= 0).all():
         raise InputError("cpu_limit_w: expected 0 or more")
-    power_w, budget_w = np.vecdot(choices.beam, choices.beam).real, view.batch.budget_w
+    power_w, budget_w = np.vecdot(decisions.beam, decisions.beam).real, batch.arrays.budget_w
     if not (power_w <= budget_w * _POWER_TOLERANCE).all():
         raise InputError(f"beam: its power of {power_w.max():.6g} W is over the budget of {budget_w.min():.6g} W")
-    return view, choices
+    if binary and decisions.splits:
+        raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or use partial offloading")
+    return batch, decisions
 
 
-def decision_of(choices: Choices, shape: tuple[int, ...]) -> Decision:
-    limit_w = choices.cpu_limit_w
+def decision_of(decisions: DecisionBatch, shape: tuple[int, ...]) -> Decision:
+    limit_w = decisions.cpu_limit_w
     return Decision(
-        choices.beam.reshape(*shape, -1),
-        choices.bs_share.reshape(*shape, -1),
+        decisions.beam.reshape(*shape, -1),
+        decisions.bs_share.reshape(*shape, -1),
         None if limit_w[0] == math.inf else limit_w.reshape(shape)[()],
     )
 
@@ -114,15 +116,15 @@ def _rows(values: NDArray[Any], shape: tuple[int, ...], *size: int) -> NDArray[A
     return rows
 
 
-def _widened(view: View, *shapes: tuple[int, ...]) -> View:
+def _widened(batch: SlotBatch, *shapes: tuple[int, ...]) -> SlotBatch:
     """The view with each slot repeated for every decision that is played on it."""
-    if all(shape in (view.shape, ()) for shape in shapes):
-        return view
+    if all(shape in (batch.shape, ()) for shape in shapes):
+        return batch
     try:
-        shape = np.broadcast_shapes(view.shape, *shapes)
+        shape = np.broadcast_shapes(batch.shape, *shapes)
     except ValueError:
         raise InputError(
-            f"the batch shapes of the channels and the decision do not match: {view.shape, *shapes}"
+            f"the batch shapes of the channels and the decision do not match: {batch.shape, *shapes}"
         ) from None
-    own = _rows(np.arange(len(view.batch.slots)).reshape(view.shape), shape)
-    return repeated(view, own)._replace(shape=shape)
+    own = _rows(np.arange(len(batch.arrays.indices)).reshape(batch.shape), shape)
+    return repeated(batch, own)._replace(shape=shape)

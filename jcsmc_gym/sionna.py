@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.channels import Channels
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.placement import Placement
-from jcsmc_gym.errors import InputError, WorldError
+from jcsmc_gym.errors import EnvFunctionError, InputError
+from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.seeds import global_generators
-from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.scenario import Scenario
 
 __all__ = ["narrowband", "urban_micro"]
 
@@ -40,7 +40,7 @@ def urban_micro(
     distance_m = np.full((n_slots, scenario.n_users + 1), scenario.cloud_distance_m)
     distance_m[:, :-1] = geometry["user_distance_m"]
     if not (_VALID_M[0] <= distance_m.min() and distance_m.max() <= _VALID_M[1]):
-        raise WorldError(f"channels: UMi holds for users and a cloud at {_VALID_M[0]} to {_VALID_M[1]:,} m")
+        raise EnvFunctionError(f"channels: UMi holds for users and a cloud at {_VALID_M[0]} to {_VALID_M[1]:,} m")
     angle_deg = rng.uniform(*sector_deg, distance_m.shape)
     links = narrowband(_paths(scenario, distance_m, angle_deg, los, shadowing, int(rng.integers(2**63))))
     # By reciprocity the cloud hears linkᵀ·beam, which this package writes as cloudᴴ·beam.
@@ -67,7 +67,7 @@ def _paths(scenario: Scenario, distance_m: Real, angle_deg: Real, los: bool | No
         with torch.random.fork_rng():  # Sionna seeds torch's own generators, which training uses
             import sionna.phy
     except ImportError:
-        raise WorldError("channels: Sionna is not installed; install this package's 'sionna' extra") from None
+        raise EnvFunctionError("channels: Sionna is not installed; install this package's 'sionna' extra") from None
 
     angle, height = np.radians(angle_deg), np.full_like(distance_m, _TERMINAL_HEIGHT_M)
     terminals = torch.tensor(np.stack([distance_m * np.cos(angle), distance_m * np.sin(angle), height], -1)).float()

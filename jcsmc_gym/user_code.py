@@ -5,6 +5,7 @@ Nothing that reads a stored file calls `load`.
 
 import hashlib
 import importlib
+import inspect
 import io
 import pickle
 import re
@@ -13,6 +14,7 @@ import sys
 import sysconfig
 from contextlib import ExitStack
 from functools import cache, lru_cache
+from importlib.machinery import NamespaceLoader
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -24,7 +26,7 @@ from jcsmc_gym.errors import InputError, unknown
 
 _REFERENCE = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d][\w.]*)", re.IGNORECASE)
 PACKAGES = ("jcsmc_gym", "baselines", "agents", "jcsmc_cli")
-_CACHED_FUNCTION: Any = type(lru_cache(print))
+CACHED_FUNCTION: Any = type(lru_cache(print))
 
 
 def names_code(text: str) -> bool:
@@ -49,8 +51,16 @@ def load_module(where: str) -> ModuleType:
 
 def is_users(module: Any) -> bool:
     """Whether a module is neither installed nor this project's."""
-    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+    names = vars(module) if isinstance(module, ModuleType) else {}
+    file = names.get("__file__")
+    if isinstance(names.get("__loader__"), NamespaceLoader):  # a folder without an __init__.py
+        file = next((f"{folder}/__init__.py" for folder in names["__path__"]), None)
     return isinstance(file, str) and is_users_file(module.__name__, file)
+
+
+def is_jitted(value: Any) -> bool:
+    """Whether it is a Numba function. This does not load Numba."""
+    return "numba" in sys.modules and sys.modules["numba"].extending.is_jitted(value)
 
 
 def made_by_user(item: Any) -> bool:
@@ -96,10 +106,16 @@ class _Pickler(cloudpickle.Pickler):
         return self.key_of and self.key_of(value)
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _CACHED_FUNCTION) and made_by_user(value):  # it would be pickled by name
+        if isinstance(value, CACHED_FUNCTION) and made_by_user(value):  # it would be pickled by name
             if value.cache_info().currsize:  # they may be older than the values and files that they came from
-                raise pickle.PicklingError(f"the cache of {value.__name__} holds results; call its cache_clear()")
+                raise pickle.PicklingError(f"the cache of {value.__name__} holds results; keep them in a variable")
             return _cached, (value.__wrapped__, value.cache_parameters())
+        if is_jitted(value) and made_by_user(value) and value.signatures:
+            # Numba has frozen these values as they were at the first call, and a worker would take today's.
+            function = value.py_func
+            for name, constant in inspect.getclosurevars(function).globals.items():
+                if not (callable(constant) or isinstance(constant, ModuleType)):
+                    raise pickle.PicklingError(f"{function.__name__} was compiled with {name}; make it an argument")
         return super().reducer_override(value)
 
 

@@ -67,43 +67,14 @@ def random_scenario(rng, most_users=8, **fixed):
 def hard_scenario(rng):
     """Few antennas and much power, where local optima are many."""
     n_antennas, power_dbm = int(rng.integers(2, 5)), rng.uniform(33, 45)
-    floor_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
-    return random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=floor_db)
+    threshold_db = power_dbm - 10 + 20 * np.log10(n_antennas) - rng.uniform(2, 25 if rng.random() < 0.7 else 55)
+    return random_scenario(rng, n_antennas=n_antennas, bs_power_dbm=power_dbm, min_sensing_sinr_db=threshold_db)
 
 
 def random_decision(rng, scenario):
     beam = rng.standard_normal(2 * scenario.n_antennas).view(complex)
     return Decision(
         beam * np.sqrt(rng.random() * scenario.bs_power_w) / np.linalg.norm(beam), rng.random(scenario.n_users)
-    )
-
-
-def decoding_order(scenario, channels):
-    usual = sorted(range(scenario.n_users), key=lambda k: (channels.weights[k], -channels.user_distance_m[k], k))
-    return list(scenario.decoding_order or usual)
-
-
-def dense_links(scenario, channels, beam):
-    """The paper's equations as printed, with N×N inverses: uplink, sensing and cloud SINRs, and the MVDR filter."""
-    n, users = scenario.n_antennas, range(scenario.n_users)
-    steer = [np.exp(1j * np.pi * np.arange(n) * np.sin(np.radians(angle))) for angle in channels.angles_deg]
-    echoes = [gain * np.outer(a, a) @ beam for gain, a in zip(channels.echo_gain, steer, strict=True)]
-    target, clutter = echoes[0], sum(echoes[1:], np.zeros(n))
-    noise, h = scenario.noise_w * np.eye(n), np.sqrt(scenario.user_power_w) * channels.uplink
-
-    def cover(vectors):
-        return noise + sum(np.outer(v, v.conj()) for v in vectors)
-
-    order, uplink = decoding_order(scenario, channels), []
-    for k in users:
-        others = order[order.index(k) + 1 :] if scenario.access == "noma" else [j for j in users if j != k]
-        uplink.append((h[k].conj() @ np.linalg.solve(cover([*h[others], target + clutter]), h[k])).real)
-    mvdr = np.linalg.solve(cover([clutter, *(h if scenario.access == "sdma" else [])]), target)
-    return (
-        np.array(uplink),
-        (target.conj() @ mvdr).real,
-        abs(channels.cloud.conj() @ beam) ** 2 / scenario.noise_w,
-        mvdr,
     )
 
 

@@ -12,8 +12,8 @@ from support import ROOT
 
 import agents
 from jcsmc_gym import Family, Scenario
+from jcsmc_gym.config.scenario import Queue
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.system.scenario import Queue
 
 LAYERS = ["jcsmc_gym", "baselines", "agents", "jcsmc_cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -67,6 +67,7 @@ def test_released_names_stay(package):
     module = import_module(package)
     assert set(PUBLIC[package].split()) == set(module.__all__)
     assert all(getattr(module, name) for name in module.__all__)
+    assert set(module.__all__) <= set(dir(module))
 
 
 @pytest.mark.parametrize(

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from agents.config import TrainConfig
-from agents.models import mean_action_network
-from agents.training.learner_env import trial_of
-from baselines.evaluation.play import play
-from baselines.evaluation.players import Decide, Known
-from baselines.evaluation.trial import Episode
-from baselines.solving import Solution, solve
+from agents.policies.models import mean_action_network
+from agents.training.config import TrainConfig
+from agents.training.learner_env import evaluation_set_of
+from baselines.evaluation.adapters import Policy, PolicyInput
+from baselines.evaluation.evaluation_set import Episode
+from baselines.evaluation.run import run_episode
+from baselines.solvers.solve import Solution, solve
+from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, Scenario
-from jcsmc_gym.channels import view_of
+from jcsmc_gym.envs.actions import actions_for
+from jcsmc_gym.envs.observations import observations_for
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.spaces import actions_for, observations_for
-from jcsmc_gym.parallel import Pool
 
 _UPDATES = 2000
 _BATCH = 256
@@ -27,8 +27,10 @@ _MARGIN_DB = 0.3  # a fit scatters around its target, and the optimum sits on th
 
 
 def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, pool: Pool) -> None:
-    trial = replace(trial_of(config, config.warm_start_slots, "imitation", channels, config.seed), episode_slots=10)
-    examples = pool.run([partial(_examples, episode, config.env) for episode in trial.episodes], "warm start")
+    eval_set = replace(
+        evaluation_set_of(config, config.warm_start_slots, "imitation", channels, config.seed), episode_slots=10
+    )
+    examples = pool.run([partial(_examples, episode, config.env) for episode in eval_set.episodes], "warm start")
     observations, actions = (torch.from_numpy(np.concatenate(part)) for part in zip(*examples, strict=True))
     network = mean_action_network(model)
     optimiser = torch.optim.Adam(network.parameters(), 2e-3)
@@ -47,17 +49,17 @@ def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, 
 def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     observations, actions = [], []
 
-    def teacher(scenario: Scenario, env: EnvOptions) -> Decide:
-        observe, encode = observations_for(scenario, env).of, actions_for(scenario, env).encode
+    def teacher(scenario: Scenario, env: EnvOptions) -> Policy:
+        observe, encode = observations_for(scenario, env).observe, actions_for(scenario, env).encode
 
-        def decide(known: Known) -> Solution:
+        def decide(known: PolicyInput) -> Solution:
             solution = solve("optimum", scenario, known.channels, env.offloading, margin_db=_MARGIN_DB)
-            view = view_of(scenario, known.channels)
-            observations.append(observe(view, known.queues))
-            actions.append(encode(solution.decision, view))
+            batch = known.batch(scenario)
+            observations.append(observe(batch))
+            actions.append(encode(solution.decision, batch))
             return solution
 
         return decide
 
-    play(teacher, episode, options)
+    run_episode(teacher, episode, options)
     return np.array(observations), np.array(actions)

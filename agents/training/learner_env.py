@@ -1,37 +1,38 @@
 """The vector env as the learner sees it."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
-from agents.config import TrainConfig
-from agents.training.groups import GroupEngine
-from agents.training.mixture import Mixture
-from agents.training.twins import TwinEngines
+from agents.training.config import TrainConfig
+from agents.training.family_envs import FamilyEngines
+from agents.training.grouped_envs import GroupEngine
+from agents.training.paired_envs import PairedEngines
 from agents.vec_env import JCSMCVecEnv
-from baselines.evaluation.play import play_trial
-from baselines.evaluation.players import solver_player
-from baselines.evaluation.trial import Trial
+from baselines.evaluation.adapters import solver_policy
+from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.run import run_policy
+from baselines.workers.pool import HERE
 from jcsmc_gym import Channels, Scenario
-from jcsmc_gym.config.code import Code
-from jcsmc_gym.envs.engine import Engine
-from jcsmc_gym.envs.recording import ChannelsLike
-from jcsmc_gym.parallel import HERE
+from jcsmc_gym.config.callable_ref import CallableRef
 
 
-def trial_of(config: TrainConfig, n_slots: int, purpose: str, recorded: Channels | None, seed: int = 0) -> Trial:
+def evaluation_set_of(
+    config: TrainConfig, n_slots: int, purpose: str, recorded: Channels | None, seed: int = 0
+) -> EvaluationSet:
     """Slots of the world that the run trains in."""
     n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
-    world = {"family": config.family, "function": Code.of(config.channels), "reward": config.env.reward}
-    return Trial(config.scenario, n_slots, seed, purpose, config.env.queues, recorded, **world)
+    sources = {"family": config.family, "function": CallableRef.of(config.channels), "reward": config.env.reward}
+    return EvaluationSet(config.scenario, n_slots, seed, purpose, config.env.queues, recorded, **sources)
 
 
 def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
     """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
-    trial = trial_of(config, 200, "training", recorded)
-    record = play_trial(partial(solver_player, "heuristic", {}), trial, config.env, HERE, "heuristic")
+    eval_set = evaluation_set_of(config, 200, "training", recorded)
+    record = run_policy(partial(solver_policy, "heuristic", {}), eval_set, config.env, HERE, "heuristic")
     return float(record["reward"].mean())
 
 
@@ -41,14 +42,32 @@ class LearnerEnv(JCSMCVecEnv):
     _checked_feasibility = True  # by the run, before it starts
 
     def __init__(self, config: TrainConfig, recorded: Channels | None, reward_centre: float) -> None:
-        channels = recorded or config.channels
-        super().__init__(config.n_envs, config.widest, channels=channels, **dict(config.env))
-        self._engine = _engine_of(config, channels)
-        self.action_space = config.actions_for(config.widest, config.env).space
+        self._training = config
+        super().__init__(
+            config.n_envs, config.largest_scenario, channels=recorded or config.channels, **dict(config.env)
+        )
         self._discounts = bool(dict(config.hyperparameters).get("gamma", 1))
         self._centre, self._gain = reward_centre, config.reward_gain
         self._sums: dict[str, float] = defaultdict(float)
         self._n_steps = 0
+
+    def _make_engine(self, _: int | None) -> Any:
+        config = self._training
+        if config.twin_envs:
+            return PairedEngines(*(self._batch_of(config.n_envs // 2) for _ in range(2)))
+        return self._batch_of(config.n_envs)
+
+    def _batch_of(self, n_envs: int) -> Any:
+        config = self._training
+
+        def engine_for(scenario: Scenario, n_groups: int) -> Any:
+            own = replace(self._config, scenario=scenario)
+            engine = own.engine(own.simulator(n_groups), config.actions_for(scenario, config.env))
+            return GroupEngine(engine, n_groups, config.group_size) if config.group_size > 1 else engine
+
+        if config.family is None:
+            return engine_for(config.scenario, n_envs // config.group_size)
+        return FamilyEngines(config, n_envs, engine_for)
 
     def step_wait(self) -> tuple[Any, NDArray[Any], NDArray[Any], list[dict[str, Any]]]:
         observation, reward, done, infos = super().step_wait()
@@ -71,17 +90,3 @@ class LearnerEnv(JCSMCVecEnv):
             self._sums[name] += float(values.sum())
         self._n_steps += 1
         return (reward - self._centre) * self._gain, [{} for _ in range(self.num_envs)]
-
-
-def _engine_of(config: TrainConfig, channels: ChannelsLike) -> Any:
-    def engine_for(scenario: Scenario, n_groups: int) -> Any:
-        engine = Engine(scenario, config.env, channels, n_groups)
-        engine.actions = config.actions_for(scenario, config.env)
-        return GroupEngine(engine, config.group_size) if config.group_size > 1 else engine
-
-    def batch_of(n_envs: int) -> Any:
-        if config.family is None:
-            return engine_for(config.scenario, n_envs // config.group_size)
-        return Mixture(config, n_envs, engine_for)
-
-    return TwinEngines(batch_of(config.n_envs // 2)) if config.twin_envs else batch_of(config.n_envs)

@@ -13,29 +13,29 @@ from typing import Any
 
 import numpy as np
 
-from agents.config import TrainConfig
-from agents.model_files import read_record, restore_model
-from agents.models import apply_schedules, build_model
-from agents.own_code import supplied
-from agents.saved import entrants_of
-from agents.training.board import Board
+from agents.policies.models import apply_schedules, build_model
+from agents.storage.model_files import read_record, restore_model
+from agents.storage.run_folder import RunFolder, runs_in
+from agents.storage.saved_agents import policy_groups
+from agents.storage.user_code import supplied
+from agents.training.callback import TrainingCallback
+from agents.training.config import TrainConfig
 from agents.training.imitation import imitate_optimum
-from agents.training.learner_env import LearnerEnv, reward_centre, trial_of
-from agents.training.run_folder import RunFolder, runs_in
-from agents.training.supervisor import Supervisor
-from baselines.evaluation.entrants import Entrant, Policies, enter
-from baselines.evaluation.play import true_slots
-from baselines.evaluation.validation import Validation, rivals_envs
+from agents.training.learner_env import LearnerEnv, evaluation_set_of, reward_centre
+from agents.training.tensorboard import TensorBoardLog
+from baselines.evaluation.evaluation_set import true_slots
+from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
+from baselines.evaluation.validation import Validation, resolve_compared
+from baselines.workers.jobs import one_thread
+from baselines.workers.pool import HERE, Pool, progress_bar
 from jcsmc_gym import InputError
-from jcsmc_gym.config.code import Code
+from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
+from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.recording import Recording, marks_of, open_recording
-from jcsmc_gym.errors import WorldError
-from jcsmc_gym.files.safe import owning
-from jcsmc_gym.jobs import one_thread
-from jcsmc_gym.parallel import HERE, Pool, progress_bar
+from jcsmc_gym.envs.recording import Recording, open_recording, slot_hashes
+from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.io.safe import owning
 from jcsmc_gym.seeds import derive_seed, global_generators, seed_global_generators
-from jcsmc_gym.system.feasibility import warn_if_infeasible
 
 
 def train(
@@ -69,7 +69,7 @@ def train(
             raise InputError(
                 f"{folder}: {', '.join(left)} would stay beside the new runs; move them or choose another folder"
             )
-    given = _entrants(eval_policies, code)
+    given = _groups(eval_policies, code)
     start(runs, overwrite, given)
     finish(runs, given, pool)
     return folder
@@ -86,7 +86,7 @@ def resume(
     progress: bool = False,
 ) -> Path:
     """Continue a run, or each seed of one, from its last checkpoint to its steps, or to more `total_steps`."""
-    folder, pool, given = Path(run), Pool(workers, scheduler, progress), _entrants(eval_policies, code)
+    folder, pool, given = Path(run), Pool(workers, scheduler, progress), _groups(eval_policies, code)
     runs = {each: supplied(each.read()[0], folder, code) for each in runs_in(folder)}
     if total_steps is not None:
         for each, config in runs.items():
@@ -97,7 +97,7 @@ def resume(
     return folder
 
 
-def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[Entrant]) -> None:
+def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[PolicyGroup]) -> None:
     """Check all runs, then describe all, so that all can be resumed."""
     described: dict[RunFolder, tuple[float, Any]] = {}
     for run, config in runs.items():
@@ -111,21 +111,21 @@ def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[Entra
             run.start(config, command, *described[run])
 
 
-def finish(runs: dict[RunFolder, TrainConfig], given: list[Entrant], pool: Pool) -> None:
+def finish(runs: dict[RunFolder, TrainConfig], given: list[PolicyGroup], pool: Pool) -> None:
     if len(runs) == 1 and pool.scheduler is None:  # its workers solve the validation slots
         _learn(given, *next(iter(runs.items())), pool)
     else:
         pool.run([partial(_learn, given, RunFolder(run.path.absolute()), runs[run], HERE) for run in runs], "runs")
 
 
-def _checked(config: TrainConfig, given: list[Entrant]) -> tuple[float, dict[str, Any] | None]:
+def _checked(config: TrainConfig, given: list[PolicyGroup]) -> tuple[float, dict[str, Any] | None]:
     """Try all that can be tried quickly. Returns the reward's centre and what a run records of its channels."""
-    rivals_envs(_rivals(config, given), trial_of(config, 1, "validation", None), config.env)
+    resolve_compared(_compared(config, given), evaluation_set_of(config, 1, "validation", None), config.env.offloading)
     recording = open_recording(config.scenario, config.channels)
     recorded = recording.block("training") if recording else None
-    warn_if_infeasible(true_slots(trial_of(config, 200, "training", recorded).episodes))
+    warn_if_infeasible(true_slots(evaluation_set_of(config, 200, "training", recorded).episodes))
     centre, env = reward_centre(config, recorded), LearnerEnv(config, recorded, 0.0)
-    if isinstance(config.env.reward, Code):  # it may work for one env and not for a batch
+    if isinstance(config.env.reward, CallableRef):  # it may work for one env and not for a batch
         env.reset()
         env.step(np.zeros((config.n_envs, *(env.action_space.shape or ()))))
     explores = not math.isnan(apply_schedules(build_model(config, env), config))
@@ -134,15 +134,15 @@ def _checked(config: TrainConfig, given: list[Entrant]) -> tuple[float, dict[str
     return centre, _checked_split(recording).describe("training", "validation") if recording else None
 
 
-def _entrants(policies: Policies, code: Any) -> list[Entrant]:
-    return entrants_of(policies, code) if policies else []
+def _groups(policies: Policies, code: Any) -> list[PolicyGroup]:
+    return policy_groups(policies, code) if policies else []
 
 
-def _rivals(config: TrainConfig, given: list[Entrant]) -> list[Entrant]:
+def _compared(config: TrainConfig, given: list[PolicyGroup]) -> list[PolicyGroup]:
     """A config names only baselines, so that no stored file can make code run."""
-    if taken := {entrant.name for entrant in given} & {"agent", "optimum", *config.eval_baselines}:
+    if taken := {group.name for group in given} & {"agent", "optimum", *config.eval_baselines}:
         raise InputError(f"eval_policies: a curve named {taken.pop()!r} is drawn already; expected another label")
-    return [enter(spec)[0] for spec in config.eval_baselines] + given
+    return [to_groups(spec)[0] for spec in config.eval_baselines] + given
 
 
 def _checked_split(recording: Recording) -> Recording:
@@ -156,24 +156,24 @@ def _checked_split(recording: Recording) -> Recording:
     return recording
 
 
-def _learn(given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
+def _learn(given: list[PolicyGroup], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
     with owning(run.path), one_thread(), global_generators(config.seed):
         steps = read_record(run.last)[1]["steps"] if run.last.exists() else 0
         if steps < config.total_steps:
             _learn_from(steps, given, run, config, pool)
 
 
-def _learn_from(steps: int, given: list[Entrant], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
+def _learn_from(steps: int, given: list[PolicyGroup], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
     facts = run.read()[1]
     recording = open_recording(config.scenario, config.channels)
     if recording and facts["channels"] and facts["channels"]["sha256"] != recording.sha256:
         raise InputError(f"{facts['channels']['path']}: it has changed since the run began; put the old file back")
     channels, held = (recording.block(name) if recording else None for name in ("training", "validation"))
-    met = np.union1d(marks_of(channels), marks_of(held)) if channels and held else None
+    met = np.union1d(slot_hashes(channels), slot_hashes(held)) if channels and held else None
     env = LearnerEnv(config, channels, facts["reward_centre"])
     model = build_model(config, env)
     validation = Validation(
-        trial_of(config, config.eval_slots, "validation", held), config.env, _rivals(config, given), pool
+        evaluation_set_of(config, config.eval_slots, "validation", held), config.env, _compared(config, given), pool
     )
     seed = derive_seed(config.seed, "training", steps)  # a resumed run does not meet its first channels again
     seed_global_generators(seed % 2**32)
@@ -185,12 +185,12 @@ def _learn_from(steps: int, given: list[Entrant], run: RunFolder, config: TrainC
         imitate_optimum(model, config, channels, pool)
 
     resumed_at = steps if run.last.exists() else None
-    board = Board(run.tensorboard, resumed_at, validation.rivals, validation.optimum)
+    board = TensorBoardLog(run.tensorboard, resumed_at, validation.compared, validation.optimum)
     with closing(board), progress_bar(pool.progress) as bar:
         task = bar.add_task(config.algorithm_name, total=config.total_steps, completed=steps)
         model.set_logger(board.logger)
         board.add_settings(config, steps)
-        supervisor = Supervisor(
+        callback = TrainingCallback(
             run,
             config,
             env,
@@ -200,8 +200,8 @@ def _learn_from(steps: int, given: list[Entrant], run: RunFolder, config: TrainC
             lambda done: bar.update(task, completed=min(done, config.total_steps)),
         )
         try:
-            model.learn(config.total_steps - steps, supervisor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
+            model.learn(config.total_steps - steps, callback, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         except ValueError as error:  # how torch and the env each refuse NaN
-            if "nan" not in str(error).lower() or isinstance(error, WorldError):
+            if "nan" not in str(error).lower() or isinstance(error, EnvFunctionError):
                 raise
             raise InputError(f"training diverged at step {model.num_timesteps:,}; try a lower learning_rate") from None

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from jcsmc_gym.channels import stack
-from jcsmc_gym.system.slot import Info
+from jcsmc_gym.physics.slot import Info
 
 
 class EnvCopies(VectorEnv):

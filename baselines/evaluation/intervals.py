@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.physics.algebra import Real
 
 _FEWEST_UNITS = 3
 _Z = 1.959964
@@ -27,7 +27,7 @@ class Interval(NamedTuple):
         return Interval(self.value, self.value - down, self.value + up)
 
 
-class Misses(NamedTuple):
+class Violations(NamedTuple):
     """Events that may be too rare for a sample to show how often they come."""
 
     counts: Real  # in each unit
@@ -50,7 +50,7 @@ class Misses(NamedTuple):
         return Interval(share, low, high)
 
 
-def ratio(above: Real, below: Real, risks: Sequence[Misses] = ()) -> Interval:
+def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interval:
     """Σ above / Σ below, with Student's interval on the units' residuals.
 
     Each side is widened for the larger of two faults of that interval: the residuals' skew (by Cornish and

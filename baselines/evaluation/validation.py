@@ -4,15 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from baselines.evaluation.compare import records_of
-from baselines.evaluation.entrants import Entrant
-from baselines.evaluation.play import Record, play_trial, reference
-from baselines.evaluation.players import network_player
-from baselines.evaluation.setting import choose_modes
-from baselines.evaluation.trial import Trial
+from baselines.evaluation.adapters import network_policy
+from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
+from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.resolve import choose_modes
+from baselines.evaluation.run import reference, run_policy, run_resolved
+from baselines.evaluation.score import Record
+from baselines.workers.pool import HERE, Pool
 from jcsmc_gym import InputError
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.parallel import HERE, Pool
 
 _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long ones
 
@@ -20,23 +21,25 @@ _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long
 class Validation:
     """The same slots for every training seed, and none that `evaluate` uses. Rivals are played once."""
 
-    def __init__(self, trial: Trial, env: EnvOptions, rivals: list[Entrant], pool: Pool) -> None:
+    def __init__(self, eval_set: EvaluationSet, env: EnvOptions, compared: list[PolicyGroup], pool: Pool) -> None:
         """`trial` says where the agent trains, and on how many slots it is to be watched."""
-        length = None if env.queues or trial.family else _EPISODE_SLOTS
-        self.trial, self._env = replace(trial, purpose="validation", episode_slots=length), env.judged_by(env.reward)
-        self.optimum = reference(self.trial, env.offloading, pool)
-        self.rivals = {"optimum": self.optimum}
-        for rival, envs in zip(rivals, rivals_envs(rivals, self.trial, env), strict=True):
-            self.rivals[rival.name] = records_of(rival, envs, self.trial, pool)[0]
-        self.angles_deg = self.trial.first_slot().angles_deg
+        length = None if env.queues or eval_set.family else _EPISODE_SLOTS
+        self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
+        self._env = eval_set.env(env.offloading).replace(beam=env.beam, observation=env.observation)
+        self.optimum = reference(eval_set, env.offloading, pool)
+        self.compared = {"optimum": self.optimum}
+        for policy in resolve_compared(compared, eval_set, env.offloading):
+            self.compared[policy.name] = run_resolved(policy, eval_set, pool)[0]
+        self.angles_deg = eval_set.first_slot().angles_deg
 
-    def play(self, agent: Any) -> Record:
-        return play_trial(partial(network_player, agent), self.trial, self._env, HERE, "the agent")
+    def run(self, agent: Any) -> Record:
+        factory = partial(network_policy, agent, agent.config.actions_for)
+        return run_policy(factory, self.eval_set, self._env, HERE, "the agent")
 
 
-def rivals_envs(rivals: list[Entrant], trial: Trial, env: EnvOptions) -> list[list[EnvOptions]]:
-    """Each rival's options, or an error for one that cannot be drawn beside the agent."""
-    for rival, mode in zip(rivals, choose_modes(rivals, env.offloading), strict=True):
-        if mode != env.offloading or len(rival.members) > 1:
-            raise InputError(f"{rival.name}: expected one policy with the agent's {env.offloading} offloading")
-    return [rival.envs_for(trial, env.offloading) for rival in rivals]
+def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offloading: str) -> list[ResolvedPolicy]:
+    """Raises an error for a policy that cannot be drawn beside an agent of this offloading mode."""
+    for group, mode in zip(groups, choose_modes(groups, offloading), strict=True):
+        if mode != offloading or len(group.runs) > 1:
+            raise InputError(f"{group.name}: expected one policy with the agent's {offloading} offloading")
+    return [resolve_policy(group, eval_set, offloading, offloading) for group in groups]

@@ -1,1 +1,1 @@
-"""One module an algorithm. Each takes a `Problem` and returns a `Result`."""
+"""One module an algorithm. Each takes a `Problem` and returns a `SearchResult`."""

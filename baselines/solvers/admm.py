@@ -3,10 +3,10 @@
 import cvxpy as cp
 import numpy as np
 
-from baselines.problem import Point, Problem, Result
 from baselines.solvers.convex import compiled, repeated
+from baselines.solvers.problem import Point, Problem, SearchResult
 from baselines.solvers.surrogate import Surrogate
-from jcsmc_gym.system.algebra import TINY, Real
+from jcsmc_gym.physics.algebra import TINY, Real
 
 _RHO = np.array([1.0, 1.0, 0.01, 0.01])[:, None]
 _RATE_PER_USER = 170.0  # these penalties suit Mbit/s on the paper's set-up; every slot is scaled to match
@@ -30,7 +30,7 @@ class AdmmStep(Surrogate):
         self.program = repeated(cp.Problem(cp.Minimize(cost), [*self.constraints, *ties, self.m >= 0, self.m <= 1]))
 
 
-def admm(problem: Problem, relaxed: Point) -> Result:
+def admm(problem: Problem, relaxed: Point) -> SearchResult:
     """From a solution with partial offloading to a point with m rounded. The history is the paper's effective rate."""
     z, rates_bits = relaxed.z, np.array([relaxed.bs_bits, relaxed.cloud_bits])
     m = rates_bits[0] / (rates_bits.sum(0) + TINY)
@@ -57,7 +57,7 @@ def admm(problem: Problem, relaxed: Point) -> Result:
         step.set_beam(problem, z)
         status = step.program.solve()
         found = None if status else step.read(problem)
-        if found is None or problem.settle(found[0]).value == -np.inf:
+        if found is None or problem.evaluate_beam(found[0]).value == -np.inf:
             message = f"the convex step failed at iteration {iteration} ({status}); kept the last feasible point"
             break
         z, rates_bits, m = found[0], np.array(found[1:]), np.clip(step.program.value(step.m), 0, 1)
@@ -68,7 +68,7 @@ def admm(problem: Problem, relaxed: Point) -> Result:
         if abs(residuals).max() <= _VIOLATION and abs(history[-1] - history[-2]) <= _SETTLED * history[-1]:
             message = ""
             break
-    return Result(problem.settle(z, m > 0.5), not message, len(history) - 1, tuple(history), message)
+    return SearchResult(problem.evaluate_beam(z, m > 0.5), not message, len(history) - 1, tuple(history), message)
 
 
 def _effective_rate(problem: Problem, rates_bits: Real, m: Real) -> float:

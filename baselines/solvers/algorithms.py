@@ -3,25 +3,25 @@
 from functools import partial
 from typing import Any
 
-from baselines.problem import Assignment, Problem, Result
 from baselines.solvers import assignments
 from baselines.solvers.accelerated import accelerated, climb
 from baselines.solvers.admm import admm
+from baselines.solvers.problem import Assignment, Problem, SearchResult
 from baselines.solvers.starts import structured_start
 from baselines.solvers.wmmse import Stopping, wmmse
-from jcsmc_gym.system.algebra import Complex
+from jcsmc_gym.physics.algebra import Complex
 
 _TOLERANCE = {False: 1e-7, True: 1e-6}  # without and with acceleration, whose iterations go much further
 _SETTLED = 3e-4  # the authors' stopping rule; ADMM's starting point needs no more
 _GLANCE = 1e-4
 
 
-def algorithm_1(problem: Problem, options: Any, start: Complex, assignment: Assignment | None = None) -> Result:
+def algorithm_1(problem: Problem, options: Any, start: Complex, assignment: Assignment | None = None) -> SearchResult:
     run = accelerated if _is_on(options, "accelerate") else wmmse
     return run(problem, start, assignment, _stopping(options))
 
 
-def algorithm_2(problem: Problem, options: Any, start: Complex) -> Result:
+def algorithm_2(problem: Problem, options: Any, start: Complex) -> SearchResult:
     """From Algorithm 1's result, run ADMM, round m, and run Algorithm 1 once more for that assignment.
 
     The history is the paper's effective rate, then the final rate.
@@ -31,16 +31,16 @@ def algorithm_2(problem: Problem, options: Any, start: Complex) -> Result:
     rounded = admm(problem, relaxed.point)
     final = judge(rounded.point.z, rounded.point.bs_share > 0.5)
 
-    def glance(z: Complex, assignment: Assignment) -> Result:
+    def glance(z: Complex, assignment: Assignment) -> SearchResult:
         return climb(problem, structured_start(problem, z, assignment), assignment, _stopping(options, _GLANCE))
 
     if _is_on(options, "polish"):
         final = assignments.polish(problem, final, glance if fast else judge, judge)
     history, message = (*rounded.history, final.point.value), rounded.message or final.message
-    return Result(final.point, rounded.converged and final.converged, len(history) - 1, history, message)
+    return SearchResult(final.point, rounded.converged and final.converged, len(history) - 1, history, message)
 
 
-def exhaustive(problem: Problem, options: Any, start: Complex) -> Result:
+def exhaustive(problem: Problem, options: Any, start: Complex) -> SearchResult:
     return assignments.exhaustive(problem, start, partial(algorithm_1, problem, options))
 
 

@@ -4,22 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.problem import Assignment, Problem, Result, all_assignments
 from baselines.solvers.plane import relaxed_values
+from baselines.solvers.problem import Assignment, Problem, SearchResult, all_assignments
 from baselines.solvers.starts import MOST_NEIGHBOURS, neighbours
-from jcsmc_gym.system.algebra import Complex
+from jcsmc_gym.physics.algebra import Complex
 
-Judge = Callable[[Complex, Assignment], Result]  # Algorithm 1 from a beam, with each user's tier fixed
+Judge = Callable[[Complex, Assignment], SearchResult]  # Algorithm 1 from a beam, with each user's tier fixed
 
 _GAIN = 1e-4  # of the value; less is not worth a move
 _CLOSE = 0.01  # an assignment that a quick look puts this near to the best is judged in full
 _MOST_CLOSE = 3
 
 
-def exhaustive(problem: Problem, start: Complex, judge: Judge) -> Result:
+def exhaustive(problem: Problem, start: Complex, judge: Judge) -> SearchResult:
     results = [judge(start, row) for row in all_assignments(problem.n_users)]
     values = [result.point.value for result in results]
-    return Result(
+    return SearchResult(
         results[int(np.argmax(values))].point,
         all(result.converged for result in results),
         sum(result.iterations for result in results),
@@ -28,7 +28,7 @@ def exhaustive(problem: Problem, start: Complex, judge: Judge) -> Result:
     )
 
 
-def polish(problem: Problem, best: Result, glance: Judge, judge: Judge) -> Result:
+def polish(problem: Problem, best: SearchResult, glance: Judge, judge: Judge) -> SearchResult:
     """Move one user or swap two while the rate gains. This is not in the paper.
 
     Neighbours are taken from the highest bound down, and those whose bound is below the best value are left out.

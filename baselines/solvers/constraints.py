@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.physics.algebra import Real
 
 _BITS = 1 / math.log(2)
 
@@ -21,7 +21,7 @@ class Terms(NamedTuple):
     n_on_bs: int  # the first rate variables
     unit_bits: float  # of the rows of rates
     cpu_cost: float
-    floor: float
+    threshold: float
     best_sinr: float
 
 
@@ -52,11 +52,11 @@ def _sensing(terms: Terms, powers: Real, slopes: Real, gradient: Real) -> float:
     """√SINR − √floor, which is nearly linear in the beam. The forms are clutter, target and cross, in two parts."""
     clutter, target, real, imaginary = 1 + max(powers[0], 0.0), powers[1], powers[2], powers[3]
     lost = (real * real + imaginary * imaginary) / clutter
-    root, scale = math.sqrt(max(target - lost, 1e-12 * terms.floor)), 1 / math.sqrt(terms.best_sinr)
+    root, scale = math.sqrt(max(target - lost, 1e-12 * terms.threshold)), 1 / math.sqrt(terms.best_sinr)
     for i in range(slopes.shape[1]):
         by_loss = (2 * real * slopes[2, i] + 2 * imaginary * slopes[3, i] - lost * slopes[0, i]) / clutter
         gradient[i] = (slopes[1, i] - by_loss) * scale / root
-    return (root - math.sqrt(terms.floor)) * scale
+    return (root - math.sqrt(terms.threshold)) * scale
 
 
 @entry

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.physics.algebra import Real
 
 Program = TypeVar("Program")
 

@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.solvers.candidates import Goal, Rates, try_beam, worth_mbps
+from baselines.solvers.objective import Objective, Rates, objective_mbps, try_beam
 from baselines.solvers.structured_search import BINARY, FREE, improve
+from jcsmc_gym.beamforming.best_sensing import feasible_beam, sinr_of, target_like_direction
+from jcsmc_gym.beamforming.subspace import target_beam
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.system.algebra import (
+from jcsmc_gym.physics.algebra import (
     TINY,
     Complex,
     Indices,
@@ -27,11 +29,9 @@ from jcsmc_gym.system.algebra import (
     set_scaled,
     times,
 )
-from jcsmc_gym.system.links import ENOUGH, sense, sensing_sinr
-from jcsmc_gym.system.sensing import first_beam, loud_direction, sinr_of
-from jcsmc_gym.system.slot import Choices
-from jcsmc_gym.system.state import Batch, Slot, System, View, Work, repeated, slot_at
-from jcsmc_gym.system.subspace import aimed_beam
+from jcsmc_gym.physics.links import THRESHOLD_SLACK, sense, sensing_sinr
+from jcsmc_gym.physics.slot import DecisionBatch
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, slot_at
 
 _N_POWERS = 16
 _DEPTHS = (0.0, 0.5, 1.0)
@@ -42,15 +42,15 @@ _STRUCTURED_BEAMS = 64
 
 
 @kernel
-def likely_beams(system: System, slot: Slot, floor: float, start: Complex, work: Work, out: Complex) -> None:
+def likely_beams(system: System, slot: Slot, threshold: float, start: Complex, scratch: Scratch, out: Complex) -> None:
     """At 16 powers, the beams nearest to the cloud that just meet the floor. The first is the weakest that does."""
-    least = min(floor / max(sinr_of(system, slot, start, work), TINY), 1.0)
+    least = min(threshold / max(sinr_of(system, slot, start, scratch), TINY), 1.0)
     for step in range(_N_POWERS):  # these meet the floor wherever the clutter is
         set_scaled(out[step], math.sqrt(_power(least, step)), start)
-    plane = work.basis[:2]
+    plane = scratch.basis[:2]
     for family, depth in enumerate(_DEPTHS):
-        _quieter_plane(system, slot, depth, work, plane)
-        least = min(floor / max(sinr_of(system, slot, plane[0], work), TINY), 1.0)
+        _quieter_plane(system, slot, depth, scratch, plane)
+        least = min(threshold / max(sinr_of(system, slot, plane[0], scratch), TINY), 1.0)
         gains = abs2(inner(slot.cloud, plane[0])) / system.noise_w, abs2(inner(slot.cloud, plane[1])) / system.noise_w
         for step in range(_N_POWERS):
             beam, power, on_target = out[(1 + family) * _N_POWERS + step], _power(least, step), least
@@ -60,9 +60,9 @@ def likely_beams(system: System, slot: Slot, floor: float, start: Complex, work:
                 for n in range(len(beam)):
                     beam[n] = times(plane[0, n], first) + times(plane[1, n], second)
                 if attempt < 2:
-                    on_target *= 1.0005 * floor / max(sinr_of(system, slot, beam, work), TINY)
+                    on_target *= 1.0005 * threshold / max(sinr_of(system, slot, beam, scratch), TINY)
     for beam in out:
-        _top_up(system, slot, floor, beam, work)
+        _top_up(system, slot, threshold, beam, scratch)
 
 
 @kernel
@@ -78,28 +78,28 @@ def _power(least: float, step: int) -> float:
 
 
 @kernel
-def _quieter_plane(system: System, slot: Slot, depth: float, work: Work, plane: Complex) -> None:
+def _quieter_plane(system: System, slot: Slot, depth: float, scratch: Scratch, plane: Complex) -> None:
     """Target and cloud directions at full power, less `depth` of the part whose clutter echo resembles the target's."""
-    loud = work.beam
-    loud_direction(system, slot, loud)
-    normalise(loud)
-    aimed_beam(slot, plane[0])
+    target_like = scratch.beam
+    target_like_direction(system, slot, target_like)
+    normalise(target_like)
+    target_beam(slot, plane[0])
     copy(plane[1], slot.cloud)
     normalise(plane[1])
     for direction in plane:
-        add_scaled(direction, -depth * inner(loud, direction), loud)
+        add_scaled(direction, -depth * inner(target_like, direction), target_like)
     orthonormalise(plane)
     for direction in plane:  # so that the cloud hears both in phase
         set_scaled(direction, phase(inner(direction, slot.cloud)) * math.sqrt(slot.budget_w), direction)
 
 
 @kernel
-def _top_up(system: System, slot: Slot, floor: float, beam: Complex, work: Work) -> None:
+def _top_up(system: System, slot: Slot, threshold: float, beam: Complex, scratch: Scratch) -> None:
     """Close clutter leaves some beams short of the floor: give those the power that they lack."""
-    signal, cross, loudness = sense(system, slot, beam, work)
+    signal, cross, clutter_to_noise = sense(system, slot, beam, scratch)
     gain, most = 1.0, slot.budget_w / (norm2(beam) + TINY)
     for _ in range(2):
-        lack = floor / max(sensing_sinr(gain * signal, gain * cross, gain * loudness), TINY)
+        lack = threshold / max(sensing_sinr(gain * signal, gain * cross, gain * clutter_to_noise), TINY)
         gain = min(gain * 1.005 * lack if lack > 1 + 1e-9 else gain, most)
     scale(beam, math.sqrt(gain))
 
@@ -108,7 +108,7 @@ def _top_up(system: System, slot: Slot, floor: float, beam: Complex, work: Work)
 def _rank_users(system: System, slot: Slot, worth: Real, out: Indices) -> None:
     """From the lowest weighted rate with no echo to the highest."""
     for k in range(len(out)):
-        worth[k] = slot.weights[k] * min(system.bandwidth_mhz * np.log2(slot.clear_gain[k]), slot.demand_mbps[k])
+        worth[k] = slot.weights[k] * min(system.bandwidth_mhz * np.log2(slot.echo_free_gain[k]), slot.demand_mbps[k])
     for k in range(len(out)):
         out[k] = 0
         for j in range(len(out)):
@@ -124,57 +124,66 @@ def _likely_runs(n_users: int) -> Indices:
     )
 
 
-def heuristic(view: View, goal: Goal, binary: bool) -> tuple[Choices, NDArray[np.bool_]]:
+def heuristic(batch: SlotBatch, objective: Objective, binary: bool) -> tuple[DecisionBatch, NDArray[np.bool_]]:
     """A decision for every slot, and whether it reaches the goal's floor. If none can, it senses as well as any."""
-    scenario, choices = view.scenario, Choices.empty(view)
+    scenario, decisions = batch.scenario, DecisionBatch.empty(batch)
     runs = _likely_runs(scenario.n_users) if binary else np.zeros((1, 2), np.intp)
     beams, ranks = np.empty((1 + N_BEAMS, scenario.n_antennas), complex), np.empty(scenario.n_users, np.intp)
-    reached, saturated = np.empty((2, len(choices.beam)), bool)
+    reached, saturated = np.empty((2, len(decisions.beam)), bool)
     _decide_each(
-        view.batch, goal, binary, runs, beams, ranks, Rates.empty(scenario.n_users), choices, reached, saturated
+        batch.arrays,
+        objective,
+        binary,
+        runs,
+        beams,
+        ranks,
+        Rates.empty(scenario.n_users),
+        decisions,
+        reached,
+        saturated,
     )
     # The list takes the SINR to grow in proportion to the power, and the array to be able to steer around clutter.
     hard = np.flatnonzero(saturated | (scenario.n_antennas <= _FEW_ANTENNAS))
     if len(hard):
-        better = Choices._make(values[hard] for values in choices)
-        improve(repeated(view, hard), goal, BINARY if binary else FREE, _STRUCTURED_BEAMS, better, stepping=False)
-        choices.beam[hard], choices.bs_share[hard] = better.beam, better.bs_share
-    return choices, reached
+        better = DecisionBatch._make(values[hard] for values in decisions)
+        improve(repeated(batch, hard), objective, BINARY if binary else FREE, _STRUCTURED_BEAMS, better, stepping=False)
+        decisions.beam[hard], decisions.bs_share[hard] = better.beam, better.bs_share
+    return decisions, reached
 
 
 @entry
 def _decide_each(
-    batch: Batch,
-    goal: Goal,
+    arrays: BatchArrays,
+    objective: Objective,
     binary: bool,
     runs: Indices,
     beams: Complex,
     ranks: Indices,
     rates: Rates,
-    out: Choices,
+    out: DecisionBatch,
     reached: NDArray[np.bool_],
     saturated: NDArray[np.bool_],
 ) -> None:
-    system, work = batch.block.system, batch.block.work
+    system, scratch = arrays.block.system, arrays.block.scratch
     for i in range(len(reached)):
-        slot, start = slot_at(batch, i), beams[0]
-        sinr = first_beam(system, slot, goal.floor, work, start)
-        reached[i], servable = sinr >= goal.floor * ENOUGH, sinr >= goal.floor
-        signal, cross, loudness = sense(system, slot, start, work)
-        saturated[i] = sensing_sinr(signal / 2, cross / 2, loudness / 2) > _SATURATED * sinr
-        if servable:
-            likely_beams(system, slot, goal.floor, start, work, beams[1:])
+        slot, start = slot_at(arrays, i), beams[0]
+        sinr = feasible_beam(system, slot, objective.threshold, scratch, start)
+        reached[i], feasible = sinr >= objective.threshold * THRESHOLD_SLACK, sinr >= objective.threshold
+        signal, cross, clutter_to_noise = sense(system, slot, start, scratch)
+        saturated[i] = sensing_sinr(signal / 2, cross / 2, clutter_to_noise / 2) > _SATURATED * sinr
+        if feasible:
+            likely_beams(system, slot, objective.threshold, start, scratch, beams[1:])
         _rank_users(system, slot, rates.sent_mbps, ranks)
         best_mbps = -math.inf
-        for beam in beams[1:] if servable else beams[:1]:
-            sinr, link_mbps, power_w = try_beam(system, slot, beam, work, rates)
-            if servable and sinr < goal.floor * ENOUGH:
+        for beam in beams[1:] if feasible else beams[:1]:
+            sinr, link_mbps, power_w = try_beam(system, slot, beam, scratch, rates)
+            if feasible and sinr < objective.threshold * THRESHOLD_SLACK:
                 continue
-            for run in range(len(runs) if servable else 1):
+            for run in range(len(runs) if feasible else 1):
                 for k in range(len(ranks)):
-                    rates.bs_share[k] = servable and not runs[run, 0] <= ranks[k] < runs[run, 1]
-                value_mbps = worth_mbps(
-                    system, goal, slot.weights, link_mbps, power_w, slot.budget_w, not binary, rates
+                    rates.bs_share[k] = feasible and not runs[run, 0] <= ranks[k] < runs[run, 1]
+                value_mbps = objective_mbps(
+                    system, objective, slot.weights, link_mbps, power_w, slot.budget_w, not binary, rates
                 )
                 if value_mbps > best_mbps:
                     best_mbps = value_mbps
@@ -186,12 +195,12 @@ def _decide_each(
         out.cpu_limit_w[i] = math.inf
 
 
-def likely_beams_of(view: View, floor: float, start: Complex) -> Complex:
+def likely_beams_of(batch: SlotBatch, threshold: float, start: Complex) -> Complex:
     beams = np.empty((N_BEAMS, len(start)), complex)
-    _list_beams(view.batch, floor, start, beams)
+    _list_beams(batch.arrays, threshold, start, beams)
     return beams
 
 
 @entry
-def _list_beams(batch: Batch, floor: float, start: Complex, out: Complex) -> None:
-    likely_beams(batch.block.system, slot_at(batch, 0), floor, start, batch.block.work, out)
+def _list_beams(arrays: BatchArrays, threshold: float, start: Complex, out: Complex) -> None:
+    likely_beams(arrays.block.system, slot_at(arrays, 0), threshold, start, arrays.block.scratch, out)

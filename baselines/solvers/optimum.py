@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from baselines.problem import Assignment, Problem, Result, all_assignments
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.sqp import TOLERANCE, Climb, Sqp
+from baselines.solvers.problem import Assignment, Problem, SearchResult, all_assignments
+from baselines.solvers.sqp import TOLERANCE, LocalOptimum, Sqp
 from baselines.solvers.starts import (
     COSTLY,
     MOST_NEIGHBOURS,
@@ -20,7 +20,7 @@ from baselines.solvers.starts import (
     structured_start,
 )
 from jcsmc_gym import limits
-from jcsmc_gym.system.algebra import Complex
+from jcsmc_gym.physics.algebra import Complex
 
 STARTS = 11
 _NEGLIGIBLE = 2e-5  # of the value
@@ -33,7 +33,7 @@ _FAR_FIRST = 3
 _CLUTTER_STARTS = 6
 
 
-def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> Result:
+def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> SearchResult:
     """`start` is a beam that meets the floor. An assignment gets from a third of `starts` to three times."""
     if not binary:
         return optimum_for(problem, start, None, starts)
@@ -53,7 +53,7 @@ def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS
     return search.result(search.finish())._replace(message=message)
 
 
-def optimum_for(problem: Problem, start: Complex, assignment: Assignment | None, starts: int = STARTS) -> Result:
+def optimum_for(problem: Problem, start: Complex, assignment: Assignment | None, starts: int = STARTS) -> SearchResult:
     """With each user tied to a tier, or with none."""
     search = _Search(problem, start, starts)
     return search.result(search.restart(search.first(assignment), assignment))
@@ -63,23 +63,23 @@ class _Search:
     def __init__(self, problem: Problem, start: Complex, starts: int) -> None:
         self._problem, self._start, self._starts = problem, start, starts
         self._sqps: dict[bytes, Sqp] = {}
-        self._visited: dict[bytes, tuple[Climb, Assignment, float]] = {}
+        self._visited: dict[bytes, tuple[LocalOptimum, Assignment, float]] = {}
         self._history: list[float] = []
         self._iterations = 0
-        self.best: Climb
+        self.best: LocalOptimum
 
     @cached_property
     def _likely(self) -> Complex:
         return likely_starts(self._problem, self._start)
 
-    def first(self, assignment: Assignment | None) -> Climb:
+    def first(self, assignment: Assignment | None) -> LocalOptimum:
         if self._problem.scenario.n_antennas > _LARGE_ARRAY:
-            point = self._problem.settle(self._likely, assignment)
+            point = self._problem.evaluate_beam(self._likely, assignment)
             if lost_share(self._problem, point, assignment) < _NEARLY_THERE:
                 return self._climb(point.z, assignment)
         return self._climb(structured_start(self._problem, self._start, assignment), assignment)
 
-    def restart(self, best: Climb, assignment: Assignment | None) -> Climb:
+    def restart(self, best: LocalOptimum, assignment: Assignment | None) -> LocalOptimum:
         """More starts, if the echo costs a binding uplink anything or clutter costs much: these make local optima."""
         lost, echoes = lost_share(self._problem, best.point, assignment), best.echo_cost >= _NEGLIGIBLE
         effort = min(max((lost / _USUAL_LOSS) ** 2, 1 / 3), 3) if echoes and best.converged else 1
@@ -88,7 +88,7 @@ class _Search:
         n_for_clutter = _CLUTTER_STARTS if lost > COSTLY else 0
         for index, z in enumerate(islice(starts, math.ceil(self._starts * effort) - 1)):
             easy = best.converged and best.echo_cost < _NEGLIGIBLE and index >= n_for_clutter
-            if easy and (index or self._problem.settle(z, assignment).value <= best.point.value):
+            if easy and (index or self._problem.evaluate_beam(z, assignment).value <= best.point.value):
                 break
             found = self._climb(z, assignment, ROUGH, cautious=True)
             if found.point.value > best.point.value + _NEGLIGIBLE * abs(best.point.value) or not best.converged:
@@ -109,7 +109,7 @@ class _Search:
             found = self.first(assignments[index])
             self._visited[assignments[index].tobytes()] = found, assignments[index], bounds[index]
 
-    def finish(self) -> Climb:
+    def finish(self) -> LocalOptimum:
         ranked = sorted(self._visited.values(), key=lambda entry: -entry[0].point.value)
         for rank, (found, assignment, bound) in enumerate(ranked[:_MOST_RESTARTED]):
             close = found.point.value >= self.best.point.value - _RESTART_WINDOW * abs(self.best.point.value)
@@ -131,20 +131,20 @@ class _Search:
     def _lend(self, z: Complex) -> None:
         """Start the assignments that suit a beam from it, since their own starts may have missed its kind."""
         rivals = [each for _, each, bound in self._visited.values() if self._could_win(bound)]
-        rivals.sort(key=lambda assignment: -self._problem.settle(z, assignment).value)
+        rivals.sort(key=lambda assignment: -self._problem.evaluate_beam(z, assignment).value)
         for assignment in rivals[:_BORROWERS]:
             self._climb(z, assignment)
 
-    def result(self, found: Climb) -> Result:
+    def result(self, found: LocalOptimum) -> SearchResult:
         message = "" if found.converged else "SLSQP stopped early; this is the best feasible point it reached"
-        return Result(found.point, found.converged, self._iterations, tuple(self._history), message)
+        return SearchResult(found.point, found.converged, self._iterations, tuple(self._history), message)
 
     def _could_win(self, bound: float) -> bool:
         return bound > self.best.point.value + _NEGLIGIBLE * abs(self.best.point.value)
 
     def _climb(
         self, z: Complex, assignment: Assignment | None, tolerance: float = TOLERANCE, cautious: bool = False
-    ) -> Climb:
+    ) -> LocalOptimum:
         key = b"" if assignment is None else assignment.tobytes()
         if key not in self._sqps:
             self._sqps[key] = Sqp(self._problem, assignment)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from jcsmc_gym.system.algebra import Real
+from jcsmc_gym.physics.algebra import Real
 
 _MAX_ITERATIONS = 100
 _WANTS_VALUES, _WANTS_GRADIENTS = 1, -1

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.problem import Assignment, Point, Problem
 from baselines.solvers.constraints import Terms, evaluate
+from baselines.solvers.problem import Assignment, Point, Problem
 from baselines.solvers.slsqp import Evaluate, slsqp
-from jcsmc_gym.system.algebra import TINY, Complex, Real
+from jcsmc_gym.physics.algebra import TINY, Complex, Real
 
 TOLERANCE = 1e-8
 _RETRIES = 8
@@ -16,7 +16,7 @@ _REACH = 0.3
 _IDLE = 1e-9
 
 
-class Climb(NamedTuple):
+class LocalOptimum(NamedTuple):
     point: Point
     converged: bool
     iterations: int
@@ -37,22 +37,22 @@ class Sqp:
         self._users = np.concatenate([self._on_bs, self._on_cloud])  # of the rate variables
         self._scales = np.array([problem.bs_scale] * n_bs + [problem.cloud_scale] * n_cloud)
         unit = float(max(problem.bs_scale * bool(n_bs), problem.cloud_scale * bool(n_cloud), problem.price) or 1)
-        capped = (active & (problem.cap_bits < problem.clear_bits)).nonzero()[0]
+        capped = (active & (problem.cap_bits < problem.echo_free_bits)).nonzero()[0]
 
         linear = np.zeros((k + 3 + len(capped), n + n_bs + n_cloud))
         linear[self._users, np.arange(n, linear.shape[1])] = -self._scales / unit
         linear[k, n + n_bs :], linear[k + 3 :] = -problem.cloud_scale / unit, linear[capped]
-        constant = np.concatenate([problem.clear_bits, np.zeros(3), problem.cap_bits[capped]]) / unit
-        numbers = unit, problem.cpu_cost * problem.bs_scale**3, problem.floor, problem.best_sinr
+        constant = np.concatenate([problem.echo_free_bits, np.zeros(3), problem.cap_bits[capped]]) / unit
+        numbers = unit, problem.cpu_cost * problem.bs_scale**3, problem.threshold, problem.best_sinr
         self._terms = Terms(problem.real_forms, constant, linear, k, n_bs, *map(float, numbers))
         self._slope, self._price = problem.weights @ linear[:k], problem.price / unit
 
-    def climb(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> Climb:
+    def climb(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> LocalOptimum:
         """The local optimum reached from `z`. A search that stalls goes on in rescaled variables while it gains.
 
         A `cautious` one starts in those too, since a plain first step can leap right out of a narrow optimum.
         """
-        start = self._problem.settle(z, self._assignment)
+        start = self._problem.evaluate_beam(z, self._assignment)
         stretch, reach = (self._stretch(start.z), math.inf) if cautious else (np.eye(self._n), None)
         found = self._search(start, stretch, reach, tolerance)
         for _ in range(_RETRIES):
@@ -66,7 +66,7 @@ class Sqp:
                 break
         return found
 
-    def _search(self, start: Point, stretch: Real, reach: float | None, tolerance: float) -> Climb:
+    def _search(self, start: Point, stretch: Real, reach: float | None, tolerance: float) -> LocalOptimum:
         """One run of SLSQP. The beam is `stretch` times its variables, which stay within `reach` of their start."""
         n, terms, first = self._n, self._terms, self._to_real(start.z)
         rates = np.concatenate([start.bs_bits[self._on_bs], start.cloud_bits[self._on_cloud]]) / self._scales
@@ -77,12 +77,12 @@ class Sqp:
             low[:n], high[:n] = first - reach, first + reach
         found = slsqp(self._functions(terms), np.concatenate([first, rates]), low, high, tolerance)
         if not np.isfinite(found.x).all():
-            return Climb(start, False, found.iterations, math.inf)
-        point = max(self._settle(stretch @ found.x[:n], found.x[n:]), start, key=lambda each: each.value)
-        lost_bits = self._problem.clear_bits - self._problem.links(point.z)[0]
+            return LocalOptimum(start, False, found.iterations, math.inf)
+        point = max(self._evaluate(stretch @ found.x[:n], found.x[n:]), start, key=lambda each: each.value)
+        lost_bits = self._problem.echo_free_bits - self._problem.links(point.z)[0]
         echo_cost = float(found.multipliers[: terms.n_users] @ lost_bits) / (abs(point.value) + TINY)
         inside = reach is None or abs(found.x[:n] - first).max() < 0.999 * reach
-        return Climb(point, bool(found.success and inside), found.iterations, echo_cost)
+        return LocalOptimum(point, bool(found.success and inside), found.iterations, echo_cost)
 
     def _functions(self, terms: Terms) -> Evaluate:
         room = np.empty(len(terms.forms)), np.empty(terms.forms.shape[:2])
@@ -97,15 +97,15 @@ class Sqp:
 
         return at
 
-    def _settle(self, beam: Real, rates: Real) -> Point:
+    def _evaluate(self, beam: Real, rates: Real) -> Point:
         problem, z, n_bs = self._problem, self._to_complex(beam), len(self._on_bs)
         bs_bits, cloud_bits = np.zeros((2, problem.n_users))
         bits = rates * self._scales
         bs_bits[self._on_bs], cloud_bits[self._on_cloud] = bits[:n_bs], bits[n_bs:]
-        point = problem.settle_rates(z, bs_bits, cloud_bits, self._assignment)
+        point = problem.evaluate_rates(z, bs_bits, cloud_bits, self._assignment)
         if self._assignment is None and beam @ beam > 0.999:
             # The power constraint's tolerance buys a visible rate, being under a cube root. Do not count on it.
-            return max(point, problem.settle(z), key=lambda each: each.value)
+            return max(point, problem.evaluate_beam(z), key=lambda each: each.value)
         return point
 
     def _stretch(self, z: Complex) -> Real:

@@ -6,16 +6,16 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from baselines.problem import Assignment, Point, Problem
 from baselines.solvers.heuristic import likely_beams_of
 from baselines.solvers.plane import relaxed_values
+from baselines.solvers.problem import Assignment, Point, Problem
 from baselines.solvers.structured_search import FIXED, FREE, improve
+from jcsmc_gym.beamforming.best_sensing import raise_sinr
+from jcsmc_gym.beamforming.threshold import least_power_w
 from jcsmc_gym.compiling import entry
-from jcsmc_gym.system.algebra import TINY, Complex, combine, copy, norm2, scale
-from jcsmc_gym.system.floor import least_power_w
-from jcsmc_gym.system.sensing import raise_sinr
-from jcsmc_gym.system.slot import Choices
-from jcsmc_gym.system.state import Batch, slot_at
+from jcsmc_gym.physics.algebra import TINY, Complex, combine, copy, norm2, scale
+from jcsmc_gym.physics.slot import DecisionBatch
+from jcsmc_gym.physics.state import BatchArrays, slot_at
 
 ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 MOST_NEIGHBOURS = 40  # of an assignment, that a local search tries
@@ -28,14 +28,21 @@ COSTLY = 0.01  # a lost share at which beams that deal differently with echo and
 def structured_start(problem: Problem, feasible: Complex, assignment: Assignment | None) -> Complex:
     """The end of a short search over the structured beam. It is no worse than `feasible`."""
     share = np.zeros(problem.n_users) if assignment is None else assignment
-    choices = Choices((feasible @ problem.to_beam)[None], np.array([share], float), np.empty(1))
-    improve(problem.view, problem.goal, FREE if assignment is None else FIXED, _TRIES, choices, problem.goal_weights)
-    return problem.coordinates(choices.beam[0])
+    decisions = DecisionBatch((feasible @ problem.to_beam)[None], np.array([share], float), np.empty(1))
+    improve(
+        problem.batch,
+        problem.objective,
+        FREE if assignment is None else FIXED,
+        _TRIES,
+        decisions,
+        problem.objective_weights,
+    )
+    return problem.coordinates(decisions.beam[0])
 
 
 def likely_starts(problem: Problem, feasible: Complex) -> Complex:
     """The heuristic's beams. The first is the weakest that meets the floor."""
-    return problem.coordinates(likely_beams_of(problem.view, problem.floor, feasible @ problem.to_beam))
+    return problem.coordinates(likely_beams_of(problem.batch, problem.threshold, feasible @ problem.to_beam))
 
 
 def other_starts(
@@ -47,7 +54,7 @@ def other_starts(
     n_far_first: int = 0,
 ) -> Iterator[Complex]:
     """The heuristic's best beam, the weakest and the strongest that meet the floor, and fixed random ones."""
-    yield problem.settle(likely, assignment).z
+    yield problem.evaluate_beam(likely, assignment).z
     rng = np.random.default_rng(0)
     near, far = _near_starts(problem, best, likely[0], rng), _far_starts(problem, assignment, rng)
     yield from islice(far, n_far_first)
@@ -74,20 +81,20 @@ def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.
     for n_screened in cycle(_SCREENED):
         noise = rng.standard_normal((n_screened, 2 * problem.size)).view(complex)
         directions = (noise / np.sqrt(1 + np.maximum(powers, 0))) @ axes.T
-        yield problem.settle(meeting_floor(problem, directions, 0.0), assignment).z
+        yield problem.evaluate_beam(meeting_threshold(problem, directions, 0.0), assignment).z
 
 
-def meeting_floor(problem: Problem, zs: Complex, least_gain: float) -> Complex:
+def meeting_threshold(problem: Problem, zs: Complex, least_gain: float) -> Complex:
     """The beams with the power that meets the floor, within the budget and no less than `least_gain` of their own."""
     zs = zs.copy()
-    _scale_each(problem.view.batch, problem.floor, problem.to_beam, least_gain, zs)
+    _scale_each(problem.batch.arrays, problem.threshold, problem.to_beam, least_gain, zs)
     return zs
 
 
-def toward_floor(problem: Problem, z: Complex) -> Complex:
+def toward_threshold(problem: Problem, z: Complex) -> Complex:
     """The beam at full power, turned until it meets the floor or can sense no better."""
     beam = z @ problem.to_beam
-    _raise(problem.view.batch, problem.floor * (1 + 1e-6), beam)
+    _raise(problem.batch.arrays, problem.threshold * (1 + 1e-6), beam)
     return problem.coordinates(beam)
 
 
@@ -105,15 +112,15 @@ def neighbours(assignment: Assignment) -> Assignment:
 
 
 @entry
-def _raise(batch: Batch, floor: float, beam: Complex) -> None:
-    copy(batch.block.work.beam, beam)
-    raise_sinr(batch.block.system, slot_at(batch, 0), floor, -math.inf, batch.block.work, beam)
+def _raise(arrays: BatchArrays, threshold: float, beam: Complex) -> None:
+    copy(arrays.block.scratch.beam, beam)
+    raise_sinr(arrays.block.system, slot_at(arrays, 0), threshold, -math.inf, arrays.block.scratch, beam)
 
 
 @entry
-def _scale_each(batch: Batch, floor: float, to_beam: Complex, least_gain: float, zs: Complex) -> None:
-    system, slot, work = batch.block.system, slot_at(batch, 0), batch.block.work
+def _scale_each(arrays: BatchArrays, threshold: float, to_beam: Complex, least_gain: float, zs: Complex) -> None:
+    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), arrays.block.scratch
     for i in range(len(zs)):
-        combine(zs[i], to_beam, work.beam)
-        gain = max(least_power_w(system, slot, work.beam, floor, work) * (1 + 1e-9), least_gain)
+        combine(zs[i], to_beam, scratch.beam)
+        gain = max(least_power_w(system, slot, scratch.beam, threshold, scratch) * (1 + 1e-9), least_gain)
         scale(zs[i], math.sqrt(min(gain, 1 / (norm2(zs[i]) + TINY))))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.candidates import Goal, Rates, try_beam, worth_mbps
+from baselines.solvers.objective import Objective, Rates, objective_mbps, try_beam
+from jcsmc_gym.beamforming.structured import BEAM, BeamMatrices, build_beam_matrices, direction_at, weigh_interference
+from jcsmc_gym.beamforming.threshold import headroom_of, least_power_w, power_at_w
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.system.algebra import Complex, Real, copy, scale
-from jcsmc_gym.system.floor import headroom_of, least_power_w, power_at_w
-from jcsmc_gym.system.links import ENOUGH
-from jcsmc_gym.system.slot import Choices
-from jcsmc_gym.system.state import Batch, Slot, System, View, Work, slot_at
-from jcsmc_gym.system.structured import Structure, direction_at, weigh_leak, work_out
+from jcsmc_gym.physics.algebra import Complex, Real, copy, scale
+from jcsmc_gym.physics.links import THRESHOLD_SLACK
+from jcsmc_gym.physics.slot import DecisionBatch
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
 
 TRIES = {False: 400, True: 1500}  # for partial and for binary offloading
 FREE, FIXED, BINARY = 0, 1, 2  # the CPU takes what it can; the shares stay; the tiers are searched too
@@ -36,18 +36,18 @@ def _luck(tries: int, stepping: bool) -> _Luck:
     rng = np.random.default_rng(0)
     n_points = min(math.ceil(tries / 2), _SCATTERED) if stepping else tries
     points = rng.uniform(-1, 1, (n_points, 5))
-    points[:, 4] = np.where(rng.random(n_points) < 0.5, -1, points[:, 4])  # many optima sit on the floor
+    points[rng.random(n_points) < 0.5, BEAM.power] = -1  # many optima sit on the floor
     size = (tries - n_points, 5)
     steps = rng.standard_normal(size) * np.where(rng.random(size) < 0.5, 1, 0.1)
     return _Luck(points, steps, rng.random((tries, _MOVES, 2)))
 
 
 def improve(
-    view: View,
-    goal: Goal,
+    batch: SlotBatch,
+    objective: Objective,
     shares: int,
     tries: int,
-    choices: Choices,
+    decisions: DecisionBatch,
     weights: Real | None = None,
     stepping: bool = True,
 ) -> None:
@@ -56,20 +56,22 @@ def improve(
     `shares` is FREE, FIXED or BINARY. `weights` replace the slots' in the objective. Without `stepping`, the beams
     tried are a fixed list.
     """
-    scenario = view.scenario
-    room = Structure.empty(scenario), Rates.empty(scenario.n_users), np.empty((2, 5)), np.empty(scenario.n_users)
+    scenario = batch.scenario
+    room = BeamMatrices.empty(scenario), Rates.empty(scenario.n_users), np.empty((2, 5)), np.empty(scenario.n_users)
     weights = np.empty(0) if weights is None else weights
-    _improve_each(view.batch, goal, weights, shares, _luck(tries, stepping), *room, choices)
+    _improve_each(batch.arrays, objective, weights, shares, _luck(tries, stepping), *room, decisions)
 
 
 @kernel
-def _beam_at(system: System, slot: Slot, floor: float, parts: Structure, point: Real, work: Work, out: Complex) -> bool:
+def _beam_at(
+    system: System, slot: Slot, threshold: float, matrices: BeamMatrices, point: Real, scratch: Scratch, out: Complex
+) -> bool:
     """The beam for five numbers in [−1, 1]; False if its direction cannot meet the floor."""
-    direction_at(parts, point, headroom_of(system, slot, floor), out)
-    least_w = least_power_w(system, slot, out, floor, work)
+    direction_at(matrices, point, headroom_of(system, slot, threshold), out)
+    least_w = least_power_w(system, slot, out, threshold, scratch)
     if not least_w <= slot.budget_w:
         return False
-    scale(out, math.sqrt(power_at_w(least_w, slot.budget_w, point[4])))
+    scale(out, math.sqrt(power_at_w(least_w, slot.budget_w, point[BEAM.power])))
     return True
 
 
@@ -85,7 +87,7 @@ def _move(movers: Real, share: Real) -> tuple[int, int]:
 @kernel
 def _best_tiers(
     system: System,
-    goal: Goal,
+    objective: Objective,
     weights: Real,
     links: tuple[float, float, float],
     movers: Real,
@@ -96,7 +98,7 @@ def _best_tiers(
     share, (link_mbps, power_w, budget_w) = rates.bs_share, links
     for move in range(len(movers)):
         first, second = _move(movers[move], share)
-        moved_mbps = worth_mbps(system, goal, weights, link_mbps, power_w, budget_w, False, rates)
+        moved_mbps = objective_mbps(system, objective, weights, link_mbps, power_w, budget_w, False, rates)
         if moved_mbps > value_mbps:
             value_mbps = moved_mbps
         else:
@@ -106,22 +108,22 @@ def _best_tiers(
 
 @entry
 def _improve_each(
-    batch: Batch,
-    goal: Goal,
+    arrays: BatchArrays,
+    objective: Objective,
     given_weights: Real,
     shares: int,
     luck: _Luck,
-    parts: Structure,
+    matrices: BeamMatrices,
     rates: Rates,
     points: Real,
     kept_share: Real,
-    out: Choices,
+    out: DecisionBatch,
 ) -> None:
-    system, work, kept, point = batch.block.system, batch.block.work, points[0], points[1]
-    for i in range(len(batch.slots)):
-        slot, beam = slot_at(batch, i), work.beam
+    system, scratch, kept, point = arrays.block.system, arrays.block.scratch, points[0], points[1]
+    for i in range(len(arrays.indices)):
+        slot, beam = slot_at(arrays, i), scratch.beam
         weights = given_weights if len(given_weights) else slot.weights
-        work_out(system, slot, shares != FREE, work, parts)
+        build_beam_matrices(system, slot, shares != FREE, scratch, matrices)
         copy(kept, luck.points[0])
         copy(kept_share, out.bs_share[i])
         best_mbps, kept_mbps, step, held = -math.inf, -math.inf, _FIRST_STEP, 0
@@ -141,17 +143,19 @@ def _improve_each(
                         _move(luck.movers[attempt, 0], kept_share)
                         kept_mbps, held = -math.inf, attempt + _HELD_TRIES
                 if shares == BINARY or (shares == FIXED and attempt == 0):
-                    weigh_leak(system, slot, kept_share, parts)
-                if not _beam_at(system, slot, goal.floor, parts, point, work, beam):
+                    weigh_interference(system, slot, kept_share, matrices)
+                if not _beam_at(system, slot, objective.threshold, matrices, point, scratch, beam):
                     continue
-            sinr, link_mbps, power_w = try_beam(system, slot, beam, work, rates)
-            if not sinr >= goal.floor * ENOUGH:
+            sinr, link_mbps, power_w = try_beam(system, slot, beam, scratch, rates)
+            if not sinr >= objective.threshold * THRESHOLD_SLACK:
                 continue
             copy(rates.bs_share, kept_share)
-            value_mbps = worth_mbps(system, goal, weights, link_mbps, power_w, slot.budget_w, shares == FREE, rates)
+            value_mbps = objective_mbps(
+                system, objective, weights, link_mbps, power_w, slot.budget_w, shares == FREE, rates
+            )
             if shares == BINARY and attempt >= held:
                 links = link_mbps, power_w, slot.budget_w
-                value_mbps = _best_tiers(system, goal, weights, links, luck.movers[attempt], value_mbps, rates)
+                value_mbps = _best_tiers(system, objective, weights, links, luck.movers[attempt], value_mbps, rates)
             if attempt >= 0 and value_mbps > kept_mbps:
                 kept_mbps, step = value_mbps, min(step * _GROWTH, _FIRST_STEP)
                 copy(kept, point)

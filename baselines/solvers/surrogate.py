@@ -5,9 +5,9 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from baselines.problem import Assignment, Problem
 from baselines.solvers.convex import Repeated
-from jcsmc_gym.system.algebra import Complex, Real
+from baselines.solvers.problem import Assignment, Problem
+from jcsmc_gym.physics.algebra import Complex, Real
 
 
 def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
@@ -22,7 +22,7 @@ def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
 
     echo_rows = heard[k : 2 * k]
     echo, leaks = 1 + np.maximum((echo_rows @ z).real, 0), problem.leak_rows @ z
-    per_kept = 2 ** ((problem.clear_bits - uplink_bits) / 2)
+    per_kept = 2 ** ((problem.echo_free_bits - uplink_bits) / 2)
     rows[:k] = (problem.leak_rows - (leaks / echo)[:, None] * echo_rows) * per_kept[:, None]
 
     cloud_row, clutter_row, target_row, real_row, imaginary_row = heard[2 * k :]
@@ -81,7 +81,7 @@ class Surrogate:
 
     def set_beam(self, problem: Problem, z: Complex) -> None:
         rows, offsets, tops = mmse_terms(problem, z)
-        tops[-1] -= math.log1p(problem.floor)
+        tops[-1] -= math.log1p(problem.threshold)
         self.program[self._tops][:] = tops
         (n_rows, size), matrix = rows.shape, self.program[self._rows]
         real, imaginary = matrix[:n_rows], matrix[n_rows:]

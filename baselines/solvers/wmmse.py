@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import cvxpy as cp
 
-from baselines.problem import Assignment, Point, Problem, Result
 from baselines.solvers.convex import compiled, repeated
+from baselines.solvers.problem import Assignment, Point, Problem, SearchResult
 from baselines.solvers.surrogate import Surrogate
-from jcsmc_gym.system.algebra import Complex
+from jcsmc_gym.physics.algebra import Complex
 
 _ROUNDING = 1e-5  # of the value
 
@@ -44,18 +44,20 @@ class Iteration:
         """
         self._step.set_beam(self._problem, z)
         self._status = self._step.program.solve()
-        found = None if self._status else self._problem.settle_rates(*self._step.read(self._problem), self._assignment)
+        found = (
+            None if self._status else self._problem.evaluate_rates(*self._step.read(self._problem), self._assignment)
+        )
         return found if found is not None and found.value >= point.value * (1 - _ROUNDING) else None
 
-    def failure(self, point: Point, history: list[float]) -> Result:
+    def failure(self, point: Point, history: list[float]) -> SearchResult:
         cause = self._status or "the rate fell"
         message = f"the convex step failed at iteration {len(history)} ({cause}); kept the last feasible point"
-        return Result(point, False, len(history) - 1, tuple(history), message)
+        return SearchResult(point, False, len(history) - 1, tuple(history), message)
 
 
-def wmmse(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> Result:
+def wmmse(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
     """Alternate until the rate changes by no more than the tolerance."""
-    iterate, point = Iteration(problem, assignment), problem.settle(start, assignment)
+    iterate, point = Iteration(problem, assignment), problem.evaluate_beam(start, assignment)
     history = [point.value]
     for iteration in range(1, stopping.max_iterations + 1):
         if (found := iterate(point.z, point)) is None:
@@ -63,9 +65,9 @@ def wmmse(problem: Problem, start: Complex, assignment: Assignment | None, stopp
         point = max(point, found, key=lambda candidate: candidate.value)
         history.append(point.value)
         if history[-1] - history[-2] <= stopping.tolerance * history[-1]:
-            return Result(point, True, iteration, tuple(history))
+            return SearchResult(point, True, iteration, tuple(history))
     return out_of_iterations(point, history)
 
 
-def out_of_iterations(point: Point, history: list[float]) -> Result:
-    return Result(point, False, len(history) - 1, tuple(history), f"stopped at {len(history) - 1} iterations")
+def out_of_iterations(point: Point, history: list[float]) -> SearchResult:
+    return SearchResult(point, False, len(history) - 1, tuple(history), f"stopped at {len(history) - 1} iterations")

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from jcsmc_gym.config.fields import is_none
 from jcsmc_gym.config.reader import SUFFIXES, fold_keys, read_mapping
 from jcsmc_gym.errors import InputError, unknown
-from jcsmc_gym.files.versions import check_version
+from jcsmc_gym.io.versions import check_version
 
 Source = str | PathLike[str] | Mapping[str, Any]
 

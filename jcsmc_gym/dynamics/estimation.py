@@ -4,19 +4,19 @@ from typing import Protocol
 
 import numpy as np
 
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.fading import link_amplitudes
 from jcsmc_gym.dynamics.gaussians import Gaussians
-from jcsmc_gym.system.geometry import with_target_at
-from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.state import Slots
+from jcsmc_gym.physics.geometry import with_target_at
+from jcsmc_gym.physics.state import SlotArrays
 
 
 class ChannelSource(Protocol):
-    def take(self, n_slots: int) -> Slots:
+    def take(self, n_slots: int) -> SlotArrays:
         """The episode's next slots: every env's first, then every env's second, and so on."""
 
 
-def knows_truth(scenario: Scenario) -> bool:
+def has_perfect_csi(scenario: Scenario) -> bool:
     return not (scenario.csi_error_variance or scenario.csi_delay_slots or scenario.target_angle_error_deg)
 
 
@@ -25,16 +25,16 @@ class Estimator:
 
     def __init__(self, scenario: Scenario, source: ChannelSource, n_envs: int, rng: np.random.Generator) -> None:
         self._scenario, self._source = scenario, source
-        if not knows_truth(scenario):
+        if not has_perfect_csi(scenario):
             noise_rng, self._angle_rng = rng.spawn(2)
             self._noise = Gaussians(noise_rng, n_envs, scenario.n_users + 1, scenario.n_antennas)
         if scenario.csi_delay_slots:
             self._waiting = np.split(source.take(scenario.csi_delay_slots).links, scenario.csi_delay_slots)
 
-    def take(self, n_slots: int) -> tuple[Slots, Slots]:
+    def take(self, n_slots: int) -> tuple[SlotArrays, SlotArrays]:
         """The truth and the estimate, which are one object where knowledge is perfect."""
         scenario, truth = self._scenario, self._source.take(n_slots)
-        if knows_truth(scenario):
+        if has_perfect_csi(scenario):
             return truth, truth
         links, geometry = truth.links, truth.geometry
         if scenario.csi_delay_slots:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from jcsmc_gym.compiling import flat_entry, kernel
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.gaussians import Gaussians
 from jcsmc_gym.dynamics.placement import Placement
-from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.propagation import path_amplitude, steering_vectors
-from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.state import Slots
+from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.physics.propagation import path_amplitude, steering_vectors
+from jcsmc_gym.physics.state import SlotArrays
 
 _LIGHT_MPS = 299_792_458
 
@@ -61,7 +61,7 @@ class Fading:
             gains = amplitude * np.sqrt(factor / (1 + factor)) * np.exp(2j * np.pi * rng.random(angles_deg.shape))
             self._line_of_sight = gains[..., None] * steering_vectors(angles_deg, scenario.n_antennas)
 
-    def take(self, n_slots: int) -> Slots:
+    def take(self, n_slots: int) -> SlotArrays:
         """The next slots: every env's first, then every env's second, and so on."""
         links = self._gaussians.draw(n_slots, self._scattered)
         if self._correlation:
@@ -72,7 +72,7 @@ class Fading:
         if self._line_of_sight is not None:
             links.reshape(n_slots, *self._line_of_sight.shape)[...] += self._line_of_sight
         self._slot += n_slots
-        return Slots(links, self.placement.at(self._slot - n_slots, n_slots))
+        return SlotArrays(links, self.placement.at(self._slot - n_slots, n_slots))
 
 
 @flat_entry

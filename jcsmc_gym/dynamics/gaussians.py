@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jcsmc_gym.compiling import flat_entry
-from jcsmc_gym.system.algebra import Complex, Real
-from jcsmc_gym.system.state import row
+from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.physics.state import row
 
 _PER_UNIT = np.float32(2.0**-32)
 _RADIANS_PER_UNIT = np.float32(2 * math.pi * 2.0**-32)
@@ -24,18 +24,18 @@ class Gaussians:
 
     def __init__(self, rng: np.random.Generator, n_envs: int, n_links: int, n_antennas: int) -> None:
         self._rng, self._shape = rng, (n_envs, n_links, n_antennas)
-        self._parts = np.empty((3, 0, math.prod(self._shape)), np.float32)
+        self._parts = np.empty((4, 0, math.prod(self._shape)), np.float32)
 
     def draw(self, n_slots: int, deviation: Real) -> Complex:
         """(n_slots·n_envs, links, antennas) values of CN(0, deviation²), for a (rows, links) deviation."""
         size = self._parts.shape[2]
         if self._parts.shape[1] != n_slots:
-            self._parts = np.empty((3, n_slots, size), np.float32)
-        radius, cosine, sine = self._parts
-        _to_uniform.unchecked(self._rng.bit_generator.random_raw((n_slots, size)).view(np.uint32), radius, sine)
+            self._parts = np.empty((4, n_slots, size), np.float32)
+        radius, angle, cosine, sine = self._parts
+        _to_uniform.unchecked(self._rng.bit_generator.random_raw((n_slots, size)).view(np.uint32), radius, angle)
         np.log(radius, out=radius)
-        np.cos(sine, out=cosine)
-        np.sin(sine, out=sine)
+        np.cos(angle, out=cosine)
+        np.sin(angle, out=sine)
         values = np.empty((n_slots * self._shape[0], *self._shape[1:]), complex)
         _to_gaussian.unchecked(radius, cosine, sine, deviation.astype(np.float32, order="C"), values)
         return values

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.system.algebra import Real
-from jcsmc_gym.system.geometry import fixed_geometry, lay_out, with_target_at
-from jcsmc_gym.system.propagation import echo_amplitude, echo_distance_m
-from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.state import Geometry, row
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.geometry import fixed_geometry, lay_out, with_target_at
+from jcsmc_gym.physics.propagation import echo_amplitude, echo_distance_m
+from jcsmc_gym.physics.state import Geometry, row
 
 
 @kernel

@@ -4,10 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.system.algebra import TINY, Real
-from jcsmc_gym.system.scenario import Queue, Scenario
-from jcsmc_gym.system.slot import Info
+from jcsmc_gym.compiling import entry, kernel, layout_of
+from jcsmc_gym.config.scenario import Queue, Scenario
+from jcsmc_gym.physics.algebra import TINY, Real
+from jcsmc_gym.physics.slot import Info
+from jcsmc_gym.physics.state import BatchArrays, SlotBatch
+
+_USER = layout_of("arrived_mbit", "computed_mbit", "dropped_mbit", "backlog_mbit")
+_TOTAL = layout_of("delay_ms", "energy_j", "spent_j", "spilled_j")
+_SO_FAR = layout_of("waited_mbit_ms", "admitted_mbit")
 
 
 class QueueState(NamedTuple):
@@ -15,10 +20,12 @@ class QueueState(NamedTuple):
     bursting: Real  # (envs, K), 1 for a user whose tasks arrived in the last slot
     energy_j: Real  # (envs,)
 
-    def limits(self, scenario: Scenario) -> tuple[Real, Real]:
-        """A user sends at most its backlog, and the base station spends at most what it has stored."""
-        slot_s = scenario.slot_ms / 1e3
-        return self.backlog_mbit / slot_s, np.minimum(self.energy_j / slot_s, scenario.bs_power_w)
+    def applied_to(self, batch: SlotBatch) -> SlotBatch:
+        """A user sends at most its backlog, and the base station spends at most what its battery holds."""
+        scenario, slot_s = batch.scenario, batch.scenario.slot_ms / 1e3
+        demand_mbps, budget_w = self.backlog_mbit / slot_s, np.minimum(self.energy_j / slot_s, scenario.bs_power_w)
+        arrays = BatchArrays(batch.arrays.block, batch.arrays.indices, demand_mbps, budget_w)
+        return SlotBatch(scenario, arrays, batch.shape, has_demand=True, has_budget=True, queues=self)
 
 
 class Rules(NamedTuple):
@@ -70,30 +77,21 @@ class Queues:
         self._rng, shape = rng, (n_envs, scenario.n_users)
         bursting = (rng.random(shape) < queue.burst_share).astype(float)
         self.state = QueueState(np.zeros(shape), bursting, np.full(n_envs, queue.battery_j))
-        self._history = np.zeros((n_envs, 2))  # the Mbit·ms waited and the Mbit admitted
+        self._history = np.zeros((n_envs, len(_SO_FAR)))
 
     def advance(self, outcome: Info, shape: tuple[int, ...]) -> Info:
         """Take out what was computed, then let tasks and energy in. Returns the slot's accounts."""
         before, size = self.state, self.state.bursting.shape
-        luck = self._rng.random(size), self._rng.standard_exponential(size)
+        draws = self._rng.random(size), self._rng.standard_exponential(size)
         computed_mbps = np.add(outcome["bs_rate_mbps"], outcome["cloud_rate_mbps"]).reshape(size)
         power_w = np.reshape(outcome["beam_power_w"] + outcome["cpu_power_w"], size[0])
         self.state = QueueState(np.empty(size), np.empty(size), np.empty(size[0]))
-        users, totals = np.empty((4, *size)), np.empty((4, size[0]))
+        users, totals = np.empty((len(_USER), *size)), np.empty((len(_TOTAL), size[0]))
         _advance_each.unchecked(
-            self._rules, before, *luck, computed_mbps, power_w, self.state, self._history, users, totals
+            self._rules, before, *draws, computed_mbps, power_w, self.state, self._history, users, totals
         )
-        names = (
-            "arrived_mbit",
-            "computed_mbit",
-            "dropped_mbit",
-            "backlog_mbit",
-            "delay_ms",
-            "energy_j",
-            "spent_j",
-            "spilled_j",
-        )
-        return dict(zip(names, [*users.reshape(4, *shape, -1), *totals.reshape(4, *shape)], strict=True))
+        values = [*users.reshape(len(_USER), *shape, -1), *totals.reshape(len(_TOTAL), *shape)]
+        return dict(zip(_USER._fields + _TOTAL._fields, values, strict=True))
 
 
 @entry
@@ -116,11 +114,13 @@ def _advance_each(
             computed_mbit = computed_mbps[i, k] * rules.slot_s
             backlog_mbit, dropped_mbit = next_backlog(rules, before.backlog_mbit[i, k], computed_mbit, arrived_mbit)
             after.backlog_mbit[i, k], after.bursting[i, k] = backlog_mbit, bursting
-            users[0, i, k], users[1, i, k] = arrived_mbit, computed_mbit
-            users[2, i, k], users[3, i, k] = dropped_mbit, backlog_mbit
-            history[i, 0] += backlog_mbit * 1e3 * rules.slot_s
-            history[i, 1] += arrived_mbit - dropped_mbit
+            users[_USER.arrived_mbit, i, k], users[_USER.computed_mbit, i, k] = arrived_mbit, computed_mbit
+            users[_USER.dropped_mbit, i, k], users[_USER.backlog_mbit, i, k] = dropped_mbit, backlog_mbit
+            history[i, _SO_FAR.waited_mbit_ms] += backlog_mbit * 1e3 * rules.slot_s
+            history[i, _SO_FAR.admitted_mbit] += arrived_mbit - dropped_mbit
         spent_j = power_w[i] * rules.slot_s
         after.energy_j[i], spilled_j = next_energy(rules, before.energy_j[i], spent_j)
-        delay_ms = history[i, 0] / (history[i, 1] + TINY)  # Little's law, over the episode
-        totals[0, i], totals[1, i], totals[2, i], totals[3, i] = delay_ms, after.energy_j[i], spent_j, spilled_j
+        # Little's law, over the episode.
+        totals[_TOTAL.delay_ms, i] = history[i, _SO_FAR.waited_mbit_ms] / (history[i, _SO_FAR.admitted_mbit] + TINY)
+        totals[_TOTAL.energy_j, i] = after.energy_j[i]
+        totals[_TOTAL.spent_j, i], totals[_TOTAL.spilled_j, i] = spent_j, spilled_j

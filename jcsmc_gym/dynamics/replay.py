@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.system.state import Geometry, Slots
+from jcsmc_gym.physics.state import Geometry, SlotArrays
 
 
 class Replay:
     """Each env's slots from its first one on, going round at the end."""
 
-    def __init__(self, recorded: Slots, first_slots: Any) -> None:
+    def __init__(self, recorded: SlotArrays, first_slots: Any) -> None:
         self._recorded, self._next = recorded, first_slots
 
-    def take(self, n_slots: int) -> Slots:
+    def take(self, n_slots: int) -> SlotArrays:
         links, geometry, *limits = self._recorded
         index = np.add.outer(np.arange(n_slots), self._next).ravel() % len(links)
         self._next = self._next + n_slots
@@ -21,4 +21,4 @@ class Replay:
         def picked(values: Any) -> Any:
             return values if values is None or len(values) == 1 else values[index]
 
-        return Slots(links[index], Geometry._make(map(picked, geometry)), *map(picked, limits))
+        return SlotArrays(links[index], Geometry._make(map(picked, geometry)), *map(picked, limits))

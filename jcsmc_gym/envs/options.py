@@ -4,18 +4,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from jcsmc_gym.config.code import BY_NAME, Code
+from jcsmc_gym.config.callable_ref import BY_NAME, CallableRef
 from jcsmc_gym.config.fields import ANY_CASE, Flag, Number
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.errors import KeywordError, unknown
-from jcsmc_gym.system.scenario import Scenario
 
 Offloading = Annotated[Literal["partial", "binary"], ANY_CASE]
 NAMED_REWARDS = ("default", "energy-efficiency")
 
 
-def _reward(given: Any) -> str | Code | None:
-    if (code := Code.of(given)) or given is None:
+def _reward(given: Any) -> str | CallableRef | None:
+    if (code := CallableRef.of(given)) or given is None:
         return code
     name = str(given).strip().lower()
     if name not in NAMED_REWARDS:
@@ -45,11 +45,6 @@ class EnvOptions(Settings):
     @property
     def env_id(self) -> str:
         return f"JCSMC-{'Queue-' if self.queues else ''}{self.offloading.title()}-v0"
-
-    def judged_by(self, reward: Any) -> "EnvOptions":
-        """The same spaces. Policies are compared on one reward with the default penalties, whatever they learnt on."""
-        spaces = {name: getattr(self, name) for name in ("offloading", "queues", "beam", "observation")}
-        return EnvOptions(**spaces, reward=reward)
 
 
 def options_from(keywords: dict[str, Any]) -> EnvOptions:

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, field_validator
 
 from jcsmc_gym.channels import Channels, check_channels
-from jcsmc_gym.config.code import Code
+from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.fields import ONE_OR_MORE, Number
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.errors import InputError
-from jcsmc_gym.files.channel_files import ReadOptions
-from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.io.channel_files import ReadOptions
 
 BLOCKS = ("training", "validation", "tuning", "test")
 DRAWN = "drawn"  # as `channels`: the scenario's own fading, even for an agent that was trained on a file
-Marks = NDArray[np.uint64]
+SlotHashes = NDArray[np.uint64]
 
 
 def _absolute(path: Any) -> Any:
@@ -93,7 +93,7 @@ class Recording:
 
 ChannelFunction = Callable[[Scenario, int, np.random.Generator], Any]
 ChannelsLike = (
-    Channels | Recording | ChannelFile | Mapping[str, Any] | str | PathLike[str] | ChannelFunction | Code | None
+    Channels | Recording | ChannelFile | Mapping[str, Any] | str | PathLike[str] | ChannelFunction | CallableRef | None
 )
 
 
@@ -101,14 +101,14 @@ def channel_file(source: ChannelsLike) -> ChannelFile | None:
     """The file that `source` names, if it names one."""
     if isinstance(source, Recording):
         return source.file
-    if isinstance(source, str | PathLike) and source != DRAWN and not Code.of(source):
+    if isinstance(source, str | PathLike) and source != DRAWN and not CallableRef.of(source):
         return ChannelFile(path=source)  # type: ignore[arg-type]
     return ChannelFile.load(source) if isinstance(source, ChannelFile | Mapping) else None
 
 
 def open_recording(scenario: Scenario, source: ChannelsLike) -> Recording | None:
     """None where channels are drawn, by the scenario or by a function."""
-    if source is None or Code.of(source) or (isinstance(source, str) and source == DRAWN):
+    if source is None or CallableRef.of(source) or (isinstance(source, str) and source == DRAWN):
         return None
     if isinstance(source, Recording):
         check_channels(scenario, source.channels)
@@ -126,7 +126,7 @@ def open_recording(scenario: Scenario, source: ChannelsLike) -> Recording | None
     return Recording(source)
 
 
-def marks_of(channels: Channels) -> Marks:
+def slot_hashes(channels: Channels) -> SlotHashes:
     """A hash of each slot's uplinks. It survives a copy, a cut, a new order and each user's rescaling."""
     largest = abs(channels.uplink).max(-1, keepdims=True)
     # Coarse, so that rounding to single precision seldom changes it.

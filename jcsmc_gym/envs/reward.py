@@ -1,24 +1,26 @@
 """The reward. By default it is the scaled computation rate, less the sensing penalty and the queues' cost."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.config.code import Code
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.scenario import Queue, Scenario, cpu_w_per_mbps3
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import WorldError
-from jcsmc_gym.system.algebra import Real
-from jcsmc_gym.system.propagation import path_amplitude
-from jcsmc_gym.system.scenario import Queue, Scenario, cpu_w_per_mbps3
+from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.propagation import path_amplitude
+from jcsmc_gym.physics.slot import Info
 
 
 @kernel
-def penalty(sinr_db: float, floor_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
+def penalty(sinr_db: float, threshold_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
     """For a missed floor: a fixed part, plus a part linear in the missing share of SINR."""
-    return miss_penalty + shortfall_penalty * (1 - math.exp((sinr_db - floor_db) * math.log(10) / 10))
+    return miss_penalty + shortfall_penalty * (1 - math.exp((sinr_db - threshold_db) * math.log(10) / 10))
 
 
 @entry
@@ -27,50 +29,71 @@ def _penalise_each(met: NDArray[np.bool_], sinr_db: Real, terms: tuple[float, fl
         out[i] = 0.0 if met[i] else penalty(sinr_db[i], terms[0], terms[1], terms[2])
 
 
-class Reward:
+class Reward(ABC):
+    """The interface of every reward. All kinds have the same `penalty`, `cost` and `queue_cost` in their info."""
+
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self._scenario, self._queues = scenario, options.queues
+        self._scenario, self._options = scenario, options
         self._queue, self._each_user = scenario.queue or Queue(), np.ones(scenario.n_users)
         self._terms = scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
-        self._chosen, self._tried_alone = options.reward, False
-        if isinstance(self._chosen, Code):
-            self._chosen.get("reward")
 
-    def of(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """The reward for a slot's outcome, and the info, to which the reward's parts are added."""
+    def compute(self, info: Info) -> Any:
+        """The reward for each env's outcome. Its parts are added to `info`."""
         met, sinr_db = info["sensing_ok"], info["sensing_sinr_db"]
         if sinr_db.ndim:
-            info["penalty"] = np.empty(len(met))
+            info["penalty"], info["cost"] = np.empty(len(met)), 1.0 - met
             _penalise_each(met, sinr_db, self._terms, info["penalty"])
-            info["cost"] = 1.0 - met
         else:
             info["penalty"] = np.float64(0 if met else penalty(float(sinr_db), *self._terms))
             info["cost"] = np.float64(not met)
-        if self._queues:
-            info["queue_cost"] = self._queue_cost(info)
-        if isinstance(self._chosen, Code):
-            reward = _checked(self._chosen, info)
-            if np.size(reward) > 1 and not self._tried_alone:
-                _check_alone(self._chosen, info, reward)
-                self._tried_alone = True
-            return reward, info
-        gain = info["rate_mbps"] / self.scale_mbps if self._chosen is None else self._gbit_per_j(info) * met
-        reward = gain - info["penalty"]
-        return reward - info["queue_cost"] if self._queues else reward, info
+        if self._options.queues:
+            cost_mbit = self._queue.backlog_cost * info["backlog_mbit"] + self._queue.drop_cost * info["dropped_mbit"]
+            info["queue_cost"] = cost_mbit.dot(self._each_user) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)
+        return self._value(info)
 
-    def _gbit_per_j(self, info: dict[str, Any]) -> Real:
-        """Energy efficiency: the rate over the power of the beam, the CPU and the users."""
-        users_w = self._scenario.n_users * self._scenario.user_power_w
-        return info["rate_mbps"] / 1e3 / (info["beam_power_w"] + info["cpu_power_w"] + users_w)
-
-    def _queue_cost(self, accounts: dict[str, Real]) -> Real:
-        queue = self._queue
-        cost_mbit = queue.backlog_cost * accounts["backlog_mbit"] + queue.drop_cost * accounts["dropped_mbit"]
-        return cost_mbit.dot(self._each_user) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)
+    @abstractmethod
+    def _value(self, info: Info) -> Any:
+        """The reward, given an info that has those parts."""
 
 
-def _checked(reward: Code, info: dict[str, Any]) -> Any:
+class RateReward(Reward):
+    """The default: the scaled computation rate, less the penalty and the queues' cost."""
+
+    def _value(self, info: Info) -> Any:
+        return info["rate_mbps"] / self.scale_mbps - info["penalty"] - info.get("queue_cost", 0)
+
+
+class EfficiencyReward(Reward):
+    """The rate over the power of the beam, the CPU and the users, in Gbit/J, in place of the scaled rate."""
+
+    def _value(self, info: Info) -> Any:
+        power_w = info["beam_power_w"] + info["cpu_power_w"] + self._scenario.n_users * self._scenario.user_power_w
+        return info["rate_mbps"] / 1e3 / power_w * info["sensing_ok"] - info["penalty"] - info.get("queue_cost", 0)
+
+
+class FunctionReward(Reward):
+    """A user's function of the info."""
+
+    _tried_alone = False
+
+    def _value(self, info: Info) -> Any:
+        reward = _checked(self._options.reward, info)
+        if np.size(reward) > 1 and not self._tried_alone:
+            _check_alone(self._options.reward, info, reward)
+            self._tried_alone = True
+        return reward
+
+
+def reward_for(scenario: Scenario, options: EnvOptions) -> Reward:
+    """The reward that the option `reward` asks for."""
+    if isinstance(options.reward, CallableRef):
+        options.reward.get("reward")  # refuses a name without its code
+        return FunctionReward(scenario, options)
+    return {None: RateReward, "energy-efficiency": EfficiencyReward}[options.reward](scenario, options)
+
+
+def _checked(reward: CallableRef, info: Info) -> Any:
     """What a user's function gives, if that is one finite number for each env."""
     shape = np.shape(info["rate_mbps"])
     try:
@@ -81,24 +104,24 @@ def _checked(reward: Code, info: dict[str, Any]) -> Any:
         raise
     values = np.asarray(given)
     if values.dtype.kind not in "fiub":
-        raise WorldError(f"reward: {reward} returned {type(given).__name__}; expected real numbers")
+        raise EnvFunctionError(f"reward: {reward} returned {type(given).__name__}; expected real numbers")
     if values.shape != shape:
-        raise WorldError(
+        raise EnvFunctionError(
             f"reward: {reward} returned shape {values.shape}; expected {shape}, one value for each env. "
             "Users are on the last axis of the info's values, so add them up with axis=-1"
         )
     if not np.isfinite(values).all():
-        raise WorldError(
+        raise EnvFunctionError(
             f"reward: {reward} returned {'NaN' if np.isnan(values).any() else 'infinity'}; expected finite values"
         )
     return values.astype(float)[()]
 
 
-def _check_alone(reward: Code, info: dict[str, Any], in_batch: Real) -> None:
+def _check_alone(reward: CallableRef, info: Info, in_batch: Real) -> None:
     """Training calls it on batches and evaluation on one env. One that is random or has a state cannot be checked."""
     alone, again = (_checked(reward, {name: values[0] for name, values in info.items()}) for _ in range(2))
     if alone == again and not np.isclose(alone, in_batch[0]):
-        raise WorldError(
+        raise EnvFunctionError(
             f"reward: {reward} gives an env {in_batch[0]:.6g} in a batch but {alone:.6g} alone; "
             "expected every sum, mean and the like to be over the users only, with axis=-1"
         )

@@ -7,70 +7,71 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jcsmc_gym.channels import Channels, channels_of
-from jcsmc_gym.config.code import Code
+from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
+from jcsmc_gym.channels import Channels, to_channels
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.engine import Engine
-from jcsmc_gym.envs.options import EnvOptions, options_from
-from jcsmc_gym.envs.recording import ChannelsLike, Recording
-from jcsmc_gym.envs.viewer import Viewer
-from jcsmc_gym.simulation import Decision
-from jcsmc_gym.system.feasibility import warn_if_infeasible
-from jcsmc_gym.system.scenario import Scenario
+from jcsmc_gym.envs.env_config import EnvConfig
+from jcsmc_gym.envs.options import options_from
+from jcsmc_gym.envs.recording import ChannelsLike
+from jcsmc_gym.envs.rendering import Viewer
+from jcsmc_gym.simulation import Decision, decision_of
 
 
-class EngineView:
+class SingleOrVectorEnv:
     """What the single and the vector env both show of their engine."""
 
+    _config: EnvConfig
     _engine: Engine
     _checked_feasibility = False
 
     def _build(self, scenario: Any, options: dict[str, Any], channels: ChannelsLike, n_envs: int | None) -> None:
-        self._engine = engine = Engine(scenario, options_from(options), channels, n_envs)
-        if engine.scenario.queue is not None and not engine.options.queues:
-            with_queues = engine.options.replace(queues=True).env_id
+        self._config = config = EnvConfig.load(scenario, options_from(options), channels)
+        self._engine = self._make_engine(n_envs)
+        if config.scenario.queue is not None and not config.options.queues:
             warnings.warn(
-                f"queue: {engine.options.env_id} has no queues, so the scenario's queue section has no effect; "
-                f"use {with_queues} (queues=True), or remove the section",
+                f"queue: {config.options.env_id} has no queues, so the scenario's queue section has no effect; "
+                f"use {config.options.replace(queues=True).env_id} (queues=True), or remove the section",
                 stacklevel=3,
             )
 
-    def _reset_engine(self, rng: Any, given: Any, rewind: bool) -> NDArray[np.float32]:
-        observation = self._engine.reset(rng, given, rewind)
+    def _make_engine(self, n_envs: int | None) -> Engine:
+        """A subclass may give the engine other parts."""
+        return self._config.engine(self._config.simulator(n_envs))
+
+    def _reset_engine(self, rng: Any, options: Any, rewind: bool) -> NDArray[np.float32]:
+        observation = self._engine.reset(rng, options, rewind)
         if not self._checked_feasibility:
             self._checked_feasibility = True
-            warn_if_infeasible(self._engine.world.upcoming())
+            warn_if_infeasible(self._engine.simulator.upcoming())  # type: ignore[attr-defined]
         return observation
 
     @property
     def scenario(self) -> Scenario:
-        return self._engine.scenario
-
-    @property
-    def _made_with(self) -> tuple[Scenario, EnvOptions, list[Recording], Code | None]:
-        engine = self._engine
-        return engine.scenario, engine.options, [engine.recording] if engine.recording else [], engine.function
+        return self._config.scenario
 
     @property
     def channels(self) -> Channels:
         """The truth about the slot that the next action is for."""
-        return channels_of(self._engine.now.truth, self._engine.now.queues)
+        return to_channels(self._engine.now.truth)
 
     @property
     def estimate(self) -> Channels:
         """What the base station knows of that slot."""
-        return channels_of(self._engine.now.estimate, self._engine.now.queues)
+        return to_channels(self._engine.now.estimate)
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
         """The action that stands for a decision in the current slot."""
-        return self._engine.encode(decision)
+        return self._engine.actions.encode(decision, self._engine.now.estimate)
 
     def decode(self, action: ArrayLike) -> Decision:
         """The decision that an action stands for in the current slot."""
-        return self._engine.decode(action)
+        estimate = self._engine.now.estimate
+        return decision_of(self._engine.actions.decode(action, estimate), estimate.shape)
 
 
-class JCSMCEnv(EngineView, gym.Env):
+class JCSMCEnv(SingleOrVectorEnv, gym.Env):
     """A base station that decodes tasks, senses a target, and computes or offloads. One step is one slot.
 
     Observation: summaries of the slot and, by default, all that a solver needs.

@@ -11,16 +11,16 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym import limits
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import ChannelsLike
-from jcsmc_gym.envs.single import EngineView
-from jcsmc_gym.envs.viewer import Viewer
-from jcsmc_gym.envs.world import EPISODE_SLOTS
+from jcsmc_gym.envs.rendering import Viewer
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS
+from jcsmc_gym.envs.single import SingleOrVectorEnv
 from jcsmc_gym.errors import InputError
-from jcsmc_gym.system.scenario import Scenario
 
 
-class BatchView(EngineView):
+class VectorEnvBase(SingleOrVectorEnv):
     """The arguments that the Gymnasium and the SB3 vector env share."""
 
     metadata: dict[str, Any]
@@ -46,7 +46,7 @@ class BatchView(EngineView):
         raise NotImplementedError
 
 
-class JCSMCVectorEnv(BatchView, VectorEnv):
+class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
     """Many `JCSMCEnv`s in one batch. They are truncated together, and reset on the step after."""
 
     metadata = {  # noqa: RUF012

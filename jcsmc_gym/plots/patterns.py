@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG
+from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG
 
 FLOOR_DB = -80
 

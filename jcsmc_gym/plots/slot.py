@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jcsmc_gym.channels import Channels
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.propagation import echo_distance_m, steering_vectors
+from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG
 from jcsmc_gym.plots.patterns import draw_patterns
 from jcsmc_gym.simulation import Decision, Outcome, beampattern
-from jcsmc_gym.system.propagation import echo_distance_m, steering_vectors
-from jcsmc_gym.system.scenario import Scenario
-from jcsmc_gym.system.sensing import PATTERN_ANGLES_DEG
 
 
 def draw_slot(figure: Figure, scenario: Scenario, channels: Channels, decision: Decision, outcome: Outcome) -> None:
@@ -65,11 +65,13 @@ def _rates(axes: Axes, outcome: Outcome) -> None:
 
 
 def _sensing(axes: Axes, scenario: Scenario, outcome: Outcome) -> None:
-    floor_db, sinr_db = scenario.min_sensing_sinr_db, float(outcome.sensing_sinr_db)
-    low_db = min(floor_db - 20, sinr_db - 2)
+    threshold_db, sinr_db = scenario.min_sensing_sinr_db, float(outcome.sensing_sinr_db)
+    low_db = min(threshold_db - 20, sinr_db - 2)
     verdict, color = ("met", "tab:green") if outcome.sensing_ok else ("missed", "tab:red")
     axes.barh(0, sinr_db - low_db, 0.8, low_db, color=color, label=f"{sinr_db:.1f}, {verdict}")
-    _limit(axes, "Sensing SINR (dB)", f"floor {floor_db:g}", floor_db, (low_db, max(floor_db + 2, sinr_db + 2)))
+    _limit(
+        axes, "Sensing SINR (dB)", f"floor {threshold_db:g}", threshold_db, (low_db, max(threshold_db + 2, sinr_db + 2))
+    )
 
 
 def _gauge(axes: Axes, label: str, parts: dict[str, tuple[Any, str]], limit_name: str, limit: float) -> None:

@@ -3,13 +3,13 @@
 import json
 from typing import Any
 
-from baselines.evaluation.results.findings import Findings
+from baselines.evaluation.results.statistics import Statistics
 from jcsmc_gym import Scenario
 
 _WHERE = ("path", "sha256", "n_slots", "split", "test")
 
 
-def caption(findings: Findings) -> str:
+def caption(findings: Statistics) -> str:
     """One line, whatever the policies' names hold."""
     measured, entries = findings._measured, findings._entries
     queues = any(entry.env.queues for entry in entries.values())

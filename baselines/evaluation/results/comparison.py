@@ -7,20 +7,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.results.findings import Entry, Findings, Measured
+from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
 from baselines.evaluation.results.text import latex_table
-from baselines.evaluation.trial import Trial
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.files.safe import read_json, write_json, write_text
-from jcsmc_gym.files.tables import write_csv
-from jcsmc_gym.files.versions import FORMAT_VERSIONS
+from jcsmc_gym.io.safe import read_json, write_json, write_text
+from jcsmc_gym.io.tables import write_csv
+from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
 FILES = ("results.json", "slots.csv", "table.tex", "report.html")
 
 
-class Comparison(Findings):
+class Comparison(Statistics):
     """Policies on the same slots. Slots that no beam can serve are left out of every statistic."""
 
     @property
@@ -51,7 +51,7 @@ class Comparison(Findings):
             entries, optimum = (
                 {name: _read_entry(each) for name, each in data[key].items()} for key in ("policies", "optimum")
             )
-            measured = Measured(**{name: data[name] for name in Measured._fields if name in data})
+            measured = Conditions(**{name: data[name] for name in Conditions._fields if name in data})
             comparison = cls(scenario, data["seed"], measured, np.array(data["angles_deg"], float), entries, optimum)
             caption(comparison)  # finds missing or uneven values while the error can still name the file
             return comparison
@@ -76,7 +76,7 @@ class Comparison(Findings):
         }
 
 
-def _entry_json(entry: Entry) -> dict[str, Any]:
+def _entry_json(entry: PolicyRecord) -> dict[str, Any]:
     values = {name: array.tolist() for name, array in entry.values.items()}
     return {
         "env": entry.env.model_dump(mode="json"),
@@ -86,14 +86,14 @@ def _entry_json(entry: Entry) -> dict[str, Any]:
     }
 
 
-def _read_entry(data: dict[str, Any]) -> Entry:
+def _read_entry(data: dict[str, Any]) -> PolicyRecord:
     values = {name: np.array(array) for name, array in data.pop("values").items()}
-    return Entry(values, np.array(data.pop("pattern"), float), EnvOptions(**data.pop("env")), data)
+    return PolicyRecord(values, np.array(data.pop("pattern"), float), EnvOptions(**data.pop("env")), data)
 
 
 def _from_format_1(data: dict[str, Any], scenario: Scenario) -> None:
     """It did not say whether channels were replayed, nor which policies were solvers."""
-    probe = Trial(scenario, 1, episode_slots=data["episode_slots"])
+    probe = EvaluationSet(scenario, 1, episode_slots=data["episode_slots"])
     data |= {"version": "0.1.0", "lasting_episodes": probe.lasting, "channels": {"unrecorded": True}}
     for entry in data["policies"].values():
         entry["keeps_floor"] = "servable" in entry["values"]  # only the reference has it

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.studies.drawing import OPTIMUM, Look, Style, reward_label
+from jcsmc_gym.plots.curves import OPTIMUM, FigureSpec, Style, reward_label
 
 # Of one run on its validation slots: `steps`, `score` and `reward` at each, the `baselines`' two values, and
 # `judged_by`, which is "score" or else the reward's name.
@@ -14,7 +14,7 @@ Curve = dict[str, Any]
 _DASHES = [(0, (1, 1.3)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)), (0, (5, 1.5, 1, 1.5, 1, 1.5))]
 
 
-def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None) -> tuple[pd.DataFrame, Look]:
+def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None) -> tuple[pd.DataFrame, FigureSpec]:
     """For each label, the mean and the range of its seeds at the steps that all of them reached."""
     judged_by = {curve["judged_by"] for own in curves.values() for curve in own}
     metric = metric or ("reward" if len(judged_by) == 1 and judged_by != {"score"} else "score")
@@ -35,7 +35,7 @@ def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None)
     reward = next(iter(judged_by - {"score", "default"}), None)
     y_label = "Share of the optimum (%)" if metric == "score" else reward_label(reward)
     table = pd.concat(rows, ignore_index=True).assign(metric=metric)
-    return table, Look(
+    return table, FigureSpec(
         {"": "Training steps (millions)"},
         y_label,
         styles,

@@ -12,17 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.results.findings import Findings
 from baselines.evaluation.results.learning import as_drawn, learning_table
+from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
-from baselines.evaluation.studies.drawing import as_png
-from jcsmc_gym.files.versions import FORMAT_VERSIONS
+from jcsmc_gym.io.versions import FORMAT_VERSIONS
+from jcsmc_gym.plots.curves import as_png
 from jcsmc_gym.plots.patterns import draw_patterns
 
 _MARKERS = "osD^v<>pP*"
 
 
-def html_report(comparison: Findings, mixed_modes: bool) -> str:
+def html_report(comparison: Statistics, mixed_modes: bool) -> str:
     template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
     return template.render(
         format_version=FORMAT_VERSIONS["results"],
@@ -40,7 +40,7 @@ def html_report(comparison: Findings, mixed_modes: bool) -> str:
     )
 
 
-def _learning(comparison: Findings) -> str:
+def _learning(comparison: Statistics) -> str:
     curves = {name: entry.facts["learning"] for name, entry in comparison._entries.items() if "learning" in entry.facts}
     if not curves:
         return ""
@@ -48,7 +48,7 @@ def _learning(comparison: Findings) -> str:
     return base64.b64encode(as_png(look, as_drawn(table))).decode()
 
 
-def _gaps(comparison: Findings) -> Figure:
+def _gaps(comparison: Statistics) -> Figure:
     figure = Figure((9, 3.8), layout="constrained")
     axes, lines = figure.add_subplot(), {}
     for name, entry in comparison._entries.items():
@@ -63,7 +63,7 @@ def _gaps(comparison: Findings) -> Figure:
     return figure
 
 
-def _costs(comparison: Findings) -> Figure:
+def _costs(comparison: Statistics) -> Figure:
     figure = Figure((9, 3.8), layout="constrained")
     axes, points = figure.add_subplot(), {}
     for index, (name, row) in enumerate(comparison.table().iterrows()):
@@ -79,7 +79,7 @@ def _costs(comparison: Findings) -> Figure:
     return figure
 
 
-def _patterns(comparison: Findings) -> Figure:
+def _patterns(comparison: Statistics) -> Figure:
     columns = min(len(comparison._entries), 3)
     rows = math.ceil(len(comparison._entries) / columns)
     figure = Figure((9, 2.8 * rows), layout="constrained")

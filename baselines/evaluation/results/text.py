@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.results.findings import Findings
-from jcsmc_gym.files.versions import FORMAT_VERSIONS
+from baselines.evaluation.results.statistics import Statistics
+from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
 Cells = list[list[str]]  # the first row is the heading
 
@@ -35,7 +35,7 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 }
 
 
-def summary_cells(comparison: Findings) -> Cells:
+def summary_cells(comparison: Statistics) -> Cells:
     table = comparison.table()
     columns = _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
     if comparison._has_own_reward:
@@ -55,7 +55,7 @@ def summary_cells(comparison: Findings) -> Cells:
     return cells
 
 
-def difference_cells(comparison: Findings, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
+def difference_cells(comparison: Statistics, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
     columns = {"Rate (Mbit/s)": ("rate_mbps", 1, 2), "Rate (% of second)": ("rate_share", 100, 2)}
     if "delay_ms" in comparison.table() or comparison._has_own_reward:
         columns["Reward (% of second)"] = ("reward_share", 100, 2)
@@ -68,14 +68,14 @@ def difference_cells(comparison: Findings, mixed_modes: bool, firsts: list[str] 
     return [["First", "Second", *columns], *rows]
 
 
-def modes_note(comparison: Findings, mixed_modes: bool) -> str:
+def modes_note(comparison: Statistics, mixed_modes: bool) -> str:
     if comparison.table()["offloading"].nunique() == 1:
         return ""
     fate = "Such pairs name their modes." if mixed_modes else "Such pairs are left out; --mixed-modes shows them."
     return f"A partial and a binary policy solve different problems. {fate}"
 
 
-def latex_table(comparison: Findings) -> str:
+def latex_table(comparison: Statistics) -> str:
     heading, *rows = ([cell.translate(str.maketrans(_LATEX)) for cell in row] for row in summary_cells(comparison))
     return "\n".join([
         f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",

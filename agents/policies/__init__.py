@@ -1,0 +1,1 @@
+"""The networks of agents, and which envs each can be used on."""

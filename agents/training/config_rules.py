@@ -1,0 +1,81 @@
+"""What a training config's settings must be to go together. Each rule raises a `ValueError` that names a key."""
+
+from typing import Any
+
+from agents.policies.compatibility import incompatibilities
+from jcsmc_gym import limits
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.scenario import check_batch
+from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.recording import ChannelFile
+
+
+def check_rules(config: Any) -> None:
+    for rule in (_check_learner, _check_actions, _check_family, _check_sizes):
+        rule(config)
+
+
+def _check_learner(config: Any) -> None:
+    structured = config.env.beam == "structured"
+    on_policy = config.base in ("ppo", "a2c") or (
+        isinstance(config.algorithm, CallableRef) and config.algorithm.value is None
+    )
+    if config.twin_envs and (not on_policy or config.n_envs % 2):
+        raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
+    if config.group_size > 1:
+        if not on_policy or config.n_envs % config.group_size or config.twin_envs:
+            raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
+        if config.env.queues or dict(config.hyperparameters).get("gamma"):
+            raise ValueError("group_size: it judges an action by its own slot; expected no queues and gamma 0")
+    if config.policy == "shared" and not (on_policy and structured and config.env.observation == "structured"):
+        raise ValueError("policy: shared needs PPO or A2C, and `structured` as env.beam and env.observation")
+    if config.warm_start_slots and (structured or config.family is not None or not config.is_plain):
+        raise ValueError(
+            "warm_start_slots: it needs one scenario, the antenna or subspace beam, and the plain network of PPO, "
+            "A2C, SAC, TD3 or DDPG; expected 0"
+        )
+
+
+def _check_actions(config: Any) -> None:
+    if config.base == "dqn" and config.offloading_only != "discrete":
+        raise ValueError("algorithm: DQN picks one of a few actions; expected offloading_only: discrete")
+    if config.offloading_only is None:
+        if config.beam_solver != type(config).model_fields["beam_solver"].default:
+            raise ValueError("beam_solver: it has no effect while the agent picks the beam; set offloading_only")
+        return
+    if config.base in ("sac", "td3", "ddpg", "tqc", "crossq") or config.env.beam != "antenna":
+        raise ValueError("offloading_only: expected DQN, PPO, A2C or recurrent-ppo, and no env.beam")
+    if config.env.offloading != "binary":
+        raise ValueError("offloading_only: choosing tiers is binary offloading; expected env.offloading: binary")
+    config.actions_for(config.largest_scenario, config.env)  # checks the solver
+
+
+def _check_family(config: Any) -> None:
+    if config.family is not None:
+        if isinstance(config.channels, ChannelFile):
+            raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
+        for member in config.family.extremes(config.scenario):
+            if differences := incompatibilities(config, member, config.env):
+                raise ValueError(
+                    f"family: one network cannot play all of it ({differences[0]}); expected policy: shared, with "
+                    "`structured` as env.beam and env.observation"
+                )
+
+
+def _check_sizes(config: Any) -> None:
+    if config.env.random_start and not isinstance(config.channels, ChannelFile):
+        raise ValueError("env.random_start: it picks among replayed slots; expected channels too")
+    if max(config.learning_rate) > 1:
+        raise ValueError(f"learning_rate: expected at most 1, got {max(config.learning_rate):g}")
+    check_batch(config.largest_scenario, config.n_envs, "n_envs")
+    width = observations_for(config.largest_scenario, config.env).space.shape[0]
+    layers = (width, *config.hidden_units, 2 * config.largest_scenario.n_antennas + config.largest_scenario.n_users)
+    if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
+        raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
+    values = {key: value for key, value in dict(config.hyperparameters).items() if isinstance(value, int)}
+    rows = {"n_steps": values.get("n_steps", 0) * config.n_envs, "buffer_size": 2 * values.get("buffer_size", 0)}
+    rows["batch_size"] = values.get("batch_size", 0)
+    for key, n_rows in rows.items():
+        limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (width + layers[-1]), limits.DATA_BYTES)
+    if rows["n_steps"] == 1:
+        raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")

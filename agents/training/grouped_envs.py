@@ -1,0 +1,58 @@
+"""Many actions tried on one slot, for PPO and A2C where an action affects no later slot.
+
+Envs come in groups that meet the same slots. An action's advantage is its reward less its group's mean, which leaves
+none of the slot's luck in it and needs no critic.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from stable_baselines3.common.buffers import RolloutBuffer
+
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
+from jcsmc_gym.physics.state import repeated
+
+
+class GroupEngine:
+    """Each env of an engine, `size` times in a row."""
+
+    def __init__(self, engine: Engine, n_groups: int, size: int) -> None:
+        self._engine, self._size, self._picks = engine, size, np.arange(n_groups).repeat(size)
+        self.actions, self.observations = engine.actions, engine.observations
+
+    def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
+        return self._engine.reset(rng, None, rewind)[self._picks]
+
+    def step(self, actions: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any], dict[str, Any]]:
+        engine = self._engine
+        decisions = engine.actions.decode(actions, repeated(engine.now.estimate, self._picks))
+        info = simulate_batch(repeated(engine.now.truth, self._picks), decisions)
+        engine.simulator.step(DecisionBatch._make(values[:: self._size].copy() for values in decisions))
+        return engine.observations.observe(engine.now.estimate)[self._picks], engine.reward.compute(info), info
+
+
+class GroupBuffer(RolloutBuffer):
+    """It keeps each group together in a minibatch."""
+
+    def __init__(self, *arguments: Any, group_size: int, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._size = group_size
+
+    def compute_returns_and_advantage(self, last_values: Any, dones: NDArray[Any]) -> None:
+        groups = self.rewards.reshape(-1, self._size)
+        self.advantages = (groups - groups.mean(1, keepdims=True)).reshape(self.rewards.shape)
+        self.returns = self.rewards.copy()
+
+    def get(self, batch_size: int | None = None) -> Iterator[Any]:  # type: ignore[override]
+        n_rows = self.buffer_size * self.n_envs
+        if not self.generator_ready:
+            for name in ("observations", "actions", "values", "log_probs", "advantages", "returns"):
+                setattr(self, name, getattr(self, name).reshape(n_rows, -1))
+            self.generator_ready = True
+        rows = np.arange(n_rows).reshape(-1, self._size)[torch.randperm(n_rows // self._size).numpy()].ravel()
+        for first in range(0, n_rows, batch_size or n_rows):
+            yield self._get_samples(rows[first : first + (batch_size or n_rows)])

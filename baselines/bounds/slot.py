@@ -1,0 +1,169 @@
+"""An upper bound on every decision's rate: a semidefinite relaxation, tightened by branching.
+
+zzᴴ becomes any positive semidefinite matrix, in which each of the problem's forms is linear. The sensing
+floor is then a cone, clutter included. A user's rate is log(1 + residual) − log(1 + echo), and only the
+second term is not concave: a chord replaces it over an interval of echo powers. Splitting the intervals,
+and for binary offloading the users' tiers, covers all decisions with ever tighter convex pieces.
+"""
+
+import heapq
+import itertools
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from baselines.solvers.convex import compiled, run
+from baselines.solvers.problem import Problem
+from jcsmc_gym.beamforming.best_sensing import feasible_beams
+from jcsmc_gym.physics.algebra import Real
+
+CLOSE_ENOUGH = 1e-4
+_SUM_PRIORITY = 3
+_SOLVER_MARGIN = 1 + 1e-6  # Clarabel solves to 1e-8
+
+
+class _Piece(NamedTuple):
+    low: Real  # (n_users,), limits of 1 + each user's echo power
+    high: Real
+    tiers: Real  # (2, n_users), 1 where a user may use the base station and the cloud
+
+    def cut(self, user: int, echo: float) -> list["_Piece"]:
+        """Split one user's interval near `echo`, but not near its ends."""
+        low, ratio = self.low[user], self.high[user] / self.low[user]
+        echo = np.clip(echo, low * ratio**0.2, low * ratio**0.8)
+        return [self._replace(high=_with(self.high, user, echo)), self._replace(low=_with(self.low, user, echo))]
+
+
+class _Relaxation:
+    def __init__(self, size: int, n_users: int) -> None:
+        k = n_users
+        lifted = cp.Variable((2 * size, 2 * size), PSD=True)  # of the beam's real and imaginary parts
+        real, imaginary = (lifted[:size, :size] + lifted[size:, size:], lifted[:size, size:] - lifted[size:, :size])
+        entries = cp.hstack([cp.vec(real, order="C"), cp.vec(imaginary, order="C"), np.ones(1)])
+        self._forms, values = cp.Parameter((2 * k + 5, 2 * size**2 + 1)), cp.Variable(2 * k + 5)
+        self._residual: Any = values[:k]
+        self._echo: Any = values[k : 2 * k]
+        link, clutter, target, cross = values[-5], values[-4], values[-3], values[-2:]
+        self._rates: Any = cp.Variable((2, k), nonneg=True)
+        self._gains, self._tiers, self._scales = cp.Parameter((2, k)), cp.Parameter((2, k)), cp.Parameter(5)
+        self._limits = cp.Parameter((4, k))
+        self._sets, self._slopes = cp.Parameter((k, k)), cp.Parameter((2 * k, k))
+        cap, clear, tops, set_tops = (self._limits[row] for row in range(4))
+
+        nats, logs, cubes = cp.Variable(k), cp.Variable(k), cp.Variable(k)
+        self._nats = nats
+        # Outside its interval a chord only understates the rate, so the interval need not be imposed. With
+        # rates allowed into debt, no piece is empty, which the solver would often fail to prove.
+        debts = cp.Variable(k, nonneg=True)
+        # Under NOMA the rates of the last users decoded telescope, so that their sum needs one chord only.
+        chords = cp.hstack([nats - logs - tops, self._sets @ nats - logs - set_tops]) + self._slopes @ self._echo <= 0
+        constraints = [
+            values == self._forms @ entries,
+            nats + debts == self._scales[0] * self._rates[0] + self._scales[1] * self._rates[1],
+            logs <= cp.log(self._residual),
+            chords,
+            nats <= clear + self._residual - self._echo,  # tight where little of the echo leaks
+            nats <= cap,
+            self._scales[1] * cp.sum(self._rates[1]) <= self._scales[3] + cp.log(link),
+            cp.SOC(target + clutter, cp.hstack([2 * cross, target - clutter])),
+            cp.power(self._rates[0], 3) <= cubes,
+            cp.trace(lifted) + self._scales[2] * cp.sum(cubes) <= 1,
+            self._rates <= self._tiers,
+        ]
+        self._program = cp.Problem(
+            cp.Maximize(cp.sum(cp.multiply(self._gains, self._rates)) - self._scales[4] * cp.sum(debts)), constraints
+        )
+
+    def solve(self, problem: Problem, piece: _Piece, unit: float) -> float | None:
+        """The piece's bound: -inf if it is empty, None if the solver cannot tell."""
+        k, ln2 = problem.n_users, np.log(2)
+        sensing = [1 + problem.clutter_form.trace().real, np.sqrt(problem.lowest_sinr * problem.best_sinr)]
+        sizes = np.concatenate(
+            [piece.high, piece.high, [2**problem.link_bits], sensing, [np.sqrt(np.prod(sensing))] * 2]
+        )
+        constants = np.concatenate([np.ones(2 * k + 2), [-problem.lowest_sinr, 0, 0]])
+        flat = problem.forms.reshape(len(sizes), -1)
+        self._forms.value = np.column_stack([flat.real, -flat.imag, constants]) / sizes[:, None]
+        scales = np.array([problem.bs_scale, problem.cloud_scale])
+        self._gains.value, self._tiers.value = np.outer(scales / unit, problem.weights), piece.tiers
+        self._scales.value = [
+            *(ln2 * scales),
+            problem.cpu_cost * problem.bs_scale**3,
+            ln2 * problem.link_bits,
+            2 / unit,  # more than a nat can gain
+        ]
+
+        low, clear = piece.low / piece.high, ln2 * problem.echo_free_bits
+        slopes = -np.log(low) / np.maximum(1 - low, 1e-300)  # log(u) ≥ slope·(u − 1) on [low, 1]
+        sets = problem.remaining if problem.scenario.access == "noma" else np.eye(k)
+        last = np.full(k, sets.sum(1).argmin()) if problem.scenario.access == "noma" else np.arange(k)
+        set_tops = sets @ clear + np.log(piece.high / piece.high[last]) + slopes[last]
+        self._limits.value = np.array([ln2 * problem.cap_bits, clear, clear + slopes, set_tops])
+        uses = np.vstack([np.eye(k), np.eye(k)[last]])
+        self._sets.value, self._slopes.value = sets, uses * slopes
+
+        status = run(self._program)
+        if status != cp.OPTIMAL:
+            return -np.inf if status == cp.INFEASIBLE else None
+        # By how much each rate, and each telescoped sum, exceeds what the relaxed beam really allows.
+        echo, reach = np.log(np.clip(self._echo.value, low, 1)), np.log(np.maximum(self._residual.value, 1e-300))
+        nats = self._nats.value - clear
+        excess = np.concatenate([nats + echo, sets @ nats + echo[last] - np.log(piece.high / piece.high[last])])
+        # Single rates can often be traded among users, so a sum's excess counts for more.
+        self._cheats = (uses * ((excess - np.tile(reach, 2)) * np.repeat([1, _SUM_PRIORITY], k))[:, None]).max(0)
+        return float(self._program.value) * unit * _SOLVER_MARGIN
+
+    def split(self, piece: _Piece, binary: bool) -> list[_Piece]:
+        """Two pieces that cover the one just solved, cut where its solution cheats most; none if it does not."""
+        in_both = np.min(self._gains.value * self._rates.value, 0) * binary
+        if max(in_both.max(), self._cheats.max()) < 1e-6:
+            return []
+        if in_both.max() > 1e-4 or self._cheats.max() < 1e-6:
+            return [piece._replace(tiers=_with(piece.tiers, (tier, in_both.argmax()), 0)) for tier in (0, 1)]
+        user = int(self._cheats.argmax())
+        return piece.cut(user, self._echo.value[user] * piece.high[user])
+
+
+def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -> float:
+    """Branch until the bound is within 0.01% of a value known to be reachable, or the pieces run out."""
+    if not known_value and _highest_sinr(problem) < problem.lowest_sinr:
+        return 0.0
+    k = problem.n_users
+    relaxation = compiled(_Relaxation, problem.size, k)
+    unit = max(known_value, problem.bs_scale, problem.cloud_scale)
+    ceiling = problem.weights @ np.minimum(problem.cap_bits, problem.bs_scale + problem.cloud_scale) * (1 + 1e-12)
+    high = 1 + 1e-9 + np.maximum(np.linalg.eigvalsh(problem.echo_forms)[:, -1], 0)
+    pieces: list[tuple[float, int, list[_Piece]]] = []
+    order = itertools.count()
+
+    def add(piece: _Piece, parent: float) -> None:
+        value = relaxation.solve(problem, piece, unit)
+        if value is None:  # no point to cut at: keep the parent's bound and cut the widest interval
+            heapq.heappush(pieces, (-parent, next(order), piece.cut(int(np.argmax(piece.high / piece.low)), np.inf)))
+        elif value > -np.inf:
+            heapq.heappush(pieces, (-min(value, parent), next(order), relaxation.split(piece, binary)))
+
+    add(_Piece(np.ones(k), high, np.ones((2, k))), ceiling)
+    for _ in range((max_pieces - 1) // 2):
+        if not pieces or not pieces[0][2] or -pieces[0][0] <= known_value * (1 + CLOSE_ENOUGH):
+            break
+        value, _, halves = heapq.heappop(pieces)
+        for half in halves:
+            add(half, -value)
+    return max(float(-pieces[0][0]), 0.0) if pieces else 0.0
+
+
+def _highest_sinr(problem: Problem) -> float:
+    """A limit on the sensing SINR, which is min over μ of ‖(H_s − μH_c)z‖² + |μ|². Any one μ gives a limit."""
+    z = problem.coordinates(feasible_beams(problem.batch, np.inf)[0][0])
+    mu = np.conj(z.conj() @ problem.cross_form @ z) / (1 + abs(z.conj() @ problem.clutter_form @ z))
+    cross = mu * problem.cross_form
+    form = problem.target_form - cross - cross.conj().T + abs(mu) ** 2 * problem.clutter_form
+    return float(np.linalg.eigvalsh(form)[-1] + abs(mu) ** 2)
+
+
+def _with(values: Real, index: Any, value: float) -> Real:
+    changed = values.copy()
+    changed[index] = value
+    return changed

@@ -1,0 +1,60 @@
+"""The public way to both bounds. CVXPY is loaded only when one is asked for."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.solvers.problem import Problem
+from baselines.solvers.registry import BY_NAME, check_solver
+from baselines.solvers.solve import check_slot, solution_of
+from jcsmc_gym import Channels, InputError, Scenario, limits
+from jcsmc_gym.channels import check_channels, to_slot_batch
+from jcsmc_gym.errors import as_numbers
+from jcsmc_gym.physics.algebra import Real
+
+
+def upper_bound(
+    scenario: Scenario,
+    channels: Channels,
+    offloading: str = "partial",
+    max_pieces: int = 100,
+    *,
+    arrived_mbit: ArrayLike | None = None,
+) -> float:
+    """A rate in Mbit/s that no decision meeting the floor can exceed; 0 where none meets it.
+
+    `max_pieces` caps the convex problems of a search. The bound holds for any number; more can only tighten it.
+
+    Given a queue episode's true slots and what arrived in each, (slots, users), it is instead a mean reward that
+    no policy can exceed in that episode, under the default penalties and scale.
+    """
+    from baselines.bounds.slot import CLOSE_ENOUGH, bound
+
+    limits.check_count("max_pieces", max_pieces, 1_000_000)
+    scenario = Scenario.load(scenario)
+    offloading, settings = check_solver("optimum", scenario, offloading, {})
+    if arrived_mbit is not None:
+        return _episode_bound(scenario, channels, as_numbers("arrived_mbit", arrived_mbit, float))
+    check_slot(scenario, channels)
+    problem = Problem(to_slot_batch(scenario, channels))
+    if problem.size > limits.BOUND_DIRECTIONS:
+        raise InputError(f"clutter_angles_deg: upper_bound takes at most {limits.BOUND_DIRECTIONS - 2} angles")
+    best = solution_of(problem.batch, BY_NAME["optimum"].decide(problem.batch, offloading == "binary", settings))
+    known_value = best.feasible * float(best.outcome.rate_mbps) / problem.unit_mbps
+    value = bound(problem, offloading == "binary", known_value, max_pieces)
+    if offloading == "binary" and value > known_value * (1 + CLOSE_ENOUGH):
+        value = min(value, bound(problem, False, known_value, max_pieces))  # it spends no pieces on tiers
+    return value * problem.unit_mbps
+
+
+def _episode_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real) -> float:
+    from baselines.bounds.queues import total_reward_bound
+
+    check_channels(scenario, channels)
+    if len(channels.batch_shape) != 1 or arrived_mbit.shape != (len(channels), scenario.n_users):
+        raise InputError(
+            f"arrived_mbit: expected a row of {scenario.n_users} values for each of an episode's slots, got shape "
+            f"{arrived_mbit.shape} for channels of batch shape {channels.batch_shape}"
+        )
+    if not (arrived_mbit.size and np.isfinite(arrived_mbit).all() and (arrived_mbit >= 0).all()):
+        raise InputError("arrived_mbit: expected finite values of 0 or more")
+    return total_reward_bound(scenario, channels, arrived_mbit, np.ones(len(channels), bool)) / len(channels)

@@ -1,0 +1,130 @@
+"""Fitting a policy to the slots of an evaluation: the env options that it is run under, or why it cannot be run."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.evaluation.adapters import PolicyFactory
+from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.policies import PolicyGroup, PolicyRun
+from baselines.evaluation.training_context import own_spaces
+from baselines.evaluation.wrappers import PASS_ENV
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.envs.actions import actions_for
+from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import EnvFunctionError
+
+
+class ResolvedPolicy(NamedTuple):
+    """All that running a policy needs. `factories` and `envs` have one entry for each training seed."""
+
+    name: str
+    factories: list[PolicyFactory]
+    envs: list[EnvOptions]
+    offloading: str
+    offloading_assumed: bool  # it is a user's function, and nobody said which mode it is for
+    is_network: bool
+    is_reference: bool  # it would only repeat the optimum that scores are measured against
+    meets_threshold: bool  # in every feasible slot, since it checks its beam on the true channels at full power
+
+
+def resolve_policy(
+    group: PolicyGroup, eval_set: EvaluationSet, offloading: str, asked_for: str | None
+) -> ResolvedPolicy:
+    """Raises an error unless the policy fits each scenario. `asked_for` is the caller's own mode, if any."""
+    runs, envs = group.runs, []
+    for scenario in eval_set.scenarios:
+        with naming(group.name):
+            envs.append([_options_of(run, scenario, eval_set.env(offloading)) for run in runs])
+        pairs = zip(runs, envs[-1], strict=True)
+        if any(not run.wrapped and _shows_wrappers(run.policy, scenario, env) for run, env in pairs):
+            warnings.warn(
+                f"{group.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
+                f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included",
+                stacklevel=2,
+            )
+    assumed = asked_for is None and not any(run.baseline or run.is_network or run.context.options for run in runs)
+    is_reference = eval_set.has_perfect_csi and group.is_plain_optimum
+    meets_threshold = eval_set.has_perfect_csi and not eval_set.queues and all(map(_checks_its_beam, runs))
+    factories, is_network = [run.factory for run in runs], any(run.is_network for run in runs)
+    return ResolvedPolicy(
+        group.name, factories, envs[0], offloading, assumed, is_network, is_reference, meets_threshold
+    )
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say which policy an error is about."""
+    try:
+        yield
+    except EnvFunctionError:
+        raise
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except Exception as error:
+        if not getattr(error, "__notes__", None):
+            error.add_note(f"This was raised by the policy {name!r}.")
+        raise
+
+
+def _checks_its_beam(run: PolicyRun) -> bool:
+    """Solvers do, also inside an agent's action mapping, and so does the structured action mapping."""
+    structured = run.context.options.get("beam") == "structured" or run.context.actions is not actions_for
+    return (run.is_network and structured) or run.baseline not in ("", "random")
+
+
+def _options_of(run: PolicyRun, scenario: Scenario, shared: EnvOptions) -> EnvOptions:
+    """Its own kind of action and observation. All policies get one reward, with the default penalties."""
+    context = run.context
+    env = shared.replace(**{key: context.options[key] for key in ("beam", "observation") if key in context.options})
+    if run.baseline:
+        run.factory(scenario, env)  # checks the options
+    elif context.check_fit is not None:
+        context.check_fit(scenario, env)
+    elif run.wrapped:
+        made_for = _spaces_of(context.scenario or scenario, EnvOptions(**context.options))
+        env = _options_by_shape([space.shape for space in made_for], scenario, env, context.options)
+    elif spaces := own_spaces(run.policy):
+        env = _options_by_shape([space.shape for space in spaces], scenario, env, context.options)
+    return env
+
+
+def _spaces_of(scenario: Scenario, options: EnvOptions) -> list[Any]:
+    return [observations_for(scenario, options).space, actions_for(scenario, options).space]
+
+
+def _options_by_shape(shapes: list[Any], scenario: Scenario, env: EnvOptions, known: dict[str, Any]) -> EnvOptions:
+    """The one choice of the options not `known` that gives these observation and action shapes."""
+    choices = {"observation": ("full", "summary", "structured"), "beam": ("antenna", "subspace", "structured")}
+    pairs = product(*([known[key]] if key in known else values for key, values in choices.items()))
+    candidates = [env.replace(observation=observation, beam=beam) for observation, beam in pairs]
+    fitting = [each for each in candidates if [space.shape for space in _spaces_of(scenario, each)] == shapes]
+    # With two antennas or no clutter, the structured beam has the shape of another, which it came after.
+    fitting = [each for each in fitting if each.beam != "structured" or each.observation == "structured"] or fitting
+    if not fitting:
+        raise InputError(
+            f"its observation and action shapes {shapes} fit no env of this scenario; "
+            "pass (policy, env), with the env wrapped as it was in training"
+        )
+    if len(fitting) > 1:
+        raise InputError("its shapes fit more than one beam option; expected (policy, env) or (policy, {'beam': ...})")
+    return fitting[0]
+
+
+def _shows_wrappers(policy: Any, scenario: Scenario, env: EnvOptions) -> bool:
+    """Whether an SB3 model bears marks of wrappers: other bounds, or a last observation that no env gives."""
+    ours, theirs = _spaces_of(scenario, env), own_spaces(policy)
+    if theirs is None or not hasattr(policy, "_last_obs"):
+        return False
+    unbounded = np.isinf(getattr(theirs[1], "high", 0)).all()  # ClipAction, which the env does too
+    if ours[0] != theirs[0] or (ours[1] != theirs[1] and not unbounded):
+        return True
+    if policy._last_obs is not None:
+        return not observations_for(scenario, env).could_show(policy._last_obs)
+    only_vec_normalize_sets = getattr(policy, "_last_original_obs", None)
+    return hasattr(policy, "rollout_buffer") and only_vec_normalize_sets is not None

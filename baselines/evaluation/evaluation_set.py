@@ -1,0 +1,191 @@
+"""A seeded set of slots, cut into episodes."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.workers.fingerprint import fingerprint
+from jcsmc_gym import Channels, Decision, InputError, Scenario, limits
+from jcsmc_gym.beamforming.feasibility import is_feasible
+from jcsmc_gym.channels import to_channels, to_slot_arrays
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.family import Family
+from jcsmc_gym.dynamics.estimation import has_perfect_csi
+from jcsmc_gym.dynamics.fading import slot_correlation
+from jcsmc_gym.envs.channel_function import draw_with
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Simulator
+from jcsmc_gym.physics.slot import Info
+from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.simulation import checked
+
+_SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
+
+
+@dataclass(frozen=True)
+class Episode:
+    scenario: Scenario
+    seed: int
+    n_slots: int
+    queues: bool = False
+    channels: Channels | None = None
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the channels that it was given."""
+        return fingerprint(self.channels)[:16]
+
+    def start(self) -> Simulator:
+        recorded = None if self.channels is None else to_slot_arrays(self.scenario, self.channels)
+        simulator = Simulator(self.scenario, EnvOptions(queues=self.queues), recorded)
+        simulator.reset(np.random.default_rng(self.seed))
+        return simulator
+
+    def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
+        """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
+        simulator, nothing = (
+            self.start(),
+            Decision(np.zeros(self.scenario.n_antennas, complex), np.zeros(self.scenario.n_users)),
+        )
+        decisions = checked(simulator.now.truth, nothing)[1]
+        for _ in range(self.n_slots):
+            yield simulator.now.truth, simulator.step(decisions)
+
+
+@dataclass(frozen=True)
+class EvaluationSet:
+    """The slots on which policies are compared: drawn from a seed, or a user's own in order."""
+
+    scenario: Scenario
+    n_slots: int
+    seed: int = 0
+    purpose: str = "test"
+    queues: bool = False
+    channels: Channels | None = None
+    episode_slots: int | None = None
+    family: Family | None = None  # each episode is then one member, with `scenario` for what the family leaves out
+    function: CallableRef | None = None  # draws the channels
+    reward: Any = None  # as in the env's options
+
+    references: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        limits.check_count("n_slots", self.n_slots, limits.SLOTS)
+        limits.check_seed(self.seed)
+        if self.episode_slots is not None:
+            limits.check_count("episode_slots", self.episode_slots, limits.SLOTS)
+        if self.channels is not None and self.family is not None:
+            raise InputError("family: replayed channels are of one scenario; expected either channels or a family")
+        if self.channels is not None and self.n_slots > len(self.channels):
+            raise InputError(
+                f"n_slots: {self.n_slots} asked for, but the channels hold {len(self.channels)} for {self.purpose}"
+            )
+
+    @cached_property
+    def scenarios(self) -> tuple[Scenario, ...]:
+        """The one scenario, or members that show what a family holds."""
+        return (self.scenario,) if self.family is None else self.family.extremes(self.scenario)
+
+    @property
+    def has_perfect_csi(self) -> bool:
+        return all(map(has_perfect_csi, self.scenarios))
+
+    @property
+    def independent(self) -> bool:
+        """Whether no slot says anything about the next."""
+        if self.family is not None:
+            return self.length == 1
+        if self.function is not None:
+            return not self.queues
+        return not (
+            self.queues or self.channels is not None or _has_memory(self.scenario) or _drawn_once(self.scenario)
+        )
+
+    @property
+    def lasting(self) -> bool:
+        """Whether an episode keeps one geometry or fade, so that a policy may miss all of it or none."""
+        if self.family is not None:
+            return self.length > 1
+        return (
+            self.channels is None
+            and self.function is None
+            and (_drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5)
+        )
+
+    @property
+    def length(self) -> int:
+        if self.family is not None:
+            return self.episode_slots or (EPISODE_SLOTS if self.queues else 1)
+        return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
+
+    @property
+    def by_reward(self) -> bool:
+        """Whether policies are judged by their reward, since the rate does not tell what matters."""
+        return self.queues or self.reward is not None
+
+    def env(self, offloading: str) -> EnvOptions:
+        """The options under which baselines play."""
+        return EnvOptions(offloading=offloading, queues=self.queues, reward=self.reward)  # type: ignore[arg-type]
+
+    def first_slot(self) -> Channels:
+        return to_channels(replace(self, n_slots=min(self.length, self.n_slots)).episodes[0].start().now.truth)
+
+    @cached_property
+    def episodes(self) -> list[Episode]:
+        episodes = []
+        for index, first in enumerate(range(0, self.n_slots, self.length)):
+            n_slots, channels = min(self.length, self.n_slots - first), self.channels
+            if channels is not None:
+                # Replay goes round, so the slots that late estimates come from are put at the end.
+                offsets = np.concatenate([np.arange(n_slots), np.arange(-self.scenario.csi_delay_slots, 0)])
+                channels = channels[(first + offsets) % len(channels)]
+            seed = derive_seed(self.seed, self.purpose, index)
+            scenario = self._scenario_of(index)
+            if self.function is not None:  # once and here, so that all policies meet the same slots whatever it does
+                rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
+                channels = draw_with(self.function, scenario, n_slots, rng)
+            episodes.append(Episode(scenario, seed, n_slots, self.queues, channels))
+        if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
+            warnings.warn(
+                f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "
+                "may be training slots; draw from the rng that it is given",
+                stacklevel=2,
+            )
+        return episodes
+
+    def _scenario_of(self, index: int) -> Scenario:
+        if self.family is None:
+            return self.scenario
+        return self.family.draw(self.scenario, np.random.default_rng(derive_seed(self.seed, self.purpose, index, 1)))
+
+
+def feasible_slots(episode: Episode) -> NDArray[np.bool_]:
+    """Which of the episode's slots some beam can serve, without solving them."""
+    return np.concatenate([*map(is_feasible, true_slots([episode]))])
+
+
+def true_slots(episodes: Iterable[Episode]) -> Iterator[SlotBatch]:
+    return (truth for episode in episodes for truth, _ in episode.idle_steps())
+
+
+def _begin_alike(first: Episode, second: Episode) -> bool:
+    assert first.channels is not None and second.channels is not None
+    return np.array_equal(first.channels.uplink[0], second.channels.uplink[0])
+
+
+def _has_memory(scenario: Scenario) -> bool:
+    return scenario.fading_speed_mps is not None or bool(scenario.csi_delay_slots)
+
+
+def _drawn_once(scenario: Scenario) -> bool:
+    """Whether anything is drawn once an episode."""
+    ranges = [value for name, value in scenario if "_range" in name and value is not None]
+    return bool(ranges or scenario.target_speed_mps or scenario.random_reflection_phases) or (
+        scenario.rician_k_db is not None
+    )

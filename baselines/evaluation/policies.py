@@ -1,0 +1,194 @@
+"""The door: whatever can be compared becomes a player here, with the world that it was made for."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from baselines.evaluation.adapters import PolicyFactory, function_policy, network_policy, solver_policy
+from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, own_spaces
+from baselines.evaluation.unwrap import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
+from baselines.evaluation.wrappers import PASS_ENV, WrappedNetwork, copies_of
+from baselines.policies import SolverPolicy, parse_spec
+from baselines.solvers.registry import BY_NAME
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import unknown
+
+Policies = Sequence[Any] | Mapping[str, Any]
+# From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
+Loader = Callable[[str, dict[str, Any]], tuple[list[Any], str] | None]
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyRun:
+    """One policy, or one training seed of it."""
+
+    factory: PolicyFactory
+    context: TrainingContext = field(default_factory=TrainingContext)
+    policy: Any = None  # the function or object; None for a baseline
+    baseline: str = ""
+    options: dict[str, Any] = field(default_factory=dict)  # the baseline's
+    wrapped: bool = False
+    remembers: bool = False  # its wrappers may carry something from slot to slot
+    source: str = ""  # identifies a baseline or saved weights across processes
+
+    @property
+    def is_network(self) -> bool:
+        return hasattr(self.policy, "predict")
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyGroup:
+    """One row of a comparison: a policy, or several training seeds of it."""
+
+    name: str
+    runs: list[PolicyRun]
+
+    @property
+    def is_plain_optimum(self) -> bool:
+        return all(run.baseline == "optimum" and not run.options for run in self.runs)
+
+
+def to_groups(policies: Policies, load: Loader | None = None) -> list[PolicyGroup]:
+    if isinstance(policies, str | PathLike) or _is_policy(policies) or _is_pair(policies):
+        policies = [policies]
+    pairs = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
+    groups = []
+    for label, policy in pairs:
+        if not isinstance(policy, PolicyGroup):
+            name = str(_name_of(policy) if label is None else label)
+            policy = PolicyGroup(name, _runs_of(name, policy, load))
+        groups.append(policy)
+    names = [group.name for group in groups]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"policies: expected one or more, each with its own name, got {names}; give them labels")
+    return groups
+
+
+def _runs_of(name: str, policy: Any, load: Loader | None, home: Any = None) -> list[PolicyRun]:
+    """`home` is the env, or the mapping of its arguments, that the caller gave beside the policy."""
+    if _is_pair(policy):
+        return _runs_of(name, policy[0], load, policy[1])
+    if isinstance(policy, list | tuple) and policy:
+        return [run for each in policy for run in _runs_of(name, each, load, home)]
+    env = None if home is None or isinstance(home, Mapping) else unwrap(home)
+    named = isinstance(policy, str | PathLike)
+    runs = _named(policy, load) if named else [_run_of(name, policy, env, home is None)]
+    if env is not None:
+        home = {"scenario": env.scenario, **dict(env.options)}
+        home |= {"channels": behind} if (behind := channels_behind(env)) else {}
+    runs = [replace(run, context=_told(run.context, dict(home or {}))) for run in runs]
+    return [_through(name, run, env or _own_env(run.policy)) for run in runs]
+
+
+def _told(context: TrainingContext, given: dict[str, Any]) -> TrainingContext:
+    """What the caller says wins over what the policy knows, but cannot undo what it has met."""
+    if "channels" in given:
+        met = context.training_hashes() if context.channels is not None else context.met
+        context = replace(context, channels=given.pop("channels"), sha256="", met=met)
+    if "scenario" in given:
+        context = replace(context, scenario=Scenario.load(given.pop("scenario")))
+    return replace(context, options=context.options | EnvOptions(**given).model_dump(exclude_unset=True))
+
+
+def _named(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRun]:
+    text = spec if isinstance(spec, str) else str(Path(spec).absolute())  # a path is never a built-in name
+    source, options = parse_spec(text)
+    if load is not None and (found := load(source, options)):
+        return [replace(_run_of(source, agent, None, False), source=found[1]) for agent in found[0]]
+    if source not in BY_NAME:
+        raise unknown("baseline", source, BY_NAME)
+    mode = {"offloading": options.pop("offloading")} if "offloading" in options else {}
+    return [_baseline(source, options, _told(TrainingContext(met=NO_SLOTS), mode), text)]
+
+
+def _baseline(name: str, options: dict[str, Any], context: TrainingContext, source: str) -> PolicyRun:
+    return PolicyRun(partial(solver_policy, name, options), context, baseline=name, options=options, source=source)
+
+
+def _run_of(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> PolicyRun:
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
+    if type(policy) is SolverPolicy:
+        context = TrainingContext.of(policy.made_for, learnt=False) if policy.made_for else TrainingContext()
+        return _baseline(policy.name, policy.options, context, f"{policy.name}:{policy.options}")
+    if not _is_policy(policy):
+        raise InputError(
+            f"{name}: expected a name, a function of (scenario, channels) or an object with a predict method, "
+            f"got {'a class, not an object of it' if isinstance(policy, type) else type(policy).__name__}"
+        )
+    if not hasattr(policy, "predict"):
+        _check_signature(name, policy)
+        return PolicyRun(partial(function_policy, CallableRef(name, policy)), TrainingContext(met=NO_SLOTS), policy)
+    if isinstance(getattr(policy, "training_context", None), TrainingContext):
+        context = policy.training_context
+    else:
+        env = _own_env(policy) or env
+        steps = getattr(policy, "num_timesteps", None)
+        facts = {} if steps is None else {"algorithm": type(policy).__name__, "steps": int(steps)}
+        context = replace(
+            TrainingContext() if env is None else TrainingContext.of(env), facts=facts, recurrent=is_recurrent(policy)
+        )
+        if env is None and untold and own_spaces(policy):
+            warnings.warn(
+                f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}",
+                stacklevel=2,
+            )
+    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, remembers=context.recurrent)
+
+
+def _through(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
+    """A network plays through the wrappers of its env. Those that cannot be used are named in its facts."""
+    if env is None:
+        return run
+    if run.is_network:
+        wrappers, wanted = copies_of(name, env), wrapper_names(env)
+    else:
+        wrappers, wanted = [], [type(each).__name__ for each in env.wrappers if has_own_step(each)]
+        if wanted:
+            message = f"{name}: a function or baseline is run without {', '.join(wanted)}"
+            warnings.warn(f"{message}, so whatever that does to the outcome is left out", stacklevel=2)
+    used = [wrapper.kind.__name__ for wrapper in wrappers]
+    facts = {"wrappers": used, "wrappers_left_out": [each for each in wanted if each not in used]}
+    context = replace(run.context, facts=run.context.facts | {key: names for key, names in facts.items() if names})
+    if not wrappers:
+        return replace(run, context=context)
+    factory = WrappedNetwork(name, run.policy, wrappers, env.options)
+    context = replace(context, episode_slots=env.episode_slots)
+    return PolicyRun(factory, context, run.policy, wrapped=True, remembers=any(map(has_memory, env.wrappers)))
+
+
+def _own_env(policy: Any) -> Unwrapped | None:
+    try:
+        return unwrap(getattr(policy, "env", None))
+    except InputError:
+        return None
+
+
+def _check_signature(name: str, function: Any) -> None:
+    try:
+        inspect.signature(function).bind("scenario", "channels")
+    except TypeError as error:
+        raise InputError(f"{name}: expected a function of (scenario, channels): {error}") from None
+
+
+def _is_policy(value: Any) -> bool:
+    return not isinstance(value, type) and callable(getattr(value, "predict", value))
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2 and (isinstance(value[1], Mapping) or hasattr(value[1], "step"))
+
+
+def _name_of(policy: Any) -> Any:
+    while isinstance(policy, list | tuple) and policy:
+        policy = policy[0]
+    if isinstance(policy, str | PathLike):
+        return policy
+    return getattr(policy, "name", getattr(policy, "__name__", type(policy).__name__))

@@ -1,0 +1,223 @@
+"""Where policies meet: the caller's choice where there is one, and otherwise what they were made for."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.training_context import TrainingContext, own_spaces
+from baselines.solvers.registry import BY_NAME
+from baselines.workers.fingerprint import fingerprint
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.family import Family
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file, open_recording, slot_hashes
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS
+from jcsmc_gym.io.channel_files import stored_scenario
+
+
+def choose_scenario(
+    groups: list[PolicyGroup], scenario: Scenario | Source | None, channels: ChannelsLike, family: Family | None = None
+) -> Scenario:
+    """The one given, else a dataset's, else the policies' own, else the default. A `family` is drawn over it."""
+    if scenario is not None:
+        return Scenario.load(scenario)
+    file = channel_file(channels)
+    if file is not None and (stored := stored_scenario(file.path)):
+        return stored
+    contexts = [context for context in _contexts(groups) if context.scenario is not None]
+    own = {context.scenario for context in contexts if context.family is None} or {
+        each.family.fixed_in(each.scenario) if each.family and each.scenario and not family else each.scenario
+        for each in contexts
+    }
+    if len(own) > 1:
+        raise InputError(
+            "scenario: the policies were made for or trained on different ones; name one with scenario (--scenario)"
+        )
+    for group in groups:
+        models = [run.context for run in group.runs if own_spaces(run.policy)]
+        if any(context.options and context.scenario is None for context in models):  # the door has warned of the others
+            whose = "that of the other policies" if own else "the paper's"
+            warnings.warn(
+                f"{group.name}: its scenario is not known, so it plays in {whose}; pass scenario", stacklevel=2
+            )
+    return (own and own.pop()) or Scenario()
+
+
+def choose_family(
+    groups: list[PolicyGroup],
+    family: Family | Source | None,
+    scenario: Scenario | Source | None,
+    channels: ChannelsLike,
+) -> tuple[Family | None, str]:
+    """The one given, else the one that all trained policies share, if neither a scenario nor channels are given.
+
+    In that case it also returns the name of a policy that brought it.
+    """
+    if family is not None:
+        return Family.load(family), ""
+    own = {context.family for context in _contexts(groups) if context.scenario is not None}
+    if scenario is not None or not (channels in (None, DRAWN) or CallableRef.of(channels)) or None in own or not own:
+        return None, ""
+    if len(own) > 1:
+        raise InputError("family: the policies were trained on different ones; name one (--family) or a scenario")
+    family, owners = own.pop(), [each.name for each in groups if each.runs[0].context.family is not None]
+    if len(owners) < len(groups):
+        warnings.warn(
+            f"{owners[0]} was trained on the family {family}, so all policies are evaluated on random scenarios of "
+            "that family, and their rates are not those of the paper's scenario. To choose, pass scenario='paper' "
+            "(--scenario paper) or the family (--family)",
+            stacklevel=2,
+        )
+    return family, owners[0]
+
+
+def choose_reward(groups: list[PolicyGroup], reward: Any) -> Any:
+    """The one given, else the one other than the default that policies were trained on, else the default."""
+    if reward is not None:
+        return EnvOptions(reward=reward).reward
+    own = [each for context in _contexts(groups) if (each := context.options.get("reward")) is not None]
+    if not _all_one(own):
+        raise InputError("reward: the policies were trained on different ones; name one with reward (--reward)")
+    return own[0] if own else None
+
+
+def choose_function(groups: list[PolicyGroup], channels: ChannelsLike) -> CallableRef | None:
+    """The function that draws the channels: the one given, else the policies' own."""
+    if channels is not None:
+        return CallableRef.of(channels)
+    own = [context.channels for context in _contexts(groups) if context.channels is not None]
+    functions = [CallableRef.of(each) for each in own]
+    if any(functions) and not _all_one(functions):
+        raise InputError("channels: the policies were trained on different ones; name some with channels (--channels)")
+    return functions[0] if functions else None
+
+
+def _all_one(settings: list[Any]) -> bool:
+    """Code counts as the same by what it does, since two functions may have one name."""
+    values = {id(value): value for value in (getattr(each, "value", each) for each in settings)}
+    return len(values) < 2 or len(set(map(fingerprint, values.values()))) == 1
+
+
+def has_queues(groups: list[PolicyGroup], scenario: Scenario, family: Family | None = None) -> bool:
+    """As in the envs that policies were made for in this scenario; failing those, if it describes queues."""
+    if family is not None and family.has_queue:
+        return True
+    contexts = _contexts(groups)
+    made_here = any(context.scenario == scenario and "queues" in context.options for context in contexts)
+    return any(context.options.get("queues") for context in contexts) or (scenario.queue is not None and not made_here)
+
+
+def choose_modes(groups: list[PolicyGroup], offloading: str | None) -> list[str]:
+    """Each entrant's offloading mode. Only a baseline's is ever taken from its rivals'."""
+    if offloading is not None:
+        offloading = EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
+    modes = [_own_mode(group, offloading) for group in groups]
+    rest = offloading or ("binary" if set(modes) - {None} == {"binary"} else "partial")
+    return [mode or rest for mode in modes]
+
+
+def choose_episode_slots(groups: list[PolicyGroup], probe: EvaluationSet) -> int | None:
+    """The length of the policies' own episodes, where that matters: slots are linked, or a wrapper links them."""
+    runs = [each for group in groups for each in group.runs if each.remembers or not probe.independent]
+    own = {run.context.episode_slots for run in runs} - {None}
+    if len(own) > 1:
+        message = f"the policies' envs have episodes of different lengths, so {EPISODE_SLOTS} slots are used"
+        warnings.warn(f"{message}; pass episode_slots", stacklevel=2)
+    return own.pop() if len(own) == 1 else EPISODE_SLOTS if runs else None
+
+
+def choose_channels(
+    groups: list[PolicyGroup], scenario: Scenario, channels: ChannelsLike, n_slots: int | None
+) -> Recording | None:
+    """The ones given, else the policies' own if `n_slots` of them can be had, else drawn ones."""
+    if channels is not None:
+        return open_recording(scenario, channels)
+    owners = [group for group in groups if any(each.context.channels is not None for each in group.runs)]
+    contexts = [context for context in _contexts(owners) if context.channels is not None]
+    if not contexts or CallableRef.of(contexts[0].channels):
+        return None
+    try:
+        return _own_channels(contexts, scenario, n_slots)
+    except InputError as error:
+        file = channel_file(contexts[0].channels)
+        warnings.warn(
+            f"{', '.join(group.name for group in owners)}: made for "
+            f"{Path(file.path).name if file else 'replayed channels'}, but scored on drawn channels ({error}). "
+            f"Name a file with channels (--channels), or confirm with channels={DRAWN!r} (--channels {DRAWN})",
+            stacklevel=2,
+        )
+        return None
+
+
+def count_seen(group: PolicyGroup, eval_set: EvaluationSet) -> int:
+    """How many of the trial's slots the entrant met in training. Any at all draws a warning."""
+    if eval_set.channels is None:
+        return 0
+    met = [run.context.training_hashes() for run in group.runs]
+    if any(marks is None for marks in met):
+        warnings.warn(
+            f"{group.name}: its training file cannot be read, so these slots may be ones that it learnt from; "
+            "put the file back to have that checked",
+            stacklevel=2,
+        )
+    known = [marks for marks in met if marks is not None and len(marks)]
+    n_seen = (
+        int(np.isin(slot_hashes(eval_set.channels[: eval_set.n_slots]), np.concatenate(known)).sum()) if known else 0
+    )
+    if n_seen:
+        warnings.warn(
+            f"{group.name}: {n_seen:,} of these {eval_set.n_slots:,} slots were met in its training, so its score may "
+            "be far too high. Give the same split to training and evaluation (--split 70,10,20), or other channels",
+            stacklevel=2,
+        )
+    return n_seen
+
+
+def _own_channels(contexts: list[TrainingContext], scenario: Scenario, n_slots: int | None) -> Recording:
+    sources: dict[Any, Any] = {
+        channel_file(each.channels) or _contents(each.channels): each.channels for each in contexts
+    }
+    if len(sources) > 1:
+        raise InputError("the policies' files or splits differ")
+    ((file, source),) = sources.items()
+    # A file is read anew, since the geometry and the path loss are this scenario's.
+    recording = open_recording(scenario, file if channel_file(source) else source)
+    assert recording is not None
+    if any(context.sha256 not in ("", recording.sha256) for context in contexts):
+        raise InputError("the file has changed since")
+    if (n_slots or 1) > len(recording.span("test")):
+        raise InputError(f"it has {len(recording.span('test')):,} slots to test on, fewer than are needed")
+    return recording
+
+
+def _contents(source: Any) -> str:
+    return (source if isinstance(source, Recording) else Recording(source)).contents()
+
+
+def _own_mode(group: PolicyGroup, offloading: str | None) -> str | None:
+    modes = set()
+    for run in group.runs:
+        own = run.context.options.get("offloading")
+        if run.context.check_fit is not None:  # so that a saved agent of the other mode is refused
+            modes.add(offloading or own)
+        elif run.baseline:
+            modes.add(own or offloading or BY_NAME[run.baseline].own_mode)
+        else:
+            if not (own or offloading) and own_spaces(run.policy):
+                message = f"{group.name}: its offloading mode is not known, so it plays partial; pass offloading"
+                warnings.warn(message, stacklevel=2)
+            modes.add(own or offloading or "partial")
+    if len(modes) > 1:
+        raise InputError(f"{group.name}: its seeds differ in their offloading mode; expected them one by one")
+    return modes.pop()
+
+
+def _contexts(groups: Iterable[PolicyGroup]) -> list[TrainingContext]:
+    return [run.context for group in groups for run in group.runs]

@@ -1,0 +1,147 @@
+"""The one loop that plays a player, and the optimum that every score is measured against."""
+
+import time
+import warnings
+from collections import OrderedDict
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.evaluation.adapters import PolicyFactory, PolicyInput, solver_policy
+from baselines.evaluation.compatibility import ResolvedPolicy, naming
+from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots
+from baselines.evaluation.score import Record
+from baselines.solvers.problem import SolverResult
+from baselines.solvers.solve import Solution
+from baselines.workers.fingerprint import loaded_fingerprints
+from baselines.workers.pool import HERE, Pool
+from jcsmc_gym import Decision, InputError
+from jcsmc_gym.beamforming.feasibility import is_feasible
+from jcsmc_gym.channels import stack, to_channels
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.reward import reward_for
+from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
+from jcsmc_gym.physics.slot import DecisionBatch
+from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.seeds import global_generators
+from jcsmc_gym.simulation import checked
+
+_SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
+_SUMMED_WITH_QUEUES = ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")
+_KEPT_REFERENCES = 8
+_references: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
+
+
+def run_resolved(policy: ResolvedPolicy, eval_set: EvaluationSet, pool: Pool) -> list[Record]:
+    """One record for each training seed. A network is too fast to gain from being sent to a worker."""
+    if policy.is_reference:
+        return [reference(eval_set, policy.offloading, pool) for _ in policy.envs]
+    seeds, where = zip(policy.factories, policy.envs, strict=True), HERE if policy.is_network else pool
+    return [run_policy(factory, eval_set, env, where, policy.name) for factory, env in seeds]
+
+
+def run_policy(factory: PolicyFactory, eval_set: EvaluationSet, env: EnvOptions, pool: Pool, name: str) -> Record:
+    jobs = [partial(run_episode, factory, episode, env) for episode in eval_set.episodes]
+    with naming(name):
+        return _join(pool.run(jobs, name, _same))
+
+
+def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_truth: bool = False) -> Record:
+    """One value a slot under each name, and the first slot's beampattern."""
+    scenario, simulator, rows, outcome = episode.scenario, episode.start(), [], None
+
+    def policy_input() -> PolicyInput:
+        """A copy, so that a policy can neither change the slot nor profit from work done before its clock ran."""
+        shown = simulator.now.truth if sees_truth else simulator.now.estimate
+        return PolicyInput(to_channels(shown), shown.queues, outcome)
+
+    with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
+        policy, reward = factory(scenario, env), reward_for(scenario, env)
+        for index in range(episode.n_slots):
+            truth, known = simulator.now.truth, policy_input()
+            start = time.perf_counter()
+            answer = policy(known)
+            decision_ms = 1e3 * (time.perf_counter() - start)
+            decisions = (
+                answer.decisions if isinstance(answer, SolverResult) else _checked(answer, truth, env.offloading)
+            )
+            outcome = simulator.step(decisions)
+            row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
+            row |= {name: outcome[name].sum() for name in _SUMMED + _SUMMED_WITH_QUEUES * env.queues}
+            if env.queues:
+                row["slot_ms"] = scenario.slot_ms  # a family may vary it
+            row |= {"reward": reward.compute(outcome), "decision_ms": decision_ms}
+            rows.append(row | {"converged": getattr(answer, "converged", True), "splits": decisions.splits})
+            if index == 0:
+                pattern = beampatterns(truth, decisions.beam, PATTERN_ANGLES_DEG)[0]
+        if hasattr(policy, "finish"):
+            policy.finish(policy_input())
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"pattern": pattern}
+
+
+def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:
+    """A binary optimiser loses about a sixth when it is scored against the partial optimum."""
+    if policy.offloading_assumed and records and not any(record["splits"].any() for record in records):
+        warnings.warn(
+            f"{policy.name}: all its shares are 0 or 1, yet it is compared with the partial optimum; "
+            "say which is meant with offloading (--offloading binary)",
+            stacklevel=2,
+        )
+
+
+def reference(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
+    """`optimum` on the true channels, with `servable` for the slots that some beam can serve. Kept for reuse."""
+    # Code of one name may do anything, so what depends on it is kept only with its own trial.
+    kept = eval_set.references if eval_set.function or isinstance(eval_set.reward, CallableRef) else _references
+    key, code = (eval_set, offloading), loaded_fingerprints()
+    if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
+        env = eval_set.env(offloading)
+        jobs = [partial(reference_episode, episode, env) for episode in eval_set.episodes]
+        kept[key] = code, _join(pool.run(jobs, f"optimum ({offloading})", _same))
+        if len(_references) > _KEPT_REFERENCES:
+            _references.popitem(last=False)
+    return kept[key][1]
+
+
+def reference_episode(episode: Episode, env: EnvOptions) -> Record:
+    record = run_episode(partial(solver_policy, "optimum", {}), episode, env, sees_truth=True)
+    return record | {"servable": feasible_slots(episode) if env.queues else record["sensing_ok"]}
+
+
+def reward_bounds(episode: Episode) -> NDArray[np.float64]:
+    """The most reward that the servable slots of a queue episode can give, spread evenly over them."""
+    from baselines.bounds.queues import total_reward_bound  # loads CVXPY
+
+    truths, outcomes = zip(*episode.idle_steps(), strict=True)
+    feasible = np.concatenate([*map(is_feasible, truths)])
+    arrived_mbit = np.array([each["arrived_mbit"] for each in outcomes])
+    total = total_reward_bound(episode.scenario, stack([*map(to_channels, truths)]), arrived_mbit, feasible)
+    return feasible * total / max(feasible.sum(), 1)
+
+
+def _checked(answer: Any, batch: SlotBatch, offloading: str) -> DecisionBatch:
+    """A user's answer, if it is a valid decision for this slot."""
+    scenario = batch.scenario
+    decision = answer.decision if isinstance(answer, Solution) else answer
+    if not isinstance(decision, Decision):
+        raise InputError(f"expected it to return Decision(beam, bs_share) or a Solution, got {type(answer).__name__}")
+    if getattr(answer, "decoding_order", None) is not None:
+        raise InputError("decoding_order: a decision cannot change it; set it in the scenario")
+    shapes = {"beam": (scenario.n_antennas,), "bs_share": (scenario.n_users,), "cpu_limit_w": ()}
+    for name, shape in shapes.items():
+        if np.shape(getattr(decision, name)) != shape:
+            raise InputError(f"{name}: expected shape {shape}, got {np.shape(getattr(decision, name))}")
+    return checked(batch, decision, offloading == "binary")[1]
+
+
+def _same(first: Record, second: Record) -> bool:
+    """Up to the last digits, in which a cluster's processors may differ."""
+    return all(np.allclose(first[name], second[name], rtol=1e-6) for name in first.keys() - {"decision_ms", "pattern"})
+
+
+def _join(records: list[Record]) -> Record:
+    joined = {name: np.concatenate([record[name] for record in records]) for name in records[0]}
+    return joined | {"pattern": records[0]["pattern"]}

@@ -1,0 +1,57 @@
+"""The world that a policy was made for, as far as it can be known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from baselines.evaluation.unwrap import Unwrapped, channels_behind
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.family import Family
+from jcsmc_gym.envs.actions import ActionMapping, actions_for
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelsLike, SlotHashes, open_recording, slot_hashes
+
+NO_SLOTS: SlotHashes = np.zeros(0, np.uint64)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingContext:
+    scenario: Scenario | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # those of the env's that are known
+    channels: ChannelsLike = None
+    sha256: str = ""  # of the channel file as it was then
+    met: SlotHashes | None = None  # the slots that it learnt from; None for whichever `channels` give to training
+    episode_slots: int | None = None
+    facts: dict[str, Any] = field(default_factory=dict)  # for the results: algorithm, steps, warm_start
+    check_fit: Callable[[Scenario, EnvOptions], None] | None = None  # a saved agent's own, strict check
+    family: Family | None = None  # over `scenario`
+    actions: Callable[[Scenario, EnvOptions], ActionMapping] = actions_for  # what decodes its actions
+    recurrent: bool = False
+
+    @classmethod
+    def of(cls, env: Unwrapped, learnt: bool = True) -> "TrainingContext":
+        met = [slot_hashes(each.block("training")) for each in env.recordings if learnt]
+        channels = channels_behind(env)
+        return cls(env.scenario, dict(env.options), channels, "", np.concatenate([NO_SLOTS, *met]), env.episode_slots)
+
+    def training_hashes(self) -> SlotHashes | None:
+        """None if they were not recorded and their file cannot be read."""
+        if self.met is not None:
+            return self.met
+        try:
+            recording = open_recording(self.scenario or Scenario(), self.channels)
+        except InputError:
+            return None
+        return NO_SLOTS if recording is None else slot_hashes(recording.block("training"))
+
+
+def is_recurrent(model: Any) -> bool:
+    return hasattr(getattr(model, "policy", None), "lstm_actor")
+
+
+def own_spaces(policy: Any) -> list[Any] | None:
+    """The observation and action spaces of a policy that has them, as SB3's do."""
+    spaces = [getattr(policy, name, None) for name in ("observation_space", "action_space")]
+    return spaces if all(hasattr(space, "shape") for space in spaces) else None

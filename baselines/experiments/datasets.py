@@ -1,0 +1,116 @@
+"""Solved slots for supervised learning, in .npz or .mat."""
+
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.policies import parse_spec
+from baselines.solvers.registry import check_solver
+from baselines.solvers.solve import Solution, solve
+from baselines.workers.pool import Pool
+from jcsmc_gym import Channels, Decision, InputError, Scenario
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.io.arrays import is_matlab, open_variables, write_arrays
+from jcsmc_gym.io.channel_files import ReadOptions, read_channels
+from jcsmc_gym.io.dataset_files import dataset_scenario, per_slot
+from jcsmc_gym.io.variables import text_of
+from jcsmc_gym.io.versions import FORMAT_VERSIONS
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.geometry import GEOMETRY
+from jcsmc_gym.seeds import derive_seed
+
+_SLOTS_A_JOB = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Independent slots, each with a solver's decision. `simulate(scenario, channels, decision)` gives the rates."""
+
+    scenario: Scenario
+    channels: Channels  # (n_slots,)
+    decision: Decision
+    rate_mbps: Real
+    feasible: NDArray[np.bool_]
+    seed: int
+    solver: str
+    offloading: str
+
+    @classmethod
+    def generate(
+        cls,
+        scenario: Scenario | Source,
+        n_slots: int,
+        solver: str = "optimum",
+        offloading: str | None = None,
+        *,
+        seed: int = 0,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """Solve `Channels.draw(scenario, n_slots, seed=seed)`. The solver may have options: "wmmse:tolerance=3e-4"."""
+        scenario, (name, options) = Scenario.load(scenario), parse_spec(solver)
+        offloading, settings = check_solver(name, scenario, offloading, options)
+        channels = Channels.draw(scenario, n_slots, seed=seed)
+        per_slot_options = [
+            options | {"seed": derive_seed(seed, "imitation", settings.seed, slot)}
+            if hasattr(settings, "seed")
+            else options
+            for slot in range(n_slots)
+        ]
+        if getattr(settings, "decoding_order", "scenario") != "scenario":
+            raise InputError("decoding_order: a dataset keeps only the scenario's; set it there")
+        parts = [slice(first, first + _SLOTS_A_JOB) for first in range(0, n_slots, _SLOTS_A_JOB)]
+        jobs = [
+            partial(_solve_each, name, scenario, channels[part], offloading, per_slot_options[part]) for part in parts
+        ]
+        solved = [each for job in Pool(workers, scheduler, progress).run(jobs, solver) for each in job]
+        decision = Decision(
+            np.array([each.decision.beam for each in solved]), np.array([each.decision.bs_share for each in solved])
+        )
+        rate_mbps, feasible = (
+            np.array([each.outcome.rate_mbps for each in solved]),
+            np.array([each.feasible for each in solved]),
+        )
+        return cls(scenario, channels, decision, rate_mbps, feasible, seed, solver, offloading)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Slots are the first axis in .npz and the last in .mat."""
+        arrays = {"uplink": self.channels.uplink, "cloud": self.channels.cloud, "beam": self.decision.beam}
+        arrays |= {"bs_share": self.decision.bs_share, "rate_mbps": self.rate_mbps, "feasible": self.feasible}  # type: ignore[dict-item]
+        arrays |= {name: values for name in GEOMETRY if (values := getattr(self.channels, name)).ndim > 1}
+        matlab = is_matlab(Path(path))
+        write_arrays(Path(path), {name: values.T if matlab else values for name, values in arrays.items()} | {
+            "format_version": FORMAT_VERSIONS["dataset"],
+            "layout": "NKT" if matlab else "TKN",
+            "scenario": self.scenario.model_dump_json(),
+            "seed": self.seed,
+            "solver": self.solver,
+            "offloading": self.offloading,
+        })  # fmt: skip
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        with open_variables(Path(path).expanduser()) as variables:
+            scenario = dataset_scenario(variables)
+            if scenario is None:
+                raise InputError("not a dataset; for plain channels use Channels.load")
+            channels = Channels.from_arrays(scenario, **read_channels(scenario, variables, ReadOptions())[0])
+            beam, bs_share, rate_mbps, feasible = (
+                per_slot(variables, name, len(channels), text_of(variables["layout"]) == "TKN")
+                for name in ("beam", "bs_share", "rate_mbps", "feasible")
+            )
+            seed, solver, offloading = (text_of(variables[name]) for name in ("seed", "solver", "offloading"))
+            decision = Decision(beam, bs_share)
+            return cls(scenario, channels, decision, rate_mbps[:, 0], feasible[:, 0] > 0, int(seed), solver, offloading)
+
+
+def _solve_each(
+    solver: str, scenario: Scenario, channels: Channels, offloading: str, options: list[dict[str, Any]]
+) -> list[Solution]:
+    return [solve(solver, scenario, channels[slot], offloading, **own) for slot, own in enumerate(options)]

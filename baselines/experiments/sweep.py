@@ -1,0 +1,245 @@
+"""Any policies against any scenario field."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from baselines.evaluation import resolve
+from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
+from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots, true_slots
+from baselines.evaluation.policies import PolicyGroup, to_groups
+from baselines.evaluation.run import check_mode, reference_episode, run_episode
+from baselines.evaluation.score import Record, counted_mbps
+from baselines.experiments.journal import Sample, Task, failure
+from baselines.experiments.study import Study, run_study
+from baselines.workers.fingerprint import fingerprint
+from baselines.workers.pool import Pool
+from jcsmc_gym import InputError, Scenario, limits
+from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS
+from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
+from jcsmc_gym.plots.labels import LABELS
+
+_FADING_FIELDS = ("fading_speed_mps", "carrier_ghz", "rician_k_db", "target_speed_mps", "random_reflection_phases")
+
+
+Point = tuple[Any, EvaluationSet]  # a value of the field, and the slots there
+
+
+class Sweep(NamedTuple):
+    field: str
+    values: Sequence[Any]
+    offloading: str | None
+    draws: int
+    seed: int
+    channels: ChannelsLike
+    reward: Any
+
+    def run(
+        self,
+        groups: list[PolicyGroup],
+        local: Mapping[str, list[PolicyGroup]],
+        scenario: Scenario | Source | None,
+        out: Path,
+        pool: Pool,
+    ) -> pd.DataFrame:
+        """`local` holds curves with an entrant of their own at each value."""
+        return run_study("sweep", *self.plan(groups, local, scenario), out, pool)
+
+    def points(self, scenario: Scenario) -> dict[Any, Scenario]:
+        """Each value as the scenario read it, with that scenario."""
+        limits.check_count("draws", self.draws, limits.DRAWS)
+        limits.check_count("values times draws", len(self.values) * self.draws, 100 * limits.DRAWS)
+        scenarios = [scenario.replace(**{self.field: value}) for value in self.values]
+        return dict(zip(_positions(self.field, scenarios), scenarios, strict=True))
+
+    def plan(
+        self, groups: list[PolicyGroup], local: Mapping[str, list[PolicyGroup]], scenario: Scenario | Source | None
+    ) -> tuple[Study, dict[str, Any]]:
+        """The work, and the settings that stored draws must share with it."""
+        scenario = resolve.choose_scenario(groups, scenario, self.channels)
+        scenarios = self.points(scenario)
+        curves = [[group] * len(scenarios) for group in groups] + list(local.values())
+        firsts = to_groups([curve[0] for curve in curves])
+        queues, modes = resolve.has_queues(firsts, scenario), resolve.choose_modes(firsts, self.offloading)
+        n_slots = self.draws * (EPISODE_SLOTS if queues else 1)
+        recording = resolve.choose_channels(firsts, scenario, self.channels, n_slots)
+        reward, function = resolve.choose_reward(firsts, self.reward), resolve.choose_function(firsts, self.channels)
+        points = []
+        for x, each in scenarios.items():
+            probe = EvaluationSet(
+                each, 1, self.seed, "test", queues or each.queue != scenario.queue, function=function, reward=reward
+            )
+            points.append((x, _evaluation_set(firsts, probe, recording, self.draws)))
+        if recording or function:
+            _check_effect(self.field, [eval_set for _, eval_set in points])
+
+        warn_if_infeasible(true_slots(episode for _, eval_set in points for episode in eval_set.episodes))
+        tasks = []
+        for curve, mode in zip(curves, modes, strict=True):
+            if curve[0].name in (f"optimum, {each}" for each in modes):
+                raise InputError(f"{curve[0].name}: the reference's curve has that name; expected another label")
+            if not all(curve[0].is_plain_optimum and eval_set.has_perfect_csi for _, eval_set in points):
+                tasks += curve_tasks(curve, mode, self.offloading, points)
+        tasks += [task for mode in dict.fromkeys(modes) for task in _reference_tasks(mode, points)]
+
+        settings = {"field": self.field, "seed": self.seed}
+        settings["scenario"] = scenario.model_dump(mode="json", exclude_defaults=True)
+        if recording is not None:
+            settings["channels"] = recording.describe("test") | {"contents": recording.contents()}
+        if function is not None:
+            settings["channels"] = {"function": function.attribute}
+        if reward is not None:
+            settings["reward"] = getattr(reward, "attribute", reward)
+        look = FigureSpec(
+            {"": LABELS[self.field]}, reward_label(reward) if reward else RATE_LABEL, own_reward=bool(reward)
+        )
+        return Study(tasks, look, "reward" if reward else "rate_mbps"), settings
+
+
+def _evaluation_set(
+    groups: list[PolicyGroup], probe: EvaluationSet, recording: Recording | None, draws: int
+) -> EvaluationSet:
+    """A draw is one slot or, where slots are linked, one episode. Replayed slots are shared among the draws."""
+    if recording is not None:
+        reread = open_recording(probe.scenario, recording.file or recording)  # with this point's geometry
+        assert reread is not None
+        probe = replace(probe, channels=reread.block("test"))
+    length = resolve.choose_episode_slots(groups, probe) or 1
+    if probe.channels is not None:
+        if not probe.queues:  # queues start empty, so a shorter episode would give another result
+            length = max(min(length, len(probe.channels) // draws), 1)
+        if draws * length > len(probe.channels):
+            raise InputError(
+                f"draws: {draws} of {length} slots asked for, but the channels hold {len(probe.channels)} for test; "
+                "expected fewer draws or more channels"
+            )
+    return replace(probe, n_slots=draws * length, episode_slots=length)
+
+
+def _check_effect(field: str, eval_sets: list[EvaluationSet]) -> None:
+    """Replayed channels bring their own fading and path loss, and perhaps their geometry."""
+    shapes_channels = field in _FADING_FIELDS or any(word in field for word in ("distance", "angle", "weight"))
+    slots = [eval_set.first_slot() for eval_set in eval_sets]
+    names = ("uplink", "cloud", "angles_deg", "echo_gain", "weights")
+    alike = len({b"".join(getattr(slot, name).tobytes() for name in names) for slot in slots}) < len(eval_sets)
+    if shapes_channels and alike and field != "target_angle_error_deg":
+        raise InputError(
+            f"{field}: it does not change replayed channels or those of your function; "
+            "pass channels='drawn' (--channels drawn)"
+        )
+
+
+def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, points: Sequence[Point]) -> list[Task]:
+    """`curve` has a policy for each point. `asked_for` is the caller's own offloading mode, if any."""
+    policies = [resolve_policy(group, point[1], mode, asked_for) for group, point in zip(curve, points, strict=True)]
+    tasks: list[Task] = []
+    for index, (group, policy, (x, eval_set)) in enumerate(zip(curve, policies, points, strict=True)):
+        if index == 0 or group is not curve[0]:
+            resolve.count_seen(group, eval_set)
+            code = fingerprint([run.source or run.factory for run in group.runs])
+        identity, first_slots = _identity(group, code, eval_set, policy.envs)
+        check_mode(policy, first_slots)
+        traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.lasting, policy.is_network
+        for draw, (episode, marks) in enumerate(zip(eval_set.episodes, _marks(eval_set), strict=True)):
+            job = partial(_sample, policy, episode)
+            tasks.append(Task("", group.name, (x,), draw, job, f"{identity}:{mode}{marks}", *traits))
+    return tasks
+
+
+def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
+    return [
+        Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, env), marks)
+        for x, eval_set in points
+        for env in [eval_set.env(mode)]
+        for draw, (episode, marks) in enumerate(zip(eval_set.episodes, _marks(eval_set), strict=True))
+    ]
+
+
+def _identity(
+    group: PolicyGroup, code: str, eval_set: EvaluationSet, envs: list[EnvOptions]
+) -> tuple[str, list[Record]]:
+    """What must be unchanged for stored draws to be used. One slot's outcome stands in for files that it reads."""
+    if all(run.source for run in group.runs):
+        return "+".join(dict.fromkeys(run.source for run in group.runs)), []
+    records = []
+    for run, env in zip(group.runs, envs, strict=True):
+        with suppress(Exception):  # the sweep itself records failures
+            records.append(run_episode(run.factory, replace(eval_set.episodes[0], n_slots=1), env))
+    outcomes = [f"{record['rate_mbps'][0]:.5g} {record['sensing_sinr_db'][0]:.5g}" for record in records]
+    return fingerprint([code, [dict(env) for env in envs], outcomes]), records
+
+
+def _marks(eval_set: EvaluationSet) -> list[str]:
+    """For each draw, what policies and the user's code have made of it, beyond the sweep's own settings."""
+    usual = replace(eval_set, episode_slots=None)
+    changed = (
+        eval_set.queues and eval_set.scenario.queue is None,
+        eval_set.length != (1 if eval_set.independent else usual.length),
+    )
+    mark = ":queues" * changed[0] + f":{eval_set.length}" * changed[1]
+    # Release 0.1.0 stored a partial decision as the binary optimum for so many users.
+    mark += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
+    mark += f":{fingerprint(eval_set.reward.value)[:16]}" if isinstance(eval_set.reward, CallableRef) else ""
+    return [f"{mark}:{each.digest}" if eval_set.function else mark for each in eval_set.episodes]
+
+
+def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:
+    """Each value as the scenario read it: numbers if all are, else text."""
+    xs = []
+    for scenario in scenarios:
+        value: Any = scenario.model_dump(mode="json")
+        for key in field.split("."):
+            value = value[key]
+        xs.append(value[0] if isinstance(value, list) and len(value) == 1 else value)
+    if not all(type(x) in (int, float) for x in xs):
+        xs = [x if isinstance(x, str) else json.dumps(x) for x in xs]
+    if len(set(xs)) < len(xs):
+        raise InputError(f"values: expected each once, got {xs}")
+    return xs
+
+
+def _sample(policy: ResolvedPolicy, episode: Episode) -> Sample:
+    feasible, seeds = feasible_slots(episode), zip(policy.factories, policy.envs, strict=True)
+    try:
+        return _summed([run_episode(factory, episode, env) for factory, env in seeds], feasible, policy.envs[0])
+    except Exception as error:
+        return _failed(error, policy.envs[0], int(feasible.sum()))
+
+
+def _reference_sample(episode: Episode, env: EnvOptions) -> Sample:
+    try:
+        record = reference_episode(episode, env)
+    except Exception as error:
+        return _failed(error, env, 1)
+    return _summed([record], record["servable"], env)
+
+
+def _failed(error: Exception, env: EnvOptions, weight: int) -> Sample:
+    """A failed draw counts as 0. That may be a good reward, so a sweep of rewards ends instead."""
+    if env.reward is not None:
+        if isinstance(error, InputError):
+            raise error
+        raise InputError(" ".join([f"{type(error).__name__}: {error}.", *getattr(error, "__notes__", ())])) from error
+    return failure(error, weight)
+
+
+def _summed(records: list[Record], feasible: Any, env: EnvOptions) -> Sample:
+    values = [counted_mbps(record) if env.reward is None else record["reward"] for record in records]
+    return Sample(
+        [float(np.mean([each[feasible].sum() for each in values]))],
+        weight=int(feasible.sum()),
+        unconverged=sum(int(np.sum(~record["converged"])) for record in records),
+        missed=float(np.mean([np.sum(~record["sensing_ok"][feasible]) for record in records])),
+    )

@@ -1,0 +1,95 @@
+"""Choosing a baseline's settings on slots that no evaluation uses."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from baselines.evaluation.adapters import solver_policy
+from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
+from baselines.evaluation.run import run_policy
+from baselines.evaluation.score import merit
+from baselines.policies import parse_spec
+from baselines.solvers.options import Margin, MaxWeightOptions
+from baselines.workers.pool import Pool
+from jcsmc_gym import Scenario
+from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.recording import ChannelsLike, open_recording
+from jcsmc_gym.errors import unknown
+from jcsmc_gym.physics.algebra import Real
+
+Merit = Callable[..., float]  # of the settings that it is given as keywords
+_MARGINS_DB = (0, 0.25, 0.5, 1, 1.5, 1.75, 2, 2.25, 2.5, 3, 4, 6)
+# Each setting of max-weight is searched as size·sinh(x): by steps near 0, and by factors once it is large.
+_MAX_WEIGHT_SIZES = {"backlog_weight": 1.0, "burst_weight": 0.5, "energy_price": 100.0, "base_price": 100.0}
+_LARGEST_X, _FIRST_STEP, _LAST_STEP, _MOST_TRIES = 8.0, 0.5, 0.05, 80
+
+
+def tune(
+    name: str,
+    scenario: Scenario | Source,
+    offloading: str = "partial",
+    *,
+    n_slots: int = 2000,
+    seed: int = 0,
+    channels: ChannelsLike = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Search the sensing margin of `optimum` or `heuristic`, or the weights and prices of `max-weight`.
+
+    `name` may have options, as in "max-weight:starts=1". The search starts from those that it varies, and keeps the
+    others. The rows are the settings tried, best first, with their merit: the mean rate, 0 for a missed floor, or with
+    queues the mean reward. Every setting is run on the same slots. Of split `channels`, it uses the tuning block.
+    """
+    name, options = parse_spec(name)
+    if name not in _SEARCHES:
+        raise unknown("tunable baseline", name, _SEARCHES)
+    scenario, pool = Scenario.load(scenario), Pool(workers, scheduler, progress)
+    recording = open_recording(scenario, channels)
+    recorded = recording.block("tuning") if recording else None
+    n_slots = min(n_slots, len(recorded)) if recorded else n_slots
+    eval_set = EvaluationSet(
+        scenario, n_slots, seed, "tuning", scenario.queue is not None, recorded, function=CallableRef.of(channels)
+    )
+    warn_if_infeasible(true_slots(eval_set.episodes))
+    rows = []
+
+    def merit_of(**settings: float) -> float:
+        factory = partial(solver_policy, name, options | settings)
+        rows.append(
+            settings
+            | {"merit": merit(run_policy(factory, eval_set, eval_set.env(offloading), pool, name), eval_set.by_reward)}
+        )
+        return rows[-1]["merit"]
+
+    _SEARCHES[name](merit_of, options)
+    return pd.DataFrame(rows).sort_values("merit", ascending=False, kind="stable", ignore_index=True)
+
+
+def _search_margins(merit_of: Merit, options: dict[str, str]) -> None:
+    """On a grid, since the merit jumps wherever one more slot meets the threshold."""
+    for margin_db in sorted({*_MARGINS_DB, Margin(margin_db=options.get("margin_db", 0)).margin_db}):  # type: ignore[arg-type]
+        merit_of(margin_db=margin_db)
+
+
+def _search_max_weight(merit_of: Merit, options: dict[str, str]) -> None:
+    """By SciPy's COBYQA, a trust-region method that needs no gradients."""
+    from scipy.optimize import minimize
+
+    first, sizes = MaxWeightOptions(**options), np.array(list(_MAX_WEIGHT_SIZES.values()))  # type: ignore[arg-type]
+    start = np.arcsinh([getattr(first, name) for name in _MAX_WEIGHT_SIZES] / sizes)
+
+    def loss(x: Real) -> float:
+        return -merit_of(**dict(zip(_MAX_WEIGHT_SIZES, (sizes * abs(np.sinh(x))).tolist(), strict=True)))
+
+    # The sign of x is dropped, because COBYQA would move a start that is near a bound of 0.
+    steps = {"initial_tr_radius": _FIRST_STEP, "final_tr_radius": _LAST_STEP, "maxfev": _MOST_TRIES}
+    minimize(loss, start, method="COBYQA", bounds=[(-_LARGEST_X, _LARGEST_X)] * len(start), options=steps)
+
+
+_SEARCHES = {"optimum": _search_margins, "heuristic": _search_margins, "max-weight": _search_max_weight}

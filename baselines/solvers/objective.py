@@ -1,0 +1,79 @@
+"""What a beam and its shares are worth to a solver, on the same kernels that `simulate` runs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.algebra import TINY, Complex, Real, norm2
+from jcsmc_gym.physics.computing import computation_rate_mbps, cpu_power_w, serve_bs, serve_cloud, spare_power_w
+from jcsmc_gym.physics.links import cloud_link_bits, evaluate_links
+from jcsmc_gym.physics.state import Scratch, Slot, System
+
+
+class Objective(NamedTuple):
+    threshold: float  # the sensing SINR to reach, with any margin
+    price_mbps_per_w: float = 0.0  # charged on all power
+
+    @classmethod
+    def of(cls, scenario: Scenario, margin_db: float = 0.0, price_mbps_per_w: float = 0.0) -> "Objective":
+        return cls(10 ** ((scenario.min_sensing_sinr_db + margin_db) / 10), float(price_mbps_per_w))
+
+
+class Rates(NamedTuple):
+    """A candidate's rates and shares, one of each a user."""
+
+    sent_mbps: Real
+    bs_share: Real
+    bs_mbps: Real
+    cloud_mbps: Real
+    offered_mbps: Real
+
+    @classmethod
+    def empty(cls, n_users: int) -> "Rates":
+        return cls(*np.empty((5, n_users)))
+
+
+@kernel
+def try_beam(system: System, slot: Slot, beam: Complex, scratch: Scratch, rates: Rates) -> tuple[float, float, float]:
+    """The sensing SINR, the cloud link in Mbit/s and the power. What each user sends is left in `rates`."""
+    sinr = evaluate_links(system, slot, beam, scratch)
+    for k in range(len(scratch.bits)):
+        rates.sent_mbps[k] = min(system.bandwidth_mhz * scratch.bits[k], slot.demand_mbps[k])
+    return sinr, system.bandwidth_mhz * cloud_link_bits(system, slot, beam), norm2(beam)
+
+
+@kernel
+def _compute_at_bs(system: System, objective: Objective, weights: Real, spare_w: float, rates: Rates) -> None:
+    if objective.price_mbps_per_w:  # past this rate a bit costs more than it is worth
+        for k in range(len(weights)):
+            worthwhile_mbps = math.sqrt(weights[k] / (3 * objective.price_mbps_per_w * system.cpu_w_per_mbps3))
+            rates.offered_mbps[k] = min(rates.offered_mbps[k], worthwhile_mbps)
+    serve_bs(system, weights, rates.offered_mbps, spare_w, rates.bs_mbps)
+
+
+@kernel
+def objective_mbps(
+    system: System,
+    objective: Objective,
+    weights: Real,
+    link_mbps: float,
+    power_w: float,
+    budget_w: float,
+    free: bool,
+    rates: Rates,
+) -> float:
+    """The weighted rate less the price of the power. If the shares are `free`, the CPU takes what it can."""
+    sent_mbps, share = rates.sent_mbps, rates.bs_share
+    for k in range(len(weights)):
+        rates.offered_mbps[k] = sent_mbps[k] * (1.0 if free else share[k])
+    _compute_at_bs(system, objective, weights, spare_power_w(budget_w, power_w), rates)
+    for k in range(len(weights)):
+        if free:
+            share[k] = min(rates.bs_mbps[k] / (sent_mbps[k] + TINY), 1.0)
+        rates.offered_mbps[k] = sent_mbps[k] * (1 - share[k])
+    serve_cloud(weights, rates.offered_mbps, link_mbps, rates.cloud_mbps)
+    cost_mbps = objective.price_mbps_per_w * (power_w + cpu_power_w(system, rates.bs_mbps))
+    return computation_rate_mbps(weights, rates.bs_mbps, rates.cloud_mbps) - cost_mbps

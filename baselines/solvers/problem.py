@@ -1,0 +1,235 @@
+"""One slot's optimisation problem, in the form that the iterative solvers work on."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.solvers.objective import Objective, Rates, objective_mbps, try_beam
+from jcsmc_gym.beamforming.best_sensing import feasible_beams
+from jcsmc_gym.beamforming.subspace import bases_of
+from jcsmc_gym.compiling import entry, layout_of
+from jcsmc_gym.physics.algebra import TINY, Complex, Real, combine, copy, norm2, scale
+from jcsmc_gym.physics.computing import cpu_power_w
+from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB, THRESHOLD_SLACK, cloud_link_bits, evaluate_links
+from jcsmc_gym.physics.slot import DecisionBatch
+from jcsmc_gym.physics.state import BatchArrays, SlotBatch, slot_at
+
+Assignment = NDArray[np.bool_]  # (..., n_users), True for the base station
+_PER_USER = layout_of("bs_share", "bs_bits", "cloud_bits")
+
+
+class Point(NamedTuple):
+    """A decision in the problem's units, with what it is worth."""
+
+    z: Complex
+    bs_share: Real
+    bs_bits: Real
+    cloud_bits: Real
+    value: float  # -inf where the sensing floor is missed
+
+
+class SearchResult(NamedTuple):
+    point: Point
+    converged: bool = True
+    iterations: int = 0
+    history: tuple[float, ...] = ()  # values
+    message: str = ""
+
+
+class SolverResult(NamedTuple):
+    """What any solver returns for a view of one slot."""
+
+    decisions: DecisionBatch
+    converged: bool = True
+    iterations: int = 0
+    history_mbps: Real | None = None
+    message: str = ""
+
+
+class Problem:
+    """(P1) in the beam subspace and in units of order 1; in SI units solvers misjudge feasibility.
+
+    The beam is z·to_beam with ‖z‖ ≤ 1, rates are in bit/s/Hz and the largest weight is 1. Points are scored by
+    the kernels. Gradients and convex steps use the same links written as Hermitian forms zᴴQz, whose size does
+    not depend on the number of antennas.
+    """
+
+    def __init__(
+        self, batch: SlotBatch, margin_db: float = 0.0, weights: Real | None = None, price_mbps_per_w: float = 0.0
+    ) -> None:
+        """`weights` replace the slot's in the objective only; the price is charged on all power."""
+        scenario, system, slot = batch.scenario, batch.arrays.block.system, slot_at(batch.arrays, 0)
+        self.batch, self.scenario, self.n_users, self.margin_db = batch, scenario, scenario.n_users, margin_db
+        self.objective = Objective.of(scenario, margin_db, price_mbps_per_w)
+        self.threshold = self.objective.threshold
+        self.lowest_sinr = self.threshold * 10 ** (-SENSING_TOLERANCE_DB / 10)
+        self.budget_w = float(slot.budget_w)
+        self.objective_weights = slot.weights if weights is None else np.array(weights, float)
+        self.unit_mbps = scenario.bandwidth_mhz * (float(self.objective_weights.max()) or 1.0)  # of a value
+        self.weights = self.objective_weights * (scenario.bandwidth_mhz / self.unit_mbps)
+        self.price = price_mbps_per_w * self.budget_w / self.unit_mbps
+        self.cpu_cost = system.cpu_w_per_mbps3 * scenario.bandwidth_mhz**3 / (self.budget_w + TINY)
+
+        self.echo_free_bits = np.log2(np.maximum(slot.echo_free_gain, 1))
+        self.cap_bits = np.minimum(self.echo_free_bits, slot.demand_mbps / scenario.bandwidth_mhz)
+        place = slot.order.argsort()
+        # 1 where user j is not yet cancelled when user k is decoded.
+        self.remaining = ((place >= place[:, None]) | (not system.noma)).astype(float)
+        basis = bases_of(batch)[0]
+        self._basis = basis[basis.any(1)]
+        self.to_beam, self.size = self._basis * math.sqrt(self.budget_w), len(self._basis)
+
+        per_noise = self.to_beam.T / math.sqrt(system.noise_w)
+        target = slot.target[:, None] * (slot.echo_gain[0] * (slot.target @ per_noise))
+        clutter = (slot.clutter.T * slot.echo_gain[1:]) @ (slot.clutter @ per_noise)
+        echo = target + clutter
+        self.cloud_row = slot.cloud.conj() @ per_noise
+        self.leak_rows = slot.filters @ echo
+
+        def sensed(left: Complex, right: Complex) -> Complex:
+            plain = left.conj().T @ right
+            return plain if system.noma else plain - (slot.whitener @ left).conj().T @ (slot.whitener @ right)
+
+        # User k's rate is clear_k + log2((1 + residual_k) / (1 + echo_k)).
+        absorbed = _outer(slot.whitener @ echo)
+        self.residual_forms = echo.conj().T @ echo - (absorbed.T @ self.remaining.T).T
+        self.echo_forms = self.residual_forms + _outer(self.leak_rows)
+        # The sensing SINR is target − |cross|² / (1 + clutter).
+        self.target_form, self.clutter_form = sensed(target, target), sensed(clutter, clutter)
+        self.cross_form = sensed(target, clutter)
+        self.forms = np.concatenate([
+            self.residual_forms,
+            self.echo_forms,
+            [_outer(self.cloud_row), self.clutter_form, self.target_form, *_hermitian_parts(self.cross_form)],
+        ])  # fmt: skip
+
+        self.best_sinr = max(self.target_form[0, 0].real, TINY)  # aimed, at full power, with no clutter
+        self.link_bits = math.log2(1 + np.vdot(self.cloud_row, self.cloud_row).real)
+        # The most that each tier can compute for one user: the scale of a solver's rate variables.
+        self.bs_scale = max(min(self.cpu_cost ** (-1 / 3), self.cap_bits.max()), 1e-12)
+        self.cloud_scale = max(min(self.link_bits, self.cap_bits.max()), 1e-12)
+        self._rates = Rates.empty(self.n_users)
+
+    @cached_property
+    def aimed(self) -> Complex:
+        return np.eye(self.size, dtype=complex)[0]
+
+    @cached_property
+    def real_forms(self) -> Real:
+        """The forms and then the beam's power, for the variables [Re z, Im z] of a beam whose z₀ is real."""
+        size, real, imaginary = self.size, self.forms.real, self.forms.imag
+        forms = np.empty((len(real) + 1, 2 * size - 1, 2 * size - 1))
+        forms[:-1, :size, :size], forms[:-1, :size, size:] = real, -imaginary[:, :, 1:]
+        forms[:-1, size:, :size], forms[:-1, size:, size:] = imaginary[:, 1:], real[:, 1:, 1:]
+        forms[-1] = np.eye(2 * size - 1)
+        return forms
+
+    def coordinates(self, beams: Complex) -> Complex:
+        """The z of (..., N) beams."""
+        return beams @ self._basis.conj().T / math.sqrt(self.budget_w + TINY)
+
+    def links(self, z: Complex) -> tuple[Real, float, float]:
+        """The uplink rates, the cloud link and the sensing SINR."""
+        uplink_bits = np.empty(self.n_users)
+        link_bits, sinr = _links.unchecked(self.batch.arrays, z @ self.to_beam, uplink_bits)
+        return uplink_bits, link_bits, sinr
+
+    def evaluate_beam(self, z: Complex, bs_share: Real | Assignment | None = None, exact: bool = False) -> Point:
+        """The best of (..., size) beams, with these shares. By default the CPU takes what it can.
+
+        If `exact`, the floor must be met without its tolerance.
+        """
+        objective = self.objective._replace(threshold=self.threshold / THRESHOLD_SLACK) if exact else self.objective
+        zs, users, free = np.array(z, complex, order="C", ndmin=2), np.empty((3, self.n_users)), bs_share is None
+        if not free:
+            self._rates.bs_share[:] = np.minimum(np.maximum(bs_share, 0), 1)  # type: ignore[arg-type]
+        best, value_mbps = _evaluate.unchecked(
+            self.batch.arrays, objective, self.objective_weights, self.to_beam, zs, free, self._rates, users
+        )
+        share, bs_bits, cloud_bits = users[_PER_USER.bs_share], users[_PER_USER.bs_bits], users[_PER_USER.cloud_bits]
+        return Point(zs[best], share, bs_bits, cloud_bits, value_mbps / self.unit_mbps)
+
+    def evaluate_rates(self, z: Complex, bs_bits: Real, cloud_bits: Real, assignment: Assignment | None) -> Point:
+        """The point for an optimiser's own rate variables. It is worth at least as much as they are."""
+        bs_bits, cloud_bits = np.maximum(bs_bits, 0), np.maximum(cloud_bits, 0)
+        return self.evaluate_beam(z, bs_bits / (bs_bits + cloud_bits + TINY) if assignment is None else assignment)
+
+    def solve(self, run: Callable[[Complex], SearchResult], tiers: Assignment | None) -> SolverResult:
+        """Run a solver from a feasible beam. With none, sense as well as possible and send users to `tiers`."""
+        beams, sinrs = feasible_beams(self.batch, self.threshold)
+        start = self.coordinates(beams[0])
+        if sinrs[0] >= self.threshold:
+            return self.found(run(start))
+        point = self.evaluate_beam(start, tiers)
+        return self.found(
+            SearchResult(point, message="" if point.value > -np.inf else infeasible_message(self.margin_db))
+        )
+
+    def found(self, result: SearchResult) -> SolverResult:
+        point, system = result.point, self.batch.arrays.block.system
+        limit_w = cpu_power_w(system, point.bs_bits * system.bandwidth_mhz) if self.price else math.inf
+        decisions = DecisionBatch(
+            (point.z @ self.to_beam)[None], np.array([point.bs_share], float), np.array([limit_w])
+        )
+        history_mbps = np.array(result.history) * self.unit_mbps if result.history else None
+        return SolverResult(decisions, result.converged, result.iterations, history_mbps, result.message)
+
+
+def infeasible_message(margin_db: float) -> str:
+    return f"no beam meets the sensing floor{' plus the margin' if margin_db else ''}; this one comes nearest"
+
+
+def all_assignments(n_users: int) -> Assignment:
+    return (np.arange(2**n_users)[:, None] >> np.arange(n_users)) % 2 == 1
+
+
+def _outer(rows: Complex) -> Complex:
+    """rᴴr for each row r."""
+    return rows.conj()[..., :, None] * rows[..., None, :]
+
+
+def _hermitian_parts(form: Complex) -> tuple[Complex, Complex]:
+    """The forms that give the real and the imaginary part of zᴴ·form·z."""
+    return (form + form.conj().T) / 2, (form - form.conj().T) / 2j
+
+
+@entry
+def _links(arrays: BatchArrays, beam: Complex, uplink_bits: Real) -> tuple[float, float]:
+    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), arrays.block.scratch
+    sinr = evaluate_links(system, slot, beam, scratch)
+    copy(uplink_bits, scratch.bits)
+    return cloud_link_bits(system, slot, beam), sinr
+
+
+@entry
+def _evaluate(
+    arrays: BatchArrays,
+    objective: Objective,
+    weights: Real,
+    to_beam: Complex,
+    zs: Complex,
+    free: bool,
+    rates: Rates,
+    users: Real,
+) -> tuple[int, float]:
+    """The best beam's index and value; its shares and both tiers' bits go to `users`. Beams are cut to the budget."""
+    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), arrays.block.scratch
+    best, best_mbps = 0, -math.inf
+    for i in range(len(zs)):
+        scale(zs[i], 1 / math.sqrt(max(norm2(zs[i]), 1.0)))
+        combine(zs[i], to_beam, scratch.beam)
+        sinr, link_mbps, power_w = try_beam(system, slot, scratch.beam, scratch, rates)
+        value_mbps = objective_mbps(system, objective, weights, link_mbps, power_w, slot.budget_w, free, rates)
+        if not sinr >= objective.threshold * THRESHOLD_SLACK:
+            value_mbps = -math.inf
+        if i == 0 or value_mbps > best_mbps:
+            best, best_mbps = i, value_mbps
+            for k in range(len(weights)):
+                users[_PER_USER.bs_share, k] = rates.bs_share[k]
+                users[_PER_USER.bs_bits, k] = rates.bs_mbps[k] / system.bandwidth_mhz
+                users[_PER_USER.cloud_bits, k] = rates.cloud_mbps[k] / system.bandwidth_mhz
+    return best, best_mbps

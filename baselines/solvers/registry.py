@@ -1,0 +1,183 @@
+"""Solvers by name, with their options and modes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.solvers import structured_search
+from baselines.solvers.heuristic import heuristic
+from baselines.solvers.max_weight import max_weight
+from baselines.solvers.objective import Objective
+from baselines.solvers.optimum import optimum
+from baselines.solvers.options import (
+    AdmmOptions,
+    Margin,
+    MaxWeightOptions,
+    OptimumOptions,
+    SearchOptions,
+    Seeded,
+    WmmseOptions,
+)
+from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, infeasible_message
+from jcsmc_gym import InputError, Scenario, limits
+from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import unknown
+from jcsmc_gym.physics.algebra import Complex
+from jcsmc_gym.physics.state import SlotBatch
+
+Run = Callable[[Problem, Complex, bool, Any], SearchResult]  # (problem, feasible beam, binary, options)
+
+
+class _Solver(NamedTuple):
+    about: str
+    options: type[Settings]
+    decide: Callable[[SlotBatch, bool, Any], SolverResult]  # (one slot, binary, options)
+    modes: tuple[str, ...] = ("partial", "binary")
+    batched: bool = False  # `decide` takes many slots at once
+    draws: bool = False  # its decision depends on its seed
+    needs_queues: bool = False
+
+    @property
+    def own_mode(self) -> str | None:
+        """The offloading mode that it was designed for, unless it suits both alike."""
+        return None if self.modes == self._field_defaults["modes"] else self.modes[0]
+
+
+def _iterating(
+    run: Run, always_binary: bool = False, thrifty: bool = False
+) -> Callable[[SlotBatch, bool, Any], SolverResult]:
+    """With an energy store, a `thrifty` solver pays a token price, so that it spends no more than its rate needs."""
+
+    def decide(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+        scenario = batch.scenario
+        price = 1e-3 * scenario.bandwidth_mhz / scenario.bs_power_w if thrifty and batch.has_budget else 0.0
+        problem = Problem(batch, options.margin_db, price_mbps_per_w=price)
+        tiers = np.zeros(scenario.n_users, bool) if binary or always_binary else None
+        return problem.solve(lambda start: run(problem, start, binary, options), tiers)
+
+    return decide
+
+
+def _heuristic(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+    decisions, reached = heuristic(batch, Objective.of(batch.scenario, options.margin_db), binary)
+    return SolverResult(decisions, message="" if reached[0] else infeasible_message(options.margin_db))
+
+
+def _structured_search(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+    found, shares = _heuristic(batch, binary, options), structured_search.BINARY if binary else structured_search.FREE
+    tries = options.tries or structured_search.TRIES[binary]
+    structured_search.improve(batch, Objective.of(batch.scenario, options.margin_db), shares, tries, found.decisions)
+    return found
+
+
+def _random(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+    """A beam of uniform power in a random direction of the subspace, and random shares."""
+    problem, rng = Problem(batch), np.random.default_rng(options.seed)
+    z, shares = rng.standard_normal(2 * problem.size).view(complex), rng.random(problem.n_users)
+    z *= np.sqrt(rng.random()) / np.linalg.norm(z)
+    return problem.found(SearchResult(problem.evaluate_beam(z, shares > 0.5 if binary else shares)))
+
+
+def _paper() -> Any:
+    from baselines.solvers import algorithms  # CVXPY takes a second to import
+
+    return algorithms
+
+
+def _wmmse(problem: Problem, start: Complex, _: bool, options: Any) -> SearchResult:
+    return _paper().algorithm_1(problem, options, start)
+
+
+def _admm(problem: Problem, start: Complex, _: bool, options: Any) -> SearchResult:
+    return _paper().algorithm_2(problem, options, start)
+
+
+def _exhaustive(problem: Problem, start: Complex, _: bool, options: Any) -> SearchResult:
+    return _paper().exhaustive(problem, options, start)
+
+
+def _optimum(problem: Problem, start: Complex, binary: bool, options: Any) -> SearchResult:
+    return optimum(problem, start, binary, options.starts)
+
+
+def _tied(about: str, assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:
+    """Algorithm 1 with each user's tier fixed."""
+
+    def decide(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+        problem, tiers = Problem(batch, options.margin_db), assign(batch.scenario.n_users, options)
+        return problem.solve(lambda start: _paper().algorithm_1(problem, options, start, tiers), tiers)
+
+    return _Solver(about, WmmseOptions, decide, draws=draws)
+
+
+BY_NAME = {
+    "wmmse": _Solver(
+        "WMMSE-AO, the paper's Algorithm 1; accelerated unless tolerance is given",
+        WmmseOptions,
+        _iterating(_wmmse),
+        ("partial",),
+    ),
+    "admm": _Solver(
+        "ADMM-AO, the paper's Algorithm 2; accelerated and polished unless tolerance is given",
+        AdmmOptions,
+        _iterating(_admm, always_binary=True),
+        ("binary", "partial"),
+    ),
+    "optimum": _Solver(
+        "SQP on the exact problem, the reference of every score", OptimumOptions, _iterating(_optimum, thrifty=True)
+    ),
+    "exhaustive": _Solver(
+        "Algorithm 1 on every assignment",
+        WmmseOptions,
+        _iterating(_exhaustive, always_binary=True),
+        ("binary", "partial"),
+    ),
+    "bs-only": _tied("Algorithm 1 with all users on the base station", lambda n_users, _: np.ones(n_users, bool)),
+    "cs-only": _tied("Algorithm 1 with all users on the cloud", lambda n_users, _: np.zeros(n_users, bool)),
+    "random-offloading": _tied(
+        "Algorithm 1 on a random assignment",
+        lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5,
+        draws=True,
+    ),
+    "heuristic": _Solver("The best of a fixed list of closed-form decisions", Margin, _heuristic, batched=True),
+    "random": _Solver("A random beam, power and shares", Seeded, _random, draws=True),
+    "structured-search": _Solver(
+        "A short search over the structured beam; the strong cheap baseline",
+        SearchOptions,
+        _structured_search,
+        batched=True,
+    ),
+    "max-weight": _Solver("Drift-plus-penalty scheduling, for queues", MaxWeightOptions, max_weight, needs_queues=True),
+}
+SOLVERS = tuple(name for name, solver in BY_NAME.items() if not solver.needs_queues)
+
+
+def check_solver(
+    name: str, scenario: Scenario, offloading: str | None, options: dict[str, Any], queues: bool = False
+) -> tuple[str, Any]:
+    """The mode and the checked options, or an error before any work is done."""
+    if name not in BY_NAME:
+        raise unknown("solver", name, BY_NAME)
+    solver = BY_NAME[name]
+    if solver.needs_queues and not queues:
+        raise InputError(f"{name}: it needs queues; evaluate it on a JCSMC-Queue id, or on a scenario with `queue`")
+    if offloading not in solver.modes:
+        offloading = solver.modes[0] if offloading is None else EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
+    if offloading not in solver.modes:
+        raise InputError(f"offloading: {name} splits tasks, so it needs 'partial'; for 'binary' use admm")
+    try:
+        settings = solver.options(**options)
+    except InputError as error:
+        raise InputError(f"options of {name}: {error}") from None
+    if name == "exhaustive" and scenario.n_users > limits.EXACT_BINARY_USERS:
+        raise InputError(f"n_users: exhaustive search is limited to {limits.EXACT_BINARY_USERS} users")
+    order = getattr(settings, "decoding_order", "scenario")
+    if order != "scenario" and scenario.access != "noma":
+        raise InputError("decoding_order: SDMA has no decoding order")
+    if order == "exhaustive" and scenario.n_users > limits.ORDER_SEARCH_USERS:
+        raise InputError(f"decoding_order: exhaustive search is limited to {limits.ORDER_SEARCH_USERS} users")
+    if order == "exhaustive" and name == "exhaustive" and scenario.n_users > limits.DOUBLE_SEARCH_USERS:
+        raise InputError(f"searching both assignments and orders is limited to {limits.DOUBLE_SEARCH_USERS} users")
+    return offloading, settings

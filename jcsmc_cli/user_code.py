@@ -1,0 +1,56 @@
+"""The flags that name the user's code. Only here is code loaded by name."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jcsmc_cli.options import refuse
+
+Reward = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="default, energy-efficiency, or your function of the info, as my_file.py:fn.",
+        show_default="that of the config or the runs",
+    ),
+]
+CodeFiles = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--code",
+        metavar="FILE",
+        help="A file or module with the functions and classes that a config or run names. May be repeated.",
+    ),
+]
+
+
+def loaded(flag: str, text: str | None) -> Any:
+    """The code that `my_file.py:name` or `module:name` stands for. Any other text stays as it is."""
+    from jcsmc_gym import user_code
+    from jcsmc_gym.config.callable_ref import CallableRef
+
+    if text is None or not (user_code.names_code(text) and CallableRef.of(text)):
+        if text is not None and text.lower().endswith(".py"):
+            refuse(f"{flag}: expected a name in the file too, as in {text}:my_function")
+        return text
+    where, _, name = text.rpartition(":")
+    value = user_code.load(text)
+    if not callable(value):
+        refuse(f"{flag}: expected {text} to be a function or a class, got {type(value).__name__}")
+    return CallableRef(f"{Path(where).name}:{name}", value)
+
+
+def offered(texts: list[str] | None) -> list[Any]:
+    from jcsmc_gym import user_code
+
+    return [
+        loaded("--code", text) if user_code.names_code(text) else user_code.load_module(text) for text in texts or []
+    ]
+
+
+def loaded_within(value: Any) -> Any:
+    """For the values of --set, which are on the command line too."""
+    if isinstance(value, dict):
+        return {key: loaded_within(each) for key, each in value.items()}
+    return loaded("--set", value) if isinstance(value, str) else value

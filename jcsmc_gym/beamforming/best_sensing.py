@@ -1,0 +1,130 @@
+"""The beamformer with the highest sensing SINR, found by gradient ascent."""
+
+import math
+
+import numpy as np
+
+from jcsmc_gym.beamforming.subspace import target_beam
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.physics.algebra import (
+    TINY,
+    Complex,
+    Real,
+    abs2,
+    add_scaled,
+    copy,
+    dot,
+    fill,
+    inner,
+    norm2,
+    normalise,
+    scale,
+    set_conjugate,
+    set_scaled,
+    times,
+)
+from jcsmc_gym.physics.links import sense, sensing_sinr, sensing_terms
+from jcsmc_gym.physics.sensing import mvdr_filter
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+
+_MOST_STEPS = 2000
+_LEVEL = 1e-11  # the squared slope at which a climb ends
+_LONGEST_STEP = 0.3  # in radians
+
+
+@kernel
+def target_like_direction(system: System, slot: Slot, out: Complex) -> None:
+    """The direction of a beam whose clutter echo most resembles the target's: the r with rᴴp = a(θ₀)ᴴB⁻¹c."""
+    fill(out, 0j)
+    for m in range(len(slot.clutter)):
+        likeness = sensing_terms(system, slot, slot.target, slot.clutter[m])[1] * slot.echo_gain[1 + m]
+        for n in range(len(out)):
+            out[n] += (likeness * slot.clutter[m, n]).conjugate() / math.sqrt(system.noise_w)
+
+
+@kernel
+def sinr_of(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> float:
+    signal, cross, clutter_to_noise = sense(system, slot, beam, scratch)
+    return sensing_sinr(signal, cross, clutter_to_noise)
+
+
+@kernel
+def sensing_slope(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> float:
+    """The SINR γ = |x|²·aᴴw, for the target's amplitude x. `out` gets ∂ln γ/∂p̄, along the sphere of equal power."""
+    mvdr, on_target = scratch.mvdr, dot(slot.target, beam)
+    cancelled = mvdr_filter(system, slot, beam, scratch, mvdr)
+    passed = max(inner(slot.target, mvdr).real, TINY)
+    set_conjugate(out, 1 / (abs2(on_target) + TINY), slot.target)
+    set_scaled(out, on_target, out)
+    for m in range(len(slot.clutter)):
+        pull = (cancelled * slot.echo_gain[1 + m]).conjugate() * inner(slot.clutter[m], mvdr)
+        for n in range(len(out)):
+            out[n] -= times(pull, 1 / (passed * math.sqrt(system.noise_w))) * slot.clutter[m, n].conjugate()
+    add_scaled(out, times(inner(beam, out), -1 / (norm2(beam) + TINY)), beam)
+    return abs2(on_target * slot.echo_gain[0]) / system.noise_w * passed
+
+
+@kernel
+def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: Scratch, out: Complex) -> float:
+    """Climb at full power from `work.beam`, with Barzilai and Borwein's step lengths, to the top or to `enough`.
+
+    Any beam whose SINR passes `best` goes to `out`. Returns the best SINR.
+    """
+    beam, slope, last_slope, step = scratch.beam, scratch.vector, scratch.last_slope, 0.0
+    for _ in range(_MOST_STEPS):
+        scale(beam, math.sqrt(slot.budget_w / (norm2(beam) + TINY)))
+        sinr, steepness = sensing_slope(system, slot, beam, scratch, slope), norm2(slope)
+        if sinr > best:
+            best = sinr
+            copy(out, beam)
+        if sinr >= enough or not steepness * slot.budget_w > _LEVEL:
+            break
+        longest = _LONGEST_STEP * math.sqrt(slot.budget_w / steepness)
+        if step:
+            bend = norm2(last_slope) - inner(last_slope, slope).real
+            step = min(step * norm2(last_slope) / bend, longest) if bend > 0 else min(2 * step, longest)
+        else:
+            step = 0.03 * longest
+        add_scaled(beam, step + 0j, slope)
+        copy(last_slope, slope)
+    return best
+
+
+@kernel
+def best_sensing_beam(system: System, slot: Slot, scratch: Scratch, out: Complex) -> float:
+    """The beam of the highest sensing SINR, and that SINR.
+
+    It climbs from the aimed beam, and again from the beam whose clutter the filter need not reject.
+    """
+    best, target_like = -math.inf, scratch.vector
+    for start in range(2):
+        target_beam(slot, scratch.beam)
+        if start:
+            target_like_direction(system, slot, target_like)
+            normalise(target_like)
+            add_scaled(scratch.beam, -inner(target_like, scratch.beam), target_like)
+        best = raise_sinr(system, slot, math.inf, best, scratch, out)
+    return best
+
+
+@kernel
+def feasible_beam(system: System, slot: Slot, threshold: float, scratch: Scratch, out: Complex) -> float:
+    """The aimed beam at full power or, where that misses the floor, the best sensing beam; and its SINR."""
+    target_beam(slot, out)
+    scale(out, math.sqrt(slot.budget_w))
+    sinr = sinr_of(system, slot, out, scratch)
+    return sinr if sinr >= threshold else best_sensing_beam(system, slot, scratch, out)
+
+
+def feasible_beams(batch: SlotBatch, threshold: float) -> tuple[Complex, Real]:
+    """`feasible_beam` for each slot. An infinite floor gives the best sensing beams."""
+    n_slots = len(batch.arrays.indices)
+    beams, sinrs = np.empty((n_slots, batch.scenario.n_antennas), complex), np.empty(n_slots)
+    _feasible_beam_of_each(batch.arrays, float(threshold), beams, sinrs)
+    return beams, sinrs
+
+
+@entry
+def _feasible_beam_of_each(arrays: BatchArrays, threshold: float, beams: Complex, sinrs: Real) -> None:
+    for i in range(len(beams)):
+        sinrs[i] = feasible_beam(arrays.block.system, slot_at(arrays, i), threshold, arrays.block.scratch, beams[i])

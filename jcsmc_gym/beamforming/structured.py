@@ -1,0 +1,210 @@
+"""A beam from five numbers, for any number of antennas, users and clutter sources.
+
+In the beam subspace, with e₀ the aimed beam, good beams have the form of a WMMSE step:
+
+    M = I + λ₁·leak + λ₂·loud
+    u = unit(M⁻¹e₀),  then u += ν·unit(M⁻¹·unheard·u)
+    v = unit(M⁻¹·cloud), turned so that the cloud hears u and v in phase
+    direction = unit(u + μ·v)
+
+The fifth number places the power between the least that meets the floor and the budget; floor.py has that part.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.beamforming.subspace import beam_basis
+from jcsmc_gym.beamforming.threshold import headroom_of
+from jcsmc_gym.compiling import kernel, layout_of
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.algebra import (
+    TINY,
+    Complex,
+    Real,
+    abs2,
+    add_scaled,
+    combine,
+    copy,
+    dot,
+    fill,
+    inner,
+    norm2,
+    normalise,
+    phase,
+    scale,
+    times,
+)
+from jcsmc_gym.physics.links import best_link_mbps, echo_free_mbps, echoes, sensing_terms
+from jcsmc_gym.physics.state import Scratch, Slot, System
+
+BEAM = layout_of("interference", "target_like", "harmless", "cloud", "power")  # the five numbers
+_ROUNDING = 1e-18  # of all the echo: a form with no more than this holds only rounding errors
+_LEAST_NEED = 0.02
+# Fitted: the uplink with no echo, over each of these limits, at which a user's need is halved.
+_DEMAND_REACH, _CPU_REACH, _LINK_REACH = 1.15, 1.1, 0.85
+
+
+class BeamMatrices(NamedTuple):
+    """What a slot's structured beams are made of, in D = 2 + M coordinates. The three forms have a trace of 1."""
+
+    basis: Complex  # (D, N)
+    interference: Complex  # (D, D): the echo that the users' filters hear
+    target_like: Complex  # (D, D): the clutter that resembles the target
+    harmless: Complex  # (D, D): the echo that no user's filter hears
+    cloud: Complex  # (D,)
+    heard: Complex  # (K, D): what each user's filter hears of each coordinate's echo, times the root of its weight
+    echoes: Complex  # (D, N); from here on, room to work
+    factor: Complex  # (D, D)
+    vectors: Complex  # (2, D)
+
+    @classmethod
+    def empty(cls, scenario: Scenario) -> "BeamMatrices":
+        size = scenario.n_clutter + 2
+        beams, forms = np.empty((2, size, scenario.n_antennas), complex), np.empty((4, size, size), complex)
+        vectors, heard = np.empty((3, size), complex), np.empty((scenario.n_users, size), complex)
+        return cls(beams[0], forms[0], forms[1], forms[2], vectors[0], heard, beams[1], forms[3], vectors[1:])
+
+
+@kernel
+def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scratch, out: BeamMatrices) -> None:
+    """A user counts in the leak as far as it has bits to send. If `binary`, `weigh_interference` must follow."""
+    beam_basis(slot, out.basis)
+    likeness, by_any_user, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
+    for d in range(size):
+        echoes(system, slot, out.basis[d], scratch)
+        copy(out.echoes[d], scratch.echo)
+        likeness[d] = sensing_terms(system, slot, slot.target, scratch.clutter_echo)[1]
+        out.cloud[d] = inner(out.basis[d], slot.cloud)
+        rounding += _ROUNDING * norm2(scratch.echo)
+    normalise(out.cloud)
+    for d in range(size):
+        for other in range(size):
+            out.interference[d, other], out.target_like[d, other] = 0j, likeness[d].conjugate() * likeness[other]
+            out.harmless[d, other] = inner(out.echoes[d], out.echoes[other])
+    for k in range(len(slot.filters)):
+        for d in range(size):
+            out.heard[k, d], by_any_user[d] = dot(slot.filters[k], out.echoes[d]), dot(slot.whitener[k], out.echoes[d])
+        _add_outer(out.harmless, -1.0, by_any_user)
+    if binary and system.noma:
+        _temper(system, slot, abs(out.harmless[0, 0].real), out.heard)
+    for k in range(len(slot.filters)):
+        scale(out.heard[k], math.sqrt(_need(echo_free_mbps(system, slot, k), _DEMAND_REACH * slot.demand_mbps[k])))
+        _add_outer(out.interference, 1.0, out.heard[k])
+    for form in (out.interference, out.target_like, out.harmless):
+        _to_unit_trace(form, rounding)
+
+
+@kernel
+def weigh_interference(system: System, slot: Slot, bs_share: Real, matrices: BeamMatrices) -> None:
+    """With binary offloading a user counts only as far as its tier could serve more than its uplink brings."""
+    n_at_bs, to_cloud_mbps = 0.0, 0.0
+    for k in range(len(bs_share)):
+        n_at_bs += bs_share[k]
+        to_cloud_mbps += (1 - bs_share[k]) * min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
+    each_at_bs_mbps = (slot.budget_w / (max(n_at_bs, 1.0) * system.cpu_w_per_mbps3)) ** (1 / 3)
+    cloud_need = _need(to_cloud_mbps, _LINK_REACH * best_link_mbps(system, slot))
+    for row in matrices.interference:
+        fill(row, 0j)
+    for k in range(len(bs_share)):
+        need = _need(echo_free_mbps(system, slot, k), _CPU_REACH * each_at_bs_mbps) if bs_share[k] else cloud_need
+        _add_outer(matrices.interference, need, matrices.heard[k])
+    _to_unit_trace(matrices.interference, 0.0)
+
+
+@kernel
+def structured_direction(
+    matrices: BeamMatrices, interference: float, target_like: float, harmless: float, cloud: float, out: Complex
+) -> None:
+    """The unit beam for λ₁ = leak, λ₂ = loud, ν = unheard and μ = cloud."""
+    u, v, size = matrices.vectors[0], matrices.vectors[1], len(matrices.basis)
+    for d in range(size):
+        for other in range(d + 1):
+            matrices.factor[d, other] = times(matrices.interference[d, other], interference) + times(
+                matrices.target_like[d, other], target_like
+            )
+        matrices.factor[d, d] += 1
+    _cholesky(matrices.factor)
+    fill(u, 0j)
+    u[0] = 1
+    _solve_to_unit(matrices.factor, u)
+    for d in range(size):
+        v[d] = dot(matrices.harmless[d], u)
+    _solve_to_unit(matrices.factor, v)
+    add_scaled(u, harmless + 0j, v)
+    copy(v, matrices.cloud)
+    _solve_to_unit(matrices.factor, v)
+    add_scaled(u, times(phase(inner(matrices.cloud, u)), cloud), v)
+    combine(u, matrices.basis, out)
+    normalise(out)
+
+
+@kernel
+def direction_at(matrices: BeamMatrices, point: Real, headroom: float, out: Complex) -> None:
+    """The unit beam for the first four of five numbers in [−1, 1].
+
+    μ grows with the `headroom`, since a low floor leaves more of the budget for the cloud.
+    """
+    interference, target_like = math.exp(8 * point[BEAM.interference] + 4), math.exp(8 * point[BEAM.target_like] + 3)
+    cloud = 1.1 * math.sqrt(headroom) * ((point[BEAM.cloud] + 1) / 2) ** 2
+    harmless = 3 * point[BEAM.harmless] * abs(point[BEAM.harmless])
+    structured_direction(matrices, interference, target_like, harmless, cloud, out)
+
+
+@kernel
+def _need(uplink_mbps: float, usable_mbps: float) -> float:
+    """How much a loss of uplink matters: about 1 while all of it can be used, and about 0 with some to spare."""
+    return _LEAST_NEED + 1 / (1 + min(uplink_mbps / (usable_mbps + TINY), 10.0) ** 6)
+
+
+@kernel
+def _temper(system: System, slot: Slot, unheard_of_aimed: float, heard: Complex) -> None:
+    """Users decoded late hear most of the echo, but an echo costs them log(1 + heard/left), and they have more left.
+
+    Their weights are divided by the fourth root of what the aimed beam leaves when it just meets the floor.
+    """
+    power_w = slot.budget_w / (headroom_of(system, slot, 10 ** (system.threshold_db / 10)) + TINY)
+    left = 1 + power_w * unheard_of_aimed
+    for k in slot.order:
+        own = power_w * abs2(heard[k, 0])
+        scale(heard[k], left ** (-1 / 8))
+        left += own
+
+
+@kernel
+def _add_outer(form: Complex, factor: float, row: Complex) -> None:
+    """form += factor·rowᴴrow"""
+    for d in range(len(row)):
+        add_scaled(form[d], times(row[d].conjugate(), factor), row)
+
+
+@kernel
+def _to_unit_trace(form: Complex, rounding: float) -> None:
+    trace = rounding + TINY
+    for d in range(len(form)):
+        trace += abs(form[d, d].real)
+    for d in range(len(form)):
+        scale(form[d], 1 / trace)
+
+
+@kernel
+def _cholesky(matrix: Complex) -> None:
+    """The lower triangle becomes L, with LLᴴ the matrix. The diagonal holds its inverse."""
+    for d in range(len(matrix)):
+        for other in range(d):
+            rest = matrix[d, other] - inner(matrix[other, :other], matrix[d])
+            matrix[d, other] = times(rest, matrix[other, other].real)
+        matrix[d, d] = 1 / math.sqrt(max((matrix[d, d] - inner(matrix[d, :d], matrix[d])).real, 1.0))
+
+
+@kernel
+def _solve_to_unit(factor: Complex, vector: Complex) -> None:
+    """vector = unit(M⁻¹·vector), given M's factor."""
+    for d in range(len(vector)):
+        vector[d] = times(vector[d] - dot(factor[d, :d], vector), factor[d, d].real)
+    for d in range(len(vector) - 1, -1, -1):
+        vector[d] = times(vector[d], factor[d, d].real)
+        for other in range(d):
+            vector[other] -= factor[d, other].conjugate() * vector[d]
+    normalise(vector)

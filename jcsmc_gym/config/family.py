@@ -1,0 +1,172 @@
+"""A family of scenarios: any field may be drawn from a range or a list."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, model_validator
+
+from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, is_none
+from jcsmc_gym.config.reader import fold_keys
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.settings import NestedSettings, Settings
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.physics.propagation import echo_amplitude
+
+Range = Annotated[tuple[Number, Number], LOW_HIGH]
+
+_WHOLE = ("n_antennas", "n_users", "csi_delay_slots")
+_LISTS = [name for name, field in Scenario.model_fields.items() if "tuple" in str(field.annotation)]
+_TRIAL_DRAWS = 20
+
+
+class Family(NestedSettings):
+    """Scenario fields, each fixed or drawn, and the rules below, which tie some of them to others.
+
+    `{range: [low, high]}` is uniform. `{choice: [a, b]}` is one of these, and so is a plain list for a field that
+    holds one value. Either may stand inside a list or a section.
+    """
+
+    model_config = ConfigDict(extra="allow")
+    _preset_folder: ClassVar[str] = "families"
+
+    clutter_offsets_deg: tuple[Range, ...] = ()  # one more clutter source in each range, from the target's angle
+    floor_below_best_db: Range | None = None  # under the SINR of the aimed beam at full power with no clutter
+    highest_floor_db: Number | None = None
+    sdma_spare_antennas: Annotated[Count, Field(ge=0)] | None = None  # with fewer over the users, NOMA is used
+
+    @model_validator(mode="after")
+    def _check_fields(self) -> Self:
+        fields = self.__pydantic_extra__ or {}
+        fields.update({name: _in_one_form(name, value) for name, value in fields.items()})
+        if self.floor_below_best_db and "min_sensing_sinr_db" in fields:
+            raise ValueError("min_sensing_sinr_db: it has no effect while floor_below_best_db is set; remove one")
+        return self
+
+    def draw(self, base: Scenario, rng: np.random.Generator) -> Scenario:
+        """One member. What the family leaves out is as in `base`."""
+        return self._member(base, rng, {})
+
+    @lru_cache(8)  # noqa: B019
+    def extremes(self, base: Scenario) -> tuple[Scenario, ...]:
+        """Some members, among them one for each choice and each end of a range, so that a bad value shows early."""
+        self.check_unset(name for name, value in base if value != Scenario.model_fields[name].default)
+        rng = np.random.default_rng(0)
+        pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
+        return tuple(self._member(base, rng, pinned) for pinned in [*pins, *[{}] * _TRIAL_DRAWS])
+
+    def fixed_in(self, base: Scenario) -> Scenario:
+        """`base` with the values that all members share, for where one scenario is needed."""
+        fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
+        return base.replace(**fixed)
+
+    def check_unset(self, names: Iterable[str]) -> None:
+        """Refuse fields of a scenario that the family would replace."""
+        for name in names:
+            if name in self._fields.keys() - {"queue"} or (name == "min_sensing_sinr_db" and self.floor_below_best_db):
+                raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
+
+    @property
+    def has_queue(self) -> bool:
+        return self._fields.get("queue") is not None
+
+    def __str__(self) -> str:
+        for name in self.presets():
+            if self == Family.load(name):
+                return name
+        return json.dumps(self.model_dump(mode="json", exclude_defaults=True))
+
+    @property
+    def _fields(self) -> dict[str, Any]:
+        """In the scenario's order, so that the order in a file changes no draw."""
+        given = self.__pydantic_extra__ or {}
+        return {name: given[name] for name in Scenario.model_fields if name in given}
+
+    @classmethod
+    def _known_fields(cls) -> dict[str, Any]:
+        return Scenario.model_fields | cls.model_fields
+
+    def _member(self, base: Scenario, rng: np.random.Generator, pinned: dict[str, Any]) -> Scenario:
+        drawn = {name: _drawn(name, spec, rng) for name, spec in (self._fields | pinned).items()}
+        if isinstance(drawn.get("queue"), dict) and base.queue is not None:
+            drawn["queue"] = dict(base.queue) | drawn["queue"]
+        try:
+            scenario = Scenario(**dict(base) | drawn)
+            tied = self._tied(scenario, rng)
+            return Scenario(**dict(scenario) | tied) if tied else scenario
+        except InputError as error:
+            raise InputError(f"family: it holds a scenario that cannot be: {error}") from None
+
+    def _tied(self, scenario: Scenario, rng: np.random.Generator) -> dict[str, Any]:
+        tied: dict[str, Any] = {}
+        if self.clutter_offsets_deg:
+            if scenario.target_angle_range_deg or scenario.clutter_angle_ranges_deg:
+                raise InputError("clutter_offsets_deg: expected angles from {range: ...}, not from a _range field")
+            beside_deg = scenario.target_angle_deg + rng.uniform(*np.transpose(self.clutter_offsets_deg))
+            tied["clutter_angles_deg"] = (*beside_deg.clip(-90, 90), *scenario.clutter_angles_deg)
+        threshold_db = scenario.min_sensing_sinr_db
+        if self.floor_below_best_db:
+            amplitude = echo_amplitude(np.mean(scenario.target_distance_range_m or scenario.target_distance_m))
+            best_db = 10 * math.log10((amplitude * scenario.n_antennas) ** 2 * scenario.bs_power_w / scenario.noise_w)
+            tied["min_sensing_sinr_db"] = threshold_db = best_db - rng.uniform(*self.floor_below_best_db)
+        if self.highest_floor_db is not None:
+            tied["min_sensing_sinr_db"] = min(threshold_db, self.highest_floor_db)
+        if self.sdma_spare_antennas is not None and scenario.n_antennas - scenario.n_users < self.sdma_spare_antennas:
+            tied["access"] = "noma"
+        return tied
+
+
+def _in_one_form(name: str, spec: Any, listed: bool = False) -> Any:
+    """As plain lists and mappings, with a choice always written out."""
+    if isinstance(spec, Mapping | Settings):
+        spec = fold_keys(dict(spec).items())
+        if list(spec) == ["range"]:
+            try:
+                kind: Any = Annotated[tuple[Count, Count], LOW_HIGH] if name in _WHOLE else Range
+                return {"range": list(TypeAdapter(kind).validate_python(spec["range"]))}
+            except ValidationError:
+                whole = " of whole numbers" * (name in _WHOLE)
+                raise ValueError(f"{name}: expected a range{whole} as [low, high], got {spec['range']!r}") from None
+        if list(spec) == ["choice"] and isinstance(spec["choice"], list | tuple | range) and spec["choice"]:
+            return {"choice": [_in_one_form(name, each, listed=True) for each in spec["choice"]]}
+        if name != "queue":
+            raise ValueError(f"{name}: expected a value, {{range: [low, high]}} or {{choice: [a, b]}}, got {spec}")
+        return {key: _in_one_form(key, value) for key, value in spec.items()}
+    if isinstance(spec, list | tuple | range | np.ndarray):
+        if name in _LISTS or listed:
+            return [_in_one_form(name, each, listed=True) for each in spec]
+        return _in_one_form(name, {"choice": list(spec)})
+    if isinstance(spec, str):  # a file's numbers come as text
+        with suppress(ValueError):
+            return int(spec) if spec.isdecimal() else TypeAdapter(Number).validate_python(spec)
+    return None if is_none(spec) else spec.item() if isinstance(spec, np.generic) else spec
+
+
+def _drawn(name: str, spec: Any, rng: np.random.Generator) -> Any:
+    if isinstance(spec, list):
+        return [_drawn(name, each, rng) for each in spec]
+    if not isinstance(spec, dict):
+        return spec
+    if "choice" in spec:
+        return _drawn(name, spec["choice"][rng.integers(len(spec["choice"]))], rng)
+    if "range" in spec:
+        low, high = spec["range"]
+        return int(rng.integers(low, high + 1)) if name in _WHOLE else rng.uniform(low, high)
+    return {key: _drawn(key, spec[key], rng) for key in sorted(spec)}
+
+
+def _ends(spec: Any) -> Iterator[Any]:
+    """The specification with one of its draws fixed, in every way that is at an end or a choice."""
+    if isinstance(spec, dict) and "range" in spec:
+        yield from spec["range"]
+    elif isinstance(spec, dict) and "choice" in spec:
+        for each in spec["choice"]:
+            yield from (each, *_ends(each))
+    elif isinstance(spec, dict):
+        yield from (spec | {key: end} for key, inner in spec.items() for end in _ends(inner))
+    elif isinstance(spec, list):
+        yield from ([*spec[:at], end, *spec[at + 1 :]] for at, inner in enumerate(spec) for end in _ends(inner))

@@ -1,0 +1,146 @@
+"""`beam="structured"`: five numbers give a beam that meets the floor, and one for each user its offloading."""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jcsmc_gym.beamforming.best_sensing import best_sensing_beam
+from jcsmc_gym.beamforming.structured import BEAM, BeamMatrices, build_beam_matrices, direction_at, weigh_interference
+from jcsmc_gym.beamforming.threshold import headroom_of, least_power_w, power_at_w, rotate_toward_best
+from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.dynamics.estimation import has_perfect_csi
+from jcsmc_gym.envs.actions.base import ABSENT, ActionLayout, BoxActions, clip, cpu_limit_w, set_shares
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.physics.algebra import TINY, Complex, Real, norm2, normalise, scale
+from jcsmc_gym.physics.computing import leave_to_cloud, serve_bs, spare_power_w
+from jcsmc_gym.physics.links import THRESHOLD_SLACK, cloud_link_bits, evaluate_links
+from jcsmc_gym.physics.slot import DecisionBatch
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, slot_at
+from jcsmc_gym.simulation import Decision, checked
+
+BEAM_ENTRIES = len(BEAM)
+_MOST_MARGIN_DB = 8
+_FITS = 4  # starting points of `encode`
+
+
+@kernel
+def threshold_at(system: System, level: float) -> float:
+    """The SINR to aim for: the floor at −1, 2 dB more at 0, and 8 dB more at 1."""
+    return 10 ** ((system.threshold_db + _MOST_MARGIN_DB * ((level + 1) / 2) ** 2) / 10)
+
+
+@kernel
+def balanced_shares(
+    system: System, slot: Slot, beam: Complex, limit_w: float, thrifty: bool, scratch: Scratch, out: Real
+) -> None:
+    """The CPU takes what it can and the cloud the rest. If `thrifty`, the CPU leaves what the cloud can carry."""
+    evaluate_links(system, slot, beam, scratch)
+    sent_mbps, bs_mbps = scratch.sent_mbps, scratch.bs_mbps
+    for k in range(len(out)):
+        sent_mbps[k] = min(system.bandwidth_mhz * scratch.bits[k], slot.demand_mbps[k])
+    serve_bs(system, slot.weights, sent_mbps, min(spare_power_w(slot.budget_w, norm2(beam)), limit_w), bs_mbps)
+    if thrifty:
+        leave_to_cloud(sent_mbps, system.bandwidth_mhz * cloud_link_bits(system, slot, beam), bs_mbps)
+    for k in range(len(out)):
+        out[k] = min(bs_mbps[k] / (sent_mbps[k] + TINY), 1.0)
+
+
+@kernel
+def shifted_share(balanced: float, level: float) -> float:
+    """All to the cloud at −1 and all to the base station at 1. Steps are finer near the balance, at 0."""
+    return balanced + level * abs(level) * (1 - balanced if level > 0 else balanced)
+
+
+class StructuredActions(BoxActions):
+    """Four numbers give the structured beamformer's direction. The action has a margin only with imperfect CSI."""
+
+    def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
+        super().__init__(scenario, options, BEAM.power, has_margin=not has_perfect_csi(scenario))
+        self._scratch = BeamMatrices.empty(scenario), np.empty(scenario.n_antennas, complex)
+
+    def _decode_rows(self, actions: Real, batch: SlotBatch, out: DecisionBatch) -> bool:
+        return _decode_each.unchecked(batch.arrays, actions, self.layout, *self._scratch, out)
+
+    def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
+        """The action with the nearest beam that a fit finds, and with the decision's own shares and CPU limit."""
+        batch, wanted = checked(batch, decision, self.layout.binary)
+        actions = [self._nearest(wanted.pick(index), batch, index) for index in range(len(wanted.beam))]
+        return np.array(actions, np.float32).reshape(batch.shape + self._shape)
+
+    def _nearest(self, wanted: DecisionBatch, batch: SlotBatch, index: int) -> Real:
+        from scipy.optimize import least_squares  # slow to import, and only this needs it
+
+        action, layout, users = np.zeros(self._shape), self.layout, self._users
+        if layout.margin != ABSENT:  # the power entry can stand for any margin
+            action[layout.margin] = -1
+        if layout.binary:  # the beam depends on the tiers
+            action[users] = 2 * wanted.bs_share[0] - 1
+        if layout.cpu != ABSENT:
+            action[layout.cpu] = self._cpu_entry(wanted.cpu_limit_w[0])
+
+        def decoded(points: Real) -> DecisionBatch:
+            rows = np.tile(action, (len(points), 1))
+            rows[:, :BEAM_ENTRIES] = points
+            return self.decode(rows, repeated(batch, np.full(len(points), index)))
+
+        def errors(points: Real) -> Real:
+            beams, target = decoded(np.atleast_2d(points)).beam, wanted.beam[0]
+            in_phase = beams * np.exp(1j * np.angle(beams.conj() @ target))[:, None]
+            return (in_phase - target).view(float) / (np.linalg.norm(target) + 1e-30)
+
+        starts = _spread()[np.argsort(np.linalg.norm(errors(_spread()), axis=1))[:_FITS]]
+        fits = [least_squares(lambda point: errors(point)[0], each, bounds=(-1, 1), max_nfev=40) for each in starts]
+        action[:BEAM_ENTRIES] = min(fits, key=lambda fit: fit.cost).x.astype(np.float32)
+        if not layout.binary:
+            share, balanced = wanted.bs_share[0], decoded(action[None, :BEAM_ENTRIES]).bs_share[0]
+            shift = (share - balanced) / (np.where(share > balanced, 1 - balanced, balanced) + TINY)
+            action[users] = np.sign(shift) * np.sqrt(abs(shift))
+        return action
+
+
+@cache
+def _spread() -> Real:
+    return np.random.default_rng(0).uniform(-1, 1, (512, BEAM_ENTRIES))
+
+
+@entry
+def _decode_each(
+    arrays: BatchArrays, actions: Real, layout: ActionLayout, matrices: BeamMatrices, best: Complex, out: DecisionBatch
+) -> bool:
+    """False if an action holds NaN."""
+    system, scratch, has_best = arrays.block.system, arrays.block.scratch, False
+    has_queues = layout.cpu != ABSENT
+    for i in range(len(actions)):
+        slot, action, beam, share = slot_at(arrays, i), actions[i], out.beam[i], out.bs_share[i]
+        if not clip(action):
+            return False
+        if i == 0 or arrays.indices[i] != arrays.indices[i - 1]:  # many actions may be tried on one slot
+            build_beam_matrices(system, slot, layout.binary, scratch, matrices)
+            has_best = False
+        if layout.binary:
+            set_shares(layout, action, share)
+            weigh_interference(system, slot, share, matrices)
+
+        threshold = threshold_at(system, -1.0 if layout.margin == ABSENT else action[layout.margin])
+        direction_at(matrices, action, headroom_of(system, slot, threshold), beam)
+        least_w = least_power_w(system, slot, beam, threshold, scratch)
+        if least_w > slot.budget_w:
+            if not has_best:
+                best_sensing_beam(system, slot, scratch, best)
+                normalise(best)
+                has_best = True
+            least_w = rotate_toward_best(system, slot, threshold, best, scratch, beam)
+            just_enough = threshold_at(system, -1.0) * THRESHOLD_SLACK
+            if has_queues and least_power_w(system, slot, best, just_enough, scratch) > slot.budget_w:
+                least_w = 0.0  # or a low battery could never fill again
+        scale(beam, math.sqrt(power_at_w(least_w, slot.budget_w, action[layout.power])))
+
+        out.cpu_limit_w[i] = cpu_limit_w(system, layout, action)
+        if not layout.binary:
+            balanced_shares(system, slot, beam, out.cpu_limit_w[i], has_queues, scratch, share)
+            for k in range(len(share)):
+                share[k] = shifted_share(share[k], action[layout.offloading + k])
+    return True

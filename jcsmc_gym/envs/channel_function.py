@@ -1,0 +1,75 @@
+"""Channels from a user's function of (scenario, n_slots, rng)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jcsmc_gym.channels import Channels, to_slot_arrays
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.dynamics.placement import Placement
+from jcsmc_gym.errors import EnvFunctionError, InputError
+from jcsmc_gym.physics.geometry import GEOMETRY
+from jcsmc_gym.physics.propagation import path_amplitude
+from jcsmc_gym.physics.state import SlotArrays
+
+_BELIEVABLE_DB = (-45, 55)  # from the scenario's path gain; a missing or doubled path loss is beyond
+
+
+class FunctionChannels:
+    """A source of independent slots for a batch of envs."""
+
+    def __init__(self, function: CallableRef, scenario: Scenario, n_envs: int, rng: np.random.Generator) -> None:
+        self._function, self._scenario, self._n_envs, self._rng = function, scenario, n_envs, rng
+
+    def take(self, n_slots: int) -> SlotArrays:
+        return to_slot_arrays(
+            self._scenario, draw_with(self._function, self._scenario, n_slots * self._n_envs, self._rng)
+        )
+
+
+def check_function(function: CallableRef, scenario: Scenario) -> None:
+    function.get("channels")
+    if scenario.csi_delay_slots:
+        raise InputError(
+            f"csi_delay_slots: the slots of {function} are independent, so a late estimate would say nothing; "
+            "expected 0, or a file of consecutive slots as channels"
+        )
+
+
+def draw_with(function: CallableRef, scenario: Scenario, n_slots: int, rng: np.random.Generator) -> Channels:
+    """The function's slots, checked. If it gives only (uplink, cloud), the scenario gives each slot's geometry."""
+    check_function(function, scenario)
+    try:
+        drawn = function.value(scenario, n_slots, rng)
+    except Exception as error:
+        error.add_note(f"This was raised by the channel function {function}, called with (scenario, {n_slots}, rng).")
+        raise
+    try:
+        channels = _as_channels(drawn, scenario, n_slots, rng)
+    except InputError as error:
+        raise EnvFunctionError(f"channels: {function} returned bad slots: {error}") from None
+    for link, distance_m in (("uplink", np.mean(channels.user_distance_m)), ("cloud", scenario.cloud_distance_m)):
+        excess_db = 10 * np.log10(np.mean(abs(getattr(channels, link)) ** 2) / path_amplitude(distance_m) ** 2 + 1e-300)
+        if not _BELIEVABLE_DB[0] < excess_db < _BELIEVABLE_DB[1]:
+            warnings.warn(
+                f"channels: the {link} of {function} is far {'above' if excess_db > 0 else 'below'} the scenario's "
+                "path gain; expected complex amplitudes with the path loss applied once",
+                stacklevel=2,
+            )
+    return channels
+
+
+def _as_channels(drawn: Any, scenario: Scenario, n_slots: int, rng: np.random.Generator) -> Channels:
+    if isinstance(drawn, Channels):
+        uplink, cloud, geometry = drawn.uplink, drawn.cloud, {name: getattr(drawn, name) for name in GEOMETRY}
+    elif isinstance(drawn, tuple | list) and len(drawn) == 2:
+        (uplink, cloud), geometry = drawn, Placement(scenario, n_slots, rng).fields
+    else:
+        raise InputError(f"expected (uplink, cloud) or Channels, got {type(drawn).__name__}")
+    expected = (n_slots, scenario.n_users, scenario.n_antennas)
+    if getattr(uplink, "shape", None) != expected:
+        found = getattr(uplink, "shape", type(uplink).__name__)
+        raise InputError(f"uplink: expected an array of shape {expected}, for slots, users and antennas; got {found}")
+    return Channels.from_arrays(scenario, uplink, cloud, **geometry)

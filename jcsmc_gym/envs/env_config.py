@@ -1,0 +1,58 @@
+"""All that an env is made with, checked, and the choice of an engine's parts from it."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jcsmc_gym import limits
+from jcsmc_gym.channels import to_slot_arrays
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.scenario import Scenario, check_batch
+from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.actions import ActionMapping, actions_for
+from jcsmc_gym.envs.channel_function import check_function
+from jcsmc_gym.envs.engine import Dynamics, Engine
+from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
+from jcsmc_gym.envs.reward import reward_for
+from jcsmc_gym.envs.simulator import Simulator
+from jcsmc_gym.envs.vector_simulator import VectorSimulator
+from jcsmc_gym.errors import InputError
+
+
+@dataclass(frozen=True)
+class EnvConfig:
+    """Channels come from the `recording` or the user's `function`; with neither, from the scenario's fading."""
+
+    scenario: Scenario
+    options: EnvOptions
+    recording: Recording | None = None
+    function: CallableRef | None = None
+
+    @classmethod
+    def load(cls, scenario: Scenario | Source | None, options: EnvOptions, channels: ChannelsLike) -> Self:
+        scenario = Scenario() if scenario is None else Scenario.load(scenario)
+        recording, function = open_recording(scenario, channels), CallableRef.of(channels)
+        if function is not None:
+            check_function(function, scenario)
+        if options.random_start and recording is None:
+            raise InputError("random_start: it picks among replayed slots; expected channels too")
+        return cls(scenario, options, recording, function)
+
+    def simulator(self, n_envs: int | None) -> Simulator:
+        """For a batch of envs, or with None for a single env."""
+        shape = () if n_envs is None else (limits.check_count("num_envs", n_envs, limits.ENVS),)
+        n_envs = math.prod(shape)
+        check_batch(self.scenario, n_envs * (1 + self.scenario.csi_delay_slots), "num_envs")
+        recorded = None if self.recording is None else to_slot_arrays(self.scenario, self.recording.block("training"))
+        evenly_spaced = np.arange(n_envs) * (len(recorded.links) if recorded else 0) // n_envs
+        kind = VectorSimulator if shape else Simulator
+        return kind(self.scenario, self.options, self.function or recorded, shape, evenly_spaced.reshape(shape))
+
+    def engine(self, simulator: Dynamics, actions: ActionMapping | None = None) -> Engine:
+        """With the parts that the options ask for, unless another action mapping is given."""
+        both = self.scenario, self.options
+        return Engine(simulator, actions or actions_for(*both), observations_for(*both), reward_for(*both))

@@ -1,0 +1,25 @@
+"""The interface of every kind of observation."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike, NDArray
+
+from jcsmc_gym.physics.state import SlotBatch
+
+
+class ObservationBuilder(ABC):
+    """Turns slots into vectors of `size` entries. Nothing is clipped, so that a solver can read any slot back."""
+
+    def __init__(self, size: int) -> None:
+        largest = float(np.finfo(np.float32).max)
+        self.size, self.space = size, Box(-largest, largest, (size,), np.float32)
+
+    @abstractmethod
+    def observe(self, batch: SlotBatch) -> NDArray[np.float32]:
+        """The observation of each slot, in the shape (*batch.shape, size)."""
+
+    @abstractmethod
+    def could_show(self, observation: ArrayLike) -> bool:
+        """Whether `observe` could have given this. It is false for most observations that a wrapper has rescaled."""

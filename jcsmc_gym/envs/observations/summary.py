@@ -1,0 +1,87 @@
+"""A few numbers of order 1 that tell most of what matters about a slot. docs/environments.md lists them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.compiling import kernel, layout_of
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.algebra import DEPENDENT, TINY, Complex, Real, abs2, dot, norm2, times
+from jcsmc_gym.physics.links import decibels, evaluate_links
+from jcsmc_gym.physics.propagation import path_amplitude
+from jcsmc_gym.physics.state import Scratch, Slot, System
+
+
+class Typical(NamedTuple):
+    """The values that summaries are relative to."""
+
+    bits: float
+    cloud_gain: float
+    weight: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Typical":
+        user_gain = scenario.n_antennas * path_amplitude(np.mean(scenario.user_distance_m)) ** 2
+        weights = scenario.weight_range or scenario.weights
+        return cls(
+            float(np.log2(1 + user_gain * scenario.user_power_w / scenario.noise_w)),
+            float(scenario.n_antennas * path_amplitude(scenario.cloud_distance_m) ** 2),
+            sum(weights) / len(weights),
+        )
+
+
+# The summary has a run of K entries for each of the first names, and then one entry for each of the second.
+USER_SUMMARY = layout_of("echo_free_rate", "rate", "rank", "target_overlap", "weight")
+_SLOT_SUMMARY = layout_of("cloud_gain", "cloud_overlap", "sinr_over_threshold", "sinr_loss")
+
+
+def summary_size(scenario: Scenario) -> int:
+    return len(USER_SUMMARY) * scenario.n_users + len(_SLOT_SUMMARY)
+
+
+@kernel
+def soft_clip(value: float) -> float:
+    """Near the identity around 0, and never past ±4."""
+    return value / math.sqrt(1 + value * value / 16)
+
+
+@kernel
+def reference_beam(system: System, slot: Slot, cloud: Complex, along: float, cloud2: float, out: Complex) -> float:
+    """The subspace's zero action: half the power, in equal parts to target and cloud. Returns each part's size.
+
+    `cloud` is aligned with the aimed beam; `along` is their overlap, and `cloud2` its squared length.
+    """
+    across2 = cloud2 - along * along
+    apart = across2 > DEPENDENT * cloud2
+    per_across = 1 / math.sqrt(across2) if apart else 0.0
+    size = math.sqrt(system.bs_power_w / (4 if apart else 2))
+    on_target = size * (1 - along * per_across) / math.sqrt(len(out))
+    for n in range(len(out)):
+        out[n] = times(slot.target[n].conjugate(), on_target) + times(cloud[n], size * per_across)
+    return size
+
+
+@kernel
+def summarise(system: System, slot: Slot, cloud: Complex, typical: Typical, scratch: Scratch, out: Real) -> None:
+    n_users, n_antennas = slot.uplink.shape
+    cloud2, along = norm2(cloud) + TINY, dot(slot.target, cloud).real / math.sqrt(n_antennas)
+    size = reference_beam(system, slot, cloud, along, cloud2, scratch.beam)
+    sensing_db, bits = decibels(evaluate_links(system, slot, scratch.beam, scratch)), scratch.bits
+    clutter_free_db = decibels((size * n_antennas * math.sqrt(abs2(slot.echo_gain[0]) / system.noise_w) + 1e-5) ** 2)
+    for k in range(n_users):
+        n_stronger, overlap = 0, math.sqrt(abs2(dot(slot.filters[k], slot.target)) / n_antennas)
+        for j in range(n_users):
+            n_stronger += bits[j] > bits[k]
+        out[USER_SUMMARY.echo_free_rate * n_users + k] = soft_clip(
+            np.log2(max(slot.echo_free_gain[k], 1.0)) - typical.bits
+        )
+        out[USER_SUMMARY.rate * n_users + k] = soft_clip(bits[k] - typical.bits)
+        out[USER_SUMMARY.rank * n_users + k] = 1 - n_stronger * (2 / max(n_users - 1, 1))
+        out[USER_SUMMARY.target_overlap * n_users + k] = 4 * overlap - 1
+        out[USER_SUMMARY.weight * n_users + k] = slot.weights[k] / typical.weight - 1
+    of_slot = out[len(USER_SUMMARY) * n_users :]
+    of_slot[_SLOT_SUMMARY.cloud_gain] = soft_clip(np.log2(cloud2 / typical.cloud_gain + 1e-6))
+    of_slot[_SLOT_SUMMARY.cloud_overlap] = 4 * along / math.sqrt(cloud2) - 1
+    of_slot[_SLOT_SUMMARY.sinr_over_threshold] = soft_clip((sensing_db - system.threshold_db) / 2)
+    of_slot[_SLOT_SUMMARY.sinr_loss] = soft_clip((sensing_db - clutter_free_db) / 2)

@@ -1,0 +1,70 @@
+"""Render modes: frames as arrays, or a window. matplotlib is imported at the first frame."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jcsmc_gym.channels import to_channels
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.errors import unknown
+from jcsmc_gym.simulation import decision_of, simulate
+
+_SIZE_INCHES = (10, 6.4)
+
+
+class Viewer:
+    def __init__(self, mode: str | None, metadata: dict[str, Any]) -> None:
+        if mode is not None and mode not in metadata["render_modes"]:
+            raise unknown("render_mode", mode, metadata["render_modes"])
+        self._mode, self._pause_s = mode, 1 / metadata["render_fps"]
+        self._figure: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens a figure of its own."""
+        return vars(self) | {"_figure": None}
+
+    def render(self, engine: Engine, index: int | None = None) -> NDArray[np.uint8] | None:
+        """Draw the slot last played; before the first step, the zero action on the current slot."""
+        if self._mode is None:
+            return None
+        from jcsmc_gym.plots.slot import draw_slot
+
+        (truth, estimate), scenario = engine.now, engine.now.truth.scenario
+        zero_action = np.zeros(truth.shape + engine.actions.space.shape)
+        batch, decisions = engine.last_step or (truth, engine.actions.decode(zero_action, estimate))
+        channels = to_channels(batch) if index is None else to_channels(batch)[index]
+        decision = decision_of(decisions.pick(index or 0), ())
+        figure = self._figure = self._figure or self._open()
+        figure.clear()
+        draw_slot(figure, scenario, channels, decision, simulate(scenario, channels, decision))
+        if self._mode == "rgb_array":
+            figure.canvas.draw()
+            return np.array(figure.canvas.buffer_rgba())[..., :3].copy()
+        if figure.canvas.required_interactive_framework:
+            figure.canvas.draw_idle()
+            figure.canvas.start_event_loop(self._pause_s)
+        return None
+
+    def close(self) -> None:
+        if self._mode == "human" and self._figure is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)
+        self._figure = None
+
+    def _open(self) -> Any:
+        if self._mode == "rgb_array":
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
+            from matplotlib.figure import Figure
+
+            return FigureCanvasAgg(Figure(_SIZE_INCHES)).figure
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=_SIZE_INCHES)
+        if figure.canvas.required_interactive_framework:
+            figure.show()
+        else:
+            logging.getLogger(__name__).warning("matplotlib has no window to draw in; try render_mode='rgb_array'")
+        return figure

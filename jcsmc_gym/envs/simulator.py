@@ -1,0 +1,147 @@
+"""The system through time: it shows a slot, takes a decision and moves on. Envs and evaluation both play in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.channels import Channels, check_channels, stack, to_channels, to_slot_batch
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.scenario import Queue, Scenario, slot_values
+from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
+from jcsmc_gym.dynamics.fading import Fading
+from jcsmc_gym.dynamics.queues import Queues
+from jcsmc_gym.dynamics.replay import Replay
+from jcsmc_gym.envs.channel_function import FunctionChannels
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import InputError, unknown
+from jcsmc_gym.physics.receiver import Receivers
+from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch
+from jcsmc_gym.physics.state import SlotArrays, SlotBatch
+
+EPISODE_SLOTS = 100
+_BLOCK_VALUES = 50_000  # about what the CPU cache holds
+
+# The first slot's `channels` and `estimate`: for the whole batch, or a mapping for each env.
+ResetOptions = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+
+
+class CurrentSlot(NamedTuple):
+    """The slot that the next decision is for."""
+
+    truth: SlotBatch
+    estimate: SlotBatch
+
+
+class Simulator:
+    """One env, or a batch of envs that start their episodes together."""
+
+    now: CurrentSlot
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        options: EnvOptions,
+        recorded: SlotArrays | CallableRef | None,
+        shape: tuple[int, ...] = (),
+        first_slots: Any = 0,
+    ) -> None:
+        """`recorded` holds slots to replay, each env from its `first_slots`, or a function that draws them."""
+        self._scenario, self._options, self._recorded, self._shape = scenario, options, recorded, shape
+        self._first_slots, self._n_played, self._n_envs = first_slots, 0, math.prod(shape)
+        # A draw costs far more calls than arithmetic for a few envs, so those take many slots at a time.
+        n_slots = min(max(_BLOCK_VALUES // (self._n_envs * slot_values(scenario)), 1), EPISODE_SLOTS + 1)
+        self._places = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
+        self._receivers = Receivers(scenario)
+        self._queues: Queues | None = None
+
+    def reset(self, rng: np.random.Generator, options: ResetOptions = None, rewind: bool = False) -> None:
+        """Start an episode. It takes one number from `rng`, however long it lasts."""
+        scenario, each_given = self._scenario, self._checked(options)
+        rng = np.random.Generator(np.random.SFC64(int(rng.integers(2**63))))
+        if rewind:
+            self._n_played = 0
+        self._estimator = Estimator(scenario, self._source(rng), self._n_envs, rng)
+        self._coming: list[CurrentSlot] = []
+        if self._options.queues:
+            self._queues = Queues(scenario, scenario.queue or Queue(), self._n_envs, rng.spawn(1)[0])
+        self._show_next()
+        if isinstance(each_given, list):
+            drawn = to_channels(self.now.truth), to_channels(self.now.estimate)
+            pairs = [pair or (drawn[0][index], drawn[1][index]) for index, pair in enumerate(each_given)]
+            each_given = [
+                stack([replace(slot, demand_mbps=None, budget_w=None, bursting=None, energy_j=None) for slot in part])
+                for part in zip(*pairs, strict=True)
+            ]
+        if each_given:
+            truth, estimate = (to_slot_batch(scenario, channels) for channels in each_given)
+            self._show(truth, estimate)
+
+    def upcoming(self) -> list[SlotBatch]:
+        """The true slots that have been drawn, from the current one on."""
+        return [now.truth for now in [self.now, *self._coming[::-1]]]
+
+    def step(self, decisions: DecisionBatch) -> Info:
+        """Play the current slot and move on. Returns the outcome and the queues' accounts."""
+        info = simulate_batch(self.now.truth, decisions)
+        if self._queues is not None:
+            info |= self._queues.advance(info, self._shape)
+        self._n_played += 1
+        self._show_next()
+        return info
+
+    def _source(self, rng: np.random.Generator) -> ChannelSource:
+        if self._recorded is None:
+            return Fading(self._scenario, self._n_envs, rng)
+        if isinstance(self._recorded, CallableRef):
+            return FunctionChannels(self._recorded, self._scenario, self._n_envs, rng)
+        first_slots = self._first_slots + self._n_played
+        if self._options.random_start:
+            first_slots = rng.integers(len(self._recorded.links), size=self._shape)
+        return Replay(self._recorded, first_slots - self._scenario.csi_delay_slots)
+
+    def _show_next(self) -> None:
+        if not self._coming:
+            self._coming = self._draw_block()
+        self.now = self._coming.pop()
+        if self._queues is not None:
+            self._show(self.now.truth, self.now.estimate)
+
+    def _draw_block(self) -> list[CurrentSlot]:
+        """The next slots, last first."""
+        truths, estimates = self._estimator.take(len(self._places))
+        true_batches = self._receivers.batches(truths, self._places, self._shape)
+        known_batches = (
+            true_batches if estimates is truths else self._receivers.batches(estimates, self._places, self._shape)
+        )
+        return list(map(CurrentSlot, true_batches, known_batches))[::-1]
+
+    def _show(self, truth: SlotBatch, estimate: SlotBatch) -> None:
+        if self._queues is not None:
+            truth, estimate = self._queues.state.applied_to(truth), self._queues.state.applied_to(estimate)
+        self.now = CurrentSlot(truth, estimate)
+
+    def _checked(self, given: ResetOptions) -> Any:
+        """The given truth and estimate, a list of them with one for each env, or nothing."""
+        if given is None or isinstance(given, Mapping):
+            return _pair(self._scenario, given or {}, self._shape)
+        if (len(given),) != self._shape:
+            raise InputError(f"options: expected a mapping, or one for each env, got {len(given)}")
+        pairs = [_pair(self._scenario, each or {}, ()) for each in given]
+        return pairs if any(pairs) else None
+
+
+def _pair(scenario: Scenario, given: Mapping[str, Any], batch: tuple[int, ...]) -> tuple[Channels, Channels] | None:
+    for key, channels in given.items():
+        if key not in ("channels", "estimate"):
+            raise unknown("reset option", key, ("channels", "estimate"))
+        check_channels(scenario, channels)
+        if channels.batch_shape != batch:
+            raise InputError(f"{key}: expected batch shape {batch}, got {channels.batch_shape}")
+    if not given:
+        return None
+    if "channels" not in given:
+        raise InputError("estimate: expected the true `channels` beside it")
+    return given["channels"], given.get("estimate", given["channels"])

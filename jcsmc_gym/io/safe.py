@@ -1,0 +1,115 @@
+"""Writing that never leaves half a file, and reading that names a damaged one."""
+
+import json
+import os
+import time
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from filelock import FileLock, Timeout
+
+from jcsmc_gym import limits
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.io.versions import check_version
+
+_RETRY_WAITS_S = (0.05, 0.2, 0.75)
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        _replace(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while another process, often a virus scanner, has `path` open."""
+    for wait_s in _RETRY_WAITS_S:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(wait_s)
+    draft.replace(path)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: Path, data: Any, indent: int | None = 1) -> None:
+    write_text(path, json.dumps(data, indent=indent, allow_nan=False) + "\n")
+
+
+def check_writable(folder: Path) -> None:
+    """Fail before long work, not after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe = folder / f".{uuid.uuid4().hex[:8]}.tmp"
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write in {folder}: {error.strerror}") from None
+
+
+@contextmanager
+def owning(folder: Path) -> Iterator[None]:
+    """Keep other processes out of `folder`, and clear the drafts that a killed one left."""
+    check_writable(folder)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another process is writing there") from None
+    try:
+        for draft in folder.glob(".*.????????.tmp"):
+            draft.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into an error that names the file."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        limits.check_bytes("size", path.stat().st_size, limits.DATA_BYTES)
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except PermissionError:
+        raise
+    except Exception as error:  # parsers of binary formats raise nearly every type
+        cause = (str(error).splitlines() or [""])[0][:120]
+        raise InputError(f"{path}: truncated, damaged or not a {kind} ({type(error).__name__}: {cause})") from None
+
+
+@contextmanager
+def read_json(path: Path, kind: str) -> Iterator[dict[str, Any]]:
+    """A file of this package with its version checked. A key that the block misses counts as damage."""
+    with reading(path, f"{kind} file"):
+        record = json.loads(path.read_bytes())
+        check_version(kind, record["format_version"])
+        yield record
+
+
+def check_unpacked(archive: zipfile.ZipFile, most_bytes: int, skip_prefix: str = "\0") -> None:
+    members = [member for member in archive.infolist() if not member.filename.startswith(skip_prefix)]
+    limits.check_bytes("unpacked size", sum(member.file_size for member in members), most_bytes)

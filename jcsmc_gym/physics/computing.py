@@ -1,0 +1,93 @@
+"""How each tier serves what is asked of it. Both rules maximise the weighted rate."""
+
+import math
+
+import numpy as np
+
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.physics.algebra import TINY, Real
+from jcsmc_gym.physics.state import System
+
+_LEAST_ROOT = 1e-40  # so that a user of weight 0 gets what the others leave
+
+
+@kernel
+def spare_power_w(budget_w: float, beam_power_w: float) -> float:
+    """P_b − ‖p‖². What only rounding leaves is none, since its cube root would show in the rate."""
+    return budget_w - beam_power_w if beam_power_w < budget_w * (1 - 1e-14) else 0.0
+
+
+@kernel
+def serve_cloud(weights: Real, demand_mbps: Real, link_mbps: float, out: Real) -> None:
+    """By descending weight. Users of equal weight get the same share of their demand."""
+    for k in range(len(out)):
+        left_mbps, level_mbps = link_mbps, TINY
+        for j in range(len(out)):
+            if weights[j] > weights[k]:
+                left_mbps -= demand_mbps[j]
+            elif weights[j] == weights[k]:
+                level_mbps += demand_mbps[j]
+        out[k] = demand_mbps[k] * min(max(left_mbps, 0.0) / level_mbps, 1.0)
+
+
+@kernel
+def _root(weight: float) -> float:
+    return max(math.sqrt(weight), _LEAST_ROOT)
+
+
+@kernel
+def serve_bs(system: System, weights: Real, demand_mbps: Real, spare_w: float, out: Real) -> None:
+    """Water-filling: r_k = min(demand_k, ℓ·√ω_k), with the highest level ℓ at which Σ κ(φr_k)³ ≤ the spare power."""
+    capacity, sharing = spare_w / system.cpu_w_per_mbps3, 0.0
+    for k in range(len(out)):
+        sharing += _root(weights[k]) ** 3
+    # Users that are full at one level leave more for the others, so raise it until no more fill up.
+    level3, n_full = capacity / sharing, 0
+    while True:
+        left, sharing, n_were_full, n_full = capacity, 0.0, n_full, 0
+        for k in range(len(out)):
+            if demand_mbps[k] ** 3 <= level3 * _root(weights[k]) ** 3:
+                left, n_full = left - demand_mbps[k] ** 3, n_full + 1
+            else:
+                sharing += _root(weights[k]) ** 3
+        if n_full == n_were_full or n_full == len(out):
+            break
+        level3 = max(level3, left / sharing)
+    level = math.inf if n_full == len(out) else np.exp2(np.log2(level3) / 3) if level3 else 0.0
+    for k in range(len(out)):
+        out[k] = min(demand_mbps[k], level * _root(weights[k]))
+
+
+@kernel
+def leave_to_cloud(sent_mbps: Real, link_mbps: float, bs_mbps: Real) -> None:
+    """Cut the CPU's highest rates, which cost the most energy, to a level at which the rest fills the cloud link."""
+    needed_mbps = -link_mbps
+    for k in range(len(sent_mbps)):
+        needed_mbps += sent_mbps[k]
+    level_mbps = 0.0
+    for _ in range(len(bs_mbps)):  # each pass finds at least one more user under the level, or the level itself
+        left_mbps, n_above = needed_mbps, 0
+        for k in range(len(bs_mbps)):
+            n_above += bs_mbps[k] > level_mbps
+            left_mbps -= 0.0 if bs_mbps[k] > level_mbps else bs_mbps[k]
+        level_mbps = max(level_mbps, left_mbps / n_above) if n_above else level_mbps
+    for k in range(len(bs_mbps)):
+        bs_mbps[k] = min(bs_mbps[k], level_mbps)
+
+
+@kernel
+def cpu_power_w(system: System, bs_mbps: Real) -> float:
+    """Σ κ(φr_k)³"""
+    cubes = 0.0
+    for k in range(len(bs_mbps)):
+        cubes += bs_mbps[k] ** 3
+    return system.cpu_w_per_mbps3 * cubes
+
+
+@kernel
+def computation_rate_mbps(weights: Real, bs_mbps: Real, cloud_mbps: Real) -> float:
+    """Σ ω_k(r_b,k + r_c,k)"""
+    total = 0.0
+    for k in range(len(weights)):
+        total += weights[k] * (bs_mbps[k] + cloud_mbps[k])
+    return total

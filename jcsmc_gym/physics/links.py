@@ -1,0 +1,119 @@
+"""What a beam p does to the radio links. Echoes are relative to the noise amplitude σ."""
+
+import math
+
+import numpy as np
+
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, inner, norm2, times
+from jcsmc_gym.physics.state import Scratch, Slot, System
+
+SENSING_TOLERANCE_DB = 1e-3
+# Of the floor: what `simulate` lets pass, with room for rounding.
+THRESHOLD_SLACK = 10 ** (-SENSING_TOLERANCE_DB / 10) * (1 + 1e-6)
+_LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
+
+
+@kernel
+def echoes(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> None:
+    """t = β₀·a(θ₀)·a(θ₀)ᵀp and c = Σ β_m·a(θ_m)·a(θ_m)ᵀp, which are left in `work` with their sum e."""
+    per_noise, amplitudes = 1 / math.sqrt(system.noise_w), scratch.amplitudes
+    on_target = times(slot.echo_gain[0] * dot(slot.target, beam), per_noise)
+    for m in range(len(amplitudes)):
+        amplitudes[m] = times(slot.echo_gain[1 + m] * dot(slot.clutter[m], beam), per_noise)
+    for n in range(len(beam)):
+        target, clutter = on_target * slot.target[n], 0j
+        for m in range(len(amplitudes)):
+            clutter += amplitudes[m] * slot.clutter[m, n]
+        scratch.target_echo[n], scratch.clutter_echo[n], scratch.echo[n] = target, clutter, target + clutter
+
+
+@kernel
+def noma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
+    """log₂(1 + g_kᴴ(A_k + eeᴴ)⁻¹g_k), where A_k holds the users decoded after k.
+
+    The echo e has rank one, so by Sherman–Morrison it only scales the clear gain, by
+    (1 + eᴴ(A_k + g_k g_kᴴ)⁻¹e) / (1 + eᴴA_k⁻¹e). Each user's filter takes its part out of the former.
+    """
+    left = 1 + norm2(echo)
+    for later in range(len(out)):
+        k = slot.order[-1 - later]
+        heard = abs2(dot(slot.filters[k], echo))
+        left = max(left - heard, 1.0)
+        out[k] = np.log2(max(slot.echo_free_gain[k] * left / (left + heard), 1.0))
+
+
+@kernel
+def sdma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
+    """The same, where A_k holds all other users."""
+    left = 1 + norm2(echo)
+    for row in slot.whitener:
+        left -= abs2(dot(row, echo))
+    left = max(left, 1.0)
+    for k in range(len(out)):
+        heard = abs2(dot(slot.filters[k], echo))
+        out[k] = np.log2(max(slot.echo_free_gain[k] * left / (left + heard), 1.0))
+
+
+@kernel
+def sensing_terms(system: System, slot: Slot, target: Complex, clutter: Complex) -> tuple[float, complex, float]:
+    """tᴴB⁻¹t, tᴴB⁻¹c and cᴴB⁻¹c. Under NOMA all users are cancelled and B = I; under SDMA, B⁻¹ = I − WᴴW."""
+    signal, cross, clutter_to_noise = 0.0, 0j, 0.0
+    for n in range(len(target)):
+        signal += abs2(target[n])
+        cross += target[n].conjugate() * clutter[n]
+        clutter_to_noise += abs2(clutter[n])
+    if not system.noma:
+        for row in slot.whitener:
+            heard_target, heard_clutter = dot(row, target), dot(row, clutter)
+            signal -= abs2(heard_target)
+            cross -= heard_target.conjugate() * heard_clutter
+            clutter_to_noise -= abs2(heard_clutter)
+    return signal, cross, abs(clutter_to_noise)
+
+
+@kernel
+def sensing_sinr(signal: float, cross: complex, clutter_to_noise: float) -> float:
+    """γ = tᴴ(B + ccᴴ)⁻¹t after the MVDR filter, by Sherman–Morrison."""
+    return signal - abs2(cross) / (1 + clutter_to_noise)
+
+
+@kernel
+def cloud_link_bits(system: System, slot: Slot, beam: Complex) -> float:
+    """log₂(1 + |h_dᴴp|²/σ²)"""
+    return np.log2(1 + abs2(inner(slot.cloud, beam)) / system.noise_w)
+
+
+@kernel
+def echo_free_mbps(system: System, slot: Slot, k: int) -> float:
+    """User k's uplink with no echo."""
+    return system.bandwidth_mhz * np.log2(max(slot.echo_free_gain[k], 1.0))
+
+
+@kernel
+def best_link_mbps(system: System, slot: Slot) -> float:
+    """The cloud link with the whole budget aimed at it."""
+    return system.bandwidth_mhz * np.log2(1 + norm2(slot.cloud) * slot.budget_w / system.noise_w)
+
+
+@kernel
+def sense(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> tuple[float, complex, float]:
+    """A beam's sensing terms. Its echoes are left in `work`."""
+    echoes(system, slot, beam, scratch)
+    return sensing_terms(system, slot, scratch.target_echo, scratch.clutter_echo)
+
+
+@kernel
+def evaluate_links(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> float:
+    """A beam's sensing SINR. The users' uplink rates, in bit/s/Hz, are left in `work.bits`."""
+    signal, cross, clutter_to_noise = sense(system, slot, beam, scratch)
+    if system.noma:
+        noma_uplink_bits(system, slot, scratch.echo, scratch.bits)
+    else:
+        sdma_uplink_bits(system, slot, scratch.echo, scratch.bits)
+    return sensing_sinr(signal, cross, clutter_to_noise)
+
+
+@kernel
+def decibels(sinr: float) -> float:
+    return 10 * math.log10(2) * np.log2(max(sinr, _LOWEST_SINR))

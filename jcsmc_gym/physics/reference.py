@@ -1,0 +1,183 @@
+"""The model's equations as printed, one short function for each, in plain NumPy with N×N matrices.
+
+Read and check the model here first; docs/model.md has the same equations and their symbols. The environments run the
+compiled kernels in the files beside this one, which are much faster and harder to read. The tests hold the kernels to
+these functions, and both to SINRs that were computed with the code that the paper's authors published.
+
+There are N antennas, K users and M clutter sources. Amplitudes are in √W, and powers in W.
+"""
+
+import numpy as np
+
+from jcsmc_gym.channels import Channels
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.simulation import Decision, Outcome
+
+
+def path_amplitude(distance_m: float) -> float:
+    """The amplitude gain for a path loss of 30 + 30·log₁₀(d) dB. An echo travels twice its source's distance."""
+    return 10 ** (-(30 + 30 * np.log10(distance_m)) / 20)
+
+
+def steering_vector(angle_deg: float, n_antennas: int) -> Complex:
+    """a(θ)_n = exp(jπ·n·sin θ) for n = 0 ... N − 1: a uniform linear array at half-wavelength spacing."""
+    return np.exp(1j * np.pi * np.arange(n_antennas) * np.sin(np.radians(angle_deg)))
+
+
+def echo(angles_deg: Real, gains: Complex, beam: Complex) -> Complex:
+    """Σ_m β_m·a(θ_m)·a(θ_m)ᵀ·p. This is t for the target alone, and c for the clutter sources.
+
+    Args:
+        angles_deg: θ_m, one for each reflector.
+        gains: β_m, the round-trip amplitude times the reflection factor, one for each reflector.
+        beam: The beamformer p, shape (N,).
+    """
+    total = np.zeros(len(beam), complex)
+    for angle_deg, gain in zip(angles_deg, gains, strict=True):
+        a = steering_vector(angle_deg, len(beam))
+        total += gain * np.outer(a, a) @ beam
+    return total
+
+
+def decoding_order(scenario: Scenario, channels: Channels) -> list[int]:
+    """The users in SIC order: lower weights first, then more distant users, unless the scenario gives an order."""
+    by_rule = sorted(range(scenario.n_users), key=lambda k: (channels.weights[k], -channels.user_distance_m[k], k))
+    return list(scenario.decoding_order or by_rule)
+
+
+def interfering_users(access: str, order: list[int], k: int) -> list[int]:
+    """J_k: under NOMA the users that SIC decodes after user k, and under SDMA all other users."""
+    return order[order.index(k) + 1 :] if access == "noma" else [j for j in order if j != k]
+
+
+def interference_covariance(scenario: Scenario, uplinks: Complex) -> Complex:
+    """σ²·I + P_u·Σ_j h_j·h_jᴴ, over the rows h_j of `uplinks`, which has the shape (users, N)."""
+    covariance: Complex = np.diag(np.full(scenario.n_antennas, scenario.noise_w, complex))
+    for h in uplinks:
+        covariance += scenario.user_power_w * np.outer(h, h.conj())
+    return covariance
+
+
+def uplink_sinr(user_power_w: float, uplink: Complex, whole_echo: Complex, covariance: Complex) -> float:
+    """A user's SINR after the MMSE filter: P_u·h_kᴴ·(A_k + e·eᴴ)⁻¹·h_k.
+
+    Args:
+        user_power_w: P_u.
+        uplink: h_k, shape (N,).
+        whole_echo: e = t + c, shape (N,).
+        covariance: A_k, shape (N, N): the noise and the users in J_k.
+    """
+    interference = covariance + np.outer(whole_echo, whole_echo.conj())
+    return user_power_w * np.vdot(uplink, np.linalg.solve(interference, uplink)).real
+
+
+def mvdr_filter(target_echo: Complex, clutter_echo: Complex, covariance: Complex) -> Complex:
+    """The radar's receive filter, up to a factor: w = (A_s + c·cᴴ)⁻¹·t.
+
+    Args:
+        target_echo: t, shape (N,).
+        clutter_echo: c, shape (N,).
+        covariance: A_s, shape (N, N): the noise and, under SDMA, all users. Under NOMA, SIC has cancelled them.
+    """
+    return np.linalg.solve(covariance + np.outer(clutter_echo, clutter_echo.conj()), target_echo)
+
+
+def sensing_sinr(target_echo: Complex, clutter_echo: Complex, covariance: Complex) -> float:
+    """The radar's SINR after that filter: γ = tᴴ·(A_s + c·cᴴ)⁻¹·t. The arguments are those of `mvdr_filter`."""
+    return float(np.vdot(target_echo, mvdr_filter(target_echo, clutter_echo, covariance)).real)
+
+
+def beampattern(receive_filter: Complex, beam: Complex, angle_deg: float) -> float:
+    """The gain of transmission and reception together at one angle: |wᴴ·a(θ)·a(θ)ᵀ·p|²."""
+    a = steering_vector(angle_deg, len(beam))
+    return float(abs(np.vdot(receive_filter, a) * (a @ beam)) ** 2)
+
+
+def cloud_snr(cloud: Complex, beam: Complex, noise_w: float) -> float:
+    """The SNR at the cloud server: |h_dᴴ·p|² / σ²."""
+    return abs(np.vdot(cloud, beam)) ** 2 / noise_w
+
+
+def rate_mbps(bandwidth_mhz: float, sinr: Real) -> Real:
+    """A link's rate: B·log₂(1 + SINR)."""
+    return bandwidth_mhz * np.log2(1 + sinr)
+
+
+def cpu_power_w(scenario: Scenario, bs_mbps: Real) -> float:
+    """The power that the base station's CPU needs for the rates r_b,k: Σ_k κ·(φ·r_b,k)³."""
+    return float(np.sum(scenario.kappa * (scenario.cycles_per_bit * 1e6 * bs_mbps) ** 3))
+
+
+def bs_rates_mbps(scenario: Scenario, weights: Real, offered_mbps: Real, power_w: float) -> Real:
+    """Water-filling: r_b,k = min(offered_k, ℓ·√ω_k), with the highest level ℓ that the CPU's power allows.
+
+    A user of weight 0 is served with the power that the others leave.
+    """
+    roots = np.maximum(np.sqrt(weights), 1e-40)
+    low, high = 1e-60, 1e60
+    for _ in range(200):  # bisection on log ℓ
+        level = np.sqrt(low * high)
+        fits = cpu_power_w(scenario, np.minimum(offered_mbps, level * roots)) <= power_w
+        low, high = (level, high) if fits else (low, level)
+    return np.minimum(offered_mbps, low * roots)
+
+
+def cloud_rates_mbps(weights: Real, offered_mbps: Real, link_mbps: float) -> Real:
+    """The cloud link carries users by descending weight. Users of equal weight get the same share of their offers."""
+    rates_mbps = np.zeros(len(weights))
+    for weight in sorted(set(weights), reverse=True):
+        users, left_mbps = weights == weight, max(link_mbps - rates_mbps.sum(), 0)
+        wanted_mbps = offered_mbps[users].sum()
+        rates_mbps[users] = offered_mbps[users] * (left_mbps / wanted_mbps if wanted_mbps > left_mbps else 1)
+    return rates_mbps
+
+
+def computation_rate_mbps(weights: Real, bs_mbps: Real, cloud_mbps: Real) -> float:
+    """The objective of (P1) and (P2): Σ_k ω_k·(r_b,k + r_c,k)."""
+    return float(weights @ (bs_mbps + cloud_mbps))
+
+
+def sensing_inputs(scenario: Scenario, channels: Channels, beam: Complex) -> tuple[Complex, Complex, Complex]:
+    """t, c and A_s for one slot. The target is the first reflector."""
+    target_echo = echo(channels.angles_deg[:1], channels.echo_gain[:1], beam)
+    clutter_echo = echo(channels.angles_deg[1:], channels.echo_gain[1:], beam)
+    not_cancelled = channels.uplink if scenario.access == "sdma" else channels.uplink[:0]
+    return target_echo, clutter_echo, interference_covariance(scenario, not_cancelled)
+
+
+def sinrs(scenario: Scenario, channels: Channels, beam: Complex) -> tuple[Real, float, float]:
+    """For one slot: the users' SINRs, shape (K,), the radar's SINR, and the cloud's SNR."""
+    target_echo, clutter_echo, sensing_covariance = sensing_inputs(scenario, channels, beam)
+    order, users = decoding_order(scenario, channels), np.empty(scenario.n_users)
+    for k, uplink in enumerate(channels.uplink):
+        covariance = interference_covariance(scenario, channels.uplink[interfering_users(scenario.access, order, k)])
+        users[k] = uplink_sinr(scenario.user_power_w, uplink, target_echo + clutter_echo, covariance)
+    radar = sensing_sinr(target_echo, clutter_echo, sensing_covariance)
+    return users, radar, cloud_snr(channels.cloud, beam, scenario.noise_w)
+
+
+def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outcome:
+    """What `jcsmc_gym.simulate` gives for one slot and one decision. Nothing is checked."""
+    user_sinrs, radar_sinr, cloud_link_snr = sinrs(scenario, channels, decision.beam)
+    uplink_mbps = rate_mbps(scenario.bandwidth_mhz, user_sinrs)
+    link_mbps = float(rate_mbps(scenario.bandwidth_mhz, np.array(cloud_link_snr)))
+    # With queues, a user sends no more than it has, and the battery may hold less than the budget P_b.
+    sent_mbps = uplink_mbps if channels.demand_mbps is None else np.minimum(uplink_mbps, channels.demand_mbps)
+    budget_w = scenario.bs_power_w if channels.budget_w is None else float(channels.budget_w)
+    beam_power_w = np.vdot(decision.beam, decision.beam).real
+    for_cpu_w = min(budget_w - beam_power_w, np.inf if decision.cpu_limit_w is None else float(decision.cpu_limit_w))
+    bs_mbps = bs_rates_mbps(scenario, channels.weights, decision.bs_share * sent_mbps, for_cpu_w)
+    cloud_mbps = cloud_rates_mbps(channels.weights, (1 - decision.bs_share) * sent_mbps, link_mbps)
+    sinr_db = 10 * np.log10(max(radar_sinr, 1e-10))  # −100 dB stands for no echo at all
+    return Outcome(
+        rate_mbps=np.array(computation_rate_mbps(channels.weights, bs_mbps, cloud_mbps)),
+        bs_rate_mbps=bs_mbps,
+        cloud_rate_mbps=cloud_mbps,
+        uplink_rate_mbps=uplink_mbps,
+        cloud_link_mbps=np.array(link_mbps),
+        sensing_sinr_db=sinr_db,
+        sensing_ok=sinr_db >= scenario.min_sensing_sinr_db - 1e-3,
+        beam_power_w=np.array(beam_power_w),
+        cpu_power_w=np.array(cpu_power_w(scenario, bs_mbps)),
+    )

@@ -1,0 +1,112 @@
+"""One slot, from decision to outcome."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.compiling import entry, kernel, layout_of
+from jcsmc_gym.physics.algebra import Complex, Real, norm2
+from jcsmc_gym.physics.computing import computation_rate_mbps, cpu_power_w, serve_bs, serve_cloud, spare_power_w
+from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB, cloud_link_bits, decibels, evaluate_links
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+
+Info = dict[str, Any]
+_PER_USER = layout_of("bs_rate_mbps", "cloud_rate_mbps", "uplink_rate_mbps")
+
+
+class Totals(NamedTuple):
+    """The fields of `Outcome` that have one value a slot."""
+
+    rate_mbps: float
+    cloud_link_mbps: float
+    sensing_sinr_db: float
+    beam_power_w: float
+    cpu_power_w: float
+
+
+_NAMES = Totals._fields + _PER_USER._fields
+
+
+class DecisionBatch(NamedTuple):
+    """A valid decision for each slot of a batch."""
+
+    beam: Complex  # (slots, N)
+    bs_share: Real  # (slots, K)
+    cpu_limit_w: Real  # (slots,); infinite where there is none
+
+    @classmethod
+    def empty(cls, batch: SlotBatch) -> "DecisionBatch":
+        n_slots, scenario = len(batch.arrays.indices), batch.scenario
+        beam = np.empty((n_slots, scenario.n_antennas), complex)
+        return cls(beam, np.empty((n_slots, scenario.n_users)), np.empty(n_slots))
+
+    @property
+    def splits(self) -> bool:
+        """Whether any user is served by both tiers."""
+        return any(share not in (0, 1) for share in self.bs_share.ravel().tolist())
+
+    def pick(self, index: int) -> "DecisionBatch":
+        return DecisionBatch._make(values[index : index + 1] for values in self)
+
+
+@kernel
+def simulate_slot(
+    system: System,
+    slot: Slot,
+    beam: Complex,
+    bs_share: Real,
+    cpu_limit_w: float,
+    scratch: Scratch,
+    bs_mbps: Real,
+    cloud_mbps: Real,
+    uplink_mbps: Real,
+) -> Totals:
+    """User k sends at its uplink rate, the share m_k to the base station's CPU and the rest to the cloud.
+
+    Each tier serves what it can, so power and causality always hold and only sensing can be missed.
+    """
+    sinr = evaluate_links(system, slot, beam, scratch)
+    link_mbps = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)
+    beam_power_w = norm2(beam)
+    spare_w = min(spare_power_w(slot.budget_w, beam_power_w), cpu_limit_w)
+
+    offered_mbps = scratch.offered_mbps
+    for k in range(len(bs_share)):
+        uplink_mbps[k] = system.bandwidth_mhz * scratch.bits[k]
+        offered_mbps[k] = bs_share[k] * min(uplink_mbps[k], slot.demand_mbps[k])
+    serve_bs(system, slot.weights, offered_mbps, spare_w, bs_mbps)
+    for k in range(len(bs_share)):
+        offered_mbps[k] = (1 - bs_share[k]) * min(uplink_mbps[k], slot.demand_mbps[k])
+    serve_cloud(slot.weights, offered_mbps, link_mbps, cloud_mbps)
+
+    rate_mbps = computation_rate_mbps(slot.weights, bs_mbps, cloud_mbps)
+    return Totals(rate_mbps, link_mbps, decibels(sinr), beam_power_w, cpu_power_w(system, bs_mbps))
+
+
+def simulate_batch(batch: SlotBatch, decisions: DecisionBatch) -> Info:
+    """The fields of `Outcome`."""
+    n_slots, n_users = decisions.bs_share.shape
+    totals, users = np.empty((len(Totals._fields), n_slots)), np.empty((len(_PER_USER), n_slots, n_users))
+    _simulate_each.unchecked(batch.arrays, decisions, totals, users)
+    if len(batch.shape) != 1:
+        totals, users = totals.reshape(len(totals), *batch.shape), users.reshape(len(users), *batch.shape, n_users)
+    info = dict(zip(_NAMES, (*totals, *users), strict=True))
+    info["sensing_ok"] = info["sensing_sinr_db"] >= batch.scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
+    return info
+
+
+@entry
+def _simulate_each(arrays: BatchArrays, decisions: DecisionBatch, totals: Real, users: Real) -> None:
+    system, scratch = arrays.block.system, arrays.block.scratch
+    bs, cloud = users[_PER_USER.bs_rate_mbps], users[_PER_USER.cloud_rate_mbps]
+    for i in range(len(arrays.indices)):
+        slot, beam, share, limit_w = (
+            slot_at(arrays, i),
+            decisions.beam[i],
+            decisions.bs_share[i],
+            decisions.cpu_limit_w[i],
+        )
+        uplink = users[_PER_USER.uplink_rate_mbps, i]
+        found = simulate_slot(system, slot, beam, share, limit_w, scratch, bs[i], cloud[i], uplink)
+        for j in range(len(found)):
+            totals[j, i] = found[j]

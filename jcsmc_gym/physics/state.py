@@ -1,0 +1,159 @@
+"""What kernels work on: the scenario's numbers, a block of slots, and one slot of it.
+
+There are K users, N antennas and M clutter sources. In a block, each array has slots on its first axis. An array
+with fewer rows than there are slots repeats, so that what all slots share is stored once.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.compiling import kernel
+from jcsmc_gym.config.scenario import Scenario, cpu_w_per_mbps3
+from jcsmc_gym.physics.algebra import Complex, Indices, Real
+
+
+class System(NamedTuple):
+    noma: bool
+    noise_w: float  # σ²
+    user_power_w: float  # P_u
+    bs_power_w: float  # P_b
+    bandwidth_mhz: float  # B
+    threshold_db: float
+    cpu_w_per_mbps3: float  # κφ³
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "System":
+        return cls(
+            scenario.access == "noma",
+            scenario.noise_w,
+            scenario.user_power_w,
+            scenario.bs_power_w,
+            scenario.bandwidth_mhz,
+            scenario.min_sensing_sinr_db,
+            cpu_w_per_mbps3(scenario),
+        )
+
+
+class Slot(NamedTuple):
+    uplink: Complex  # (K, N): h_k
+    cloud: Complex  # (N,): h_d
+    target: Complex  # (N,): a(θ₀)
+    clutter: Complex  # (M, N): a(θ_m)
+    echo_gain: Complex  # (1 + M,): β, the target's first
+    weights: Real  # (K,): ω
+    order: Indices  # (K,): the users, from the first decoded to the last
+    echo_free_gain: Real  # (K,); receiver.py explains these three
+    filters: Complex  # (K, N)
+    whitener: Complex  # (K, N)
+    demand_mbps: Real  # (K,): the most that each user has to send
+    budget_w: float
+
+
+class Scratch(NamedTuple):
+    """Room for one slot's intermediate results."""
+
+    target_echo: Complex  # (N,)
+    clutter_echo: Complex  # (N,)
+    echo: Complex  # (N,)
+    beam: Complex  # (N,)
+    vector: Complex  # (N,), for a direction or a gradient
+    last_slope: Complex  # (N,), the gradient of the step before
+    mvdr: Complex  # (N,), the radar's receive filter
+    cleaned: Complex  # (N,), the target's steering vector less the clutter that this filter cancels
+    basis: Complex  # (2 + M, N)
+    amplitudes: Complex  # (M,)
+    tails: Complex  # (K, K)
+    bits: Real  # (K,), the uplink rates in bit/s/Hz
+    sent_mbps: Real  # (K,)
+    offered_mbps: Real  # (K,), to one tier
+    bs_mbps: Real  # (K,)
+    bs_share: Real  # (K,)
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Scratch":
+        antennas, users, clutter = scenario.n_antennas, scenario.n_users, scenario.n_clutter
+        shapes: Any = [antennas] * 8 + [(2 + clutter, antennas), clutter, (users, users)]
+        return cls._make([*(np.empty(shape, complex) for shape in shapes), *np.empty((5, users))])
+
+
+class Geometry(NamedTuple):
+    target_deg: Real
+    clutter_deg: Real
+    user_distance_m: Real
+    target: Complex
+    clutter: Complex
+    echo_gain: Complex
+    weights: Real
+    order: Indices
+
+
+class SlotArrays(NamedTuple):
+    links: Complex  # (slots, K + 1, N): the users' channels, then the cloud's
+    geometry: Geometry
+    demand_mbps: Real | None = None  # (slots, K); these two only where replayed channels bring their own
+    budget_w: Real | None = None  # (slots,)
+
+
+class Block(NamedTuple):
+    """Slots with their receivers, which is all that does not depend on the decision."""
+
+    system: System
+    links: Complex
+    geometry: Geometry
+    echo_free_gain: Real
+    filters: Complex
+    whitener: Complex
+    scratch: Scratch
+
+
+class BatchArrays(NamedTuple):
+    """The slots of a block that are to be decided now."""
+
+    block: Block
+    indices: Indices  # their places in the block
+    demand_mbps: Real  # for each of them; infinite without queues
+    budget_w: Real
+
+
+class SlotBatch(NamedTuple):
+    """A batch, with what Python needs to know about it."""
+
+    scenario: Scenario
+    arrays: BatchArrays
+    shape: tuple[int, ...]  # () for a single slot
+    has_demand: bool = False
+    has_budget: bool = False
+    queues: Any = None  # the `QueueState` that their demands and budgets come from
+
+
+def repeated(batch: SlotBatch, picks: Indices) -> SlotBatch:
+    """A view of the slots at these places of another, which may come many times."""
+    arrays = batch.arrays
+    limits = (each if len(each) == 1 else each[picks] for each in (arrays.demand_mbps, arrays.budget_w))
+    return batch._replace(arrays=BatchArrays(arrays.block, arrays.indices[picks], *limits), shape=picks.shape)
+
+
+@kernel
+def row(n_rows: int, index: int) -> int:
+    """Which row of a block's array belongs to a slot."""
+    return index if index < n_rows else 0 if n_rows == 1 else index % n_rows
+
+
+@kernel
+def slot_at(arrays: BatchArrays, i: int) -> Slot:
+    block, place, at = arrays.block, arrays.block.geometry, arrays.indices[i]
+    return Slot(
+        block.links[at, :-1],
+        block.links[at, -1],
+        place.target[row(len(place.target), at)],
+        place.clutter[row(len(place.clutter), at)],
+        place.echo_gain[row(len(place.echo_gain), at)],
+        place.weights[row(len(place.weights), at)],
+        place.order[row(len(place.order), at)],
+        block.echo_free_gain[at],
+        block.filters[at],
+        block.whitener[at],
+        arrays.demand_mbps[row(len(arrays.demand_mbps), i)],
+        arrays.budget_w[row(len(arrays.budget_w), i)],
+    )

@@ -1,0 +1,188 @@
+"""A study's figure: one IEEE column wide, and readable in greyscale."""
+
+import io
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jcsmc_gym.io.safe import atomic_write
+
+RATE_LABEL = "Computation rate (Mbit/s)"
+_WIDTH_INCHES, _PANEL_INCHES, _STRIP_INCHES, _LEGEND_ROW_INCHES = 3.5, 1.85, 0.8, 0.15
+_MOST_MARKERS = 12
+_PRINT: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "axes.linewidth": 0.6,
+    "pdf.fonttype": 42,  # TrueType; publishers refuse the default, Type 3
+    "text.parse_math": False,  # labels are users' text
+}
+
+
+class Style(NamedTuple):
+    color: str
+    marker: str = ""
+    linestyle: Any = "-"
+    markersize: float = 4.5
+
+
+# Okabe and Ito's colours. Hollow markers of different shapes and sizes keep curves apart where they coincide.
+STYLES = [
+    Style("#0072B2", "o"),
+    Style("#D55E00", "s", markersize=3.5),
+    Style("#009E73", "^", markersize=5.5),
+    Style("#CC79A7", "v", markersize=5.5),
+    Style("#E69F00", "D", markersize=5.5),
+    Style("#56B4E9", "+", markersize=7),
+    Style("#777777", "*", markersize=7),
+    Style("#663300", "p", markersize=7),
+]
+OPTIMUM = {"partial": Style("black", linestyle=(0, (4, 2))), "binary": Style("black", linestyle=(0, (1, 1.3)))}
+
+
+@dataclass(frozen=True)
+class FigureSpec:
+    x_labels: dict[str, str]  # by panel
+    y_label: str = RATE_LABEL
+    styles: dict[str, Style] = field(default_factory=dict)  # by series; the others take the next free one
+    in_db: bool = False
+    share_y: bool = True
+    mark_xs: bool = True  # as the ticks, if they are few
+    own_reward: bool = False  # values may then be under 0, and the optimum is only that of the rate
+    marks: dict[str, tuple[Style, tuple[float, ...]]] = field(default_factory=dict)  # angles marked on the top edge
+
+
+def reward_label(reward: object) -> str:
+    if reward == "energy-efficiency":
+        return "Energy efficiency (Gbit/J)"
+    return "Reward" if reward is None else f"Reward ({str(reward).rpartition(':')[2]})"
+
+
+def as_png(look: FigureSpec, table: pd.DataFrame) -> bytes:
+    data = io.BytesIO()
+    with rc_context(_PRINT):
+        _draw(look, table).savefig(data, format="png", dpi=200)
+    return data.getvalue()
+
+
+def save_figure(look: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
+    with rc_context(_PRINT):
+        figure = _draw(look, table)
+        for kind in ("png", "pdf"):
+            with atomic_write(stem.with_suffix(f".{kind}")) as file:
+                figure.savefig(file, format=kind, dpi=200)
+
+
+def _draw(look: FigureSpec, table: pd.DataFrame) -> Figure:
+    """Panels are stacked. Where any slot was missed or any draw failed, a strip under the panel shows how many."""
+    styles = _styles(look, list(table["series"].unique()))
+    keys: dict[str, Any] = {}
+    panels = {name: table[table["panel"] == name] for name in look.x_labels}
+    lossy = {name: bool(rows[["missed", "failed"]].to_numpy().any()) for name, rows in panels.items()}
+    heights = [inches for name in panels for inches in [_PANEL_INCHES, _STRIP_INCHES][: 1 + lossy[name]]]
+    columns = 2 if max(map(len, styles)) <= 24 else 1
+    legend_inches = _LEGEND_ROW_INCHES * math.ceil((len(styles) + len(look.marks) + 1) / columns)
+    figure = Figure((_WIDTH_INCHES, sum(heights) + 0.3 + legend_inches), layout="constrained")
+    stack = iter(figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    for name, rows in panels.items():
+        axes = last = next(stack)
+        if look.share_y:
+            axes.sharey(figure.axes[0])
+        keys |= _draw_curves(axes, look, rows, styles)
+        axes.set(title=name, ylabel=look.y_label)
+        if lossy[name]:
+            last = next(stack)
+            last.sharex(axes)
+            axes.tick_params(labelbottom=False)
+            keys |= _draw_losses(last, rows, styles)
+        last.set_xlabel(look.x_labels[name])
+    labels = [f"rate {name}" if look.own_reward and name.partition(",")[0] == "optimum" else name for name in keys]
+    labels = [name if len(name) <= 48 else f"…{name[-47:]}" for name in labels]
+    figure.legend(
+        list(keys.values()),
+        labels,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        handlelength=2.8,
+        columnspacing=1,
+    )
+    return figure
+
+
+def _styles(look: FigureSpec, names: list[str]) -> dict[str, Style]:
+    own = {f"optimum, {mode}": style for mode, style in OPTIMUM.items()} | look.styles
+    others = [name for name in names if name not in own]
+    for index, name in enumerate(others):
+        rounds, at = divmod(index, len(STYLES))
+        own[name] = STYLES[at]._replace(linestyle=(0, (3, 1, *(1, 1) * rounds)) if rounds else "-")
+    return {name: own[name] for name in names}
+
+
+def _draw_curves(axes: Axes, look: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
+    """A band is the interval of the paired gap to the optimum, around the curve."""
+    keys = {}
+    for index, (series, rows) in enumerate(table.groupby("series", sort=False)):
+        xs, rows = _in_order(rows)
+        values = rows[["mean", "paired_low", "paired_high"]].to_numpy(float).T
+        mean, low, high = 10 * np.log10(np.maximum(values, 1e-12)) if look.in_db else values
+        style, every = styles[series], math.ceil(len(xs) / _MOST_MARKERS)
+        if not style.marker and np.isfinite(mean).sum() == 1:  # a line of one point would not show
+            style = style._replace(marker="_", markersize=12)
+        keys[series] = _plot(axes, xs, mean, style, markevery=(index * every // 3 % every, every))
+        axes.fill_between(xs, low, high, color=style.color, alpha=0.18, linewidth=0)
+    if look.mark_xs and len(xs) <= _MOST_MARKERS:
+        axes.set_xticks(xs)
+        axes.update_datalim([(tick, 0) for tick in axes.get_xticks()], updatey=False)  # also where nothing is feasible
+    if look.in_db:
+        axes.set(ylim=(-60, 8), xlim=(-90, 90), xticks=range(-90, 91, 30))
+    for name, (style, angles_deg) in look.marks.items():
+        keys[name] = _plot(axes, angles_deg, [4] * len(angles_deg), style)
+    axes.grid(alpha=0.25, linewidth=0.5)
+    return keys
+
+
+def _draw_losses(axes: Axes, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
+    failure = Style("black", "x", ":")
+    for series, rows in table.groupby("series", sort=False):
+        xs, rows = _in_order(rows)
+        if rows["missed"].any():
+            _plot(axes, xs, 100 * rows["missed"] / rows["slots"], styles[series])
+        if rows["failed"].any():
+            _plot(
+                axes,
+                xs,
+                100 * rows["failed"] / (rows["failed"] + rows["draws"]),
+                failure._replace(color=styles[series].color),
+            )
+    axes.set(ylabel="Missed or\nfailed (%)", ylim=(0, None))
+    axes.grid(alpha=0.25, linewidth=0.5)
+    return (
+        {"failed draws, counted as 0": Line2D([], [], linewidth=1, **failure._asdict())}
+        if table["failed"].any()
+        else {}
+    )
+
+
+def _plot(axes: Axes, xs: Any, ys: Any, style: Style, **more: Any) -> Line2D:
+    """The optimum's thin black line goes on top, where it hides nothing."""
+    on_top: Any = {"linewidth": 0.8, "zorder": 3} if style.color == "black" else {"linewidth": 1.0}
+    return axes.plot(
+        xs, ys, **style._asdict(), fillstyle="none", markeredgewidth=0.8, clip_on=not style.marker, **on_top, **more
+    )[0]
+
+
+def _in_order(rows: pd.DataFrame) -> tuple[list[Any], pd.DataFrame]:
+    rows = rows if isinstance(rows["x"].iloc[0], str) else rows.sort_values("x")
+    return rows["x"].tolist(), rows
