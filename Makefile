@@ -1,9 +1,9 @@
-# `make demo` and `make test` each set up .venv themselves.
+# `make demo`, `make test` and `make docs` each set up .venv themselves.
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test install
+.PHONY: demo test docs install
 
 demo: install
 	$(MAKE) -j2 DEMO=$(DEMO) train-partial train-binary
@@ -21,6 +21,10 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
+
+docs: install
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs . build/site
+	@echo "Open build/site/index.html"
 
 install: .venv/installed
 

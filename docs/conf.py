@@ -1,0 +1,52 @@
+"""The Sphinx site, which `make docs` builds from the README and the pages of this folder."""
+
+import re
+import shutil
+from importlib.metadata import version as version_of
+from pathlib import Path
+
+project = "jcsmc-gym"
+version = release = version_of(project)
+html_title = f"{project} {version}"
+html_theme = "furo"
+html_show_copyright = False
+
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+default_role = "code"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
+autodoc_default_options = {"members": True, "inherited-members": True}
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+
+def add_directives(app, page, source):
+    """GitHub would show Sphinx's directives as text, so the pages hold only comments that stand for them."""
+    text = re.sub(r"<!-- (auto\w+): ([\w.]+) -->", r"```{eval-rst}\n.. \1:: \2\n```", source[0])
+    if page == root_doc:
+        manual = re.findall(r"^\| \[(.+)\]\((docs/.+?)\.md\) \|", text, re.MULTILINE)
+        text += "\n```{toctree}\n:hidden:\n" + "".join(f"{title} <{name}>\n" for title, name in manual) + "```\n"
+    source[0] = text
+
+
+def skip_libraries_members(app, what, name, member, skip, options):
+    """A class shows what it inherits from this project, and not from pydantic, Gymnasium or Stable-Baselines3."""
+    function = getattr(member, "fget", None) or getattr(member, "func", member)
+    is_ours = (getattr(function, "__module__", None) or "").startswith(("jcsmc_gym", "baselines", "agents"))
+    return skip or (what != "module" and not (callable(function) and is_ours))
+
+
+def add_index(app, error):
+    if error is None:
+        shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app):
+    app.connect("source-read", add_directives)
+    app.connect("autodoc-skip-member", skip_libraries_members)
+    app.connect("build-finished", add_index)
