@@ -1,4 +1,4 @@
-"""jcsmc-gym's Stable-Baselines3 agents: training, saved runs, shipped agents, and comparisons with the baselines."""
+"""jcsmc-gym's Stable-Baselines3 agents: training, saved runs, included agents, and comparisons with the baselines."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -31,17 +31,14 @@ __all__ = [
 
 # Imported on first use, so that checking a config or comparing baselines does not wait for torch.
 _MODULES = {
-    "Agent": "agents.agent",
-    "Comparison": "baselines.evaluation.results.comparison",
-    "JCSMCVecEnv": "agents.vec_env",
-    "TrainConfig": "agents.training.config",
-    "evaluate": "agents.evaluation",
-    "learning_curves": "agents.training.curves",
-    "load": "agents.agent",
-    "offloading_only": "agents.wrappers",
-    "resume": "agents.training.train",
-    "sweep": "agents.evaluation",
-    "train": "agents.training.train",
+    "agents.agent": ("Agent", "load"),
+    "agents.evaluation": ("evaluate", "sweep"),
+    "agents.training.config": ("TrainConfig",),
+    "agents.training.curves": ("learning_curves",),
+    "agents.training.train": ("resume", "train"),
+    "agents.vec_env": ("JCSMCVecEnv",),
+    "agents.wrappers": ("offloading_only",),
+    "baselines.evaluation.results.comparison": ("Comparison",),
 }
 
 
@@ -50,6 +47,7 @@ def __dir__() -> list[str]:
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'agents' has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name]), name)
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'agents' has no attribute {name!r}")

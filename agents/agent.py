@@ -27,19 +27,25 @@ from jcsmc_gym.envs.recording import SlotHashes
 
 
 class Agent:
-    """An SB3 `model`, with the `config` and the `command` that made it."""
+    """A trained Stable-Baselines3 model together with its settings. `agents.load` returns one.
+
+    Args:
+        model: The SB3 model. Like the other two arguments, it is kept as an attribute.
+        config: The settings with which it was trained.
+        command: The command line that trained it.
+    """
 
     def __init__(self, model: BaseAlgorithm, config: TrainConfig, command: str = "") -> None:
         self.model, self.config, self.command = model, config, command
         self._network: Any = mean_action_network(model) if config.is_plain else None
         self._shared = SharedActor(model.policy) if config.policy == "shared" else None  # type: ignore[arg-type]
         self._sha256 = ""  # of its channel file
-        self._met: SlotHashes | None = None  # the slots of that file that it met
+        self._seen_hashes: SlotHashes | None = None  # the slots of that file that it was trained on
         self._learning: dict[str, Any] | None = None  # its run's curve
 
     @property
     def training_context(self) -> TrainingContext:
-        """The world that it was trained in, which `evaluate` plays it in."""
+        """The scenario, the env options and the channels that it was trained with."""
         config = self.config
         facts = {"algorithm": config.algorithm_name, "steps": self.model.num_timesteps}
         facts |= {"warm_start": bool(config.warm_start_slots)}
@@ -51,7 +57,7 @@ class Agent:
             options=dict(config.env),
             channels=config.channels,
             sha256=self._sha256,
-            met=self._met,
+            seen_hashes=self._seen_hashes,
             facts=facts,
             check_fit=config.check_fit,
             actions=config.actions_for if config.offloading_only else actions_for,
@@ -63,7 +69,20 @@ class Agent:
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[Any], Any]:
-        """SB3's signature. A deterministic action skips SB3's distribution objects, which cost more than the net."""
+        """Choose an action, with SB3's signature. A deterministic one is faster than by the model's own method.
+
+        Args:
+            observation: One observation, or a batch with the envs on the first axis.
+            state: The last hidden state, for a recurrent policy.
+            episode_start: Whether each env has just been reset, for a recurrent policy.
+            deterministic: Whether to return the policy's mean action instead of a sample.
+
+        Returns:
+            The action, and the next hidden state or None.
+
+        Raises:
+            InputError: If the observation's shape does not fit the agent.
+        """
         values, expected = np.array(observation, np.float32), self.model.observation_space.shape
         if self._shared is not None:
             return self._shared(values, deterministic), None
@@ -75,16 +94,23 @@ class Agent:
             return self._network(torch.from_numpy(values)).clamp(-1, 1).numpy(), None
 
     def make_env(self, **overrides: Any) -> gym.Env:
-        """The env that it was trained on. Keywords of `gym.make` change it, as far as the agent still fits.
+        """Make the env that the agent was trained on.
 
-        For an agent of a family, the scenario has the values that all members share, and otherwise the defaults.
+        For an agent that was trained on a family, the scenario has the values that the family fixes, and otherwise
+        the defaults.
+
+        Args:
+            **overrides: Keywords of `gym.make` that change the env, such as another `scenario`.
+
+        Returns:
+            A single env.
+
+        Raises:
+            InputError: If the agent does not fit the changed env.
         """
         scenario, family = self.config.scenario, self.config.family
-        keywords = {
-            "scenario": family.fixed_in(scenario) if family else scenario,
-            "channels": self.config.channels,
-            **dict(self.config.env),
-        }
+        scenario = family.fixed_in(scenario) if family else scenario
+        keywords = {"scenario": scenario, "channels": self.config.channels, **dict(self.config.env)}
         keywords["random_start"] &= overrides.get("channels", True) is not None
         if self.config.policy == "shared" and overrides.get("scenario") is not None:
             keywords["queues"] |= Scenario.load(overrides["scenario"]).queue is not None
@@ -97,10 +123,23 @@ class Agent:
 
 
 def load(source: str | PathLike[str], env: Any = None, *, code: Any = ()) -> Agent:
-    """A shipped agent by name, a run folder's best model, or a model file. Nothing is unpickled.
+    """Load a trained agent. Nothing is unpickled, so a file cannot run code.
 
-    If `env` is given and the agent does not fit it, the error names the difference. `code` holds the functions and
-    classes of yours that the run names, or their modules.
+    Args:
+        source: The name of an included agent, a run folder, whose best model is loaded, or a model file.
+        env: An env that the agent must fit. The model then has the spaces of this env.
+        code: Your functions and classes that a config or a run names, or the modules that hold them.
+
+    Returns:
+        The agent.
+
+    Raises:
+        InputError: If the source is missing or damaged, needs code that was not passed, or does not fit the env.
+
+    Example:
+        >>> agent = load("general-partial")
+        >>> env = agent.make_env(scenario={"n_users": 5})
+        >>> action, _ = agent.predict(env.reset(seed=0)[0])
     """
     paths = model_paths(source)
     if len(paths) > 1:
@@ -110,7 +149,7 @@ def load(source: str | PathLike[str], env: Any = None, *, code: Any = ()) -> Age
 
 def untrained_agent(config: TrainConfig) -> Agent:
     agent = Agent(build_model(config), config.replace(warm_start_slots=0))
-    agent._met = NO_SLOTS
+    agent._seen_hashes = NO_SLOTS
     return agent
 
 
@@ -124,5 +163,5 @@ def read_agent(path: Path, supply: Callable[[TrainConfig], TrainConfig], env: An
     restore_model(path, model)
     apply_schedules(model, config)  # so that learning on does not start from the first, high rate
     agent = Agent(model, config, str(record.get("command", "")))
-    agent._sha256, agent._met = (record.get("channels") or {}).get("sha256", ""), read_slot_hashes(path)
+    agent._sha256, agent._seen_hashes = (record.get("channels") or {}).get("sha256", ""), read_slot_hashes(path)
     return agent

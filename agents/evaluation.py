@@ -1,4 +1,4 @@
-"""`evaluate` and `sweep`: the evaluation in `baselines`, with saved agents let in by name."""
+"""`evaluate` and `sweep`, which add saved agents to the policies that `baselines` can evaluate."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -36,16 +36,38 @@ def evaluate(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Compare policies, given as a list or by name in a mapping.
+    """Run policies on the same slots, and score each against the optimum of its offloading mode.
 
-    A policy is a baseline such as "wmmse:tolerance=3e-4", a shipped agent, a run folder, a function of
-    `(scenario, channels)`, an object with `predict`, a list of these (training seeds), or `(policy, env)`.
-    Each is scored against the optimum of its own offloading mode. The scenario and the channels default to
-    those that the policies were made for, and `n_slots` to 1,000 or all of the channels' test block.
-    With a `family`, each episode is played in a scenario of its own.
-    With queues, `bound` adds how much of the best possible reward each policy leaves to win.
-    `reward` is reported beside the rate; by default it is the one that the policies were trained on.
-    `code` holds the functions and classes of yours that runs name, or their modules.
+    Args:
+        policies: A list of policies, or a mapping from labels to policies. A policy is a baseline such as
+            "wmmse:tolerance=3e-4", an included agent's name, a run folder, a function of (scenario, channels) that
+            returns a `Decision`, an object with `predict`, a pair (policy, env), or a list of training seeds.
+        scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
+        family: A `Family`, a preset's name, a file or a mapping. Each episode then has a scenario drawn from it.
+        offloading: "partial" or "binary". The default is each policy's own mode.
+        n_slots: The number of slots. The default is 1,000, or the whole test block of replayed channels.
+        seed: The seed of the slots.
+        episode_slots: The length of an episode. The default is 100 if slots depend on each other, and otherwise 10,
+            or 1 with a family.
+        channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
+            were trained on, and "drawn" asks for the scenario's fading.
+        reward: The reward to report, as the envs take it. The default is the one that the policies were trained on.
+        code: Your functions and classes that a config or a run names, or the modules that hold them.
+        bound: With queues, whether to report each policy's gap to an upper bound on the reward.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The comparison, with its table, paired differences and report.
+
+    Raises:
+        InputError: If a policy is unknown or does not fit, or the policies disagree on something that you left open.
+
+    Example:
+        >>> comparison = evaluate({"agent": "general-partial", "heuristic": "heuristic"}, "paper", n_slots=20)
+        >>> comparison.table()["score"].idxmax() in ("agent", "heuristic")
+        True
     """
     pool = Pool(workers, scheduler, progress)
     request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, reward, bound)
@@ -70,19 +92,43 @@ def sweep(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Write sweep.csv, .png and .pdf into `out`, and return the table. Run again, it resumes or extends.
+    """Compare policies at several values of a scenario field, and write sweep.csv, sweep.png and sweep.pdf.
 
-    Policies are as in `evaluate`; the optimum on the true channels is added. A draw is one slot, or one
-    episode where slots depend on each other. With another `reward` than the default, the curves show that.
-    `train` maps labels to training configs, and an agent of each is trained at every value.
+    The optimum is drawn beside the policies. If the sweep is stopped, the same call continues it, and more values or
+    draws extend it.
+
+    Args:
+        field: A field of `Scenario`, such as "bs_power_dbm" or "queue.arrival_mbps".
+        values: The field's values.
+        policies: The policies, as for `evaluate`.
+        out: The folder for the files.
+        scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
+        train: A mapping from labels to training configs. An agent of each is trained at every value.
+        offloading: "partial" or "binary". The default is each policy's own mode.
+        draws: The number of draws at each value. A draw is one slot, or one episode if slots depend on each other.
+        seed: The seed of the draws.
+        channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
+            were trained on, and "drawn" asks for the scenario's fading.
+        reward: A reward, as the envs take it, for the curves to show instead of the computation rate.
+        code: Your functions and classes that a config or a run names, or the modules that hold them.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A row for each policy and value, with the mean and its 95% confidence interval.
+
+    Raises:
+        InputError: If a value or a policy is not valid, or the folder holds results of other settings.
     """
-    from baselines.experiments.sweep import Sweep  # loads matplotlib
+    from baselines.experiments.study import run_study  # loads matplotlib
+    from baselines.experiments.sweep import Sweep
 
     groups = policy_groups(policies, code, reward, channels) if policies or not train else []
-    plan = Sweep(field.lower(), values, offloading, draws, seed, channels, reward)
+    request = Sweep(field.lower(), values, offloading, draws, seed, channels, reward)
     pool = Pool(workers, scheduler, progress)
     if not train:
-        return plan.run(groups, {}, scenario, Path(out), pool)
+        return run_study("sweep", *request.plan(groups, {}, scenario), Path(out), pool)
     from agents.training.sweep import sweep_with_training  # loads torch
 
-    return sweep_with_training(plan, groups, train, code, scenario, Path(out), pool)
+    return sweep_with_training(request, groups, train, code, scenario, Path(out), pool)

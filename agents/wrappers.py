@@ -1,4 +1,4 @@
-"""Wrappers that leave an agent only the choice of tiers, as in work in the style of DROO."""
+"""Wrappers with which an agent chooses only the offloading, and a solver finds the beamformer."""
 
 from typing import Any
 
@@ -15,9 +15,19 @@ from jcsmc_gym.simulation import decision_of
 
 
 def offloading_only(env: Any, action: str = "discrete", solver: str = "structured-search") -> Any:
-    """Wrap a binary env, single or vector, so that its action is each user's tier and `solver` finds the beam.
+    """Wrap an env so that its action only assigns each user to a tier. A solver then finds the beamformer.
 
-    `action` is "discrete" or "multi-binary". `solver` is "structured-search" or "optimum", with any options.
+    Args:
+        env: A single or vector env with binary offloading, and with the antenna or the subspace action.
+        action: "multi-binary", with a 1 for each user at the base station, or "discrete", which is the same as one
+            number in which user k has the bit 2ᵏ.
+        solver: "structured-search" or "optimum", with any options after a colon.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env or the solver is not one of these.
     """
     made = unwrap(env)
     if made.options.beam == "structured":
@@ -38,7 +48,7 @@ class _Solving:
 
     def __init__(self, form: str, solver: str, options: EnvOptions) -> None:
         self._form, self._solver, self._options = form, solver, options
-        self._coders: dict[Scenario, Any] = {}  # a copy may be played in another scenario
+        self._coders: dict[Scenario, Any] = {}  # a copy may be run in another scenario
 
     def __call__(self, action: Any, scenario: Scenario, estimate: Channels | list[Channels]) -> Any:
         if scenario not in self._coders:

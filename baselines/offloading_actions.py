@@ -48,7 +48,7 @@ class TierActions(ActionMapping):
             found = [self._optimum(repeated(batch, np.array([index])), own) for index, own in enumerate(tiers)]
             return DecisionBatch._make(map(np.concatenate, zip(*found, strict=True)))
         objective = Objective.of(batch.scenario, self._settings.margin_db)
-        decisions = heuristic(batch, objective, binary=False)[0]  # a beam that meets the floor, if any can
+        decisions = heuristic(batch, objective, binary=False)[0]  # a beam that meets the threshold, if any can
         decisions.bs_share[:] = tiers
         improve(batch, objective, FIXED, self._settings.tries or TRIES[False], decisions)
         return decisions

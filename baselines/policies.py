@@ -1,7 +1,6 @@
 """Solvers as policies that see only the observation, as an agent does."""
 
 import re
-import warnings
 import zlib
 from typing import Any
 
@@ -17,7 +16,7 @@ from jcsmc_gym.config.reader import parse_overrides
 from jcsmc_gym.envs.actions import actions_for
 from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import as_numbers, unknown
+from jcsmc_gym.errors import as_numbers, unknown, warn
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
 
@@ -60,7 +59,7 @@ class SolverPolicy(OwnsArrays):
             return np.array([self.predict(one)[0] for one in observation]), None
         batch = self._observations.read(observation)
         if not self._observations.could_show(observation):
-            warnings.warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}", stacklevel=2)
+            warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}")
         found = self.decide(batch, observation)
         self.n_unconverged += not found.converged
         return self._actions.encode(decision_of(found.decisions, batch.shape), batch), None
@@ -74,17 +73,32 @@ class SolverPolicy(OwnsArrays):
 
 
 def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
-    """A baseline for a single or vector env, with the solver's options as keywords."""
+    """Turn a baseline into a policy that sees only the env's observation, as an agent does.
+
+    Args:
+        name: One of `SOLVERS`, or "max-weight" for an env with queues.
+        env: A single or vector env of this package, with `observation="full"`.
+        **options: The solver's options, as for `solve`.
+
+    Returns:
+        A policy with SB3's method `predict(observation)`, which returns the action and None.
+
+    Raises:
+        InputError: If the baseline or an option is unknown, or the baseline does not fit the env.
+
+    Example:
+        >>> env = gym.make("jcsmc_gym:JCSMC-Partial-v0")
+        >>> action, _ = make_policy("heuristic", env).predict(env.reset(seed=0)[0])
+    """
     found = unwrap(env)
     policy = SolverPolicy(name, found.scenario, found.options, options, found._replace(wrappers=[]))
     if names := [each for each in wrapper_names(found) if each not in _HARMLESS]:
         message = f"{name}: it cannot undo what {', '.join(names)} may do to observations or actions"
-        warnings.warn(f"{message}. {_UNWRAP}", stacklevel=2)
+        warn(f"{message}. {_UNWRAP}")
     if found.options.beam == "structured":
-        warnings.warn(
-            f"{name}: few of its beams are structured, so it plays the nearest that is and earns less. Use another "
-            "beam option, or give its name to agents.evaluate, to get its true rate.",
-            stacklevel=2,
+        warn(
+            f"{name}: few of its beams are structured, so it outputs the nearest that is, and earns less. Use another "
+            "beam option, or give its name to agents.evaluate, to get its true rate."
         )
     return policy
 

@@ -74,14 +74,14 @@ def challenge(seed: int, hard: bool) -> list[dict]:
     binary = {name: rate(name, "binary", **brief) for name in ("bs-only", "cs-only")} | {
         "admm": rate("admm", "binary", **capped)
     }
-    rivals = {"partial": binary | {"wmmse": rate("wmmse", "partial", **capped)}, "binary": binary}
+    others = {"partial": binary | {"wmmse": rate("wmmse", "partial", **capped)}, "binary": binary}
     rows = []
     for mode in MODES:
-        rates = rivals[mode] | {name: rate(name, mode) for name in ("heuristic", "structured-search")}
+        rates = others[mode] | {name: rate(name, mode) for name in ("heuristic", "structured-search")}
         if best_mbps := rate("optimum", mode):
             of_bound = max(best_mbps, *rates.values()) / upper_bound(scenario, channels, mode, max_pieces=1)
             shared = {"seed": seed, "mode": mode, "of_bound": 100 * of_bound}
-            rows += [shared | {"rival": name, "share": 100 * mbps / best_mbps} for name, mbps in rates.items()]
+            rows += [shared | {"solver": name, "share": 100 * mbps / best_mbps} for name, mbps in rates.items()]
     return rows
 
 
@@ -90,15 +90,15 @@ def challenges(seeds: range, hard: bool) -> pd.DataFrame:
         [row for rows in POOL.run([partial(challenge, seed, hard) for seed in seeds], "scenarios") for row in rows]
     )
     print(f"{table['seed'].nunique()} of {len(seeds)} scenarios can be served")
-    print(table.groupby(["mode", "rival"])["share"].agg(["mean", "min", "max"]).round(3))
+    print(table.groupby(["mode", "solver"])["share"].agg(["mean", "min", "max"]).round(3))
     print(table.nlargest(3, "share").to_string(index=False))
-    report("best rival / optimum, %", table["share"].max(), at_most=100.05)
+    report("best solver / optimum, %", table["share"].max(), at_most=100.05)
     report("best rate / upper bound, %", table["of_bound"].max(), at_most=100)
     return table
 
 
 def random() -> None:
-    shares = challenges(range(24_000, 24_200), hard=False).groupby(["rival", "mode"])["share"]
+    shares = challenges(range(24_000, 24_200), hard=False).groupby(["solver", "mode"])["share"]
     for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
         own = shares.get_group((name, mode))
         report(f"{name} / optimum, mean, %", own.mean(), at_least=least)

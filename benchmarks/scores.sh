@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The scores of the shipped agents and the baselines in docs/results.md: bash benchmarks/scores.sh [paper] [beyond] [3gpp]
+# The scores of the included agents and the baselines in docs/results.md: bash benchmarks/scores.sh [paper] [beyond] [3gpp]
 set -euo pipefail
 
 paper() {

@@ -20,9 +20,7 @@ Out = Annotated[
         help="A folder for results.json, slots.csv, table.tex and report.html.", show_default="nothing is saved"
     ),
 ]
-MixedModes = Annotated[
-    bool, typer.Option("--mixed-modes", help="Show differences between a partial and a binary policy too.")
-]
+MixedModes = Annotated[bool, typer.Option("--mixed-modes", help="Subtract partial and binary policies too.")]
 
 
 @with_channel_flags
@@ -45,7 +43,7 @@ def evaluate(
     channels: Any = None,
     reward: user_code.Reward = None,
     code: user_code.CodeFiles = None,
-    bound: Annotated[bool, typer.Option("--bound", help="With queues, show how much reward is left to win.")] = False,
+    bound: Annotated[bool, typer.Option("--bound", help="With queues, show the gap to an upper bound.")] = False,
     mixed_modes: MixedModes = False,
     out: Out = None,
     overwrite: opt.Overwrite = False,
@@ -63,15 +61,15 @@ def evaluate(
     chosen_reward = user_code.loaded("--reward", reward)
     groups = policy_groups(policies, user_code.offered(code), chosen_reward, channels, curves=True)
     # --set changes the family if one is named, and otherwise the scenario.
-    members = None if family is None or family == "none" else Family.load(family, **parse_overrides(overrides or []))
-    overrides = overrides if members is None else None
+    chosen_family = Family.load(family, **parse_overrides(overrides or [])) if family and family != "none" else None
+    overrides = overrides if chosen_family is None else None
     one_scenario = scenario or overrides or family == "none"
     system = opt.scenario_of(scenario, overrides, channels, groups) if one_scenario else None
     _check(out, overwrite)
     comparison = agents.evaluate(
         groups,
         system,
-        family=members,
+        family=chosen_family,
         offloading=offloading,
         n_slots=slots,
         seed=seed,
@@ -79,9 +77,7 @@ def evaluate(
         channels=channels,
         reward=chosen_reward,
         bound=bound,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
+        **opt.running(workers, scheduler),
     )
     _present(comparison, out, mixed_modes)
 

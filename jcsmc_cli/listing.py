@@ -1,6 +1,7 @@
 """`jcsmc list`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -27,33 +28,14 @@ def list_names(
         show(rows, text_columns=len(rows[0]))
 
 
-def _presets(settings: Any, heading: str, names: Any = None) -> Rows:
-    return [[heading, "Meaning"], *([name, settings.about(name)] for name in names or settings.presets())]
-
-
-def _scenarios() -> Rows:
-    from jcsmc_gym import Scenario
-
-    return _presets(Scenario, "Scenario (--scenario)")
-
-
-def _families() -> Rows:
-    from jcsmc_gym import Family
-
-    return _presets(Family, "Family (--family)")
-
-
-def _training() -> Rows:
-    from agents import TrainConfig
-
-    return _presets(TrainConfig, "Training preset")
-
-
-def _agents() -> Rows:
+def _presets(kind: str, heading: str, included_only: bool = False) -> Rows:
     from agents import TrainConfig
     from agents.storage.model_paths import PRETRAINED
+    from jcsmc_gym import Family, Scenario
 
-    return _presets(TrainConfig, "Shipped agent", PRETRAINED)
+    settings: Any = {"scenario": Scenario, "family": Family, "training": TrainConfig}[kind]
+    names = PRETRAINED if included_only else settings.presets()
+    return [[heading, "Meaning"], *([name, settings.about(name)] for name in names)]
 
 
 def _solvers() -> Rows:
@@ -71,17 +53,16 @@ def _fields() -> Rows:
     from jcsmc_gym.plots.labels import LABELS
 
     defaults = Scenario().model_dump(mode="json") | {f"queue.{key}": value for key, value in Queue()}
-    rows = [
-        [name, json.dumps(value).strip('"').replace("null", "none"), LABELS[name]] for name, value in defaults.items()
-    ]
+    texts = {name: json.dumps(value).strip('"').replace("null", "none") for name, value in defaults.items()}
+    rows = [[name, text, LABELS[name]] for name, text in texts.items()]
     return [["Scenario field (--set)", "Default", "Meaning"], *rows]
 
 
 _KINDS: dict[str, Callable[[], Rows]] = {
-    "scenarios": _scenarios,
-    "families": _families,
-    "training": _training,
+    "scenarios": partial(_presets, "scenario", "Scenario (--scenario)"),
+    "families": partial(_presets, "family", "Family (--family)"),
+    "training": partial(_presets, "training", "Training preset"),
     "solvers": _solvers,
-    "agents": _agents,
+    "agents": partial(_presets, "training", "Included agent", included_only=True),
     "fields": _fields,
 }

@@ -36,7 +36,7 @@ Scheduler = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
 POLICIES_ARGUMENT = typer.Argument(
-    help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), shipped agents, run folders, and your own "
+    help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), included agents, run folders, and your own "
     "functions (my_file.py:fn or module:fn). LABEL=POLICY gives any of them a label."
 )
 PolicyNames = Annotated[list[str], POLICIES_ARGUMENT]
@@ -55,6 +55,11 @@ def scenario_of(
 
     source = name or choose_scenario(groups or [], None, channels)
     return Scenario.load(source, **parse_overrides(overrides or []))
+
+
+def running(workers: int | None, scheduler: str | None) -> dict[str, Any]:
+    """The keywords that say where work runs. A command always shows its progress."""
+    return {"workers": workers, "scheduler": scheduler, "progress": True}
 
 
 def check_output(paths: list[Path], overwrite: bool) -> None:

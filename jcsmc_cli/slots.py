@@ -51,9 +51,8 @@ def solve(
     facts: dict[str, Any] = {"solver": solver, "offloading": offloading}
     if bound:
         searched = solution.decoding_order
-        facts["upper_bound_mbps"] = baselines.upper_bound(
-            system.replace(decoding_order=searched) if searched else system, state, offloading
-        )
+        bounded = system.replace(decoding_order=searched) if searched else system
+        facts["upper_bound_mbps"] = baselines.upper_bound(bounded, state, offloading)
     if as_json:
         typer.echo(json.dumps(_as_json(facts, system, solution), indent=1))
     else:
@@ -79,11 +78,9 @@ def dataset(
     system = opt.scenario_of(scenario, overrides)
     is_matlab(out)  # refuses other endings
     opt.check_output([out], overwrite)
-    data = Dataset.generate(
-        system, slots, solver, offloading, seed=seed, workers=workers, scheduler=scheduler, progress=True
-    )
+    data = Dataset.generate(system, slots, solver, offloading, seed=seed, **opt.running(workers, scheduler))
     data.save(out)
-    typer.echo(f"Wrote {slots:,} slots to {out}; {(~data.feasible).sum():,} miss the sensing floor.")
+    typer.echo(f"Wrote {slots:,} slots to {out}; {(~data.feasible).sum():,} violate the sensing threshold.")
 
 
 def _as_json(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") -> dict[str, Any]:
@@ -110,8 +107,8 @@ def _describe(facts: dict[str, Any], scenario: "Scenario", solution: "Solution")
         "Note": solution.message,
         "Rate": f"{outcome.rate_mbps:.2f} Mbit/s",
         "Upper bound": f"{facts['upper_bound_mbps']:.2f} Mbit/s" if "upper_bound_mbps" in facts else "",
-        "Sensing": f"{outcome.sensing_sinr_db:.2f} dB; the floor of {scenario.min_sensing_sinr_db:g} dB is "
-        + ("met" if solution.feasible else "MISSED"),
+        "Sensing": f"{outcome.sensing_sinr_db:.2f} dB; the threshold of {scenario.min_sensing_sinr_db:g} dB is "
+        + ("met" if solution.feasible else "VIOLATED"),
         "Power": f"beam {outcome.beam_power_w:.4g} W, CPU {outcome.cpu_power_w:.4g} W, of {scenario.bs_power_w:.4g} W",
         "Cloud link": f"{outcome.cloud_link_mbps:.2f} Mbit/s",
         "Order": ", ".join(map(str, solution.decoding_order or ())),

@@ -28,8 +28,7 @@ def reproduce(
     seed: opt.Seed = 0,
     tolerance: Annotated[float, typer.Option(help="WMMSE-AO's stopping rule; the default is the authors'.")] = 3e-4,
     accelerate_benchmarks: Annotated[
-        bool,
-        typer.Option("--accelerate-benchmarks", help="Accelerate the single-tier, exhaustive and random tiers."),
+        bool, typer.Option("--accelerate-benchmarks", help="Accelerate the single-tier, exhaustive and random tiers.")
     ] = False,
     agent: Annotated[
         list[str] | None,
@@ -53,9 +52,7 @@ def reproduce(
         tolerance=tolerance,
         accelerate_benchmarks=accelerate_benchmarks,
         policies=policy_groups(agent or [], user_code.offered(code), "default", "drawn"),
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
+        **opt.running(workers, scheduler),
     )
     for name, table in tables.items():
         _say_written(out / name, table)
@@ -91,9 +88,8 @@ def sweep(
     if steps is not None and not train:
         opt.refuse("--steps: it is for the agents of --train")
     changes = {} if steps is None else {"total_steps": steps}
-    configs = {
-        label: agents.TrainConfig.load(name, **changes) for label, name in labelled("CONFIG", train or []).items()
-    }
+    names = labelled("CONFIG", train or [])
+    configs = {label: agents.TrainConfig.load(name, **changes) for label, name in names.items()}
     chosen_reward, offered = user_code.loaded("--reward", reward), user_code.offered(code)
     groups = policy_groups(policies or [], offered, chosen_reward, channels)
     own_scenarios = {config.scenario for config in configs.values()}
@@ -111,18 +107,16 @@ def sweep(
         draws=draws,
         seed=seed,
         channels=channels,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
+        **opt.running(workers, scheduler),
     )
     unit, spec = ("Rate (Mbit/s)", ".1f") if table["metric"].iloc[0] == "rate_mbps" else ("Reward", ".4g")
-    counts = ("draws", "infeasible", "missed", "failed")
+    counts = {"draws": "Draws", "infeasible": "Infeasible", "missed": "Violations", "failed": "Failed"}
     rows = [
         [row["series"], str(row["x"]), interval_text(row["mean"], row["low"], row["high"], spec)]
         + [f"{row[name]:g}" for name in counts]
         for row in table.to_dict("records")
     ]
-    show([["Policy", field, unit, *map(str.title, counts)], *rows])
+    show([["Policy", field, unit, *counts.values()], *rows])
     _say_written(out / "sweep", table)
 
 
@@ -143,17 +137,8 @@ def tune(
     from baselines.policies import parse_spec
 
     system = opt.scenario_of(scenario, overrides, channels)
-    table = baselines.tune(
-        baseline,
-        system,
-        offloading,
-        n_slots=slots,
-        seed=seed,
-        channels=channels,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
-    )
+    where = opt.running(workers, scheduler)
+    table = baselines.tune(baseline, system, offloading, n_slots=slots, seed=seed, channels=channels, **where)
     show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
     name, given = parse_spec(baseline)
     best = given | {key: f"{value:.4g}" for key, value in table.drop(columns="merit").iloc[0].items()}

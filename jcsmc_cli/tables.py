@@ -12,9 +12,8 @@ def show(cells: list[list[str]], text_columns: int = 1) -> None:
     table = _table(cells, text_columns)
     wide = Console(width=10_000)
     if console.is_terminal and wide.measure(table).maximum > console.width:
-        table = _table(
-            [[cell.replace(" [", "\n[").replace(" (", "\n(") for cell in row] for row in cells], text_columns
-        )
+        wrapped = [[cell.replace(" [", "\n[").replace(" (", "\n(") for cell in row] for row in cells]
+        table = _table(wrapped, text_columns)
     wide.print(table)
 
 

@@ -63,7 +63,7 @@ def train(
     from jcsmc_gym.config.reader import fold_keys, parse_overrides
 
     offered = user_code.offered(code)
-    common: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": True, "code": offered}
+    common: dict[str, Any] = opt.running(workers, scheduler) | {"code": offered}
     common["eval_policies"] = policy_groups(eval_policy or [], offered)
     short = {
         "scenario": scenario,
@@ -125,9 +125,8 @@ def _code_flags(folder: Path) -> str:
         return ""
     typed = [re.sub(r"^[\w.-]+=|:[\w.]+$", "", argument) for argument in sys.argv[1:]]
     paths = {Path(each).name: each for each in typed}  # a run keeps no folder
-    return "".join(
-        f" --code {_shell(paths.get(at, at))}" for at in dict.fromkeys(name.rpartition(":")[0] for name in names)
-    )
+    files = dict.fromkeys(name.rpartition(":")[0] for name in names)
+    return "".join(f" --code {_shell(paths.get(file, file))}" for file in files)
 
 
 def _quoted(path: Path) -> str:

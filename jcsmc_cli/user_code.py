@@ -44,9 +44,8 @@ def loaded(flag: str, text: str | None) -> Any:
 def offered(texts: list[str] | None) -> list[Any]:
     from jcsmc_gym import user_code
 
-    return [
-        loaded("--code", text) if user_code.names_code(text) else user_code.load_module(text) for text in texts or []
-    ]
+    texts = texts or []
+    return [loaded("--code", text) if user_code.names_code(text) else user_code.load_module(text) for text in texts]
 
 
 def loaded_within(value: Any) -> Any:

@@ -1,6 +1,8 @@
-"""Joint communication, sensing and multi-tier computing as Gymnasium environments.
+"""A base station that senses a radar target and computes its users' tasks, as Gymnasium environments.
 
-Importing this package registers the env ids.
+The system combines NOMA, integrated sensing and communication (ISAC) and multi-tier mobile edge computing (MEC).
+Importing this package registers the env ids. In shapes, N is the number of antennas, K the number of users and M the
+number of clutter sources, and `...` stands for any batch axes.
 """
 
 from importlib.metadata import version as _version

@@ -1,7 +1,6 @@
-"""Slots as users hold them, and the way to and from what the kernels work on."""
+"""`Channels`, and its conversion to and from the `SlotBatch` that kernels work on."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -14,11 +13,11 @@ from numpy.typing import ArrayLike
 from jcsmc_gym import limits
 from jcsmc_gym.config.scenario import Scenario, check_batch
 from jcsmc_gym.dynamics.fading import Fading
-from jcsmc_gym.errors import InputError, as_numbers
+from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.io.arrays import open_variables
 from jcsmc_gym.io.channel_files import ReadOptions, read_channels
 from jcsmc_gym.physics.algebra import Complex, Real
-from jcsmc_gym.physics.geometry import GEOMETRY, fixed_geometry, lay_out
+from jcsmc_gym.physics.geometry import GEOMETRY, build_geometry, fixed_geometry
 from jcsmc_gym.physics.receiver import Receivers
 from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 
@@ -31,19 +30,40 @@ _LARGEST = 1e9  # of any amplitude or distance, so that no product of a few over
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Channels, echo geometry and weights. Amplitudes include path loss. Index it to pick slots."""
+    """The channels, the geometry and the users' weights of one slot, or of a batch of slots.
 
-    uplink: Complex  # (..., n_users, n_antennas)
-    cloud: Complex  # (..., n_antennas); the cloud hears cloudᴴ·beam
-    angles_deg: Real  # (..., 1 + n_clutter), the target first
-    echo_gain: Complex  # (..., 1 + n_clutter), round-trip amplitude times reflection factor
-    weights: Real  # (..., n_users)
-    user_distance_m: Real  # (..., n_users); breaks ties in the decoding order
-    demand_mbps: Real | None = None  # (..., n_users), the most that each queue can send
-    budget_w: Real | None = None  # (...), where an energy store holds less than `bs_power_dbm`
-    # What a policy may know of the queues besides. These two do not change the slot's outcome.
-    bursting: Real | None = None  # (..., n_users), 1 for a user who is in a burst of arrivals
-    energy_j: Real | None = None  # (...), in the battery
+    Make one with `draw`, `from_arrays` or `load`. Index a batch as you would an array, to pick slots. A field without
+    the batch axes is shared by all slots. All gains are complex amplitudes that include the path loss.
+
+    Attributes:
+        uplink: The channel h_k from each user to the base station, shape (..., K, N).
+        cloud: The channel h_d to the cloud server, shape (..., N). The server receives h_dᴴp from the beamformer p.
+        angles_deg: The angles of the target and then of each clutter source, in degrees, shape (..., 1 + M).
+        echo_gain: Their round-trip amplitude gains times their reflection factors, shape (..., 1 + M).
+        weights: Each user's weight in the computation rate, shape (..., K).
+        user_distance_m: Each user's distance in metres, shape (..., K). It breaks ties in the decoding order.
+        demand_mbps: With queues, the rate in Mbit/s that would empty each user's buffer, shape (..., K).
+        budget_w: With queues, the most power in watts that the battery allows in this slot, shape (...).
+        bursting: With queues, 1 for each user whose tasks are arriving in a burst, shape (..., K).
+        energy_j: With queues, the battery's energy in joules, shape (...). This field and `bursting` only inform a
+            policy, and do not change the slot's outcome.
+
+    Example:
+        >>> channels = Channels.draw(Scenario(), 100, seed=0)
+        >>> channels[0].uplink.shape
+        (3, 8)
+    """
+
+    uplink: Complex
+    cloud: Complex
+    angles_deg: Real
+    echo_gain: Complex
+    weights: Real
+    user_distance_m: Real
+    demand_mbps: Real | None = None
+    budget_w: Real | None = None
+    bursting: Real | None = None
+    energy_j: Real | None = None
 
     def __post_init__(self) -> None:
         for name, values in vars(self).items():
@@ -62,7 +82,23 @@ class Channels:
         weights: ArrayLike | None = None,
         user_distance_m: ArrayLike | None = None,
     ) -> Self:
-        """Checked, read-only copies of the arrays. What is left out comes from the scenario."""
+        """Make channels from arrays of your own. The geometry that you leave out comes from the scenario.
+
+        Args:
+            scenario: The system that the channels belong to.
+            uplink: Complex amplitude gains with the path loss included, shape (..., K, N).
+            cloud: Likewise for the cloud link, shape (..., N).
+            angles_deg: The target's and the clutter's angles, from −90 to 90 degrees, shape (1 + M,) or (..., 1 + M).
+            echo_gain: Their round-trip amplitude gains, shape (1 + M,) or (..., 1 + M).
+            weights: The users' weights, shape (K,) or (..., K).
+            user_distance_m: The users' distances in metres, shape (K,) or (..., K).
+
+        Returns:
+            Channels that hold read-only copies of the arrays.
+
+        Raises:
+            InputError: If an array has the wrong shape, or a value that is not finite or is out of range.
+        """
         scenario = Scenario.load(scenario)
         users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
         uplink = _checked("uplink", uplink, complex, (users, antennas))
@@ -83,7 +119,19 @@ class Channels:
 
     @classmethod
     def draw(cls, scenario: Scenario, n_slots: int | None = None, *, seed: int = 0) -> "Channels":
-        """One random slot, or a batch of independent ones, each with its own random geometry."""
+        """Draw independent slots from the scenario's fading. Any random geometry is drawn anew for each slot.
+
+        Args:
+            scenario: The system to draw from.
+            n_slots: The number of slots, or None for a single slot without a batch axis.
+            seed: The seed of the draw.
+
+        Returns:
+            Channels with the batch shape (n_slots,), or a single slot.
+
+        Raises:
+            InputError: If the number of slots or the seed is out of range.
+        """
         scenario = Scenario.load(scenario)
         n_drawn = 1 if n_slots is None else limits.check_count("n_slots", n_slots, limits.SLOTS)
         check_batch(scenario, n_drawn, "n_slots")
@@ -105,11 +153,24 @@ class Channels:
         cloud_name: str | None = None,
         draw_cloud: bool = False,
     ) -> "Channels":
-        """The slots in a .npz, .npy or .mat file, on one leading axis. docs/files.md has the forms that are read.
+        """Read slots from a NumPy or MATLAB file. docs/files.md lists the forms that can be read.
 
-        `layout` names the axes of the uplink, such as "NKT" (antennas, users, slots), where sizes cannot.
-        `noise_normalised` is for channels divided by the noise amplitude, and `path_loss` for unit-variance fading.
-        `uplink_name` and `cloud_name` pick variables, and `draw_cloud` draws the cloud channel from a fixed seed.
+        Args:
+            scenario: The system that the channels belong to. It gives the sizes and the geometry.
+            path: A .npz, .npy or .mat file.
+            layout: The axes of the uplink, such as "NKT" for antennas, users and slots. It is needed only if their
+                sizes fit more than one order.
+            noise_normalised: Whether the file's channels were divided by the noise amplitude.
+            path_loss: Whether the file holds unit-variance fading, to which the scenario's path loss must be applied.
+            uplink_name: The variable that holds the uplink, unless it is called "uplink".
+            cloud_name: The variable that holds the cloud channel, unless it is called "cloud".
+            draw_cloud: Whether to draw the cloud channel from a fixed seed, instead of reading it.
+
+        Returns:
+            Channels with one batch axis.
+
+        Raises:
+            InputError: If the file is missing or damaged, does not fit the scenario, or can be read in two ways.
         """
         scenario = Scenario.load(scenario)
         options = ReadOptions(
@@ -121,14 +182,15 @@ class Channels:
             draw_cloud=draw_cloud,
         )
         with open_variables(Path(path).expanduser()) as variables:
-            arrays, doubts = read_channels(scenario, variables, options)
+            arrays, notes = read_channels(scenario, variables, options)
             channels = cls.from_arrays(scenario, **arrays)
-        for doubt in doubts:
-            warnings.warn(f"{path}: {doubt}", stacklevel=2)
+        for note in notes:
+            warn(f"{path}: {note}")
         return channels
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch axes, which is () for a single slot."""
         return self.cloud.shape[:-1]
 
     def __len__(self) -> int:
@@ -173,16 +235,14 @@ def to_slot_arrays(scenario: Scenario, channels: Channels) -> SlotArrays:
 
     echoes = scenario.n_clutter + 1
     angles_deg, echo_gain = rows("angles_deg", (echoes,)), rows("echo_gain", (echoes,), complex)
-    geometry = lay_out(
-        scenario, angles_deg, echo_gain, rows("weights", (n_users,)), rows("user_distance_m", (n_users,))
-    )
-    return SlotArrays(
-        links.reshape(-1, n_users + 1, n_antennas), geometry, rows("demand_mbps", (n_users,)), rows("budget_w", ())
-    )
+    weights, distance_m = rows("weights", (n_users,)), rows("user_distance_m", (n_users,))
+    demand_mbps, budget_w = rows("demand_mbps", (n_users,)), rows("budget_w", ())
+    geometry = build_geometry(scenario, angles_deg, echo_gain, weights, distance_m)
+    return SlotArrays(links.reshape(-1, n_users + 1, n_antennas), geometry, demand_mbps, budget_w)
 
 
 def to_slot_batch(scenario: Scenario, channels: Channels, trusted: bool = False, queues: Any = None) -> SlotBatch:
-    """The slots with their receivers worked out, ready for any kernel. `trusted` ones need no check."""
+    """The slots with their receive filters, ready for any kernel. `trusted` channels are not checked again."""
     if not trusted:
         check_channels(scenario, channels)
     slots = to_slot_arrays(scenario, channels)
@@ -191,19 +251,18 @@ def to_slot_batch(scenario: Scenario, channels: Channels, trusted: bool = False,
 
 
 def to_channels(batch: SlotBatch) -> Channels:
-    """Copies of a view's slots, with the state of their queues."""
-    arrays, place, shape, queues = batch.arrays, batch.arrays.block.geometry, batch.shape, batch.queues
+    """Copies of a batch's slots, with the state of their queues."""
+    arrays, geometry, shape, queues = batch.arrays, batch.arrays.block.geometry, batch.shape, batch.queues
 
     def picked(values: Any, index: Any = arrays.indices) -> Any:
         return values[index % len(values)].reshape((*shape, *values.shape[1:]))
 
     links, in_order = picked(arrays.block.links), np.arange(len(arrays.indices))
-    fields = {name: picked(getattr(place, name)) for name in GEOMETRY[1:]}
-    fields["angles_deg"] = np.concatenate([picked(place.target_deg)[..., None], picked(place.clutter_deg)], -1)
+    fields = {name: picked(getattr(geometry, name)) for name in GEOMETRY[1:]}
+    fields["angles_deg"] = np.concatenate([picked(geometry.target_deg)[..., None], picked(geometry.clutter_deg)], -1)
     if shape:  # what the scenario fixes is given once for the batch
-        fields |= {
-            name: fixed for name, fixed in fixed_geometry(batch.scenario).items() if (fields[name] == fixed).all()
-        }
+        fixed = fixed_geometry(batch.scenario)
+        fields |= {name: values for name, values in fixed.items() if (fields[name] == values).all()}
     fields["demand_mbps"] = picked(arrays.demand_mbps, in_order) if batch.has_demand else None
     fields["budget_w"] = picked(arrays.budget_w, in_order)[()] if batch.has_budget else None
     if queues is not None:
@@ -239,7 +298,7 @@ def check_channels(scenario: Scenario, channels: Channels) -> None:
         if given is None and name in ("demand_mbps", "budget_w"):
             continue
         values = as_numbers(name, given, complex if low is None else float)
-        if values.shape != batch + one_slot and (name == "cloud" or not _repeats_to(values.shape, batch + one_slot)):
+        if values.shape != batch + one_slot and (name == "cloud" or not _broadcasts_to(values.shape, batch + one_slot)):
             raise InputError(f"{name}: expected shape {batch + one_slot}, got {values.shape}")
         if low is None and not (abs(values) <= high).all():
             raise InputError(f"{name}: expected finite values of at most {high:g}, got NaN, infinity or more")
@@ -247,10 +306,9 @@ def check_channels(scenario: Scenario, channels: Channels) -> None:
             raise InputError(f"{name}: expected values from {low:g} to {high:g}, got {values[~valid].flat[0]:g}")
 
 
-def _repeats_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
-    return len(shape) <= len(whole) and all(
-        size in (1, full) for size, full in zip(shape[::-1], whole[::-1], strict=False)
-    )
+def _broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    last_axes = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(size in (1, full) for size, full in last_axes)
 
 
 def _checked(

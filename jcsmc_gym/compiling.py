@@ -13,7 +13,6 @@ import signal
 import sys
 import tempfile
 import threading
-import warnings
 from collections import namedtuple
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +22,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
+
+from jcsmc_gym.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,9 +50,7 @@ def allocating_kernel(function: Function) -> Function:
 def _declared(function: Function, **options: bool) -> Function:
     if any((each.__module__, each.__name__) == (function.__module__, function.__name__) for each in _registered):
         if function.__module__ not in _RELOADED:
-            warnings.warn(
-                f"{function.__module__}: its kernels stay as they were compiled; restart Python", stacklevel=3
-            )
+            warn(f"{function.__module__}: its kernels stay as they were compiled; restart Python")
         _RELOADED.append(function.__module__)
     _kernels[function] = _OPTIONS | _PRIVATE_OPTIONS | options
     return function

@@ -1,11 +1,15 @@
 """The error that bad input raises, and the checks and messages that many places share."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+_NOT_THE_USERS = ("jcsmc_gym.", "baselines.", "agents.", "gymnasium.")
 
 
 class InputError(ValueError):
@@ -17,7 +21,21 @@ class KeywordError(InputError, TypeError):
 
 
 class EnvFunctionError(InputError):
-    """The fault is in a reward or channel function, and not in the policy that met it."""
+    """The fault is in the user's reward or channel function, and not in the policy that was being run."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's that called this project."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def option(keyword: str, value: str | None = None) -> str:
+    """How a message names an option: as the keyword and as the flag."""
+    flag = "--" + keyword.replace("_", "-")
+    return f"{keyword}=True ({flag})" if value is None else f'{keyword}="{value}" ({flag} {value})'
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

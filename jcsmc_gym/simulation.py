@@ -1,4 +1,4 @@
-"""The physics as users call it: checked decisions on `Channels`, with leading axes that broadcast."""
+"""`simulate`: the physics of a slot as users call it, with their input checked."""
 
 import math
 from dataclasses import dataclass
@@ -21,44 +21,94 @@ _LARGEST_AMPLITUDE = 1e10  # in √W
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """What the base station chooses in one slot."""
+    """What the base station chooses in one slot, or in each slot of a batch.
 
-    beam: Complex  # (..., n_antennas), √W
-    bs_share: Real  # (..., n_users), the part of each uplink computed at the base station
-    cpu_limit_w: Real | None = None  # (...), to save energy; None spends all that the beam leaves
+    Attributes:
+        beam: The complex transmit beamformer p in √W, shape (..., N). Its power ‖p‖² must be within the budget.
+        bs_share: The share of each user's bits that is offered to the base station's CPU, from 0 to 1, shape (..., K).
+            The rest is offered to the cloud. In binary offloading, each share is 0 or 1.
+        cpu_limit_w: A limit on the CPU's power in watts, shape (...). With None, the CPU may use all the power that
+            the beamformer leaves.
+    """
+
+    beam: Complex
+    bs_share: Real
+    cpu_limit_w: Real | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a decision achieves."""
+    """What a decision achieves in a slot.
 
-    rate_mbps: Real  # (...), the weighted computation rate
-    bs_rate_mbps: Real  # (..., n_users)
-    cloud_rate_mbps: Real  # (..., n_users)
-    uplink_rate_mbps: Real  # (..., n_users)
-    cloud_link_mbps: Real  # (...)
-    sensing_sinr_db: Real  # (...), never below -100
-    sensing_ok: NDArray[np.bool_]  # (...), the floor is met to within 0.001 dB
-    beam_power_w: Real  # (...)
-    cpu_power_w: Real  # (...)
+    Attributes:
+        rate_mbps: The weighted computation rate in Mbit/s, shape (...), whether or not the sensing threshold is met.
+        bs_rate_mbps: The rate at which the base station computes each user's bits, shape (..., K).
+        cloud_rate_mbps: The rate at which the cloud computes them, shape (..., K).
+        uplink_rate_mbps: The rate that each user's uplink can carry, shape (..., K).
+        cloud_link_mbps: The rate that the cloud link can carry, shape (...).
+        sensing_sinr_db: The radar's SINR in dB, shape (...). It is never reported below −100.
+        sensing_ok: Whether that SINR meets the sensing threshold to within 0.001 dB, shape (...).
+        beam_power_w: The beamformer's power in watts, shape (...).
+        cpu_power_w: The CPU's power in watts, shape (...).
+    """
+
+    rate_mbps: Real
+    bs_rate_mbps: Real
+    cloud_rate_mbps: Real
+    uplink_rate_mbps: Real
+    cloud_link_mbps: Real
+    sensing_sinr_db: Real
+    sensing_ok: NDArray[np.bool_]
+    beam_power_w: Real
+    cpu_power_w: Real
 
 
 def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outcome:
-    """Play a decision. Pure; leading axes of the channels and the decision broadcast.
+    """Compute what a decision achieves. This function has no state and draws nothing at random.
 
-    User k sends at its uplink rate, the share m_k to the base station's CPU and the rest to the cloud.
-    Each tier serves what it can, so power and causality always hold and only sensing can be missed.
+    Each user sends at its uplink rate, and its share decides how much of that is offered to each tier. Each tier
+    serves what it can, so the sensing threshold is the only constraint that a decision can violate.
+
+    Args:
+        scenario: The system's fixed parameters.
+        channels: One slot or a batch of slots.
+        decision: One decision or a batch. Its batch axes broadcast against those of the channels, as in NumPy.
+
+    Returns:
+        The outcome, with the broadcast batch shape.
+
+    Raises:
+        InputError: If a shape does not fit, a value is out of range, or the beamformer exceeds the power budget.
+
+    Example:
+        >>> scenario = Scenario()
+        >>> decision = Decision(beam=np.full(8, 0.25), bs_share=np.full(3, 0.6))
+        >>> simulate(scenario, Channels.draw(scenario, 100), decision).rate_mbps.shape
+        (100,)
     """
     return Outcome(**simulate_batch(*checked(to_slot_batch(Scenario.load(scenario), channels), decision)))
 
 
 def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
-    """The transmit-receive gain |w_sᴴ a(θ) a(θ)ᵀ p|² at each angle, with a peak of 1."""
+    """Compute the combined gain of a beamformer p and the radar's MVDR filter w at each angle θ: ∣wᴴa(θ)a(θ)ᵀp∣².
+
+    Args:
+        scenario: The system's fixed parameters.
+        channels: One slot or a batch of slots.
+        beam: The beamformer in √W, shape (..., N).
+        angles_deg: The angles in degrees, shape (A,).
+
+    Returns:
+        The linear gains, shape (..., A), scaled so that the highest in each slot is 1.
+
+    Raises:
+        InputError: If a shape does not fit or a value is not finite.
+    """
     scenario, angles_deg = Scenario.load(scenario), as_numbers("angles_deg", angles_deg, float).ravel()
     beam = _beams(beam, scenario.n_antennas)
     if not (angles_deg.size and np.isfinite(angles_deg).all()):
         raise InputError("angles_deg: expected one or more finite angles")
-    batch = _widened(to_slot_batch(scenario, channels), beam.shape[:-1])
+    batch = _broadcast(to_slot_batch(scenario, channels), beam.shape[:-1])
     gain = beampatterns(batch, _rows(beam, batch.shape, scenario.n_antennas), angles_deg)
     return gain.reshape(*batch.shape, gain.shape[-1])
 
@@ -71,10 +121,9 @@ def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple
     beam = _beams(decision.beam, n_antennas)
     share = _vectors("bs_share", decision.bs_share, float, n_users)
     limit_w = as_numbers("cpu_limit_w", math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
-    batch = _widened(batch, beam.shape[:-1], share.shape[:-1], limit_w.shape)
-    decisions = DecisionBatch(
-        _rows(beam, batch.shape, n_antennas), _rows(share, batch.shape, n_users), _rows(limit_w, batch.shape)
-    )
+    batch = _broadcast(batch, beam.shape[:-1], share.shape[:-1], limit_w.shape)
+    shape = batch.shape
+    decisions = DecisionBatch(_rows(beam, shape, n_antennas), _rows(share, shape, n_users), _rows(limit_w, shape))
     if not ((share >= 0) & (share <= 1)).all():
         raise InputError("bs_share: expected values from 0 to 1")
     if not (limit_w >= 0).all():
@@ -88,12 +137,8 @@ def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple
 
 
 def decision_of(decisions: DecisionBatch, shape: tuple[int, ...]) -> Decision:
-    limit_w = decisions.cpu_limit_w
-    return Decision(
-        decisions.beam.reshape(*shape, -1),
-        decisions.bs_share.reshape(*shape, -1),
-        None if limit_w[0] == math.inf else limit_w.reshape(shape)[()],
-    )
+    limit_w = None if decisions.cpu_limit_w[0] == math.inf else decisions.cpu_limit_w.reshape(shape)[()]
+    return Decision(decisions.beam.reshape(*shape, -1), decisions.bs_share.reshape(*shape, -1), limit_w)
 
 
 def _beams(values: ArrayLike, n_antennas: int) -> Complex:
@@ -116,15 +161,14 @@ def _rows(values: NDArray[Any], shape: tuple[int, ...], *size: int) -> NDArray[A
     return rows
 
 
-def _widened(batch: SlotBatch, *shapes: tuple[int, ...]) -> SlotBatch:
-    """The view with each slot repeated for every decision that is played on it."""
+def _broadcast(batch: SlotBatch, *shapes: tuple[int, ...]) -> SlotBatch:
+    """The batch with each slot repeated for every decision that is applied to it."""
     if all(shape in (batch.shape, ()) for shape in shapes):
         return batch
     try:
         shape = np.broadcast_shapes(batch.shape, *shapes)
     except ValueError:
-        raise InputError(
-            f"the batch shapes of the channels and the decision do not match: {batch.shape, *shapes}"
-        ) from None
+        message = f"the batch shapes of the channels and the decision do not match: {batch.shape, *shapes}"
+        raise InputError(message) from None
     own = _rows(np.arange(len(batch.arrays.indices)).reshape(batch.shape), shape)
     return repeated(batch, own)._replace(shape=shape)

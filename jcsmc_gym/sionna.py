@@ -31,10 +31,24 @@ def urban_micro(
     los: bool | None = None,
     shadowing: bool = True,
 ) -> Channels:
-    """Independent slots of the UMi model, with outdoor users and the cloud at the scenario's distances on the ground.
+    """Draw independent slots from the urban micro-cell (UMi) model. Pass this function as `channels`.
 
-    They are at random angles in `sector_deg`. `los` forces a line of sight or its absence. Path loss and shadowing
-    are the model's. The echoes of target and clutter stay the scenario's.
+    The users and the cloud server are outdoors, at the scenario's distances along the ground. The path loss and the
+    shadowing are the model's, while the echoes of the target and the clutter remain the scenario's.
+
+    Args:
+        scenario: The system, which gives the sizes, the distances and the carrier frequency.
+        n_slots: The number of slots to draw.
+        rng: The source of all randomness.
+        sector_deg: The range of angles in degrees from which the users and the cloud server are placed.
+        los: True or False to force a line of sight or its absence, or None to let the model draw it.
+        shadowing: Whether to add the model's shadow fading.
+
+    Returns:
+        Channels with the batch shape (n_slots,).
+
+    Raises:
+        InputError: If Sionna is not installed, or a distance is outside the model's range of 10 to 5,000 m.
     """
     geometry = Placement(scenario, n_slots, rng).fields
     distance_m = np.full((n_slots, scenario.n_users + 1), scenario.cloud_distance_m)
@@ -43,16 +57,25 @@ def urban_micro(
         raise EnvFunctionError(f"channels: UMi holds for users and a cloud at {_VALID_M[0]} to {_VALID_M[1]:,} m")
     angle_deg = rng.uniform(*sector_deg, distance_m.shape)
     links = narrowband(_paths(scenario, distance_m, angle_deg, los, shadowing, int(rng.integers(2**63))))
-    # By reciprocity the cloud hears linkᵀ·beam, which this package writes as cloudᴴ·beam.
+    # By reciprocity the cloud receives linkᵀ·beam, which this package writes as cloudᴴ·beam.
     return Channels.from_arrays(scenario, links[:, :-1], links[:, -1].conj(), **geometry)
 
 
 def narrowband(paths: Any) -> Complex:
-    """(slots, terminals, antennas) from the path coefficients of any of Sionna's uplink models.
+    """Sum the path coefficients of any of Sionna's uplink models into narrowband channels.
 
-    Those have the axes (batch, base stations, their antennas, terminals, their antennas, paths, times). At the carrier
-    the paths simply add up. The base station's array must be one row at half-wavelength spacing, facing along x; angles
-    then count from x toward y.
+    The base station's array must be one row at half-wavelength spacing that faces along the x axis. Angles then count
+    from the x axis toward the y axis.
+
+    Args:
+        paths: Coefficients with the axes (slots, base stations, their antennas, terminals, their antennas, paths,
+            times). There must be one base station, and each terminal must have one antenna.
+
+    Returns:
+        Complex amplitude gains at the first time, shape (slots, terminals, N).
+
+    Raises:
+        InputError: If the shape is not as described.
     """
     paths = np.asarray(paths)
     if paths.ndim != 7 or paths.shape[1] != 1 or paths.shape[4] != 1:

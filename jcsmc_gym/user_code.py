@@ -157,10 +157,8 @@ def _check_neighbours(path: Path) -> None:
     waiting, seen = imported_names(path), set()
     while waiting:
         name = waiting.pop()
-        own = next(
-            (each for each in (path.with_name(f"{name}.py"), path.parent / name / "__init__.py") if each.is_file()),
-            None,
-        )
+        places = path.with_name(f"{name}.py"), path.parent / name / "__init__.py"
+        own = next(filter(Path.is_file, places), None)
         if own is not None and name not in seen:
             seen.add(name)
             found = getattr(find_spec(name), "origin", None)

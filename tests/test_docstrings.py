@@ -1,13 +1,17 @@
 """Every public argument, field and result has an entry in its docstring."""
 
 import dataclasses
+import doctest
 import inspect
 import re
 from functools import cached_property
 from importlib import import_module
 
+import gymnasium as gym
+import numpy as np
 import pytest
 
+from agents import JCSMCVecEnv
 from jcsmc_gym import JCSMCEnv, JCSMCVectorEnv, Scenario
 from jcsmc_gym.config.scenario import Queue
 from jcsmc_gym.envs.options import EnvOptions
@@ -66,7 +70,7 @@ def test_each_class_documents_its_fields_and_arguments(kind):
     assert expected - entries(kind, "Args", "Attributes") == set()
 
 
-@pytest.mark.parametrize("kind", [JCSMCEnv, JCSMCVectorEnv])
+@pytest.mark.parametrize("kind", [JCSMCEnv, JCSMCVectorEnv, JCSMCVecEnv])
 def test_help_shows_the_options_of_an_env(kind):
     assert set(EnvOptions.model_fields) <= entries(kind, "Args", "Keyword Args")
 
@@ -75,3 +79,11 @@ def test_help_opens_on_the_fields_of_a_scenario():
     import pydoc
 
     assert "n_antennas: " in "".join(pydoc.plain(pydoc.render_doc(Scenario)).splitlines()[:30])
+
+
+@pytest.mark.parametrize("item", [item for item in PUBLIC if ">>>" in item.__doc__], ids=lambda item: item.__name__)
+def test_the_examples_in_docstrings_run(item, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"gym": gym, "np": np} | {each.__name__: each for each in PUBLIC if is_ours(each)}
+    example = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0

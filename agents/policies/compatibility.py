@@ -1,4 +1,4 @@
-"""Which scenarios and envs an agent of a training config can play."""
+"""Which scenarios and envs an agent of a training config can be run in."""
 
 from functools import lru_cache
 from typing import Any
@@ -19,19 +19,16 @@ def incompatibilities(config: Any, scenario: Scenario, env: EnvOptions) -> list[
     values = [(key, getattr(own, key), getattr(scenario, key)) for key, matters in sizes.items() if matters]
     options = ["offloading", *["queues"] * (not shared), "beam", "observation"]
     values += [(key, getattr(config.env, key), getattr(env, key)) for key in options]
-    if config.env.beam == "structured" and not shared:  # the margin is an action only with imperfect knowledge
+    if config.env.beam == "structured" and not shared:  # the margin is an action only with imperfect CSI
         words = {True: "perfect", False: "imperfect"}
-        values.append(("knowledge", words[has_perfect_csi(own)], words[has_perfect_csi(scenario)]))
+        values.append(("CSI", words[has_perfect_csi(own)], words[has_perfect_csi(scenario)]))
     return [f"{key} is {given}, but it was trained with {own}" for key, own, given in values if own != given]
 
 
 @lru_cache(8)
-def largest_member(family: Family, base: Scenario) -> Scenario:
-    """It has the most users and, if any member has one, a margin among its actions."""
-    members = family.extremes(base)
-    largest_scenario = max(members, key=lambda member: (member.n_users, member.n_antennas))
-    return (
-        largest_scenario
-        if all(map(has_perfect_csi, members)) or not has_perfect_csi(largest_scenario)
-        else largest_scenario.replace(csi_error_variance=1)
-    )
+def largest_in(family: Family, base: Scenario) -> Scenario:
+    """It has the most users and, if any of the family's scenarios has imperfect CSI, a margin among its actions."""
+    scenarios = family.extremes(base)
+    largest = max(scenarios, key=lambda scenario: (scenario.n_users, scenario.n_antennas))
+    lacks_margin = has_perfect_csi(largest) and not all(map(has_perfect_csi, scenarios))
+    return largest.replace(csi_error_variance=1) if lacks_margin else largest

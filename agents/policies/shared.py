@@ -1,4 +1,4 @@
-"""An SB3 policy whose weights all users share, so that one set of them plays any number of users and antennas."""
+"""An SB3 policy whose weights all users share, so that it works for any number of users and antennas."""
 
 from itertools import pairwise
 from typing import Any

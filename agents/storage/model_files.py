@@ -22,22 +22,21 @@ from jcsmc_gym.io.safe import atomic_write, check_unpacked, reading
 from jcsmc_gym.io.versions import FORMAT_VERSIONS, check_version
 
 _RECORD = "jcsmc.json"
-_MET = "met_slots.npy"
+_SEEN_HASHES = "met_slots.npy"
 _REPLAY = "replay/"
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _NOT_SAVED = ["_last_obs", "_last_original_obs", "_last_episode_starts", "ep_info_buffer", "action_noise"]
-_NOT_SAVED += ["rollout_buffer_class", "rollout_buffer_kwargs"]  # so that SB3 alone opens the file
-_NOT_SAVED += ["_last_lstm_states"]
+_NOT_SAVED += ["_last_lstm_states", "rollout_buffer_class", "rollout_buffer_kwargs"]  # so that SB3 alone opens the file
 
 
 def save_model(
-    path: Path, model: Any, config: TrainConfig, facts: dict[str, Any], met: SlotHashes | None, resumable: bool
+    path: Path, model: Any, config: TrainConfig, facts: dict[str, Any], seen_hashes: SlotHashes | None, resumable: bool
 ) -> None:
-    """`met` marks the replayed slots that the run learns from or is validated on."""
+    """`seen_hashes` identify the replayed slots that the run learns from or is validated on."""
     buffer: Any = getattr(model, "replay_buffer", None) if resumable else None
     record = facts | {"format_version": FORMAT_VERSIONS["run"], "steps": model.num_timesteps}
     record["config"] = config.model_dump(mode="json")
-    arrays = {} if met is None else {_MET: met}
+    arrays = {} if seen_hashes is None else {_SEEN_HASHES: seen_hashes}
     if buffer is not None:
         arrays |= {f"{_REPLAY}{name}.npy": getattr(buffer, name)[: buffer.size()] for name in _arrays_of(buffer)}
         record["replay"] = {"position": buffer.pos, "full": buffer.full}
@@ -71,7 +70,7 @@ def read_record(path: Path) -> tuple[TrainConfig, dict[str, Any]]:
 
 def read_slot_hashes(path: Path) -> SlotHashes | None:
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
-        return read_npy(archive, _MET) if _MET in archive.namelist() else None
+        return read_npy(archive, _SEEN_HASHES) if _SEEN_HASHES in archive.namelist() else None
 
 
 def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:

@@ -2,7 +2,6 @@
 
 import platform
 import shutil
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ import yaml
 from agents.storage.model_paths import newest, spare
 from agents.training.config import TrainConfig
 from agents.training.hyperparameters import FROM_CONTRIB
-from jcsmc_gym import InputError
+from jcsmc_gym.errors import InputError, warn
 from jcsmc_gym.io.safe import read_json, write_json, write_text
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
@@ -95,7 +94,7 @@ class RunFolder:
             save(path)
         except PermissionError:
             save(spare(path))
-            warnings.warn(f"{path} is held open, so {spare(path).name} stands in for it until it is free", stacklevel=2)
+            warn(f"{path} is held open, so {spare(path).name} stands in for it until it is free")
 
     def read(self) -> tuple[TrainConfig, dict[str, Any]]:
         """The settings that the run started with, and its other facts."""

@@ -1,4 +1,4 @@
-"""Saved agents as entrants of a comparison, by name or folder."""
+"""Saved agents as the policies of a comparison, by name or folder."""
 
 import hashlib
 from functools import partial

@@ -22,17 +22,15 @@ def supplied(
     offered = [code] if isinstance(code, ModuleType) or callable(code) else list(code)
     if any(isinstance(each, str) for each in offered):
         raise InputError("code: only the command line loads code by name; import it and pass it")
-    values = config.model_dump()
     if not code_in(config):
         return config
-    values = map_code(values, lambda _, each: each.found_in(offered))
+    values = map_code(config.model_dump(), lambda _, each: each.found_in(offered))
     waived = ["env.reward"] * (reward is not None) + ["channels"] * (channels is not None)
     missing = {key: each for key, each in _named(values) if each.value is None and key not in waived}
     if missing:
         needs = ", ".join(f"{each} as {key}" for key, each in missing.items())
-        without = (
-            f", or go without it by {' '.join(map(_FLAGS.__getitem__, missing))}" if set(missing) <= set(_FLAGS) else ""
-        )
+        flags = [_FLAGS.get(key, "") for key in missing]
+        without = f", or go without it by {' '.join(flags)}" if all(flags) else ""
         raise InputError(f"{source}: it needs your own code ({needs}); {_way_to_pass(missing, offered)}{without}")
     return TrainConfig(**values)
 

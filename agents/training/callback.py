@@ -29,12 +29,12 @@ class TrainingCallback(BaseCallback):
         env: LearnerEnv,
         validation: Validation,
         board: TensorBoardLog,
-        met: SlotHashes | None,
+        seen_hashes: SlotHashes | None,
         show_steps: Callable[[int], None],
     ) -> None:
         super().__init__()
         self._run, self._env, self._validation, self._board = run, env, validation, board
-        self._met, self._show_steps = met, show_steps
+        self._seen_hashes, self._show_steps = seen_hashes, show_steps
         self._config, self._facts = config, run.read()[1]
         self._best: dict[str, Any] = read_record(run.best)[1] if run.best.exists() else {"merit": -math.inf}
         total_steps = self._config.total_steps
@@ -75,7 +75,7 @@ class TrainingCallback(BaseCallback):
         for name, mean in self._env.take_means().items():
             self.logger.record(f"env/{name}", mean)
         self.model.dump_logs()
-        self._show_steps(self.model.num_timesteps)
+        self._show_steps(min(self.model.num_timesteps, self._config.total_steps))
 
     def _evaluate(self) -> None:
         validation = self._validation
@@ -91,4 +91,6 @@ class TrainingCallback(BaseCallback):
         self._save("last.zip", self._facts, resumable=True)
 
     def _save(self, name: str, facts: dict[str, Any], resumable: bool) -> None:
-        self._run.keep(name, lambda path: save_model(path, self.model, self._config, facts, self._met, resumable))
+        self._run.keep(
+            name, lambda path: save_model(path, self.model, self._config, facts, self._seen_hashes, resumable)
+        )

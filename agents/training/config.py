@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from agents.policies.compatibility import incompatibilities, largest_member
+from agents.policies.compatibility import incompatibilities, largest_in
 from agents.training.config_rules import check_rules
 from agents.training.hyperparameters import BUILT_IN, Positive, Size, base_of
 from agents.training.keywords import check_keywords, keywords_of, storable
@@ -51,7 +51,44 @@ def _file_or_function(given: Any) -> ChannelFile | CallableRef | None:
 
 
 class TrainConfig(NestedSettings):
-    """What `train` does. `TrainConfig.load` takes a file, a mapping or a preset such as "ppo-partial"."""
+    """The settings of a training run. docs/training.md lists the defaults.
+
+    Attributes:
+        algorithm: "ppo", "a2c", "sac", "td3", "ddpg", "dqn", "tqc", "crossq", "recurrent-ppo", or a class of yours.
+        scenario: The system to train in.
+        family: A distribution of scenarios to train on, or None.
+        env: The keywords of `JCSMCEnv`, such as `offloading`, `beam` and `reward`.
+        channels: A file to replay or a function that draws channels. With None, the scenario's fading is used.
+        offloading_only: "discrete" or "multi-binary" if the agent chooses only each user's tier, and otherwise None.
+        beam_solver: The solver that then finds the beamformer.
+        seed: The seed of the network and of the training slots.
+        total_steps: The number of env steps, which is rounded up to whole rollouts.
+        n_envs: The number of envs that step together.
+        policy: "mlp", "shared" for a network whose weights all users share, or a policy class of yours.
+        policy_kwargs: More keywords for the policy class.
+        hidden_units: The widths of the hidden layers.
+        activation: "tanh", "relu" or "silu".
+        learning_rate: One value, or the first and the last value of a geometric schedule.
+        exploration: Likewise for the amount of exploration, whose meaning depends on the algorithm.
+        schedule_steps: The length of both schedules in steps. The default is `total_steps`.
+        twin_envs: Whether envs come in pairs with common random numbers, whose advantages are subtracted.
+        group_size: The number of envs that share their slots. If it is above 1, an action's advantage is its reward
+            minus the mean of these envs.
+        reward_gain: The factor by which the centred reward is multiplied for the learner.
+        hyperparameters: The algorithm's own keywords, by SB3's names.
+        warm_start_slots: The number of slots on which the policy first imitates `optimum`.
+        eval_every_steps: The steps between validations. The default is a 20th of the total.
+        eval_slots: The number of validation slots, on which the best model is chosen.
+        eval_baselines: The baselines that TensorBoard shows beside the agent.
+        checkpoint_every_steps: The steps between checkpoints. The default is a 20th of the total.
+
+    Raises:
+        InputError: If a key is unknown, a value is out of range, or two values contradict each other.
+
+    Example:
+        >>> TrainConfig.load("ppo-partial", total_steps=100_000, **{"scenario.n_users": 4}).scenario.n_users
+        4
+    """
 
     _preset_folder: ClassVar[str] = "agents"
 
@@ -71,16 +108,16 @@ class TrainConfig(NestedSettings):
     activation: Annotated[Literal["tanh", "relu", "silu"], ANY_CASE] = "tanh"
     learning_rate: Schedule = (1e-3, 1e-4)
     exploration: Schedule = (0.3, 0.03)
-    schedule_steps: Steps | None = None  # None: the total
+    schedule_steps: Steps | None = None
     twin_envs: Flag = False
     group_size: Annotated[Count, Field(ge=1, le=limits.ENVS)] = 1
     reward_gain: Positive = 10
-    hyperparameters: Annotated[Any, BY_NAME] = None  # the algorithm's `Settings`, or keywords for a user's class
+    hyperparameters: Annotated[Any, BY_NAME] = None
     warm_start_slots: Annotated[Count, Field(ge=0, le=limits.SLOTS)] = 0
-    eval_every_steps: Steps | None = None  # None: 20 times a run
+    eval_every_steps: Steps | None = None
     eval_slots: Annotated[Count, Field(ge=1, le=limits.SLOTS)] = 500
     eval_baselines: Annotated[tuple[str, ...], ONE_OR_MORE] = ("heuristic",)
-    checkpoint_every_steps: Steps | None = None  # None: 20 times a run
+    checkpoint_every_steps: Steps | None = None
 
     @field_validator("env")
     @classmethod
@@ -120,6 +157,7 @@ class TrainConfig(NestedSettings):
 
     @property
     def algorithm_name(self) -> str:
+        """The name of the algorithm's class, such as "PPO"."""
         return self.algorithm.attribute if isinstance(self.algorithm, CallableRef) else BUILT_IN[self.algorithm][0]
 
     @property
@@ -129,7 +167,15 @@ class TrainConfig(NestedSettings):
         return usual and self.algorithm in ("ppo", "a2c", "sac", "td3", "ddpg")
 
     def actions_for(self, scenario: Scenario, env: EnvOptions) -> ActionMapping:
-        """What decodes the agent's actions."""
+        """Make the action mapping of an agent with these settings.
+
+        Args:
+            scenario: The system that it acts in.
+            env: The env's options.
+
+        Returns:
+            The mapping from the agent's actions to decisions.
+        """
         if self.offloading_only is None:
             return actions_for(scenario, env)
         from baselines.offloading_actions import TierActions
@@ -139,10 +185,18 @@ class TrainConfig(NestedSettings):
     @property
     def largest_scenario(self) -> Scenario:
         """The scenario or, for a family, one with the longest observation and action."""
-        return self.scenario if self.family is None else largest_member(self.family, self.scenario)
+        return self.scenario if self.family is None else largest_in(self.family, self.scenario)
 
     def check_fit(self, scenario: Scenario, env: EnvOptions) -> None:
-        """Refuse an env whose observations or actions would mean something else to an agent trained with this."""
+        """Check that an env's observations and actions mean what they meant in training.
+
+        Args:
+            scenario: The env's scenario.
+            env: The env's options.
+
+        Raises:
+            InputError: If they differ. The message names the difference.
+        """
         if differences := incompatibilities(self, scenario, env):
             raise InputError(f"the agent does not fit the env: {'; '.join(differences)}")
 

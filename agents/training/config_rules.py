@@ -17,9 +17,8 @@ def check_rules(config: Any) -> None:
 
 def _check_learner(config: Any) -> None:
     structured = config.env.beam == "structured"
-    on_policy = config.base in ("ppo", "a2c") or (
-        isinstance(config.algorithm, CallableRef) and config.algorithm.value is None
-    )
+    only_named = isinstance(config.algorithm, CallableRef) and config.algorithm.value is None
+    on_policy = config.base in ("ppo", "a2c") or only_named
     if config.twin_envs and (not on_policy or config.n_envs % 2):
         raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
     if config.group_size > 1:
@@ -54,10 +53,10 @@ def _check_family(config: Any) -> None:
     if config.family is not None:
         if isinstance(config.channels, ChannelFile):
             raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
-        for member in config.family.extremes(config.scenario):
-            if differences := incompatibilities(config, member, config.env):
+        for scenario in config.family.extremes(config.scenario):
+            if differences := incompatibilities(config, scenario, config.env):
                 raise ValueError(
-                    f"family: one network cannot play all of it ({differences[0]}); expected policy: shared, with "
+                    f"family: one network does not fit all of it ({differences[0]}); expected policy: shared, with "
                     "`structured` as env.beam and env.observation"
                 )
 

@@ -21,10 +21,18 @@ Run = str | PathLike[str]
 def learning_curves(
     runs: Run | Sequence[Run] | Mapping[str, Run], out: str | PathLike[str], *, metric: str | None = None
 ) -> pd.DataFrame:
-    """Write learning.csv, .png and .pdf into `out`, and return the table.
+    """Draw the validation curves of runs with the baselines as lines, into learning.csv, learning.png and learning.pdf.
 
-    A run is a run folder or a folder of seeds, and a mapping labels them. `metric` is "score" or "reward"; by default
-    it is the one by which the runs chose their best model.
+    Args:
+        runs: A run folder or a folder of seeds, a list of these, or a mapping from labels to these.
+        out: The folder for the files.
+        metric: "score" or "reward". The default is the one by which the runs chose their best model.
+
+    Returns:
+        A row for each curve and number of steps, with the mean and the range over the seeds.
+
+    Raises:
+        InputError: If a folder holds no run, or a run has no evaluation yet.
     """
     from baselines.evaluation.results.learning import as_drawn, learning_table  # loads matplotlib
     from jcsmc_gym.plots.curves import save_figure
@@ -38,9 +46,9 @@ def learning_curves(
         raise InputError("runs: expected one or more")
     if metric == "reward" and len({own[0]["judged_by"].replace("score", "default") for own in curves.values()}) > 1:
         raise InputError("metric: the runs were trained on different rewards; expected score")
-    table, look = learning_table(curves, metric)
+    table, spec = learning_table(curves, metric)
     write_csv(Path(out) / "learning.csv", table, "curves")
-    save_figure(look, as_drawn(table), Path(out) / "learning")
+    save_figure(spec, as_drawn(table), Path(out) / "learning")
     return table
 
 
@@ -63,11 +71,8 @@ def _curve(run: RunFolder) -> dict[str, Any]:
     if not agent or not agent["steps"]:
         raise InputError(f"{run.path}: it holds no evaluation yet; expected events under {run.tensorboard.name}/agent")
     names = {folder_name(name): name for name in config.eval_baselines}
-    baselines = {
-        names.get(name, name): {metric: own[metric][-1] for metric in _METRICS}
-        for name, own in found.items()
-        if own["steps"]
-    }
+    found = {names.get(name, name): own for name, own in found.items() if own["steps"]}
+    baselines = {name: {metric: own[metric][-1] for metric in _METRICS} for name, own in found.items()}
     by_reward = config.env.queues or config.env.reward is not None
     return agent | {"baselines": baselines, "judged_by": str(config.env.reward or "default") if by_reward else "score"}
 
@@ -82,7 +87,5 @@ def _evaluations(folder: Path) -> dict[str, list[Any]]:
         for metric in _METRICS
     }
     steps = sorted(values["score"].keys() & values["reward"].keys())
-    plain = {
-        metric: [own[step] if math.isfinite(own[step]) else None for step in steps] for metric, own in values.items()
-    }
+    plain = {name: [own[step] if math.isfinite(own[step]) else None for step in steps] for name, own in values.items()}
     return {"steps": steps} | plain

@@ -68,7 +68,6 @@ class FamilyEngines:
         env = self._config.env
         if env.beam != "structured":
             return slice(None)
-        of_widest, own = (
-            columns(each.n_users, not has_perfect_csi(each), env.queues) for each in (self._largest, scenario)
-        )
+        of_widest = columns(self._largest.n_users, not has_perfect_csi(self._largest), env.queues)
+        own = columns(scenario.n_users, not has_perfect_csi(scenario), env.queues)
         return [of_widest.index(column) for column in own]

@@ -1,7 +1,7 @@
 """Many actions tried on one slot, for PPO and A2C where an action affects no later slot.
 
-Envs come in groups that meet the same slots. An action's advantage is its reward less its group's mean, which leaves
-none of the slot's luck in it and needs no critic.
+Envs come in groups with common random numbers, so all envs of a group get the same slots. An action's advantage is
+its reward minus its group's mean. That removes the variance which the channels cause, and needs no critic.
 """
 
 from collections.abc import Iterator

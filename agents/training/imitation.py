@@ -23,13 +23,12 @@ from jcsmc_gym.envs.options import EnvOptions
 
 _UPDATES = 2000
 _BATCH = 256
-_MARGIN_DB = 0.3  # a fit scatters around its target, and the optimum sits on the floor
+_MARGIN_DB = 0.3  # a fit scatters around its target, and the optimum sits on the threshold
 
 
 def imitate_optimum(model: Any, config: TrainConfig, channels: Channels | None, pool: Pool) -> None:
-    eval_set = replace(
-        evaluation_set_of(config, config.warm_start_slots, "imitation", channels, config.seed), episode_slots=10
-    )
+    eval_set = evaluation_set_of(config, config.warm_start_slots, "imitation", channels, config.seed)
+    eval_set = replace(eval_set, episode_slots=10)
     examples = pool.run([partial(_examples, episode, config.env) for episode in eval_set.episodes], "warm start")
     observations, actions = (torch.from_numpy(np.concatenate(part)) for part in zip(*examples, strict=True))
     network = mean_action_network(model)
@@ -52,9 +51,9 @@ def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32
     def teacher(scenario: Scenario, env: EnvOptions) -> Policy:
         observe, encode = observations_for(scenario, env).observe, actions_for(scenario, env).encode
 
-        def decide(known: PolicyInput) -> Solution:
-            solution = solve("optimum", scenario, known.channels, env.offloading, margin_db=_MARGIN_DB)
-            batch = known.batch(scenario)
+        def decide(policy_input: PolicyInput) -> Solution:
+            solution = solve("optimum", scenario, policy_input.channels, env.offloading, margin_db=_MARGIN_DB)
+            batch = policy_input.batch(scenario)
             observations.append(observe(batch))
             actions.append(encode(solution.decision, batch))
             return solution

@@ -15,7 +15,7 @@ from agents.vec_env import JCSMCVecEnv
 from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.run import run_policy
-from baselines.workers.pool import HERE
+from baselines.workers.pool import IN_PROCESS
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 
@@ -23,7 +23,7 @@ from jcsmc_gym.config.callable_ref import CallableRef
 def evaluation_set_of(
     config: TrainConfig, n_slots: int, purpose: str, recorded: Channels | None, seed: int = 0
 ) -> EvaluationSet:
-    """Slots of the world that the run trains in."""
+    """Slots of the scenario, family or channels that the run trains on."""
     n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
     sources = {"family": config.family, "function": CallableRef.of(config.channels), "reward": config.env.reward}
     return EvaluationSet(config.scenario, n_slots, seed, purpose, config.env.queues, recorded, **sources)
@@ -32,7 +32,7 @@ def evaluation_set_of(
 def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
     """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
     eval_set = evaluation_set_of(config, 200, "training", recorded)
-    record = run_policy(partial(solver_policy, "heuristic", {}), eval_set, config.env, HERE, "heuristic")
+    record = run_policy(partial(solver_policy, "heuristic", {}), eval_set, config.env, IN_PROCESS, "heuristic")
     return float(record["reward"].mean())
 
 
@@ -43,9 +43,8 @@ class LearnerEnv(JCSMCVecEnv):
 
     def __init__(self, config: TrainConfig, recorded: Channels | None, reward_centre: float) -> None:
         self._training = config
-        super().__init__(
-            config.n_envs, config.largest_scenario, channels=recorded or config.channels, **dict(config.env)
-        )
+        channels = recorded or config.channels
+        super().__init__(config.n_envs, config.largest_scenario, channels=channels, **dict(config.env))
         self._discounts = bool(dict(config.hyperparameters).get("gamma", 1))
         self._centre, self._gain = reward_centre, config.reward_gain
         self._sums: dict[str, float] = defaultdict(float)

@@ -1,8 +1,8 @@
 """Common random numbers for PPO and A2C.
 
-Envs come in pairs that meet the same channels, errors and arrivals but explore differently. A step's
-advantage less its twin's is what the action changed, without the luck that both shared. The twin's
-advantage does not depend on this env's action, so the policy gradient stays unbiased.
+Envs come in pairs that get the same channels, CSI errors and arrivals but explore differently. Subtracting the other
+env's advantage removes the variance that both share. It does not depend on this env's action, so the policy gradient
+stays unbiased.
 """
 
 import copy
@@ -16,7 +16,7 @@ from jcsmc_gym.envs.engine import Engine
 
 
 class PairedEngines:
-    """Two engines that step as one; env i of the first half is the twin of env i of the second."""
+    """Two engines that step as one; env i of the first half is paired with env i of the second."""
 
     def __init__(self, first: Engine, second: Engine) -> None:
         self._engines, self.actions, self.observations = (first, second), first.actions, first.observations

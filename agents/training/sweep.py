@@ -17,6 +17,7 @@ from agents.training.train import finish, start
 from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.resolve import choose_function, choose_reward, choose_scenario
 from baselines.experiments.journal import check_settings
+from baselines.experiments.study import run_study
 from baselines.experiments.sweep import Sweep
 from baselines.workers.fingerprint import fingerprint
 from baselines.workers.pool import Pool
@@ -42,8 +43,8 @@ def sweep_with_training(
     reward = sweep.reward or choose_reward(groups, None)
     sweep = sweep._replace(reward=reward, channels=choose_function(groups, sweep.channels) or sweep.channels)
     configs = {label: _for_sweep(label, config, sweep, code) for label, config in train.items()}
-    stand_ins = to_groups({label: untrained_agent(config) for label, config in configs.items()})
-    scenario = choose_scenario(groups + stand_ins, scenario, sweep.channels)
+    placeholders = to_groups({label: untrained_agent(config) for label, config in configs.items()})
+    scenario = choose_scenario(groups + placeholders, scenario, sweep.channels)
     points = sweep.points(scenario)
     runs = {
         label: {
@@ -59,9 +60,7 @@ def sweep_with_training(
         )
 
     # All that can be refused is refused before the training.
-    untrained = {
-        label: [to_groups({label: untrained_agent(each)})[0] for each in own.values()] for label, own in runs.items()
-    }
+    untrained = {label: [to_groups({label: untrained_agent(own)})[0] for own in runs[label].values()] for label in runs}
     check_settings(out / "sweep.jsonl", sweep.plan(groups, untrained, scenario)[1])
     for label, config in configs.items():
         _check_code(out / "runs" / folder_name(label) / "code.json", config)
@@ -72,7 +71,7 @@ def sweep_with_training(
     finish(every, [], pool)
 
     trained = {label: [trained_group(label, run.best, every[run]) for run in own] for label, own in runs.items()}
-    return sweep.run(groups, trained, scenario, out, pool)
+    return run_study("sweep", *sweep.plan(groups, trained, scenario), out, pool)
 
 
 def _for_sweep(label: str, source: Any, sweep: Sweep, code: Any) -> TrainConfig:
@@ -103,9 +102,8 @@ def _check_code(path: Path, config: TrainConfig) -> None:
 def _continued(run: RunFolder, config: TrainConfig) -> TrainConfig:
     """The config with which a run that is already there goes on. More steps extend it."""
     stored, wanted = (json.loads(each.model_dump_json()) for each in (run.read()[0], config))
-    if changed := [
-        key for key in wanted if stored[key] != wanted[key] and key not in ("total_steps", "schedule_steps")
-    ]:
+    differing = [key for key in wanted if stored[key] != wanted[key]]
+    if changed := [key for key in differing if key not in ("total_steps", "schedule_steps")]:
         raise InputError(
             f"{run.path}: it holds a run of other settings ({', '.join(changed)}); choose another folder (--out)"
         )

@@ -50,9 +50,8 @@ class TensorBoardLog(KVWriter):
             for tag in ("score", "reward"):  # TensorBoard opens on the group that is first in the alphabet
                 self._writers[name].add_scalar(f"agent_against_baselines/{tag}", values[tag], step)
         figure = Figure((7, 3.5), layout="constrained")
-        draw_patterns(
-            figure.add_subplot(), {"agent": record["pattern"], "optimum": self._optimum["pattern"]}, angles_deg
-        )
+        patterns = {"agent": record["pattern"], "optimum": self._optimum["pattern"]}
+        draw_patterns(figure.add_subplot(), patterns, angles_deg)
         self._writers["agent"].add_figure("eval/beampattern", figure, step, close=False)
 
     def add_settings(self, config: TrainConfig, step: int) -> None:

@@ -3,7 +3,6 @@
 import math
 import shlex
 import sys
-import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
@@ -27,13 +26,12 @@ from baselines.evaluation.evaluation_set import true_slots
 from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
 from baselines.evaluation.validation import Validation, resolve_compared
 from baselines.workers.jobs import one_thread
-from baselines.workers.pool import HERE, Pool, progress_bar
-from jcsmc_gym import InputError
+from baselines.workers.pool import IN_PROCESS, Pool, progress_bar
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import Recording, open_recording, slot_hashes
-from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.errors import EnvFunctionError, InputError, warn
 from jcsmc_gym.io.safe import owning
 from jcsmc_gym.seeds import derive_seed, global_generators, seed_global_generators
 
@@ -50,10 +48,27 @@ def train(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Path:
-    """Train into the folder `out`, and return it. With `seeds`, each gets `out/seed-N` and they run in parallel.
+    """Train an agent, and keep its models, its settings and its TensorBoard events in a run folder.
 
-    `eval_policies`, given as to `evaluate`, are drawn beside the agent like the config's `eval_baselines`.
-    `code` holds the functions and classes of yours that a config file names, or their modules.
+    Args:
+        config: A `TrainConfig`, a preset's name, a file or a mapping.
+        out: The run folder, which must be new or empty.
+        seeds: Training seeds that replace the config's. They run in parallel, each in the folder `out/seed-N`.
+        overwrite: Whether to replace a run that is already in the folder.
+        eval_policies: More policies to draw beside the agent in TensorBoard, given as to `evaluate`.
+        code: Your functions and classes that a config or a run names, or the modules that hold them.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The folder, which `load` and `evaluate` take.
+
+    Raises:
+        InputError: If the config is not valid, the folder is in use, or training diverges.
+
+    Example:
+        >>> run = train(TrainConfig.load("demo-partial", total_steps=8192, eval_slots=10), "runs/short")
     """
     config = supplied(TrainConfig.load(config), "the config", code)
     folder, pool = Path(out), Pool(workers, scheduler, progress)
@@ -85,7 +100,23 @@ def resume(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Path:
-    """Continue a run, or each seed of one, from its last checkpoint to its steps, or to more `total_steps`."""
+    """Continue a run from its last checkpoint.
+
+    Args:
+        run: A run folder, or a folder of seeds.
+        total_steps: A higher total to train to. The default is the run's own.
+        eval_policies: More policies to draw beside the agent in TensorBoard, given as to `evaluate`.
+        code: Your functions and classes that a config or a run names, or the modules that hold them.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The folder.
+
+    Raises:
+        InputError: If the folder holds no run, its channel file has changed, or it needs code that was not passed.
+    """
     folder, pool, given = Path(run), Pool(workers, scheduler, progress), _groups(eval_policies, code)
     runs = {each: supplied(each.read()[0], folder, code) for each in runs_in(folder)}
     if total_steps is not None:
@@ -115,7 +146,8 @@ def finish(runs: dict[RunFolder, TrainConfig], given: list[PolicyGroup], pool: P
     if len(runs) == 1 and pool.scheduler is None:  # its workers solve the validation slots
         _learn(given, *next(iter(runs.items())), pool)
     else:
-        pool.run([partial(_learn, given, RunFolder(run.path.absolute()), runs[run], HERE) for run in runs], "runs")
+        jobs = [partial(_learn, given, RunFolder(run.path.absolute()), runs[run], IN_PROCESS) for run in runs]
+        pool.run(jobs, "runs")
 
 
 def _checked(config: TrainConfig, given: list[PolicyGroup]) -> tuple[float, dict[str, Any] | None]:
@@ -148,10 +180,9 @@ def _compared(config: TrainConfig, given: list[PolicyGroup]) -> list[PolicyGroup
 def _checked_split(recording: Recording) -> Recording:
     recording.block("validation")  # refuses an empty one
     if recording.span("test") == recording.span("training"):
-        warnings.warn(
+        warn(
             "channels: with no split, training and validation use every slot and none is left to test on; "
-            "pass one, such as --split 70,10,20",
-            stacklevel=3,
+            "pass one, such as --split 70,10,20"
         )
     return recording
 
@@ -169,13 +200,12 @@ def _learn_from(steps: int, given: list[PolicyGroup], run: RunFolder, config: Tr
     if recording and facts["channels"] and facts["channels"]["sha256"] != recording.sha256:
         raise InputError(f"{facts['channels']['path']}: it has changed since the run began; put the old file back")
     channels, held = (recording.block(name) if recording else None for name in ("training", "validation"))
-    met = np.union1d(slot_hashes(channels), slot_hashes(held)) if channels and held else None
+    seen_hashes = np.union1d(slot_hashes(channels), slot_hashes(held)) if channels and held else None
     env = LearnerEnv(config, channels, facts["reward_centre"])
     model = build_model(config, env)
-    validation = Validation(
-        evaluation_set_of(config, config.eval_slots, "validation", held), config.env, _compared(config, given), pool
-    )
-    seed = derive_seed(config.seed, "training", steps)  # a resumed run does not meet its first channels again
+    eval_set = evaluation_set_of(config, config.eval_slots, "validation", held)
+    validation = Validation(eval_set, config.env, _compared(config, given), pool)
+    seed = derive_seed(config.seed, "training", steps)  # a resumed run does not see its first channels again
     seed_global_generators(seed % 2**32)
     model.action_space.seed(seed)
     env.seed(seed)
@@ -191,13 +221,7 @@ def _learn_from(steps: int, given: list[PolicyGroup], run: RunFolder, config: Tr
         model.set_logger(board.logger)
         board.add_settings(config, steps)
         callback = TrainingCallback(
-            run,
-            config,
-            env,
-            validation,
-            board,
-            met,
-            lambda done: bar.update(task, completed=min(done, config.total_steps)),
+            run, config, env, validation, board, seen_hashes, lambda done: bar.update(task, completed=done)
         )
         try:
             model.learn(config.total_steps - steps, callback, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]

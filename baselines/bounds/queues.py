@@ -1,6 +1,6 @@
 """An upper bound on a queue episode's reward: the convex program that knows every channel and arrival to come.
 
-Echo and clutter are left out, tasks may be split and dropped at will, and a missed floor costs the convex envelope
+Echo and clutter are left out, tasks may be split and dropped at will, and a violation costs the convex envelope
 of its penalty. Each of these only helps, so no policy does better, partial or binary.
 """
 
@@ -17,7 +17,7 @@ from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB, sensing_terms
 from jcsmc_gym.physics.state import SlotBatch, slot_at
 
-_MISS_COST = 2.0  # the default penalty, 1 + the missing share of SINR, is at least twice that share
+_VIOLATION_COST = 2.0  # the default penalty, 1 + the missing share of SINR, is at least twice that share
 _SOLVER_MARGIN = 1e-6  # of a slot's reward; Clarabel solves to 1e-8
 _STEP_FRACTIONS = 0.99, 0.9, 0.7, 0.5  # Clarabel's own first; now and then it stalls just short of its tolerance
 
@@ -35,12 +35,12 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
     stored = cp.hstack([np.array([queue.battery_j / unit_j]), energy])[:-1]
     cpu_scale = np.cbrt(cpu_w_per_mbps3(scenario) / scenario.bs_power_w) * scenario.bandwidth_mhz
     power = on_target + off_target + cp.sum(cp.power(cpu_scale * bs, 3), 1)
-    most = 1 + along + across  # the most that the cloud can hear, with the noise
-    heard = 1 / most + cp.multiply(along / most, on_target) + cp.multiply(across / most, off_target)
-    heard += cp.multiply(2 * np.sqrt(along * across) / most, product)
+    most = 1 + along + across  # the most that the cloud can receive, with the noise
+    received = 1 / most + cp.multiply(along / most, on_target) + cp.multiply(across / most, off_target)
+    received += cp.multiply(2 * np.sqrt(along * across) / most, product)
     constraints = [
         bs + cloud <= np.log2(batch.arrays.block.echo_free_gain),
-        np.log(2) * cp.sum(cloud, 1) <= np.log(most) + cp.log(heard),
+        np.log(2) * cp.sum(cloud, 1) <= np.log(most) + cp.log(received),
         cp.SOC(on_target + off_target, cp.vstack([2 * product, on_target - off_target])),  # product² ≤ on·off
         cp.multiply(np.minimum(1 / least, 1), on_target) >= cp.multiply(np.minimum(least, 1), 1 - missing),
         bs + cloud <= waiting,
@@ -53,7 +53,7 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
     ]
     weights = np.broadcast_to(channels.weights, bs.shape)
     net_bits = cp.sum(cp.multiply(weights, bs + cloud) - queue.backlog_cost * backlog - queue.drop_cost * dropped, 1)
-    rewards = net_bits * (scenario.bandwidth_mhz / rate_ceiling_mbps(scenario)) - _MISS_COST * missing
+    rewards = net_bits * (scenario.bandwidth_mhz / rate_ceiling_mbps(scenario)) - _VIOLATION_COST * missing
     program = cp.Problem(cp.Maximize(counted.astype(float) @ rewards), constraints)
     for step in _STEP_FRACTIONS:
         if (status := run(program, max_step_fraction=step)) == cp.OPTIMAL:
@@ -62,7 +62,7 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
 
 
 def _gains(batch: SlotBatch) -> tuple[Real, Real, Real]:
-    """At the peak power: the cloud's SNR along the aimed beam and across it, and the share that the floor needs."""
+    """At full power: the cloud's SNR along and across the target beamformer, and the share that sensing needs."""
     system, rows = batch.arrays.block.system, []
     threshold, snr = 10 ** ((system.threshold_db - SENSING_TOLERANCE_DB) / 10), system.bs_power_w / system.noise_w
     for index in range(len(batch.arrays.indices)):
@@ -70,9 +70,8 @@ def _gains(batch: SlotBatch) -> tuple[Real, Real, Real]:
         n_antennas = len(slot.target)
         along = snr * abs(slot.target @ slot.cloud) ** 2 / n_antennas
         across = max(snr * np.vdot(slot.cloud, slot.cloud).real - along, 0.0)
-        best_sinr = (
-            snr * n_antennas * abs(slot.echo_gain[0]) ** 2 * sensing_terms(system, slot, slot.target, slot.target)[0]
-        )
+        array_gain = n_antennas * sensing_terms(system, slot, slot.target, slot.target)[0]
+        best_sinr = snr * array_gain * abs(slot.echo_gain[0]) ** 2
         rows.append((along, across, threshold / max(best_sinr, TINY)))
     along, across, least = np.array(rows).T
     return along, across, least

@@ -1,7 +1,7 @@
 """An upper bound on every decision's rate: a semidefinite relaxation, tightened by branching.
 
 zzᴴ becomes any positive semidefinite matrix, in which each of the problem's forms is linear. The sensing
-floor is then a cone, clutter included. A user's rate is log(1 + residual) − log(1 + echo), and only the
+threshold is then a cone, clutter included. A user's rate is log(1 + residual) − log(1 + echo), and only the
 second term is not concave: a chord replaces it over an interval of echo powers. Splitting the intervals,
 and for binary offloading the users' tiers, covers all decisions with ever tighter convex pieces.
 """
@@ -49,21 +49,21 @@ class _Relaxation:
         self._gains, self._tiers, self._scales = cp.Parameter((2, k)), cp.Parameter((2, k)), cp.Parameter(5)
         self._limits = cp.Parameter((4, k))
         self._sets, self._slopes = cp.Parameter((k, k)), cp.Parameter((2 * k, k))
-        cap, clear, tops, set_tops = (self._limits[row] for row in range(4))
+        cap, echo_free, tops, set_tops = (self._limits[row] for row in range(4))
 
         nats, logs, cubes = cp.Variable(k), cp.Variable(k), cp.Variable(k)
         self._nats = nats
         # Outside its interval a chord only understates the rate, so the interval need not be imposed. With
-        # rates allowed into debt, no piece is empty, which the solver would often fail to prove.
-        debts = cp.Variable(k, nonneg=True)
+        # rates allowed to be negative, at a cost, no piece is empty, which the solver would often fail to prove.
+        deficits = cp.Variable(k, nonneg=True)
         # Under NOMA the rates of the last users decoded telescope, so that their sum needs one chord only.
         chords = cp.hstack([nats - logs - tops, self._sets @ nats - logs - set_tops]) + self._slopes @ self._echo <= 0
         constraints = [
             values == self._forms @ entries,
-            nats + debts == self._scales[0] * self._rates[0] + self._scales[1] * self._rates[1],
+            nats + deficits == self._scales[0] * self._rates[0] + self._scales[1] * self._rates[1],
             logs <= cp.log(self._residual),
             chords,
-            nats <= clear + self._residual - self._echo,  # tight where little of the echo leaks
+            nats <= echo_free + self._residual - self._echo,  # tight where little echo passes the filter
             nats <= cap,
             self._scales[1] * cp.sum(self._rates[1]) <= self._scales[3] + cp.log(link),
             cp.SOC(target + clutter, cp.hstack([2 * cross, target - clutter])),
@@ -71,17 +71,15 @@ class _Relaxation:
             cp.trace(lifted) + self._scales[2] * cp.sum(cubes) <= 1,
             self._rates <= self._tiers,
         ]
-        self._program = cp.Problem(
-            cp.Maximize(cp.sum(cp.multiply(self._gains, self._rates)) - self._scales[4] * cp.sum(debts)), constraints
-        )
+        objective = cp.sum(cp.multiply(self._gains, self._rates)) - self._scales[4] * cp.sum(deficits)
+        self._program = cp.Problem(cp.Maximize(objective), constraints)
 
     def solve(self, problem: Problem, piece: _Piece, unit: float) -> float | None:
         """The piece's bound: -inf if it is empty, None if the solver cannot tell."""
         k, ln2 = problem.n_users, np.log(2)
         sensing = [1 + problem.clutter_form.trace().real, np.sqrt(problem.lowest_sinr * problem.best_sinr)]
-        sizes = np.concatenate(
-            [piece.high, piece.high, [2**problem.link_bits], sensing, [np.sqrt(np.prod(sensing))] * 2]
-        )
+        cross = [np.sqrt(np.prod(sensing))] * 2
+        sizes = np.concatenate([piece.high, piece.high, [2**problem.link_bits], sensing, cross])
         constants = np.concatenate([np.ones(2 * k + 2), [-problem.lowest_sinr, 0, 0]])
         flat = problem.forms.reshape(len(sizes), -1)
         self._forms.value = np.column_stack([flat.real, -flat.imag, constants]) / sizes[:, None]
@@ -94,12 +92,12 @@ class _Relaxation:
             2 / unit,  # more than a nat can gain
         ]
 
-        low, clear = piece.low / piece.high, ln2 * problem.echo_free_bits
+        low, echo_free = piece.low / piece.high, ln2 * problem.echo_free_bits
         slopes = -np.log(low) / np.maximum(1 - low, 1e-300)  # log(u) ≥ slope·(u − 1) on [low, 1]
         sets = problem.remaining if problem.scenario.access == "noma" else np.eye(k)
         last = np.full(k, sets.sum(1).argmin()) if problem.scenario.access == "noma" else np.arange(k)
-        set_tops = sets @ clear + np.log(piece.high / piece.high[last]) + slopes[last]
-        self._limits.value = np.array([ln2 * problem.cap_bits, clear, clear + slopes, set_tops])
+        set_tops = sets @ echo_free + np.log(piece.high / piece.high[last]) + slopes[last]
+        self._limits.value = np.array([ln2 * problem.cap_bits, echo_free, echo_free + slopes, set_tops])
         uses = np.vstack([np.eye(k), np.eye(k)[last]])
         self._sets.value, self._slopes.value = sets, uses * slopes
 
@@ -108,20 +106,20 @@ class _Relaxation:
             return -np.inf if status == cp.INFEASIBLE else None
         # By how much each rate, and each telescoped sum, exceeds what the relaxed beam really allows.
         echo, reach = np.log(np.clip(self._echo.value, low, 1)), np.log(np.maximum(self._residual.value, 1e-300))
-        nats = self._nats.value - clear
+        nats = self._nats.value - echo_free
         excess = np.concatenate([nats + echo, sets @ nats + echo[last] - np.log(piece.high / piece.high[last])])
         # Single rates can often be traded among users, so a sum's excess counts for more.
-        self._cheats = (uses * ((excess - np.tile(reach, 2)) * np.repeat([1, _SUM_PRIORITY], k))[:, None]).max(0)
+        self._excess = (uses * ((excess - np.tile(reach, 2)) * np.repeat([1, _SUM_PRIORITY], k))[:, None]).max(0)
         return float(self._program.value) * unit * _SOLVER_MARGIN
 
     def split(self, piece: _Piece, binary: bool) -> list[_Piece]:
-        """Two pieces that cover the one just solved, cut where its solution cheats most; none if it does not."""
+        """Two halves of the piece just solved, cut where it overstates a rate most; none if it is exact."""
         in_both = np.min(self._gains.value * self._rates.value, 0) * binary
-        if max(in_both.max(), self._cheats.max()) < 1e-6:
+        if max(in_both.max(), self._excess.max()) < 1e-6:
             return []
-        if in_both.max() > 1e-4 or self._cheats.max() < 1e-6:
+        if in_both.max() > 1e-4 or self._excess.max() < 1e-6:
             return [piece._replace(tiers=_with(piece.tiers, (tier, in_both.argmax()), 0)) for tier in (0, 1)]
-        user = int(self._cheats.argmax())
+        user = int(self._excess.argmax())
         return piece.cut(user, self._echo.value[user] * piece.high[user])
 
 

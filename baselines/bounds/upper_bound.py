@@ -1,4 +1,4 @@
-"""The public way to both bounds. CVXPY is loaded only when one is asked for."""
+"""`upper_bound`, for a slot or for an episode with queues. CVXPY is loaded only when it is called."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +20,22 @@ def upper_bound(
     *,
     arrived_mbit: ArrayLike | None = None,
 ) -> float:
-    """A rate in Mbit/s that no decision meeting the floor can exceed; 0 where none meets it.
+    """Bound the computation rate in a slot, or the mean reward in an episode with queues.
 
-    `max_pieces` caps the convex problems of a search. The bound holds for any number; more can only tighten it.
+    Args:
+        scenario: The system's fixed parameters.
+        channels: One slot or, with `arrived_mbit`, the true channels of each slot of an episode.
+        offloading: "partial" or "binary".
+        max_pieces: The most convex problems that branch and bound may solve. The bound holds for any number, and more
+            can only tighten it.
+        arrived_mbit: The Mbit that arrived for each user in each slot of the episode, shape (slots, K).
 
-    Given a queue episode's true slots and what arrived in each, (slots, users), it is instead a mean reward that
-    no policy can exceed in that episode, under the default penalties and scale.
+    Returns:
+        A rate in Mbit/s that no decision which meets the sensing threshold can exceed, or 0 if none meets it. With
+        `arrived_mbit`, a mean reward that no policy can exceed, under the default penalties and scale.
+
+    Raises:
+        InputError: If a shape does not fit the scenario, or there are too many clutter sources.
     """
     from baselines.bounds.slot import CLOSE_ENOUGH, bound
 

@@ -1,5 +1,5 @@
-"""Scoring any policy. It needs no torch.
+"""Scoring any policy, without torch. `compare.py` shows the steps in order.
 
-`entrants` makes each policy a player, `setting` chooses where they meet, and `play` is the one loop.
-`compare`, `validation` and `studies` are its three uses, and `results` is what a comparison found.
+`policies` recognises each policy, `plan` chooses the slots and checks that the policies fit them, `run` is the one loop
+that runs a policy, and `results` holds the statistics. Validation and sweeps use the same loop.
 """

@@ -1,4 +1,4 @@
-"""The one kind of player: it turns what the base station knows of a slot into a decision."""
+"""Solvers, functions and networks as one kind of policy: a function from the CSI of a slot to a decision."""
 
 import inspect
 from collections.abc import Callable
@@ -21,10 +21,10 @@ from jcsmc_gym.physics.state import SlotBatch
 
 
 class PolicyInput(NamedTuple):
-    channels: Channels  # the estimates, with nothing worked out from them yet
+    channels: Channels  # the base station's CSI
     queues: QueueState | None = None
-    last_info: Info | None = None  # what came of the slot before
-    over: bool = False  # the episode has ended, and no decision is asked for
+    last_info: Info | None = None  # of the previous slot
+    done: bool = False  # the episode has ended, and no decision is asked for
 
     def batch(self, scenario: Scenario) -> SlotBatch:
         return to_slot_batch(scenario, self.channels, trusted=True, queues=self.queues)
@@ -36,21 +36,21 @@ PolicyFactory = Callable[[Scenario, EnvOptions], Policy]  # called at the start 
 
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
     policy = SolverPolicy(name, scenario, EnvOptions(offloading=env.offloading, queues=env.queues), options)
-    return lambda known: policy.decide(known.batch(scenario))
+    return lambda policy_input: policy.decide(policy_input.batch(scenario))
 
 
 def function_policy(function: CallableRef, scenario: Scenario, _: EnvOptions) -> Policy:
-    return lambda known: function.value(scenario, known.channels)
+    return lambda policy_input: function.value(scenario, policy_input.channels)
 
 
 def network_policy(
     policy: Any, make_actions: Callable[..., ActionMapping], scenario: Scenario, env: EnvOptions
 ) -> Policy:
-    """Anything with `predict`, between the env's observation and the decoding of its action."""
+    """Anything with `predict`, between the env's observation and its action mapping."""
     actions, observations, act = make_actions(scenario, env), observations_for(scenario, env), actor_of(policy)
 
-    def decide(known: PolicyInput) -> SolverResult:
-        batch = known.batch(scenario)
+    def decide(policy_input: PolicyInput) -> SolverResult:
+        batch = policy_input.batch(scenario)
         return SolverResult(actions.decode(act(observations.observe(batch)), batch))
 
     return decide

@@ -28,15 +28,16 @@ def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparis
 
 
 def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, Record]) -> Comparison:
-    eval_set, entries = plan.eval_set, {}
+    eval_set, by_policy = plan.eval_set, {}
     for policy in plan.policies:
         facts = plan.facts[policy.name]
         if ignored := sorted({key for factory in policy.factories for key in getattr(factory, "ignored", ())}):
             facts = facts | {"changes_ignored": ignored}
-        entries[policy.name] = PolicyRecord.of(records[policy.name], policy.envs[0], facts)
+        by_policy[policy.name] = PolicyRecord.of(records[policy.name], policy.envs[0], facts)
     optimum = {mode: PolicyRecord.of([record], eval_set.env(mode), {}) for mode, record in optima.items()}
     family = eval_set.family.model_dump(mode="json", exclude_defaults=True) if eval_set.family else None
     reward = None if eval_set.reward is None else str(eval_set.reward)
-    slots = eval_set.length, eval_set.independent, eval_set.lasting
+    slots = eval_set.length, eval_set.independent, eval_set.clustered
     conditions = Conditions(*slots, plan.channels, version("jcsmc-gym"), family, reward, plan.notes)
-    return Comparison(eval_set.scenario, eval_set.seed, conditions, eval_set.first_slot().angles_deg, entries, optimum)
+    angles_deg = eval_set.first_slot().angles_deg
+    return Comparison(eval_set.scenario, eval_set.seed, conditions, angles_deg, by_policy, optimum)

@@ -1,6 +1,5 @@
 """Fitting a policy to the slots of an evaluation: the env options that it is run under, or why it cannot be run."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -17,7 +16,7 @@ from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.actions import actions_for
 from jcsmc_gym.envs.observations import observations_for
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.errors import EnvFunctionError, warn
 
 
 class ResolvedPolicy(NamedTuple):
@@ -43,18 +42,16 @@ def resolve_policy(
             envs.append([_options_of(run, scenario, eval_set.env(offloading)) for run in runs])
         pairs = zip(runs, envs[-1], strict=True)
         if any(not run.wrapped and _shows_wrappers(run.policy, scenario, env) for run, env in pairs):
-            warnings.warn(
+            warn(
                 f"{group.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
-                f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included",
-                stacklevel=2,
+                f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included"
             )
     assumed = asked_for is None and not any(run.baseline or run.is_network or run.context.options for run in runs)
     is_reference = eval_set.has_perfect_csi and group.is_plain_optimum
     meets_threshold = eval_set.has_perfect_csi and not eval_set.queues and all(map(_checks_its_beam, runs))
     factories, is_network = [run.factory for run in runs], any(run.is_network for run in runs)
-    return ResolvedPolicy(
-        group.name, factories, envs[0], offloading, assumed, is_network, is_reference, meets_threshold
-    )
+    flags = assumed, is_network, is_reference, meets_threshold
+    return ResolvedPolicy(group.name, factories, envs[0], offloading, *flags)
 
 
 @contextmanager

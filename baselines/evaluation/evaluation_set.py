@@ -1,6 +1,5 @@
 """A seeded set of slots, cut into episodes."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +19,7 @@ from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.channel_function import draw_with
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Simulator
+from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import derive_seed
@@ -49,10 +49,8 @@ class Episode:
 
     def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
         """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
-        simulator, nothing = (
-            self.start(),
-            Decision(np.zeros(self.scenario.n_antennas, complex), np.zeros(self.scenario.n_users)),
-        )
+        simulator = self.start()
+        nothing = Decision(np.zeros(self.scenario.n_antennas, complex), np.zeros(self.scenario.n_users))
         decisions = checked(simulator.now.truth, nothing)[1]
         for _ in range(self.n_slots):
             yield simulator.now.truth, simulator.step(decisions)
@@ -69,7 +67,7 @@ class EvaluationSet:
     queues: bool = False
     channels: Channels | None = None
     episode_slots: int | None = None
-    family: Family | None = None  # each episode is then one member, with `scenario` for what the family leaves out
+    family: Family | None = None  # each episode then has a scenario from it, completed by `scenario`
     function: CallableRef | None = None  # draws the channels
     reward: Any = None  # as in the env's options
 
@@ -89,7 +87,7 @@ class EvaluationSet:
 
     @cached_property
     def scenarios(self) -> tuple[Scenario, ...]:
-        """The one scenario, or members that show what a family holds."""
+        """The one scenario, or a sample that covers the family's extremes."""
         return (self.scenario,) if self.family is None else self.family.extremes(self.scenario)
 
     @property
@@ -103,20 +101,16 @@ class EvaluationSet:
             return self.length == 1
         if self.function is not None:
             return not self.queues
-        return not (
-            self.queues or self.channels is not None or _has_memory(self.scenario) or _drawn_once(self.scenario)
-        )
+        linked = self.queues or _has_memory(self.scenario) or _drawn_once(self.scenario)
+        return self.channels is None and not linked
 
     @property
-    def lasting(self) -> bool:
-        """Whether an episode keeps one geometry or fade, so that a policy may miss all of it or none."""
+    def clustered(self) -> bool:
+        """Whether an episode keeps one geometry or fade, so that violations may fill all of it."""
         if self.family is not None:
             return self.length > 1
-        return (
-            self.channels is None
-            and self.function is None
-            and (_drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5)
-        )
+        frozen = _drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5
+        return frozen and self.channels is None and self.function is None
 
     @property
     def length(self) -> int:
@@ -130,7 +124,7 @@ class EvaluationSet:
         return self.queues or self.reward is not None
 
     def env(self, offloading: str) -> EnvOptions:
-        """The options under which baselines play."""
+        """The options under which baselines are run."""
         return EnvOptions(offloading=offloading, queues=self.queues, reward=self.reward)  # type: ignore[arg-type]
 
     def first_slot(self) -> Channels:
@@ -142,20 +136,19 @@ class EvaluationSet:
         for index, first in enumerate(range(0, self.n_slots, self.length)):
             n_slots, channels = min(self.length, self.n_slots - first), self.channels
             if channels is not None:
-                # Replay goes round, so the slots that late estimates come from are put at the end.
+                # Replay wraps around, so the slots that late estimates come from are put at the end.
                 offsets = np.concatenate([np.arange(n_slots), np.arange(-self.scenario.csi_delay_slots, 0)])
                 channels = channels[(first + offsets) % len(channels)]
             seed = derive_seed(self.seed, self.purpose, index)
             scenario = self._scenario_of(index)
-            if self.function is not None:  # once and here, so that all policies meet the same slots whatever it does
+            if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
                 rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
                 channels = draw_with(self.function, scenario, n_slots, rng)
             episodes.append(Episode(scenario, seed, n_slots, self.queues, channels))
         if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
-            warnings.warn(
+            warn(
                 f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "
-                "may be training slots; draw from the rng that it is given",
-                stacklevel=2,
+                "may be training slots; draw from the rng that it is given"
             )
         return episodes
 
@@ -166,7 +159,7 @@ class EvaluationSet:
 
 
 def feasible_slots(episode: Episode) -> NDArray[np.bool_]:
-    """Which of the episode's slots some beam can serve, without solving them."""
+    """Which of the episode's slots are feasible, without solving them."""
     return np.concatenate([*map(is_feasible, true_slots([episode]))])
 
 
@@ -186,6 +179,5 @@ def _has_memory(scenario: Scenario) -> bool:
 def _drawn_once(scenario: Scenario) -> bool:
     """Whether anything is drawn once an episode."""
     ranges = [value for name, value in scenario if "_range" in name and value is not None]
-    return bool(ranges or scenario.target_speed_mps or scenario.random_reflection_phases) or (
-        scenario.rician_k_db is not None
-    )
+    has_line_of_sight = scenario.rician_k_db is not None
+    return bool(ranges or scenario.target_speed_mps or scenario.random_reflection_phases or has_line_of_sight)

@@ -32,7 +32,7 @@ class Violations(NamedTuple):
 
     counts: Real  # in each unit
     slots: Real  # in each unit
-    lasting: bool = False  # a whole unit may be missed for one cause
+    clustered: bool = False  # one cause may violate every slot of a unit
     cost: float = 1.0  # what one takes from the numerator
 
     def share(self) -> Interval:
@@ -44,7 +44,7 @@ class Violations(NamedTuple):
         if error > 0 and n_slots > n_units:
             n_slots = min(n_slots, share * (1 - share) / (error * _student(n_units) / _Z) ** 2)
         low, high = _binomial(share, n_slots)
-        if self.lasting:  # this share of episodes could be of a kind that was not drawn
+        if self.clustered:  # this share of episodes could be of a kind that was not drawn
             unseen = _binomial(0, n_units)[1]
             low, high = min(low, 1 - unseen), max(high, unseen)
         return Interval(share, low, high)
@@ -54,7 +54,7 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
     """Σ above / Σ below, with Student's interval on the units' residuals.
 
     Each side is widened for the larger of two faults of that interval: the residuals' skew (by Cornish and
-    Fisher's expansion), and what the binomial interval of each kind of miss has beyond the normal one.
+    Fisher's expansion), and what the binomial interval of each kind of violation has beyond the normal one.
     """
     if not below.sum():
         return Interval(np.nan)
@@ -66,7 +66,7 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
     widened2 = np.full(2, half**2)
     for risk in risks:
         share, normal = risk.share(), _Z * _linearised(risk.counts, risk.slots)[1]
-        effect = risk.cost * risk.slots.sum() / below.sum()  # of missing every slot
+        effect = risk.cost * risk.slots.sum() / below.sum()  # of a violation in every slot
         beyond2 = np.maximum(np.square([share.high - share.value, share.value - share.low]) - normal**2, 0)
         widened2 += effect**2 * (beyond2 if effect > 0 else beyond2[::-1])
     down, up = np.maximum(skewed, np.sqrt(widened2)).tolist()
@@ -83,9 +83,9 @@ def _linearised(above: Real, below: Real) -> tuple[float, float, float]:
 
 
 def _binomial(share: float, n_slots: float) -> tuple[float, float]:
-    misses, hits = share * n_slots, (1 - share) * n_slots
-    low = betaincinv(misses, hits + 1, 0.025) if misses > 0 else 0.0
-    high = betaincinv(misses + 1, hits, 0.975) if hits > 0 else 1.0
+    n_violated, n_met = share * n_slots, (1 - share) * n_slots
+    low = betaincinv(n_violated, n_met + 1, 0.025) if n_violated > 0 else 0.0
+    high = betaincinv(n_violated + 1, n_met, 0.975) if n_met > 0 else 1.0
     return float(low), float(high)
 
 

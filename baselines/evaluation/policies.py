@@ -1,7 +1,6 @@
-"""The door: whatever can be compared becomes a player here, with the world that it was made for."""
+"""Recognising what the caller passes as policies, and the envs that each was made for."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,7 +17,7 @@ from baselines.solvers.registry import BY_NAME
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import unknown
+from jcsmc_gym.errors import unknown, warn
 
 Policies = Sequence[Any] | Mapping[str, Any]
 # From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
@@ -35,7 +34,7 @@ class PolicyRun:
     baseline: str = ""
     options: dict[str, Any] = field(default_factory=dict)  # the baseline's
     wrapped: bool = False
-    remembers: bool = False  # its wrappers may carry something from slot to slot
+    is_stateful: bool = False  # its wrappers may carry something from slot to slot
     source: str = ""  # identifies a baseline or saved weights across processes
 
     @property
@@ -71,27 +70,27 @@ def to_groups(policies: Policies, load: Loader | None = None) -> list[PolicyGrou
     return groups
 
 
-def _runs_of(name: str, policy: Any, load: Loader | None, home: Any = None) -> list[PolicyRun]:
-    """`home` is the env, or the mapping of its arguments, that the caller gave beside the policy."""
+def _runs_of(name: str, policy: Any, load: Loader | None, given_env: Any = None) -> list[PolicyRun]:
+    """`given_env` is the env, or the mapping of its arguments, that the caller gave beside the policy."""
     if _is_pair(policy):
         return _runs_of(name, policy[0], load, policy[1])
     if isinstance(policy, list | tuple) and policy:
-        return [run for each in policy for run in _runs_of(name, each, load, home)]
-    env = None if home is None or isinstance(home, Mapping) else unwrap(home)
+        return [run for each in policy for run in _runs_of(name, each, load, given_env)]
+    env = None if given_env is None or isinstance(given_env, Mapping) else unwrap(given_env)
     named = isinstance(policy, str | PathLike)
-    runs = _named(policy, load) if named else [_run_of(name, policy, env, home is None)]
+    runs = _named(policy, load) if named else [_run_of(name, policy, env, given_env is None)]
     if env is not None:
-        home = {"scenario": env.scenario, **dict(env.options)}
-        home |= {"channels": behind} if (behind := channels_behind(env)) else {}
-    runs = [replace(run, context=_told(run.context, dict(home or {}))) for run in runs]
-    return [_through(name, run, env or _own_env(run.policy)) for run in runs]
+        given_env = {"scenario": env.scenario, **dict(env.options)}
+        given_env |= {"channels": channels} if (channels := channels_behind(env)) else {}
+    runs = [replace(run, context=_overridden(run.context, dict(given_env or {}))) for run in runs]
+    return [_with_wrappers(name, run, env or _own_env(run.policy)) for run in runs]
 
 
-def _told(context: TrainingContext, given: dict[str, Any]) -> TrainingContext:
-    """What the caller says wins over what the policy knows, but cannot undo what it has met."""
+def _overridden(context: TrainingContext, given: dict[str, Any]) -> TrainingContext:
+    """What the caller says replaces what the policy knows, except for the slots that it was trained on."""
     if "channels" in given:
-        met = context.training_hashes() if context.channels is not None else context.met
-        context = replace(context, channels=given.pop("channels"), sha256="", met=met)
+        seen_hashes = context.training_hashes() if context.channels is not None else context.seen_hashes
+        context = replace(context, channels=given.pop("channels"), sha256="", seen_hashes=seen_hashes)
     if "scenario" in given:
         context = replace(context, scenario=Scenario.load(given.pop("scenario")))
     return replace(context, options=context.options | EnvOptions(**given).model_dump(exclude_unset=True))
@@ -105,14 +104,14 @@ def _named(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRun]:
     if source not in BY_NAME:
         raise unknown("baseline", source, BY_NAME)
     mode = {"offloading": options.pop("offloading")} if "offloading" in options else {}
-    return [_baseline(source, options, _told(TrainingContext(met=NO_SLOTS), mode), text)]
+    return [_baseline(source, options, _overridden(TrainingContext(seen_hashes=NO_SLOTS), mode), text)]
 
 
 def _baseline(name: str, options: dict[str, Any], context: TrainingContext, source: str) -> PolicyRun:
     return PolicyRun(partial(solver_policy, name, options), context, baseline=name, options=options, source=source)
 
 
-def _run_of(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> PolicyRun:
+def _run_of(name: str, policy: Any, env: Unwrapped | None, no_env_given: bool) -> PolicyRun:
     if inspect.ismethod(policy) and policy.__name__ == "predict":
         policy = policy.__self__
     if type(policy) is SolverPolicy:
@@ -125,26 +124,23 @@ def _run_of(name: str, policy: Any, env: Unwrapped | None, untold: bool) -> Poli
         )
     if not hasattr(policy, "predict"):
         _check_signature(name, policy)
-        return PolicyRun(partial(function_policy, CallableRef(name, policy)), TrainingContext(met=NO_SLOTS), policy)
+        factory = partial(function_policy, CallableRef(name, policy))
+        return PolicyRun(factory, TrainingContext(seen_hashes=NO_SLOTS), policy)
     if isinstance(getattr(policy, "training_context", None), TrainingContext):
         context = policy.training_context
     else:
         env = _own_env(policy) or env
         steps = getattr(policy, "num_timesteps", None)
         facts = {} if steps is None else {"algorithm": type(policy).__name__, "steps": int(steps)}
-        context = replace(
-            TrainingContext() if env is None else TrainingContext.of(env), facts=facts, recurrent=is_recurrent(policy)
-        )
-        if env is None and untold and own_spaces(policy):
-            warnings.warn(
-                f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}",
-                stacklevel=2,
-            )
-    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, remembers=context.recurrent)
+        context = TrainingContext() if env is None else TrainingContext.of(env)
+        context = replace(context, facts=facts, recurrent=is_recurrent(policy))
+        if env is None and no_env_given and own_spaces(policy):
+            warn(f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}")
+    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, is_stateful=context.recurrent)
 
 
-def _through(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
-    """A network plays through the wrappers of its env. Those that cannot be used are named in its facts."""
+def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
+    """A network is run through the wrappers of its env. Those that cannot be used are named in its facts."""
     if env is None:
         return run
     if run.is_network:
@@ -153,7 +149,7 @@ def _through(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
         wrappers, wanted = [], [type(each).__name__ for each in env.wrappers if has_own_step(each)]
         if wanted:
             message = f"{name}: a function or baseline is run without {', '.join(wanted)}"
-            warnings.warn(f"{message}, so whatever that does to the outcome is left out", stacklevel=2)
+            warn(f"{message}, so whatever that does to the outcome is left out")
     used = [wrapper.kind.__name__ for wrapper in wrappers]
     facts = {"wrappers": used, "wrappers_left_out": [each for each in wanted if each not in used]}
     context = replace(run.context, facts=run.context.facts | {key: names for key, names in facts.items() if names})
@@ -161,7 +157,7 @@ def _through(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
         return replace(run, context=context)
     factory = WrappedNetwork(name, run.policy, wrappers, env.options)
     context = replace(context, episode_slots=env.episode_slots)
-    return PolicyRun(factory, context, run.policy, wrapped=True, remembers=any(map(has_memory, env.wrappers)))
+    return PolicyRun(factory, context, run.policy, wrapped=True, is_stateful=any(map(has_memory, env.wrappers)))
 
 
 def _own_env(policy: Any) -> Unwrapped | None:

@@ -1,6 +1,5 @@
-"""Where policies meet: the caller's choice where there is one, and otherwise what they were made for."""
+"""Choosing the scenario, the channels and the reward: the caller's, or else those that the policies were made for."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup
-from baselines.evaluation.training_context import TrainingContext, own_spaces
+from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, own_spaces
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
@@ -19,6 +18,7 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file, open_recording, slot_hashes
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
+from jcsmc_gym.errors import warn
 from jcsmc_gym.io.channel_files import stored_scenario
 
 
@@ -42,11 +42,9 @@ def choose_scenario(
         )
     for group in groups:
         models = [run.context for run in group.runs if own_spaces(run.policy)]
-        if any(context.options and context.scenario is None for context in models):  # the door has warned of the others
+        if any(context.options and context.scenario is None for context in models):  # `to_groups` warns of the others
             whose = "that of the other policies" if own else "the paper's"
-            warnings.warn(
-                f"{group.name}: its scenario is not known, so it plays in {whose}; pass scenario", stacklevel=2
-            )
+            warn(f"{group.name}: its scenario is not known, so it is run in {whose}; pass scenario")
     return (own and own.pop()) or Scenario()
 
 
@@ -69,11 +67,10 @@ def choose_family(
         raise InputError("family: the policies were trained on different ones; name one (--family) or a scenario")
     family, owners = own.pop(), [each.name for each in groups if each.runs[0].context.family is not None]
     if len(owners) < len(groups):
-        warnings.warn(
+        warn(
             f"{owners[0]} was trained on the family {family}, so all policies are evaluated on random scenarios of "
             "that family, and their rates are not those of the paper's scenario. To choose, pass scenario='paper' "
-            "(--scenario paper) or the family (--family)",
-            stacklevel=2,
+            "(--scenario paper) or the family (--family)"
         )
     return family, owners[0]
 
@@ -115,7 +112,7 @@ def has_queues(groups: list[PolicyGroup], scenario: Scenario, family: Family | N
 
 
 def choose_modes(groups: list[PolicyGroup], offloading: str | None) -> list[str]:
-    """Each entrant's offloading mode. Only a baseline's is ever taken from its rivals'."""
+    """Each policy's offloading mode. Only a baseline's is ever taken from the other policies'."""
     if offloading is not None:
         offloading = EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
     modes = [_own_mode(group, offloading) for group in groups]
@@ -123,13 +120,13 @@ def choose_modes(groups: list[PolicyGroup], offloading: str | None) -> list[str]
     return [mode or rest for mode in modes]
 
 
-def choose_episode_slots(groups: list[PolicyGroup], probe: EvaluationSet) -> int | None:
+def choose_episode_slots(groups: list[PolicyGroup], eval_set: EvaluationSet) -> int | None:
     """The length of the policies' own episodes, where that matters: slots are linked, or a wrapper links them."""
-    runs = [each for group in groups for each in group.runs if each.remembers or not probe.independent]
+    runs = [each for group in groups for each in group.runs if each.is_stateful or not eval_set.independent]
     own = {run.context.episode_slots for run in runs} - {None}
     if len(own) > 1:
         message = f"the policies' envs have episodes of different lengths, so {EPISODE_SLOTS} slots are used"
-        warnings.warn(f"{message}; pass episode_slots", stacklevel=2)
+        warn(f"{message}; pass episode_slots")
     return own.pop() if len(own) == 1 else EPISODE_SLOTS if runs else None
 
 
@@ -147,43 +144,36 @@ def choose_channels(
         return _own_channels(contexts, scenario, n_slots)
     except InputError as error:
         file = channel_file(contexts[0].channels)
-        warnings.warn(
+        warn(
             f"{', '.join(group.name for group in owners)}: made for "
             f"{Path(file.path).name if file else 'replayed channels'}, but scored on drawn channels ({error}). "
-            f"Name a file with channels (--channels), or confirm with channels={DRAWN!r} (--channels {DRAWN})",
-            stacklevel=2,
+            f"Name a file with channels (--channels), or confirm with channels={DRAWN!r} (--channels {DRAWN})"
         )
         return None
 
 
 def count_seen(group: PolicyGroup, eval_set: EvaluationSet) -> int:
-    """How many of the trial's slots the entrant met in training. Any at all draws a warning."""
+    """How many of these slots the policy was trained on. Any at all draws a warning."""
     if eval_set.channels is None:
         return 0
-    met = [run.context.training_hashes() for run in group.runs]
-    if any(marks is None for marks in met):
-        warnings.warn(
+    seen_hashes = [run.context.training_hashes() for run in group.runs]
+    if any(hashes is None for hashes in seen_hashes):
+        warn(
             f"{group.name}: its training file cannot be read, so these slots may be ones that it learnt from; "
-            "put the file back to have that checked",
-            stacklevel=2,
+            "put the file back to have that checked"
         )
-    known = [marks for marks in met if marks is not None and len(marks)]
-    n_seen = (
-        int(np.isin(slot_hashes(eval_set.channels[: eval_set.n_slots]), np.concatenate(known)).sum()) if known else 0
-    )
+    trained_on = np.concatenate([NO_SLOTS, *(hashes for hashes in seen_hashes if hashes is not None)])
+    n_seen = int(np.isin(slot_hashes(eval_set.channels[: eval_set.n_slots]), trained_on).sum())
     if n_seen:
-        warnings.warn(
-            f"{group.name}: {n_seen:,} of these {eval_set.n_slots:,} slots were met in its training, so its score may "
-            "be far too high. Give the same split to training and evaluation (--split 70,10,20), or other channels",
-            stacklevel=2,
+        warn(
+            f"{group.name}: {n_seen:,} of these {eval_set.n_slots:,} slots were used in its training, so its score may "
+            "be far too high. Give the same split to training and evaluation (--split 70,10,20), or other channels"
         )
     return n_seen
 
 
 def _own_channels(contexts: list[TrainingContext], scenario: Scenario, n_slots: int | None) -> Recording:
-    sources: dict[Any, Any] = {
-        channel_file(each.channels) or _contents(each.channels): each.channels for each in contexts
-    }
+    sources: dict[Any, Any] = {_identity(each.channels): each.channels for each in contexts}
     if len(sources) > 1:
         raise InputError("the policies' files or splits differ")
     ((file, source),) = sources.items()
@@ -197,8 +187,9 @@ def _own_channels(contexts: list[TrainingContext], scenario: Scenario, n_slots: 
     return recording
 
 
-def _contents(source: Any) -> str:
-    return (source if isinstance(source, Recording) else Recording(source)).contents()
+def _identity(source: Any) -> Any:
+    """The file, or else a digest of the arrays."""
+    return channel_file(source) or (source if isinstance(source, Recording) else Recording(source)).contents()
 
 
 def _own_mode(group: PolicyGroup, offloading: str | None) -> str | None:
@@ -211,8 +202,7 @@ def _own_mode(group: PolicyGroup, offloading: str | None) -> str | None:
             modes.add(own or offloading or BY_NAME[run.baseline].own_mode)
         else:
             if not (own or offloading) and own_spaces(run.policy):
-                message = f"{group.name}: its offloading mode is not known, so it plays partial; pass offloading"
-                warnings.warn(message, stacklevel=2)
+                warn(f"{group.name}: its offloading mode is not known, so it is run as partial; pass offloading")
             modes.add(own or offloading or "partial")
     if len(modes) > 1:
         raise InputError(f"{group.name}: its seeds differ in their offloading mode; expected them one by one")

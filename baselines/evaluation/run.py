@@ -1,7 +1,6 @@
-"""The one loop that plays a player, and the optimum that every score is measured against."""
+"""The one loop that runs a policy, and the optimum that every score is measured against."""
 
 import time
-import warnings
 from collections import OrderedDict
 from functools import partial
 from typing import Any
@@ -16,13 +15,14 @@ from baselines.evaluation.score import Record
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.solve import Solution
 from baselines.workers.fingerprint import loaded_fingerprints
-from baselines.workers.pool import HERE, Pool
+from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import Decision, InputError
 from jcsmc_gym.beamforming.feasibility import is_feasible
 from jcsmc_gym.channels import stack, to_channels
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import reward_for
+from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
@@ -39,7 +39,7 @@ def run_resolved(policy: ResolvedPolicy, eval_set: EvaluationSet, pool: Pool) ->
     """One record for each training seed. A network is too fast to gain from being sent to a worker."""
     if policy.is_reference:
         return [reference(eval_set, policy.offloading, pool) for _ in policy.envs]
-    seeds, where = zip(policy.factories, policy.envs, strict=True), HERE if policy.is_network else pool
+    seeds, where = zip(policy.factories, policy.envs, strict=True), IN_PROCESS if policy.is_network else pool
     return [run_policy(factory, eval_set, env, where, policy.name) for factory, env in seeds]
 
 
@@ -61,13 +61,11 @@ def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_
     with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
         policy, reward = factory(scenario, env), reward_for(scenario, env)
         for index in range(episode.n_slots):
-            truth, known = simulator.now.truth, policy_input()
+            truth, given = simulator.now.truth, policy_input()
             start = time.perf_counter()
-            answer = policy(known)
+            answer = policy(given)
             decision_ms = 1e3 * (time.perf_counter() - start)
-            decisions = (
-                answer.decisions if isinstance(answer, SolverResult) else _checked(answer, truth, env.offloading)
-            )
+            decisions = _decisions_of(answer, truth, env.offloading)
             outcome = simulator.step(decisions)
             row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
             row |= {name: outcome[name].sum() for name in _SUMMED + _SUMMED_WITH_QUEUES * env.queues}
@@ -85,16 +83,15 @@ def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_
 def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:
     """A binary optimiser loses about a sixth when it is scored against the partial optimum."""
     if policy.offloading_assumed and records and not any(record["splits"].any() for record in records):
-        warnings.warn(
+        warn(
             f"{policy.name}: all its shares are 0 or 1, yet it is compared with the partial optimum; "
-            "say which is meant with offloading (--offloading binary)",
-            stacklevel=2,
+            "say which is meant with offloading (--offloading binary)"
         )
 
 
 def reference(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
-    """`optimum` on the true channels, with `servable` for the slots that some beam can serve. Kept for reuse."""
-    # Code of one name may do anything, so what depends on it is kept only with its own trial.
+    """`optimum` on the true channels, with `servable` for the feasible slots. Kept for reuse."""
+    # Code of one name may do anything, so what depends on it is kept only with its own evaluation set.
     kept = eval_set.references if eval_set.function or isinstance(eval_set.reward, CallableRef) else _references
     key, code = (eval_set, offloading), loaded_fingerprints()
     if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
@@ -112,7 +109,7 @@ def reference_episode(episode: Episode, env: EnvOptions) -> Record:
 
 
 def reward_bounds(episode: Episode) -> NDArray[np.float64]:
-    """The most reward that the servable slots of a queue episode can give, spread evenly over them."""
+    """The most reward that the feasible slots of a queue episode can give, spread evenly over them."""
     from baselines.bounds.queues import total_reward_bound  # loads CVXPY
 
     truths, outcomes = zip(*episode.idle_steps(), strict=True)
@@ -122,8 +119,10 @@ def reward_bounds(episode: Episode) -> NDArray[np.float64]:
     return feasible * total / max(feasible.sum(), 1)
 
 
-def _checked(answer: Any, batch: SlotBatch, offloading: str) -> DecisionBatch:
-    """A user's answer, if it is a valid decision for this slot."""
+def _decisions_of(answer: Any, batch: SlotBatch, offloading: str) -> DecisionBatch:
+    """A policy's answer as the simulator takes it. One from the user's code is checked."""
+    if isinstance(answer, SolverResult):
+        return answer.decisions
     scenario = batch.scenario
     decision = answer.decision if isinstance(answer, Solution) else answer
     if not isinstance(decision, Decision):

@@ -1,4 +1,4 @@
-"""The world that a policy was made for, as far as it can be known."""
+"""The scenario, env options and channels that a policy was made for, as far as they can be known."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,24 +22,27 @@ class TrainingContext:
     options: dict[str, Any] = field(default_factory=dict)  # those of the env's that are known
     channels: ChannelsLike = None
     sha256: str = ""  # of the channel file as it was then
-    met: SlotHashes | None = None  # the slots that it learnt from; None for whichever `channels` give to training
+    seen_hashes: SlotHashes | None = (
+        None  # the slots that it learnt from; None for whichever `channels` give to training
+    )
     episode_slots: int | None = None
     facts: dict[str, Any] = field(default_factory=dict)  # for the results: algorithm, steps, warm_start
     check_fit: Callable[[Scenario, EnvOptions], None] | None = None  # a saved agent's own, strict check
     family: Family | None = None  # over `scenario`
-    actions: Callable[[Scenario, EnvOptions], ActionMapping] = actions_for  # what decodes its actions
+    actions: Callable[[Scenario, EnvOptions], ActionMapping] = actions_for  # makes its action mapping
     recurrent: bool = False
 
     @classmethod
     def of(cls, env: Unwrapped, learnt: bool = True) -> "TrainingContext":
-        met = [slot_hashes(each.block("training")) for each in env.recordings if learnt]
+        seen_hashes = [slot_hashes(each.block("training")) for each in env.recordings if learnt]
         channels = channels_behind(env)
-        return cls(env.scenario, dict(env.options), channels, "", np.concatenate([NO_SLOTS, *met]), env.episode_slots)
+        hashes = np.concatenate([NO_SLOTS, *seen_hashes])
+        return cls(env.scenario, dict(env.options), channels, seen_hashes=hashes, episode_slots=env.episode_slots)
 
     def training_hashes(self) -> SlotHashes | None:
         """None if they were not recorded and their file cannot be read."""
-        if self.met is not None:
-            return self.met
+        if self.seen_hashes is not None:
+            return self.seen_hashes
         try:
             recording = open_recording(self.scenario or Scenario(), self.channels)
         except InputError:

@@ -11,7 +11,7 @@ from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.resolve import choose_modes
 from baselines.evaluation.run import reference, run_policy, run_resolved
 from baselines.evaluation.score import Record
-from baselines.workers.pool import HERE, Pool
+from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
 from jcsmc_gym.envs.options import EnvOptions
 
@@ -19,10 +19,10 @@ _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long
 
 
 class Validation:
-    """The same slots for every training seed, and none that `evaluate` uses. Rivals are played once."""
+    """The same slots for every training seed, and none that `evaluate` uses. Baselines are run once."""
 
     def __init__(self, eval_set: EvaluationSet, env: EnvOptions, compared: list[PolicyGroup], pool: Pool) -> None:
-        """`trial` says where the agent trains, and on how many slots it is to be watched."""
+        """`eval_set` says where the agent trains, and on how many slots it is to be watched."""
         length = None if env.queues or eval_set.family else _EPISODE_SLOTS
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
         self._env = eval_set.env(env.offloading).replace(beam=env.beam, observation=env.observation)
@@ -34,7 +34,7 @@ class Validation:
 
     def run(self, agent: Any) -> Record:
         factory = partial(network_policy, agent, agent.config.actions_for)
-        return run_policy(factory, self.eval_set, self._env, HERE, "the agent")
+        return run_policy(factory, self.eval_set, self._env, IN_PROCESS, "the agent")
 
 
 def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offloading: str) -> list[ResolvedPolicy]:

@@ -1,9 +1,8 @@
-"""A network as a player, through copies of the wrappers that it was trained under."""
+"""A network as a policy, run through copies of the wrappers that it was trained under."""
 
 import copy
 import io
 import pickle
-import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -23,6 +22,7 @@ from jcsmc_gym import InputError, JCSMCEnv, Scenario
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import CurrentSlot
+from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 
 PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
@@ -41,7 +41,7 @@ class WrappedNetwork:
     def __call__(self, scenario: Scenario, options: EnvOptions) -> Policy:
         """A wrapper's `step` spans two slots, so the usual loop runs in a coroutine that pauses at each decision."""
         # The wrappers see the reward that they were trained with.
-        base = _StandIn(scenario, self.trained_with.replace(offloading=options.offloading, random_start=False))
+        base = _ProxyEnv(scenario, self.trained_with.replace(offloading=options.offloading, random_start=False))
         env: Any = base
         n_copies = max(wrapper.n_envs for wrapper in self.wrappers)
         for wrapper in reversed(self.wrappers):
@@ -49,18 +49,18 @@ class WrappedNetwork:
         env = FirstOfBatch(env) if isinstance(env, VectorEnv) else env
 
         def loop(first: PolicyInput) -> None:
-            base.relay.show(first)
+            base.proxy.show(first)
             seed = zlib.crc32(first.channels.uplink.tobytes())  # so that a wrapper's noise differs between episodes
             if not isinstance(env, gym.Env):
                 env.seed(seed)
-            while not base.relay.over:  # more than once only if a wrapper ends episodes early
-                act, done, first_slot = actor_of(self.policy), False, base.relay.now
+            while not base.proxy.done:  # more than once only if a wrapper ends episodes early
+                act, ended, first_slot = actor_of(self.policy), False, base.proxy.now
                 observation = env.reset(seed=seed)[0] if isinstance(env, gym.Env) else env.reset()
-                while not (done or base.relay.over):
+                while not (ended or base.proxy.done):
                     observation, reward, *ends, info = env.step(act(observation))
-                    done = bool(np.any(ends))
+                    ended = bool(np.any(ends))
                     self._notice_changes(base, reward, info if isinstance(env, gym.Env) else info[0])
-                if base.relay.now is first_slot:
+                if base.proxy.now is first_slot:
                     raise InputError(
                         f"{self.name}: its wrappers do not step the env that they were given, as when one makes a new "
                         "env at each reset; pass the env without that wrapper"
@@ -68,23 +68,22 @@ class WrappedNetwork:
 
         return _Coroutine(greenlet(loop))
 
-    def _notice_changes(self, base: "_StandIn", reward: Any, info: Info) -> None:
-        suspects, changed = [wrapper for wrapper in self.wrappers if wrapper.has_own_step], set()
-        if suspects and base.last_info:
+    def _notice_changes(self, base: "_ProxyEnv", reward: Any, info: Info) -> None:
+        causes, changed = [wrapper for wrapper in self.wrappers if wrapper.has_own_step], set()
+        if causes and base.last_info:
             given = base.last_info
             changed = {key for key in given if key in info and not np.array_equal(info[key], given[key])}
             if not np.isclose(reward, base.last_reward, rtol=1e-5).all():
                 changed.add("reward")
-        if base.relay.given_channels:
-            suspects = self.wrappers
+        if base.proxy.given_channels:
+            causes = self.wrappers
             changed.add("the first slot's channels")
         if changed and not self.ignored:
-            names = [wrapper.kind.__name__ for wrapper in suspects]
-            warnings.warn(
+            names = [wrapper.kind.__name__ for wrapper in causes]
+            warn(
                 f"{self.name}: {' or '.join(names)} changes {', '.join(sorted(changed))}, but evaluation takes only "
                 "the action from wrappers, so these results are those of the env without that change. Pass a reward "
-                "as reward=, and another channel model as channels=",
-                stacklevel=2,
+                "as reward=, and another channel model as channels="
             )
         self.ignored.update(changed)
 
@@ -93,46 +92,46 @@ class WrappedNetwork:
 class _Coroutine:
     loop: greenlet
 
-    def __call__(self, known: PolicyInput) -> SolverResult:
-        return self.loop.switch(known)
+    def __call__(self, policy_input: PolicyInput) -> SolverResult:
+        return self.loop.switch(policy_input)
 
-    def finish(self, known: PolicyInput) -> None:
+    def finish(self, policy_input: PolicyInput) -> None:
         """Let the wrappers end the last slot's step."""
-        self.loop.switch(known._replace(over=True))
+        self.loop.switch(policy_input._replace(done=True))
 
 
-class _Relay:
-    """In the place of a world: it hands each decision to the evaluation, and waits for the next slot."""
+class _ProxySimulator:
+    """It replaces the simulator. It hands each decision to the evaluation, and waits for the next slot."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self.given_channels = scenario, False
 
-    def show(self, known: PolicyInput) -> None:
-        batch = known.batch(self._scenario)
-        self.now, self.over = CurrentSlot(batch, batch), known.over
+    def show(self, policy_input: PolicyInput) -> None:
+        batch = policy_input.batch(self._scenario)
+        self.now, self.done = CurrentSlot(batch, batch), policy_input.done
 
     def reset(self, rng: Any, options: Any = None, rewind: bool = False) -> None:
         """The evaluation has begun the episode already, so channels among the options cannot be used."""
         self.given_channels |= bool(options)
 
     def step(self, decisions: DecisionBatch) -> Info:
-        known = getcurrent().parent.switch(SolverResult(decisions))
-        self.show(known)
-        return known.last_info
+        policy_input = getcurrent().parent.switch(SolverResult(decisions))
+        self.show(policy_input)
+        return policy_input.last_info
 
 
-class _StandIn(JCSMCEnv):
+class _ProxyEnv(JCSMCEnv):
     """It keeps what its last step gave, before any wrapper saw it."""
 
     _checked_feasibility = True  # by the evaluation
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self.relay = _Relay(scenario)
+        self.proxy = _ProxySimulator(scenario)
         self.last_info: Info = {}
         super().__init__(scenario if options.queues else scenario.replace(queue=None), **dict(options))
 
     def _make_engine(self, _: int | None) -> Engine:
-        return self._config.engine(self.relay)
+        return self._config.engine(self.proxy)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         observation, self.last_reward, terminated, truncated, info = super().step(action)
@@ -187,25 +186,23 @@ def _size_of(value: Any) -> int | None:
 
 
 def copies_of(name: str, env: Unwrapped) -> list[WrapperCopy]:
-    """The env's wrappers, with a warning for each that the policy `name` cannot be played through."""
+    """The env's wrappers, with a warning for each that the policy `name` cannot be run with."""
     if env.hidden:
-        warnings.warn(
-            f"{name}: it plays without {', '.join(env.hidden)}, since wrappers in other processes and subclasses of "
-            f"the env cannot be copied; {PASS_ENV}, and any change to observations or actions in a wrapper",
-            stacklevel=2,
+        warn(
+            f"{name}: it is run without {', '.join(env.hidden)}, since wrappers in other processes and subclasses of "
+            f"the env cannot be copied; {PASS_ENV}, and any change to observations or actions in a wrapper"
         )
     copies = []
     for wrapper in env.wrappers:
         if getattr(vars(wrapper).get("obs_rms"), "count", 1) < 1:
             message = f"{name}: its {type(wrapper).__name__} has seen no observation yet"
-            warnings.warn(f"{message}; give it the statistics that were saved in training", stacklevel=2)
+            warn(f"{message}; give it the statistics that were saved in training")
         try:
             copies.append(WrapperCopy(wrapper))
         except Exception as error:  # a wrapper's own state may refuse in any way
-            warnings.warn(
-                f"{name}: it plays without {type(wrapper).__name__}, which cannot be copied ({error}). If that "
-                "changes observations or actions, pass an object whose predict does the same",
-                stacklevel=2,
+            warn(
+                f"{name}: it is run without {type(wrapper).__name__}, which cannot be copied ({error}). If that "
+                "changes observations or actions, pass an object whose predict does the same"
             )
     return copies
 

@@ -1,1 +1,1 @@
-"""Resumable Monte Carlo work: sweeps, and the curves that they and the paper's figures are made of."""
+"""Sweeps, tuning, datasets and the paper's figures. Sweeps and figures save each draw, so that they can resume."""

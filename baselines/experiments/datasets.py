@@ -29,10 +29,21 @@ _SLOTS_A_JOB = 25
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Independent slots, each with a solver's decision. `simulate(scenario, channels, decision)` gives the rates."""
+    """Independent slots, each with a solver's decision, for supervised learning. There are T slots.
+
+    Attributes:
+        scenario: The system's fixed parameters.
+        channels: The slots, with the batch shape (T,).
+        decision: The solver's decision for each slot.
+        rate_mbps: The weighted computation rate of each decision in Mbit/s, shape (T,).
+        feasible: Whether each decision meets the sensing threshold, shape (T,).
+        seed: The seed of the channels.
+        solver: The solver's name and options.
+        offloading: "partial" or "binary".
+    """
 
     scenario: Scenario
-    channels: Channels  # (n_slots,)
+    channels: Channels
     decision: Decision
     rate_mbps: Real
     feasible: NDArray[np.bool_]
@@ -53,34 +64,50 @@ class Dataset:
         scheduler: str | None = None,
         progress: bool = False,
     ) -> Self:
-        """Solve `Channels.draw(scenario, n_slots, seed=seed)`. The solver may have options: "wmmse:tolerance=3e-4"."""
+        """Solve the slots of `Channels.draw(scenario, n_slots, seed=seed)`.
+
+        Args:
+            scenario: A `Scenario`, a preset's name, a file or a mapping.
+            n_slots: The number of slots.
+            solver: One of `SOLVERS`, with any options after a colon, as in "wmmse:tolerance=3e-4".
+            offloading: "partial" or "binary". The default is the solver's own mode.
+            seed: The seed of the channels.
+            workers: The number of local processes. The default is one for each core.
+            scheduler: The address of a Dask cluster to run on instead.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The dataset.
+
+        Raises:
+            InputError: If the solver, an option or the scenario is not valid.
+        """
         scenario, (name, options) = Scenario.load(scenario), parse_spec(solver)
         offloading, settings = check_solver(name, scenario, offloading, options)
         channels = Channels.draw(scenario, n_slots, seed=seed)
-        per_slot_options = [
-            options | {"seed": derive_seed(seed, "imitation", settings.seed, slot)}
-            if hasattr(settings, "seed")
-            else options
-            for slot in range(n_slots)
-        ]
+        per_slot_options = [options] * n_slots
+        if hasattr(settings, "seed"):
+            seeds = (derive_seed(seed, "imitation", settings.seed, slot) for slot in range(n_slots))
+            per_slot_options = [options | {"seed": own} for own in seeds]
         if getattr(settings, "decoding_order", "scenario") != "scenario":
             raise InputError("decoding_order: a dataset keeps only the scenario's; set it there")
         parts = [slice(first, first + _SLOTS_A_JOB) for first in range(0, n_slots, _SLOTS_A_JOB)]
-        jobs = [
-            partial(_solve_each, name, scenario, channels[part], offloading, per_slot_options[part]) for part in parts
-        ]
+        jobs = [partial(_solve_each, name, scenario, channels[at], offloading, per_slot_options[at]) for at in parts]
         solved = [each for job in Pool(workers, scheduler, progress).run(jobs, solver) for each in job]
-        decision = Decision(
-            np.array([each.decision.beam for each in solved]), np.array([each.decision.bs_share for each in solved])
-        )
-        rate_mbps, feasible = (
-            np.array([each.outcome.rate_mbps for each in solved]),
-            np.array([each.feasible for each in solved]),
-        )
+        rows = [(each.decision.beam, each.decision.bs_share, each.outcome.rate_mbps, each.feasible) for each in solved]
+        beam, bs_share, rate_mbps, feasible = map(np.array, zip(*rows, strict=True))
+        decision = Decision(beam, bs_share)
         return cls(scenario, channels, decision, rate_mbps, feasible, seed, solver, offloading)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Slots are the first axis in .npz and the last in .mat."""
+        """Write the dataset to a file.
+
+        Args:
+            path: A .npz file, in which the slots are the first axis, or a .mat file, in which they are the last.
+
+        Raises:
+            InputError: If the name has another ending.
+        """
         arrays = {"uplink": self.channels.uplink, "cloud": self.channels.cloud, "beam": self.decision.beam}
         arrays |= {"bs_share": self.decision.bs_share, "rate_mbps": self.rate_mbps, "feasible": self.feasible}  # type: ignore[dict-item]
         arrays |= {name: values for name in GEOMETRY if (values := getattr(self.channels, name)).ndim > 1}
@@ -96,6 +123,17 @@ class Dataset:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a dataset.
+
+        Args:
+            path: A .npz or .mat file that `save` wrote.
+
+        Returns:
+            The dataset.
+
+        Raises:
+            InputError: If the file is missing, damaged or not a dataset.
+        """
         with open_variables(Path(path).expanduser()) as variables:
             scenario = dataset_scenario(variables)
             if scenario is None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -13,7 +12,7 @@ import numpy as np
 
 from baselines.workers.fingerprint import package_fingerprint
 from baselines.workers.pool import Pool
-from jcsmc_gym import InputError
+from jcsmc_gym.errors import InputError, warn
 from jcsmc_gym.io.safe import reading, write_text
 from jcsmc_gym.io.versions import FORMAT_VERSIONS, check_version
 
@@ -25,9 +24,9 @@ class Sample(NamedTuple):
     """What one draw adds to a curve. The mean at a point is Σ value / Σ weight."""
 
     values: list[float]  # one for each x of the task
-    weight: float = 1  # 0 leaves the draw out, as where no beam meets the floor
+    weight: float = 1  # 0 leaves the draw out, as where no beam meets the threshold
     unconverged: int = 0
-    missed: float = 0  # slots; a mean where there are several training seeds
+    missed: float = 0  # slots with a violation; a mean where there are several training seeds
     error: str = ""
 
 
@@ -40,8 +39,8 @@ class Task(NamedTuple):
     by: str = ""  # identifies the policy; a stored draw by another is never used
     against: str = ""  # the series that its paired interval is taken against
     may_violate: bool = False  # even if no draw does
-    lasting: bool = False  # a draw may be missed whole
-    here: bool = False  # a network, which is too fast to gain from being sent to a worker
+    clustered: bool = False  # one cause may violate every slot of a draw
+    in_process: bool = False  # a network, which is too fast to gain from being sent to a worker
 
     @property
     def key(self) -> str:
@@ -88,10 +87,10 @@ def _samples_in(rows: list[dict[str, Any]]) -> dict[tuple[str, str], Sample]:
 
 def _run(tasks: Sequence[Task], label: str, pool: Pool) -> Iterator[tuple[Task, Sample]]:
     """Series by series, so that a policy which must run in this process holds no other back."""
-    for series, here in dict.fromkeys((task.series, task.here) for task in tasks):
-        own = [task for task in tasks if (task.series, task.here) == (series, here)]
+    for series, in_process in dict.fromkeys((task.series, task.in_process) for task in tasks):
+        own = [task for task in tasks if (task.series, task.in_process) == (series, in_process)]
         jobs = [partial(_guarded, task.run) for task in own]
-        where = Pool(workers=1, progress=pool.progress) if here else pool
+        where = Pool(workers=1, progress=pool.progress) if in_process else pool
         yield from zip(own, where.stream(jobs, f"{label}: {series}", _same), strict=True)
 
 
@@ -110,10 +109,9 @@ def _not_repeated(tasks: Sequence[Task], stored: dict[tuple[str, str], Sample], 
     confirmed = {task[:3] for task, sample in samples if _same(sample, stored[task.key, task.by])}
     kept = {task.key for task in usable if task[:3] in confirmed}
     if kept:
-        warnings.warn(
+        warn(
             f"{path}: {len(kept):,} draws of an earlier release are kept, since one at each point came out the same "
-            "again; to draw them all anew, choose another folder (--out)",
-            stacklevel=2,
+            "again; to draw them all anew, choose another folder (--out)"
         )
     return {key for key, _ in stored} - kept
 
@@ -139,7 +137,7 @@ def _append(file: BinaryIO, row: dict[str, Any], path: Path) -> None:
 def _say_changed(waiting: list[Task], done: dict[tuple[str, str], Sample], path: Path) -> None:
     stored = {key for key, _ in done}
     if changed := {task.series: None for task in waiting if task.key in stored and (task.key, task.by) not in done}:
-        warnings.warn(f"{', '.join(changed)}: not as when {path} was written, so drawn again", stacklevel=2)
+        warn(f"{', '.join(changed)}: not as when {path} was written, so drawn again")
 
 
 def _read(path: Path, settings: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:

@@ -71,10 +71,8 @@ class _Plan(NamedTuple):
         accelerated = self.accelerate_benchmarks and scheme.solver not in ("wmmse", "admm", "optimum")
         work = partial(_sample, scheme, scenario, options | {"accelerate": True} if accelerated else options, read, xs)
         against = "" if scheme.solver == "optimum" else f"optimum, {scheme.offloading}"
-        return [
-            Task(panel, series, tuple(xs), draw, partial(work, seed), "accelerated" * accelerated, against)
-            for draw, seed in enumerate(seeds)
-        ]
+        by = "accelerated" * accelerated
+        return [Task(panel, series, tuple(xs), i, partial(work, seed), by, against) for i, seed in enumerate(seeds)]
 
     def rates(
         self, panel: str, schemes: dict[str, _Scheme], scenario: Scenario, key: str, xs: Iterable[Any]
@@ -86,18 +84,17 @@ class _Plan(NamedTuple):
             for task in self.tasks(panel, series, [x], scheme, scenario.replace(**{key: x}), _rate)
         ]
 
-    def played(self, panel: str, scenario: Scenario, key: str, xs: Iterable[Any]) -> list[Task]:
-        """The entrants on the same draws. A floor that they miss where some beam meets it counts as rate 0."""
+    def policy_rates(self, panel: str, scenario: Scenario, key: str, xs: Iterable[Any]) -> list[Task]:
+        """The caller's policies on the same draws. A violation in a feasible slot counts as rate 0."""
         points = [(x, _Draws(scenario.replace(**{key: x}), self.draws, self.seed, episode_slots=1)) for x in xs]
         modes = choose_modes(list(self.groups), None)
-        curves = [
-            curve_tasks([each] * len(points), mode, None, points) for each, mode in zip(self.groups, modes, strict=True)
-        ]
+        with_modes = zip(self.groups, modes, strict=True)
+        curves = [curve_tasks([group] * len(points), mode, None, points) for group, mode in with_modes]
         return [task._replace(panel=panel) for tasks in curves for task in tasks]
 
 
 class _Draws(EvaluationSet):
-    """The slots of `_Plan.tasks`, for policies that are played."""
+    """The slots of `_Plan.tasks`, for the caller's policies."""
 
     @cached_property
     def episodes(self) -> list[Episode]:
@@ -128,9 +125,8 @@ def _pattern(solution: Solution, scenario: Scenario, channels: Channels, xs: Any
 
 
 def _feasible(scenario: Scenario, seed: int, best_beam: bool, thresholds_db: Any) -> Sample:
-    sinr = feasible_beams(
-        to_slot_batch(scenario, Channels.draw(scenario, seed=seed)), np.inf if best_beam else -np.inf
-    )[1][0]
+    batch = to_slot_batch(scenario, Channels.draw(scenario, seed=seed))
+    (sinr,) = feasible_beams(batch, np.inf if best_beam else -np.inf)[1]
     return Sample([float(10 * np.log10(sinr) >= threshold_db) for threshold_db in thresholds_db])
 
 
@@ -172,17 +168,12 @@ def _feasibility(plan: _Plan) -> Study:
     thresholds_db = tuple(np.arange(26, 38.1, 0.25).tolist())
     cases = {"NOMA, any K": _PAPER} | {f"SDMA, K = {k}": Scenario(access="sdma", n_users=k) for k in (2, 3, 4, 5)}
     panels = {"The paper's aimed beam": False, "The best sensing beam": True}
+    seeds = [derive_seed(plan.seed, "test", draw) for draw in range(plan.draws * _FEASIBILITY_DRAWS)]
     tasks = [
-        Task(
-            panel,
-            series,
-            thresholds_db,
-            draw,
-            partial(_feasible, scenario, derive_seed(plan.seed, "test", draw), best, thresholds_db),
-        )
+        Task(panel, series, thresholds_db, draw, partial(_feasible, scenario, seed, best, thresholds_db))
         for panel, best in panels.items()
         for series, scenario in cases.items()
-        for draw in range(plan.draws * _FEASIBILITY_DRAWS)
+        for draw, seed in enumerate(seeds)
     ]
     greys = [Style("black"), *(Style(str(0.1 + 0.15 * index), marker) for index, marker in enumerate("<>hd"))]
     x_labels = dict.fromkeys(panels, LABELS["min_sensing_sinr_db"])
@@ -191,7 +182,7 @@ def _feasibility(plan: _Plan) -> Study:
 
 def _rate_against(key: str, xs: Sequence[Any], plan: _Plan) -> Study:
     tasks = [task for panel, scenario in _ACCESS.items() for task in plan.rates(panel, _SCHEMES, scenario, key, xs)]
-    tasks += [task for panel, scenario in _ACCESS.items() for task in plan.played(panel, scenario, key, xs)]
+    tasks += [task for panel, scenario in _ACCESS.items() for task in plan.policy_rates(panel, scenario, key, xs)]
     styles = _STYLES | dict(zip((each.name for each in plan.groups), cycle(_POLICY_STYLES)))
     return Study(tasks, FigureSpec(dict.fromkeys(_ACCESS, LABELS[key]), styles=styles))
 
@@ -203,14 +194,11 @@ def _beampatterns(plan: _Plan) -> Study:
         for series in ("partial (WMMSE-AO)", "binary (ADMM-AO)", "optimum, partial", "optimum, binary")
         for task in plan.tasks(panel, series, list(range(-90, 91)), _SCHEMES[series], scenario, _pattern)
     ]
-    marks = {
-        "target": (Style("black", "*", "", 6), (_PAPER.target_angle_deg,)),
-        "clutter": (Style("black", "x", ""), _PAPER.clutter_angles_deg),
-    }
-    look = FigureSpec(
-        dict.fromkeys(_ACCESS, "Angle (°)"), "Transmit-receive gain (dB)", _STYLES, in_db=True, marks=marks
-    )
-    return Study([task._replace(against="") for task in tasks], look)
+    target, clutter = Style("black", "*", "", 6), Style("black", "x", "")
+    marks = {"target": (target, (_PAPER.target_angle_deg,)), "clutter": (clutter, _PAPER.clutter_angles_deg)}
+    x_labels = dict.fromkeys(_ACCESS, "Angle (°)")
+    spec = FigureSpec(x_labels, "Transmit-receive gain (dB)", _STYLES, in_db=True, marks=marks)
+    return Study([task._replace(against="") for task in tasks], spec)
 
 
 _FIGURES: dict[str, Callable[[_Plan], Study]] = {
@@ -237,18 +225,28 @@ def reproduce(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> dict[str, pd.DataFrame]:
-    """Write the named figures, or all seven, into `out`, and return their tables. It resumes if run again.
+    """Make the paper's figures, each as PNG, PDF and CSV. If it is stopped, the same call continues the work.
 
-    With `accelerate_benchmarks`, the single-tier, exhaustive and random choices of tiers use `accelerate`.
-    `policies`, such as loaded agents, are drawn on the three rate figures too.
+    Args:
+        out: The folder for the files.
+        figures: The names of the figures, as docs/paper.md lists them. The default is all seven.
+        draws: The number of channel draws at each point.
+        seed: The seed of the draws.
+        tolerance: The stopping rule of WMMSE-AO and ADMM-AO. The default is the authors'.
+        accelerate_benchmarks: Whether the single-tier, exhaustive and random offloading schemes use `accelerate`.
+        policies: More policies for the three rate figures, such as loaded agents, given as to `agents.evaluate`.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The table behind each figure, by its name.
+
+    Raises:
+        InputError: If a figure is unknown, or the folder holds results of other settings.
     """
-    plan = _Plan(
-        limits.check_count("draws", draws, limits.DRAWS),
-        limits.check_seed(seed),
-        tolerance,
-        accelerate_benchmarks,
-        to_groups(policies) if policies else (),
-    )
+    draws, groups = limits.check_count("draws", draws, limits.DRAWS), to_groups(policies) if policies else ()
+    plan = _Plan(draws, limits.check_seed(seed), tolerance, accelerate_benchmarks, groups)
     for group in plan.groups:
         if group.name in _SCHEMES:
             raise InputError(f"{group.name}: a curve of the paper has that name; expected another label")
@@ -259,5 +257,5 @@ def reproduce(
             raise unknown("figure", name, _FIGURES)
     pool = Pool(workers, scheduler, progress)
     settings = {"seed": seed, "tolerance": tolerance}
-    studies = {name: _FIGURES[name](plan) for name in names}  # first, so that a policy that cannot play shows at once
+    studies = {name: _FIGURES[name](plan) for name in names}  # first, so that a policy that does not fit shows at once
     return {name: run_study(name, study, settings, Path(out), pool) for name, study in studies.items()}

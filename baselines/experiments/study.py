@@ -1,6 +1,5 @@
 """From tasks to a table of means with their intervals."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 from baselines.evaluation.intervals import Interval, Violations, ratio
 from baselines.experiments.journal import Sample, Task, collect
 from baselines.workers.pool import Pool
+from jcsmc_gym.errors import warn
 from jcsmc_gym.io.safe import owning
 from jcsmc_gym.io.tables import write_csv
 from jcsmc_gym.physics.algebra import Real
@@ -22,7 +22,7 @@ class Study(NamedTuple):
     """One figure's work, and how it is drawn."""
 
     tasks: Sequence[Task]
-    look: FigureSpec
+    spec: FigureSpec
     metric: str = ""  # what the means are of, where it may be more than one thing
 
 
@@ -30,12 +30,12 @@ def run_study(name: str, study: Study, settings: dict[str, Any], folder: Path, p
     """Write `name`.csv, .png and .pdf, with the draws behind them in `name`.jsonl. Returns the table."""
     with owning(folder):
         samples = collect(study.tasks, settings, folder / f"{name}.jsonl", pool)
-        table = _tabulate(study.tasks, samples, -np.inf if study.look.own_reward else 0)
+        table = _tabulate(study.tasks, samples, -np.inf if study.spec.own_reward else 0)
         if study.metric:
             table["metric"] = study.metric
         _say_failures(study.tasks, samples)
         write_csv(folder / f"{name}.csv", table, "sweep")
-        save_figure(study.look, table, folder / name)
+        save_figure(study.spec, table, folder / name)
     return table
 
 
@@ -80,7 +80,7 @@ def _risks(task: Task, used: list[Sample], own: Real, best: Real) -> tuple[Real,
     lost = np.array([sample.weight if sample.error else sample.missed for sample in used], float)
     n_earning = slots.sum() - lost.sum()
     cost = own.sum() / n_earning if n_earning > 0 else best.sum() / max(slots.sum(), 1)
-    return slots, [Violations(lost, slots, task.lasting, cost)] if task.may_violate or lost.any() else []
+    return slots, [Violations(lost, slots, task.clustered, cost)] if task.may_violate or lost.any() else []
 
 
 def _say_failures(tasks: Sequence[Task], samples: Sequence[Sample]) -> None:
@@ -89,4 +89,4 @@ def _say_failures(tasks: Sequence[Task], samples: Sequence[Sample]) -> None:
         if sample.error and sample.weight:
             errors[task.series].append(sample.error)
     for series, own in errors.items():
-        warnings.warn(f"{series}: {len(own):,} draws failed and count as 0; the first with {own[0]}", stacklevel=2)
+        warn(f"{series}: {len(own):,} draws failed and count as 0; the first with {own[0]}")

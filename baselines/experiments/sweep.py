@@ -5,11 +5,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from baselines.evaluation import resolve
 from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
@@ -18,9 +16,8 @@ from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.run import check_mode, reference_episode, run_episode
 from baselines.evaluation.score import Record, counted_mbps
 from baselines.experiments.journal import Sample, Task, failure
-from baselines.experiments.study import Study, run_study
+from baselines.experiments.study import Study
 from baselines.workers.fingerprint import fingerprint
-from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -46,17 +43,6 @@ class Sweep(NamedTuple):
     channels: ChannelsLike
     reward: Any
 
-    def run(
-        self,
-        groups: list[PolicyGroup],
-        local: Mapping[str, list[PolicyGroup]],
-        scenario: Scenario | Source | None,
-        out: Path,
-        pool: Pool,
-    ) -> pd.DataFrame:
-        """`local` holds curves with an entrant of their own at each value."""
-        return run_study("sweep", *self.plan(groups, local, scenario), out, pool)
-
     def points(self, scenario: Scenario) -> dict[Any, Scenario]:
         """Each value as the scenario read it, with that scenario."""
         limits.check_count("draws", self.draws, limits.DRAWS)
@@ -67,7 +53,7 @@ class Sweep(NamedTuple):
     def plan(
         self, groups: list[PolicyGroup], local: Mapping[str, list[PolicyGroup]], scenario: Scenario | Source | None
     ) -> tuple[Study, dict[str, Any]]:
-        """The work, and the settings that stored draws must share with it."""
+        """The work, and the settings that stored draws must share with it. `local` has a policy for each value."""
         scenario = resolve.choose_scenario(groups, scenario, self.channels)
         scenarios = self.points(scenario)
         curves = [[group] * len(scenarios) for group in groups] + list(local.values())
@@ -78,10 +64,9 @@ class Sweep(NamedTuple):
         reward, function = resolve.choose_reward(firsts, self.reward), resolve.choose_function(firsts, self.channels)
         points = []
         for x, each in scenarios.items():
-            probe = EvaluationSet(
-                each, 1, self.seed, "test", queues or each.queue != scenario.queue, function=function, reward=reward
-            )
-            points.append((x, _evaluation_set(firsts, probe, recording, self.draws)))
+            has_queues = queues or each.queue != scenario.queue
+            eval_set = EvaluationSet(each, 1, self.seed, "test", has_queues, function=function, reward=reward)
+            points.append((x, _evaluation_set(firsts, eval_set, recording, self.draws)))
         if recording or function:
             _check_effect(self.field, [eval_set for _, eval_set in points])
 
@@ -102,30 +87,29 @@ class Sweep(NamedTuple):
             settings["channels"] = {"function": function.attribute}
         if reward is not None:
             settings["reward"] = getattr(reward, "attribute", reward)
-        look = FigureSpec(
-            {"": LABELS[self.field]}, reward_label(reward) if reward else RATE_LABEL, own_reward=bool(reward)
-        )
-        return Study(tasks, look, "reward" if reward else "rate_mbps"), settings
+        y_label = reward_label(reward) if reward else RATE_LABEL
+        spec = FigureSpec({"": LABELS[self.field]}, y_label, own_reward=bool(reward))
+        return Study(tasks, spec, "reward" if reward else "rate_mbps"), settings
 
 
 def _evaluation_set(
-    groups: list[PolicyGroup], probe: EvaluationSet, recording: Recording | None, draws: int
+    groups: list[PolicyGroup], eval_set: EvaluationSet, recording: Recording | None, draws: int
 ) -> EvaluationSet:
     """A draw is one slot or, where slots are linked, one episode. Replayed slots are shared among the draws."""
     if recording is not None:
-        reread = open_recording(probe.scenario, recording.file or recording)  # with this point's geometry
+        reread = open_recording(eval_set.scenario, recording.file or recording)  # with this point's geometry
         assert reread is not None
-        probe = replace(probe, channels=reread.block("test"))
-    length = resolve.choose_episode_slots(groups, probe) or 1
-    if probe.channels is not None:
-        if not probe.queues:  # queues start empty, so a shorter episode would give another result
-            length = max(min(length, len(probe.channels) // draws), 1)
-        if draws * length > len(probe.channels):
+        eval_set = replace(eval_set, channels=reread.block("test"))
+    length = resolve.choose_episode_slots(groups, eval_set) or 1
+    if eval_set.channels is not None:
+        if not eval_set.queues:  # queues start empty, so a shorter episode would give another result
+            length = max(min(length, len(eval_set.channels) // draws), 1)
+        if draws * length > len(eval_set.channels):
             raise InputError(
-                f"draws: {draws} of {length} slots asked for, but the channels hold {len(probe.channels)} for test; "
+                f"draws: {draws} of {length} slots asked for, but the channels hold {len(eval_set.channels)} for test; "
                 "expected fewer draws or more channels"
             )
-    return replace(probe, n_slots=draws * length, episode_slots=length)
+    return replace(eval_set, n_slots=draws * length, episode_slots=length)
 
 
 def _check_effect(field: str, eval_sets: list[EvaluationSet]) -> None:
@@ -151,19 +135,19 @@ def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, poin
             code = fingerprint([run.source or run.factory for run in group.runs])
         identity, first_slots = _identity(group, code, eval_set, policy.envs)
         check_mode(policy, first_slots)
-        traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.lasting, policy.is_network
-        for draw, (episode, marks) in enumerate(zip(eval_set.episodes, _marks(eval_set), strict=True)):
+        traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.clustered, policy.is_network
+        for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
             job = partial(_sample, policy, episode)
-            tasks.append(Task("", group.name, (x,), draw, job, f"{identity}:{mode}{marks}", *traits))
+            tasks.append(Task("", group.name, (x,), draw, job, f"{identity}:{mode}{key}", *traits))
     return tasks
 
 
 def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
     return [
-        Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, env), marks)
+        Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, env), key)
         for x, eval_set in points
         for env in [eval_set.env(mode)]
-        for draw, (episode, marks) in enumerate(zip(eval_set.episodes, _marks(eval_set), strict=True))
+        for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True))
     ]
 
 
@@ -181,18 +165,16 @@ def _identity(
     return fingerprint([code, [dict(env) for env in envs], outcomes]), records
 
 
-def _marks(eval_set: EvaluationSet) -> list[str]:
+def _draw_keys(eval_set: EvaluationSet) -> list[str]:
     """For each draw, what policies and the user's code have made of it, beyond the sweep's own settings."""
     usual = replace(eval_set, episode_slots=None)
-    changed = (
-        eval_set.queues and eval_set.scenario.queue is None,
-        eval_set.length != (1 if eval_set.independent else usual.length),
-    )
-    mark = ":queues" * changed[0] + f":{eval_set.length}" * changed[1]
+    added_queues = eval_set.queues and eval_set.scenario.queue is None
+    other_length = eval_set.length != (1 if eval_set.independent else usual.length)
+    key = ":queues" * added_queues + f":{eval_set.length}" * other_length
     # Release 0.1.0 stored a partial decision as the binary optimum for so many users.
-    mark += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
-    mark += f":{fingerprint(eval_set.reward.value)[:16]}" if isinstance(eval_set.reward, CallableRef) else ""
-    return [f"{mark}:{each.digest}" if eval_set.function else mark for each in eval_set.episodes]
+    key += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
+    key += f":{fingerprint(eval_set.reward.value)[:16]}" if isinstance(eval_set.reward, CallableRef) else ""
+    return [f"{key}:{each.digest}" if eval_set.function else key for each in eval_set.episodes]
 
 
 def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:

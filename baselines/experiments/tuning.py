@@ -40,11 +40,27 @@ def tune(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Search the sensing margin of `optimum` or `heuristic`, or the weights and prices of `max-weight`.
+    """Search for a baseline's best options, on slots that no evaluation uses.
 
-    `name` may have options, as in "max-weight:starts=1". The search starts from those that it varies, and keeps the
-    others. The rows are the settings tried, best first, with their merit: the mean rate, 0 for a missed floor, or with
-    queues the mean reward. Every setting is run on the same slots. Of split `channels`, it uses the tuning block.
+    Args:
+        name: "optimum" or "heuristic", whose sensing margin is tuned, or "max-weight", whose weights and prices are.
+            Options after a colon, as in "max-weight:starts=1", are kept, or are the start of the search.
+        scenario: A `Scenario`, a preset's name, a file or a mapping.
+        offloading: "partial" or "binary".
+        n_slots: The number of slots on which every setting is run.
+        seed: The seed of these slots.
+        channels: A file, `Channels` or a function to use instead of the scenario's fading. Of a file with a split,
+            the tuning block is used.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A row for each setting that was tried, with the best first. Its `merit` is the mean rate in Mbit/s, in which a
+        violation of the sensing threshold counts as 0, or with queues the mean reward.
+
+    Raises:
+        InputError: If the baseline cannot be tuned, or an option or the scenario is not valid.
     """
     name, options = parse_spec(name)
     if name not in _SEARCHES:
@@ -53,18 +69,15 @@ def tune(
     recording = open_recording(scenario, channels)
     recorded = recording.block("tuning") if recording else None
     n_slots = min(n_slots, len(recorded)) if recorded else n_slots
-    eval_set = EvaluationSet(
-        scenario, n_slots, seed, "tuning", scenario.queue is not None, recorded, function=CallableRef.of(channels)
-    )
+    queues = scenario.queue is not None
+    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", queues, recorded, function=CallableRef.of(channels))
     warn_if_infeasible(true_slots(eval_set.episodes))
     rows = []
 
     def merit_of(**settings: float) -> float:
         factory = partial(solver_policy, name, options | settings)
-        rows.append(
-            settings
-            | {"merit": merit(run_policy(factory, eval_set, eval_set.env(offloading), pool, name), eval_set.by_reward)}
-        )
+        record = run_policy(factory, eval_set, eval_set.env(offloading), pool, name)
+        rows.append(settings | {"merit": merit(record, eval_set.by_reward)})
         return rows[-1]["merit"]
 
     _SEARCHES[name](merit_of, options)

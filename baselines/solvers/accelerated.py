@@ -10,43 +10,33 @@ from itertools import islice
 
 import numpy as np
 
+from baselines.solvers import starts
 from baselines.solvers.problem import Assignment, Point, Problem, SearchResult
-from baselines.solvers.starts import (
-    COSTLY,
-    ROUGH,
-    likely_starts,
-    lost_share,
-    meeting_threshold,
-    other_starts,
-    structured_start,
-    toward_threshold,
-)
 from baselines.solvers.wmmse import Iteration, Stopping, out_of_iterations
 from jcsmc_gym.physics.algebra import TINY, Complex
 
 _WINDOW = 5  # iterations over which the gain is averaged, since momentum makes it uneven
-_LEAPS = 2.0 ** np.arange(-1, 21)[:, None]  # in steps
+_STEP_MULTIPLES = 2.0 ** np.arange(-1, 21)[:, None]
 _COSTLY_ECHO = 2e-3  # of the value; the echo in binding uplinks is what makes local optima
 _MORE_STARTS = 8
 
 
 def accelerated(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
     """The history is the best rate so far, through all runs."""
-    rough = stopping._replace(tolerance=max(stopping.tolerance, ROUGH))
-    best = climb(problem, start, assignment, rough)
+    rough = stopping._replace(tolerance=max(stopping.tolerance, starts.ROUGH))
+    best = momentum_run(problem, start, assignment, rough)
     history = list(best.history)
 
-    def again(z: Complex, stopping: Stopping) -> SearchResult:
-        found = climb(
-            problem, z, assignment, stopping._replace(max_iterations=stopping.max_iterations + 1 - len(history))
-        )
+    def restart(z: Complex, stopping: Stopping) -> SearchResult:
+        iterations_left = stopping.max_iterations + 1 - len(history)
+        found = momentum_run(problem, z, assignment, stopping._replace(max_iterations=iterations_left))
         history.extend(np.maximum(found.history[1:], history[-1]).tolist())
         return found
 
     for z in _more_starts(problem, start, best.point, assignment):
         if len(history) <= stopping.max_iterations:
-            best = max(best, again(z, rough), key=lambda result: result.point.value)
-    last = again(best.point.z, stopping)
+            best = max(best, restart(z, rough), key=lambda result: result.point.value)
+    last = restart(best.point.z, stopping)
     point = max(last.point, best.point, key=lambda each: each.value)
     history[-1] = point.value
     if len(history) > stopping.max_iterations and not last.converged:
@@ -54,8 +44,8 @@ def accelerated(problem: Problem, start: Complex, assignment: Assignment | None,
     return last._replace(point=point, iterations=len(history) - 1, history=tuple(history))
 
 
-def climb(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
-    """One run. The momentum starts again whenever the rate would fall."""
+def momentum_run(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
+    """One run. The momentum beams again whenever the rate would fall."""
     iterate = Iteration(problem, assignment)
     point = before = problem.evaluate_beam(start, assignment)
     history, streak = [point.value], 0
@@ -65,7 +55,7 @@ def climb(problem: Problem, start: Complex, assignment: Assignment | None, stopp
         if found is None and not momentum:
             return iterate.failure(point, history)
         if found is not None and found.value > point.value:
-            before, point, streak = point, _leap(problem, point, found, assignment), streak + 1
+            before, point, streak = point, _line_search(problem, point, found, assignment), streak + 1
         else:
             streak = 0
         history.append(point.value)
@@ -76,23 +66,23 @@ def climb(problem: Problem, start: Complex, assignment: Assignment | None, stopp
 
 
 def _more_starts(problem: Problem, feasible: Complex, found: Point, assignment: Assignment | None) -> Iterator[Complex]:
-    """Beams that meet the floor, and from which a run may end higher than at `found`."""
-    starts = [structured_start(problem, feasible, assignment)]
-    if _echo_cost(problem, found) > _COSTLY_ECHO or lost_share(problem, found, assignment) > COSTLY:
-        others = other_starts(problem, feasible, likely_starts(problem, feasible), found.z, assignment)
-        starts += islice(others, _MORE_STARTS)
-    elif problem.evaluate_beam(starts[0], assignment).value <= found.value:
+    """Beams that meet the threshold, and from which a run may end higher than at `found`."""
+    beams = [starts.structured_start(problem, feasible, assignment)]
+    if _echo_cost(problem, found) > _COSTLY_ECHO or starts.lost_share(problem, found, assignment) > starts.COSTLY:
+        others = starts.other_starts(problem, feasible, starts.heuristic_starts(problem, feasible), found.z, assignment)
+        beams += islice(others, _MORE_STARTS)
+    elif problem.evaluate_beam(beams[0], assignment).value <= found.value:
         return
-    for z in meeting_threshold(problem, np.array(starts), 1.0):
-        lifted = z if problem.links(z)[2] >= problem.threshold else toward_threshold(problem, z)
+    for z in starts.meeting_threshold(problem, np.array(beams), 1.0):
+        lifted = z if problem.links(z)[2] >= problem.threshold else starts.toward_threshold(problem, z)
         if problem.links(lifted)[2] >= problem.threshold:
             yield lifted
 
 
-def _leap(problem: Problem, before: Point, point: Point, assignment: Assignment | None) -> Point:
-    """The best point on the line through the two. The floor is curved, so each beam is also tried right on it."""
-    line = point.z + _LEAPS * (point.z - before.z)
-    zs = np.concatenate([meeting_threshold(problem, line, least_gain) for least_gain in (0.0, 1.0)])
+def _line_search(problem: Problem, before: Point, point: Point, assignment: Assignment | None) -> Point:
+    """The best point on the line through the two. The threshold is curved, so each beam is also tried right on it."""
+    line = point.z + _STEP_MULTIPLES * (point.z - before.z)
+    zs = np.concatenate([starts.meeting_threshold(problem, line, least_gain) for least_gain in (0.0, 1.0)])
     shares = [point.bs_share, None] if assignment is None else [assignment]
     return max(point, *(problem.evaluate_beam(zs, each, exact=True) for each in shares), key=lambda each: each.value)
 

@@ -8,6 +8,7 @@ from baselines.solvers.problem import Point, Problem, SearchResult
 from baselines.solvers.surrogate import Surrogate
 from jcsmc_gym.physics.algebra import TINY, Real
 
+# The penalty parameters of z_b = m·r_b, z_c = (1 − m)·r_c, m = m̃ and m·(1 − m̃) = 0. Rows below are in this order.
 _RHO = np.array([1.0, 1.0, 0.01, 0.01])[:, None]
 _RATE_PER_USER = 170.0  # these penalties suit Mbit/s on the paper's set-up; every slot is scaled to match
 _SETTLED = 3e-4  # of the effective rate, as in the authors' code
@@ -46,14 +47,12 @@ def admm(problem: Problem, relaxed: Point) -> SearchResult:
     for iteration in range(1, _MAX_ITERATIONS + 1):
         shifts = _RHO * duals
         r_b, r_c = np.maximum(rates_bits / unit_bits + shifts[:2], 0) / np.maximum([m, 1 - m], 1e-6)
-        m_copy = np.clip(
-            ((m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]) / (1 / _RHO[2] + m * m / _RHO[3]), 0, 1
-        )
+        numerator = (m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]
+        m_copy = np.clip(numerator / (1 / _RHO[2] + m * m / _RHO[3]), 0, 1)  # the paper's m̃
         slopes, offsets = (np.array([-r_b, r_c, ones, 1 - m_copy]), np.array([0 * ones, -r_c, -m_copy, 0 * ones]))
         per_rate = np.vstack([scales / unit_bits * ones, 0 * ones, 0 * ones])
-        step.program[step.terms][:] = (np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)).reshape(
-            3, -1
-        )
+        terms = np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)
+        step.program[step.terms][:] = terms.reshape(3, -1)
         step.set_beam(problem, z)
         status = step.program.solve()
         found = None if status else step.read(problem)

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from baselines.solvers import assignments
-from baselines.solvers.accelerated import accelerated, climb
+from baselines.solvers.accelerated import accelerated, momentum_run
 from baselines.solvers.admm import admm
 from baselines.solvers.problem import Assignment, Problem, SearchResult
 from baselines.solvers.starts import structured_start
@@ -13,7 +13,7 @@ from jcsmc_gym.physics.algebra import Complex
 
 _TOLERANCE = {False: 1e-7, True: 1e-6}  # without and with acceleration, whose iterations go much further
 _SETTLED = 3e-4  # the authors' stopping rule; ADMM's starting point needs no more
-_GLANCE = 1e-4
+_ROUGH_TOLERANCE = 1e-4
 
 
 def algorithm_1(problem: Problem, options: Any, start: Complex, assignment: Assignment | None = None) -> SearchResult:
@@ -26,16 +26,17 @@ def algorithm_2(problem: Problem, options: Any, start: Complex) -> SearchResult:
 
     The history is the paper's effective rate, then the final rate.
     """
-    judge, fast = partial(algorithm_1, problem, options), _is_on(options, "accelerate")
-    relaxed = (climb if fast else wmmse)(problem, start, None, _stopping(options, _SETTLED))
+    solve_fully, fast = partial(algorithm_1, problem, options), _is_on(options, "accelerate")
+    relaxed = (momentum_run if fast else wmmse)(problem, start, None, _stopping(options, _SETTLED))
     rounded = admm(problem, relaxed.point)
-    final = judge(rounded.point.z, rounded.point.bs_share > 0.5)
+    final = solve_fully(rounded.point.z, rounded.point.bs_share > 0.5)
 
-    def glance(z: Complex, assignment: Assignment) -> SearchResult:
-        return climb(problem, structured_start(problem, z, assignment), assignment, _stopping(options, _GLANCE))
+    def solve_roughly(z: Complex, assignment: Assignment) -> SearchResult:
+        own_start = structured_start(problem, z, assignment)
+        return momentum_run(problem, own_start, assignment, _stopping(options, _ROUGH_TOLERANCE))
 
     if _is_on(options, "polish"):
-        final = assignments.polish(problem, final, glance if fast else judge, judge)
+        final = assignments.polish(problem, final, solve_roughly if fast else solve_fully, solve_fully)
     history, message = (*rounded.history, final.point.value), rounded.message or final.message
     return SearchResult(final.point, rounded.converged and final.converged, len(history) - 1, history, message)
 

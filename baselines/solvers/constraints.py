@@ -49,7 +49,7 @@ def _add_log(factor: float, power: float, slope: Real, gradient: Real) -> float:
 
 @kernel
 def _sensing(terms: Terms, powers: Real, slopes: Real, gradient: Real) -> float:
-    """√SINR − √floor, which is nearly linear in the beam. The forms are clutter, target and cross, in two parts."""
+    """√SINR − √threshold, which is nearly linear in the beam. The forms are clutter, target and cross, in two parts."""
     clutter, target, real, imaginary = 1 + max(powers[0], 0.0), powers[1], powers[2], powers[3]
     lost = (real * real + imaginary * imaginary) / clutter
     root, scale = math.sqrt(max(target - lost, 1e-12 * terms.threshold)), 1 / math.sqrt(terms.best_sinr)
@@ -70,7 +70,7 @@ def evaluate(terms: Terms, x: Real, powers: Real, slopes: Real, values: Real, tr
         for i in range(len(x)):
             values[row] += terms.linear[row, i] * x[i]
             jacobian[row, i] = terms.linear[row, i]
-    for user in range(k):  # clear + log₂((1 + residual) / (1 + echo)) − what both tiers take
+    for user in range(k):  # the echo-free rate + log₂((1 + residual) / (1 + echo)) − what both tiers take
         values[user] += _add_log(per_unit, powers[user], slopes[user], jacobian[user])
         values[user] += _add_log(-per_unit, powers[k + user], slopes[k + user], jacobian[user])
     values[k] += _add_log(per_unit, powers[2 * k], slopes[2 * k], jacobian[k])

@@ -89,9 +89,7 @@ def _shortcut_works() -> bool:
     with suppress(Exception):  # a private interface may change in any way
         if np.allclose(solutions(_Shortcut(problem)), solutions(Repeated(problem)), atol=1e-4):
             return True
-    logging.getLogger(__name__).warning(
-        "This CVXPY has other internals, so WMMSE-AO and ADMM-AO are five times slower."
-    )
+    logging.getLogger(__name__).warning("With this CVXPY, WMMSE-AO and ADMM-AO are five times slower.")
     return False
 
 

@@ -29,7 +29,7 @@ from jcsmc_gym.physics.algebra import (
     set_scaled,
     times,
 )
-from jcsmc_gym.physics.links import THRESHOLD_SLACK, sense, sensing_sinr
+from jcsmc_gym.physics.links import THRESHOLD_SLACK, sensing_sinr, sensing_terms_of
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, slot_at
 
@@ -42,14 +42,16 @@ _STRUCTURED_BEAMS = 64
 
 
 @kernel
-def likely_beams(system: System, slot: Slot, threshold: float, start: Complex, scratch: Scratch, out: Complex) -> None:
-    """At 16 powers, the beams nearest to the cloud that just meet the floor. The first is the weakest that does."""
+def closed_form_beams(
+    system: System, slot: Slot, threshold: float, start: Complex, scratch: Scratch, out: Complex
+) -> None:
+    """At 16 powers, the beams nearest to the cloud that just meet the threshold. The first is the weakest that does."""
     least = min(threshold / max(sinr_of(system, slot, start, scratch), TINY), 1.0)
-    for step in range(_N_POWERS):  # these meet the floor wherever the clutter is
+    for step in range(_N_POWERS):  # these meet the threshold wherever the clutter is
         set_scaled(out[step], math.sqrt(_power(least, step)), start)
     plane = scratch.basis[:2]
     for family, depth in enumerate(_DEPTHS):
-        _quieter_plane(system, slot, depth, scratch, plane)
+        _plane_without_clutter(system, slot, depth, scratch, plane)
         least = min(threshold / max(sinr_of(system, slot, plane[0], scratch), TINY), 1.0)
         gains = abs2(inner(slot.cloud, plane[0])) / system.noise_w, abs2(inner(slot.cloud, plane[1])) / system.noise_w
         for step in range(_N_POWERS):
@@ -78,7 +80,7 @@ def _power(least: float, step: int) -> float:
 
 
 @kernel
-def _quieter_plane(system: System, slot: Slot, depth: float, scratch: Scratch, plane: Complex) -> None:
+def _plane_without_clutter(system: System, slot: Slot, depth: float, scratch: Scratch, plane: Complex) -> None:
     """Target and cloud directions at full power, less `depth` of the part whose clutter echo resembles the target's."""
     target_like = scratch.beam
     target_like_direction(system, slot, target_like)
@@ -89,14 +91,14 @@ def _quieter_plane(system: System, slot: Slot, depth: float, scratch: Scratch, p
     for direction in plane:
         add_scaled(direction, -depth * inner(target_like, direction), target_like)
     orthonormalise(plane)
-    for direction in plane:  # so that the cloud hears both in phase
+    for direction in plane:  # so that both add coherently at the cloud
         set_scaled(direction, phase(inner(direction, slot.cloud)) * math.sqrt(slot.budget_w), direction)
 
 
 @kernel
 def _top_up(system: System, slot: Slot, threshold: float, beam: Complex, scratch: Scratch) -> None:
-    """Close clutter leaves some beams short of the floor: give those the power that they lack."""
-    signal, cross, clutter_to_noise = sense(system, slot, beam, scratch)
+    """Close clutter leaves some beams short of the threshold: give those the power that they lack."""
+    signal, cross, clutter_to_noise = sensing_terms_of(system, slot, beam, scratch)
     gain, most = 1.0, slot.budget_w / (norm2(beam) + TINY)
     for _ in range(2):
         lack = threshold / max(sensing_sinr(gain * signal, gain * cross, gain * clutter_to_noise), TINY)
@@ -116,32 +118,21 @@ def _rank_users(system: System, slot: Slot, worth: Real, out: Indices) -> None:
 
 
 @cache
-def _likely_runs(n_users: int) -> Indices:
+def _cloud_groups(n_users: int) -> Indices:
     """The ranks that go to the cloud, as (first, end): any run of neighbours that is short or at an end, or nobody."""
     runs = [(first, end) for first in range(n_users) for end in range(first + 1, n_users + 1)]
-    return np.array(
-        [(first, end) for first, end in runs if end - first <= 3 or first == 0 or end == n_users] + [(0, 0)]
-    )
+    kept = [(first, end) for first, end in runs if end - first <= 3 or first == 0 or end == n_users]
+    return np.array([*kept, (0, 0)])
 
 
 def heuristic(batch: SlotBatch, objective: Objective, binary: bool) -> tuple[DecisionBatch, NDArray[np.bool_]]:
-    """A decision for every slot, and whether it reaches the goal's floor. If none can, it senses as well as any."""
+    """A decision for every slot, and whether it meets the threshold. If none can, it has the best sensing beam."""
     scenario, decisions = batch.scenario, DecisionBatch.empty(batch)
-    runs = _likely_runs(scenario.n_users) if binary else np.zeros((1, 2), np.intp)
+    runs = _cloud_groups(scenario.n_users) if binary else np.zeros((1, 2), np.intp)
     beams, ranks = np.empty((1 + N_BEAMS, scenario.n_antennas), complex), np.empty(scenario.n_users, np.intp)
     reached, saturated = np.empty((2, len(decisions.beam)), bool)
-    _decide_each(
-        batch.arrays,
-        objective,
-        binary,
-        runs,
-        beams,
-        ranks,
-        Rates.empty(scenario.n_users),
-        decisions,
-        reached,
-        saturated,
-    )
+    rates = Rates.empty(scenario.n_users)
+    _decide_each(batch.arrays, objective, binary, runs, beams, ranks, rates, decisions, reached, saturated)
     # The list takes the SINR to grow in proportion to the power, and the array to be able to steer around clutter.
     hard = np.flatnonzero(saturated | (scenario.n_antennas <= _FEW_ANTENNAS))
     if len(hard):
@@ -169,10 +160,10 @@ def _decide_each(
         slot, start = slot_at(arrays, i), beams[0]
         sinr = feasible_beam(system, slot, objective.threshold, scratch, start)
         reached[i], feasible = sinr >= objective.threshold * THRESHOLD_SLACK, sinr >= objective.threshold
-        signal, cross, clutter_to_noise = sense(system, slot, start, scratch)
+        signal, cross, clutter_to_noise = sensing_terms_of(system, slot, start, scratch)
         saturated[i] = sensing_sinr(signal / 2, cross / 2, clutter_to_noise / 2) > _SATURATED * sinr
         if feasible:
-            likely_beams(system, slot, objective.threshold, start, scratch, beams[1:])
+            closed_form_beams(system, slot, objective.threshold, start, scratch, beams[1:])
         _rank_users(system, slot, rates.sent_mbps, ranks)
         best_mbps = -math.inf
         for beam in beams[1:] if feasible else beams[:1]:
@@ -195,7 +186,7 @@ def _decide_each(
         out.cpu_limit_w[i] = math.inf
 
 
-def likely_beams_of(batch: SlotBatch, threshold: float, start: Complex) -> Complex:
+def closed_form_beams_of(batch: SlotBatch, threshold: float, start: Complex) -> Complex:
     beams = np.empty((N_BEAMS, len(start)), complex)
     _list_beams(batch.arrays, threshold, start, beams)
     return beams
@@ -203,4 +194,4 @@ def likely_beams_of(batch: SlotBatch, threshold: float, start: Complex) -> Compl
 
 @entry
 def _list_beams(arrays: BatchArrays, threshold: float, start: Complex, out: Complex) -> None:
-    likely_beams(arrays.block.system, slot_at(arrays, 0), threshold, start, arrays.block.scratch, out)
+    closed_form_beams(arrays.block.system, slot_at(arrays, 0), threshold, start, arrays.block.scratch, out)

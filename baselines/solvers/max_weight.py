@@ -38,9 +38,8 @@ def max_weight(batch: SlotBatch, binary: bool, options: MaxWeightOptions) -> Sol
     if not options.fit_to_tiers:
         return found
     # The solver plans as if the tiers served users by w_k, but they serve by ω_k and take all that they are offered.
-    fitted = (
-        _fit_assignment(problem, found.decisions, options.starts) if binary else _fit_shares(problem, found.decisions)
-    )
+    plan = found.decisions
+    fitted = _fit_assignment(problem, plan, options.starts) if binary else _fit_shares(problem, plan)
     return found._replace(decisions=fitted)
 
 

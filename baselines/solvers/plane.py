@@ -46,9 +46,8 @@ def _relaxed_mbps(
     least, target_gain, cloud_gain, budget_w, free = relaxed
     first = share_on_target(sent, least, target_gain, cloud_gain)
     snr = (math.sqrt(first * target_gain) + math.sqrt((sent - first) * cloud_gain)) ** 2
-    return objective_mbps(
-        system, objective, weights, system.bandwidth_mhz * np.log2(1 + snr), paid * budget_w, budget_w, free, rates
-    )
+    link_mbps = system.bandwidth_mhz * np.log2(1 + snr)
+    return objective_mbps(system, objective, weights, link_mbps, paid * budget_w, budget_w, free, rates)
 
 
 @entry

@@ -29,7 +29,7 @@ class Point(NamedTuple):
     bs_share: Real
     bs_bits: Real
     cloud_bits: Real
-    value: float  # -inf where the sensing floor is missed
+    value: float  # -inf where the sensing threshold is violated
 
 
 class SearchResult(NamedTuple):
@@ -41,7 +41,7 @@ class SearchResult(NamedTuple):
 
 
 class SolverResult(NamedTuple):
-    """What any solver returns for a view of one slot."""
+    """What any solver returns for a batch of slots."""
 
     decisions: DecisionBatch
     converged: bool = True
@@ -76,9 +76,9 @@ class Problem:
 
         self.echo_free_bits = np.log2(np.maximum(slot.echo_free_gain, 1))
         self.cap_bits = np.minimum(self.echo_free_bits, slot.demand_mbps / scenario.bandwidth_mhz)
-        place = slot.order.argsort()
+        position = slot.order.argsort()
         # 1 where user j is not yet cancelled when user k is decoded.
-        self.remaining = ((place >= place[:, None]) | (not system.noma)).astype(float)
+        self.remaining = ((position >= position[:, None]) | (not system.noma)).astype(float)
         basis = bases_of(batch)[0]
         self._basis = basis[basis.any(1)]
         self.to_beam, self.size = self._basis * math.sqrt(self.budget_w), len(self._basis)
@@ -88,16 +88,16 @@ class Problem:
         clutter = (slot.clutter.T * slot.echo_gain[1:]) @ (slot.clutter @ per_noise)
         echo = target + clutter
         self.cloud_row = slot.cloud.conj() @ per_noise
-        self.leak_rows = slot.filters @ echo
+        self.filtered_echo_rows = slot.filters @ echo
 
         def sensed(left: Complex, right: Complex) -> Complex:
             plain = left.conj().T @ right
             return plain if system.noma else plain - (slot.whitener @ left).conj().T @ (slot.whitener @ right)
 
-        # User k's rate is clear_k + log2((1 + residual_k) / (1 + echo_k)).
+        # User k's rate is its echo-free rate + log2((1 + residual_k) / (1 + echo_k)).
         absorbed = _outer(slot.whitener @ echo)
         self.residual_forms = echo.conj().T @ echo - (absorbed.T @ self.remaining.T).T
-        self.echo_forms = self.residual_forms + _outer(self.leak_rows)
+        self.echo_forms = self.residual_forms + _outer(self.filtered_echo_rows)
         # The sensing SINR is target − |cross|² / (1 + clutter).
         self.target_form, self.clutter_form = sensed(target, target), sensed(clutter, clutter)
         self.cross_form = sensed(target, clutter)
@@ -107,7 +107,7 @@ class Problem:
             [_outer(self.cloud_row), self.clutter_form, self.target_form, *_hermitian_parts(self.cross_form)],
         ])  # fmt: skip
 
-        self.best_sinr = max(self.target_form[0, 0].real, TINY)  # aimed, at full power, with no clutter
+        self.best_sinr = max(self.target_form[0, 0].real, TINY)  # toward the target at full power, with no clutter
         self.link_bits = math.log2(1 + np.vdot(self.cloud_row, self.cloud_row).real)
         # The most that each tier can compute for one user: the scale of a solver's rate variables.
         self.bs_scale = max(min(self.cpu_cost ** (-1 / 3), self.cap_bits.max()), 1e-12)
@@ -115,7 +115,7 @@ class Problem:
         self._rates = Rates.empty(self.n_users)
 
     @cached_property
-    def aimed(self) -> Complex:
+    def target_z(self) -> Complex:
         return np.eye(self.size, dtype=complex)[0]
 
     @cached_property
@@ -141,7 +141,7 @@ class Problem:
     def evaluate_beam(self, z: Complex, bs_share: Real | Assignment | None = None, exact: bool = False) -> Point:
         """The best of (..., size) beams, with these shares. By default the CPU takes what it can.
 
-        If `exact`, the floor must be met without its tolerance.
+        If `exact`, the threshold must be met without its tolerance.
         """
         objective = self.objective._replace(threshold=self.threshold / THRESHOLD_SLACK) if exact else self.objective
         zs, users, free = np.array(z, complex, order="C", ndmin=2), np.empty((3, self.n_users)), bs_share is None
@@ -163,24 +163,22 @@ class Problem:
         beams, sinrs = feasible_beams(self.batch, self.threshold)
         start = self.coordinates(beams[0])
         if sinrs[0] >= self.threshold:
-            return self.found(run(start))
+            return self.to_result(run(start))
         point = self.evaluate_beam(start, tiers)
-        return self.found(
-            SearchResult(point, message="" if point.value > -np.inf else infeasible_message(self.margin_db))
-        )
+        message = "" if point.value > -np.inf else infeasible_message(self.margin_db)
+        return self.to_result(SearchResult(point, message=message))
 
-    def found(self, result: SearchResult) -> SolverResult:
+    def to_result(self, result: SearchResult) -> SolverResult:
         point, system = result.point, self.batch.arrays.block.system
         limit_w = cpu_power_w(system, point.bs_bits * system.bandwidth_mhz) if self.price else math.inf
-        decisions = DecisionBatch(
-            (point.z @ self.to_beam)[None], np.array([point.bs_share], float), np.array([limit_w])
-        )
+        beam = point.z @ self.to_beam
+        decisions = DecisionBatch(beam[None], np.array([point.bs_share], float), np.array([limit_w]))
         history_mbps = np.array(result.history) * self.unit_mbps if result.history else None
         return SolverResult(decisions, result.converged, result.iterations, history_mbps, result.message)
 
 
 def infeasible_message(margin_db: float) -> str:
-    return f"no beam meets the sensing floor{' plus the margin' if margin_db else ''}; this one comes nearest"
+    return f"no beam meets the sensing threshold{' plus the margin' if margin_db else ''}; this one comes nearest"
 
 
 def all_assignments(n_users: int) -> Assignment:

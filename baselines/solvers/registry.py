@@ -1,24 +1,17 @@
 """Solvers by name, with their options and modes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines.solvers import options as opt
 from baselines.solvers import structured_search
 from baselines.solvers.heuristic import heuristic
 from baselines.solvers.max_weight import max_weight
 from baselines.solvers.objective import Objective
 from baselines.solvers.optimum import optimum
-from baselines.solvers.options import (
-    AdmmOptions,
-    Margin,
-    MaxWeightOptions,
-    OptimumOptions,
-    SearchOptions,
-    Seeded,
-    WmmseOptions,
-)
 from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, infeasible_message
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.settings import Settings
@@ -27,7 +20,7 @@ from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.algebra import Complex
 from jcsmc_gym.physics.state import SlotBatch
 
-Run = Callable[[Problem, Complex, bool, Any], SearchResult]  # (problem, feasible beam, binary, options)
+_BINARY = "binary", "partial"  # a binary decision is also a valid partial one
 
 
 class _Solver(NamedTuple):
@@ -45,19 +38,12 @@ class _Solver(NamedTuple):
         return None if self.modes == self._field_defaults["modes"] else self.modes[0]
 
 
-def _iterating(
-    run: Run, always_binary: bool = False, thrifty: bool = False
-) -> Callable[[SlotBatch, bool, Any], SolverResult]:
-    """With an energy store, a `thrifty` solver pays a token price, so that it spends no more than its rate needs."""
-
-    def decide(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
-        scenario = batch.scenario
-        price = 1e-3 * scenario.bandwidth_mhz / scenario.bs_power_w if thrifty and batch.has_budget else 0.0
-        problem = Problem(batch, options.margin_db, price_mbps_per_w=price)
-        tiers = np.zeros(scenario.n_users, bool) if binary or always_binary else None
-        return problem.solve(lambda start: run(problem, start, binary, options), tiers)
-
-    return decide
+def _iterate(
+    batch: SlotBatch, binary: bool, options: Any, run: Callable[[Problem, Complex], SearchResult], price: float = 0.0
+) -> SolverResult:
+    """Run an iterative solver from a feasible beam, with a `price` on power in Mbit/J."""
+    problem = Problem(batch, options.margin_db, price_mbps_per_w=price)
+    return problem.solve(partial(run, problem), np.zeros(problem.n_users, bool) if binary else None)
 
 
 def _heuristic(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
@@ -77,7 +63,7 @@ def _random(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
     problem, rng = Problem(batch), np.random.default_rng(options.seed)
     z, shares = rng.standard_normal(2 * problem.size).view(complex), rng.random(problem.n_users)
     z *= np.sqrt(rng.random()) / np.linalg.norm(z)
-    return problem.found(SearchResult(problem.evaluate_beam(z, shares > 0.5 if binary else shares)))
+    return problem.to_result(SearchResult(problem.evaluate_beam(z, shares > 0.5 if binary else shares)))
 
 
 def _paper() -> Any:
@@ -86,20 +72,22 @@ def _paper() -> Any:
     return algorithms
 
 
-def _wmmse(problem: Problem, start: Complex, _: bool, options: Any) -> SearchResult:
-    return _paper().algorithm_1(problem, options, start)
+def _wmmse(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+    return _iterate(batch, binary, options, lambda problem, start: _paper().algorithm_1(problem, options, start))
 
 
-def _admm(problem: Problem, start: Complex, _: bool, options: Any) -> SearchResult:
-    return _paper().algorithm_2(problem, options, start)
+def _admm(batch: SlotBatch, _: bool, options: Any) -> SolverResult:
+    return _iterate(batch, True, options, lambda problem, start: _paper().algorithm_2(problem, options, start))
 
 
-def _exhaustive(problem: Problem, start: Complex, _: bool, options: Any) -> SearchResult:
-    return _paper().exhaustive(problem, options, start)
+def _exhaustive(batch: SlotBatch, _: bool, options: Any) -> SolverResult:
+    return _iterate(batch, True, options, lambda problem, start: _paper().exhaustive(problem, options, start))
 
 
-def _optimum(problem: Problem, start: Complex, binary: bool, options: Any) -> SearchResult:
-    return optimum(problem, start, binary, options.starts)
+def _optimum(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+    """With a battery, a very small price on power makes it spend no more than its rate needs."""
+    price = 1e-3 * batch.scenario.bandwidth_mhz / batch.scenario.bs_power_w if batch.has_budget else 0.0
+    return _iterate(batch, binary, options, partial(optimum, binary=binary, starts=options.starts), price)
 
 
 def _tied(about: str, assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:
@@ -109,31 +97,21 @@ def _tied(about: str, assign: Callable[[int, Any], Assignment], draws: bool = Fa
         problem, tiers = Problem(batch, options.margin_db), assign(batch.scenario.n_users, options)
         return problem.solve(lambda start: _paper().algorithm_1(problem, options, start, tiers), tiers)
 
-    return _Solver(about, WmmseOptions, decide, draws=draws)
+    return _Solver(about, opt.WmmseOptions, decide, draws=draws)
 
 
 BY_NAME = {
     "wmmse": _Solver(
         "WMMSE-AO, the paper's Algorithm 1; accelerated unless tolerance is given",
-        WmmseOptions,
-        _iterating(_wmmse),
+        opt.WmmseOptions,
+        _wmmse,
         ("partial",),
     ),
     "admm": _Solver(
-        "ADMM-AO, the paper's Algorithm 2; accelerated and polished unless tolerance is given",
-        AdmmOptions,
-        _iterating(_admm, always_binary=True),
-        ("binary", "partial"),
+        "ADMM-AO, the paper's Algorithm 2; improved unless tolerance is given", opt.AdmmOptions, _admm, _BINARY
     ),
-    "optimum": _Solver(
-        "SQP on the exact problem, the reference of every score", OptimumOptions, _iterating(_optimum, thrifty=True)
-    ),
-    "exhaustive": _Solver(
-        "Algorithm 1 on every assignment",
-        WmmseOptions,
-        _iterating(_exhaustive, always_binary=True),
-        ("binary", "partial"),
-    ),
+    "optimum": _Solver("SQP on the exact problem, the reference of every score", opt.OptimumOptions, _optimum),
+    "exhaustive": _Solver("Algorithm 1 on every assignment", opt.WmmseOptions, _exhaustive, _BINARY),
     "bs-only": _tied("Algorithm 1 with all users on the base station", lambda n_users, _: np.ones(n_users, bool)),
     "cs-only": _tied("Algorithm 1 with all users on the cloud", lambda n_users, _: np.zeros(n_users, bool)),
     "random-offloading": _tied(
@@ -141,15 +119,14 @@ BY_NAME = {
         lambda n_users, own: np.random.default_rng(own.seed).random(n_users) < 0.5,
         draws=True,
     ),
-    "heuristic": _Solver("The best of a fixed list of closed-form decisions", Margin, _heuristic, batched=True),
-    "random": _Solver("A random beam, power and shares", Seeded, _random, draws=True),
+    "heuristic": _Solver("The best of a fixed list of closed-form decisions", opt.Margin, _heuristic, batched=True),
+    "random": _Solver("A random beam, power and shares", opt.Seeded, _random, draws=True),
     "structured-search": _Solver(
-        "A short search over the structured beam; the strong cheap baseline",
-        SearchOptions,
-        _structured_search,
-        batched=True,
+        "A short search over the structured beamformer", opt.SearchOptions, _structured_search, batched=True
     ),
-    "max-weight": _Solver("Drift-plus-penalty scheduling, for queues", MaxWeightOptions, max_weight, needs_queues=True),
+    "max-weight": _Solver(
+        "Drift-plus-penalty scheduling, for queues", opt.MaxWeightOptions, max_weight, needs_queues=True
+    ),
 }
 SOLVERS = tuple(name for name, solver in BY_NAME.items() if not solver.needs_queues)
 

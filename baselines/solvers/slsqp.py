@@ -38,12 +38,8 @@ def _cores_index_type() -> type | None:
 
     def nearest_in_disc(x: Real) -> tuple[float, Real, Real, Real]:
         offset = x - [2.0, 1.0, -1.0]
-        return (
-            float(offset @ offset),
-            2 * offset,
-            np.array([1 - x @ x, x[0] + 5]),
-            np.asfortranarray([-2 * x, [1.0, 0, 0]]),
-        )
+        constraints, jacobian = np.array([1 - x @ x, x[0] + 5]), np.asfortranarray([-2 * x, [1.0, 0, 0]])
+        return float(offset @ offset), 2 * offset, constraints, jacobian
 
     problem = nearest_in_disc, np.full(3, 0.1), np.array([-1, -np.inf, 0]), np.array([0.8, np.inf, np.inf]), 1e-9
     expected = _through_minimize(*problem)

@@ -1,4 +1,4 @@
-"""The one path from a slot to a `Solution`."""
+"""`solve`: running a solver on one slot."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -19,22 +19,50 @@ from jcsmc_gym.simulation import decision_of
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solver's decision for one slot, and how it got there."""
+    """A solver's decision for one slot, and how the solver arrived at it.
 
-    feasible: bool  # the decision meets the sensing floor
+    Attributes:
+        feasible: Whether the decision meets the sensing threshold.
+        decision: The beamformer and the offloading shares.
+        outcome: What the decision achieves, as `simulate` computes it.
+        converged: Whether the solver met its stopping rule.
+        iterations: The number of iterations.
+        history: The rate in Mbit/s at the start and after each iteration or, for `optimum`, after each local search.
+        message: Why the solver stopped early, or what its result does not promise. It is usually empty.
+        decoding_order: The order of SIC if the solver searched for it or drew it, and otherwise None.
+    """
+
+    feasible: bool
     decision: Decision
-    outcome: Outcome  # from `simulate`
+    outcome: Outcome
     converged: bool
     iterations: int
-    history: Real  # the rate in Mbit/s at the start and after each iteration, or each local search
-    message: str = ""  # why it stopped early, or what it does not promise
-    decoding_order: tuple[int, ...] | None = None  # where it was searched or drawn, not the scenario's
+    history: Real
+    message: str = ""
+    decoding_order: tuple[int, ...] | None = None
 
 
 def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | None = None, **options: Any) -> Solution:
-    """Decide one slot. `offloading` is "partial" or "binary"; by default, the solver's own mode.
+    """Choose the beamformer and the offloading for one slot.
 
-    A slot that no beam can serve is a result: `feasible` is false and the beam is the best for sensing.
+    Args:
+        name: One of `SOLVERS`, such as "optimum", "wmmse" or "admm".
+        scenario: The system's fixed parameters.
+        channels: One slot, without a batch axis.
+        offloading: "partial" or "binary". The default is the solver's own mode, or "partial" if it has both.
+        **options: The solver's options, such as `tolerance` or `margin_db`, which docs/baselines.md lists.
+
+    Returns:
+        The solution. If no beamformer meets the sensing threshold, `feasible` is false and the decision holds the
+        beamformer with the highest sensing SINR.
+
+    Raises:
+        InputError: If the solver or an option is unknown, or the channels do not fit the scenario.
+
+    Example:
+        >>> scenario = Scenario()
+        >>> solve("optimum", scenario, Channels.draw(scenario, seed=0), "binary").feasible
+        True
     """
     scenario = Scenario.load(scenario)
     offloading, settings = check_solver(name, scenario, offloading, options)
@@ -62,7 +90,5 @@ def check_slot(scenario: Scenario, channels: Channels) -> None:
 def solution_of(batch: SlotBatch, found: SolverResult) -> Solution:
     outcome = Outcome(**simulate_batch(batch, found.decisions))
     history = np.array([outcome.rate_mbps]) if found.history_mbps is None else found.history_mbps
-    decision = decision_of(found.decisions, ())
-    return Solution(
-        bool(outcome.sensing_ok), decision, outcome, found.converged, found.iterations, history, found.message
-    )
+    decision, feasible = decision_of(found.decisions, ()), bool(outcome.sensing_ok)
+    return Solution(feasible, decision, outcome, found.converged, found.iterations, history, found.message)

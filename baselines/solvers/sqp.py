@@ -47,10 +47,10 @@ class Sqp:
         self._terms = Terms(problem.real_forms, constant, linear, k, n_bs, *map(float, numbers))
         self._slope, self._price = problem.weights @ linear[:k], problem.price / unit
 
-    def climb(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> LocalOptimum:
+    def solve_from(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> LocalOptimum:
         """The local optimum reached from `z`. A search that stalls goes on in rescaled variables while it gains.
 
-        A `cautious` one starts in those too, since a plain first step can leap right out of a narrow optimum.
+        A `cautious` one starts in those too, since a plain first step can jump right out of a narrow optimum.
         """
         start = self._problem.evaluate_beam(z, self._assignment)
         stretch, reach = (self._stretch(start.z), math.inf) if cautious else (np.eye(self._n), None)
@@ -85,12 +85,12 @@ class Sqp:
         return LocalOptimum(point, bool(found.success and inside), found.iterations, echo_cost)
 
     def _functions(self, terms: Terms) -> Evaluate:
-        room = np.empty(len(terms.forms)), np.empty(terms.forms.shape[:2])
+        scratch = np.empty(len(terms.forms)), np.empty(terms.forms.shape[:2])
         values, transposed = np.empty(len(terms.linear)), np.empty(terms.linear.shape[::-1])
         slope, price, jacobian, power = self._slope, self._price, transposed.T, terms.n_users + 2
 
         def at(x: Real) -> tuple[float, Real, Real, Real]:
-            evaluate.unchecked(terms, x, *room, values, transposed)
+            evaluate.unchecked(terms, x, *scratch, values, transposed)
             if price:
                 return slope.dot(x) + price * (1 - values[power]), slope - price * jacobian[power], values, jacobian
             return slope.dot(x), slope, values, jacobian

@@ -6,7 +6,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from baselines.solvers.heuristic import likely_beams_of
+from baselines.solvers.heuristic import closed_form_beams_of
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.problem import Assignment, Point, Problem
 from baselines.solvers.structured_search import FIXED, FREE, improve
@@ -29,43 +29,37 @@ def structured_start(problem: Problem, feasible: Complex, assignment: Assignment
     """The end of a short search over the structured beam. It is no worse than `feasible`."""
     share = np.zeros(problem.n_users) if assignment is None else assignment
     decisions = DecisionBatch((feasible @ problem.to_beam)[None], np.array([share], float), np.empty(1))
-    improve(
-        problem.batch,
-        problem.objective,
-        FREE if assignment is None else FIXED,
-        _TRIES,
-        decisions,
-        problem.objective_weights,
-    )
+    shares = FREE if assignment is None else FIXED
+    improve(problem.batch, problem.objective, shares, _TRIES, decisions, problem.objective_weights)
     return problem.coordinates(decisions.beam[0])
 
 
-def likely_starts(problem: Problem, feasible: Complex) -> Complex:
-    """The heuristic's beams. The first is the weakest that meets the floor."""
-    return problem.coordinates(likely_beams_of(problem.batch, problem.threshold, feasible @ problem.to_beam))
+def heuristic_starts(problem: Problem, feasible: Complex) -> Complex:
+    """The heuristic's beams. The first is the weakest that meets the threshold."""
+    return problem.coordinates(closed_form_beams_of(problem.batch, problem.threshold, feasible @ problem.to_beam))
 
 
 def other_starts(
     problem: Problem,
     feasible: Complex,
-    likely: Complex,
+    heuristic_beams: Complex,
     best: Complex,
     assignment: Assignment | None,
     n_far_first: int = 0,
 ) -> Iterator[Complex]:
-    """The heuristic's best beam, the weakest and the strongest that meet the floor, and fixed random ones."""
-    yield problem.evaluate_beam(likely, assignment).z
+    """The heuristic's best beam, the weakest and the strongest that meet the threshold, and fixed random ones."""
+    yield problem.evaluate_beam(heuristic_beams, assignment).z
     rng = np.random.default_rng(0)
-    near, far = _near_starts(problem, best, likely[0], rng), _far_starts(problem, assignment, rng)
+    near, far = _near_starts(problem, best, heuristic_beams[0], rng), _far_starts(problem, assignment, rng)
     yield from islice(far, n_far_first)
-    yield from (likely[0], feasible, *islice(near, _NEAR_STARTS))
+    yield from (heuristic_beams[0], feasible, *islice(near, _NEAR_STARTS))
     for source in cycle([far, far, far, near]):
         yield next(source)
 
 
 def _near_starts(problem: Problem, best: Complex, weakest: Complex, rng: np.random.Generator) -> Iterator[Complex]:
     """Good beams, or their part on the target, with noise off the target."""
-    centres = [best * problem.aimed, best, weakest * problem.aimed, best]
+    centres = [best * problem.target_z, best, weakest * problem.target_z, best]
     for centre, spread in zip(cycle(centres), cycle([0.3, 0.7, 1.5])):
         noise = rng.standard_normal(2 * problem.size).view(complex)
         noise[0] = 0
@@ -73,7 +67,7 @@ def _near_starts(problem: Problem, best: Complex, weakest: Complex, rng: np.rand
 
 
 def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.Generator) -> Iterator[Complex]:
-    """Each is the best of a few beams that just meet the floor, in directions uniform in the echo that they cause.
+    """Each is the best of a few beams that just meet the threshold, in directions uniform in the echo that they cause.
 
     Narrow optima lie where the echo is weak, which it is for few directions.
     """
@@ -85,14 +79,14 @@ def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.
 
 
 def meeting_threshold(problem: Problem, zs: Complex, least_gain: float) -> Complex:
-    """The beams with the power that meets the floor, within the budget and no less than `least_gain` of their own."""
+    """The beams scaled to meet the threshold, within the budget and to at least `least_gain` of their power."""
     zs = zs.copy()
     _scale_each(problem.batch.arrays, problem.threshold, problem.to_beam, least_gain, zs)
     return zs
 
 
 def toward_threshold(problem: Problem, z: Complex) -> Complex:
-    """The beam at full power, turned until it meets the floor or can sense no better."""
+    """The beam at full power, turned until it meets the threshold or can sense no better."""
     beam = z @ problem.to_beam
     _raise(problem.batch.arrays, problem.threshold * (1 + 1e-6), beam)
     return problem.coordinates(beam)

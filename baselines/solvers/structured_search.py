@@ -23,7 +23,7 @@ _MOVES = 3  # other assignments tried with each beam
 _HELD_TRIES = 60
 
 
-class _Luck(NamedTuple):
+class _RandomTries(NamedTuple):
     """The same for every slot, so that a slot always gets the same decision."""
 
     points: Real  # (scattered tries, 5), in [−1, 1]
@@ -32,14 +32,14 @@ class _Luck(NamedTuple):
 
 
 @lru_cache(16)
-def _luck(tries: int, stepping: bool) -> _Luck:
+def _random_tries(tries: int, stepping: bool) -> _RandomTries:
     rng = np.random.default_rng(0)
     n_points = min(math.ceil(tries / 2), _SCATTERED) if stepping else tries
     points = rng.uniform(-1, 1, (n_points, 5))
-    points[rng.random(n_points) < 0.5, BEAM.power] = -1  # many optima sit on the floor
+    points[rng.random(n_points) < 0.5, BEAM.power] = -1  # many optima sit on the threshold
     size = (tries - n_points, 5)
     steps = rng.standard_normal(size) * np.where(rng.random(size) < 0.5, 1, 0.1)
-    return _Luck(points, steps, rng.random((tries, _MOVES, 2)))
+    return _RandomTries(points, steps, rng.random((tries, _MOVES, 2)))
 
 
 def improve(
@@ -57,16 +57,16 @@ def improve(
     tried are a fixed list.
     """
     scenario = batch.scenario
-    room = BeamMatrices.empty(scenario), Rates.empty(scenario.n_users), np.empty((2, 5)), np.empty(scenario.n_users)
+    scratch = BeamMatrices.empty(scenario), Rates.empty(scenario.n_users), np.empty((2, 5)), np.empty(scenario.n_users)
     weights = np.empty(0) if weights is None else weights
-    _improve_each(batch.arrays, objective, weights, shares, _luck(tries, stepping), *room, decisions)
+    _improve_each(batch.arrays, objective, weights, shares, _random_tries(tries, stepping), *scratch, decisions)
 
 
 @kernel
 def _beam_at(
     system: System, slot: Slot, threshold: float, matrices: BeamMatrices, point: Real, scratch: Scratch, out: Complex
 ) -> bool:
-    """The beam for five numbers in [−1, 1]; False if its direction cannot meet the floor."""
+    """The beam for five numbers in [−1, 1]; False if its direction cannot meet the threshold."""
     direction_at(matrices, point, headroom_of(system, slot, threshold), out)
     least_w = least_power_w(system, slot, out, threshold, scratch)
     if not least_w <= slot.budget_w:
@@ -112,7 +112,7 @@ def _improve_each(
     objective: Objective,
     given_weights: Real,
     shares: int,
-    luck: _Luck,
+    draws: _RandomTries,
     matrices: BeamMatrices,
     rates: Rates,
     points: Real,
@@ -124,23 +124,23 @@ def _improve_each(
         slot, beam = slot_at(arrays, i), scratch.beam
         weights = given_weights if len(given_weights) else slot.weights
         build_beam_matrices(system, slot, shares != FREE, scratch, matrices)
-        copy(kept, luck.points[0])
+        copy(kept, draws.points[0])
         copy(kept_share, out.bs_share[i])
         best_mbps, kept_mbps, step, held = -math.inf, -math.inf, _FIRST_STEP, 0
-        for attempt in range(-1, len(luck.movers)):
-            n_steps = attempt - len(luck.points)
+        for attempt in range(-1, len(draws.movers)):
+            n_steps = attempt - len(draws.points)
             if attempt < 0:  # the decision to beat
                 copy(beam, out.beam[i])
             else:
                 for j in range(5):
-                    moved = luck.points[attempt, j] if n_steps < 0 else kept[j] + step * luck.steps[n_steps, j]
+                    moved = draws.points[attempt, j] if n_steps < 0 else kept[j] + step * draws.steps[n_steps, j]
                     point[j] = min(max(moved, -1.0), 1.0)
                 step *= _SHRINKAGE if n_steps >= 0 else 1.0
                 if step < _SHORTEST_STEP:
                     step = _FIRST_STEP
                     if shares == BINARY:  # other tiers may need a beam of their own before they can win
                         copy(kept_share, out.bs_share[i])
-                        _move(luck.movers[attempt, 0], kept_share)
+                        _move(draws.movers[attempt, 0], kept_share)
                         kept_mbps, held = -math.inf, attempt + _HELD_TRIES
                 if shares == BINARY or (shares == FIXED and attempt == 0):
                     weigh_interference(system, slot, kept_share, matrices)
@@ -155,7 +155,7 @@ def _improve_each(
             )
             if shares == BINARY and attempt >= held:
                 links = link_mbps, power_w, slot.budget_w
-                value_mbps = _best_tiers(system, objective, weights, links, luck.movers[attempt], value_mbps, rates)
+                value_mbps = _best_tiers(system, objective, weights, links, draws.movers[attempt], value_mbps, rates)
             if attempt >= 0 and value_mbps > kept_mbps:
                 kept_mbps, step = value_mbps, min(step * _GROWTH, _FIRST_STEP)
                 copy(kept, point)

@@ -18,14 +18,14 @@ def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
     """
     k, (uplink_bits, link_bits, sinr) = problem.n_users, problem.links(z)
     weight_d, weight_s = 2**link_bits, 1 + max(sinr, 0)
-    rows, offsets, heard = np.empty((k + 3, problem.size), complex), np.zeros(k + 3), z.conj() @ problem.forms
+    rows, offsets, rows_at_z = np.empty((k + 3, problem.size), complex), np.zeros(k + 3), z.conj() @ problem.forms
 
-    echo_rows = heard[k : 2 * k]
-    echo, leaks = 1 + np.maximum((echo_rows @ z).real, 0), problem.leak_rows @ z
+    echo_rows = rows_at_z[k : 2 * k]
+    echo, filtered = 1 + np.maximum((echo_rows @ z).real, 0), problem.filtered_echo_rows @ z
     per_kept = 2 ** ((problem.echo_free_bits - uplink_bits) / 2)
-    rows[:k] = (problem.leak_rows - (leaks / echo)[:, None] * echo_rows) * per_kept[:, None]
+    rows[:k] = (problem.filtered_echo_rows - (filtered / echo)[:, None] * echo_rows) * per_kept[:, None]
 
-    cloud_row, clutter_row, target_row, real_row, imaginary_row = heard[2 * k :]
+    cloud_row, clutter_row, target_row, real_row, imaginary_row = rows_at_z[2 * k :]
     rows[k], offsets[k] = cloud_row / math.sqrt(weight_d), math.sqrt(weight_d)
 
     cross_row = real_row + 1j * imaginary_row

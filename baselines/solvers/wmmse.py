@@ -44,10 +44,10 @@ class Iteration:
         """
         self._step.set_beam(self._problem, z)
         self._status = self._step.program.solve()
-        found = (
-            None if self._status else self._problem.evaluate_rates(*self._step.read(self._problem), self._assignment)
-        )
-        return found if found is not None and found.value >= point.value * (1 - _ROUNDING) else None
+        if self._status:
+            return None
+        found = self._problem.evaluate_rates(*self._step.read(self._problem), self._assignment)
+        return found if found.value >= point.value * (1 - _ROUNDING) else None
 
     def failure(self, point: Point, history: list[float]) -> SearchResult:
         cause = self._status or "the rate fell"

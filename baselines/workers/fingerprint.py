@@ -18,16 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from jcsmc_gym import user_code
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.user_code import (
-    CACHED_FUNCTION,
-    PACKAGES,
-    imported_names,
-    is_jitted,
-    is_users,
-    is_users_file,
-    made_by_user,
-)
 
 _ROOT, _imported_at = Path(__file__).parents[2], time.time()
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic, np.dtype)
@@ -65,7 +57,7 @@ def source_fingerprint() -> str:
 
 def loaded_fingerprints() -> dict[str, str]:
     """For each of the package's modules that this process has imported."""
-    names = [name for name in list(sys.modules) if name.partition(".")[0] in PACKAGES]
+    names = [name for name in list(sys.modules) if name.partition(".")[0] in user_code.PACKAGES]
     return {name: module_fingerprint(sys.modules[name]) for name in names}
 
 
@@ -87,11 +79,8 @@ def module_fingerprint(module: ModuleType) -> str:
 
 
 def _source_files() -> list[Path]:
-    return [path for package in PACKAGES for path in sorted((_ROOT / package).rglob("*.py")) if _is_module(path)]
-
-
-def _is_module(path: Path) -> bool:
-    return all(part.isidentifier() for part in path.relative_to(_ROOT).with_suffix("").parts)
+    paths = [path for package in user_code.PACKAGES for path in sorted((_ROOT / package).rglob("*.py"))]
+    return [path for path in paths if all(map(str.isidentifier, path.relative_to(_ROOT).with_suffix("").parts))]
 
 
 def _outline_names(names: Mapping[str, Any]) -> list[Any]:
@@ -108,19 +97,19 @@ def _outline(value: Any) -> Any:
     if isinstance(value, list | tuple | dict):
         return [_outline(each) for each in (value.items() if isinstance(value, dict) else value)]
     if isinstance(value, type):
-        ours = value.__module__.partition(".")[0] in PACKAGES
+        ours = value.__module__.partition(".")[0] in user_code.PACKAGES
         return _outline_names(vars(value)) if ours else value.__qualname__
     if isinstance(value, property | cached_property):
         value = value.fget if isinstance(value, property) else value.func
     value = inspect.unwrap(value)
-    if isinstance(value, FunctionType) and (value.__module__.partition(".")[0] in PACKAGES or made_by_user(value)):
+    if isinstance(value, FunctionType) and (
+        value.__module__.partition(".")[0] in user_code.PACKAGES or user_code.made_by_user(value)
+    ):
         return _code_fingerprint(value.__code__), _outline([value.__defaults__, value.__kwdefaults__])
     return type(value).__name__
 
 
-@cache
-def _code_fingerprint(code: CodeType) -> str:
-    return fingerprint(code)
+_code_fingerprint = cache(fingerprint)
 
 
 def _parts(item: Any) -> Iterator[Any]:
@@ -133,10 +122,10 @@ def _parts(item: Any) -> Iterator[Any]:
     elif isinstance(item, CallableRef):
         yield from (item.name, item.value)
     elif isinstance(item, ModuleType):
-        yield from (_public(vars(item)),) if is_users(item) else (item.__name__,)
+        yield from (_public(vars(item)),) if user_code.is_users(item) else (item.__name__,)
     elif isinstance(item, type):
         yield item.__qualname__
-        if made_by_user(item):
+        if user_code.made_by_user(item):
             yield from (item.__bases__, {key: vars(item)[key] for key in sorted(vars(item).keys() - _BOOKKEEPING)})
     elif isinstance(item, CodeType):
         yield from (item.co_code, item.co_consts, item.co_names)
@@ -154,7 +143,7 @@ def _parts(item: Any) -> Iterator[Any]:
         yield item.detach().cpu().numpy()
     elif type(item).__module__.startswith("stable_baselines3") and hasattr(item, "policy"):
         yield item.policy  # its env, buffers and clocks do not decide anything
-    elif isinstance(item, CACHED_FUNCTION) or is_jitted(item):
+    elif isinstance(item, user_code.CACHED_FUNCTION) or user_code.is_jitted(item):
         yield inspect.unwrap(item)
     else:  # as pickle would take it apart
         reduced = copyreg.dispatch_table.get(type(item), lambda each: each.__reduce_ex__(4))(item)
@@ -167,7 +156,7 @@ def _function_parts(function: FunctionType) -> Iterator[Any]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
             yield cell.cell_contents
-    if made_by_user(function):
+    if user_code.made_by_user(function):
         yield from (function.__code__, function.__defaults__, function.__kwdefaults__, vars(function))
         for step in _instructions(function.__code__):
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
@@ -183,11 +172,11 @@ def _users_source(module_name: str) -> list[bytes]:
         name = waiting.pop().partition(".")[0]
         spec = find_spec(name) if name and name not in seen else None
         seen.add(name)
-        if spec is not None and spec.origin and is_users_file(name, spec.origin):
+        if spec is not None and spec.origin and user_code.is_users_file(name, spec.origin):
             file = Path(spec.origin)
             for path in sorted(file.parent.rglob("*.py")) if spec.submodule_search_locations else [file]:
                 sources.append(path.read_bytes())
-                waiting += imported_names(path)
+                waiting += user_code.imported_names(path)
     return sources
 
 

@@ -82,7 +82,7 @@ class Packer:
             raise NotPortable(f"it cannot be sent to a worker ({error})") from None
 
 
-def run_here(job: Job) -> Any:
+def run_in_process(job: Job) -> Any:
     with one_thread():
         return job()
 
@@ -98,7 +98,7 @@ def run_packed(packed: PackedJob) -> Any:
             job = _unpack(packed)
             _check_package(packed)
             try:
-                result = run_here(job)
+                result = run_in_process(job)
             except Exception as error:
                 if packed.codes and packed.stateless:  # the caller repeats it, and gets its error first-hand, if any
                     raise NotPortable(f"it raised {type(error).__name__} in a worker") from None

@@ -20,7 +20,7 @@ from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
 
 from baselines.workers.fingerprint import source_fingerprint
-from baselines.workers.jobs import Job, NotPortable, Packer, run_here, run_packed
+from baselines.workers.jobs import Job, NotPortable, Packer, run_in_process, run_packed
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
 
@@ -78,7 +78,7 @@ class Pool:
                         n_done += 1
             except NotPortable as error:
                 reason = str(error)
-        for result in map(run_here, jobs[n_done:]):
+        for result in map(run_in_process, jobs[n_done:]):
             if reason and reason not in self._reasons_given:  # only now, since an error of the job's would say more
                 self._reasons_given.add(reason)
                 logging.getLogger(__name__).warning("%s runs in this process and not in workers: %s.", label, reason)
@@ -113,13 +113,12 @@ class Pool:
         _idle.append((start, self if packer.has_user_code else owner, executor))
 
 
-HERE = Pool(workers=1)
+IN_PROCESS = Pool(workers=1)
 
 
 def progress_bar(shown: bool) -> Progress:
-    return Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not shown
-    )
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    return Progress(*columns, console=Console(stderr=True), disable=not shown)
 
 
 def _in_order(submit: Callable[..., Any], packer: Packer, jobs: Sequence[Job]) -> Iterator[Any]:
@@ -141,8 +140,8 @@ def _result_of(future: Any) -> Any:
 
 def _check_by_repeating(job: Job, result: Any, same: Same) -> None:
     """This finds what no fingerprint can, such as a changed library. A job that is random anyway may go on."""
-    here = run_here(job)
-    if not same(here, result) and same(here, run_here(job)):
+    here = run_in_process(job)
+    if not same(here, result) and same(here, run_in_process(job)):
         raise NotPortable("it gave another result in a worker, perhaps because a library was changed in this process")
 
 

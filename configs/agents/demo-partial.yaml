@@ -1,4 +1,4 @@
-# A short run for `make demo`: the structured beam on the paper's set-up, with partial offloading.
+# A short run for `make demo`: the structured beamformer on the paper's set-up, with partial offloading.
 algorithm: ppo
 env: {offloading: partial, beam: structured, observation: structured}
 policy: shared

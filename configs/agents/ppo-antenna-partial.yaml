@@ -1,5 +1,5 @@
 # PPO with partial offloading, on the env's default spaces.
-# The beam is harder to place exactly, so a miss costs more in training.
+# The beam is harder to place exactly, so a violation costs more in training.
 algorithm: ppo
 env: {offloading: partial, beam: antenna, observation: full, miss_penalty: 0.3, shortfall_penalty: 0.3}
 total_steps: 6e6

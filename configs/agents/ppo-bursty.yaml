@@ -1,5 +1,5 @@
 # PPO on the bursty scenario, with the subspace beam.
-# Random arrivals move the return far more than an action does; twin envs cancel them.
+# Random arrivals move the return far more than an action does; common random numbers cancel them.
 algorithm: ppo
 scenario: bursty
 env: {offloading: partial, beam: subspace, observation: summary, miss_penalty: 0.05, shortfall_penalty: 0.5}

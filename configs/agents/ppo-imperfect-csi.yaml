@@ -1,5 +1,5 @@
 # PPO on the imperfect-csi scenario, with the subspace beam.
-# A miss costs about what it costs the score, the slot's whole rate. Misses are rare and random, so batches
+# A violation costs about what it costs the score, the slot's whole rate. Violations are rare and random, so batches
 # are large.
 algorithm: ppo
 scenario: imperfect-csi

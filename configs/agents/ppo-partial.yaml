@@ -1,6 +1,6 @@
 # PPO on the paper's set-up, with partial offloading and the subspace beam.
 # Slots are independent, so there is no discounting (gamma 0). A mild penalty with a slope lets the agent
-# learn to sit just above the sensing floor.
+# learn to sit just above the sensing threshold.
 algorithm: ppo
 env: {offloading: partial, beam: subspace, observation: summary, miss_penalty: 0.02, shortfall_penalty: 0.3}
 total_steps: 4e6

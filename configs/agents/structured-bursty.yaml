@@ -1,5 +1,5 @@
-# PPO on the bursty scenario, with the structured beam.
-# Random arrivals move the return far more than an action does; twin envs cancel them.
+# PPO on the bursty scenario, with the structured beamformer.
+# Random arrivals move the return far more than an action does; common random numbers cancel them.
 algorithm: ppo
 scenario: bursty
 env: {offloading: partial, beam: structured, observation: structured, miss_penalty: 0.3, shortfall_penalty: 0.3}

@@ -1,5 +1,5 @@
-# PPO on the imperfect-csi scenario, with the structured beam.
-# A miss costs what it costs the score, the slot's whole rate. Misses are rare and random, so batches are large.
+# PPO on the imperfect-csi scenario, with the structured beamformer.
+# A violation costs what it costs the score, the slot's whole rate. Violations are rare and random, so batches are large.
 algorithm: ppo
 scenario: imperfect-csi
 env: {offloading: partial, beam: structured, observation: structured, miss_penalty: 0.7, shortfall_penalty: 0}

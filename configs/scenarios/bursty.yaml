@@ -1,4 +1,4 @@
-# For the JCSMC-Queue ids: bursts above a user's uplink rate, and a store that recharges at 40% of the peak power.
+# For the JCSMC-Queue ids: bursts above a user's uplink rate, and a battery that recharges at 40% of the peak power.
 queue:
   arrival_mbps: 120
   burst_share: 0.4

@@ -1,3 +1,3 @@
-# Clutter inside the main lobe, and a floor that makes it matter.
+# Clutter inside the main lobe, and a threshold that makes it matter.
 clutter_angles_deg: [-8, 10, 30, 60]
 min_sensing_sinr_db: 34

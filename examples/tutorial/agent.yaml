@@ -1,4 +1,4 @@
-# PPO on the structured beam. The reward is only named here; --code supplies it.
+# PPO on the structured beamformer. The reward is only named here; --code supplies it.
 scenario: scenario.yaml
 env: {beam: structured, observation: structured, reward: "idea.py:fair_and_green"}
 policy: shared

@@ -23,18 +23,18 @@ from jcsmc_gym.physics.algebra import (
     set_scaled,
     times,
 )
-from jcsmc_gym.physics.links import sense, sensing_sinr, sensing_terms
+from jcsmc_gym.physics.links import sensing_sinr, sensing_terms, sensing_terms_of
 from jcsmc_gym.physics.sensing import mvdr_filter
 from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
 
 _MOST_STEPS = 2000
-_LEVEL = 1e-11  # the squared slope at which a climb ends
+_FLAT = 1e-11  # the squared gradient at which the ascent ends
 _LONGEST_STEP = 0.3  # in radians
 
 
 @kernel
 def target_like_direction(system: System, slot: Slot, out: Complex) -> None:
-    """The direction of a beam whose clutter echo most resembles the target's: the r with rᴴp = a(θ₀)ᴴB⁻¹c."""
+    """The direction of a beam whose clutter echo most resembles the target's: the r with rᴴp = a(θ₀)ᴴA_s⁻¹c."""
     fill(out, 0j)
     for m in range(len(slot.clutter)):
         likeness = sensing_terms(system, slot, slot.target, slot.clutter[m])[1] * slot.echo_gain[1 + m]
@@ -44,12 +44,12 @@ def target_like_direction(system: System, slot: Slot, out: Complex) -> None:
 
 @kernel
 def sinr_of(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> float:
-    signal, cross, clutter_to_noise = sense(system, slot, beam, scratch)
+    signal, cross, clutter_to_noise = sensing_terms_of(system, slot, beam, scratch)
     return sensing_sinr(signal, cross, clutter_to_noise)
 
 
 @kernel
-def sensing_slope(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> float:
+def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> float:
     """The SINR γ = |x|²·aᴴw, for the target's amplitude x. `out` gets ∂ln γ/∂p̄, along the sphere of equal power."""
     mvdr, on_target = scratch.mvdr, dot(slot.target, beam)
     cancelled = mvdr_filter(system, slot, beam, scratch, mvdr)
@@ -66,27 +66,27 @@ def sensing_slope(system: System, slot: Slot, beam: Complex, scratch: Scratch, o
 
 @kernel
 def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: Scratch, out: Complex) -> float:
-    """Climb at full power from `work.beam`, with Barzilai and Borwein's step lengths, to the top or to `enough`.
+    """Gradient ascent at full power from `scratch.beam`, with Barzilai–Borwein steps, until the SINR is `enough`.
 
     Any beam whose SINR passes `best` goes to `out`. Returns the best SINR.
     """
-    beam, slope, last_slope, step = scratch.beam, scratch.vector, scratch.last_slope, 0.0
+    beam, gradient, last_gradient, step = scratch.beam, scratch.vector, scratch.last_gradient, 0.0
     for _ in range(_MOST_STEPS):
         scale(beam, math.sqrt(slot.budget_w / (norm2(beam) + TINY)))
-        sinr, steepness = sensing_slope(system, slot, beam, scratch, slope), norm2(slope)
+        sinr, gradient2 = sensing_gradient(system, slot, beam, scratch, gradient), norm2(gradient)
         if sinr > best:
             best = sinr
             copy(out, beam)
-        if sinr >= enough or not steepness * slot.budget_w > _LEVEL:
+        if sinr >= enough or not gradient2 * slot.budget_w > _FLAT:
             break
-        longest = _LONGEST_STEP * math.sqrt(slot.budget_w / steepness)
+        longest = _LONGEST_STEP * math.sqrt(slot.budget_w / gradient2)
         if step:
-            bend = norm2(last_slope) - inner(last_slope, slope).real
-            step = min(step * norm2(last_slope) / bend, longest) if bend > 0 else min(2 * step, longest)
+            curvature = norm2(last_gradient) - inner(last_gradient, gradient).real
+            step = min(step * norm2(last_gradient) / curvature, longest) if curvature > 0 else min(2 * step, longest)
         else:
             step = 0.03 * longest
-        add_scaled(beam, step + 0j, slope)
-        copy(last_slope, slope)
+        add_scaled(beam, step + 0j, gradient)
+        copy(last_gradient, gradient)
     return best
 
 
@@ -94,7 +94,7 @@ def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: 
 def best_sensing_beam(system: System, slot: Slot, scratch: Scratch, out: Complex) -> float:
     """The beam of the highest sensing SINR, and that SINR.
 
-    It climbs from the aimed beam, and again from the beam whose clutter the filter need not reject.
+    The ascent starts from the target beamformer, and again from that beamformer without its `target_like_direction`.
     """
     best, target_like = -math.inf, scratch.vector
     for start in range(2):
@@ -109,7 +109,7 @@ def best_sensing_beam(system: System, slot: Slot, scratch: Scratch, out: Complex
 
 @kernel
 def feasible_beam(system: System, slot: Slot, threshold: float, scratch: Scratch, out: Complex) -> float:
-    """The aimed beam at full power or, where that misses the floor, the best sensing beam; and its SINR."""
+    """The target beamformer at full power if it meets the threshold, else the best sensing one. Returns its SINR."""
     target_beam(slot, out)
     scale(out, math.sqrt(slot.budget_w))
     sinr = sinr_of(system, slot, out, scratch)
@@ -117,7 +117,7 @@ def feasible_beam(system: System, slot: Slot, threshold: float, scratch: Scratch
 
 
 def feasible_beams(batch: SlotBatch, threshold: float) -> tuple[Complex, Real]:
-    """`feasible_beam` for each slot. An infinite floor gives the best sensing beams."""
+    """`feasible_beam` for each slot. An infinite threshold gives the best sensing beams."""
     n_slots = len(batch.arrays.indices)
     beams, sinrs = np.empty((n_slots, batch.scenario.n_antennas), complex), np.empty(n_slots)
     _feasible_beam_of_each(batch.arrays, float(threshold), beams, sinrs)

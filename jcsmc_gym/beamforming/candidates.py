@@ -1,4 +1,4 @@
-"""What a few fixed structured beams would achieve in a slot. They show an agent the lie of the land."""
+"""The candidate beamformers: a few fixed structured ones, whose results in a slot an agent can observe."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jcsmc_gym.physics.links import best_link_mbps, cloud_link_bits, decibels, e
 from jcsmc_gym.physics.propagation import steering
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
-# As actions: leak, loud, unheard, cloud, power. Between them they come near the best beam in most slots.
+# The five numbers of structured.py. In most slots, one of these comes near the best beamformer.
 PARTIAL_CANDIDATES = np.array([
     [-0.2, -0.3, 0.9, 0.2, -1.0],  # these three steer the echo away from the users
     [0.8, -0.8, -1.0, -0.4, -1.0],
@@ -38,20 +38,20 @@ BINARY_CANDIDATES = np.array([
     [-0.5, -0.4, 0.3, 0.3, -0.7],  # the reference
 ])  # fmt: skip
 N_CANDIDATES = len(PARTIAL_CANDIDATES)
-_LIKELY_LINK = 0.8  # of the best, under a beam that meets the floor
-_MOST_NEED = 1e30  # it would be infinite with an empty store
+_LIKELY_LINK = 0.8  # of the cloud link's best rate, under a beamformer that meets the threshold
+_MOST_POWER_NEEDED = 1e30  # it would be infinite with an empty battery
 
 
 class Candidates(NamedTuple):
-    """One row for each probe."""
+    """One row for each candidate."""
 
-    need: Real  # the power that meets the floor, over the budget
+    power_needed: Real  # the power that meets the threshold, over the budget
     rate_mbps: Real  # at no more than the budget
     link_mbps: Real
     spare_w: Real
     drop_db: Real  # on the target, if its angle is off by twice the error's deviation
-    uplink_mbps: Real  # (probes, K)
-    bs_mbps: Real  # (K,), of the last probe only
+    uplink_mbps: Real  # (candidates, K)
+    bs_mbps: Real  # (K,), of the last candidate only
     cloud_mbps: Real
 
     @classmethod
@@ -97,7 +97,7 @@ def evaluate_candidate(
     scratch: Scratch,
     out: Candidates,
 ) -> None:
-    """The CPU takes what it can or, if `binary`, the highest ranks fill the cloud. The beam is left in `work`."""
+    """The CPU takes what it can or, if `binary`, the highest ranks fill the cloud. The beam is left in `scratch`."""
     beam, sent_mbps, offered_mbps = scratch.beam, scratch.sent_mbps, scratch.offered_mbps
     threshold = 10 ** (system.threshold_db / 10)
     direction_at(matrices, point, headroom_of(system, slot, threshold), beam)
@@ -105,7 +105,7 @@ def evaluate_candidate(
     power_w = power_at_w(min(least_w, slot.budget_w), slot.budget_w, point[BEAM.power])
     scale(beam, math.sqrt(power_w))
     evaluate_links(system, slot, beam, scratch)
-    out.need[index] = min(least_w / (slot.budget_w + TINY), _MOST_NEED)
+    out.power_needed[index] = min(least_w / (slot.budget_w + TINY), _MOST_POWER_NEEDED)
     out.spare_w[index] = spare_power_w(slot.budget_w, power_w)
     out.link_mbps[index] = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)
     for k in range(len(sent_mbps)):

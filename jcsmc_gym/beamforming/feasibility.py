@@ -1,7 +1,6 @@
 """Whether any beam meets the sensing threshold in a slot, and what to tell the user where none ever does."""
 
 import math
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.links import THRESHOLD_SLACK, decibels
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
@@ -24,7 +24,7 @@ def warn_if_infeasible(batches: Iterable[SlotBatch]) -> str:
     """If none of these slots is feasible, say why in a warning, and return its text. It stops at the first that is."""
     shortfalls, n_slots = [], 0
     for batch in batches:
-        if _aiming_is_enough(batch) or is_feasible(batch).any():
+        if _target_beam_is_enough(batch) or is_feasible(batch).any():
             return ""
         best_db = decibels(float(_reachable_sinrs(batch).max()))
         shortfalls.append((batch.scenario.min_sensing_sinr_db - best_db, best_db, batch.scenario))
@@ -35,7 +35,7 @@ def warn_if_infeasible(batches: Iterable[SlotBatch]) -> str:
         f"{best_db:.1f} dB, and the threshold is {scenario.min_sensing_sinr_db:g} dB. Lower min_sensing_sinr_db, or "
         f"raise bs_power_dbm (now {scenario.bs_power_dbm:g} dBm, which is {scenario.bs_power_w:.3g} W) or n_antennas."
     )
-    warnings.warn(reason, stacklevel=3)
+    warn(reason)
     return reason
 
 
@@ -44,7 +44,7 @@ def _reachable_sinrs(batch: SlotBatch) -> Real:
     return feasible_beams(_at_full_power(batch), _threshold(batch.scenario))[1]
 
 
-def _aiming_is_enough(batch: SlotBatch) -> bool:
+def _target_beam_is_enough(batch: SlotBatch) -> bool:
     """In any slot. This settles most scenarios, and spares an env the time to compile the search for a better beam."""
     scenario, decisions, targets = batch.scenario, DecisionBatch.empty(batch), batch.arrays.block.geometry.target
     amplitude = math.sqrt(scenario.bs_power_w / scenario.n_antennas)

@@ -1,13 +1,14 @@
-"""A beam from five numbers, for any number of antennas, users and clutter sources.
+"""The structured beamformer: five numbers, for any number of antennas, users and clutter sources.
 
-In the beam subspace, with e₀ the aimed beam, good beams have the form of a WMMSE step:
+docs/beamforming.md derives it. With e₀ the target beamformer, good directions have the form of a WMMSE step:
 
-    M = I + λ₁·leak + λ₂·loud
-    u = unit(M⁻¹e₀),  then u += ν·unit(M⁻¹·unheard·u)
-    v = unit(M⁻¹·cloud), turned so that the cloud hears u and v in phase
+    W = (I + λ₁·Q₁ + λ₂·Q₂)⁻¹
+    u = unit(W·e₀),  then u += ν·unit(W·Q₃·u)
+    v = unit(W·h_d), with the phase at which u and v add coherently at the cloud server
     direction = unit(u + μ·v)
 
-The fifth number places the power between the least that meets the floor and the budget; floor.py has that part.
+Q₁, Q₂ and Q₃ are `interference`, `target_like` and `harmless` in `BeamMatrices`. The first four numbers give λ₁, λ₂, ν
+and μ. The fifth places the power between the least that meets the threshold and the budget, as threshold.py says.
 """
 
 import math
@@ -41,21 +42,21 @@ from jcsmc_gym.physics.state import Scratch, Slot, System
 
 BEAM = layout_of("interference", "target_like", "harmless", "cloud", "power")  # the five numbers
 _ROUNDING = 1e-18  # of all the echo: a form with no more than this holds only rounding errors
-_LEAST_NEED = 0.02
-# Fitted: the uplink with no echo, over each of these limits, at which a user's need is halved.
-_DEMAND_REACH, _CPU_REACH, _LINK_REACH = 1.15, 1.1, 0.85
+_LEAST_VALUE = 0.02
+# Fitted: a user counts half in Q₁ when its echo-free rate is this multiple of its demand, the CPU's or the link's rate.
+_DEMAND_RATIO, _CPU_RATIO, _LINK_RATIO = 1.15, 1.1, 0.85
 
 
 class BeamMatrices(NamedTuple):
     """What a slot's structured beams are made of, in D = 2 + M coordinates. The three forms have a trace of 1."""
 
     basis: Complex  # (D, N)
-    interference: Complex  # (D, D): the echo that the users' filters hear
-    target_like: Complex  # (D, D): the clutter that resembles the target
-    harmless: Complex  # (D, D): the echo that no user's filter hears
+    interference: Complex  # (D, D): Q₁, the echo that passes the users' filters
+    target_like: Complex  # (D, D): Q₂, the clutter echo that resembles the target's
+    harmless: Complex  # (D, D): Q₃, the echo that passes no user's filter
     cloud: Complex  # (D,)
-    heard: Complex  # (K, D): what each user's filter hears of each coordinate's echo, times the root of its weight
-    echoes: Complex  # (D, N); from here on, room to work
+    filtered: Complex  # (K, D): each basis vector's echo after each user's filter, times the root of its weight
+    echoes: Complex  # (D, N); this and the rest are scratch arrays
     factor: Complex  # (D, D)
     vectors: Complex  # (2, D)
 
@@ -63,15 +64,15 @@ class BeamMatrices(NamedTuple):
     def empty(cls, scenario: Scenario) -> "BeamMatrices":
         size = scenario.n_clutter + 2
         beams, forms = np.empty((2, size, scenario.n_antennas), complex), np.empty((4, size, size), complex)
-        vectors, heard = np.empty((3, size), complex), np.empty((scenario.n_users, size), complex)
-        return cls(beams[0], forms[0], forms[1], forms[2], vectors[0], heard, beams[1], forms[3], vectors[1:])
+        vectors, filtered = np.empty((3, size), complex), np.empty((scenario.n_users, size), complex)
+        return cls(beams[0], forms[0], forms[1], forms[2], vectors[0], filtered, beams[1], forms[3], vectors[1:])
 
 
 @kernel
 def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scratch, out: BeamMatrices) -> None:
-    """A user counts in the leak as far as it has bits to send. If `binary`, `weigh_interference` must follow."""
+    """A user counts in Q₁ as far as it has bits to send. If `binary`, `weigh_interference` must follow."""
     beam_basis(slot, out.basis)
-    likeness, by_any_user, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
+    likeness, whitened, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
     for d in range(size):
         echoes(system, slot, out.basis[d], scratch)
         copy(out.echoes[d], scratch.echo)
@@ -85,13 +86,14 @@ def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scrat
             out.harmless[d, other] = inner(out.echoes[d], out.echoes[other])
     for k in range(len(slot.filters)):
         for d in range(size):
-            out.heard[k, d], by_any_user[d] = dot(slot.filters[k], out.echoes[d]), dot(slot.whitener[k], out.echoes[d])
-        _add_outer(out.harmless, -1.0, by_any_user)
+            out.filtered[k, d], whitened[d] = dot(slot.filters[k], out.echoes[d]), dot(slot.whitener[k], out.echoes[d])
+        _add_outer(out.harmless, -1.0, whitened)
     if binary and system.noma:
-        _temper(system, slot, abs(out.harmless[0, 0].real), out.heard)
+        _discount_late_users(system, slot, abs(out.harmless[0, 0].real), out.filtered)
     for k in range(len(slot.filters)):
-        scale(out.heard[k], math.sqrt(_need(echo_free_mbps(system, slot, k), _DEMAND_REACH * slot.demand_mbps[k])))
-        _add_outer(out.interference, 1.0, out.heard[k])
+        value = _uplink_value(echo_free_mbps(system, slot, k), _DEMAND_RATIO * slot.demand_mbps[k])
+        scale(out.filtered[k], math.sqrt(value))
+        _add_outer(out.interference, 1.0, out.filtered[k])
     for form in (out.interference, out.target_like, out.harmless):
         _to_unit_trace(form, rounding)
 
@@ -104,12 +106,13 @@ def weigh_interference(system: System, slot: Slot, bs_share: Real, matrices: Bea
         n_at_bs += bs_share[k]
         to_cloud_mbps += (1 - bs_share[k]) * min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
     each_at_bs_mbps = (slot.budget_w / (max(n_at_bs, 1.0) * system.cpu_w_per_mbps3)) ** (1 / 3)
-    cloud_need = _need(to_cloud_mbps, _LINK_REACH * best_link_mbps(system, slot))
+    cloud_value = _uplink_value(to_cloud_mbps, _LINK_RATIO * best_link_mbps(system, slot))
     for row in matrices.interference:
         fill(row, 0j)
     for k in range(len(bs_share)):
-        need = _need(echo_free_mbps(system, slot, k), _CPU_REACH * each_at_bs_mbps) if bs_share[k] else cloud_need
-        _add_outer(matrices.interference, need, matrices.heard[k])
+        own_mbps = echo_free_mbps(system, slot, k)
+        value = _uplink_value(own_mbps, _CPU_RATIO * each_at_bs_mbps) if bs_share[k] else cloud_value
+        _add_outer(matrices.interference, value, matrices.filtered[k])
     _to_unit_trace(matrices.interference, 0.0)
 
 
@@ -117,13 +120,12 @@ def weigh_interference(system: System, slot: Slot, bs_share: Real, matrices: Bea
 def structured_direction(
     matrices: BeamMatrices, interference: float, target_like: float, harmless: float, cloud: float, out: Complex
 ) -> None:
-    """The unit beam for λ₁ = leak, λ₂ = loud, ν = unheard and μ = cloud."""
+    """The unit-norm direction for λ₁ = `interference`, λ₂ = `target_like`, ν = `harmless` and μ = `cloud`."""
     u, v, size = matrices.vectors[0], matrices.vectors[1], len(matrices.basis)
     for d in range(size):
         for other in range(d + 1):
-            matrices.factor[d, other] = times(matrices.interference[d, other], interference) + times(
-                matrices.target_like[d, other], target_like
-            )
+            matrices.factor[d, other] = times(matrices.interference[d, other], interference)
+            matrices.factor[d, other] += times(matrices.target_like[d, other], target_like)
         matrices.factor[d, d] += 1
     _cholesky(matrices.factor)
     fill(u, 0j)
@@ -144,7 +146,7 @@ def structured_direction(
 def direction_at(matrices: BeamMatrices, point: Real, headroom: float, out: Complex) -> None:
     """The unit beam for the first four of five numbers in [−1, 1].
 
-    μ grows with the `headroom`, since a low floor leaves more of the budget for the cloud.
+    μ grows with the `headroom`, since a low threshold leaves more of the budget for the cloud.
     """
     interference, target_like = math.exp(8 * point[BEAM.interference] + 4), math.exp(8 * point[BEAM.target_like] + 3)
     cloud = 1.1 * math.sqrt(headroom) * ((point[BEAM.cloud] + 1) / 2) ** 2
@@ -153,23 +155,20 @@ def direction_at(matrices: BeamMatrices, point: Real, headroom: float, out: Comp
 
 
 @kernel
-def _need(uplink_mbps: float, usable_mbps: float) -> float:
-    """How much a loss of uplink matters: about 1 while all of it can be used, and about 0 with some to spare."""
-    return _LEAST_NEED + 1 / (1 + min(uplink_mbps / (usable_mbps + TINY), 10.0) ** 6)
+def _uplink_value(uplink_mbps: float, usable_mbps: float) -> float:
+    """The g(z) of the manual: about 1 while all of a user's uplink can be used, and about 0 with some to spare."""
+    return _LEAST_VALUE + 1 / (1 + min(uplink_mbps / (usable_mbps + TINY), 10.0) ** 6)
 
 
 @kernel
-def _temper(system: System, slot: Slot, unheard_of_aimed: float, heard: Complex) -> None:
-    """Users decoded late hear most of the echo, but an echo costs them log(1 + heard/left), and they have more left.
-
-    Their weights are divided by the fourth root of what the aimed beam leaves when it just meets the floor.
-    """
+def _discount_late_users(system: System, slot: Slot, harmless_of_target: float, filtered: Complex) -> None:
+    """Scale each user's weight in Q₁ by (1 + bᴴ(A_k + g_k g_kᴴ)⁻¹b)^(−1/4), for the target beamformer's echo b."""
     power_w = slot.budget_w / (headroom_of(system, slot, 10 ** (system.threshold_db / 10)) + TINY)
-    left = 1 + power_w * unheard_of_aimed
+    residual = 1 + power_w * harmless_of_target
     for k in slot.order:
-        own = power_w * abs2(heard[k, 0])
-        scale(heard[k], left ** (-1 / 8))
-        left += own
+        own = power_w * abs2(filtered[k, 0])
+        scale(filtered[k], residual ** (-1 / 8))
+        residual += own
 
 
 @kernel
@@ -200,7 +199,7 @@ def _cholesky(matrix: Complex) -> None:
 
 @kernel
 def _solve_to_unit(factor: Complex, vector: Complex) -> None:
-    """vector = unit(M⁻¹·vector), given M's factor."""
+    """vector = unit(W·vector), given the Cholesky factor of W⁻¹."""
     for d in range(len(vector)):
         vector[d] = times(vector[d] - dot(factor[d, :d], vector), factor[d, d].real)
     for d in range(len(vector) - 1, -1, -1):

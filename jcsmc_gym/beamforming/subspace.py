@@ -17,7 +17,7 @@ def target_beam(slot: Slot, out: Complex) -> None:
 
 @kernel
 def aligned_cloud(slot: Slot, out: Complex) -> None:
-    """The cloud channel, turned so that its overlap with the aimed beam is real. No rate changes."""
+    """The cloud channel, turned so that its overlap with the target beamformer is real. No rate changes."""
     set_scaled(out, phase(dot(slot.target, slot.cloud).conjugate()), slot.cloud)
 
 

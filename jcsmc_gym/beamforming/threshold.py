@@ -1,10 +1,10 @@
-"""What a unit beam needs to meet the sensing floor: enough power or, failing that, a turn toward the target."""
+"""What a unit beam needs to meet the sensing threshold: enough power or else a rotation toward the target."""
 
 import math
 
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.physics.algebra import TINY, Complex, abs2, add_scaled, inner, normalise, phase, set_scaled
-from jcsmc_gym.physics.links import sense
+from jcsmc_gym.physics.links import sensing_terms_of
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 _HALVINGS = 12
@@ -12,7 +12,7 @@ _HALVINGS = 12
 
 @kernel
 def headroom_of(system: System, slot: Slot, threshold: float) -> float:
-    """The SINR of the aimed beam at full power with no clutter, over the floor."""
+    """The SINR of the target beamformer at full power with no clutter, over the threshold."""
     return abs2(slot.echo_gain[0]) * len(slot.target) ** 2 * slot.budget_w / (system.noise_w * threshold)
 
 
@@ -24,8 +24,8 @@ def power_at_w(least_w: float, budget_w: float, level: float) -> float:
 
 @kernel
 def least_power_w(system: System, slot: Slot, direction: Complex, threshold: float, scratch: Scratch) -> float:
-    """The power ρ at which a unit beam just meets the floor: the root of ρT − ρ²|X|²/(1 + ρC) = floor."""
-    signal, cross, clutter_to_noise = sense(system, slot, direction, scratch)
+    """The power ρ at which a unit beam just meets the threshold: the root of ρS − ρ²|X|²/(1 + ρC) = γ_min."""
+    signal, cross, clutter_to_noise = sensing_terms_of(system, slot, direction, scratch)
     square, linear = max(signal * clutter_to_noise - abs2(cross), 0.0), signal - threshold * clutter_to_noise
     root = math.sqrt(linear * linear + 4 * square * threshold)
     return 2 * threshold / (linear + root) if linear > 0 else (root - linear + TINY) / (2 * square + TINY * TINY)
@@ -35,10 +35,10 @@ def least_power_w(system: System, slot: Slot, direction: Complex, threshold: flo
 def rotate_toward_best(
     system: System, slot: Slot, threshold: float, best: Complex, scratch: Scratch, beam: Complex
 ) -> float:
-    """Turn a unit beam toward the `best` unit beam for sensing, by bisection. It meets the floor at the power returned.
+    """Rotate a unit beam toward the `best` unit beam for sensing. It then meets the threshold at the power returned.
 
-    That is halfway from what `best` needs to the budget, since at the budget the CPU would get nothing.
-    If not even `best` meets the floor, it is taken, at the budget.
+    That power is (P_min + P_b)/2, where `best` needs P_min, because at P_b the CPU would get nothing.
+    If not even `best` meets the threshold, it is taken, at the budget.
     """
     power_w = min((least_power_w(system, slot, best, threshold, scratch) + slot.budget_w) / 2, slot.budget_w)
     start = scratch.beam

@@ -69,7 +69,7 @@ class CallableRef:
         return self.name
 
     def __repr__(self) -> str:
-        return f"Code({self.name!r})"
+        return f"CallableRef({self.name!r})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CallableRef) and self.name == other.name

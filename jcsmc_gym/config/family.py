@@ -21,23 +21,34 @@ Range = Annotated[tuple[Number, Number], LOW_HIGH]
 
 _WHOLE = ("n_antennas", "n_users", "csi_delay_slots")
 _LISTS = [name for name, field in Scenario.model_fields.items() if "tuple" in str(field.annotation)]
-_TRIAL_DRAWS = 20
+_N_RANDOM_DRAWS = 20
 
 
 class Family(NestedSettings):
-    """Scenario fields, each fixed or drawn, and the rules below, which tie some of them to others.
+    """A distribution over scenarios. Its keys are fields of `Scenario`, each fixed or drawn, and the four below.
 
-    `{range: [low, high]}` is uniform. `{choice: [a, b]}` is one of these, and so is a plain list for a field that
-    holds one value. Either may stand inside a list or a section.
+    A field is drawn uniformly with `{"range": [low, high]}`, and from a list with `{"choice": [a, b]}`. A plain list
+    is a choice too, for a field that holds a single value. Both forms may also stand inside a list or a section.
+
+    Attributes:
+        clutter_offsets_deg: Ranges of angles from the target, in degrees. Each range adds one clutter source.
+        floor_below_best_db: The range of how far the sensing threshold lies below the SINR of a beamformer that points
+            at the target with the whole budget and meets no clutter, in dB.
+        highest_floor_db: An upper limit on the sensing threshold in dB.
+        sdma_spare_antennas: NOMA replaces SDMA in scenarios where N − K is less than this.
+
+    Example:
+        >>> family = Family(n_users={"range": [2, 8]}, access=["noma", "sdma"])
+        >>> scenario = family.draw(Scenario(), np.random.default_rng(0))
     """
 
     model_config = ConfigDict(extra="allow")
     _preset_folder: ClassVar[str] = "families"
 
-    clutter_offsets_deg: tuple[Range, ...] = ()  # one more clutter source in each range, from the target's angle
-    floor_below_best_db: Range | None = None  # under the SINR of the aimed beam at full power with no clutter
+    clutter_offsets_deg: tuple[Range, ...] = ()
+    floor_below_best_db: Range | None = None
     highest_floor_db: Number | None = None
-    sdma_spare_antennas: Annotated[Count, Field(ge=0)] | None = None  # with fewer over the users, NOMA is used
+    sdma_spare_antennas: Annotated[Count, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
     def _check_fields(self) -> Self:
@@ -48,30 +59,66 @@ class Family(NestedSettings):
         return self
 
     def draw(self, base: Scenario, rng: np.random.Generator) -> Scenario:
-        """One member. What the family leaves out is as in `base`."""
-        return self._member(base, rng, {})
+        """Draw one scenario.
+
+        Args:
+            base: The scenario that gives the fields which the family leaves out.
+            rng: The source of randomness.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: If the drawn values are not a valid scenario.
+        """
+        return self._scenario(base, rng, {})
 
     @lru_cache(8)  # noqa: B019
     def extremes(self, base: Scenario) -> tuple[Scenario, ...]:
-        """Some members, among them one for each choice and each end of a range, so that a bad value shows early."""
+        """Draw a fixed sample that includes every choice and both ends of every range, so that a bad value shows early.
+
+        Args:
+            base: The scenario that gives the fields which the family leaves out.
+
+        Returns:
+            The scenarios of the sample.
+
+        Raises:
+            InputError: If one of them is not valid, or `base` sets a field that the family replaces.
+        """
         self.check_unset(name for name, value in base if value != Scenario.model_fields[name].default)
         rng = np.random.default_rng(0)
         pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
-        return tuple(self._member(base, rng, pinned) for pinned in [*pins, *[{}] * _TRIAL_DRAWS])
+        return tuple(self._scenario(base, rng, pinned) for pinned in [*pins, *[{}] * _N_RANDOM_DRAWS])
 
     def fixed_in(self, base: Scenario) -> Scenario:
-        """`base` with the values that all members share, for where one scenario is needed."""
+        """Apply only the values that all scenarios of the family share.
+
+        Args:
+            base: The scenario that gives all other fields.
+
+        Returns:
+            A changed copy of `base`.
+        """
         fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
         return base.replace(**fixed)
 
     def check_unset(self, names: Iterable[str]) -> None:
-        """Refuse fields of a scenario that the family would replace."""
+        """Check that the family replaces none of these fields.
+
+        Args:
+            names: Names of fields of `Scenario`.
+
+        Raises:
+            InputError: If the family sets one of them.
+        """
         for name in names:
             if name in self._fields.keys() - {"queue"} or (name == "min_sensing_sinr_db" and self.floor_below_best_db):
                 raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
 
     @property
     def has_queue(self) -> bool:
+        """Whether the family has a `queue` section."""
         return self._fields.get("queue") is not None
 
     def __str__(self) -> str:
@@ -90,7 +137,7 @@ class Family(NestedSettings):
     def _known_fields(cls) -> dict[str, Any]:
         return Scenario.model_fields | cls.model_fields
 
-    def _member(self, base: Scenario, rng: np.random.Generator, pinned: dict[str, Any]) -> Scenario:
+    def _scenario(self, base: Scenario, rng: np.random.Generator, pinned: dict[str, Any]) -> Scenario:
         drawn = {name: _drawn(name, spec, rng) for name, spec in (self._fields | pinned).items()}
         if isinstance(drawn.get("queue"), dict) and base.queue is not None:
             drawn["queue"] = dict(base.queue) | drawn["queue"]

@@ -1,4 +1,4 @@
-"""Everything about the system that stays fixed."""
+"""`Scenario`: the fixed parameters of the system."""
 
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -27,16 +27,29 @@ _RANGE_OF = {
 
 
 class Queue(Settings):
-    """Task arrivals, buffers and the energy store of the `JCSMC-Queue-*` environments."""
+    """The `queue` section of a scenario: task arrivals, buffers and the battery of the `JCSMC-Queue-*` envs.
 
-    arrival_mbps: Annotated[Number, Field(ge=1e-6, le=1e6)] = 120  # per user, long-run mean
-    burst_share: Annotated[Number, Field(ge=1e-3, le=1)] = 0.4  # of slots in which a user is in a burst
-    burst_slots: Annotated[Number, Field(ge=1, le=1e6)] = 8  # mean length
-    buffer_mbit: Annotated[Number, Field(ge=1e-6, le=1e9)] = 1.2  # per user
+    Give it as a mapping, as in `Scenario(queue={"arrival_mbps": 90})`.
+
+    Attributes:
+        arrival_mbps: Each user's long-run mean arrival rate in Mbit/s.
+        burst_share: The fraction of slots in which a user is in a burst. Tasks arrive only in bursts.
+        burst_slots: The mean length of a burst in slots.
+        buffer_mbit: The size of each user's buffer in Mbit.
+        recharge_w: The power in watts with which the base station's battery is recharged.
+        battery_j: The battery's capacity in joules.
+        backlog_cost: The bits of reward that are lost for each bit that waits for one slot.
+        drop_cost: The bits of reward that are lost for each bit that is dropped.
+    """
+
+    arrival_mbps: Annotated[Number, Field(ge=1e-6, le=1e6)] = 120
+    burst_share: Annotated[Number, Field(ge=1e-3, le=1)] = 0.4
+    burst_slots: Annotated[Number, Field(ge=1, le=1e6)] = 8
+    buffer_mbit: Annotated[Number, Field(ge=1e-6, le=1e9)] = 1.2
     recharge_w: Annotated[Number, Field(ge=0, le=1e9)] = 0.4
     battery_j: Annotated[Number, Field(ge=1e-9, le=1e12)] = 0.01
-    backlog_cost: Annotated[Number, Field(ge=0, le=1e3)] = 0.02  # bits of reward per bit that waits a slot
-    drop_cost: Annotated[Number, Field(ge=0, le=1e3)] = 0.5  # bits of reward per bit dropped
+    backlog_cost: Annotated[Number, Field(ge=0, le=1e3)] = 0.02
+    drop_cost: Annotated[Number, Field(ge=0, le=1e3)] = 0.5
 
     @model_validator(mode="after")
     def _check_gaps(self) -> Self:
@@ -47,14 +60,61 @@ class Queue(Settings):
 
 
 class Scenario(Settings):
-    """The system's parameters. The defaults are the paper's set-up; docs/configuration.md has each field."""
+    """The system's fixed parameters. The defaults are the paper's set-up, and docs/configuration.md lists them.
+
+    Attributes:
+        n_antennas: The number N of antennas at the base station.
+        n_users: The number K of users.
+        access: "noma", with successive interference cancellation (SIC), or "sdma", without it.
+        decoding_order: The users' indices in SIC order. With None, lower weights and then distant users come first.
+        weights: The users' weights in the computation rate, one for all or one for each.
+        user_distance_m: The users' distances in metres, one for all or one for each.
+        cloud_distance_m: The cloud server's distance in metres.
+        target_angle_deg: The radar target's angle from broadside, from −90 to 90 degrees.
+        target_distance_m: The target's distance in metres.
+        clutter_angles_deg: The angle of each of the M clutter sources in degrees. It may be empty.
+        clutter_distance_m: Their distances in metres, one for all or one for each.
+        bs_power_dbm: The base station's budget in dBm, which its beamformer and its CPU share.
+        user_power_dbm: Each user's transmit power in dBm.
+        noise_dbm: The noise power in dBm.
+        bandwidth_mhz: The bandwidth in MHz.
+        min_sensing_sinr_db: The sensing threshold, which is the lowest acceptable radar SINR, in dB.
+        cycles_per_bit: The CPU cycles that one bit of a task needs.
+        kappa: The CPU's power coefficient κ in W/(cycle/s)³.
+        user_distance_range_m: A range [low, high] from which each user's distance is drawn for each episode. Like
+            the ranges below, it replaces the fixed value.
+        user_angle_range_deg: The range of the angles of the users' lines of sight. It needs `rician_k_db`.
+        target_angle_range_deg: The range of the target's angle.
+        target_distance_range_m: The range of the target's distance.
+        clutter_angle_ranges_deg: A list of ranges of angles, one for all clutter sources or one for each.
+        clutter_distance_range_m: The range of the clutter's distances.
+        weight_range: The range of the users' weights.
+        random_reflection_phases: Whether the phases of the echoes are drawn for each episode.
+        slot_ms: The length of a slot in milliseconds.
+        carrier_ghz: The carrier frequency in GHz. It sets the Doppler shift, and not the path loss.
+        fading_speed_mps: The speed in m/s that sets the correlation of the fading. With None, slots are independent.
+        target_speed_mps: The speed in m/s at which the target circles the base station.
+        rician_k_db: The Rician factor in dB, or None for Rayleigh fading.
+        csi_error_variance: The variance of the channel estimates' errors, relative to the path gain.
+        csi_delay_slots: The age of the channel estimates in slots.
+        target_angle_error_deg: The standard deviation of the error in the target's angle, in degrees.
+        queue: The `Queue` section, with task arrivals, buffers and a battery, or None.
+
+    Raises:
+        InputError: If a key is unknown, a value is out of range, or two values contradict each other.
+
+    Example:
+        >>> scenario = Scenario.load("sdma", n_users=4)
+        >>> scenario.replace(bs_power_dbm=40).bs_power_w
+        10.0
+    """
 
     _preset_folder: ClassVar[str] = "scenarios"
 
     n_antennas: Annotated[Count, Field(ge=1, le=limits.ANTENNAS)] = 8
     n_users: Annotated[Count, Field(ge=1, le=limits.USERS)] = 3
     access: Annotated[Literal["noma", "sdma"], ANY_CASE] = "noma"
-    decoding_order: Annotated[tuple[Count, ...], ONE_OR_MORE] | None = None  # user indices, first decoded first
+    decoding_order: Annotated[tuple[Count, ...], ONE_OR_MORE] | None = None
     weights: Annotated[tuple[Weight, ...], ONE_OR_MORE] = (1.0,)
 
     user_distance_m: Annotated[tuple[Distance, ...], ONE_OR_MORE] = (60.0,)
@@ -72,7 +132,7 @@ class Scenario(Settings):
     bandwidth_mhz: Annotated[Number, Field(ge=1e-6, le=1e6)] = 30
     min_sensing_sinr_db: Annotated[Number, Field(ge=-90, le=200)] = 30
     cycles_per_bit: Annotated[Number, Field(ge=1e-3, le=1e9)] = 300
-    kappa: Annotated[Number, Field(ge=1e-45, le=1e-10)] = 1e-32  # W per (cycle/s)^3
+    kappa: Annotated[Number, Field(ge=1e-45, le=1e-10)] = 1e-32
 
     # Drawn anew for each episode, in place of the fixed value.
     user_distance_range_m: DistanceRange | None = None
@@ -87,14 +147,14 @@ class Scenario(Settings):
     # Change within an episode.
     slot_ms: Annotated[Number, Field(ge=1e-3, le=1e6)] = 1
     carrier_ghz: Annotated[Number, Field(ge=1e-3, le=1e4)] = 3.5
-    fading_speed_mps: Speed | None = None  # None: every slot fades anew
+    fading_speed_mps: Speed | None = None
     target_speed_mps: Speed = 0
-    rician_k_db: Annotated[Number, Field(ge=-100, le=100)] | None = None  # None: Rayleigh
+    rician_k_db: Annotated[Number, Field(ge=-100, le=100)] | None = None
 
     # What the base station does not know.
-    csi_error_variance: Annotated[Number, Field(ge=0, le=100)] = 0  # relative to the path gain
+    csi_error_variance: Annotated[Number, Field(ge=0, le=100)] = 0
     csi_delay_slots: Annotated[Count, Field(ge=0, le=1000)] = 0
-    target_angle_error_deg: Annotated[Number, Field(ge=0, le=90)] = 0  # standard deviation
+    target_angle_error_deg: Annotated[Number, Field(ge=0, le=90)] = 0
 
     queue: Queue | None = None
 
@@ -126,18 +186,22 @@ class Scenario(Settings):
 
     @property
     def n_clutter(self) -> int:
+        """The number M of clutter sources."""
         return len(self.clutter_angles_deg)
 
     @property
     def bs_power_w(self) -> float:
+        """The base station's power budget in watts."""
         return 10 ** (self.bs_power_dbm / 10 - 3)
 
     @property
     def user_power_w(self) -> float:
+        """Each user's transmit power in watts."""
         return 10 ** (self.user_power_dbm / 10 - 3)
 
     @property
     def noise_w(self) -> float:
+        """The noise power in watts."""
         return 10 ** (self.noise_dbm / 10 - 3)
 
 

@@ -38,17 +38,40 @@ class Settings(BaseModel):
 
     @classmethod
     def presets(cls) -> list[str]:
-        """The names that `load` takes in place of a path."""
+        """List the presets.
+
+        Returns:
+            The names that `load` takes in place of a path.
+        """
         return sorted(path.stem for path in cls._preset_path().glob("*.yaml"))
 
     @classmethod
     def about(cls, preset: str) -> str:
-        """What a preset is for, which its first line says."""
+        """Describe a preset.
+
+        Args:
+            preset: The preset's name.
+
+        Returns:
+            One line that says what the preset is for.
+        """
         return cls._locate(preset).read_text("utf-8").partition("\n")[0].removeprefix("# ")
 
     @classmethod
     def load(cls, source: Self | Source, /, **overrides: Any) -> Self:
-        """Read a YAML, TOML or JSON file, a preset or a mapping. Dotted override keys reach into sections."""
+        """Read settings from a preset, a file or a mapping.
+
+        Args:
+            source: A preset's name, the path of a YAML, TOML or JSON file, a mapping, or an object of this class.
+            **overrides: Values that replace those of the source. A dotted key, such as "queue.arrival_mbps", reaches
+                into a section.
+
+        Returns:
+            The checked settings.
+
+        Raises:
+            InputError: If the source cannot be read, a key is unknown or a value is invalid.
+        """
         if isinstance(source, cls):
             return source.replace(**overrides) if overrides else source
         if isinstance(source, Mapping):
@@ -63,19 +86,45 @@ class Settings(BaseModel):
             raise InputError(f"{source}{' with overrides' if overrides else ''}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some fields changed."""
+        """Copy the settings with some fields changed.
+
+        Args:
+            **changes: The new values. A dotted key reaches into a section.
+
+        Returns:
+            The checked copy.
+
+        Raises:
+            InputError: If a key is unknown or a value is invalid.
+        """
         return self._build(self.model_dump(), changes, Path())
 
     # Pydantic's own copies skip validation, and compiled code must never get an unchecked value.
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """The same as `replace(**update)`."""
+        """Do the same as `replace`, under pydantic's name.
+
+        Args:
+            update: The new values.
+            deep: Whether an unchanged copy also copies the sections.
+
+        Returns:
+            The checked copy.
+        """
         return type(self)(**dict(self) | dict(update)) if update else super().model_copy(deep=deep)
 
     copy = model_copy  # type: ignore[assignment]
 
     @classmethod
     def model_construct(cls, _fields_set: Any = None, **values: Any) -> Self:
-        """The same as calling the class."""
+        """Do the same as calling the class, under pydantic's name.
+
+        Args:
+            _fields_set: Pydantic's own argument, which is not needed here.
+            **values: The fields.
+
+        Returns:
+            The checked settings.
+        """
         return cls(**values)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""What the base station knows of the channels."""
+"""Imperfect channel state information (CSI): the base station's estimates of the channels."""
 
 from typing import Protocol
 
@@ -32,7 +32,7 @@ class Estimator:
             self._waiting = np.split(source.take(scenario.csi_delay_slots).links, scenario.csi_delay_slots)
 
     def take(self, n_slots: int) -> tuple[SlotArrays, SlotArrays]:
-        """The truth and the estimate, which are one object where knowledge is perfect."""
+        """The truth and the estimate, which are one object with perfect CSI."""
         scenario, truth = self._scenario, self._source.take(n_slots)
         if has_perfect_csi(scenario):
             return truth, truth

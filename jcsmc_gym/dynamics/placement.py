@@ -8,7 +8,7 @@ import numpy as np
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.geometry import fixed_geometry, lay_out, with_target_at
+from jcsmc_gym.physics.geometry import build_geometry, fixed_geometry, with_target_at
 from jcsmc_gym.physics.propagation import echo_amplitude, echo_distance_m
 from jcsmc_gym.physics.state import Geometry, row
 
@@ -49,7 +49,7 @@ class Placement:
             fields["echo_gain"] = fields["echo_gain"] * np.exp(2j * np.pi * turns)
         step_m = scenario.target_speed_mps * scenario.slot_ms / 1e3
         self._step_deg = np.copysign(np.degrees(step_m / target_distance_m), rng.random(n_envs) - 0.5)
-        self.geometry = lay_out(scenario, **{name: np.array(each, ndmin=2) for name, each in fields.items()})
+        self.geometry = build_geometry(scenario, **{name: np.array(each, ndmin=2) for name, each in fields.items()})
 
     def at(self, first_slot: int, n_slots: int) -> Geometry:
         """The geometry of a run of slots."""

@@ -1,4 +1,4 @@
-"""Task buffers and the energy store."""
+"""Task buffers and the battery."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class QueueState(NamedTuple):
         return SlotBatch(scenario, arrays, batch.shape, has_demand=True, has_budget=True, queues=self)
 
 
-class Rules(NamedTuple):
+class QueueParameters(NamedTuple):
     slot_s: float
     start: float  # the chance that a burst starts
     stay: float  # the chance that it goes on
@@ -39,33 +39,35 @@ class Rules(NamedTuple):
 
 
 @kernel
-def next_burst(rules: Rules, bursting: float, uniform: float) -> float:
+def next_burst(queue: QueueParameters, bursting: float, uniform: float) -> float:
     """A two-state Markov chain."""
-    return 1.0 if uniform < (rules.stay if bursting else rules.start) else 0.0
+    return 1.0 if uniform < (queue.stay if bursting else queue.start) else 0.0
 
 
 @kernel
-def next_backlog(rules: Rules, backlog_mbit: float, computed_mbit: float, arrived_mbit: float) -> tuple[float, float]:
+def next_backlog(
+    queue: QueueParameters, backlog_mbit: float, computed_mbit: float, arrived_mbit: float
+) -> tuple[float, float]:
     """What waits after the slot, and what is dropped because it does not fit in the buffer."""
     offered_mbit = max(backlog_mbit - computed_mbit, 0.0) + arrived_mbit
-    kept_mbit = min(offered_mbit, rules.buffer_mbit)
+    kept_mbit = min(offered_mbit, queue.buffer_mbit)
     return kept_mbit, offered_mbit - kept_mbit
 
 
 @kernel
-def next_energy(rules: Rules, energy_j: float, spent_j: float) -> tuple[float, float]:
-    """What is stored after the slot, and what is spilled because it does not fit in the store."""
-    charged_j = max(energy_j - spent_j, 0.0) + rules.recharge_w * rules.slot_s
-    kept_j = min(charged_j, rules.battery_j)
+def next_energy(queue: QueueParameters, energy_j: float, spent_j: float) -> tuple[float, float]:
+    """What is stored after the slot, and what is spilled because it does not fit in the battery."""
+    charged_j = max(energy_j - spent_j, 0.0) + queue.recharge_w * queue.slot_s
+    kept_j = min(charged_j, queue.battery_j)
     return kept_j, charged_j - kept_j
 
 
 class Queues:
-    """One episode's queues for each env. Buffers start empty and the store full."""
+    """One episode's queues for each env. Buffers start empty and the battery full."""
 
     def __init__(self, scenario: Scenario, queue: Queue, n_envs: int, rng: np.random.Generator) -> None:
         slot_s, always = scenario.slot_ms / 1e3, queue.burst_share == 1
-        self._rules = Rules(
+        self._parameters = QueueParameters(
             slot_s=slot_s,
             start=1.0 if always else queue.burst_share / (1 - queue.burst_share) / queue.burst_slots,
             stay=1.0 if always else 1 - 1 / queue.burst_slots,
@@ -80,23 +82,22 @@ class Queues:
         self._history = np.zeros((n_envs, len(_SO_FAR)))
 
     def advance(self, outcome: Info, shape: tuple[int, ...]) -> Info:
-        """Take out what was computed, then let tasks and energy in. Returns the slot's accounts."""
+        """Take out what was computed, then let tasks and energy in. Returns what this adds to the info."""
         before, size = self.state, self.state.bursting.shape
         draws = self._rng.random(size), self._rng.standard_exponential(size)
         computed_mbps = np.add(outcome["bs_rate_mbps"], outcome["cloud_rate_mbps"]).reshape(size)
         power_w = np.reshape(outcome["beam_power_w"] + outcome["cpu_power_w"], size[0])
         self.state = QueueState(np.empty(size), np.empty(size), np.empty(size[0]))
         users, totals = np.empty((len(_USER), *size)), np.empty((len(_TOTAL), size[0]))
-        _advance_each.unchecked(
-            self._rules, before, *draws, computed_mbps, power_w, self.state, self._history, users, totals
-        )
+        outputs = self.state, self._history, users, totals
+        _advance_each.unchecked(self._parameters, before, *draws, computed_mbps, power_w, *outputs)
         values = [*users.reshape(len(_USER), *shape, -1), *totals.reshape(len(_TOTAL), *shape)]
         return dict(zip(_USER._fields + _TOTAL._fields, values, strict=True))
 
 
 @entry
 def _advance_each(
-    rules: Rules,
+    queue: QueueParameters,
     before: QueueState,
     uniform: Real,
     exponential: Real,
@@ -109,17 +110,17 @@ def _advance_each(
 ) -> None:
     for i in range(len(power_w)):
         for k in range(uniform.shape[1]):
-            bursting = next_burst(rules, before.bursting[i, k], uniform[i, k])
-            arrived_mbit = bursting * rules.burst_mbit * exponential[i, k]
-            computed_mbit = computed_mbps[i, k] * rules.slot_s
-            backlog_mbit, dropped_mbit = next_backlog(rules, before.backlog_mbit[i, k], computed_mbit, arrived_mbit)
+            bursting = next_burst(queue, before.bursting[i, k], uniform[i, k])
+            arrived_mbit = bursting * queue.burst_mbit * exponential[i, k]
+            computed_mbit = computed_mbps[i, k] * queue.slot_s
+            backlog_mbit, dropped_mbit = next_backlog(queue, before.backlog_mbit[i, k], computed_mbit, arrived_mbit)
             after.backlog_mbit[i, k], after.bursting[i, k] = backlog_mbit, bursting
             users[_USER.arrived_mbit, i, k], users[_USER.computed_mbit, i, k] = arrived_mbit, computed_mbit
             users[_USER.dropped_mbit, i, k], users[_USER.backlog_mbit, i, k] = dropped_mbit, backlog_mbit
-            history[i, _SO_FAR.waited_mbit_ms] += backlog_mbit * 1e3 * rules.slot_s
+            history[i, _SO_FAR.waited_mbit_ms] += backlog_mbit * 1e3 * queue.slot_s
             history[i, _SO_FAR.admitted_mbit] += arrived_mbit - dropped_mbit
-        spent_j = power_w[i] * rules.slot_s
-        after.energy_j[i], spilled_j = next_energy(rules, before.energy_j[i], spent_j)
+        spent_j = power_w[i] * queue.slot_s
+        after.energy_j[i], spilled_j = next_energy(queue, before.energy_j[i], spent_j)
         # Little's law, over the episode.
         totals[_TOTAL.delay_ms, i] = history[i, _SO_FAR.waited_mbit_ms] / (history[i, _SO_FAR.admitted_mbit] + TINY)
         totals[_TOTAL.energy_j, i] = after.energy_j[i]

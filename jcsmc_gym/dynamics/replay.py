@@ -1,4 +1,4 @@
-"""A user's own channels, played in order."""
+"""A user's own channels, replayed in order."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from jcsmc_gym.physics.state import Geometry, SlotArrays
 
 
 class Replay:
-    """Each env's slots from its first one on, going round at the end."""
+    """Each env's slots from its first one on, wrapping around at the end."""
 
     def __init__(self, recorded: SlotArrays, first_slots: Any) -> None:
         self._recorded, self._next = recorded, first_slots

@@ -1,6 +1,5 @@
 """Channels from a user's function of (scenario, n_slots, rng)."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from jcsmc_gym.channels import Channels, to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.placement import Placement
-from jcsmc_gym.errors import EnvFunctionError, InputError
+from jcsmc_gym.errors import EnvFunctionError, InputError, warn
 from jcsmc_gym.physics.geometry import GEOMETRY
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import SlotArrays
@@ -24,9 +23,8 @@ class FunctionChannels:
         self._function, self._scenario, self._n_envs, self._rng = function, scenario, n_envs, rng
 
     def take(self, n_slots: int) -> SlotArrays:
-        return to_slot_arrays(
-            self._scenario, draw_with(self._function, self._scenario, n_slots * self._n_envs, self._rng)
-        )
+        channels = draw_with(self._function, self._scenario, n_slots * self._n_envs, self._rng)
+        return to_slot_arrays(self._scenario, channels)
 
 
 def check_function(function: CallableRef, scenario: Scenario) -> None:
@@ -53,10 +51,9 @@ def draw_with(function: CallableRef, scenario: Scenario, n_slots: int, rng: np.r
     for link, distance_m in (("uplink", np.mean(channels.user_distance_m)), ("cloud", scenario.cloud_distance_m)):
         excess_db = 10 * np.log10(np.mean(abs(getattr(channels, link)) ** 2) / path_amplitude(distance_m) ** 2 + 1e-300)
         if not _BELIEVABLE_DB[0] < excess_db < _BELIEVABLE_DB[1]:
-            warnings.warn(
+            warn(
                 f"channels: the {link} of {function} is far {'above' if excess_db > 0 else 'below'} the scenario's "
-                "path gain; expected complex amplitudes with the path loss applied once",
-                stacklevel=2,
+                "path gain; expected complex amplitudes with the path loss applied once"
             )
     return channels
 

@@ -61,9 +61,7 @@ def _advice(key: str, value: Any) -> str:
     for path in Scenario._dotted_keys():
         *sections, name = path.split(".")
         if name == key.lower():
-            inner = {name: value}
-            return (
-                f"that is a field of the scenario, so pass scenario={ ({sections[0]: inner} if sections else inner)!r}"
-            )
+            scenario = {sections[0]: {name: value}} if sections else {name: value}
+            return f"that is a field of the scenario, so pass scenario={scenario!r}"
     known = [*EnvOptions.model_fields, "scenario", "channels", "render_mode"]
     return f"{str(unknown('keyword', key, known)).partition('; ')[2]} (fields of the system go into scenario=)"

@@ -92,9 +92,8 @@ class Recording:
 
 
 ChannelFunction = Callable[[Scenario, int, np.random.Generator], Any]
-ChannelsLike = (
-    Channels | Recording | ChannelFile | Mapping[str, Any] | str | PathLike[str] | ChannelFunction | CallableRef | None
-)
+_FileLike = ChannelFile | Mapping[str, Any] | str | PathLike[str]
+ChannelsLike = Channels | Recording | _FileLike | ChannelFunction | CallableRef | None
 
 
 def channel_file(source: ChannelsLike) -> ChannelFile | None:

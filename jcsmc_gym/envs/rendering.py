@@ -26,7 +26,7 @@ class Viewer:
         return vars(self) | {"_figure": None}
 
     def render(self, engine: Engine, index: int | None = None) -> NDArray[np.uint8] | None:
-        """Draw the slot last played; before the first step, the zero action on the current slot."""
+        """Draw the slot of the last step; before the first step, the zero action on the current slot."""
         if self._mode is None:
             return None
         from jcsmc_gym.plots.slot import draw_slot

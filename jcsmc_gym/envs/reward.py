@@ -19,7 +19,7 @@ from jcsmc_gym.physics.slot import Info
 
 @kernel
 def penalty(sinr_db: float, threshold_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
-    """For a missed floor: a fixed part, plus a part linear in the missing share of SINR."""
+    """For a violation: a fixed part, plus a part linear in the missing share of SINR."""
     return miss_penalty + shortfall_penalty * (1 - math.exp((sinr_db - threshold_db) * math.log(10) / 10))
 
 
@@ -128,7 +128,7 @@ def _check_alone(reward: CallableRef, info: Info, in_batch: Real) -> None:
 
 
 def rate_ceiling_mbps(scenario: Scenario) -> float:
-    """A rate that no decision reaches, so that a penalty of 1 outweighs any gain from missing the floor.
+    """A rate that no decision reaches, so that a penalty of 1 outweighs any gain from violating the threshold.
 
     It takes every channel's length as √N + 5 times its path amplitude, which fading passes less than
     once in 10¹⁰ draws.

@@ -1,4 +1,4 @@
-"""The system through time: it shows a slot, takes a decision and moves on. Envs and evaluation both play in it."""
+"""The system through time: it shows a slot, takes a decision and moves on. Envs and evaluation both use it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -50,10 +50,10 @@ class Simulator:
     ) -> None:
         """`recorded` holds slots to replay, each env from its `first_slots`, or a function that draws them."""
         self._scenario, self._options, self._recorded, self._shape = scenario, options, recorded, shape
-        self._first_slots, self._n_played, self._n_envs = first_slots, 0, math.prod(shape)
+        self._first_slots, self._n_steps, self._n_envs = first_slots, 0, math.prod(shape)
         # A draw costs far more calls than arithmetic for a few envs, so those take many slots at a time.
         n_slots = min(max(_BLOCK_VALUES // (self._n_envs * slot_values(scenario)), 1), EPISODE_SLOTS + 1)
-        self._places = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
+        self._indices = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
         self._receivers = Receivers(scenario)
         self._queues: Queues | None = None
 
@@ -62,12 +62,12 @@ class Simulator:
         scenario, each_given = self._scenario, self._checked(options)
         rng = np.random.Generator(np.random.SFC64(int(rng.integers(2**63))))
         if rewind:
-            self._n_played = 0
+            self._n_steps = 0
         self._estimator = Estimator(scenario, self._source(rng), self._n_envs, rng)
         self._coming: list[CurrentSlot] = []
         if self._options.queues:
             self._queues = Queues(scenario, scenario.queue or Queue(), self._n_envs, rng.spawn(1)[0])
-        self._show_next()
+        self._advance()
         if isinstance(each_given, list):
             drawn = to_channels(self.now.truth), to_channels(self.now.estimate)
             pairs = [pair or (drawn[0][index], drawn[1][index]) for index, pair in enumerate(each_given)]
@@ -77,19 +77,19 @@ class Simulator:
             ]
         if each_given:
             truth, estimate = (to_slot_batch(scenario, channels) for channels in each_given)
-            self._show(truth, estimate)
+            self._set_current(truth, estimate)
 
     def upcoming(self) -> list[SlotBatch]:
         """The true slots that have been drawn, from the current one on."""
         return [now.truth for now in [self.now, *self._coming[::-1]]]
 
     def step(self, decisions: DecisionBatch) -> Info:
-        """Play the current slot and move on. Returns the outcome and the queues' accounts."""
+        """Apply the decisions in the current slot and move on. Returns the outcome and the queues' info."""
         info = simulate_batch(self.now.truth, decisions)
         if self._queues is not None:
             info |= self._queues.advance(info, self._shape)
-        self._n_played += 1
-        self._show_next()
+        self._n_steps += 1
+        self._advance()
         return info
 
     def _source(self, rng: np.random.Generator) -> ChannelSource:
@@ -97,28 +97,27 @@ class Simulator:
             return Fading(self._scenario, self._n_envs, rng)
         if isinstance(self._recorded, CallableRef):
             return FunctionChannels(self._recorded, self._scenario, self._n_envs, rng)
-        first_slots = self._first_slots + self._n_played
+        first_slots = self._first_slots + self._n_steps
         if self._options.random_start:
             first_slots = rng.integers(len(self._recorded.links), size=self._shape)
         return Replay(self._recorded, first_slots - self._scenario.csi_delay_slots)
 
-    def _show_next(self) -> None:
+    def _advance(self) -> None:
         if not self._coming:
             self._coming = self._draw_block()
         self.now = self._coming.pop()
         if self._queues is not None:
-            self._show(self.now.truth, self.now.estimate)
+            self._set_current(self.now.truth, self.now.estimate)
 
     def _draw_block(self) -> list[CurrentSlot]:
         """The next slots, last first."""
-        truths, estimates = self._estimator.take(len(self._places))
-        true_batches = self._receivers.batches(truths, self._places, self._shape)
-        known_batches = (
-            true_batches if estimates is truths else self._receivers.batches(estimates, self._places, self._shape)
-        )
-        return list(map(CurrentSlot, true_batches, known_batches))[::-1]
+        truths, estimates = self._estimator.take(len(self._indices))
+        true_batches = estimated_batches = self._receivers.batches(truths, self._indices, self._shape)
+        if estimates is not truths:
+            estimated_batches = self._receivers.batches(estimates, self._indices, self._shape)
+        return list(map(CurrentSlot, true_batches, estimated_batches))[::-1]
 
-    def _show(self, truth: SlotBatch, estimate: SlotBatch) -> None:
+    def _set_current(self, truth: SlotBatch, estimate: SlotBatch) -> None:
         if self._queues is not None:
             truth, estimate = self._queues.state.applied_to(truth), self._queues.state.applied_to(estimate)
         self.now = CurrentSlot(truth, estimate)

@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -16,6 +15,7 @@ from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import options_from
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.rendering import Viewer
+from jcsmc_gym.errors import warn
 from jcsmc_gym.simulation import Decision, decision_of
 
 
@@ -30,10 +30,9 @@ class SingleOrVectorEnv:
         self._config = config = EnvConfig.load(scenario, options_from(options), channels)
         self._engine = self._make_engine(n_envs)
         if config.scenario.queue is not None and not config.options.queues:
-            warnings.warn(
+            warn(
                 f"queue: {config.options.env_id} has no queues, so the scenario's queue section has no effect; "
-                f"use {config.options.replace(queues=True).env_id} (queues=True), or remove the section",
-                stacklevel=3,
+                f"use {config.options.replace(queues=True).env_id} (queues=True), or remove the section"
             )
 
     def _make_engine(self, n_envs: int | None) -> Engine:
@@ -49,35 +48,81 @@ class SingleOrVectorEnv:
 
     @property
     def scenario(self) -> Scenario:
+        """The system's fixed parameters."""
         return self._config.scenario
 
     @property
     def channels(self) -> Channels:
-        """The truth about the slot that the next action is for."""
+        """The true channels of the slot that the next action is for."""
         return to_channels(self._engine.now.truth)
 
     @property
     def estimate(self) -> Channels:
-        """What the base station knows of that slot."""
+        """The base station's CSI of that slot. It differs from `channels` only with imperfect CSI."""
         return to_channels(self._engine.now.estimate)
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
-        """The action that stands for a decision in the current slot."""
+        """Map a decision to an action for the current slot.
+
+        Args:
+            decision: A beamformer and offloading shares. For a vector env, it may have one of each for every env.
+
+        Returns:
+            The action that stands for the decision or, with the structured beamformer, comes nearest to it.
+
+        Raises:
+            InputError: If the decision is not valid in this env.
+        """
         return self._engine.actions.encode(decision, self._engine.now.estimate)
 
     def decode(self, action: ArrayLike) -> Decision:
-        """The decision that an action stands for in the current slot."""
+        """Map an action to its decision in the current slot, without stepping.
+
+        Args:
+            action: An action as `step` takes it.
+
+        Returns:
+            The beamformer and the offloading shares that the action stands for.
+
+        Raises:
+            InputError: If an action has the wrong shape or holds NaN.
+        """
         estimate = self._engine.now.estimate
         return decision_of(self._engine.actions.decode(action, estimate), estimate.shape)
 
 
 class JCSMCEnv(SingleOrVectorEnv, gym.Env):
-    """A base station that decodes tasks, senses a target, and computes or offloads. One step is one slot.
+    """A base station that receives tasks, senses a target, and computes the tasks or offloads them. A step is a slot.
 
-    Observation: summaries of the slot and, by default, all that a solver needs.
-    Action: beam direction, beam power and one offloading decision a user, each in [-1, 1].
-    Reward: the scaled computation rate, less a penalty where the sensing floor is missed.
-    Ending: never terminates; `gym.make` truncates after 100 slots.
+    The action holds the beamformer and each user's offloading, with entries from −1 to 1. The reward is the scaled
+    computation rate, minus a penalty if the sensing threshold is violated. An episode never terminates, and `gym.make`
+    truncates it after 100 slots. docs/environments.md lists every entry of the action, the observation and the info.
+
+    Args:
+        scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the paper's set-up.
+        channels: Slots to replay, as `Channels` or as a file, or a function of (scenario, n_slots, rng) that draws
+            them. By default they are drawn from the scenario's fading.
+        render_mode: "rgb_array", "human" or None.
+        **options: The keywords below.
+
+    Keyword Args:
+        offloading: "partial" or "binary". An env id sets it.
+        queues: Whether users have task buffers and the base station a battery. An env id sets it.
+        beam: The action space: "antenna" (the default), "subspace" or "structured".
+        observation: The observation: "full" (the default), "summary" or "structured".
+        miss_penalty: The fixed penalty for a violation of the sensing threshold. The default is 1.
+        shortfall_penalty: The penalty on the fraction of the sensing SINR that is lacking. The default is 1.
+        reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
+        random_start: Whether each episode starts at a random slot of the replayed channels.
+        reward: "default", "energy-efficiency", or a function from the step's info to the reward.
+
+    Raises:
+        InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
+
+    Example:
+        >>> env = gym.make("jcsmc_gym:JCSMC-Partial-v0", scenario={"n_users": 4}, beam="structured")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
     """
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
@@ -99,7 +144,15 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """`options` may give the first slot's `channels`, and an `estimate` of them."""
+        """Start an episode.
+
+        Args:
+            seed: The seed of the channels and the arrivals. With a seed, replayed channels also start again.
+            options: A mapping that may give the first slot as "channels", and the base station's "estimate" of it.
+
+        Returns:
+            The first observation and an empty info.
+        """
         super().reset(seed=seed)
         observation = self._reset_engine(self.np_random, options, rewind=seed is not None)
         if self.render_mode == "human":
@@ -107,6 +160,18 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
         return observation, {}
 
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+        """Apply an action in the current slot, and move on to the next.
+
+        Args:
+            action: A vector of the action space's shape. Entries outside −1 to 1 are clipped.
+
+        Returns:
+            The next observation, the reward, False twice (for terminated and truncated), and the info. The info holds
+            the fields of `Outcome` and the parts of the reward.
+
+        Raises:
+            InputError: If an action has the wrong shape or holds NaN.
+        """
         observation, reward, info = self._engine.step(action)
         info["sensing_ok"] = bool(info["sensing_ok"])
         if self.render_mode == "human":
@@ -114,7 +179,13 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
         return observation, float(reward), False, False, info
 
     def render(self) -> Any:
+        """Draw the slot of the last step. Before the first step, the all-zero action is drawn.
+
+        Returns:
+            An image of shape (height, width, 3) in the mode "rgb_array", and otherwise None.
+        """
         return self._viewer.render(self._engine)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._viewer.close()

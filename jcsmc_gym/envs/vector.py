@@ -47,13 +47,37 @@ class VectorEnvBase(SingleOrVectorEnv):
 
 
 class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
-    """Many `JCSMCEnv`s in one batch. They are truncated together, and reset on the step after."""
+    """A batch of `JCSMCEnv`s for Gymnasium. They are truncated together, and reset on the step after.
 
-    metadata = {  # noqa: RUF012
-        "render_modes": ["rgb_array"],
-        "render_fps": 4,
-        "autoreset_mode": AutoresetMode.NEXT_STEP,
-    }
+    Args:
+        num_envs: The number of envs.
+        scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the paper's set-up.
+        channels: Slots to replay, as `Channels` or as a file, or a function of (scenario, n_slots, rng) that draws
+            them. By default they are drawn from the scenario's fading.
+        max_episode_steps: The number of slots after which an episode is truncated.
+        render_mode: "rgb_array" or None.
+        **options: The keywords below.
+
+    Keyword Args:
+        offloading: "partial" or "binary". An env id sets it.
+        queues: Whether users have task buffers and the base station a battery. An env id sets it.
+        beam: The action space: "antenna" (the default), "subspace" or "structured".
+        observation: The observation: "full" (the default), "summary" or "structured".
+        miss_penalty: The fixed penalty for a violation of the sensing threshold. The default is 1.
+        shortfall_penalty: The penalty on the fraction of the sensing SINR that is lacking. The default is 1.
+        reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
+        random_start: Whether each episode starts at a random slot of the replayed channels.
+        reward: "default", "energy-efficiency", or a function from the step's info to the reward.
+
+    Raises:
+        InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
+
+    Example:
+        >>> envs = gym.make_vec("jcsmc_gym:JCSMC-Partial-v0", num_envs=1024)
+        >>> observations, info = envs.reset(seed=0)
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 4, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
         self.single_observation_space, self.single_action_space = observation_space, action_space
@@ -64,7 +88,19 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """One seed draws the whole batch at once. With a list, each env is the single env of its seed, and slower."""
+        """Start an episode in every env.
+
+        Args:
+            seed: One seed for the whole batch, or a list with one for each env. With a list, each env has the episode
+                of a single env with its seed, and the batch runs no faster than single envs.
+            options: A mapping that may give each env's first slot as "channels", and an "estimate" of them.
+
+        Returns:
+            The observations, shape (num_envs, size), and an empty info.
+
+        Raises:
+            InputError: If only some envs are to be reset, or a list of seeds has the wrong length.
+        """
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
             raise InputError("reset_mask: these envs restart together; for others, pass vectorization_mode='sync'")
@@ -78,6 +114,18 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         return observation, {}
 
     def step(self, actions: ArrayLike) -> tuple[Any, NDArray, NDArray, NDArray, dict[str, Any]]:
+        """Apply an action in each env. After a truncation, this resets the envs instead.
+
+        Args:
+            actions: One action for each env, shape (num_envs, size).
+
+        Returns:
+            The observations, the rewards, the flags for terminated and for truncated, and the info. Each has the envs
+            on its first axis.
+
+        Raises:
+            InputError: If an action has the wrong shape or holds NaN.
+        """
         terminated = np.zeros(self.num_envs, bool)
         if self._elapsed == self._episode_slots:
             return self.reset()[0], np.zeros(self.num_envs), terminated, terminated.copy(), {}
@@ -88,6 +136,11 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         return (observation, reward, terminated, np.full(self.num_envs, self._elapsed == self._episode_slots), info)
 
     def render(self) -> Any:
+        """Draw the slot of each env's last step.
+
+        Returns:
+            A tuple with an image for each env, or None if there is no render mode.
+        """
         if self.render_mode is None:
             return None
         return tuple(self._viewer.render(self._engine, index) for index in range(self.num_envs))

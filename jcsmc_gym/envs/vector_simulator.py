@@ -47,8 +47,7 @@ class VectorSimulator(Simulator):
     def _gather(self) -> None:
         """Show the separate simulators' current slots as one batch."""
         truths, estimates = zip(*(simulator.now for simulator in self._separate), strict=True)
-        queues = truths[0].queues and QueueState(
-            *map(np.concatenate, zip(*(each.queues for each in truths), strict=True))
-        )
+        states = [each.queues for each in truths]
+        queues = states[0] and QueueState(*map(np.concatenate, zip(*states, strict=True)))
         stacked = (stack([*map(to_channels, batches)]) for batches in (truths, estimates))
         self.now = CurrentSlot(*(to_slot_batch(self._scenario, each, trusted=True, queues=queues) for each in stacked))

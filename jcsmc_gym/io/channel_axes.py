@@ -12,15 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.errors import InputError
-from jcsmc_gym.io.advice import option
+from jcsmc_gym.errors import InputError, option
 from jcsmc_gym.physics.algebra import Complex
 
 _MEANINGS = {"T": "slot", "K": "user", "N": "antenna", "C": "real or imaginary part"}
 
 
 @dataclass(frozen=True)
-class Saved:
+class SavedArray:
     """A link's values as the file has them, with no axis of length 1."""
 
     name: str
@@ -86,7 +85,7 @@ def layouts_of(shape: tuple[int, ...], sizes: dict[str, int], is_real: bool = Tr
     ]
 
 
-def uplink_layout(scenario: Scenario, uplink: Saved, given: str, stored: str) -> str:
+def uplink_layout(scenario: Scenario, uplink: SavedArray, given: str, stored: str) -> str:
     """The one way to read the uplink. `given` is the user's layout, and `stored` the file's own."""
     fitting = uplink.layouts(uplink_sizes(scenario))
     usual = [layout for layout in fitting if uplink.is_usual(layout)]
@@ -109,7 +108,9 @@ def uplink_layout(scenario: Scenario, uplink: Saved, given: str, stored: str) ->
     raise InputError(f"{found}. If it is {uplink.describe(others)}, pass {option('layout', others[0])}; or {resize}")
 
 
-def cloud_layout(scenario: Scenario, cloud: Saved, given: str, uplink: Saved, beside: str, n_slots: int) -> str:
+def cloud_layout(
+    scenario: Scenario, cloud: SavedArray, given: str, uplink: SavedArray, beside: str, n_slots: int
+) -> str:
     """The one way to read the cloud channel. Where sizes allow several, it is saved as the uplink is: `beside`."""
     sizes = cloud_sizes(scenario, n_slots)
     fitting = cloud.layouts(sizes)

@@ -11,20 +11,11 @@ from pydantic import model_validator
 from jcsmc_gym.config.fields import Flag
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Settings
-from jcsmc_gym.errors import InputError
-from jcsmc_gym.io.advice import option
+from jcsmc_gym.errors import InputError, option
+from jcsmc_gym.io import channel_axes
 from jcsmc_gym.io.arrays import Arrays, open_variables
-from jcsmc_gym.io.channel_axes import (
-    Saved,
-    cloud_layout,
-    cloud_sizes,
-    layouts_of,
-    parse_layout,
-    uplink_layout,
-    uplink_sizes,
-)
 from jcsmc_gym.io.channel_gains import Gains
-from jcsmc_gym.io.channel_names import Catalogue, Source
+from jcsmc_gym.io.channel_names import Source, VariableFinder
 from jcsmc_gym.io.dataset_files import dataset_geometry, dataset_scenario
 from jcsmc_gym.io.variables import Variables, count_cell_axes, text_of
 from jcsmc_gym.physics.algebra import Complex
@@ -44,7 +35,7 @@ class ReadOptions(Settings):
 
     @model_validator(mode="after")
     def _check_reading(self) -> Self:
-        if self.layout and not parse_layout(self.layout):
+        if self.layout and not channel_axes.parse_layout(self.layout):
             raise ValueError(
                 "layout: expected the axes of uplink, from T (slots), K (users), N (antennas) and C (real and "
                 f"imaginary parts), as in {option('layout', 'NKT')}, got {self.layout!r}"
@@ -68,25 +59,25 @@ def stored_scenario(path: str | PathLike[str]) -> Scenario | None:
 def read_channels(scenario: Scenario, variables: Variables, options: ReadOptions) -> tuple[Arrays, list[str]]:
     """The arguments of `Channels.from_arrays`, with slots first, and what to warn of."""
     made_with = dataset_scenario(variables)
-    doubts: list[str] = []
-    links, slots_first = _read_links(scenario, variables, options, doubts)
+    notes: list[str] = []
+    links, slots_first = _read_links(scenario, variables, options, notes)
     n_slots = len(links["uplink"])
     geometry = dataset_geometry(variables, n_slots, slots_first) if made_with else {}
     if geometry and made_with != scenario:
-        doubts.append(
+        notes.append(
             f"its own {', '.join(geometry)} are used, not the scenario's. For those, save only uplink and cloud."
         )
     if made_with and scenario.csi_delay_slots:
-        doubts.append("a dataset's slots are unrelated, so late estimates say nothing. Set csi_delay_slots to 0.")
+        notes.append("a dataset's slots are unrelated, so late estimates say nothing. Set csi_delay_slots to 0.")
 
     distance_m = geometry.get("user_distance_m", np.array(scenario.user_distance_m))
     if distance_m.shape[-1] not in (1, scenario.n_users) or not (distance_m > 0).all():
         raise InputError("user_distance_m: expected a positive distance for each user; save it so, or leave it out")
     gains = Gains(scenario, distance_m)
     scaling = "path_loss" if options.path_loss else "noise_normalised" if options.noise_normalised else ""
-    doubts += gains.doubts(links, scaling)
+    notes += gains.notes(links, scaling)
     if options.path_loss and scenario.user_distance_range_m and "user_distance_m" not in geometry:
-        doubts.append(
+        notes.append(
             f"the path loss is that of {distance_m[0]:g} m, since a file's users keep their places. "
             "To choose the distances, set user_distance_range_m to none and set user_distance_m."
         )
@@ -98,64 +89,68 @@ def read_channels(scenario: Scenario, variables: Variables, options: ReadOptions
             )
     if options.draw_cloud:
         links["cloud"] = gains.path["cloud"] * _rayleigh(n_slots, scenario.n_antennas)
-    return links | geometry, doubts
+    return links | geometry, notes
 
 
 def _read_links(
-    scenario: Scenario, variables: Variables, options: ReadOptions, doubts: list[str]
+    scenario: Scenario, variables: Variables, options: ReadOptions, notes: list[str]
 ) -> tuple[Arrays, bool]:
     """The unscaled uplink and, unless it is drawn, cloud channel; and whether the file has its slots first."""
-    catalogue = Catalogue(variables, scenario.n_antennas, doubts)
-    given, given_cloud = parse_layout(options.layout or "") or ("", "")
-    stored, stored_cloud = parse_layout(text_of(variables.get("layout"))) or ("", "")
+    finder = VariableFinder(variables, scenario.n_antennas, notes)
+    given, given_cloud = channel_axes.parse_layout(options.layout or "") or ("", "")
+    stored, stored_cloud = channel_axes.parse_layout(text_of(variables.get("layout"))) or ("", "")
 
-    sizes = uplink_sizes(scenario)
-    source = catalogue.find("uplink", options.uplink_name, lambda shape: bool(layouts_of(shape, sizes)))
+    sizes = channel_axes.uplink_sizes(scenario)
+    source = finder.find("uplink", options.uplink_name, lambda shape: bool(channel_axes.layouts_of(shape, sizes)))
     uplink = _saved(source)
-    axes = uplink_layout(scenario, uplink, given, stored)
+    axes = channel_axes.uplink_layout(scenario, uplink, given, stored)
     links = {"uplink": uplink.arranged(axes, "TKN")}
-    doubts += _only_real(uplink, links["uplink"], uplink.layouts(sizes))
+    notes += _only_real(uplink, links["uplink"], uplink.layouts(sizes))
     n_slots = len(links["uplink"])
 
     if options.draw_cloud:
-        if own := [each.name for each in catalogue.by_default("cloud", source.stem) if each.shape is not None]:
-            doubts.append(f"its own {own[0]} is not used. To use it, leave out {option('draw_cloud')}.")
+        if own := [each.name for each in finder.by_default("cloud", source.stem) if each.shape is not None]:
+            notes.append(f"its own {own[0]} is not used. To use it, leave out {option('draw_cloud')}.")
         return links, axes.startswith("T")
 
-    sizes = cloud_sizes(scenario, n_slots)
-    source = catalogue.find("cloud", options.cloud_name, lambda shape: bool(layouts_of(shape, sizes)), source.stem)
+    sizes = channel_axes.cloud_sizes(scenario, n_slots)
+    source = finder.find(
+        "cloud", options.cloud_name, lambda shape: bool(channel_axes.layouts_of(shape, sizes)), source.stem
+    )
     cloud = _without_copies(_saved(source), sizes)
-    cloud_axes = cloud_layout(scenario, cloud, given_cloud or ("" if given else stored_cloud), uplink, axes, n_slots)
+    cloud_axes = channel_axes.cloud_layout(
+        scenario, cloud, given_cloud or ("" if given else stored_cloud), uplink, axes, n_slots
+    )
     links["cloud"] = np.broadcast_to(cloud.arranged(cloud_axes, "TN"), (n_slots, scenario.n_antennas))
-    doubts += _only_real(cloud, links["cloud"], [f"{axes},{each}" for each in cloud.layouts(sizes)])
+    notes += _only_real(cloud, links["cloud"], [f"{axes},{each}" for each in cloud.layouts(sizes)])
     return links, axes.startswith("T")
 
 
-def _saved(source: Source) -> Saved:
+def _saved(source: Source) -> channel_axes.SavedArray:
     values = source.read()
     if not np.isfinite(values).all():
         raise InputError(f"{source.name}: expected finite values, got NaN or infinity; save it without those slots")
-    return Saved(source.name, values, count_cell_axes(source.variable))
+    return channel_axes.SavedArray(source.name, values, count_cell_axes(source.variable))
 
 
-def _without_copies(cloud: Saved, sizes: dict[str, int]) -> Saved:
+def _without_copies(cloud: channel_axes.SavedArray, sizes: dict[str, int]) -> channel_axes.SavedArray:
     """A struct array by user may repeat the cloud channel for every user."""
     if cloud.n_cell_axes and not cloud.layouts(sizes) and (cloud.values == cloud.values[..., :1]).all():
         return replace(cloud, values=cloud.values[..., 0], n_cell_axes=cloud.n_cell_axes - 1)
     return cloud
 
 
-def _only_real(saved: Saved, values: Complex, layouts: list[str]) -> list[str]:
+def _only_real(saved: channel_axes.SavedArray, values: Complex, layouts: list[str]) -> list[str]:
     if values.imag.any() or not values.any():
         return []
-    doubt = (
+    note = (
         f"{saved.name} is purely real, as magnitudes, powers or real parts alone would be. "
         f"Save complex amplitudes, or save the imaginary parts beside it as {saved.name}_im."
     )
     with_parts = [layout for layout in layouts if "C" in layout.rpartition(",")[2]]
     if with_parts:
-        doubt += f" If an axis of length 2 holds the two parts, pass {option('layout', with_parts[0])}."
-    return [doubt]
+        note += f" If an axis of length 2 holds the two parts, pass {option('layout', with_parts[0])}."
+    return [note]
 
 
 def _rayleigh(n_slots: int, n_antennas: int) -> Complex:

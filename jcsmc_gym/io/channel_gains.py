@@ -3,7 +3,7 @@
 import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.io.advice import option
+from jcsmc_gym.errors import option
 from jcsmc_gym.io.arrays import Arrays
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.propagation import path_amplitude
@@ -23,32 +23,30 @@ class Gains:
 
     def __init__(self, scenario: Scenario, user_distance_m: Real) -> None:
         self._scenario = scenario
-        self.path = {
-            "uplink": path_amplitude(user_distance_m)[..., None],
-            "cloud": path_amplitude(scenario.cloud_distance_m),
-        }
+        uplink, cloud = path_amplitude(user_distance_m)[..., None], path_amplitude(scenario.cloud_distance_m)
+        self.path = {"uplink": uplink, "cloud": cloud}
 
     def factor(self, link: str, scaling: str) -> Real | float:
         return self.path[link] if scaling == "path_loss" else np.sqrt(self._scenario.noise_w) if scaling else 1.0
 
-    def doubts(self, links: Arrays, scaling: str) -> list[str]:
+    def notes(self, links: Arrays, scaling: str) -> list[str]:
         """What to warn of when `links`, as saved, are read with this scaling."""
-        doubts = [f"{link} is all zero. Save its complex amplitudes." for link in links if not links[link].any()]
+        notes = [f"{link} is all zero. Save its complex amplitudes." for link in links if not links[link].any()]
         links = {link: values for link, values in links.items() if values.any()}
         excess_db = {each: {link: self._excess_db(link, links[link], each) for link in links} for each in _LOOKS}
         suspect = [link for link in links if _is_suspect(link, excess_db, scaling)]
         if not suspect:
-            return doubts
+            return notes
         link = suspect[0]
         found = f"{link} is {excess_db[scaling][link]:+.0f} dB from the scenario's path gain."
         worst_db = {each: max(map(abs, excess_db[each].values())) for each in _LOOKS if each != scaling}
         better = sorted(worst_db, key=worst_db.__getitem__)
         if worst_db[better[0]] < _CLOSE_DB and worst_db[better[1]] > _OFF_DB:
-            return [*doubts, f"{found} It seems {_LOOKS[better[0]]}: {_switch(scaling, better[0])}."]
+            return [*notes, f"{found} It seems {_LOOKS[better[0]]}: {_switch(scaling, better[0])}."]
         # An option scales both links, so it helps only if both are off.
         helpful = [each for each in better if worst_db[each] < min(abs(excess_db[scaling][link]), -_FAR_BELOW_DB)]
         steps = [f"If it is meant {_LOOKS[each]}, {_switch(scaling, each)}." for each in helpful]
-        return [*doubts, " ".join([found, *steps, self._by_hand(link, excess_db, scaling)])]
+        return [*notes, " ".join([found, *steps, self._by_hand(link, excess_db, scaling)])]
 
     def _excess_db(self, link: str, values: Real, scaling: str) -> float:
         peak = abs(values).max()  # squares of tiny values would round to zero

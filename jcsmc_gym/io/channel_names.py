@@ -10,17 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jcsmc_gym.errors import InputError
-from jcsmc_gym.io.advice import option
-from jcsmc_gym.io.variables import (
-    Unreadable,
-    Variable,
-    Variables,
-    numbers_of,
-    shape_of,
-    why_not_numbers,
-    with_fields,
-)
+from jcsmc_gym.errors import InputError, option
+from jcsmc_gym.io.variables import Unreadable, Variable, Variables, numbers_of, shape_of, why_not_numbers, with_fields
 
 _IMAGINARY = ("im", "imag", "imaginary")
 _PARTNERS = {"re": _IMAGINARY, "real": _IMAGINARY, "r": ("i",), "i": ("q",)}
@@ -56,11 +47,11 @@ class Source:
         raise InputError(f"{self.name}: its imaginary parts are not real numbers of its shape; save both parts alike")
 
 
-class Catalogue:
+class VariableFinder:
     """Finds links by name. Structs are unpacked only if the top level does not have the very name."""
 
-    def __init__(self, variables: Variables, n_antennas: int, doubts: list[str]) -> None:
-        self._variables, self._n_antennas, self._doubts = variables, n_antennas, doubts
+    def __init__(self, variables: Variables, n_antennas: int, notes: list[str]) -> None:
+        self._variables, self._n_antennas, self._notes = variables, n_antennas, notes
         self._top = _sources(variables)
 
     @cached_property
@@ -76,7 +67,7 @@ class Catalogue:
         if not found:
             raise InputError(self._missing(link, name or link, fits))
         if found[0].shape is None:
-            raise InputError(f"{found[0].name}: {why_not_numbers(found[0].variable)}. {self._way_on(link, fits)}")
+            raise InputError(f"{found[0].name}: {why_not_numbers(found[0].variable)}. {self._advice(link, fits)}")
         return found[0]
 
     def by_default(self, link: str, beside: str = "") -> list[Source]:
@@ -84,7 +75,7 @@ class Catalogue:
         scope = beside.rpartition(".")[0]
         if not scope and (exact := self._at_top(link)):
             if others := [each.name for each in self._called(link, self._top) if each is not exact and self._big(each)]:
-                self._doubts.append(
+                self._notes.append(
                     f"{link} is read, not {others[0]}. Choose with {option(f'{link}_name', link)} "
                     f"or {option(f'{link}_name', others[0])}."
                 )
@@ -125,9 +116,9 @@ class Catalogue:
     def _missing(self, link: str, name: str, fits: Callable[[tuple[int, ...]], bool]) -> str:
         names = [source.name for source in sorted(self._all, key=lambda source: not self._big(source))]
         listed = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
-        return f"expected a variable named {name}; the file has: {listed or 'none'}. {self._way_on(link, fits)}"
+        return f"expected a variable named {name}; the file has: {listed or 'none'}. {self._advice(link, fits)}"
 
-    def _way_on(self, link: str, fits: Callable[[tuple[int, ...]], bool]) -> str:
+    def _advice(self, link: str, fits: Callable[[tuple[int, ...]], bool]) -> str:
         fitting = [each for each in self._all if not each.is_part and each.shape is not None and fits(each.shape)]
         if fitting:
             others = ", ".join(each.name for each in fitting[1:10])

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jcsmc_gym.io.variables import (
     EMPTY,
+    MOST_CELLS,
     NOT_NUMBERS,
     TOO_MANY_CELLS,
     Array,
@@ -22,7 +23,6 @@ from jcsmc_gym.io.variables import (
     Variable,
     Variables,
     check_size,
-    too_many_cells,
 )
 
 _ELSEWHERE = Unreadable("expected a numeric array stored in the file itself; save its values in place of the link")
@@ -59,7 +59,7 @@ def _variable(stored: Any) -> Variable:
     except TypeError:  # a type that NumPy lacks
         return NOT_NUMBERS
     if h5py.check_ref_dtype(kind) is h5py.Reference:
-        return TOO_MANY_CELLS if too_many_cells(_held(stored)) else _cells(stored)
+        return TOO_MANY_CELLS if _held(stored) > MOST_CELLS else _cells(stored)
     if kind.hasobject or not (kind.kind in "iufc" or set(kind.names or ()) == {"real", "imag"}):
         return NOT_NUMBERS
     return Array(shape, lambda: _values(stored), is_text=stored.attrs.get("MATLAB_class") in (b"char", "char"))

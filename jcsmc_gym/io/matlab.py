@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from jcsmc_gym import limits
 from jcsmc_gym.io.variables import (
     EMPTY,
+    MOST_CELLS,
     NOT_NUMBERS,
     TOO_MANY_CELLS,
     Array,
@@ -25,7 +26,6 @@ from jcsmc_gym.io.variables import (
     Struct,
     Variable,
     Variables,
-    too_many_cells,
 )
 
 Element = tuple[int, memoryview]  # a data type and its bytes
@@ -115,7 +115,7 @@ def _matrix(order: str, head: memoryview, whole: Callable[[], memoryview]) -> tu
         return name, Struct(cache(lambda: _fields(order, contents(), shape)))
     if kind == _CELL:
         items = cache(lambda: list(islice(contents(), size)))
-        return name, TOO_MANY_CELLS if too_many_cells(size) else Cells(shape, lambda at: _nested(order, items()[at]))
+        return name, TOO_MANY_CELLS if size > MOST_CELLS else Cells(shape, lambda at: _nested(order, items()[at]))
     return name, NOT_NUMBERS
 
 
@@ -127,7 +127,7 @@ def _nested(order: str, element: Element) -> Variable:
 def _fields(order: str, contents: Iterator[Element], shape: tuple[int, ...]) -> Variables:
     width, packed = int(_numbers(order, next(contents))[0]), bytes(next(contents)[1])
     n_fields = len(packed) // max(width, 1)
-    if too_many_cells(n_fields * math.prod(shape)):
+    if n_fields * math.prod(shape) > MOST_CELLS:
         return {}
     names = [packed[at * width : (at + 1) * width].split(b"\0")[0].decode("latin-1") for at in range(n_fields)]
     items = list(islice(contents, n_fields * math.prod(shape)))  # all fields of one struct, then of the next

@@ -60,9 +60,9 @@ def check_writable(folder: Path) -> None:
     """Fail before long work, not after it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe = folder / f".{uuid.uuid4().hex[:8]}.tmp"
-        probe.touch()
-        probe.unlink()
+        trial_file = folder / f".{uuid.uuid4().hex[:8]}.tmp"
+        trial_file.touch()
+        trial_file.unlink()
     except OSError as error:
         raise OSError(error.errno, f"cannot write in {folder}: {error.strerror}") from None
 

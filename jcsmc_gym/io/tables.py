@@ -1,5 +1,6 @@
 """CSV that a spreadsheet cannot mistake for formulas."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,5 @@ def write_csv(path: Path, table: pd.DataFrame, kind: str) -> None:
 
 
 def _as_text(value: Any) -> Any:
-    risky = isinstance(value, str) and (
-        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-    )
+    risky = isinstance(value, str) and re.match(r"[\t\r]|\s*[=+@-]", value)
     return f"'{value}" if risky else value

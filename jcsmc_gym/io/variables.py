@@ -15,7 +15,7 @@ from jcsmc_gym.errors import InputError
 
 _DEPTH = 8  # of structs and cells inside each other; in HDF5 they can even hold themselves
 _FIELDS = 20_000  # searched in one file
-_CELLS = limits.DATA_BYTES // 256  # each takes about this much memory, even when empty
+MOST_CELLS = limits.DATA_BYTES // 256  # each takes about this much memory, even when empty
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,7 @@ Variables = dict[str, Variable]
 
 EMPTY = Unreadable("it is empty, or has an empty cell; save it with every value filled in")
 NOT_NUMBERS = Unreadable("expected an array of numbers; save it as a full array of doubles")
-TOO_MANY_CELLS = Unreadable(f"it is past the limit of {_CELLS:,} cells; save it as one array")
-
-
-def too_many_cells(count: int) -> bool:
-    return count > _CELLS
+TOO_MANY_CELLS = Unreadable(f"it is past the limit of {MOST_CELLS:,} cells; save it as one array")
 
 
 def check_size(name: str, n_values: int, item_bytes: int = 16) -> None:

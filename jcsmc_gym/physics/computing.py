@@ -1,4 +1,4 @@
-"""How each tier serves what is asked of it. Both rules maximise the weighted rate."""
+"""How each tier, the CPU or the cloud, serves the rates that it is offered. Both maximise the weighted rate."""
 
 import math
 
@@ -13,21 +13,21 @@ _LEAST_ROOT = 1e-40  # so that a user of weight 0 gets what the others leave
 
 @kernel
 def spare_power_w(budget_w: float, beam_power_w: float) -> float:
-    """P_b − ‖p‖². What only rounding leaves is none, since its cube root would show in the rate."""
+    """P_b − ‖p‖². A rounding error counts as 0, because its cube root would show in the rate."""
     return budget_w - beam_power_w if beam_power_w < budget_w * (1 - 1e-14) else 0.0
 
 
 @kernel
-def serve_cloud(weights: Real, demand_mbps: Real, link_mbps: float, out: Real) -> None:
-    """By descending weight. Users of equal weight get the same share of their demand."""
+def serve_cloud(weights: Real, offered_mbps: Real, link_mbps: float, out: Real) -> None:
+    """By descending weight. Users of equal weight get the same share of their offers."""
     for k in range(len(out)):
-        left_mbps, level_mbps = link_mbps, TINY
+        left_mbps, equal_weight_mbps = link_mbps, TINY
         for j in range(len(out)):
             if weights[j] > weights[k]:
-                left_mbps -= demand_mbps[j]
+                left_mbps -= offered_mbps[j]
             elif weights[j] == weights[k]:
-                level_mbps += demand_mbps[j]
-        out[k] = demand_mbps[k] * min(max(left_mbps, 0.0) / level_mbps, 1.0)
+                equal_weight_mbps += offered_mbps[j]
+        out[k] = offered_mbps[k] * min(max(left_mbps, 0.0) / equal_weight_mbps, 1.0)
 
 
 @kernel
@@ -36,9 +36,9 @@ def _root(weight: float) -> float:
 
 
 @kernel
-def serve_bs(system: System, weights: Real, demand_mbps: Real, spare_w: float, out: Real) -> None:
-    """Water-filling: r_k = min(demand_k, ℓ·√ω_k), with the highest level ℓ at which Σ κ(φr_k)³ ≤ the spare power."""
-    capacity, sharing = spare_w / system.cpu_w_per_mbps3, 0.0
+def serve_bs(system: System, weights: Real, offered_mbps: Real, spare_w: float, out: Real) -> None:
+    """Water-filling: r_k = min(offered_k, ℓ·√ω_k), with the highest level ℓ at which Σ κ(φr_k)³ ≤ the spare power."""
+    capacity, sharing = spare_w / system.cpu_w_per_mbps3, 0.0  # the limit on Σ r_k³, and Σ ω_k^1.5 over users not full
     for k in range(len(out)):
         sharing += _root(weights[k]) ** 3
     # Users that are full at one level leave more for the others, so raise it until no more fill up.
@@ -46,8 +46,8 @@ def serve_bs(system: System, weights: Real, demand_mbps: Real, spare_w: float, o
     while True:
         left, sharing, n_were_full, n_full = capacity, 0.0, n_full, 0
         for k in range(len(out)):
-            if demand_mbps[k] ** 3 <= level3 * _root(weights[k]) ** 3:
-                left, n_full = left - demand_mbps[k] ** 3, n_full + 1
+            if offered_mbps[k] ** 3 <= level3 * _root(weights[k]) ** 3:
+                left, n_full = left - offered_mbps[k] ** 3, n_full + 1
             else:
                 sharing += _root(weights[k]) ** 3
         if n_full == n_were_full or n_full == len(out):
@@ -55,7 +55,7 @@ def serve_bs(system: System, weights: Real, demand_mbps: Real, spare_w: float, o
         level3 = max(level3, left / sharing)
     level = math.inf if n_full == len(out) else np.exp2(np.log2(level3) / 3) if level3 else 0.0
     for k in range(len(out)):
-        out[k] = min(demand_mbps[k], level * _root(weights[k]))
+        out[k] = min(offered_mbps[k], level * _root(weights[k]))
 
 
 @kernel

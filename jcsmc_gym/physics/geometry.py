@@ -40,17 +40,17 @@ def fixed_geometry(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def lay_out(scenario: Scenario, angles_deg: Real, echo_gain: Complex, weights: Real, user_distance_m: Real) -> Geometry:
+def build_geometry(
+    scenario: Scenario, angles_deg: Real, echo_gain: Complex, weights: Real, user_distance_m: Real
+) -> Geometry:
     """From contiguous copies of the fields of `Channels`, each with one row for all slots or one for each."""
     n_rows, n_antennas = len(angles_deg), scenario.n_antennas
-    target, clutter = (
-        np.empty((n_rows, n_antennas), complex),
-        np.empty((n_rows, scenario.n_clutter, n_antennas), complex),
-    )
+    target = np.empty((n_rows, n_antennas), complex)
+    clutter = np.empty((n_rows, scenario.n_clutter, n_antennas), complex)
     order = np.empty((max(len(weights), len(user_distance_m)), scenario.n_users), np.intp)
     angles = angles_deg[:, 0].copy(), angles_deg[:, 1:].copy()
     geometry = Geometry(*angles, user_distance_m, target, clutter, echo_gain, weights, order)
-    _fill_in.unchecked(geometry)
+    _steer_and_order.unchecked(geometry)
     if scenario.decoding_order is not None:
         order[:] = scenario.decoding_order
     return geometry
@@ -61,11 +61,11 @@ def with_target_at(geometry: Geometry, target_deg: Real) -> Geometry:
 
 
 @entry
-def _fill_in(place: Geometry) -> None:
-    for i in range(len(place.target)):
-        steering(place.target_deg[i], place.target[i])
-        for m in range(place.clutter.shape[1]):
-            steering(place.clutter_deg[i, m], place.clutter[i, m])
-    weights, distance_m = place.weights, place.user_distance_m
-    for i in range(len(place.order)):
-        decoding_order(weights[row(len(weights), i)], distance_m[row(len(distance_m), i)], place.order[i])
+def _steer_and_order(geometry: Geometry) -> None:
+    for i in range(len(geometry.target)):
+        steering(geometry.target_deg[i], geometry.target[i])
+        for m in range(geometry.clutter.shape[1]):
+            steering(geometry.clutter_deg[i, m], geometry.clutter[i, m])
+    weights, distance_m = geometry.weights, geometry.user_distance_m
+    for i in range(len(geometry.order)):
+        decoding_order(weights[row(len(weights), i)], distance_m[row(len(distance_m), i)], geometry.order[i])

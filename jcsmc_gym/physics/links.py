@@ -1,4 +1,4 @@
-"""What a beam p does to the radio links. Echoes are relative to the noise amplitude σ."""
+"""The rates and the sensing SINR under a beamformer p. Amplitudes are relative to σ, and "bits" are bit/s/Hz."""
 
 import math
 
@@ -9,14 +9,14 @@ from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, inner, norm2, ti
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 SENSING_TOLERANCE_DB = 1e-3
-# Of the floor: what `simulate` lets pass, with room for rounding.
+# The fraction of the threshold that `simulate` accepts, with room for rounding.
 THRESHOLD_SLACK = 10 ** (-SENSING_TOLERANCE_DB / 10) * (1 + 1e-6)
 _LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
 
 
 @kernel
 def echoes(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> None:
-    """t = β₀·a(θ₀)·a(θ₀)ᵀp and c = Σ β_m·a(θ_m)·a(θ_m)ᵀp, which are left in `work` with their sum e."""
+    """t = β₀·a(θ₀)·a(θ₀)ᵀp and c = Σ β_m·a(θ_m)·a(θ_m)ᵀp, which are left in `scratch` with their sum e."""
     per_noise, amplitudes = 1 / math.sqrt(system.noise_w), scratch.amplitudes
     on_target = times(slot.echo_gain[0] * dot(slot.target, beam), per_noise)
     for m in range(len(amplitudes)):
@@ -32,32 +32,33 @@ def echoes(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> None:
 def noma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
     """log₂(1 + g_kᴴ(A_k + eeᴴ)⁻¹g_k), where A_k holds the users decoded after k.
 
-    The echo e has rank one, so by Sherman–Morrison it only scales the clear gain, by
-    (1 + eᴴ(A_k + g_k g_kᴴ)⁻¹e) / (1 + eᴴA_k⁻¹e). Each user's filter takes its part out of the former.
+    receiver.py defines g_k and the filters f_k. By the Sherman–Morrison formula, the echo e only scales the echo-free
+    gain, by ρ_k / (ρ_k + |f_k·e|²), where the residual is ρ_k = 1 + eᴴ(A_k + g_k g_kᴴ)⁻¹e. Going from the user decoded
+    last to the one decoded first, each ρ_k is the one before it minus |f_k·e|², starting from 1 + ‖e‖².
     """
-    left = 1 + norm2(echo)
+    residual = 1 + norm2(echo)
     for later in range(len(out)):
         k = slot.order[-1 - later]
-        heard = abs2(dot(slot.filters[k], echo))
-        left = max(left - heard, 1.0)
-        out[k] = np.log2(max(slot.echo_free_gain[k] * left / (left + heard), 1.0))
+        filtered_echo = abs2(dot(slot.filters[k], echo))
+        residual = max(residual - filtered_echo, 1.0)
+        out[k] = np.log2(max(slot.echo_free_gain[k] * residual / (residual + filtered_echo), 1.0))
 
 
 @kernel
 def sdma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
     """The same, where A_k holds all other users."""
-    left = 1 + norm2(echo)
+    residual = 1 + norm2(echo)
     for row in slot.whitener:
-        left -= abs2(dot(row, echo))
-    left = max(left, 1.0)
+        residual -= abs2(dot(row, echo))
+    residual = max(residual, 1.0)
     for k in range(len(out)):
-        heard = abs2(dot(slot.filters[k], echo))
-        out[k] = np.log2(max(slot.echo_free_gain[k] * left / (left + heard), 1.0))
+        filtered_echo = abs2(dot(slot.filters[k], echo))
+        out[k] = np.log2(max(slot.echo_free_gain[k] * residual / (residual + filtered_echo), 1.0))
 
 
 @kernel
 def sensing_terms(system: System, slot: Slot, target: Complex, clutter: Complex) -> tuple[float, complex, float]:
-    """tᴴB⁻¹t, tᴴB⁻¹c and cᴴB⁻¹c. Under NOMA all users are cancelled and B = I; under SDMA, B⁻¹ = I − WᴴW."""
+    """tᴴA_s⁻¹t, tᴴA_s⁻¹c and cᴴA_s⁻¹c. Under NOMA, SIC leaves A_s = I. Under SDMA, A_s⁻¹ = I − WᴴW."""
     signal, cross, clutter_to_noise = 0.0, 0j, 0.0
     for n in range(len(target)):
         signal += abs2(target[n])
@@ -65,16 +66,16 @@ def sensing_terms(system: System, slot: Slot, target: Complex, clutter: Complex)
         clutter_to_noise += abs2(clutter[n])
     if not system.noma:
         for row in slot.whitener:
-            heard_target, heard_clutter = dot(row, target), dot(row, clutter)
-            signal -= abs2(heard_target)
-            cross -= heard_target.conjugate() * heard_clutter
-            clutter_to_noise -= abs2(heard_clutter)
+            whitened_target, whitened_clutter = dot(row, target), dot(row, clutter)
+            signal -= abs2(whitened_target)
+            cross -= whitened_target.conjugate() * whitened_clutter
+            clutter_to_noise -= abs2(whitened_clutter)
     return signal, cross, abs(clutter_to_noise)
 
 
 @kernel
 def sensing_sinr(signal: float, cross: complex, clutter_to_noise: float) -> float:
-    """γ = tᴴ(B + ccᴴ)⁻¹t after the MVDR filter, by Sherman–Morrison."""
+    """γ = tᴴ(A_s + ccᴴ)⁻¹t after the MVDR filter, by Sherman–Morrison."""
     return signal - abs2(cross) / (1 + clutter_to_noise)
 
 
@@ -97,16 +98,16 @@ def best_link_mbps(system: System, slot: Slot) -> float:
 
 
 @kernel
-def sense(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> tuple[float, complex, float]:
-    """A beam's sensing terms. Its echoes are left in `work`."""
+def sensing_terms_of(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> tuple[float, complex, float]:
+    """The `sensing_terms` of a beamformer. Its echoes are written to `scratch`."""
     echoes(system, slot, beam, scratch)
     return sensing_terms(system, slot, scratch.target_echo, scratch.clutter_echo)
 
 
 @kernel
 def evaluate_links(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> float:
-    """A beam's sensing SINR. The users' uplink rates, in bit/s/Hz, are left in `work.bits`."""
-    signal, cross, clutter_to_noise = sense(system, slot, beam, scratch)
+    """A beam's sensing SINR. The users' uplink rates, in bit/s/Hz, are left in `scratch.bits`."""
+    signal, cross, clutter_to_noise = sensing_terms_of(system, slot, beam, scratch)
     if system.noma:
         noma_uplink_bits(system, slot, scratch.echo, scratch.bits)
     else:

@@ -2,9 +2,9 @@
 
 With g_k = √(P_u/σ²)·h_k, and A_k the covariance of the noise and the users that interfere with user k:
 
-    clear_gain[k] = 1 + g_kᴴA_k⁻¹g_k            1 + the SINR that user k would have with no echo
-    filters[k]    = g_kᴴA_k⁻¹ / √clear_gain[k]   its MMSE filter then, as a row
-    whitener      = W, with I − WᴴW = (I + Σ g_k g_kᴴ)⁻¹
+    echo_free_gain[k] = 1 + g_kᴴA_k⁻¹g_k                 1 + the SINR that user k would have with no echo
+    filters[k]        = g_kᴴA_k⁻¹ / √echo_free_gain[k]   its MMSE filter then, as a row
+    whitener          = W, with I − WᴴW = (I + Σ g_k g_kᴴ)⁻¹
 """
 
 import math
@@ -33,7 +33,8 @@ from jcsmc_gym.physics.state import BatchArrays, Block, Scratch, SlotArrays, Slo
 def noma_filters(system: System, uplink: Complex, order: Indices, filters: Complex, tails: Complex, gain: Real) -> None:
     """A_k = I + Σ g_j g_jᴴ over the users decoded after k. These filters are also the whitener.
 
-    Gram–Schmidt on the rows [g_kᴴ, e_k], last decoded first, factors I + GᴴG without squaring its condition.
+    Gram–Schmidt on the rows [g_kᴴ, e_k], last decoded first, factors I + GᴴG without squaring its condition number.
+    Here e_k is a unit vector of length K. `head` is the first part of a row, and `tail` the second.
     """
     for i in range(len(order)):
         k = order[-1 - i]
@@ -65,27 +66,25 @@ def sdma_filters(order: Indices, whitener: Complex, tails: Complex, filters: Com
 
 
 class Receivers:
-    """Works out the receivers of a scenario's slots."""
+    """Computes the receive filters of a scenario's slots."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._system, self._scratch = scenario, System.of(scenario), Scratch.of(scenario)
         self._unlimited = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
 
-    def batches(self, slots: SlotArrays, places: list[Indices], shape: tuple[int, ...]) -> list[SlotBatch]:
-        """A view of the slots at each of `places`."""
+    def batches(self, slots: SlotArrays, indices: list[Indices], shape: tuple[int, ...]) -> list[SlotBatch]:
+        """One batch for each array of `indices` into the slots."""
         scenario, (links, geometry, demand_mbps, budget_w) = self.scenario, slots
         whitener = np.empty((len(links), scenario.n_users, scenario.n_antennas), complex)
         filters = whitener if self._system.noma else np.empty_like(whitener)
         block = Block(self._system, links, geometry, np.empty(whitener.shape[:2]), filters, whitener, self._scratch)
         _build_each.unchecked(block)
         if demand_mbps is None and budget_w is None:
-            return [SlotBatch(scenario, BatchArrays(block, at, *self._unlimited), shape) for at in places]
+            return [SlotBatch(scenario, BatchArrays(block, at, *self._unlimited), shape) for at in indices]
         has = demand_mbps is not None, budget_w is not None
         limits = [usual if own is None else own for own, usual in zip(slots[2:], self._unlimited, strict=True)]
-        return [
-            SlotBatch(scenario, BatchArrays(block, at, *(each[at % len(each)] for each in limits)), shape, *has)
-            for at in places
-        ]
+        arrays = [BatchArrays(block, at, *(each[at % len(each)] for each in limits)) for at in indices]
+        return [SlotBatch(scenario, each, shape, *has) for each in arrays]
 
 
 @entry

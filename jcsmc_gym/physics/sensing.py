@@ -3,15 +3,7 @@
 import numpy as np
 
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.physics.algebra import (
-    TINY,
-    Complex,
-    Real,
-    add_scaled,
-    copy,
-    dot,
-    times,
-)
+from jcsmc_gym.physics.algebra import TINY, Complex, Real, add_scaled, copy, dot, times
 from jcsmc_gym.physics.links import echoes, sensing_terms
 from jcsmc_gym.physics.propagation import steering_vectors
 from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
@@ -21,7 +13,7 @@ PATTERN_ANGLES_DEG = np.linspace(-90, 90, 361)
 
 @kernel
 def mvdr_filter(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> complex:
-    """w = (B + ccᴴ)⁻¹a(θ₀) = B⁻¹(a − μc), with μ = cᴴB⁻¹a / (1 + cᴴB⁻¹c). Returns μ."""
+    """w = (A_s + ccᴴ)⁻¹a(θ₀) = A_s⁻¹(a − μc), with μ = cᴴA_s⁻¹a / (1 + cᴴA_s⁻¹c). Returns μ."""
     echoes(system, slot, beam, scratch)
     _, cross, clutter_to_noise = sensing_terms(system, slot, slot.target, scratch.clutter_echo)
     cancelled = times(cross.conjugate(), 1 / (1 + clutter_to_noise))
@@ -31,9 +23,9 @@ def mvdr_filter(system: System, slot: Slot, beam: Complex, scratch: Scratch, out
     copy(out, cleaned)
     if not system.noma:
         for row in slot.whitener:
-            heard = dot(row, cleaned)
+            whitened = dot(row, cleaned)
             for n in range(len(out)):
-                out[n] -= row[n].conjugate() * heard
+                out[n] -= row[n].conjugate() * whitened
     return cancelled
 
 

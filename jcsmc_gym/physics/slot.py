@@ -63,7 +63,7 @@ def simulate_slot(
 ) -> Totals:
     """User k sends at its uplink rate, the share m_k to the base station's CPU and the rest to the cloud.
 
-    Each tier serves what it can, so power and causality always hold and only sensing can be missed.
+    Each tier serves what it can, so power and causality always hold and only the sensing threshold can be violated.
     """
     sinr = evaluate_links(system, slot, beam, scratch)
     link_mbps = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)
@@ -100,13 +100,8 @@ def _simulate_each(arrays: BatchArrays, decisions: DecisionBatch, totals: Real, 
     system, scratch = arrays.block.system, arrays.block.scratch
     bs, cloud = users[_PER_USER.bs_rate_mbps], users[_PER_USER.cloud_rate_mbps]
     for i in range(len(arrays.indices)):
-        slot, beam, share, limit_w = (
-            slot_at(arrays, i),
-            decisions.beam[i],
-            decisions.bs_share[i],
-            decisions.cpu_limit_w[i],
-        )
-        uplink = users[_PER_USER.uplink_rate_mbps, i]
-        found = simulate_slot(system, slot, beam, share, limit_w, scratch, bs[i], cloud[i], uplink)
-        for j in range(len(found)):
-            totals[j, i] = found[j]
+        beam, share, limit_w = decisions.beam[i], decisions.bs_share[i], decisions.cpu_limit_w[i]
+        slot, uplink = slot_at(arrays, i), users[_PER_USER.uplink_rate_mbps, i]
+        slot_totals = simulate_slot(system, slot, beam, share, limit_w, scratch, bs[i], cloud[i], uplink)
+        for j in range(len(slot_totals)):
+            totals[j, i] = slot_totals[j]

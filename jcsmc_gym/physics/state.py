@@ -1,4 +1,9 @@
-"""What kernels work on: the scenario's numbers, a block of slots, and one slot of it.
+"""What kernels work on, from the smallest to the largest.
+
+    System     the scenario's numbers
+    Slot       one slot's channels and receive filters, which is what a kernel is given
+    Block      many slots that were drawn at once
+    SlotBatch  the slots of a block that are decided now, one for each env
 
 There are K users, N antennas and M clutter sources. In a block, each array has slots on its first axis. An array
 with fewer rows than there are slots repeats, so that what all slots share is stored once.
@@ -51,14 +56,14 @@ class Slot(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Room for one slot's intermediate results."""
+    """Preallocated arrays for one slot's intermediate results."""
 
     target_echo: Complex  # (N,)
     clutter_echo: Complex  # (N,)
     echo: Complex  # (N,)
     beam: Complex  # (N,)
     vector: Complex  # (N,), for a direction or a gradient
-    last_slope: Complex  # (N,), the gradient of the step before
+    last_gradient: Complex  # (N,), the gradient of the step before
     mvdr: Complex  # (N,), the radar's receive filter
     cleaned: Complex  # (N,), the target's steering vector less the clutter that this filter cancels
     basis: Complex  # (2 + M, N)
@@ -111,7 +116,7 @@ class BatchArrays(NamedTuple):
     """The slots of a block that are to be decided now."""
 
     block: Block
-    indices: Indices  # their places in the block
+    indices: Indices  # into the block
     demand_mbps: Real  # for each of them; infinite without queues
     budget_w: Real
 
@@ -128,7 +133,7 @@ class SlotBatch(NamedTuple):
 
 
 def repeated(batch: SlotBatch, picks: Indices) -> SlotBatch:
-    """A view of the slots at these places of another, which may come many times."""
+    """The batch's slots at the indices `picks`, in which an index may occur many times."""
     arrays = batch.arrays
     limits = (each if len(each) == 1 else each[picks] for each in (arrays.demand_mbps, arrays.budget_w))
     return batch._replace(arrays=BatchArrays(arrays.block, arrays.indices[picks], *limits), shape=picks.shape)
@@ -142,15 +147,15 @@ def row(n_rows: int, index: int) -> int:
 
 @kernel
 def slot_at(arrays: BatchArrays, i: int) -> Slot:
-    block, place, at = arrays.block, arrays.block.geometry, arrays.indices[i]
+    block, geometry, at = arrays.block, arrays.block.geometry, arrays.indices[i]
     return Slot(
         block.links[at, :-1],
         block.links[at, -1],
-        place.target[row(len(place.target), at)],
-        place.clutter[row(len(place.clutter), at)],
-        place.echo_gain[row(len(place.echo_gain), at)],
-        place.weights[row(len(place.weights), at)],
-        place.order[row(len(place.order), at)],
+        geometry.target[row(len(geometry.target), at)],
+        geometry.clutter[row(len(geometry.clutter), at)],
+        geometry.echo_gain[row(len(geometry.echo_gain), at)],
+        geometry.weights[row(len(geometry.weights), at)],
+        geometry.order[row(len(geometry.order), at)],
         block.echo_free_gain[at],
         block.filters[at],
         block.whitener[at],

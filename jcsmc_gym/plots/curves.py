@@ -69,60 +69,53 @@ def reward_label(reward: object) -> str:
     return "Reward" if reward is None else f"Reward ({str(reward).rpartition(':')[2]})"
 
 
-def as_png(look: FigureSpec, table: pd.DataFrame) -> bytes:
+def as_png(spec: FigureSpec, table: pd.DataFrame) -> bytes:
     data = io.BytesIO()
     with rc_context(_PRINT):
-        _draw(look, table).savefig(data, format="png", dpi=200)
+        _draw(spec, table).savefig(data, format="png", dpi=200)
     return data.getvalue()
 
 
-def save_figure(look: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
+def save_figure(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
     with rc_context(_PRINT):
-        figure = _draw(look, table)
+        figure = _draw(spec, table)
         for kind in ("png", "pdf"):
             with atomic_write(stem.with_suffix(f".{kind}")) as file:
                 figure.savefig(file, format=kind, dpi=200)
 
 
-def _draw(look: FigureSpec, table: pd.DataFrame) -> Figure:
-    """Panels are stacked. Where any slot was missed or any draw failed, a strip under the panel shows how many."""
-    styles = _styles(look, list(table["series"].unique()))
+def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
+    """Panels are stacked. A strip under a panel shows any violations and failed draws."""
+    styles = _styles(spec, list(table["series"].unique()))
     keys: dict[str, Any] = {}
-    panels = {name: table[table["panel"] == name] for name in look.x_labels}
+    panels = {name: table[table["panel"] == name] for name in spec.x_labels}
     lossy = {name: bool(rows[["missed", "failed"]].to_numpy().any()) for name, rows in panels.items()}
     heights = [inches for name in panels for inches in [_PANEL_INCHES, _STRIP_INCHES][: 1 + lossy[name]]]
     columns = 2 if max(map(len, styles)) <= 24 else 1
-    legend_inches = _LEGEND_ROW_INCHES * math.ceil((len(styles) + len(look.marks) + 1) / columns)
+    legend_inches = _LEGEND_ROW_INCHES * math.ceil((len(styles) + len(spec.marks) + 1) / columns)
     figure = Figure((_WIDTH_INCHES, sum(heights) + 0.3 + legend_inches), layout="constrained")
     stack = iter(figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     for name, rows in panels.items():
         axes = last = next(stack)
-        if look.share_y:
+        if spec.share_y:
             axes.sharey(figure.axes[0])
-        keys |= _draw_curves(axes, look, rows, styles)
-        axes.set(title=name, ylabel=look.y_label)
+        keys |= _draw_curves(axes, spec, rows, styles)
+        axes.set(title=name, ylabel=spec.y_label)
         if lossy[name]:
             last = next(stack)
             last.sharex(axes)
             axes.tick_params(labelbottom=False)
             keys |= _draw_losses(last, rows, styles)
-        last.set_xlabel(look.x_labels[name])
-    labels = [f"rate {name}" if look.own_reward and name.partition(",")[0] == "optimum" else name for name in keys]
+        last.set_xlabel(spec.x_labels[name])
+    labels = [f"rate {name}" if spec.own_reward and name.partition(",")[0] == "optimum" else name for name in keys]
     labels = [name if len(name) <= 48 else f"…{name[-47:]}" for name in labels]
-    figure.legend(
-        list(keys.values()),
-        labels,
-        loc="outside lower center",
-        ncols=columns,
-        frameon=False,
-        handlelength=2.8,
-        columnspacing=1,
-    )
+    spacing: Any = {"ncols": columns, "handlelength": 2.8, "columnspacing": 1}
+    figure.legend(list(keys.values()), labels, loc="outside lower center", frameon=False, **spacing)
     return figure
 
 
-def _styles(look: FigureSpec, names: list[str]) -> dict[str, Style]:
-    own = {f"optimum, {mode}": style for mode, style in OPTIMUM.items()} | look.styles
+def _styles(spec: FigureSpec, names: list[str]) -> dict[str, Style]:
+    own = {f"optimum, {mode}": style for mode, style in OPTIMUM.items()} | spec.styles
     others = [name for name in names if name not in own]
     for index, name in enumerate(others):
         rounds, at = divmod(index, len(STYLES))
@@ -130,24 +123,24 @@ def _styles(look: FigureSpec, names: list[str]) -> dict[str, Style]:
     return {name: own[name] for name in names}
 
 
-def _draw_curves(axes: Axes, look: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
+def _draw_curves(axes: Axes, spec: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
     """A band is the interval of the paired gap to the optimum, around the curve."""
     keys = {}
     for index, (series, rows) in enumerate(table.groupby("series", sort=False)):
         xs, rows = _in_order(rows)
         values = rows[["mean", "paired_low", "paired_high"]].to_numpy(float).T
-        mean, low, high = 10 * np.log10(np.maximum(values, 1e-12)) if look.in_db else values
+        mean, low, high = 10 * np.log10(np.maximum(values, 1e-12)) if spec.in_db else values
         style, every = styles[series], math.ceil(len(xs) / _MOST_MARKERS)
         if not style.marker and np.isfinite(mean).sum() == 1:  # a line of one point would not show
             style = style._replace(marker="_", markersize=12)
         keys[series] = _plot(axes, xs, mean, style, markevery=(index * every // 3 % every, every))
         axes.fill_between(xs, low, high, color=style.color, alpha=0.18, linewidth=0)
-    if look.mark_xs and len(xs) <= _MOST_MARKERS:
+    if spec.mark_xs and len(xs) <= _MOST_MARKERS:
         axes.set_xticks(xs)
         axes.update_datalim([(tick, 0) for tick in axes.get_xticks()], updatey=False)  # also where nothing is feasible
-    if look.in_db:
+    if spec.in_db:
         axes.set(ylim=(-60, 8), xlim=(-90, 90), xticks=range(-90, 91, 30))
-    for name, (style, angles_deg) in look.marks.items():
+    for name, (style, angles_deg) in spec.marks.items():
         keys[name] = _plot(axes, angles_deg, [4] * len(angles_deg), style)
     axes.grid(alpha=0.25, linewidth=0.5)
     return keys
@@ -160,27 +153,19 @@ def _draw_losses(axes: Axes, table: pd.DataFrame, styles: dict[str, Style]) -> d
         if rows["missed"].any():
             _plot(axes, xs, 100 * rows["missed"] / rows["slots"], styles[series])
         if rows["failed"].any():
-            _plot(
-                axes,
-                xs,
-                100 * rows["failed"] / (rows["failed"] + rows["draws"]),
-                failure._replace(color=styles[series].color),
-            )
-    axes.set(ylabel="Missed or\nfailed (%)", ylim=(0, None))
+            failed_percent = 100 * rows["failed"] / (rows["failed"] + rows["draws"])
+            _plot(axes, xs, failed_percent, failure._replace(color=styles[series].color))
+    axes.set(ylabel="Violated or\nfailed (%)", ylim=(0, None))
     axes.grid(alpha=0.25, linewidth=0.5)
-    return (
-        {"failed draws, counted as 0": Line2D([], [], linewidth=1, **failure._asdict())}
-        if table["failed"].any()
-        else {}
-    )
+    key = Line2D([], [], linewidth=1, **failure._asdict())
+    return {"failed draws, counted as 0": key} if table["failed"].any() else {}
 
 
 def _plot(axes: Axes, xs: Any, ys: Any, style: Style, **more: Any) -> Line2D:
     """The optimum's thin black line goes on top, where it hides nothing."""
     on_top: Any = {"linewidth": 0.8, "zorder": 3} if style.color == "black" else {"linewidth": 1.0}
-    return axes.plot(
-        xs, ys, **style._asdict(), fillstyle="none", markeredgewidth=0.8, clip_on=not style.marker, **on_top, **more
-    )[0]
+    hollow: Any = {"fillstyle": "none", "markeredgewidth": 0.8, "clip_on": not style.marker}
+    return axes.plot(xs, ys, **style._asdict(), **hollow, **on_top, **more)[0]
 
 
 def _in_order(rows: pd.DataFrame) -> tuple[list[Any], pd.DataFrame]:

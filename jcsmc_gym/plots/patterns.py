@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG
 
-FLOOR_DB = -80
+_LOWEST_DB = -80
 
 
 def draw_patterns(axes: Axes, patterns: Mapping[str, ArrayLike], angles_deg: ArrayLike, legend: bool = True) -> None:
@@ -20,7 +20,7 @@ def draw_patterns(axes: Axes, patterns: Mapping[str, ArrayLike], angles_deg: Arr
     target_deg, *clutter_deg = np.asarray(angles_deg)
     lines.append(axes.axvline(target_deg, color="tab:green", linewidth=1))
     lines += [axes.axvline(angle, color="tab:red", linewidth=1, linestyle=":") for angle in clutter_deg][:1]
-    axes.set(xlim=(-90, 90), ylim=(FLOOR_DB, 3), xticks=range(-90, 91, 30), xlabel="Angle (°)", ylabel="Gain (dB)")
+    axes.set(xlim=(-90, 90), ylim=(_LOWEST_DB, 3), xticks=range(-90, 91, 30), xlabel="Angle (°)", ylabel="Gain (dB)")
     if legend:
         names = [*patterns, "target", "clutter"][: len(lines)]
         for text in axes.legend(lines, names, fontsize=8, loc="upper right").get_texts():

@@ -38,9 +38,8 @@ def _geometry(axes: Axes, scenario: Scenario, channels: Channels) -> None:
 
     # A faded link has no one direction; show the one from which it is strongest.
     links = np.vstack([channels.uplink, channels.cloud.conj()])
-    strongest_deg = PATTERN_ANGLES_DEG[
-        abs(steering_vectors(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T).argmax(0)
-    ]
+    gains = abs(steering_vectors(PATTERN_ANGLES_DEG, scenario.n_antennas).conj() @ links.T)
+    strongest_deg = PATTERN_ANGLES_DEG[gains.argmax(0)]
     echoes_m = echo_distance_m(channels.echo_gain)
     mark(0, 0, "^", "base station", "black")
     mark(channels.angles_deg[0], echoes_m[0], "*", "target", "tab:green")
@@ -67,11 +66,10 @@ def _rates(axes: Axes, outcome: Outcome) -> None:
 def _sensing(axes: Axes, scenario: Scenario, outcome: Outcome) -> None:
     threshold_db, sinr_db = scenario.min_sensing_sinr_db, float(outcome.sensing_sinr_db)
     low_db = min(threshold_db - 20, sinr_db - 2)
-    verdict, color = ("met", "tab:green") if outcome.sensing_ok else ("missed", "tab:red")
+    verdict, color = ("met", "tab:green") if outcome.sensing_ok else ("violated", "tab:red")
     axes.barh(0, sinr_db - low_db, 0.8, low_db, color=color, label=f"{sinr_db:.1f}, {verdict}")
-    _limit(
-        axes, "Sensing SINR (dB)", f"floor {threshold_db:g}", threshold_db, (low_db, max(threshold_db + 2, sinr_db + 2))
-    )
+    high_db = max(threshold_db, sinr_db) + 2
+    _limit(axes, "Sensing SINR (dB)", f"threshold {threshold_db:g}", threshold_db, (low_db, high_db))
 
 
 def _gauge(axes: Axes, label: str, parts: dict[str, tuple[Any, str]], limit_name: str, limit: float) -> None:

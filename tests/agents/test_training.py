@@ -20,7 +20,7 @@ from agents.storage.model_paths import PRETRAINED, model_paths
 from agents.training.learner_env import evaluation_set_of
 from baselines.evaluation.score import score
 from baselines.evaluation.validation import Validation
-from baselines.workers.pool import HERE
+from baselines.workers.pool import IN_PROCESS
 from jcsmc_gym import InputError
 
 
@@ -65,7 +65,7 @@ def test_a_run_holds_its_curves_and_reloads_to_its_score(tmp_path, monkeypatch, 
     )
 
     validation = Validation(
-        evaluation_set_of(agent.config, agent.config.eval_slots, "validation", None), agent.config.env, [], HERE
+        evaluation_set_of(agent.config, agent.config.eval_slots, "validation", None), agent.config.env, [], IN_PROCESS
     )
     assert score(validation.run(agent), validation.optimum) == pytest.approx(best)
 

@@ -19,7 +19,7 @@ from jcsmc_gym.channels import to_channels
 
 
 class Fixed:
-    """The aimed beam at one power."""
+    """The target beamformer at one power."""
 
     def __init__(self, power=0.0):
         self.action = np.where(np.arange(20) == 16, power, 0)

@@ -51,7 +51,7 @@ def test_coverage(miss_rate, n_slots, clump):
         met = np.ones((3, n_slots), bool)
         met[1] = np.repeat(rng.random(n_slots // clump) >= miss_rate, clump)
         findings = findings_of(population()[:, rng.integers(600, size=n_slots)], met, clump)
-        found = findings._row(findings._entries["first"]) | findings.difference("first", "second")
+        found = findings._row(findings._records["first"]) | findings.difference("first", "second")
         for name, value in truth.items():
             covered[name] += found[f"{name}_low"] <= value <= found[f"{name}_high"]
     assert min(covered.values()) >= 0.93 * TRIALS, covered
@@ -63,7 +63,7 @@ def test_coverage_over_three_training_seeds():
         best = population()[0, rng.integers(600, size=2000)]
         own = best * rng.normal(0.9, 0.03, (3, 1))
         findings = findings_of([best, own, best], [np.ones(np.shape(each), bool) for each in (best, own, best)])
-        row = findings._row(findings._entries["first"])
+        row = findings._row(findings._records["first"])
         covered += row["score_low"] <= 0.9 <= row["score_high"]
     assert 0.93 * TRIALS <= covered <= 0.98 * TRIALS
 

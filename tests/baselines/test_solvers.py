@@ -132,7 +132,7 @@ def test_pruning_loses_no_assignment():
     scenario = Scenario(n_users=6, weights=[1, 1.3, 0.7, 1, 2, 1])
     problem = Problem(to_slot_batch(scenario, Channels.draw(scenario)))
     assignments = all_assignments(6)
-    values = np.array([Sqp(problem, each).climb(0.7 * problem.aimed).point.value for each in assignments])
+    values = np.array([Sqp(problem, each).climb(0.7 * problem.target_z).point.value for each in assignments])
     assert (values <= relaxed_values(problem, assignments) * (1 + 1e-9)).all()
     found = solve("optimum", scenario, Channels.draw(scenario), "binary")
     assert found.outcome.rate_mbps >= values.max() * problem.unit_mbps * (1 - 1e-4)
@@ -321,7 +321,7 @@ def test_the_short_way_to_clarabel_gives_cvxpys_own_solution():
     step, problem = AdmmStep(6, 3), Problem(to_slot_batch(*slot_of("default")))
     step.set_slot(problem, None, 0.1)
     step.program[step.tops][:], step.program[step.terms][:] = 1, np.random.default_rng(0).normal(size=(3, 12))
-    for z in (problem.aimed, 0.6 * problem.aimed):  # the second goes through Clarabel's update
+    for z in (problem.target_z, 0.6 * problem.target_z):  # the second goes through Clarabel's update
         step.set_beam(problem, z)
         assert step.program.solve() == ""
         for parameter in step.program.problem.parameters():

@@ -113,11 +113,11 @@ def test_results_are_saved_even_if_printing_fails(jcsmc, tmp_path, monkeypatch):
 
 def test_the_hint_for_a_notebooks_code_can_be_followed(jcsmc, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    source, cell = "def thrifty(info):\n    return -info['beam_power_w']", {"__name__": "__main__"}
+    source, cell = "def save_energy(info):\n    return -info['beam_power_w']", {"__name__": "__main__"}
     exec(source, cell)
     monkeypatch.delattr(sys.modules["__main__"], "__file__", raising=False)
-    agents.train(tiny_training(env={"reward": cell["thrifty"]}, total_steps=128), "run", workers=1)
-    assert "copy thrifty into a file such as my_code.py and add --code my_code.py" in jcsmc("evaluate", "run")[0]
+    agents.train(tiny_training(env={"reward": cell["save_energy"]}, total_steps=128), "run", workers=1)
+    assert "copy save_energy into a file such as my_code.py and add --code my_code.py" in jcsmc("evaluate", "run")[0]
     (tmp_path / "my_code.py").write_text(source)
     assert jcsmc("evaluate", "run", "--code", "my_code.py", "--slots", 3)[0] == 0
 

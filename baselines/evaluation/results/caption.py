@@ -1,4 +1,4 @@
-"""What was measured, in words."""
+"""What was conditions, in words."""
 
 import json
 from typing import Any
@@ -9,38 +9,38 @@ from jcsmc_gym import Scenario
 _WHERE = ("path", "sha256", "n_slots", "split", "test")
 
 
-def caption(findings: Statistics) -> str:
+def caption(statistics: Statistics) -> str:
     """One line, whatever the policies' names hold."""
-    measured, entries = findings._measured, findings._entries
-    queues = any(entry.env.queues for entry in entries.values())
-    where = scenario_text(findings.scenario)
-    if findings.family is not None:
-        where = f"one of the family {findings.family} in each episode, and otherwise {where}"
+    conditions, by_policy = statistics._conditions, statistics._records
+    queues = any(record.env.queues for record in by_policy.values())
+    where = scenario_text(statistics.scenario)
+    if statistics.family is not None:
+        where = f"one of the family {statistics.family} in each episode, and otherwise {where}"
     sentences = [
         f"Scenario: {where}{', with queues' * queues}.",
-        *measured.notes,
-        f"Channels: {channels_text(measured.channels)}.",
-        f"{findings.n_slots:,} slots in episodes of {measured.episode_slots:,}, seed {findings.seed}; "
-        f"{findings.n_unservable:,} that no beam can serve are left out.",
-        "A missed floor counts as rate 0.",
+        *conditions.notes,
+        f"Channels: {channels_text(conditions.channels)}.",
+        f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}; "
+        f"{statistics.n_unservable:,} infeasible ones are left out.",
+        "A slot that violates the sensing threshold counts as rate 0.",
         f"Scores are shares of the {'one-slot ' * queues}optimum of the same mode on the true channels.",
         "Time is the median from observation to action, which flatters agents."
-        if measured.version == "0.1.0"
-        else "Time is the median from channels to decision.",
+        if conditions.version == "0.1.0"
+        else "Time is the median run time per decision.",
         "Too few episodes for intervals; use more slots or shorter episodes."
-        if findings.table()["rate_mbps_low"].isna().all()
-        else "Brackets are 95% intervals that allow for misses too rare to be seen.",
+        if statistics.table()["rate_mbps_low"].isna().all()
+        else "Brackets are 95% intervals that allow for violations too rare to be seen.",
     ]
-    if measured.reward is not None:
-        unit = ", in Gbit/J less the penalties" * (measured.reward == "energy-efficiency")
-        sentences.append(f"The reward is {measured.reward}{unit}; the baselines still maximise the rate.")
-    if "reward_bound" in (table := findings.table()):
+    if conditions.reward is not None:
+        unit = ", in Gbit/J less the penalties" * (conditions.reward == "energy-efficiency")
+        sentences.append(f"The reward is {conditions.reward}{unit}; the baselines still maximise the rate.")
+    if "reward_bound" in (table := statistics.table()):
         bound = table["reward_bound"].iloc[0]
-        sentences.append(f"What is left to win is a share of {bound:.4f}, a reward that no policy can pass.")
-    if measured.lasting_episodes:
+        sentences.append(f"The gap to the bound is a share of {bound:.4f}, a reward that no policy can exceed.")
+    if conditions.lasting_episodes:
         sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
-    sentences += [f"{name}: {text}." for name, entry in entries.items() if (text := _policy_text(entry.facts))]
-    return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {measured.version}."]).split())
+    sentences += [f"{name}: {text}." for name, record in by_policy.items() if (text := _policy_text(record.facts))]
+    return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {conditions.version}."]).split())
 
 
 def scenario_text(scenario: Scenario) -> str:
@@ -75,7 +75,7 @@ def _policy_text(facts: dict[str, Any]) -> str:
     if facts.get("beam_solver"):
         parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
     if facts.get("wrappers"):
-        parts.append(f"played through {', '.join(facts['wrappers'])}")
+        parts.append(f"run through {', '.join(facts['wrappers'])}")
     if facts.get("wrappers_left_out"):
         parts.append(f"RUN WITHOUT {', '.join(facts['wrappers_left_out'])}")
     if facts.get("changes_ignored"):

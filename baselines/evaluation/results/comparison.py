@@ -21,17 +21,26 @@ FILES = ("results.json", "slots.csv", "table.tex", "report.html")
 
 
 class Comparison(Statistics):
-    """Policies on the same slots. Slots that no beam can serve are left out of every statistic."""
+    """The results of policies on the same slots, as `agents.evaluate` returns them.
+
+    Infeasible slots, in which no beamformer meets the sensing threshold, are left out of every statistic.
+
+    Attributes:
+        scenario: The system in which the policies were run.
+        seed: The seed of the slots.
+    """
 
     @property
     def caption(self) -> str:
-        """What was measured and how, in words, with anything that the evaluation left out."""
+        """What was conditions and how, in words, with anything that the evaluation left out."""
         return caption(self)
 
     def save(self, folder: str | PathLike[str], *, mixed_modes: bool = False) -> None:
         """Write results.json, slots.csv, table.tex and report.html.
 
-        Differences between a partial and a binary policy are among them only with `mixed_modes`.
+        Args:
+            folder: The folder for the files.
+            mixed_modes: Whether to include the differences between a partial and a binary policy.
         """
         from baselines.evaluation.results.report import html_report  # loads matplotlib
 
@@ -43,16 +52,26 @@ class Comparison(Statistics):
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read a results.json, or the folder that holds one."""
+        """Read saved results.
+
+        Args:
+            path: A results.json, or the folder that holds one.
+
+        Returns:
+            The comparison.
+
+        Raises:
+            InputError: If the file is missing or damaged, or has a newer format.
+        """
         with read_json(Path(path) / FILES[0] if Path(path).is_dir() else Path(path), "results") as data:
             scenario = Scenario(**data["scenario"])
             if data["format_version"] == 1:
                 _from_format_1(data, scenario)
-            entries, optimum = (
-                {name: _read_entry(each) for name, each in data[key].items()} for key in ("policies", "optimum")
-            )
-            measured = Conditions(**{name: data[name] for name in Conditions._fields if name in data})
-            comparison = cls(scenario, data["seed"], measured, np.array(data["angles_deg"], float), entries, optimum)
+            by_policy = {name: _read_record(each) for name, each in data["policies"].items()}
+            optimum = {mode: _read_record(each) for mode, each in data["optimum"].items()}
+            conditions = Conditions(**{name: data[name] for name in Conditions._fields if name in data})
+            angles_deg = np.array(data["angles_deg"], float)
+            comparison = cls(scenario, data["seed"], conditions, angles_deg, by_policy, optimum)
             caption(comparison)  # finds missing or uneven values while the error can still name the file
             return comparison
 
@@ -68,32 +87,28 @@ class Comparison(Statistics):
             "n_slots": self.n_slots,
             "n_unservable": self.n_unservable,
             "seed": self.seed,
-            **self._measured._asdict(),
+            **self._conditions._asdict(),
             "scenario": self.scenario.model_dump(mode="json"),
             "angles_deg": self._angles_deg.tolist(),
-            "policies": {name: _entry_json(entry) for name, entry in self._entries.items()},
-            "optimum": {mode: _entry_json(entry) for mode, entry in self._optimum.items()},
+            "policies": {name: _record_json(record) for name, record in self._records.items()},
+            "optimum": {mode: _record_json(record) for mode, record in self._optimum.items()},
         }
 
 
-def _entry_json(entry: PolicyRecord) -> dict[str, Any]:
-    values = {name: array.tolist() for name, array in entry.values.items()}
-    return {
-        "env": entry.env.model_dump(mode="json"),
-        **entry.facts,
-        "pattern": entry.pattern.tolist(),
-        "values": values,
-    }
+def _record_json(record: PolicyRecord) -> dict[str, Any]:
+    values = {name: array.tolist() for name, array in record.values.items()}
+    env, pattern = record.env.model_dump(mode="json"), record.pattern.tolist()
+    return {"env": env, **record.facts, "pattern": pattern, "values": values}
 
 
-def _read_entry(data: dict[str, Any]) -> PolicyRecord:
+def _read_record(data: dict[str, Any]) -> PolicyRecord:
     values = {name: np.array(array) for name, array in data.pop("values").items()}
     return PolicyRecord(values, np.array(data.pop("pattern"), float), EnvOptions(**data.pop("env")), data)
 
 
 def _from_format_1(data: dict[str, Any], scenario: Scenario) -> None:
     """It did not say whether channels were replayed, nor which policies were solvers."""
-    probe = EvaluationSet(scenario, 1, episode_slots=data["episode_slots"])
-    data |= {"version": "0.1.0", "lasting_episodes": probe.lasting, "channels": {"unrecorded": True}}
-    for entry in data["policies"].values():
-        entry["keeps_floor"] = "servable" in entry["values"]  # only the reference has it
+    eval_set = EvaluationSet(scenario, 1, episode_slots=data["episode_slots"])
+    data |= {"version": "0.1.0", "lasting_episodes": eval_set.clustered, "channels": {"unrecorded": True}}
+    for record in data["policies"].values():
+        record["keeps_floor"] = "servable" in record["values"]  # only the reference has it

@@ -29,35 +29,27 @@ def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None)
     for index, (name, value) in enumerate(_baselines(curves, metric).items()):
         level = dict.fromkeys(("mean", "low", "high"), factor * value)
         rows.append(pd.DataFrame({"series": name, "steps": [0, last_step], **level, "seeds": 0}))
-        styles[name] = (
-            OPTIMUM["partial"] if name == "optimum" else Style("0.35", linestyle=_DASHES[index % len(_DASHES)])
-        )
+        grey = Style("0.35", linestyle=_DASHES[index % len(_DASHES)])
+        styles[name] = OPTIMUM["partial"] if name == "optimum" else grey
     reward = next(iter(judged_by - {"score", "default"}), None)
     y_label = "Share of the optimum (%)" if metric == "score" else reward_label(reward)
     table = pd.concat(rows, ignore_index=True).assign(metric=metric)
-    return table, FigureSpec(
-        {"": "Training steps (millions)"},
-        y_label,
-        styles,
-        mark_xs=False,
-        own_reward=metric == "reward" and bool(reward),
-    )
+    own_reward = metric == "reward" and bool(reward)
+    return table, FigureSpec({"": "Training steps (millions)"}, y_label, styles, mark_xs=False, own_reward=own_reward)
 
 
 def as_drawn(table: pd.DataFrame) -> pd.DataFrame:
     """With the columns of a study's table."""
-    return table.assign(
-        panel="", x=table["steps"] / 1e6, paired_low=table["low"], paired_high=table["high"], missed=0, failed=0
-    )
+    band = {"paired_low": table["low"], "paired_high": table["high"]}
+    return table.assign(panel="", x=table["steps"] / 1e6, **band, missed=0, failed=0)
 
 
 def _baselines(curves: Mapping[str, list[Curve]], metric: str) -> dict[str, float]:
     """One line for each baseline, or one for each label where the runs' validation slots differ."""
     lines: dict[str, Any] = {}
     for name in dict.fromkeys(name for own in curves.values() for name in own[0]["baselines"]):
-        values = {
-            label: own[0]["baselines"][name][metric] for label, own in curves.items() if name in own[0]["baselines"]
-        }
+        of_runs = {label: own[0]["baselines"] for label, own in curves.items()}
+        values = {label: own[name][metric] for label, own in of_runs.items() if name in own}
         first = next(iter(values.values()))
         same = np.allclose(np.array(list(values.values()), float), first or 0, rtol=1e-4)
         lines |= {name: first} if same else {f"{name}, for {label}": value for label, value in values.items()}

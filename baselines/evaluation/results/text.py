@@ -14,7 +14,7 @@ Cells = list[list[str]]  # the first row is the heading
 _COLUMNS = {
     "Score (%)": ("score", 100, 2),
     "Rate (Mbit/s)": ("rate_mbps", 1, 1),
-    "Misses (%)": ("miss_rate", 100, 2),
+    "Violations (%)": ("miss_rate", 100, 2),
     "Worst 5% (%)": ("worst5_score", 100, 1),
 }
 _QUEUE_COLUMNS = {
@@ -43,11 +43,11 @@ def summary_cells(comparison: Statistics) -> Cells:
         decimals = max(4 - math.floor(math.log10(size)), 0) if size > 0 else 4
         columns = {"Reward": ("reward", 1, decimals)} | {key: each for key, each in columns.items() if key != "Reward"}
     if "left_to_win" in table:
-        columns = columns | {"Left to win (%)": ("left_to_win", 100, 2)}
+        columns = columns | {"Gap to the bound (%)": ("left_to_win", 100, 2)}
     cells = [["Policy", "Mode", *columns, "Time (ms)"]]
     for name, row in table.iterrows():
         notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row["warm_start"]
-        notes += ["trained on these slots"] * bool(comparison._entries[name].facts.get("seen_slots"))
+        notes += ["trained on these slots"] * bool(comparison._records[name].facts.get("seen_slots"))
         notes += [f"{row['unconverged']} unconverged"] * (row["unconverged"] > 0)
         label = f"{name} ({', '.join(notes)})" if notes else name
         time_ms = interval_text(row["decision_ms"], math.nan, math.nan, ".3g" if row["decision_ms"] < 100 else ".0f")

@@ -1,4 +1,4 @@
-"""`beam="structured"`: five numbers give a beam that meets the floor, and one for each user its offloading."""
+"""`beam="structured"`: five numbers give a beam that meets the threshold, and one for each user its offloading."""
 
 import math
 from functools import cache
@@ -28,21 +28,21 @@ _FITS = 4  # starting points of `encode`
 
 @kernel
 def threshold_at(system: System, level: float) -> float:
-    """The SINR to aim for: the floor at −1, 2 dB more at 0, and 8 dB more at 1."""
+    """The SINR to aim for: the threshold at −1, 2 dB more at 0, and 8 dB more at 1."""
     return 10 ** ((system.threshold_db + _MOST_MARGIN_DB * ((level + 1) / 2) ** 2) / 10)
 
 
 @kernel
 def balanced_shares(
-    system: System, slot: Slot, beam: Complex, limit_w: float, thrifty: bool, scratch: Scratch, out: Real
+    system: System, slot: Slot, beam: Complex, limit_w: float, save_energy: bool, scratch: Scratch, out: Real
 ) -> None:
-    """The CPU takes what it can and the cloud the rest. If `thrifty`, the CPU leaves what the cloud can carry."""
+    """The CPU takes what it can and the cloud the rest. If `save_energy`, the CPU leaves what the cloud can carry."""
     evaluate_links(system, slot, beam, scratch)
     sent_mbps, bs_mbps = scratch.sent_mbps, scratch.bs_mbps
     for k in range(len(out)):
         sent_mbps[k] = min(system.bandwidth_mhz * scratch.bits[k], slot.demand_mbps[k])
     serve_bs(system, slot.weights, sent_mbps, min(spare_power_w(slot.budget_w, norm2(beam)), limit_w), bs_mbps)
-    if thrifty:
+    if save_energy:
         leave_to_cloud(sent_mbps, system.bandwidth_mhz * cloud_link_bits(system, slot, beam), bs_mbps)
     for k in range(len(out)):
         out[k] = min(bs_mbps[k] / (sent_mbps[k] + TINY), 1.0)

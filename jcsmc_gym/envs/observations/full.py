@@ -12,7 +12,7 @@ from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.scenario import Queue, Scenario
 from jcsmc_gym.dynamics.queues import QueueState
 from jcsmc_gym.envs.observations.base import ObservationBuilder
-from jcsmc_gym.envs.observations.summary import USER_SUMMARY, Typical, summarise, summary_size
+from jcsmc_gym.envs.observations.summary import USER_SUMMARY, TypicalValues, summarise, summary_size
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import TINY, Complex, Real
@@ -55,7 +55,7 @@ class FullObservations(ObservationBuilder):
     """The summary, then the slot's channels unless `observation="summary"`, then any queues."""
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self._scenario, self._full, self._typical = scenario, options.observation == "full", Typical.of(scenario)
+        self._scenario, self._full, self._typical = scenario, options.observation == "full", TypicalValues.of(scenario)
         self._queue = (scenario.queue or Queue()) if options.queues else None
         users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
         mean_distance_m = float(np.mean(scenario.user_distance_m))
@@ -138,8 +138,10 @@ def _put_uplink(out: Real, at: int, uplink: Complex, unit: float) -> int:
 
 
 @entry
-def _observe_each(arrays: BatchArrays, typical: Typical, units: _Units, full: bool, start: int, rows: Real) -> None:
-    system, place, scratch = arrays.block.system, arrays.block.geometry, arrays.block.scratch
+def _observe_each(
+    arrays: BatchArrays, typical: TypicalValues, units: _Units, full: bool, start: int, rows: Real
+) -> None:
+    system, geometry, scratch = arrays.block.system, arrays.block.geometry, arrays.block.scratch
     cloud = scratch.vector
     for i in range(len(rows)):
         slot, out, index = slot_at(arrays, i), rows[i], arrays.indices[i]
@@ -148,11 +150,11 @@ def _observe_each(arrays: BatchArrays, typical: Typical, units: _Units, full: bo
         if full:
             at = _put_complex(out, start, cloud, units.cloud)
             at = _put_uplink(out, at, slot.uplink, units.uplink)
-            out[at] = place.target_deg[row(len(place.target_deg), index)] / units.angles_deg
-            at = _put(out, at + 1, place.clutter_deg[row(len(place.clutter_deg), index)], units.angles_deg)
+            out[at] = geometry.target_deg[row(len(geometry.target_deg), index)] / units.angles_deg
+            at = _put(out, at + 1, geometry.clutter_deg[row(len(geometry.clutter_deg), index)], units.angles_deg)
             at = _put_complex(out, at, slot.echo_gain, units.echo_gain)
             at = _put(out, at, slot.weights, units.weights)
-            _put(out, at, place.user_distance_m[row(len(place.user_distance_m), index)], units.user_distance_m)
+            _put(out, at, geometry.user_distance_m[row(len(geometry.user_distance_m), index)], units.user_distance_m)
 
 
 @entry

@@ -1,6 +1,6 @@
 """`observation="structured"`: a part for the slot, then one for each user. docs/environments.md lists the entries.
 
-Every entry is a ratio, a share or a number of bits, shifted and scaled to be of order 1.
+Every entry is a ratio, a share or a number of bits. The constants only shift and scale it to be of order 1.
 """
 
 import math
@@ -146,7 +146,7 @@ def _root_of_form(form: Complex, vector: Complex) -> float:
 
 @kernel
 def _show_forms(matrices: BeamMatrices, out: Real) -> None:
-    """How much of the harmful echoes the aimed beam and the beam to the cloud cause, and how alike the two are."""
+    """The harmful echoes of a beam toward the target and of one toward the cloud, and how alike the two beams are."""
     out[SLOT.cloud_overlap] = 4 * math.sqrt(abs2(matrices.cloud[0])) - 1
     out[SLOT.target_interference] = 4 * math.sqrt(abs(matrices.interference[0, 0].real)) - 2
     out[SLOT.target_clutter] = 4 * math.sqrt(abs(matrices.target_like[0, 0].real)) - 1
@@ -162,14 +162,13 @@ def _show_candidate(system: System, slot: Slot, totals: _Totals, candidates: Can
         uplink_mbps += candidates.uplink_mbps[index, k]
         sent_mbps += min(candidates.uplink_mbps[index, k], slot.demand_mbps[k])
     capacity_mbps = _cpu_mbps(system, n_users, candidates.spare_w[index]) + candidates.link_mbps[index]
-    out[CANDIDATE.power_needed] = _log_ratio(candidates.need[index], 0.25) / 2
+    out[CANDIDATE.power_needed] = _log_ratio(candidates.power_needed[index], 0.25) / 2
     out[CANDIDATE.uplink_loss] = soft_clip(10 * (1 - uplink_mbps / totals.echo_free_mbps) - 1)
     out[CANDIDATE.spare_capacity] = soft_clip(4 * _log_ratio(capacity_mbps, sent_mbps))
-    if index < len(candidates.need) - 1:
+    if index < len(candidates.power_needed) - 1:
         out[CANDIDATE.rate] = soft_clip(20 * _log_ratio(candidates.rate_mbps[index], candidates.rate_mbps[-1]))
-        out[CANDIDATE.link] = soft_clip(
-            12 * (candidates.link_mbps[index] - candidates.link_mbps[-1]) / totals.link_mbps
-        )
+        link_gain_mbps = candidates.link_mbps[index] - candidates.link_mbps[-1]
+        out[CANDIDATE.link] = soft_clip(12 * link_gain_mbps / totals.link_mbps)
     else:
         out[CANDIDATE.rate], out[CANDIDATE.link] = soft_clip(candidates.drop_db[-1]), soft_clip(candidates.drop_db[-2])
 
@@ -230,9 +229,8 @@ def _observe_each(
             weigh_for_likely_tiers(system, slot, scratch, matrices)
         for index in range(len(points)):
             evaluate_candidate(system, slot, matrices, binary, index, points[index], scratch, candidates)
-            candidates.drop_db[index] = (
-                drop_db(slot, target_deg, error_deg, scratch.beam, scratch) if error_deg else 0.0
-            )
+            lost_db = drop_db(slot, target_deg, error_deg, scratch.beam, scratch) if error_deg else 0.0
+            candidates.drop_db[index] = lost_db
         totals, sent_mbps = _totals(system, slot), scratch.sent_mbps
         _show_sizes(system, slot, totals, candidates, out)
         _show_forms(matrices, out)

@@ -13,7 +13,7 @@ from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 
-class Typical(NamedTuple):
+class TypicalValues(NamedTuple):
     """The values that summaries are relative to."""
 
     bits: float
@@ -21,7 +21,7 @@ class Typical(NamedTuple):
     weight: float
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Typical":
+    def of(cls, scenario: Scenario) -> "TypicalValues":
         user_gain = scenario.n_antennas * path_amplitude(np.mean(scenario.user_distance_m)) ** 2
         weights = scenario.weight_range or scenario.weights
         return cls(
@@ -50,7 +50,7 @@ def soft_clip(value: float) -> float:
 def reference_beam(system: System, slot: Slot, cloud: Complex, along: float, cloud2: float, out: Complex) -> float:
     """The subspace's zero action: half the power, in equal parts to target and cloud. Returns each part's size.
 
-    `cloud` is aligned with the aimed beam; `along` is their overlap, and `cloud2` its squared length.
+    `cloud` is aligned with the target beamformer; `along` is their overlap, and `cloud2` its squared length.
     """
     across2 = cloud2 - along * along
     apart = across2 > DEPENDENT * cloud2
@@ -63,7 +63,7 @@ def reference_beam(system: System, slot: Slot, cloud: Complex, along: float, clo
 
 
 @kernel
-def summarise(system: System, slot: Slot, cloud: Complex, typical: Typical, scratch: Scratch, out: Real) -> None:
+def summarise(system: System, slot: Slot, cloud: Complex, typical: TypicalValues, scratch: Scratch, out: Real) -> None:
     n_users, n_antennas = slot.uplink.shape
     cloud2, along = norm2(cloud) + TINY, dot(slot.target, cloud).real / math.sqrt(n_antennas)
     size = reference_beam(system, slot, cloud, along, cloud2, scratch.beam)
@@ -73,9 +73,8 @@ def summarise(system: System, slot: Slot, cloud: Complex, typical: Typical, scra
         n_stronger, overlap = 0, math.sqrt(abs2(dot(slot.filters[k], slot.target)) / n_antennas)
         for j in range(n_users):
             n_stronger += bits[j] > bits[k]
-        out[USER_SUMMARY.echo_free_rate * n_users + k] = soft_clip(
-            np.log2(max(slot.echo_free_gain[k], 1.0)) - typical.bits
-        )
+        echo_free_bits = np.log2(max(slot.echo_free_gain[k], 1.0))
+        out[USER_SUMMARY.echo_free_rate * n_users + k] = soft_clip(echo_free_bits - typical.bits)
         out[USER_SUMMARY.rate * n_users + k] = soft_clip(bits[k] - typical.bits)
         out[USER_SUMMARY.rank * n_users + k] = 1 - n_stronger * (2 / max(n_users - 1, 1))
         out[USER_SUMMARY.target_overlap * n_users + k] = 4 * overlap - 1

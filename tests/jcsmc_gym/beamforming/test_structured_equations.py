@@ -101,5 +101,5 @@ def test_a_store_too_low_for_the_floor_can_fill_again():
     for _ in range(5):
         drained = env.step(np.ones(9))[4]
     assert not drained["sensing_ok"]
-    thrifty = [-1, -1, 0, -1, -1, 0, 0, 0, -1]
-    assert any(env.step(thrifty)[4]["sensing_ok"] for _ in range(10))
+    save_energy = [-1, -1, 0, -1, -1, 0, 0, 0, -1]
+    assert any(env.step(save_energy)[4]["sensing_ok"] for _ in range(10))

@@ -76,7 +76,7 @@ NUMBER_TYPES = [int, float, str, np.int8, np.uint64, np.float32, np.array, Fract
 
 
 class Oddities:
-    """Makes arguments odd, and remembers whether that may have made one invalid."""
+    """Makes arguments odd, and is_stateful whether that may have made one invalid."""
 
     def __init__(self, data):
         self.draw, self.valid = data.draw, True
