@@ -38,6 +38,9 @@ def evaluate(
 ) -> Comparison:
     """Run policies on the same slots, and score each against the optimum of its offloading mode.
 
+    The score is a policy's summed computation rate over the optimum's. A slot in which the policy violates the sensing
+    threshold counts as 0, and slots in which no beamformer can meet it are left out.
+
     Args:
         policies: A list of policies, or a mapping from labels to policies. A policy is a baseline such as
             "wmmse:tolerance=3e-4", an included agent's name, a run folder, a function of (scenario, channels) that

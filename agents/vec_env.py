@@ -21,7 +21,7 @@ _SEPARATE = "leave out indices, or use SB3's make_vec_env for separate envs"
 
 
 class JCSMCVecEnv(VectorEnvBase, VecEnv):
-    """A batch of `JCSMCEnv`s for Stable-Baselines3, which is much faster than separate envs.
+    """A batch of `JCSMCEnv` environments for Stable-Baselines3, which is much faster than separate envs.
 
     The envs reset within an episode's last step, and report episode returns as SB3's `Monitor` does.
 

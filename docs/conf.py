@@ -10,6 +10,7 @@ version = release = version_of(project)
 html_title = f"{project} {version}"
 html_theme = "furo"
 html_show_copyright = False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md"]
@@ -22,6 +23,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
 autodoc_default_options = {"members": True, "inherited-members": True}
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 

@@ -90,7 +90,7 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
 
 
 def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
-    """Compute the combined gain of a beamformer p and the radar's MVDR filter w at each angle θ: ∣wᴴa(θ)a(θ)ᵀp∣².
+    """Compute the combined gain of a beamformer p and the radar's MVDR filter w at each angle θ: `|wᴴa(θ)a(θ)ᵀp|²`.
 
     Args:
         scenario: The system's fixed parameters.

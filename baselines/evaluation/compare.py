@@ -1,4 +1,12 @@
-"""The three steps of an evaluation: resolve what is to be run, run it, and summarise it."""
+"""The three steps of an evaluation: resolve what is to be run, run it, and summarise it.
+
+    PolicyGroup     what the caller gave, with a `PolicyRun` for each training seed (policies.py)
+    ResolvedPolicy  the same, checked against the slots, with a factory of the `Policy` function (compatibility.py)
+    Record          the values of each slot, from running that function (run.py)
+    PolicyRecord    the records of all seeds, from which `Comparison` computes its table (results/)
+
+No Gymnasium env is stepped: run.py drives the envs' `Simulator` itself, and an `env` here is only its `EnvOptions`.
+"""
 
 from functools import partial
 from importlib.metadata import version
@@ -9,7 +17,7 @@ from baselines.evaluation.plan import Plan, Request, make_plan
 from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
-from baselines.evaluation.run import check_mode, reference, reward_bounds, run_resolved
+from baselines.evaluation.run import check_mode, optimum_record, reward_bounds, run_resolved
 from baselines.evaluation.score import Record
 from baselines.workers.pool import Pool
 
@@ -23,7 +31,7 @@ def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparis
     if request.bound:
         jobs = [partial(reward_bounds, episode) for episode in eval_set.episodes]
         bounds["reward_bound"] = np.concatenate(pool.run(jobs, "bound"))
-    optima = {policy.offloading: reference(eval_set, policy.offloading, pool) | bounds for policy in plan.policies}
+    optima = {policy.offloading: optimum_record(eval_set, policy.offloading, pool) | bounds for policy in plan.policies}
     return _summarise(plan, records, optima)
 
 

@@ -28,8 +28,8 @@ class ResolvedPolicy(NamedTuple):
     offloading: str
     offloading_assumed: bool  # it is a user's function, and nobody said which mode it is for
     is_network: bool
-    is_reference: bool  # it would only repeat the optimum that scores are measured against
-    meets_threshold: bool  # in every feasible slot, since it checks its beam on the true channels at full power
+    is_optimum: bool  # it would only repeat the optimum that scores are measured against
+    meets_threshold: bool  # by construction, in every feasible slot
 
 
 def resolve_policy(
@@ -47,10 +47,10 @@ def resolve_policy(
                 f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included"
             )
     assumed = asked_for is None and not any(run.baseline or run.is_network or run.context.options for run in runs)
-    is_reference = eval_set.has_perfect_csi and group.is_plain_optimum
-    meets_threshold = eval_set.has_perfect_csi and not eval_set.queues and all(map(_checks_its_beam, runs))
+    is_optimum = eval_set.has_perfect_csi and group.is_plain_optimum
+    meets_threshold = eval_set.has_perfect_csi and not eval_set.queues and all(map(_aims_at_threshold, runs))
     factories, is_network = [run.factory for run in runs], any(run.is_network for run in runs)
-    flags = assumed, is_network, is_reference, meets_threshold
+    flags = assumed, is_network, is_optimum, meets_threshold
     return ResolvedPolicy(group.name, factories, envs[0], offloading, *flags)
 
 
@@ -69,8 +69,8 @@ def naming(name: str) -> Iterator[None]:
         raise
 
 
-def _checks_its_beam(run: PolicyRun) -> bool:
-    """Solvers do, also inside an agent's action mapping, and so does the structured action mapping."""
+def _aims_at_threshold(run: PolicyRun) -> bool:
+    """True of every solver but `random`, of the structured action, and of `offloading_only`, which uses a solver."""
     structured = run.context.options.get("beam") == "structured" or run.context.actions is not actions_for
     return (run.is_network and structured) or run.baseline not in ("", "random")
 
@@ -101,7 +101,7 @@ def _options_by_shape(shapes: list[Any], scenario: Scenario, env: EnvOptions, kn
     pairs = product(*([known[key]] if key in known else values for key, values in choices.items()))
     candidates = [env.replace(observation=observation, beam=beam) for observation, beam in pairs]
     fitting = [each for each in candidates if [space.shape for space in _spaces_of(scenario, each)] == shapes]
-    # With two antennas or no clutter, the structured beam has the shape of another, which it came after.
+    # The structured action may have the size of another. It is then assumed only with the structured observation.
     fitting = [each for each in fitting if each.beam != "structured" or each.observation == "structured"] or fitting
     if not fitting:
         raise InputError(

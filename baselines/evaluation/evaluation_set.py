@@ -71,7 +71,7 @@ class EvaluationSet:
     function: CallableRef | None = None  # draws the channels
     reward: Any = None  # as in the env's options
 
-    references: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
+    kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
     def __post_init__(self) -> None:
         limits.check_count("n_slots", self.n_slots, limits.SLOTS)

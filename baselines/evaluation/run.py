@@ -31,14 +31,14 @@ from jcsmc_gym.simulation import checked
 
 _SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
 _SUMMED_WITH_QUEUES = ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")
-_KEPT_REFERENCES = 8
-_references: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
+_MOST_KEPT = 8
+_kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
 
 
 def run_resolved(policy: ResolvedPolicy, eval_set: EvaluationSet, pool: Pool) -> list[Record]:
     """One record for each training seed. A network is too fast to gain from being sent to a worker."""
-    if policy.is_reference:
-        return [reference(eval_set, policy.offloading, pool) for _ in policy.envs]
+    if policy.is_optimum:
+        return [optimum_record(eval_set, policy.offloading, pool) for _ in policy.envs]
     seeds, where = zip(policy.factories, policy.envs, strict=True), IN_PROCESS if policy.is_network else pool
     return [run_policy(factory, eval_set, env, where, policy.name) for factory, env in seeds]
 
@@ -89,21 +89,22 @@ def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:
         )
 
 
-def reference(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
+def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the feasible slots. Kept for reuse."""
-    # Code of one name may do anything, so what depends on it is kept only with its own evaluation set.
-    kept = eval_set.references if eval_set.function or isinstance(eval_set.reward, CallableRef) else _references
+    # A user's function may change and keep its name, so what depends on one is kept only with its own set.
+    kept = eval_set.kept_optima if eval_set.function or isinstance(eval_set.reward, CallableRef) else _kept_optima
     key, code = (eval_set, offloading), loaded_fingerprints()
     if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
         env = eval_set.env(offloading)
-        jobs = [partial(reference_episode, episode, env) for episode in eval_set.episodes]
+        jobs = [partial(optimum_episode, episode, env) for episode in eval_set.episodes]
         kept[key] = code, _join(pool.run(jobs, f"optimum ({offloading})", _same))
-        if len(_references) > _KEPT_REFERENCES:
-            _references.popitem(last=False)
+        if len(_kept_optima) > _MOST_KEPT:
+            _kept_optima.popitem(last=False)
     return kept[key][1]
 
 
-def reference_episode(episode: Episode, env: EnvOptions) -> Record:
+def optimum_episode(episode: Episode, env: EnvOptions) -> Record:
+    """`optimum` meets the threshold in every feasible slot, unless its battery is low. So queues need a check."""
     record = run_episode(partial(solver_policy, "optimum", {}), episode, env, sees_truth=True)
     return record | {"servable": feasible_slots(episode) if env.queues else record["sensing_ok"]}
 

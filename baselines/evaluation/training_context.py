@@ -22,9 +22,7 @@ class TrainingContext:
     options: dict[str, Any] = field(default_factory=dict)  # those of the env's that are known
     channels: ChannelsLike = None
     sha256: str = ""  # of the channel file as it was then
-    seen_hashes: SlotHashes | None = (
-        None  # the slots that it learnt from; None for whichever `channels` give to training
-    )
+    seen_hashes: SlotHashes | None = None  # of the slots that it learnt from; None to take them from `channels`
     episode_slots: int | None = None
     facts: dict[str, Any] = field(default_factory=dict)  # for the results: algorithm, steps, warm_start
     check_fit: Callable[[Scenario, EnvOptions], None] | None = None  # a saved agent's own, strict check

@@ -9,7 +9,7 @@ from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.resolve import choose_modes
-from baselines.evaluation.run import reference, run_policy, run_resolved
+from baselines.evaluation.run import optimum_record, run_policy, run_resolved
 from baselines.evaluation.score import Record
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
@@ -26,7 +26,7 @@ class Validation:
         length = None if env.queues or eval_set.family else _EPISODE_SLOTS
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
         self._env = eval_set.env(env.offloading).replace(beam=env.beam, observation=env.observation)
-        self.optimum = reference(eval_set, env.offloading, pool)
+        self.optimum = optimum_record(eval_set, env.offloading, pool)
         self.compared = {"optimum": self.optimum}
         for policy in resolve_compared(compared, eval_set, env.offloading):
             self.compared[policy.name] = run_resolved(policy, eval_set, pool)[0]

@@ -13,7 +13,7 @@ from baselines.evaluation import resolve
 from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots, true_slots
 from baselines.evaluation.policies import PolicyGroup, to_groups
-from baselines.evaluation.run import check_mode, reference_episode, run_episode
+from baselines.evaluation.run import check_mode, optimum_episode, run_episode
 from baselines.evaluation.score import Record, counted_mbps
 from baselines.experiments.journal import Sample, Task, failure
 from baselines.experiments.study import Study
@@ -202,7 +202,7 @@ def _sample(policy: ResolvedPolicy, episode: Episode) -> Sample:
 
 def _reference_sample(episode: Episode, env: EnvOptions) -> Sample:
     try:
-        record = reference_episode(episode, env)
+        record = optimum_episode(episode, env)
     except Exception as error:
         return _failed(error, env, 1)
     return _summed([record], record["servable"], env)

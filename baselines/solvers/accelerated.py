@@ -45,7 +45,7 @@ def accelerated(problem: Problem, start: Complex, assignment: Assignment | None,
 
 
 def momentum_run(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
-    """One run. The momentum beams again whenever the rate would fall."""
+    """One run. The momentum starts again whenever the rate would fall."""
     iterate = Iteration(problem, assignment)
     point = before = problem.evaluate_beam(start, assignment)
     history, streak = [point.value], 0

@@ -92,10 +92,11 @@ class Problem:
 
         def sensed(left: Complex, right: Complex) -> Complex:
             plain = left.conj().T @ right
-            return plain if system.noma else plain - (slot.whitener @ left).conj().T @ (slot.whitener @ right)
+            factor = slot.inverse_factor
+            return plain if system.noma else plain - (factor @ left).conj().T @ (factor @ right)
 
         # User k's rate is its echo-free rate + log2((1 + residual_k) / (1 + echo_k)).
-        absorbed = _outer(slot.whitener @ echo)
+        absorbed = _outer(slot.inverse_factor @ echo)
         self.residual_forms = echo.conj().T @ echo - (absorbed.T @ self.remaining.T).T
         self.echo_forms = self.residual_forms + _outer(self.filtered_echo_rows)
         # The sensing SINR is target − |cross|² / (1 + clutter).

@@ -1,14 +1,20 @@
 """The structured beamformer: five numbers, for any number of antennas, users and clutter sources.
 
-docs/beamforming.md derives it. With e₀ the target beamformer, good directions have the form of a WMMSE step:
+docs/beamforming.md derives it, with the same letters. Let G·p be the whole echo of a beamformer p, G_c·p its clutter,
+f_k user k's receive filter, and A the covariance of the noise and all users. Three matrices describe the echo:
 
-    W = (I + λ₁·Q₁ + λ₂·Q₂)⁻¹
-    u = unit(W·e₀),  then u += ν·unit(W·Q₃·u)
+    F₁ = Σ_k α_k·Gᴴf_k f_kᴴG       `interference`: what passes the users' filters, and so lowers their rates
+    F₂ = G_cᴴA_s⁻¹a aᴴA_s⁻¹G_c     `target_like`: clutter that the radar cannot tell from the target, whose vector is a
+    F₃ = GᴴA⁻¹G                    `harmless`: echo from directions that no user occupies, which costs them nothing
+
+With e₀ = conj(a)/√N, which points at the target, good directions have the form of a WMMSE step:
+
+    W = (I + λ₁·F₁ + λ₂·F₂)⁻¹
+    u = unit(W·e₀),  then u += ν·unit(W·F₃·u)
     v = unit(W·h_d), with the phase at which u and v add coherently at the cloud server
     direction = unit(u + μ·v)
 
-Q₁, Q₂ and Q₃ are `interference`, `target_like` and `harmless` in `BeamMatrices`. The first four numbers give λ₁, λ₂, ν
-and μ. The fifth places the power between the least that meets the threshold and the budget, as threshold.py says.
+The first four numbers give λ₁, λ₂, ν and μ. The fifth places the power, as threshold.py says.
 """
 
 import math
@@ -43,7 +49,7 @@ from jcsmc_gym.physics.state import Scratch, Slot, System
 BEAM = layout_of("interference", "target_like", "harmless", "cloud", "power")  # the five numbers
 _ROUNDING = 1e-18  # of all the echo: a form with no more than this holds only rounding errors
 _LEAST_VALUE = 0.02
-# Fitted: a user counts half in Q₁ when its echo-free rate is this multiple of its demand, the CPU's or the link's rate.
+# Fitted: α_k is halved when its echo-free rate is this multiple of its demand, the CPU's or the link's rate.
 _DEMAND_RATIO, _CPU_RATIO, _LINK_RATIO = 1.15, 1.1, 0.85
 
 
@@ -51,9 +57,9 @@ class BeamMatrices(NamedTuple):
     """What a slot's structured beams are made of, in D = 2 + M coordinates. The three forms have a trace of 1."""
 
     basis: Complex  # (D, N)
-    interference: Complex  # (D, D): Q₁, the echo that passes the users' filters
-    target_like: Complex  # (D, D): Q₂, the clutter echo that resembles the target's
-    harmless: Complex  # (D, D): Q₃, the echo that passes no user's filter
+    interference: Complex  # (D, D): F₁, the echo that passes the users' filters
+    target_like: Complex  # (D, D): F₂, the clutter echo that resembles the target's
+    harmless: Complex  # (D, D): F₃, the echo that passes no user's filter
     cloud: Complex  # (D,)
     filtered: Complex  # (K, D): each basis vector's echo after each user's filter, times the root of its weight
     echoes: Complex  # (D, N); this and the rest are scratch arrays
@@ -70,9 +76,9 @@ class BeamMatrices(NamedTuple):
 
 @kernel
 def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scratch, out: BeamMatrices) -> None:
-    """A user counts in Q₁ as far as it has bits to send. If `binary`, `weigh_interference` must follow."""
+    """A user counts in F₁ as far as it has bits to send. If `binary`, `weigh_interference` must follow."""
     beam_basis(slot, out.basis)
-    likeness, whitened, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
+    likeness, projected, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
     for d in range(size):
         echoes(system, slot, out.basis[d], scratch)
         copy(out.echoes[d], scratch.echo)
@@ -86,12 +92,13 @@ def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scrat
             out.harmless[d, other] = inner(out.echoes[d], out.echoes[other])
     for k in range(len(slot.filters)):
         for d in range(size):
-            out.filtered[k, d], whitened[d] = dot(slot.filters[k], out.echoes[d]), dot(slot.whitener[k], out.echoes[d])
-        _add_outer(out.harmless, -1.0, whitened)
+            out.filtered[k, d] = dot(slot.filters[k], out.echoes[d])
+            projected[d] = dot(slot.inverse_factor[k], out.echoes[d])
+        _add_outer(out.harmless, -1.0, projected)
     if binary and system.noma:
         _discount_late_users(system, slot, abs(out.harmless[0, 0].real), out.filtered)
     for k in range(len(slot.filters)):
-        value = _uplink_value(echo_free_mbps(system, slot, k), _DEMAND_RATIO * slot.demand_mbps[k])
+        value = _interference_weight(echo_free_mbps(system, slot, k), _DEMAND_RATIO * slot.demand_mbps[k])
         scale(out.filtered[k], math.sqrt(value))
         _add_outer(out.interference, 1.0, out.filtered[k])
     for form in (out.interference, out.target_like, out.harmless):
@@ -106,26 +113,26 @@ def weigh_interference(system: System, slot: Slot, bs_share: Real, matrices: Bea
         n_at_bs += bs_share[k]
         to_cloud_mbps += (1 - bs_share[k]) * min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
     each_at_bs_mbps = (slot.budget_w / (max(n_at_bs, 1.0) * system.cpu_w_per_mbps3)) ** (1 / 3)
-    cloud_value = _uplink_value(to_cloud_mbps, _LINK_RATIO * best_link_mbps(system, slot))
+    cloud_value = _interference_weight(to_cloud_mbps, _LINK_RATIO * best_link_mbps(system, slot))
     for row in matrices.interference:
         fill(row, 0j)
     for k in range(len(bs_share)):
         own_mbps = echo_free_mbps(system, slot, k)
-        value = _uplink_value(own_mbps, _CPU_RATIO * each_at_bs_mbps) if bs_share[k] else cloud_value
+        value = _interference_weight(own_mbps, _CPU_RATIO * each_at_bs_mbps) if bs_share[k] else cloud_value
         _add_outer(matrices.interference, value, matrices.filtered[k])
     _to_unit_trace(matrices.interference, 0.0)
 
 
 @kernel
 def structured_direction(
-    matrices: BeamMatrices, interference: float, target_like: float, harmless: float, cloud: float, out: Complex
+    matrices: BeamMatrices, lambda1: float, lambda2: float, nu: float, mu: float, out: Complex
 ) -> None:
-    """The unit-norm direction for λ₁ = `interference`, λ₂ = `target_like`, ν = `harmless` and μ = `cloud`."""
+    """The unit-norm direction, by the equations at the top of this file."""
     u, v, size = matrices.vectors[0], matrices.vectors[1], len(matrices.basis)
     for d in range(size):
         for other in range(d + 1):
-            matrices.factor[d, other] = times(matrices.interference[d, other], interference)
-            matrices.factor[d, other] += times(matrices.target_like[d, other], target_like)
+            matrices.factor[d, other] = times(matrices.interference[d, other], lambda1)
+            matrices.factor[d, other] += times(matrices.target_like[d, other], lambda2)
         matrices.factor[d, d] += 1
     _cholesky(matrices.factor)
     fill(u, 0j)
@@ -134,35 +141,40 @@ def structured_direction(
     for d in range(size):
         v[d] = dot(matrices.harmless[d], u)
     _solve_to_unit(matrices.factor, v)
-    add_scaled(u, harmless + 0j, v)
+    add_scaled(u, nu + 0j, v)
     copy(v, matrices.cloud)
     _solve_to_unit(matrices.factor, v)
-    add_scaled(u, times(phase(inner(matrices.cloud, u)), cloud), v)
+    add_scaled(u, times(phase(inner(matrices.cloud, u)), mu), v)
     combine(u, matrices.basis, out)
     normalise(out)
 
 
 @kernel
 def direction_at(matrices: BeamMatrices, point: Real, headroom: float, out: Complex) -> None:
-    """The unit beam for the first four of five numbers in [−1, 1].
+    """The unit-norm direction for the first four of five numbers in [−1, 1].
 
-    μ grows with the `headroom`, since a low threshold leaves more of the budget for the cloud.
+    λ₁ runs from e⁻⁴ to e¹², λ₂ from e⁻⁵ to e¹¹, ν from −3 to 3, and μ from 0 to 1.1·√headroom. These ranges were chosen
+    by experiment. μ grows with the `headroom`, since a low threshold leaves more of the budget for the cloud.
     """
-    interference, target_like = math.exp(8 * point[BEAM.interference] + 4), math.exp(8 * point[BEAM.target_like] + 3)
-    cloud = 1.1 * math.sqrt(headroom) * ((point[BEAM.cloud] + 1) / 2) ** 2
-    harmless = 3 * point[BEAM.harmless] * abs(point[BEAM.harmless])
-    structured_direction(matrices, interference, target_like, harmless, cloud, out)
+    lambda1, lambda2 = math.exp(8 * point[BEAM.interference] + 4), math.exp(8 * point[BEAM.target_like] + 3)
+    mu = 1.1 * math.sqrt(headroom) * ((point[BEAM.cloud] + 1) / 2) ** 2
+    nu = 3 * point[BEAM.harmless] * abs(point[BEAM.harmless])
+    structured_direction(matrices, lambda1, lambda2, nu, mu, out)
 
 
 @kernel
-def _uplink_value(uplink_mbps: float, usable_mbps: float) -> float:
-    """The g(z) of the manual: about 1 while all of a user's uplink can be used, and about 0 with some to spare."""
+def _interference_weight(uplink_mbps: float, usable_mbps: float) -> float:
+    """A factor of α_k: 0.02 + 1/(1 + z⁶), where z is the user's uplink rate over the rate that it can use."""
     return _LEAST_VALUE + 1 / (1 + min(uplink_mbps / (usable_mbps + TINY), 10.0) ** 6)
 
 
 @kernel
 def _discount_late_users(system: System, slot: Slot, harmless_of_target: float, filtered: Complex) -> None:
-    """Scale each user's weight in Q₁ by (1 + bᴴ(A_k + g_k g_kᴴ)⁻¹b)^(−1/4), for the target beamformer's echo b."""
+    """Multiply α_k by (1 + bᴴ(A_k + g_k g_kᴴ)⁻¹b)^(−1/4), for the echo b of e₀. Amplitudes get the root of that.
+
+    Users that SIC decodes late receive most of the echo, but their rate falls only with its logarithm. This was fitted
+    for binary offloading under NOMA, where single users limit the rate.
+    """
     power_w = slot.budget_w / (headroom_of(system, slot, 10 ** (system.threshold_db / 10)) + TINY)
     residual = 1 + power_w * harmless_of_target
     for k in slot.order:

@@ -51,9 +51,9 @@ class Engine(OwnsArrays):
         return self.observations.observe(self.simulator.now.estimate)
 
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, Info]:
-        """Apply an action in the current slot and move on. Returns the observation, the reward and the info."""
+        """Decide on the estimate, simulate on the truth, and move on. Returns the observation, reward and info."""
         truth, estimate = self.now
-        decisions = self.actions.decode(action, estimate, self.last_step and self.last_step[1])
+        decisions = self.actions.decode(action, estimate, out=self.last_step and self.last_step[1])  # reuses its arrays
         self.last_step = truth, decisions
         info = self.simulator.step(decisions)
         reward = self.reward.compute(info)

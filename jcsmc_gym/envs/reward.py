@@ -26,11 +26,15 @@ def penalty(sinr_db: float, threshold_db: float, miss_penalty: float, shortfall_
 @entry
 def _penalise_each(met: NDArray[np.bool_], sinr_db: Real, terms: tuple[float, float, float], out: Real) -> None:
     for i in range(len(out)):
-        out[i] = 0.0 if met[i] else penalty(sinr_db[i], terms[0], terms[1], terms[2])
+        out[i] = 0.0 if met[i] else penalty(sinr_db[i], *terms)
 
 
 class Reward(ABC):
-    """The interface of every reward. All kinds have the same `penalty`, `cost` and `queue_cost` in their info."""
+    """The interface of every reward. The default is rate / scale − penalty − queue_cost.
+
+    Every kind adds `penalty` and, with queues, `queue_cost` to the info. It also adds `cost`, which is 1 for a
+    violation. That is for libraries for constrained RL, and is not part of the reward.
+    """
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._scenario, self._options = scenario, options

@@ -47,7 +47,7 @@ class VectorEnvBase(SingleOrVectorEnv):
 
 
 class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
-    """A batch of `JCSMCEnv`s for Gymnasium. They are truncated together, and reset on the step after.
+    """A batch of `JCSMCEnv` environments for Gymnasium. They are truncated together, and reset on the step after.
 
     Args:
         num_envs: The number of envs.

@@ -38,29 +38,29 @@ def _root(weight: float) -> float:
 @kernel
 def serve_bs(system: System, weights: Real, offered_mbps: Real, spare_w: float, out: Real) -> None:
     """Water-filling: r_k = min(offered_k, ℓ·√ω_k), with the highest level ℓ at which Σ κ(φr_k)³ ≤ the spare power."""
-    capacity, sharing = spare_w / system.cpu_w_per_mbps3, 0.0  # the limit on Σ r_k³, and Σ ω_k^1.5 over users not full
+    most_cubes, root_cubes = spare_w / system.cpu_w_per_mbps3, 0.0  # the limit on Σ r_k³, and Σ ω_k^1.5
     for k in range(len(out)):
-        sharing += _root(weights[k]) ** 3
-    # Users that are full at one level leave more for the others, so raise it until no more fill up.
-    level3, n_full = capacity / sharing, 0
+        root_cubes += _root(weights[k]) ** 3
+    # A user is full if its whole offer is served. That leaves more for the others, so the level rises.
+    level_cubed, n_full = most_cubes / root_cubes, 0
     while True:
-        left, sharing, n_were_full, n_full = capacity, 0.0, n_full, 0
+        left, root_cubes, n_were_full, n_full = most_cubes, 0.0, n_full, 0
         for k in range(len(out)):
-            if offered_mbps[k] ** 3 <= level3 * _root(weights[k]) ** 3:
+            if offered_mbps[k] ** 3 <= level_cubed * _root(weights[k]) ** 3:
                 left, n_full = left - offered_mbps[k] ** 3, n_full + 1
             else:
-                sharing += _root(weights[k]) ** 3
+                root_cubes += _root(weights[k]) ** 3
         if n_full == n_were_full or n_full == len(out):
             break
-        level3 = max(level3, left / sharing)
-    level = math.inf if n_full == len(out) else np.exp2(np.log2(level3) / 3) if level3 else 0.0
+        level_cubed = max(level_cubed, left / root_cubes)
+    level = math.inf if n_full == len(out) else np.exp2(np.log2(level_cubed) / 3) if level_cubed else 0.0
     for k in range(len(out)):
         out[k] = min(offered_mbps[k], level * _root(weights[k]))
 
 
 @kernel
 def leave_to_cloud(sent_mbps: Real, link_mbps: float, bs_mbps: Real) -> None:
-    """Cut the CPU's highest rates, which cost the most energy, to a level at which the rest fills the cloud link."""
+    """For the structured action: lower the highest `bs_mbps`, which cost most, until the rest fills the link."""
     needed_mbps = -link_mbps
     for k in range(len(sent_mbps)):
         needed_mbps += sent_mbps[k]

@@ -46,9 +46,12 @@ def noma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> No
 
 @kernel
 def sdma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
-    """The same, where A_k holds all other users."""
+    """The rates of `noma_uplink_bits`, where A_k holds all other users.
+
+    A_k + g_k g_kᴴ is then the same for all users, so they share ρ = 1 + ‖e‖² − ‖We‖². Each `max` only undoes rounding.
+    """
     residual = 1 + norm2(echo)
-    for row in slot.whitener:
+    for row in slot.inverse_factor:
         residual -= abs2(dot(row, echo))
     residual = max(residual, 1.0)
     for k in range(len(out)):
@@ -65,11 +68,11 @@ def sensing_terms(system: System, slot: Slot, target: Complex, clutter: Complex)
         cross += target[n].conjugate() * clutter[n]
         clutter_to_noise += abs2(clutter[n])
     if not system.noma:
-        for row in slot.whitener:
-            whitened_target, whitened_clutter = dot(row, target), dot(row, clutter)
-            signal -= abs2(whitened_target)
-            cross -= whitened_target.conjugate() * whitened_clutter
-            clutter_to_noise -= abs2(whitened_clutter)
+        for row in slot.inverse_factor:
+            target_part, clutter_part = dot(row, target), dot(row, clutter)
+            signal -= abs2(target_part)
+            cross -= target_part.conjugate() * clutter_part
+            clutter_to_noise -= abs2(clutter_part)
     return signal, cross, abs(clutter_to_noise)
 
 

@@ -1,13 +1,15 @@
-"""The part of a slot's physics that does not depend on the beam. Amplitudes are relative to the noise.
+"""The receive filters, which do not depend on the beamformer. Amplitudes are relative to the noise amplitude σ.
 
-With g_k = √(P_u/σ²)·h_k, and A_k the covariance of the noise and the users that interfere with user k:
+Let g_k = √(P_u/σ²)·h_k and G = [g_1 ... g_K], and let A_k be the covariance of the noise and the users that interfere
+with user k. Then
 
     echo_free_gain[k] = 1 + g_kᴴA_k⁻¹g_k                 1 + the SINR that user k would have with no echo
-    filters[k]        = g_kᴴA_k⁻¹ / √echo_free_gain[k]   its MMSE filter then, as a row
-    whitener          = W, with I − WᴴW = (I + Σ g_k g_kᴴ)⁻¹
+    filters[k]        = g_kᴴA_k⁻¹ / √echo_free_gain[k]   its MMSE filter f_k then, as a row
+    inverse_factor    = W, shape (K, N), with (I + GGᴴ)⁻¹ = I − WᴴW
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +33,11 @@ from jcsmc_gym.physics.state import BatchArrays, Block, Scratch, SlotArrays, Slo
 
 @kernel
 def noma_filters(system: System, uplink: Complex, order: Indices, filters: Complex, tails: Complex, gain: Real) -> None:
-    """A_k = I + Σ g_j g_jᴴ over the users decoded after k. These filters are also the whitener.
+    """The filters for A_k = I + Σ g_j g_jᴴ over the users decoded after k. Their rows also form W.
 
-    Gram–Schmidt on the rows [g_kᴴ, e_k], last decoded first, factors I + GᴴG without squaring its condition number.
-    Here e_k is a unit vector of length K. `head` is the first part of a row, and `tail` the second.
+    This is Gram–Schmidt on the rows of [Gᴴ, I], from the user decoded last to the one decoded first, which never forms
+    GᴴG and so keeps the precision. A row's first N entries are its `head`, and the other K its `tail`. Once the later
+    users' rows are projected out, user k's row has the squared length 1 + g_kᴴA_k⁻¹g_k, and its normalised head is f_k.
     """
     for i in range(len(order)):
         k = order[-1 - i]
@@ -53,13 +56,16 @@ def noma_filters(system: System, uplink: Complex, order: Indices, filters: Compl
 
 
 @kernel
-def sdma_filters(order: Indices, whitener: Complex, tails: Complex, filters: Complex, gain: Real) -> None:
-    """A_k = I + Σ g_j g_jᴴ over all other users. With T the tails, TᴴT = (I + GᴴG)⁻¹ has 1/gain on its diagonal."""
+def sdma_filters(order: Indices, inverse_factor: Complex, tails: Complex, filters: Complex, gain: Real) -> None:
+    """The filters for A_k = I + Σ g_j g_jᴴ over all other users, from the W and the tails T that `noma_filters` leaves.
+
+    TᴴT = (I + GᴴG)⁻¹ has 1/echo_free_gain on its diagonal, and f_k is user k's row of TᴴW, times √echo_free_gain.
+    """
     for i in range(len(order)):
         k, diagonal = order[-1 - i], TINY
         fill(filters[k], 0j)
         for j in range(i, len(order)):
-            add_scaled(filters[k], tails[j, i].conjugate(), whitener[order[-1 - j]])
+            add_scaled(filters[k], tails[j, i].conjugate(), inverse_factor[order[-1 - j]])
             diagonal += abs2(tails[j, i])
         gain[k] = 1 / diagonal
         scale(filters[k], math.sqrt(gain[k]))
@@ -70,28 +76,31 @@ class Receivers:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._system, self._scratch = scenario, System.of(scenario), Scratch.of(scenario)
-        self._unlimited = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
+        self._default_limits = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
 
     def batches(self, slots: SlotArrays, indices: list[Indices], shape: tuple[int, ...]) -> list[SlotBatch]:
         """One batch for each array of `indices` into the slots."""
         scenario, (links, geometry, demand_mbps, budget_w) = self.scenario, slots
-        whitener = np.empty((len(links), scenario.n_users, scenario.n_antennas), complex)
-        filters = whitener if self._system.noma else np.empty_like(whitener)
-        block = Block(self._system, links, geometry, np.empty(whitener.shape[:2]), filters, whitener, self._scratch)
+        inverse_factor = np.empty((len(links), scenario.n_users, scenario.n_antennas), complex)
+        filters = inverse_factor if self._system.noma else np.empty_like(inverse_factor)
+        gain = np.empty(inverse_factor.shape[:2])
+        block = Block(self._system, links, geometry, gain, filters, inverse_factor, self._scratch)
         _build_each.unchecked(block)
+        any_demand, full_budget = self._default_limits
         if demand_mbps is None and budget_w is None:
-            return [SlotBatch(scenario, BatchArrays(block, at, *self._unlimited), shape) for at in indices]
-        has = demand_mbps is not None, budget_w is not None
-        limits = [usual if own is None else own for own, usual in zip(slots[2:], self._unlimited, strict=True)]
-        arrays = [BatchArrays(block, at, *(each[at % len(each)] for each in limits)) for at in indices]
-        return [SlotBatch(scenario, each, shape, *has) for each in arrays]
+            return [SlotBatch(scenario, BatchArrays(block, at, any_demand, full_budget), shape) for at in indices]
+        has_demand, has_budget = demand_mbps is not None, budget_w is not None
+        limits: Any = demand_mbps if has_demand else any_demand, budget_w if has_budget else full_budget
+        arrays = [BatchArrays(block, at, *(rows[at % len(rows)] for rows in limits)) for at in indices]
+        return [SlotBatch(scenario, each, shape, has_demand, has_budget) for each in arrays]
 
 
 @entry
 def _build_each(block: Block) -> None:
+    """SDMA needs `noma_filters` too, for W and T."""
     orders, tails = block.geometry.order, block.scratch.tails
     for i in range(len(block.links)):
         order = orders[row(len(orders), i)]
-        noma_filters(block.system, block.links[i], order, block.whitener[i], tails, block.echo_free_gain[i])
+        noma_filters(block.system, block.links[i], order, block.inverse_factor[i], tails, block.echo_free_gain[i])
         if not block.system.noma:
-            sdma_filters(order, block.whitener[i], tails, block.filters[i], block.echo_free_gain[i])
+            sdma_filters(order, block.inverse_factor[i], tails, block.filters[i], block.echo_free_gain[i])

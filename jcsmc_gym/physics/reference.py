@@ -1,10 +1,16 @@
 """The model's equations as printed, one short function for each, in plain NumPy with N×N matrices.
 
-Read and check the model here first; docs/model.md has the same equations and their symbols. The environments run the
-compiled kernels in the files beside this one, which are much faster and harder to read. The tests hold the kernels to
-these functions, and both to SINRs that were computed with the code that the paper's authors published.
+The model is that of Wang et al., "NOMA-aided Joint Communication, Sensing, and Multi-tier Computing Systems", IEEE
+JSAC 41(3), 2023, including its echo model and its decoding order. Its problem (P1) has partial offloading, and (P2)
+binary offloading. docs/model.md has the same equations, and says which kernel computes each.
 
-There are N antennas, K users and M clutter sources. Amplitudes are in √W, and powers in W.
+The environments run those compiled kernels, which start at `simulate_slot` in slot.py. They are much faster and harder
+to read, and they divide all amplitudes by σ. The tests hold them to these functions, and both to SINRs that were
+computed with the code that the paper's authors published.
+
+There are N antennas, K users and M clutter sources. p is the beamformer, h_k user k's channel, h_d the cloud's, P_u a
+user's power and σ² the noise power. ω_k is a user's weight, φ the CPU cycles for a bit, and κ the CPU's power
+coefficient. Amplitudes are in √W, and powers in W.
 """
 
 import numpy as np
@@ -142,7 +148,7 @@ def sensing_inputs(scenario: Scenario, channels: Channels, beam: Complex) -> tup
     """t, c and A_s for one slot. The target is the first reflector."""
     target_echo = echo(channels.angles_deg[:1], channels.echo_gain[:1], beam)
     clutter_echo = echo(channels.angles_deg[1:], channels.echo_gain[1:], beam)
-    not_cancelled = channels.uplink if scenario.access == "sdma" else channels.uplink[:0]
+    not_cancelled = channels.uplink if scenario.access == "sdma" else channels.uplink[:0]  # NOMA leaves no user
     return target_echo, clutter_echo, interference_covariance(scenario, not_cancelled)
 
 

@@ -22,10 +22,10 @@ def mvdr_filter(system: System, slot: Slot, beam: Complex, scratch: Scratch, out
     add_scaled(cleaned, -cancelled, scratch.clutter_echo)
     copy(out, cleaned)
     if not system.noma:
-        for row in slot.whitener:
-            whitened = dot(row, cleaned)
+        for row in slot.inverse_factor:
+            projected = dot(row, cleaned)
             for n in range(len(out)):
-                out[n] -= row[n].conjugate() * whitened
+                out[n] -= row[n].conjugate() * projected
     return cancelled
 
 

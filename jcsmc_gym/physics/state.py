@@ -1,9 +1,9 @@
-"""What kernels work on, from the smallest to the largest.
+"""What kernels work on. A kernel is given a `System`, one `Slot` and `Scratch` arrays.
 
-    System     the scenario's numbers
-    Slot       one slot's channels and receive filters, which is what a kernel is given
-    Block      many slots that were drawn at once
-    SlotBatch  the slots of a block that are decided now, one for each env
+    SlotArrays    slots as they are drawn, or copied from the public `Channels`; a `Geometry` is part of them
+    Block         those slots together with their receive filters
+    BatchArrays   a block, and which of its slots are decided now, one for each env; `slot_at` gives each `Slot`
+    SlotBatch     `BatchArrays`, and what Python needs to know about them
 
 There are K users, N antennas and M clutter sources. In a block, each array has slots on its first axis. An array
 with fewer rows than there are slots repeats, so that what all slots share is stored once.
@@ -50,9 +50,9 @@ class Slot(NamedTuple):
     order: Indices  # (K,): the users, from the first decoded to the last
     echo_free_gain: Real  # (K,); receiver.py explains these three
     filters: Complex  # (K, N)
-    whitener: Complex  # (K, N)
+    inverse_factor: Complex  # (K, N)
     demand_mbps: Real  # (K,): the most that each user has to send
-    budget_w: float
+    budget_w: float  # P_b, or less with a low battery
 
 
 class Scratch(NamedTuple):
@@ -108,7 +108,7 @@ class Block(NamedTuple):
     geometry: Geometry
     echo_free_gain: Real
     filters: Complex
-    whitener: Complex
+    inverse_factor: Complex
     scratch: Scratch
 
 
@@ -158,7 +158,7 @@ def slot_at(arrays: BatchArrays, i: int) -> Slot:
         geometry.order[row(len(geometry.order), at)],
         block.echo_free_gain[at],
         block.filters[at],
-        block.whitener[at],
+        block.inverse_factor[at],
         arrays.demand_mbps[row(len(arrays.demand_mbps), i)],
         arrays.budget_w[row(len(arrays.budget_w), i)],
     )

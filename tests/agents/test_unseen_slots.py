@@ -17,7 +17,7 @@ from support import IDS, tiny_training
 import agents
 import baselines
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.run import _references
+from baselines.evaluation.run import _kept_optima
 from baselines.evaluation.validation import Validation
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.channels import to_channels
@@ -57,7 +57,7 @@ def test_each_purpose_has_its_own_slots(tmp_path, monkeypatch, replayed):
 
         return watched
 
-    _references.clear()
+    _kept_optima.clear()
     monkeypatch.setattr("jcsmc_gym.envs.simulator.simulate_batch", watching)
     for name in ("__init__", "run"):
         monkeypatch.setattr(Validation, name, validating(getattr(Validation, name)))

@@ -13,7 +13,7 @@ from support import DATA, IDS
 import agents
 import baselines
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.run import _references
+from baselines.evaluation.run import _kept_optima
 from jcsmc_gym import InputError
 from jcsmc_gym.channels import to_channels
 
@@ -68,7 +68,7 @@ def test_the_optimum_of_a_slot_is_solved_once(monkeypatch):
 
 def test_results_do_not_depend_on_the_workers():
     def slots(workers):
-        _references.clear()  # or the second call would reuse the first one's optimum
+        _kept_optima.clear()  # or the second call would reuse the first one's optimum
         policies = {
             "random": "random",
             "heuristic": "heuristic",

@@ -1,4 +1,4 @@
-"""What was conditions, in words."""
+"""What was measured, in words."""
 
 import json
 from typing import Any

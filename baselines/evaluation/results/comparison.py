@@ -32,7 +32,7 @@ class Comparison(Statistics):
 
     @property
     def caption(self) -> str:
-        """What was conditions and how, in words, with anything that the evaluation left out."""
+        """What was measured and how, in words, with anything that the evaluation left out."""
         return caption(self)
 
     def save(self, folder: str | PathLike[str], *, mixed_modes: bool = False) -> None:

@@ -1,4 +1,8 @@
-"""Each policy's values in each slot, and their statistics."""
+"""Each policy's values in each slot, and their statistics.
+
+Some stored keys have older names: `servable` is feasible, `miss_rate` the rate of violations, `left_to_win` the gap to
+the bound, `keeps_floor` always meets the threshold, and `lasting_episodes` says that violations may be clustered.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -169,16 +173,16 @@ class Statistics:
     def _row(self, record: PolicyRecord) -> dict[str, Any]:
         kept = self._kept(record)
         rate_mbps, ones = kept["rate_mbps"], np.ones(kept["reward"].shape)
-        by_rate = self._risk(record, _violation_cost(kept, "rate_mbps", self._has_own_reward))
-        by_reward = self._risk(record, _violation_cost(kept, "reward", self._has_own_reward))
+        rate_violations = self._violations_of(record, _violation_cost(kept, "rate_mbps", self._has_own_reward))
+        reward_violations = self._violations_of(record, _violation_cost(kept, "reward", self._has_own_reward))
         of_each_seed = kept["violated"].sum(1) / max(len(self._unit_of), 1)
         violated = self._violations(kept["violated"]).share().with_seeds(of_each_seed)
         statistics = {
-            "score": self._ratio(rate_mbps, kept["best_mbps"], by_rate).within(0),
-            "rate_mbps": self._ratio(rate_mbps, ones, by_rate).within(0),
+            "score": self._ratio(rate_mbps, kept["best_mbps"], rate_violations).within(0),
+            "rate_mbps": self._ratio(rate_mbps, ones, rate_violations).within(0),
             "miss_rate": violated.within(0, 1),
             "worst5_mbps": self._worst(record, rate_mbps),
-            "reward": self._ratio(kept["reward"], ones, by_reward),
+            "reward": self._ratio(kept["reward"], ones, reward_violations),
         }
         if record.env.queues:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
@@ -188,8 +192,8 @@ class Statistics:
             if (bound := self._optimum[record.env.offloading].values.get("reward_bound")) is not None:
                 bound = bound[:, self._feasible] * ones
                 statistics["reward_bound"] = self._ratio(bound, ones)
-                gains = [risk._replace(cost=-risk.cost) for risk in by_reward]
-                gap = self._ratio(bound - kept["reward"], bound * np.sign(bound.sum()), gains)
+                gap_violations = [risk._replace(cost=-risk.cost) for risk in reward_violations]
+                gap = self._ratio(bound - kept["reward"], bound * np.sign(bound.sum()), gap_violations)
                 statistics["left_to_win"] = gap.within(0)
         else:  # with queues, a slot's optimum depends on the policy's own past
             statistics["worst5_score"] = self._worst(record, self._shares(record))
@@ -212,7 +216,7 @@ class Statistics:
             return Interval(np.nan)
         edge = float(np.quantile(values, _WORST_SHARE, method="inverted_cdf"))
         terms = edge - np.maximum(edge - values, 0) / _WORST_SHARE
-        interval = self._ratio(terms, np.ones(values.shape), self._risk(record, edge / _WORST_SHARE)).within(0)
+        interval = self._ratio(terms, np.ones(values.shape), self._violations_of(record, edge / _WORST_SHARE)).within(0)
         return interval if values.shape[1] * _WORST_SHARE >= _FEWEST_WORST and edge else Interval(interval.value)
 
     def _gap(self, first: PolicyRecord, second: PolicyRecord, unit: str, relative: bool) -> Interval:
@@ -220,15 +224,17 @@ class Statistics:
         a, b = ours[unit], theirs[unit]
         below = b * np.sign(b.sum()) if relative else np.ones(b.shape)
         # A slot that both violate takes nothing from the difference.
-        risks = self._risk(first, _violation_cost(ours, unit, self._has_own_reward), 1 - theirs["violated"].mean(0))
-        risks += self._risk(second, -_violation_cost(theirs, unit, self._has_own_reward), 1 - ours["violated"].mean(0))
+        our_cost, their_cost = (_violation_cost(kept, unit, self._has_own_reward) for kept in (ours, theirs))
+        risks = self._violations_of(first, our_cost, 1 - theirs["violated"].mean(0))
+        risks += self._violations_of(second, -their_cost, 1 - ours["violated"].mean(0))
         interval = ratio(self._totals(a) - self._totals(b), self._totals(below), risks)
         a_sums, b_sums, below_sums = a.sum(1), b.sum(1), below.sum(1)
         with np.errstate(invalid="ignore", divide="ignore"):
             over_first_seeds = (a_sums - b_sums.mean()) / below_sums.mean()
             return interval.with_seeds(over_first_seeds, (a_sums.mean() - b_sums) / below_sums)
 
-    def _risk(self, record: PolicyRecord, cost: float, where: Any = 1.0) -> list[Violations]:
+    def _violations_of(self, record: PolicyRecord, cost: float, where: Any = 1.0) -> list[Violations]:
+        """Violations that the sample may not show. They widen an interval, and never change a value."""
         violated = 1.0 - record.values["sensing_ok"][:, self._feasible]
         cannot_violate = record.facts.get("keeps_floor") and not violated.any()
         return [] if cannot_violate else [self._violations(violated * where, cost)]

@@ -37,7 +37,7 @@ def subspace_direction(slot: Slot, action: Real, scratch: Scratch, out: Complex)
 
 @kernel
 def set_power(system: System, slot: Slot, level: float, beam: Complex) -> None:
-    """From none at −1 to the whole budget at 1. With no direction given, the beam aims at the target."""
+    """From 0 at −1 to P_b at 1, but at most the slot's budget. With no direction given, it aims at the target."""
     if norm2(beam) <= TINY:
         target_beam(slot, beam)
     scale(beam, math.sqrt(min((level + 1) / 2 * system.bs_power_w, slot.budget_w) / norm2(beam)))

@@ -1,4 +1,9 @@
-"""`beam="structured"`: five numbers give a beam that meets the threshold, and one for each user its offloading."""
+"""`beam="structured"`: the action mapping that meets the sensing threshold whenever the slot's budget allows it.
+
+The action is [x₁, x₂, x₃, x₄, power, margin, one entry for each user, CPU limit]. The first four give the direction, as
+beamforming/structured.py describes. The margin is there only with imperfect CSI, and the CPU limit only with queues.
+In partial offloading, a user's entry is an offset from its balanced share.
+"""
 
 import math
 from functools import cache
@@ -55,10 +60,10 @@ def shifted_share(balanced: float, level: float) -> float:
 
 
 class StructuredActions(BoxActions):
-    """Four numbers give the structured beamformer's direction. The action has a margin only with imperfect CSI."""
+    """Five numbers give the beamformer, of which the last is its power."""
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        super().__init__(scenario, options, BEAM.power, has_margin=not has_perfect_csi(scenario))
+        super().__init__(scenario, options, n_direction=BEAM_ENTRIES - 1, has_margin=not has_perfect_csi(scenario))
         self._scratch = BeamMatrices.empty(scenario), np.empty(scenario.n_antennas, complex)
 
     def _decode_rows(self, actions: Real, batch: SlotBatch, out: DecisionBatch) -> bool:
@@ -110,7 +115,14 @@ def _spread() -> Real:
 def _decode_each(
     arrays: BatchArrays, actions: Real, layout: ActionLayout, matrices: BeamMatrices, best: Complex, out: DecisionBatch
 ) -> bool:
-    """False if an action holds NaN."""
+    """Map each action to its decision. Returns False if an action holds NaN.
+
+    1. Build the slot's matrices and, from the first four entries, the direction.
+    2. Find the least power at which that direction meets the threshold.
+    3. If that is over the budget, rotate the direction toward the best sensing beamformer. If a low battery allows no
+       beamformer to meet the threshold, let the power entry start from 0, so that the agent can recharge.
+    4. Place the power between that least one and the budget, and set the shares.
+    """
     system, scratch, has_best = arrays.block.system, arrays.block.scratch, False
     has_queues = layout.cpu != ABSENT
     for i in range(len(actions)):
@@ -133,9 +145,9 @@ def _decode_each(
                 normalise(best)
                 has_best = True
             least_w = rotate_toward_best(system, slot, threshold, best, scratch, beam)
-            just_enough = threshold_at(system, -1.0) * THRESHOLD_SLACK
-            if has_queues and least_power_w(system, slot, best, just_enough, scratch) > slot.budget_w:
-                least_w = 0.0  # or a low battery could never fill again
+            without_margin = threshold_at(system, -1.0) * THRESHOLD_SLACK
+            if has_queues and least_power_w(system, slot, best, without_margin, scratch) > slot.budget_w:
+                least_w = 0.0
         scale(beam, math.sqrt(power_at_w(least_w, slot.budget_w, action[layout.power])))
 
         out.cpu_limit_w[i] = cpu_limit_w(system, layout, action)
