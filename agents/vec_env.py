@@ -44,6 +44,7 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
         reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
+        one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
@@ -102,14 +103,14 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
         Returns:
             The observations, the rewards, the done flags, and a list with each env's info.
         """
-        observation, reward, info = self._engine.step(self._actions)
+        observation, reward, info = self._step_engine(self._actions)
         self._returns = self._returns + reward
         self._elapsed += 1
         done = self._elapsed == self._episode_slots
         reward, infos = self._report(reward, info)
         if done:
             for each, last, total in zip(infos, observation, self._returns.tolist(), strict=True):
-                each["terminal_observation"], each["TimeLimit.truncated"] = last, True
+                each["terminal_observation"], each["TimeLimit.truncated"] = last, not self._terminates
                 each["episode"] = {"r": total, "l": self._elapsed, "t": round(time.time() - self._started_s, 6)}
             observation = self.reset()
         return observation, reward.astype(np.float32), np.full(self.num_envs, done), infos

@@ -36,12 +36,12 @@ __all__ = [
 ]
 
 _keep_old_names()
-for _offloading, _queues in _product(("partial", "binary"), (False, True)):
-    _options = {"offloading": _offloading, "queues": _queues}
+_STRUCTURED = {"queues": False, "beam": "structured", "observation": "structured", "one_slot_episodes": True}
+for _offloading, _options in _product(("partial", "binary"), ({"queues": False}, {"queues": True}, _STRUCTURED)):
     _gym.register(
-        _EnvOptions.load(_options).env_id,
+        _EnvOptions.load(_options, offloading=_offloading).env_id,
         entry_point="jcsmc_gym:JCSMCEnv",
         vector_entry_point="jcsmc_gym:JCSMCVectorEnv",
-        max_episode_steps=_EPISODE_SLOTS,
-        kwargs=_options,
+        max_episode_steps=None if _options is _STRUCTURED else _EPISODE_SLOTS,
+        kwargs={"offloading": _offloading, **_options},
     )

@@ -45,7 +45,8 @@ def unwrap(env: Any) -> Unwrapped:
     if isinstance(env, SingleOrVectorEnv):
         methods = [getattr(type(env), name) for name in ("reset", "step", "step_wait") if hasattr(env, name)]
         own = any(not method.__module__.startswith((*_LIBRARIES, "jcsmc_gym.", "agents.")) for method in methods)
-        return _bare(env._config, getattr(env, "_episode_slots", None), [type(env).__name__] * own)
+        limit = None if env._config.options.one_slot_episodes else getattr(env, "_episode_slots", None)
+        return _bare(env._config, limit, [type(env).__name__] * own)
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
         inner = unwrap(env.venv if "venv" in vars(env) else env.env)
         if isinstance(env, gym.wrappers.TimeLimit):

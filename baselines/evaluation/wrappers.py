@@ -50,10 +50,10 @@ class WrappedNetwork:
 
         def loop(first: PolicyInput) -> None:
             base.proxy.show(first)
-            seed = zlib.crc32(first.channels.uplink.tobytes())  # so that a wrapper's noise differs between episodes
-            if not isinstance(env, gym.Env):
-                env.seed(seed)
-            while not base.proxy.done:  # more than once only if a wrapper ends episodes early
+            while not base.proxy.done:  # more than once if the env or a wrapper ends episodes early
+                seed = zlib.crc32(base.estimate.uplink.tobytes())  # so that a wrapper's noise differs between episodes
+                if not isinstance(env, gym.Env):
+                    env.seed(seed)
                 act, ended, first_slot = actor_of(self.policy), False, base.proxy.now
                 observation = env.reset(seed=seed)[0] if isinstance(env, gym.Env) else env.reset()
                 while not (ended or base.proxy.done):

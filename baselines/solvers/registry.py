@@ -87,7 +87,9 @@ def _exhaustive(batch: SlotBatch, _: bool, options: Any) -> SolverResult:
 def _optimum(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
     """With a battery, a very small price on power makes it spend no more than its rate needs."""
     price = 1e-3 * batch.scenario.bandwidth_mhz / batch.scenario.bs_power_w if batch.has_budget else 0.0
-    return _iterate(batch, binary, options, partial(optimum, binary=binary, starts=options.starts), price)
+    return _iterate(
+        batch, binary, options, lambda problem, start: optimum(problem, start, binary, options.starts), price
+    )
 
 
 def _tied(about: str, assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:

@@ -24,7 +24,7 @@ def _reward(given: Any) -> str | CallableRef | None:
 
 
 class EnvOptions(Settings):
-    """The keywords of `gym.make` besides `scenario` and `channels`. The id sets the first two."""
+    """The keywords of `gym.make` besides `scenario` and `channels`. The id sets some of them."""
 
     offloading: Offloading = "partial"
     queues: Flag = False
@@ -35,16 +35,23 @@ class EnvOptions(Settings):
     reward_scale_mbps: Annotated[Number, Field(ge=1e-9)] | None = None  # None: the scenario's rate ceiling
     random_start: Flag = False  # of replayed channels, in each episode
     reward: Annotated[Any, AfterValidator(_reward), BY_NAME] = None  # one of NAMED_REWARDS, or a function of the info
+    one_slot_episodes: Flag = False
 
     @model_validator(mode="after")
-    def _check_scale(self) -> Self:
+    def _check_together(self) -> Self:
+        if self.one_slot_episodes and self.queues:
+            raise ValueError(
+                "one_slot_episodes: with queues an action affects later slots, so an episode needs many; "
+                "use a JCSMC-Queue id with beam='structured' and observation='structured'"
+            )
         if self.reward is not None and self.reward_scale_mbps is not None and not self.queues:
             raise ValueError("reward_scale_mbps: it has no effect on another reward than the default; remove one")
         return self
 
     @property
     def env_id(self) -> str:
-        return f"JCSMC-{'Queue-' if self.queues else ''}{self.offloading.title()}-v0"
+        structured = self.one_slot_episodes and self.beam == self.observation == "structured"
+        return f"JCSMC-{'Queue-' * self.queues}{'Structured-' * structured}{self.offloading.title()}-v0"
 
 
 def options_from(keywords: dict[str, Any]) -> EnvOptions:

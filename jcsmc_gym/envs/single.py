@@ -15,6 +15,7 @@ from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import options_from
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.rendering import Viewer
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS
 from jcsmc_gym.errors import warn
 from jcsmc_gym.simulation import Decision, decision_of
 
@@ -25,14 +26,18 @@ class SingleOrVectorEnv:
     _config: EnvConfig
     _engine: Engine
     _checked_feasibility = False
+    _n_slots = 0  # since the geometry was drawn
+    _next_observation: NDArray[np.float32] | None = None  # of a slot for which no episode has been started yet
 
     def _build(self, scenario: Any, options: dict[str, Any], channels: ChannelsLike, n_envs: int | None) -> None:
         self._config = config = EnvConfig.load(scenario, options_from(options), channels)
         self._engine = self._make_engine(n_envs)
+        self._terminates = config.options.one_slot_episodes
         if config.scenario.queue is not None and not config.options.queues:
+            with_queues = config.options.replace(queues=True, one_slot_episodes=False)
             warn(
                 f"queue: {config.options.env_id} has no queues, so the scenario's queue section has no effect; "
-                f"use {config.options.replace(queues=True).env_id} (queues=True), or remove the section"
+                f"use {with_queues.env_id} (queues=True), or remove the section"
             )
 
     def _make_engine(self, n_envs: int | None) -> Engine:
@@ -40,11 +45,22 @@ class SingleOrVectorEnv:
         return self._config.engine(self._config.simulator(n_envs))
 
     def _reset_engine(self, rng: Any, options: Any, rewind: bool) -> NDArray[np.float32]:
-        observation = self._engine.reset(rng, options, rewind)
+        """After an episode of one slot, the next one simply goes on, so slots come as in episodes of 100."""
+        waiting, self._next_observation = self._next_observation, None
+        if waiting is not None and self._n_slots < EPISODE_SLOTS and not (rewind or any(options or ())):
+            return waiting
+        observation, self._n_slots = self._engine.reset(rng, options, rewind), 0
         if not self._checked_feasibility:
             self._checked_feasibility = True
             warn_if_infeasible(self._engine.simulator.upcoming())  # type: ignore[attr-defined]
         return observation
+
+    def _step_engine(self, action: ArrayLike) -> tuple[NDArray[np.float32], Any, dict[str, Any]]:
+        observation, reward, info = self._engine.step(action)
+        self._n_slots += 1
+        if self._terminates:
+            self._next_observation = observation.copy()
+        return observation, reward, info
 
     @property
     def scenario(self) -> Scenario:
@@ -95,8 +111,8 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
     """A base station that receives tasks, senses a target, and computes the tasks or offloads them. A step is a slot.
 
     The action holds the beamformer and each user's offloading, with entries from −1 to 1. The reward is the scaled
-    computation rate, minus a penalty if the sensing threshold is violated. An episode never terminates, and `gym.make`
-    truncates it after 100 slots. docs/environments.md lists every entry of the action, the observation and the info.
+    computation rate, minus a penalty if the sensing threshold is violated. An episode is truncated after 100 slots or,
+    with `one_slot_episodes`, terminates after one. docs/environments.md lists the action, the observation and the info.
 
     Args:
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the paper's set-up.
@@ -115,6 +131,7 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
         reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
+        one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
@@ -166,17 +183,17 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
             action: A vector of the action space's shape. Entries outside −1 to 1 are clipped.
 
         Returns:
-            The next observation, the reward, False twice (for terminated and truncated), and the info. The info holds
-            the fields of `Outcome` and the parts of the reward.
+            The next observation, the reward, the flags for terminated and truncated, and the info. The info holds the
+            fields of `Outcome` and the parts of the reward.
 
         Raises:
             InputError: If an action has the wrong shape or holds NaN.
         """
-        observation, reward, info = self._engine.step(action)
+        observation, reward, info = self._step_engine(action)
         info["sensing_ok"] = bool(info["sensing_ok"])
         if self.render_mode == "human":
             self.render()
-        return observation, float(reward), False, False, info
+        return observation, float(reward), self._terminates, False, info
 
     def render(self) -> Any:
         """Draw the slot of the last step. Before the first step, the all-zero action is drawn.

@@ -38,6 +38,10 @@ class VectorEnvBase(SingleOrVectorEnv):
         self._build(scenario, options, channels, num_envs)
         self._viewer = Viewer(render_mode, self.metadata)
         self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
+        if self._terminates:
+            if max_episode_steps not in (1, EPISODE_SLOTS):
+                raise InputError("max_episode_steps: it has no effect, since each episode terminates after one slot")
+            self._episode_slots = 1
         self._elapsed = 0
         self.num_envs, self.render_mode = int(num_envs), render_mode
         self._set_up(self._engine.observations.space, self._engine.actions.space)
@@ -47,7 +51,7 @@ class VectorEnvBase(SingleOrVectorEnv):
 
 
 class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
-    """A batch of `JCSMCEnv` environments for Gymnasium. They are truncated together, and reset on the step after.
+    """A batch of `JCSMCEnv` environments for Gymnasium. Their episodes end together, and they reset on the step after.
 
     Args:
         num_envs: The number of envs.
@@ -68,6 +72,7 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
+        one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
@@ -114,7 +119,7 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         return observation, {}
 
     def step(self, actions: ArrayLike) -> tuple[Any, NDArray, NDArray, NDArray, dict[str, Any]]:
-        """Apply an action in each env. After a truncation, this resets the envs instead.
+        """Apply an action in each env. After the end of an episode, this resets the envs instead.
 
         Args:
             actions: One action for each env, shape (num_envs, size).
@@ -126,14 +131,16 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         Raises:
             InputError: If an action has the wrong shape or holds NaN.
         """
-        terminated = np.zeros(self.num_envs, bool)
+        never = np.zeros(self.num_envs, bool)
         if self._elapsed == self._episode_slots:
-            return self.reset()[0], np.zeros(self.num_envs), terminated, terminated.copy(), {}
-        observation, reward, info = self._engine.step(actions)
+            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
+        observation, reward, info = self._step_engine(actions)
         self._elapsed += 1
         # Gymnasium's masks: every env has every key.
         info.update(zip([f"_{key}" for key in info], np.ones((len(info), self.num_envs), bool), strict=True))
-        return (observation, reward, terminated, np.full(self.num_envs, self._elapsed == self._episode_slots), info)
+        ended = np.full(self.num_envs, self._elapsed == self._episode_slots)
+        terminated, truncated = (ended, never) if self._terminates else (never, ended)
+        return observation, reward, terminated, truncated, info
 
     def render(self) -> Any:
         """Draw the slot of each env's last step.

@@ -417,7 +417,7 @@ def test_a_subclass_and_empty_statistics_warn():
         def step(self, action):
             return super().step(np.round(action))
 
-    with pytest.warns(UserWarning, match="plays without Rounding"):
+    with pytest.warns(UserWarning, match="is run without Rounding"):
         rates_of(model_on(Rounding(**SMALL)))
     with pytest.warns(UserWarning, match="VecNormalize has seen no observation"):
         rates_of((model_on(small_env()), VecNormalize(DummyVecEnv([small_env]))))

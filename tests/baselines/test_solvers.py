@@ -132,7 +132,7 @@ def test_pruning_loses_no_assignment():
     scenario = Scenario(n_users=6, weights=[1, 1.3, 0.7, 1, 2, 1])
     problem = Problem(to_slot_batch(scenario, Channels.draw(scenario)))
     assignments = all_assignments(6)
-    values = np.array([Sqp(problem, each).climb(0.7 * problem.target_z).point.value for each in assignments])
+    values = np.array([Sqp(problem, each).solve_from(0.7 * problem.target_z).point.value for each in assignments])
     assert (values <= relaxed_values(problem, assignments) * (1 + 1e-9)).all()
     found = solve("optimum", scenario, Channels.draw(scenario), "binary")
     assert found.outcome.rate_mbps >= values.max() * problem.unit_mbps * (1 - 1e-4)
@@ -362,7 +362,7 @@ def test_a_changed_private_interface_gives_way_to_the_public_one(change, monkeyp
         monkeypatch.setattr(module, name, cache(getattr(module, name).__wrapped__))
     assert rates() == pytest.approx(expected, rel=1e-4)
     assert "This SciPy" in caplog.text
-    assert "This CVXPY" in caplog.text
+    assert "this CVXPY" in caplog.text
 
 
 @pytest.mark.parametrize("offloading", ["partial", "binary"])
@@ -437,7 +437,7 @@ def test_a_queue_comparison_shows_what_is_left_to_win(tmp_path, jcsmc):
     np.testing.assert_allclose(table["left_to_win"], 1 - table["reward"] / table["reward_bound"])
     assert 0 < table["left_to_win"]["max-weight"] < table["left_to_win"]["heuristic"] < 0.3
     comparison.save(tmp_path)
-    assert "Left to win" in jcsmc("report", tmp_path)[1]
+    assert "Gap to the bound" in jcsmc("report", tmp_path)[1]
     with pytest.raises(InputError, match="it is for queues"):
         agents.evaluate(["heuristic"], bound=True)
     with pytest.raises(InputError, match="arrived_mbit: expected a row of 3"):

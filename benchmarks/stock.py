@@ -1,0 +1,60 @@
+"""Stable-Baselines3 as it comes, on unseen slots: python benchmarks/stock.py [CASE ...]
+
+The first four cases change no hyperparameter. `recipe` is the one of docs/training.md for the per-antenna action.
+"""
+
+import sys
+import time
+
+import gymnasium as gym
+import torch
+from harness import report
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.env_util import make_vec_env
+
+import agents
+from baselines.evaluation.results.text import interval_text
+
+TEST_SEED, N_SLOTS = 4, 1000
+
+
+def default(algorithm: type, env_id: str):
+    return lambda seed: algorithm("MlpPolicy", gym.make(f"jcsmc_gym:{env_id}"), seed=seed)
+
+
+def recipe(seed: int) -> PPO:
+    envs = make_vec_env("jcsmc_gym:JCSMC-Partial-v0", n_envs=64)
+    keywords = {"gamma": 0.0, "n_steps": 64, "batch_size": 512, "n_epochs": 4, "learning_rate": 1e-3}
+    return PPO("MlpPolicy", envs, policy_kwargs={"log_std_init": -1.5}, seed=seed, **keywords)
+
+
+# What makes the model for a seed, its steps, its seeds, and the least score in percent.
+CASES = {
+    "ppo-partial": (default(PPO, "JCSMC-Structured-Partial-v0"), 100_000, (0, 1, 2), 99.3),
+    "ppo-binary": (default(PPO, "JCSMC-Structured-Binary-v0"), 100_000, (0, 1, 2), 98.3),
+    "sac-partial": (default(SAC, "JCSMC-Structured-Partial-v0"), 30_000, (0, 1, 2), 98),
+    "ppo-antenna": (default(PPO, "JCSMC-Partial-v0"), 100_000, (0,), None),
+    "recipe": (recipe, 1_000_000, (0, 1, 2), 95),
+}
+
+
+def main(name: str) -> None:
+    make_model, n_steps, seeds, least = CASES[name]
+    start_s = time.process_time()
+    trained = [make_model(seed).learn(n_steps) for seed in seeds]
+    minutes = (time.process_time() - start_s) / 60 / len(seeds)
+    policies = {"trained": trained, "untrained": [make_model(seed) for seed in seeds]}
+    policies |= {f"seed {seed}": model for seed, model in zip(seeds, trained, strict=True)}
+    table = agents.evaluate(policies, n_slots=N_SLOTS, seed=TEST_SEED, workers=1).table()
+    print(f"{name}: {minutes:.1f} minutes of one core for each seed")
+    for label, row in table.iterrows():
+        score = interval_text(*(100 * row[["score", "score_low", "score_high"]]), ".2f")
+        print(f"  {label:10} {score}, with {row['miss_rate']:.1%} violations")
+    if least is not None:
+        report(f"{name}, the worst seed, %", 100 * table["score"].drop("untrained").min(), at_least=least)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    for case in sys.argv[1:] or CASES:
+        main(case)
