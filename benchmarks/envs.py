@@ -1,9 +1,5 @@
 """Env speed and memory, beside Gymnasium's Pendulum-v1 in the same run: python benchmarks/envs.py"""
 
-import os
-import subprocess
-import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -16,7 +12,7 @@ from harness import report
 from threadpoolctl import threadpool_limits
 
 from jcsmc_gym.dynamics.gaussians import Gaussians
-from jcsmc_gym.envs.actions.direct import _decode_each
+from jcsmc_gym.envs.actions.direct import _decode_per_antenna
 from jcsmc_gym.envs.observations.full import _observe_each
 from jcsmc_gym.physics.receiver import _build_each
 from jcsmc_gym.physics.slot import _simulate_each
@@ -58,21 +54,10 @@ def fixed_shares(env: gym.vector.VectorEnv) -> tuple[float, float]:
 
     with ExitStack() as patches:
         patches.enter_context(patch.object(Gaussians, "draw", timed(Gaussians.draw, "fading")))
-        for each in (_build_each, _observe_each, _decode_each, _simulate_each):
+        for each in (_build_each, _observe_each, _decode_per_antenna, _simulate_each):
             patches.enter_context(patch.object(each, "unchecked", timed(each.unchecked, "kernels")))
         total_s = 300 * step_s(env, 300)
     return spent_s["fading"] / total_s, spent_s["kernels"] / total_s
-
-
-def first_steps_s() -> list[float]:
-    """In new processes, with an empty cache and then with the one that this leaves."""
-    code = f"""
-import time; start = time.perf_counter()
-import gymnasium; env = gymnasium.make("jcsmc_gym:{ID}"); env.reset(); env.step(env.action_space.sample())
-print(time.perf_counter() - start)"""
-    with tempfile.TemporaryDirectory() as folder:
-        variables = os.environ | {"NUMBA_CACHE_DIR": folder}
-        return [float(subprocess.check_output([sys.executable, "-c", code], env=variables)) for _ in range(2)]
 
 
 def main() -> None:
@@ -100,8 +85,6 @@ def main() -> None:
             *fixed_shares(cases["vector"][0])
         )
     )
-    for cache, seconds, most in zip(("an empty", "a warm"), first_steps_s(), (20, 2), strict=True):
-        report(f"from the import to the first step with {cache} cache, s", seconds, at_most=most)
     memory_mb = peak_mb(num_envs=1024)
     report("1,024 envs, peak MB", memory_mb, at_most=200)
     report("10x envs, time", best["10x envs"] / best["vector"], at_most=15)

@@ -1,5 +1,22 @@
 """What the benchmarks share."""
 
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+ROOT, RELEASE = Path(__file__).parents[1], "1fd54d1"
+
+
+@contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    """A folder with the files of an earlier commit. It needs a git clone."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
 
 def report(name: str, value: float, *, at_least: float | None = None, at_most: float | None = None) -> None:
     """Print a measured value beside its target."""

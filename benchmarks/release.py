@@ -7,13 +7,12 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import report
+from harness import RELEASE, ROOT, checkout, report
 
-ROOT, RELEASE, LEAST_RATIO = Path(__file__).parents[1], "1fd54d1", 0.95
+LEAST_RATIO = 0.95
 STRUCTURED = {"beam": "structured", "observation": "structured"}
 # An env's id, its keywords, the number of envs (0 for the single env), and the steps of one turn.
 ENVS = {
@@ -78,18 +77,13 @@ def best_times_s(servers: list[subprocess.Popen], n_turns: int, *request: object
 
 
 def main(commit: str = RELEASE) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        with server(Path(folder)) as old, server(ROOT) as new:
-            for label, case in ENVS.items():
-                old_s, new_s = best_times_s([old, new], ENV_TURNS, "env_s", *case)
-                report(label, old_s / new_s, at_least=LEAST_RATIO)
-            for *case, n_slots, n_turns in SOLVERS:
-                old_s, new_s = sum(
-                    best_times_s([old, new], n_turns, "solver_s", *case, seed) for seed in range(n_slots)
-                )
-                report(", ".join(case), old_s / new_s, at_least=LEAST_RATIO)
+    with checkout(commit) as folder, server(folder) as old, server(ROOT) as new:
+        for label, case in ENVS.items():
+            old_s, new_s = best_times_s([old, new], ENV_TURNS, "env_s", *case)
+            report(label, old_s / new_s, at_least=LEAST_RATIO)
+        for *case, n_slots, n_turns in SOLVERS:
+            old_s, new_s = sum(best_times_s([old, new], n_turns, "solver_s", *case, seed) for seed in range(n_slots))
+            report(", ".join(case), old_s / new_s, at_least=LEAST_RATIO)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jcsmc_cli import compare, listing, slots, studies, training
+from jcsmc_cli import compare, compiling, listing, slots, studies, training
 from jcsmc_cli.errors import hidden_package, with_flag
 
 app = typer.Typer(
@@ -31,6 +31,7 @@ for command in (
     studies.tune,
 ):
     app.command()(command)
+app.command("compile")(compiling.compile_all)
 app.command("list")(listing.list_names)
 
 

@@ -36,12 +36,13 @@ __all__ = [
 ]
 
 _keep_old_names()
-_STRUCTURED = {"queues": False, "beam": "structured", "observation": "structured", "one_slot_episodes": True}
-for _offloading, _options in _product(("partial", "binary"), ({"queues": False}, {"queues": True}, _STRUCTURED)):
+_STRUCTURED = {"beam": "structured", "observation": "structured", "one_slot_episodes": True}
+for _offloading, (_queues, _more) in _product(("partial", "binary"), [(False, {}), (True, {}), (False, _STRUCTURED)]):
+    _options = {"offloading": _offloading, "queues": _queues, **_more}
     _gym.register(
-        _EnvOptions.load(_options, offloading=_offloading).env_id,
+        _EnvOptions.load(_options).env_id,
         entry_point="jcsmc_gym:JCSMCEnv",
         vector_entry_point="jcsmc_gym:JCSMCVectorEnv",
-        max_episode_steps=None if _options is _STRUCTURED else _EPISODE_SLOTS,
-        kwargs={"offloading": _offloading, **_options},
+        max_episode_steps=None if _more else _EPISODE_SLOTS,
+        kwargs=_options,
     )

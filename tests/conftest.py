@@ -34,18 +34,6 @@ def pytest_runtest_makereport():
     return skipped_without_torch((yield))
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compile_side_by_side():
-    """On an empty cache both workers would wait for the same kernels, so the second begins with others."""
-    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
-        import gymnasium as gym
-
-        for beam, observation in (("structured", "structured"), ("subspace", "summary")):
-            env = gym.make("jcsmc_gym:JCSMC-Partial-v0", beam=beam, observation=observation)
-            env.reset(seed=0)
-            env.step(env.action_space.low)
-
-
 @pytest.fixture
 def jcsmc(monkeypatch, capsys, tmp_path):
     """Run the command in this process, in an empty folder. Returns (exit status or error message, output)."""

@@ -10,7 +10,7 @@ from baselines.solvers.objective import Objective, Rates, objective_mbps, try_be
 from baselines.solvers.structured_search import BINARY, FREE, improve
 from jcsmc_gym.beamforming.best_sensing import feasible_beam, sinr_of, target_like_direction
 from jcsmc_gym.beamforming.subspace import target_beam
-from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.compiling import entry, kernel, large_kernel
 from jcsmc_gym.physics.algebra import (
     TINY,
     Complex,
@@ -31,7 +31,7 @@ from jcsmc_gym.physics.algebra import (
 )
 from jcsmc_gym.physics.links import THRESHOLD_SLACK, sensing_sinr, sensing_terms_of
 from jcsmc_gym.physics.slot import DecisionBatch
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, scratch_of, slot_at
 
 _N_POWERS = 16
 _DEPTHS = (0.0, 0.5, 1.0)
@@ -41,7 +41,7 @@ _SATURATED = 0.75  # halving the power leaves more than this share of the SINR
 _STRUCTURED_BEAMS = 64
 
 
-@kernel
+@large_kernel
 def closed_form_beams(
     system: System, slot: Slot, threshold: float, start: Complex, scratch: Scratch, out: Complex
 ) -> None:
@@ -79,7 +79,7 @@ def _power(least: float, step: int) -> float:
     return least + (1 - least) * (step / (_N_POWERS - 1)) ** 2
 
 
-@kernel
+@large_kernel
 def _plane_without_clutter(system: System, slot: Slot, depth: float, scratch: Scratch, plane: Complex) -> None:
     """Target and cloud directions at full power, less `depth` of the part whose clutter echo resembles the target's."""
     target_like = scratch.beam
@@ -95,7 +95,7 @@ def _plane_without_clutter(system: System, slot: Slot, depth: float, scratch: Sc
         set_scaled(direction, phase(inner(direction, slot.cloud)) * math.sqrt(slot.budget_w), direction)
 
 
-@kernel
+@large_kernel
 def _top_up(system: System, slot: Slot, threshold: float, beam: Complex, scratch: Scratch) -> None:
     """Close clutter leaves some beams short of the threshold: give those the power that they lack."""
     signal, cross, clutter_to_noise = sensing_terms_of(system, slot, beam, scratch)
@@ -155,7 +155,7 @@ def _decide_each(
     reached: NDArray[np.bool_],
     saturated: NDArray[np.bool_],
 ) -> None:
-    system, scratch = arrays.block.system, arrays.block.scratch
+    system, scratch = arrays.block.system, scratch_of(arrays)
     for i in range(len(reached)):
         slot, start = slot_at(arrays, i), beams[0]
         sinr = feasible_beam(system, slot, objective.threshold, scratch, start)
@@ -194,4 +194,4 @@ def closed_form_beams_of(batch: SlotBatch, threshold: float, start: Complex) -> 
 
 @entry
 def _list_beams(arrays: BatchArrays, threshold: float, start: Complex, out: Complex) -> None:
-    closed_form_beams(arrays.block.system, slot_at(arrays, 0), threshold, start, arrays.block.scratch, out)
+    closed_form_beams(arrays.block.system, slot_at(arrays, 0), threshold, start, scratch_of(arrays), out)

@@ -16,7 +16,7 @@ from jcsmc_gym.physics.algebra import TINY, Complex, Real, combine, copy, norm2,
 from jcsmc_gym.physics.computing import cpu_power_w
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB, THRESHOLD_SLACK, cloud_link_bits, evaluate_links
 from jcsmc_gym.physics.slot import DecisionBatch
-from jcsmc_gym.physics.state import BatchArrays, SlotBatch, slot_at
+from jcsmc_gym.physics.state import BatchArrays, SlotBatch, scratch_of, slot_at
 
 Assignment = NDArray[np.bool_]  # (..., n_users), True for the base station
 _PER_USER = layout_of("bs_share", "bs_bits", "cloud_bits")
@@ -198,7 +198,7 @@ def _hermitian_parts(form: Complex) -> tuple[Complex, Complex]:
 
 @entry
 def _links(arrays: BatchArrays, beam: Complex, uplink_bits: Real) -> tuple[float, float]:
-    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), arrays.block.scratch
+    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), scratch_of(arrays)
     sinr = evaluate_links(system, slot, beam, scratch)
     copy(uplink_bits, scratch.bits)
     return cloud_link_bits(system, slot, beam), sinr
@@ -216,7 +216,7 @@ def _evaluate(
     users: Real,
 ) -> tuple[int, float]:
     """The best beam's index and value; its shares and both tiers' bits go to `users`. Beams are cut to the budget."""
-    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), arrays.block.scratch
+    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), scratch_of(arrays)
     best, best_mbps = 0, -math.inf
     for i in range(len(zs)):
         scale(zs[i], 1 / math.sqrt(max(norm2(zs[i]), 1.0)))

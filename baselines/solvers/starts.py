@@ -15,7 +15,7 @@ from jcsmc_gym.beamforming.threshold import least_power_w
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.physics.algebra import TINY, Complex, combine, copy, norm2, scale
 from jcsmc_gym.physics.slot import DecisionBatch
-from jcsmc_gym.physics.state import BatchArrays, slot_at
+from jcsmc_gym.physics.state import BatchArrays, scratch_of, slot_at
 
 ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
 MOST_NEIGHBOURS = 40  # of an assignment, that a local search tries
@@ -107,13 +107,13 @@ def neighbours(assignment: Assignment) -> Assignment:
 
 @entry
 def _raise(arrays: BatchArrays, threshold: float, beam: Complex) -> None:
-    copy(arrays.block.scratch.beam, beam)
-    raise_sinr(arrays.block.system, slot_at(arrays, 0), threshold, -math.inf, arrays.block.scratch, beam)
+    copy(scratch_of(arrays).beam, beam)
+    raise_sinr(arrays.block.system, slot_at(arrays, 0), threshold, -math.inf, scratch_of(arrays), beam)
 
 
 @entry
 def _scale_each(arrays: BatchArrays, threshold: float, to_beam: Complex, least_gain: float, zs: Complex) -> None:
-    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), arrays.block.scratch
+    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), scratch_of(arrays)
     for i in range(len(zs)):
         combine(zs[i], to_beam, scratch.beam)
         gain = max(least_power_w(system, slot, scratch.beam, threshold, scratch) * (1 + 1e-9), least_gain)

@@ -13,7 +13,7 @@ from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.physics.algebra import Complex, Real, copy, scale
 from jcsmc_gym.physics.links import THRESHOLD_SLACK
 from jcsmc_gym.physics.slot import DecisionBatch
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, scratch_of, slot_at
 
 TRIES = {False: 400, True: 1500}  # for partial and for binary offloading
 FREE, FIXED, BINARY = 0, 1, 2  # the CPU takes what it can; the shares stay; the tiers are searched too
@@ -119,7 +119,7 @@ def _improve_each(
     kept_share: Real,
     out: DecisionBatch,
 ) -> None:
-    system, scratch, kept, point = arrays.block.system, arrays.block.scratch, points[0], points[1]
+    system, scratch, kept, point = arrays.block.system, scratch_of(arrays), points[0], points[1]
     for i in range(len(arrays.indices)):
         slot, beam = slot_at(arrays, i), scratch.beam
         weights = given_weights if len(given_weights) else slot.weights

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jcsmc_gym.beamforming.subspace import target_beam
-from jcsmc_gym.compiling import entry, kernel
+from jcsmc_gym.compiling import entry, large_kernel
 from jcsmc_gym.physics.algebra import (
     TINY,
     Complex,
@@ -25,14 +25,14 @@ from jcsmc_gym.physics.algebra import (
 )
 from jcsmc_gym.physics.links import sensing_sinr, sensing_terms, sensing_terms_of
 from jcsmc_gym.physics.sensing import mvdr_filter
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, scratch_of, slot_at
 
 _MOST_STEPS = 2000
 _FLAT = 1e-11  # the squared gradient at which the ascent ends
 _LONGEST_STEP = 0.3  # in radians
 
 
-@kernel
+@large_kernel
 def target_like_direction(system: System, slot: Slot, out: Complex) -> None:
     """The direction of a beam whose clutter echo most resembles the target's: the r with rᴴp = a(θ₀)ᴴA_s⁻¹c."""
     fill(out, 0j)
@@ -42,13 +42,13 @@ def target_like_direction(system: System, slot: Slot, out: Complex) -> None:
             out[n] += (likeness * slot.clutter[m, n]).conjugate() / math.sqrt(system.noise_w)
 
 
-@kernel
+@large_kernel
 def sinr_of(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> float:
     signal, cross, clutter_to_noise = sensing_terms_of(system, slot, beam, scratch)
     return sensing_sinr(signal, cross, clutter_to_noise)
 
 
-@kernel
+@large_kernel
 def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> float:
     """The SINR γ = |x|²·aᴴw, for the target's amplitude x. `out` gets ∂ln γ/∂p̄, along the sphere of equal power."""
     mvdr, on_target = scratch.mvdr, dot(slot.target, beam)
@@ -64,7 +64,7 @@ def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch
     return abs2(on_target * slot.echo_gain[0]) / system.noise_w * passed
 
 
-@kernel
+@large_kernel
 def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: Scratch, out: Complex) -> float:
     """Gradient ascent at full power from `scratch.beam`, with Barzilai–Borwein steps, until the SINR is `enough`.
 
@@ -90,7 +90,7 @@ def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: 
     return best
 
 
-@kernel
+@large_kernel
 def best_sensing_beam(system: System, slot: Slot, scratch: Scratch, out: Complex) -> float:
     """The beam of the highest sensing SINR, and that SINR.
 
@@ -107,7 +107,7 @@ def best_sensing_beam(system: System, slot: Slot, scratch: Scratch, out: Complex
     return best
 
 
-@kernel
+@large_kernel
 def feasible_beam(system: System, slot: Slot, threshold: float, scratch: Scratch, out: Complex) -> float:
     """The target beamformer at full power if it meets the threshold, else the best sensing one. Returns its SINR."""
     target_beam(slot, out)
@@ -127,4 +127,4 @@ def feasible_beams(batch: SlotBatch, threshold: float) -> tuple[Complex, Real]:
 @entry
 def _feasible_beam_of_each(arrays: BatchArrays, threshold: float, beams: Complex, sinrs: Real) -> None:
     for i in range(len(beams)):
-        sinrs[i] = feasible_beam(arrays.block.system, slot_at(arrays, i), threshold, arrays.block.scratch, beams[i])
+        sinrs[i] = feasible_beam(arrays.block.system, slot_at(arrays, i), threshold, scratch_of(arrays), beams[i])

@@ -34,7 +34,7 @@ def beam_basis(slot: Slot, out: Complex) -> None:
 
 def bases_of(batch: SlotBatch) -> Complex:
     """(slots, 2 + M, N)"""
-    bases = np.empty((len(batch.arrays.indices), *batch.arrays.block.scratch.basis.shape), complex)
+    bases = np.empty((len(batch.arrays.indices), batch.scenario.n_clutter + 2, batch.scenario.n_antennas), complex)
     _basis_of_each(batch.arrays, bases)
     return bases
 

@@ -2,7 +2,7 @@
 
 import math
 
-from jcsmc_gym.compiling import kernel
+from jcsmc_gym.compiling import kernel, large_kernel
 from jcsmc_gym.physics.algebra import TINY, Complex, abs2, add_scaled, inner, normalise, phase, set_scaled
 from jcsmc_gym.physics.links import sensing_terms_of
 from jcsmc_gym.physics.state import Scratch, Slot, System
@@ -35,7 +35,7 @@ def least_power_w(system: System, slot: Slot, direction: Complex, threshold: flo
     return 2 * threshold / (linear + root) if linear > 0 else (root - linear + TINY) / (2 * square + TINY * TINY)
 
 
-@kernel
+@large_kernel
 def rotate_toward_best(
     system: System, slot: Slot, threshold: float, best: Complex, scratch: Scratch, beam: Complex
 ) -> float:

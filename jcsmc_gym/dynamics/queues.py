@@ -12,6 +12,7 @@ from jcsmc_gym.physics.state import BatchArrays, SlotBatch
 
 _USER = layout_of("arrived_mbit", "computed_mbit", "dropped_mbit", "backlog_mbit")
 _TOTAL = layout_of("delay_ms", "energy_j", "spent_j", "spilled_j")
+_USER_ROWS, _TOTAL_ROWS = _USER._asdict().items(), _TOTAL._asdict().items()
 _SO_FAR = layout_of("waited_mbit_ms", "admitted_mbit")
 
 
@@ -91,8 +92,8 @@ class Queues:
         users, totals = np.empty((len(_USER), *size)), np.empty((len(_TOTAL), size[0]))
         outputs = self.state, self._history, users, totals
         _advance_each.unchecked(self._parameters, before, *draws, computed_mbps, power_w, *outputs)
-        values = [*users.reshape(len(_USER), *shape, -1), *totals.reshape(len(_TOTAL), *shape)]
-        return dict(zip(_USER._fields + _TOTAL._fields, values, strict=True))
+        users, totals = users.reshape(len(_USER), *shape, -1), totals.reshape(len(_TOTAL), *shape)
+        return {name: users[index] for name, index in _USER_ROWS} | {name: totals[index] for name, index in _TOTAL_ROWS}
 
 
 @entry

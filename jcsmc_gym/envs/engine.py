@@ -40,9 +40,10 @@ class Engine(OwnsArrays):
     @property
     def now(self) -> CurrentSlot:
         """The slot that the next action is for."""
-        if not hasattr(self.simulator, "now"):
-            raise InputError("the env has no slot yet; call reset() first")
-        return self.simulator.now
+        try:
+            return self.simulator.now
+        except AttributeError:
+            raise InputError("the env has no slot yet; call reset() first") from None
 
     def reset(self, rng: Any, options: ResetOptions = None, rewind: bool = False) -> NDArray[np.float32]:
         """Start an episode, and return its first observation. With `rewind`, replayed channels start again."""

@@ -16,6 +16,8 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.slot import Info
 
+_ZERO, _ONE = np.float64(0), np.float64(1)
+
 
 @kernel
 def penalty(sinr_db: float, threshold_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
@@ -49,8 +51,8 @@ class Reward(ABC):
             info["penalty"], info["cost"] = np.empty(len(met)), 1.0 - met
             _penalise_each(met, sinr_db, self._terms, info["penalty"])
         else:
-            info["penalty"] = np.float64(0 if met else penalty(float(sinr_db), *self._terms))
-            info["cost"] = np.float64(not met)
+            info["penalty"] = _ZERO if met else np.float64(penalty(float(sinr_db), *self._terms))
+            info["cost"] = _ZERO if met else _ONE
         if self._options.queues:
             cost_mbit = self._queue.backlog_cost * info["backlog_mbit"] + self._queue.drop_cost * info["dropped_mbit"]
             info["queue_cost"] = cost_mbit.dot(self._each_user) / (self._scenario.slot_ms / 1e3 * self.scale_mbps)

@@ -28,7 +28,7 @@ from jcsmc_gym.physics.algebra import (
     scale,
     set_conjugate,
 )
-from jcsmc_gym.physics.state import BatchArrays, Block, Scratch, SlotArrays, SlotBatch, System, row
+from jcsmc_gym.physics.state import BatchArrays, Block, ScratchMemory, SlotArrays, SlotBatch, System, row
 
 
 @kernel
@@ -75,7 +75,7 @@ class Receivers:
     """Computes the receive filters of a scenario's slots."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self._system, self._scratch = scenario, System.of(scenario), Scratch.of(scenario)
+        self.scenario, self._system, self._memory = scenario, System.of(scenario), ScratchMemory.of(scenario)
         self._default_limits = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
 
     def batches(self, slots: SlotArrays, indices: list[Indices], shape: tuple[int, ...]) -> list[SlotBatch]:
@@ -84,7 +84,7 @@ class Receivers:
         inverse_factor = np.empty((len(links), scenario.n_users, scenario.n_antennas), complex)
         filters = inverse_factor if self._system.noma else np.empty_like(inverse_factor)
         gain = np.empty(inverse_factor.shape[:2])
-        block = Block(self._system, links, geometry, gain, filters, inverse_factor, self._scratch)
+        block = Block(self._system, links, geometry, gain, filters, inverse_factor, self._memory)
         _build_each.unchecked(block)
         any_demand, full_budget = self._default_limits
         if demand_mbps is None and budget_w is None:
@@ -98,7 +98,7 @@ class Receivers:
 @entry
 def _build_each(block: Block) -> None:
     """SDMA needs `noma_filters` too, for W and T."""
-    orders, tails = block.geometry.order, block.scratch.tails
+    orders, tails = block.geometry.order, block.memory.tails
     for i in range(len(block.links)):
         order = orders[row(len(orders), i)]
         noma_filters(block.system, block.links[i], order, block.inverse_factor[i], tails, block.echo_free_gain[i])

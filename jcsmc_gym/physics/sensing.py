@@ -6,7 +6,7 @@ from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, add_scaled, copy, dot, times
 from jcsmc_gym.physics.links import echoes, sensing_terms
 from jcsmc_gym.physics.propagation import steering_vectors
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, scratch_of, slot_at
 
 PATTERN_ANGLES_DEG = np.linspace(-90, 90, 361)
 
@@ -41,4 +41,4 @@ def beampatterns(batch: SlotBatch, beams: Complex, angles_deg: Real) -> Real:
 @entry
 def _filter_of_each(arrays: BatchArrays, beams: Complex, out: Complex) -> None:
     for i in range(len(out)):
-        mvdr_filter(arrays.block.system, slot_at(arrays, i), beams[i], arrays.block.scratch, out[i])
+        mvdr_filter(arrays.block.system, slot_at(arrays, i), beams[i], scratch_of(arrays), out[i])

@@ -8,7 +8,7 @@ from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.physics.algebra import Complex, Real, norm2
 from jcsmc_gym.physics.computing import computation_rate_mbps, cpu_power_w, serve_bs, serve_cloud, spare_power_w
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB, cloud_link_bits, decibels, evaluate_links
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, scratch_of, slot_at
 
 Info = dict[str, Any]
 _PER_USER = layout_of("bs_rate_mbps", "cloud_rate_mbps", "uplink_rate_mbps")
@@ -24,7 +24,7 @@ class Totals(NamedTuple):
     cpu_power_w: float
 
 
-_NAMES = Totals._fields + _PER_USER._fields
+_TOTAL = layout_of(*Totals._fields)
 
 
 class DecisionBatch(NamedTuple):
@@ -86,18 +86,29 @@ def simulate_slot(
 def simulate_batch(batch: SlotBatch, decisions: DecisionBatch) -> Info:
     """The fields of `Outcome`."""
     n_slots, n_users = decisions.bs_share.shape
-    totals, users = np.empty((len(Totals._fields), n_slots)), np.empty((len(_PER_USER), n_slots, n_users))
+    totals, users = np.empty((len(_TOTAL), n_slots)), np.empty((len(_PER_USER), n_slots, n_users))
     _simulate_each.unchecked(batch.arrays, decisions, totals, users)
-    if len(batch.shape) != 1:
+    if not batch.shape:
+        totals, users = totals[:, 0], users[:, 0]
+    elif len(batch.shape) > 1:
         totals, users = totals.reshape(len(totals), *batch.shape), users.reshape(len(users), *batch.shape, n_users)
-    info = dict(zip(_NAMES, (*totals, *users), strict=True))
-    info["sensing_ok"] = info["sensing_sinr_db"] >= batch.scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
-    return info
+    sinr_db = totals[_TOTAL.sensing_sinr_db]
+    return {
+        "rate_mbps": totals[_TOTAL.rate_mbps],
+        "bs_rate_mbps": users[_PER_USER.bs_rate_mbps],
+        "cloud_rate_mbps": users[_PER_USER.cloud_rate_mbps],
+        "uplink_rate_mbps": users[_PER_USER.uplink_rate_mbps],
+        "cloud_link_mbps": totals[_TOTAL.cloud_link_mbps],
+        "sensing_sinr_db": sinr_db,
+        "sensing_ok": sinr_db >= batch.scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB,
+        "beam_power_w": totals[_TOTAL.beam_power_w],
+        "cpu_power_w": totals[_TOTAL.cpu_power_w],
+    }
 
 
 @entry
 def _simulate_each(arrays: BatchArrays, decisions: DecisionBatch, totals: Real, users: Real) -> None:
-    system, scratch = arrays.block.system, arrays.block.scratch
+    system, scratch = arrays.block.system, scratch_of(arrays)
     bs, cloud = users[_PER_USER.bs_rate_mbps], users[_PER_USER.cloud_rate_mbps]
     for i in range(len(arrays.indices)):
         beam, share, limit_w = decisions.beam[i], decisions.bs_share[i], decisions.cpu_limit_w[i]

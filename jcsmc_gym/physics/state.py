@@ -68,18 +68,26 @@ class Scratch(NamedTuple):
     cleaned: Complex  # (N,), the target's steering vector less the clutter that this filter cancels
     basis: Complex  # (2 + M, N)
     amplitudes: Complex  # (M,)
-    tails: Complex  # (K, K)
     bits: Real  # (K,), the uplink rates in bit/s/Hz
     sent_mbps: Real  # (K,)
     offered_mbps: Real  # (K,), to one tier
     bs_mbps: Real  # (K,)
     bs_share: Real  # (K,)
 
+
+class ScratchMemory(NamedTuple):
+    """What `scratch_of` cuts a `Scratch` from. Each array that is passed from Python to an entry costs time."""
+
+    vectors: Complex  # (8 + 2 + M, N)
+    amplitudes: Complex  # (M,)
+    tails: Complex  # (K, K), for the receive filters
+    users: Real  # (5, K)
+
     @classmethod
-    def of(cls, scenario: Scenario) -> "Scratch":
+    def of(cls, scenario: Scenario) -> "ScratchMemory":
         antennas, users, clutter = scenario.n_antennas, scenario.n_users, scenario.n_clutter
-        shapes: Any = [antennas] * 8 + [(2 + clutter, antennas), clutter, (users, users)]
-        return cls._make([*(np.empty(shape, complex) for shape in shapes), *np.empty((5, users))])
+        vectors, tails = np.empty((10 + clutter, antennas), complex), np.empty((users, users), complex)
+        return cls(vectors, np.empty(clutter, complex), tails, np.empty((5, users)))
 
 
 class Geometry(NamedTuple):
@@ -109,7 +117,7 @@ class Block(NamedTuple):
     echo_free_gain: Real
     filters: Complex
     inverse_factor: Complex
-    scratch: Scratch
+    memory: ScratchMemory
 
 
 class BatchArrays(NamedTuple):
@@ -143,6 +151,12 @@ def repeated(batch: SlotBatch, picks: Indices) -> SlotBatch:
 def row(n_rows: int, index: int) -> int:
     """Which row of a block's array belongs to a slot."""
     return index if index < n_rows else 0 if n_rows == 1 else index % n_rows
+
+
+@kernel
+def scratch_of(arrays: BatchArrays) -> Scratch:
+    v, amplitudes, _, u = arrays.block.memory
+    return Scratch(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8:], amplitudes, u[0], u[1], u[2], u[3], u[4])
 
 
 @kernel

@@ -12,7 +12,7 @@ from jcsmc_gym.envs.actions.base import ABSENT, ActionLayout, BoxActions, clip, 
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, add_scaled, fill, norm2, scale
 from jcsmc_gym.physics.slot import DecisionBatch
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, scratch_of, slot_at
 from jcsmc_gym.simulation import Decision, checked
 
 _CENTRE = 0.5  # on the target and cloud coordinates, so that the zero action is already a sound beam
@@ -51,7 +51,8 @@ class DirectActions(BoxActions):
         super().__init__(scenario, options, 2 * (scenario.n_clutter + 2 if self._subspace else scenario.n_antennas))
 
     def _decode_rows(self, actions: Real, batch: SlotBatch, out: DecisionBatch) -> bool:
-        return _decode_each.unchecked(batch.arrays, actions, self.layout, self._subspace, out)
+        decode = _decode_in_subspace if self._subspace else _decode_per_antenna  # apart, to compile only one
+        return decode.unchecked(batch.arrays, actions, self.layout, out)
 
     def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
         layout = self.layout
@@ -83,18 +84,29 @@ def _subspace_entries(coordinates: Complex) -> Complex:
 
 
 @entry
-def _decode_each(arrays: BatchArrays, actions: Real, layout: ActionLayout, subspace: bool, out: DecisionBatch) -> bool:
-    """False if an action holds NaN."""
-    system, scratch = arrays.block.system, arrays.block.scratch
+def _decode_per_antenna(arrays: BatchArrays, actions: Real, layout: ActionLayout, out: DecisionBatch) -> bool:
     for i in range(len(actions)):
-        slot, action, beam = slot_at(arrays, i), actions[i], out.beam[i]
-        if not clip(action):
+        if not clip(actions[i]):
             return False
-        if subspace:
-            subspace_direction(slot, action, scratch, beam)
-        else:
-            antenna_direction(action, beam)
-        set_power(system, slot, action[layout.power], beam)
-        set_shares(layout, action, out.bs_share[i])
-        out.cpu_limit_w[i] = cpu_limit_w(system, layout, action)
+        antenna_direction(actions[i], out.beam[i])
+        _complete(arrays.block.system, slot_at(arrays, i), layout, actions[i], i, out)
     return True
+
+
+@entry
+def _decode_in_subspace(arrays: BatchArrays, actions: Real, layout: ActionLayout, out: DecisionBatch) -> bool:
+    for i in range(len(actions)):
+        if not clip(actions[i]):
+            return False
+        slot = slot_at(arrays, i)
+        subspace_direction(slot, actions[i], scratch_of(arrays), out.beam[i])
+        _complete(arrays.block.system, slot, layout, actions[i], i, out)
+    return True
+
+
+@kernel
+def _complete(system: System, slot: Slot, layout: ActionLayout, action: Real, i: int, out: DecisionBatch) -> None:
+    """Give decision i, which has its direction, its power, shares and CPU limit."""
+    set_power(system, slot, action[layout.power], out.beam[i])
+    set_shares(layout, action, out.bs_share[i])
+    out.cpu_limit_w[i] = cpu_limit_w(system, layout, action)

@@ -23,7 +23,7 @@ from jcsmc_gym.physics.algebra import TINY, Complex, Real, norm2, normalise, sca
 from jcsmc_gym.physics.computing import leave_to_cloud, serve_bs, spare_power_w
 from jcsmc_gym.physics.links import THRESHOLD_SLACK, cloud_link_bits, evaluate_links
 from jcsmc_gym.physics.slot import DecisionBatch
-from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, scratch_of, slot_at
 from jcsmc_gym.simulation import Decision, checked
 
 BEAM_ENTRIES = len(BEAM)
@@ -123,7 +123,7 @@ def _decode_each(
        beamformer to meet the threshold, let the power entry start from 0, so that the agent can recharge.
     4. Place the power between that least one and the budget, and set the shares.
     """
-    system, scratch, has_best = arrays.block.system, arrays.block.scratch, False
+    system, scratch, has_best = arrays.block.system, scratch_of(arrays), False
     has_queues = layout.cpu != ABSENT
     for i in range(len(actions)):
         slot, action, beam, share = slot_at(arrays, i), actions[i], out.beam[i], out.bs_share[i]

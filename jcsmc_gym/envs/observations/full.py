@@ -18,7 +18,7 @@ from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import TINY, Complex, Real
 from jcsmc_gym.physics.geometry import fixed_geometry
 from jcsmc_gym.physics.propagation import path_amplitude
-from jcsmc_gym.physics.state import BatchArrays, SlotBatch, row, slot_at
+from jcsmc_gym.physics.state import BatchArrays, SlotBatch, row, scratch_of, slot_at
 
 _COMPLEX = ("cloud", "uplink", "echo_gain")  # shown as all real parts, then all imaginary parts
 _UPLINK_SCALE = 0.3  # the many raw uplink inputs would otherwise drown the summaries
@@ -141,7 +141,7 @@ def _put_uplink(out: Real, at: int, uplink: Complex, unit: float) -> int:
 def _observe_each(
     arrays: BatchArrays, typical: TypicalValues, units: _Units, full: bool, start: int, rows: Real
 ) -> None:
-    system, geometry, scratch = arrays.block.system, arrays.block.geometry, arrays.block.scratch
+    system, geometry, scratch = arrays.block.system, arrays.block.geometry, scratch_of(arrays)
     cloud = scratch.vector
     for i in range(len(rows)):
         slot, out, index = slot_at(arrays, i), rows[i], arrays.indices[i]

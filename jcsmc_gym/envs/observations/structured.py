@@ -30,7 +30,7 @@ from jcsmc_gym.envs.observations.summary import soft_clip
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, abs2, dot
 from jcsmc_gym.physics.links import best_link_mbps, decibels, echo_free_mbps
-from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, row, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, row, scratch_of, slot_at
 
 # The slot's part is SLOT and then CANDIDATE for each candidate beamformer. Each user's part is USER.
 SLOT = layout_of(
@@ -220,7 +220,7 @@ def _observe_each(
     candidates: Candidates,
     observations: Real,
 ) -> None:
-    system, scratch, targets_deg = arrays.block.system, arrays.block.scratch, arrays.block.geometry.target_deg
+    system, scratch, targets_deg = arrays.block.system, scratch_of(arrays), arrays.block.geometry.target_deg
     for i in range(len(observations)):
         slot, out = slot_at(arrays, i), observations[i]
         target_deg = targets_deg[row(len(targets_deg), arrays.indices[i])]
