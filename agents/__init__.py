@@ -7,6 +7,7 @@ import jcsmc_gym as _jcsmc_gym  # noqa: F401  (it registers the env ids and the 
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
+    from agents.callback import TensorBoardCallback
     from agents.evaluation import evaluate, sweep
     from agents.training.config import TrainConfig
     from agents.training.curves import learning_curves
@@ -19,6 +20,7 @@ __all__ = [
     "Agent",
     "Comparison",
     "JCSMCVecEnv",
+    "TensorBoardCallback",
     "TrainConfig",
     "evaluate",
     "learning_curves",
@@ -32,6 +34,7 @@ __all__ = [
 # Imported on first use, so that checking a config or comparing baselines does not wait for torch.
 _MODULES = {
     "agents.agent": ("Agent", "load"),
+    "agents.callback": ("TensorBoardCallback",),
     "agents.evaluation": ("evaluate", "sweep"),
     "agents.training.config": ("TrainConfig",),
     "agents.training.curves": ("learning_curves",),

@@ -30,6 +30,7 @@ def evaluate(
     episode_slots: int | None = None,
     channels: ChannelsLike = None,
     reward: Any = None,
+    columns: Any = (),
     code: Any = (),
     bound: bool = False,
     workers: int | None = None,
@@ -44,7 +45,8 @@ def evaluate(
     Args:
         policies: A list of policies, or a mapping from labels to policies. A policy is a baseline such as
             "wmmse:tolerance=3e-4", an included agent's name, a run folder, a function of (scenario, channels) that
-            returns a `Decision`, an object with `predict`, a pair (policy, env), or a list of training seeds.
+            returns a `Decision`, an object with `predict`, a pair (policy, env), or a list of training seeds. The
+            policy of a pair may be the path of a file that Stable-Baselines3 saved.
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
         family: A `Family`, a preset's name, a file or a mapping. Each episode then has a scenario drawn from it.
         offloading: "partial" or "binary". The default is each policy's own mode.
@@ -55,6 +57,8 @@ def evaluate(
         channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
             were trained on, and "drawn" asks for the scenario's fading.
         reward: The reward to report, as the envs take it. The default is the one that the policies were trained on.
+        columns: More columns to show, as a list or as a mapping from headings. Each is "power", "fairness", or a
+            function from one slot's info to a number, whose mean is then reported with its interval.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         bound: With queues, whether to report each policy's gap to an upper bound on the reward.
         workers: The number of local processes. The default is one for each core.
@@ -73,7 +77,7 @@ def evaluate(
         True
     """
     pool = Pool(workers, scheduler, progress)
-    request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, reward, bound)
+    request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, reward, bound, columns)
     return compare(policy_groups(policies, code, reward, channels, curves=True), request, pool)
 
 

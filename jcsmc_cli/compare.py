@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import labelled, policy_groups
+from jcsmc_cli.policies import env_keywords, labelled, policy_groups
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ def evaluate(
     family: opt.FamilyName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
+    env: opt.EnvId = None,
     slots: Annotated[
         int | None, typer.Option(help="How many.", show_default="1,000, or all of the channels' test block")
     ] = None,
@@ -42,6 +43,13 @@ def evaluate(
     ] = None,
     channels: Any = None,
     reward: user_code.Reward = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[LABEL=]COLUMN",
+            help="Show power, fairness, or your function of the info (my_file.py:fn). May be repeated.",
+        ),
+    ] = None,
     code: user_code.CodeFiles = None,
     bound: Annotated[bool, typer.Option("--bound", help="With queues, show the gap to an upper bound.")] = False,
     mixed_modes: MixedModes = False,
@@ -59,7 +67,9 @@ def evaluate(
     from jcsmc_gym.config.reader import parse_overrides
 
     chosen_reward = user_code.loaded("--reward", reward)
-    groups = policy_groups(policies, user_code.offered(code), chosen_reward, channels, curves=True)
+    plain_env = env_keywords(env, bool(scenario or overrides or family))
+    groups = policy_groups(policies, user_code.offered(code), chosen_reward, channels, curves=True, env=plain_env)
+    columns = user_code.columns_of(labelled("COLUMN", column or []))
     # --set changes the family if one is named, and otherwise the scenario.
     chosen_family = Family.load(family, **parse_overrides(overrides or [])) if family and family != "none" else None
     overrides = overrides if chosen_family is None else None
@@ -76,6 +86,7 @@ def evaluate(
         episode_slots=episode_slots,
         channels=channels,
         reward=chosen_reward,
+        columns=columns,
         bound=bound,
         **opt.running(workers, scheduler),
     )

@@ -29,6 +29,14 @@ Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting. May be repeated.")
 ]
 Offloading = Annotated[str | None, typer.Option(help="partial or binary.", show_default="each policy's own mode")]
+EnvId = Annotated[
+    str | None,
+    typer.Option(
+        "--env",
+        metavar="ID[:KEY=VALUE,...]",
+        help="The env that a .zip saved by plain Stable-Baselines3 is for, as in JCSMC-Partial-v0:beam=subspace.",
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Seed of the channels.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes.", show_default="one for each core")]
 Scheduler = Annotated[

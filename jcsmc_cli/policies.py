@@ -10,12 +10,40 @@ if TYPE_CHECKING:
 
 
 def policy_groups(
-    texts: list[str], code: Any = (), reward: Any = None, channels: Any = None, curves: bool = False
+    texts: list[str], code: Any = (), reward: Any = None, channels: Any = None, curves: bool = False, env: Any = None
 ) -> list["PolicyGroup"]:
+    """`env` holds the keywords of the env that files saved by plain SB3 are for."""
     from agents.storage import saved_agents
 
     policies = {label: _policy(text) for label, text in labelled("POLICY", texts).items()}
+    if env is not None:
+        plain = {label: (policy, env) for label, policy in policies.items() if _is_plain_sb3(policy)}
+        if not plain:
+            refuse("--env: it is for a .zip that Stable-Baselines3 itself saved, and no policy is one; leave it out")
+        policies |= plain
     return saved_agents.policy_groups(policies, code, reward, channels, curves) if texts else []
+
+
+def env_keywords(text: str | None, scenario_given: bool) -> dict[str, Any] | None:
+    """From ID[:KEY=VALUE,...]. As for the env itself, the scenario is the paper's unless another is given."""
+    if text is None:
+        return None
+    import gymnasium as gym
+
+    from baselines.policies import parse_spec
+    from jcsmc_gym.errors import unknown
+
+    env_id, keywords = parse_spec(text.removeprefix("jcsmc_gym:"))
+    ids = [name for name in gym.registry if name.startswith("JCSMC-")]
+    if env_id not in ids:
+        raise unknown("id for --env", env_id, ids)
+    return ({} if scenario_given else {"scenario": "paper"}) | gym.spec(env_id).kwargs | keywords
+
+
+def _is_plain_sb3(policy: Any) -> bool:
+    from agents.storage.model_files import is_plain_sb3
+
+    return isinstance(policy, str) and Path(policy).expanduser().is_file() and is_plain_sb3(Path(policy).expanduser())
 
 
 def labelled(kind: str, texts: list[str]) -> dict[str, str]:

@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import labelled, policy_groups
+from jcsmc_cli.policies import env_keywords, labelled, policy_groups
 from jcsmc_cli.tables import show
 
 _QUICK_DRAWS = 8
@@ -72,6 +72,7 @@ def sweep(
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
+    env: opt.EnvId = None,
     draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
     seed: opt.Seed = 0,
     channels: Any = None,
@@ -91,7 +92,8 @@ def sweep(
     names = labelled("CONFIG", train or [])
     configs = {label: agents.TrainConfig.load(name, **changes) for label, name in names.items()}
     chosen_reward, offered = user_code.loaded("--reward", reward), user_code.offered(code)
-    groups = policy_groups(policies or [], offered, chosen_reward, channels)
+    plain_env = env_keywords(env, bool(scenario or overrides))
+    groups = policy_groups(policies or [], offered, chosen_reward, channels, env=plain_env)
     own_scenarios = {config.scenario for config in configs.values()}
     source = scenario or (own_scenarios.pop() if len(own_scenarios) == 1 and overrides else None)
     table = agents.sweep(

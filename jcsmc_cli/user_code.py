@@ -41,6 +41,14 @@ def loaded(flag: str, text: str | None) -> Any:
     return CallableRef(f"{Path(where).name}:{name}", value)
 
 
+def columns_of(labelled: dict[str, str]) -> dict[str, Any]:
+    """A function with no label of its own is labelled with its name."""
+    return {
+        text.rpartition(":")[2] if label == text else label: loaded("--column", text)
+        for label, text in labelled.items()
+    }
+
+
 def offered(texts: list[str] | None) -> list[Any]:
     from jcsmc_gym import user_code
 

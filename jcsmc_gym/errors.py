@@ -41,7 +41,7 @@ def option(keyword: str, value: str | None = None) -> str:
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = list(known)
-    nearest = get_close_matches(str(name).lower(), names, n=1)
+    nearest = get_close_matches(str(name).lower(), names, n=1) or get_close_matches(str(name), names, n=1)
     hint = f"did you mean '{nearest[0]}'?" if nearest else f"expected one of: {', '.join(names) or '(none)'}"
     return InputError(f"unknown {kind} {str(name)[:80]!r}; {hint}")
 

@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     "jcsmc_gym": "Channels Decision Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
-    "agents": "Agent Comparison JCSMCVecEnv TrainConfig evaluate learning_curves "
+    "agents": "Agent Comparison JCSMCVecEnv TensorBoardCallback TrainConfig evaluate learning_curves "
     "load offloading_only resume sweep train",
 }
 

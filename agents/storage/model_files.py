@@ -55,13 +55,21 @@ def save_model(
                 np.save(member, values)
 
 
+def is_plain_sb3(path: Path) -> bool:
+    """Whether it is a model file that `jcsmc train` did not write."""
+    with reading(path, "model file"), zipfile.ZipFile(path) as archive:
+        return "data" in archive.namelist() and _RECORD not in archive.namelist()
+
+
 def read_record(path: Path) -> tuple[TrainConfig, dict[str, Any]]:
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
         check_unpacked(archive, limits.DATA_BYTES)
         check_unpacked(archive, limits.MODEL_BYTES, skip_prefix=_REPLAY)
         archive.getinfo("data")  # a file cut short can look like one of the zips inside it
         if _RECORD not in archive.namelist():
-            raise InputError("not made by `jcsmc train`; open it with SB3's own load, if you trust it")
+            raise InputError(
+                "not made by `jcsmc train`; open it with SB3's own load, or give it to `evaluate` with its env"
+            )
         limits.check_bytes(_RECORD, archive.getinfo(_RECORD).file_size, limits.CONFIG_BYTES)
         record = json.loads(archive.read(_RECORD))
         check_version("run", record["format_version"])
@@ -77,10 +85,10 @@ def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:
     """Put the file's weights, optimiser state and step count into a model built from its settings."""
     record = read_record(path)[1]
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
-        model.set_parameters({name: _tensors(archive.read(f"{name}.pth")) for name in model.get_parameters()})
+        model.set_parameters({name: read_tensors(archive.read(f"{name}.pth")) for name in model.get_parameters()})
         for name in model._get_torch_save_params()[1]:
             if (tensor := attrgetter(name)(model)).requires_grad:  # such as a learnt entropy weight
-                tensor.data = _tensors(archive.read("pytorch_variables.pth"))[name].data
+                tensor.data = read_tensors(archive.read("pytorch_variables.pth"))[name].data
         model.num_timesteps = int(record["steps"])
         if with_replay and "replay" in record:
             buffer = model.replay_buffer
@@ -93,7 +101,7 @@ def _arrays_of(buffer: Any) -> list[str]:
     return [name for name in _REPLAY_ARRAYS if isinstance(getattr(buffer, name, None), np.ndarray)]
 
 
-def _tensors(data: bytes) -> Any:
+def read_tensors(data: bytes) -> Any:
     with zipfile.ZipFile(io.BytesIO(data)) as inner:  # torch's own format is a zip too
         check_unpacked(inner, limits.MODEL_BYTES)
     return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
@@ -101,5 +109,5 @@ def _tensors(data: bytes) -> Any:
 
 def _without_state(optimiser: bytes) -> bytes:
     stripped = io.BytesIO()
-    torch.save(_tensors(optimiser) | {"state": {}}, stripped)
+    torch.save(read_tensors(optimiser) | {"state": {}}, stripped)
     return stripped.getvalue()

@@ -46,9 +46,15 @@ def _saved_agents(source: str, options: dict[str, Any], curves: bool, **given: A
         raise InputError(f"{source}: only the command line loads code by name; import the function and pass it")
     paths, untrained = model_paths(source, tuple(BY_NAME)), _AgentOptions(**options).untrained
     from agents.agent import read_agent, untrained_agent  # torch is loaded only for a name that exists
+    from agents.storage.model_files import is_plain_sb3
+    from agents.storage.plain_models import PlainModel
     from agents.storage.user_code import supplied
     from agents.training.curves import curve_beside
 
+    if is_plain_sb3(paths[0]):
+        if untrained:
+            raise InputError(f"{source}: untrained=true is for the runs of `jcsmc train`, which store their seed")
+        return [PlainModel(paths[0])], hashlib.sha256(paths[0].read_bytes()).hexdigest()
     agents = [read_agent(path, partial(supplied, source=source, **given)) for path in paths]
     if len({agent.config.replace(seed=0, total_steps=1, schedule_steps=None) for agent in agents}) > 1:
         raise InputError(f"{source}: its runs differ in more than the seed; expected them one by one")

@@ -79,7 +79,7 @@ class TrainConfig(NestedSettings):
         warm_start_slots: The number of slots on which the policy first imitates `optimum`.
         eval_every_steps: The steps between validations. The default is a 20th of the total.
         eval_slots: The number of validation slots, on which the best model is chosen.
-        eval_baselines: The baselines that TensorBoard shows beside the agent.
+        eval_baselines: The baselines that TensorBoard shows beside the agent. "paper" is WMMSE-AO or ADMM-AO.
         checkpoint_every_steps: The steps between checkpoints. The default is a 20th of the total.
 
     Raises:

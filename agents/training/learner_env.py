@@ -1,12 +1,12 @@
 """The vector env as the learner sees it."""
 
-from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
+from agents.callback import BATCH_INFO
 from agents.training.config import TrainConfig
 from agents.training.family_envs import FamilyEngines
 from agents.training.grouped_envs import GroupEngine
@@ -37,7 +37,7 @@ def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
 
 
 class LearnerEnv(JCSMCVecEnv):
-    """Rewards are centred and scaled. Infos are summed for TensorBoard: a dict for each env costs more than a step."""
+    """Rewards are centred and scaled. One info holds the batch, since a dict for each env costs more than a step."""
 
     _checked_feasibility = True  # by the run, before it starts
 
@@ -47,8 +47,6 @@ class LearnerEnv(JCSMCVecEnv):
         super().__init__(config.n_envs, config.largest_scenario, channels=channels, **dict(config.env))
         self._discounts = bool(dict(config.hyperparameters).get("gamma", 1))
         self._centre, self._gain = reward_centre, config.reward_gain
-        self._sums: dict[str, float] = defaultdict(float)
-        self._n_steps = 0
 
     def _make_engine(self, _: int | None) -> Any:
         config = self._training
@@ -75,17 +73,6 @@ class LearnerEnv(JCSMCVecEnv):
                 info["TimeLimit.truncated"] = False
         return observation, reward, done, infos
 
-    def take_means(self) -> dict[str, float]:
-        """Means over the steps and envs since the last call; values of each user are added up."""
-        means = {name: value / (self._n_steps * self.num_envs) for name, value in self._sums.items()}
-        self._sums.clear()
-        self._n_steps = 0
-        return means
-
     def _report(self, reward: NDArray[Any], info: dict[str, Any]) -> tuple[NDArray[Any], list[dict[str, Any]]]:
-        info["reward"], info["miss_rate"] = reward, info.pop("cost")
-        del info["sensing_ok"]
-        for name, values in info.items():
-            self._sums[name] += float(values.sum())
-        self._n_steps += 1
-        return (reward - self._centre) * self._gain, [{} for _ in range(self.num_envs)]
+        infos: list[dict[str, Any]] = [{BATCH_INFO: info | {"reward": reward}}, *({} for _ in range(self.num_envs - 1))]
+        return (reward - self._centre) * self._gain, infos

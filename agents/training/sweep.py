@@ -103,7 +103,7 @@ def _continued(run: RunFolder, config: TrainConfig) -> TrainConfig:
     """The config with which a run that is already there goes on. More steps extend it."""
     stored, wanted = (json.loads(each.model_dump_json()) for each in (run.read()[0], config))
     differing = [key for key in wanted if stored[key] != wanted[key]]
-    if changed := [key for key in differing if key not in ("total_steps", "schedule_steps")]:
+    if changed := [key for key in differing if key not in ("total_steps", "schedule_steps", "eval_baselines")]:
         raise InputError(
             f"{run.path}: it holds a run of other settings ({', '.join(changed)}); choose another folder (--out)"
         )

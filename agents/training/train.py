@@ -3,14 +3,17 @@
 import math
 import shlex
 import sys
+import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from stable_baselines3.common.logger import Logger
 
 from agents.policies.models import apply_schedules, build_model
 from agents.storage.model_files import read_record, restore_model
@@ -21,12 +24,13 @@ from agents.training.callback import TrainingCallback
 from agents.training.config import TrainConfig
 from agents.training.imitation import imitate_optimum
 from agents.training.learner_env import LearnerEnv, evaluation_set_of, reward_centre
-from agents.training.tensorboard import TensorBoardLog
+from agents.training.progress import showing_steps
+from agents.training.tensorboard import TensorBoardLog, WriterFormat, open_writer
 from baselines.evaluation.evaluation_set import true_slots
-from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
-from baselines.evaluation.validation import Validation, resolve_compared
+from baselines.evaluation.policies import Policies, PolicyGroup
+from baselines.evaluation.validation import Validation, named_baselines, resolve_compared
 from baselines.workers.jobs import one_thread
-from baselines.workers.pool import IN_PROCESS, Pool, progress_bar
+from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
@@ -143,11 +147,18 @@ def start(runs: dict[RunFolder, TrainConfig], overwrite: bool, given: list[Polic
 
 
 def finish(runs: dict[RunFolder, TrainConfig], given: list[PolicyGroup], pool: Pool) -> None:
-    if len(runs) == 1 and pool.scheduler is None:  # its workers solve the validation slots
-        _learn(given, *next(iter(runs.items())), pool)
-    else:
-        jobs = [partial(_learn, given, RunFolder(run.path.absolute()), runs[run], IN_PROCESS) for run in runs]
-        pool.run(jobs, "runs")
+    done, totals = {run: _steps_of(run) for run in runs}, {run: config.total_steps for run, config in runs.items()}
+    quiet = replace(pool, progress=False)  # one bar at a time
+    with showing_steps(pool.progress, {run: min(done[run], totals[run]) for run in runs}, totals):
+        if len(runs) == 1 and pool.scheduler is None:  # its workers solve the validation slots
+            _learn(given, *next(iter(runs.items())), quiet)
+        else:
+            jobs = [partial(_learn, given, RunFolder(run.path.absolute()), runs[run], IN_PROCESS) for run in runs]
+            quiet.run(jobs, "runs")
+
+
+def _steps_of(run: RunFolder) -> int:
+    return read_record(run.last)[1]["steps"] if run.last.exists() else 0
 
 
 def _checked(config: TrainConfig, given: list[PolicyGroup]) -> tuple[float, dict[str, Any] | None]:
@@ -171,10 +182,10 @@ def _groups(policies: Policies, code: Any) -> list[PolicyGroup]:
 
 
 def _compared(config: TrainConfig, given: list[PolicyGroup]) -> list[PolicyGroup]:
-    """A config names only baselines, so that no stored file can make code run."""
-    if taken := {group.name for group in given} & {"agent", "optimum", *config.eval_baselines}:
+    named = named_baselines(config.eval_baselines, config.env.offloading)
+    if taken := {group.name for group in given} & {"agent", "optimum", *(group.name for group in named)}:
         raise InputError(f"eval_policies: a curve named {taken.pop()!r} is drawn already; expected another label")
-    return [to_groups(spec)[0] for spec in config.eval_baselines] + given
+    return named + given
 
 
 def _checked_split(recording: Recording) -> Recording:
@@ -189,8 +200,7 @@ def _checked_split(recording: Recording) -> Recording:
 
 def _learn(given: list[PolicyGroup], run: RunFolder, config: TrainConfig, pool: Pool) -> None:
     with owning(run.path), one_thread(), global_generators(config.seed):
-        steps = read_record(run.last)[1]["steps"] if run.last.exists() else 0
-        if steps < config.total_steps:
+        if (steps := _steps_of(run)) < config.total_steps:
             _learn_from(steps, given, run, config, pool)
 
 
@@ -204,7 +214,7 @@ def _learn_from(steps: int, given: list[PolicyGroup], run: RunFolder, config: Tr
     env = LearnerEnv(config, channels, facts["reward_centre"])
     model = build_model(config, env)
     eval_set = evaluation_set_of(config, config.eval_slots, "validation", held)
-    validation = Validation(eval_set, config.env, _compared(config, given), pool)
+    validation = Validation(eval_set, config.env.offloading, _compared(config, given), pool)
     seed = derive_seed(config.seed, "training", steps)  # a resumed run does not see its first channels again
     seed_global_generators(seed % 2**32)
     model.action_space.seed(seed)
@@ -214,15 +224,16 @@ def _learn_from(steps: int, given: list[PolicyGroup], run: RunFolder, config: Tr
     elif config.warm_start_slots:
         imitate_optimum(model, config, channels, pool)
 
-    resumed_at = steps if run.last.exists() else None
-    board = TensorBoardLog(run.tensorboard, resumed_at, validation.compared, validation.optimum)
-    with closing(board), progress_bar(pool.progress) as bar:
-        task = bar.add_task(config.algorithm_name, total=config.total_steps, completed=steps)
-        model.set_logger(board.logger)
+    if run.last.exists():
+        time.sleep(1)  # event files are read in the order of their names, which count whole seconds
+    purge_step = steps + 1 if run.last.exists() else 0
+    writer = open_writer(run.tensorboard / "agent", purge_step)
+    board = TensorBoardLog(writer, run.tensorboard, validation, purge_step)
+    with closing(writer), ExitStack() as closers:
+        closers.callback(board.close_baselines)
+        model.set_logger(Logger(None, [WriterFormat(writer)]))
         board.add_settings(config, steps)
-        callback = TrainingCallback(
-            run, config, env, validation, board, seen_hashes, lambda done: bar.update(task, completed=done)
-        )
+        callback = TrainingCallback(run, config, validation, board, seen_hashes)
         try:
             model.learn(config.total_steps - steps, callback, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         except ValueError as error:  # how torch and the env each refuse NaN

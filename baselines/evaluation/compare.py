@@ -46,6 +46,6 @@ def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, R
     family = eval_set.family.model_dump(mode="json", exclude_defaults=True) if eval_set.family else None
     reward = None if eval_set.reward is None else str(eval_set.reward)
     slots = eval_set.length, eval_set.independent, eval_set.clustered
-    conditions = Conditions(*slots, plan.channels, version("jcsmc-gym"), family, reward, plan.notes)
+    conditions = Conditions(*slots, plan.channels, version("jcsmc-gym"), family, reward, plan.notes, plan.columns)
     angles_deg = eval_set.first_slot().angles_deg
     return Comparison(eval_set.scenario, eval_set.seed, conditions, angles_deg, by_policy, optimum)

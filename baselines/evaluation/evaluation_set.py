@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from baselines.evaluation.columns import OwnColumns
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import Channels, Decision, InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import is_feasible
@@ -35,6 +36,7 @@ class Episode:
     n_slots: int
     queues: bool = False
     channels: Channels | None = None
+    columns: OwnColumns = ()
 
     @cached_property
     def digest(self) -> str:
@@ -70,6 +72,7 @@ class EvaluationSet:
     family: Family | None = None  # each episode then has a scenario from it, completed by `scenario`
     function: CallableRef | None = None  # draws the channels
     reward: Any = None  # as in the env's options
+    columns: OwnColumns = ()
 
     kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
@@ -144,7 +147,7 @@ class EvaluationSet:
             if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
                 rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
                 channels = draw_with(self.function, scenario, n_slots, rng)
-            episodes.append(Episode(scenario, seed, n_slots, self.queues, channels))
+            episodes.append(Episode(scenario, seed, n_slots, self.queues, channels, self.columns))
         if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
             warn(
                 f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "

@@ -50,6 +50,11 @@ class PolicyGroup:
     runs: list[PolicyRun]
 
     @property
+    def baseline(self) -> str:
+        """The solver's name, if it is one."""
+        return self.runs[0].baseline
+
+    @property
     def is_plain_optimum(self) -> bool:
         return all(run.baseline == "optimum" and not run.options for run in self.runs)
 
@@ -83,6 +88,11 @@ def _runs_of(name: str, policy: Any, load: Loader | None, given_env: Any = None)
         given_env = {"scenario": env.scenario, **dict(env.options)}
         given_env |= {"channels": channels} if (channels := channels_behind(env)) else {}
     runs = [replace(run, context=_overridden(run.context, dict(given_env or {}))) for run in runs]
+    if given_env is None and getattr(runs[0].policy, "needs_env", False):
+        raise InputError(
+            f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
+            "as in --env JCSMC-Structured-Partial-v0, or pass (path, env) in Python"
+        )
     return [_with_wrappers(name, run, env or _own_env(run.policy)) for run in runs]
 
 

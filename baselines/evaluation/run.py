@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.evaluation.adapters import PolicyFactory, PolicyInput, solver_policy
+from baselines.evaluation.columns import column_values, jain_fairness
 from baselines.evaluation.compatibility import ResolvedPolicy, naming
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots
 from baselines.evaluation.score import Record
@@ -72,6 +73,7 @@ def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_
             if env.queues:
                 row["slot_ms"] = scenario.slot_ms  # a family may vary it
             row |= {"reward": reward.compute(outcome), "decision_ms": decision_ms}
+            row |= {"fairness": jain_fairness(outcome)} | column_values(episode.columns, outcome)
             rows.append(row | {"converged": getattr(answer, "converged", True), "splits": decisions.splits})
             if index == 0:
                 pattern = beampatterns(truth, decisions.beam, PATTERN_ANGLES_DEG)[0]
@@ -92,7 +94,8 @@ def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:
 def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the feasible slots. Kept for reuse."""
     # A user's function may change and keep its name, so what depends on one is kept only with its own set.
-    kept = eval_set.kept_optima if eval_set.function or isinstance(eval_set.reward, CallableRef) else _kept_optima
+    has_user_code = eval_set.function or eval_set.columns or isinstance(eval_set.reward, CallableRef)
+    kept = eval_set.kept_optima if has_user_code else _kept_optima
     key, code = (eval_set, offloading), loaded_fingerprints()
     if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
         env = eval_set.env(offloading)

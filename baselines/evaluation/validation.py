@@ -1,40 +1,44 @@
 """The slots on which a training run is watched and its best model chosen."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
-from baselines.evaluation.adapters import network_policy
 from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.resolve import choose_modes
-from baselines.evaluation.run import optimum_record, run_policy, run_resolved
+from baselines.evaluation.run import optimum_record, run_resolved
 from baselines.evaluation.score import Record
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
-from jcsmc_gym.envs.options import EnvOptions
 
 _EPISODE_SLOTS = 10  # many short episodes cover more geometries than a few long ones
+# The paper's algorithm for each offloading mode, at the authors' stopping rule.
+_PAPERS = {"partial": {"WMMSE-AO": "wmmse:tolerance=3e-4"}, "binary": {"ADMM-AO": "admm:tolerance=3e-4"}}
 
 
 class Validation:
     """The same slots for every training seed, and none that `evaluate` uses. Baselines are run once."""
 
-    def __init__(self, eval_set: EvaluationSet, env: EnvOptions, compared: list[PolicyGroup], pool: Pool) -> None:
-        """`eval_set` says where the agent trains, and on how many slots it is to be watched."""
-        length = None if env.queues or eval_set.family else _EPISODE_SLOTS
+    def __init__(self, eval_set: EvaluationSet, offloading: str, compared: list[PolicyGroup], pool: Pool) -> None:
+        """`eval_set` says where the agent trains, and on how many slots it is to be validated."""
+        length = None if eval_set.queues or eval_set.family else _EPISODE_SLOTS
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
-        self._env = eval_set.env(env.offloading).replace(beam=env.beam, observation=env.observation)
-        self.optimum = optimum_record(eval_set, env.offloading, pool)
-        self.compared = {"optimum": self.optimum}
-        for policy in resolve_compared(compared, eval_set, env.offloading):
-            self.compared[policy.name] = run_resolved(policy, eval_set, pool)[0]
+        self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
+        self.optimum = optimum_record(eval_set, offloading, pool)
+        self.compared = {"optimum": self.optimum} | {
+            each.name: run_resolved(each, eval_set, pool)[0] for each in policies
+        }
         self.angles_deg = eval_set.first_slot().angles_deg
 
-    def run(self, agent: Any) -> Record:
-        factory = partial(network_policy, agent, agent.config.actions_for)
-        return run_policy(factory, self.eval_set, self._env, IN_PROCESS, "the agent")
+    def run(self, agent: PolicyGroup) -> Record:
+        policy = resolve_policy(agent, self.eval_set, self._offloading, self._offloading)
+        return run_resolved(policy, self.eval_set, IN_PROCESS)[0]
+
+
+def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:
+    """Only baselines, so that no stored file can make code run. "paper" is the paper's algorithm for the mode."""
+    return [to_groups(_PAPERS[offloading] if spec == "paper" else spec)[0] for spec in specs]
 
 
 def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offloading: str) -> list[ResolvedPolicy]:

@@ -23,8 +23,9 @@ from jcsmc_gym import Channels, InputError, Scenario, beampattern, limits
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.channels import to_slot_batch
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.plots.curves import STYLES, FigureSpec, Style
+from jcsmc_gym.plots.curves import FigureSpec
 from jcsmc_gym.plots.labels import LABELS
+from jcsmc_gym.plots.styles import STYLES, Style
 from jcsmc_gym.seeds import derive_seed
 
 AUTHORS_TOLERANCE = 3e-4

@@ -27,6 +27,7 @@ from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 from jcsmc_gym.plots.labels import LABELS
+from jcsmc_gym.plots.styles import policy_styles
 
 _FADING_FIELDS = ("fading_speed_mps", "carrier_ghz", "rician_k_db", "target_speed_mps", "random_reflection_phases")
 
@@ -87,8 +88,9 @@ class Sweep(NamedTuple):
             settings["channels"] = {"function": function.attribute}
         if reward is not None:
             settings["reward"] = getattr(reward, "attribute", reward)
+        styles = policy_styles({group.name: "" if group.baseline == "optimum" else group.baseline for group in firsts})
         y_label = reward_label(reward) if reward else RATE_LABEL
-        spec = FigureSpec({"": LABELS[self.field]}, y_label, own_reward=bool(reward))
+        spec = FigureSpec({"": LABELS[self.field]}, y_label, styles, own_reward=bool(reward))
         return Study(tasks, spec, "reward" if reward else "rate_mbps"), settings
 
 

@@ -15,12 +15,10 @@ from typing import Any
 
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import MofNCompleteColumn, Progress
 
 from baselines.workers.fingerprint import source_fingerprint
 from baselines.workers.jobs import Job, NotPortable, Packer, run_in_process, run_packed
+from baselines.workers.progress import progress_bar
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
 
@@ -59,8 +57,11 @@ class Pool:
         to job, or that gives another result in a worker, is noticed too.
         """
         if jobs:
-            with progress_bar(self.progress) as bar, closing(self._results(jobs, label, same)) as results:
-                yield from bar.track(results, len(jobs), description=escape(label))
+            results = self._results(jobs, label, same)
+            with progress_bar(self.progress, label, len(jobs), unit="") as bar, closing(results):
+                for result in results:
+                    bar.update()
+                    yield result
 
     def run(self, jobs: Sequence[Job], label: str, same: Same | None = None) -> list[Any]:
         return list(self.stream(jobs, label, same))
@@ -114,11 +115,6 @@ class Pool:
 
 
 IN_PROCESS = Pool(workers=1)
-
-
-def progress_bar(shown: bool) -> Progress:
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    return Progress(*columns, console=Console(stderr=True), disable=not shown)
 
 
 def _in_order(submit: Callable[..., Any], packer: Packer, jobs: Sequence[Job]) -> Iterator[Any]:

@@ -12,3 +12,4 @@ exploration: [0.3, 0.04]
 hyperparameters: {n_steps: 2, batch_size: 1024, n_epochs: 2, vf_coef: 0}
 eval_slots: 100
 eval_every_steps: 1e5
+eval_baselines: [heuristic, paper]

@@ -57,7 +57,7 @@ def compile_entry(function: Callable[..., Any], arguments: tuple[Any, ...], long
         fast = compiled_before or shortcuts.shortcuts_work()  # only code that passed this check is ever kept on disk
         options: dict[str, Any] = _OPTIONS | {"fastmath": set(_OPTIONS["fastmath"])}
         _register_kernels(options, fast)
-        own = shortcuts.entry_options() | {"cache": folder is not None} if fast else {}
+        own: dict[str, Any] = shortcuts.entry_options() | {"cache": folder is not None} if fast else {}
         dispatcher = numba.njit(**options | own)(function)
         with suppress(OSError):  # a full disk only means that nothing is kept
             dispatcher.compile(types)

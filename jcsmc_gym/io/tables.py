@@ -15,7 +15,7 @@ def write_csv(path: Path, table: pd.DataFrame, kind: str) -> None:
     table = table.assign(format_version=FORMAT_VERSIONS[kind])
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(_as_text)
-    write_text(path, table.to_csv(index=False, lineterminator="\n"))
+    write_text(path, table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
 
 
 def _as_text(value: Any) -> Any:

@@ -4,7 +4,7 @@ import io
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jcsmc_gym.io.safe import atomic_write
+from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
 RATE_LABEL = "Computation rate (Mbit/s)"
 _WIDTH_INCHES, _PANEL_INCHES, _STRIP_INCHES, _LEGEND_ROW_INCHES = 3.5, 1.85, 0.8, 0.15
@@ -30,27 +31,6 @@ _PRINT: Any = {
 }
 
 
-class Style(NamedTuple):
-    color: str
-    marker: str = ""
-    linestyle: Any = "-"
-    markersize: float = 4.5
-
-
-# Okabe and Ito's colours. Hollow markers of different shapes and sizes keep curves apart where they coincide.
-STYLES = [
-    Style("#0072B2", "o"),
-    Style("#D55E00", "s", markersize=3.5),
-    Style("#009E73", "^", markersize=5.5),
-    Style("#CC79A7", "v", markersize=5.5),
-    Style("#E69F00", "D", markersize=5.5),
-    Style("#56B4E9", "+", markersize=7),
-    Style("#777777", "*", markersize=7),
-    Style("#663300", "p", markersize=7),
-]
-OPTIMUM = {"partial": Style("black", linestyle=(0, (4, 2))), "binary": Style("black", linestyle=(0, (1, 1.3)))}
-
-
 @dataclass(frozen=True)
 class FigureSpec:
     x_labels: dict[str, str]  # by panel
@@ -63,17 +43,24 @@ class FigureSpec:
     marks: dict[str, tuple[Style, tuple[float, ...]]] = field(default_factory=dict)  # angles marked on the top edge
 
 
+class ShownFigure(Figure):
+    """A notebook shows it even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        data = io.BytesIO()
+        self.savefig(data, format="png", dpi=130)
+        return data.getvalue()
+
+
 def reward_label(reward: object) -> str:
     if reward == "energy-efficiency":
         return "Energy efficiency (Gbit/J)"
     return "Reward" if reward is None else f"Reward ({str(reward).rpartition(':')[2]})"
 
 
-def as_png(spec: FigureSpec, table: pd.DataFrame) -> bytes:
-    data = io.BytesIO()
+def as_figure(spec: FigureSpec, table: pd.DataFrame) -> Figure:
     with rc_context(_PRINT):
-        _draw(spec, table).savefig(data, format="png", dpi=200)
-    return data.getvalue()
+        return _draw(spec, table)
 
 
 def save_figure(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
@@ -93,7 +80,7 @@ def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
     heights = [inches for name in panels for inches in [_PANEL_INCHES, _STRIP_INCHES][: 1 + lossy[name]]]
     columns = 2 if max(map(len, styles)) <= 24 else 1
     legend_inches = _LEGEND_ROW_INCHES * math.ceil((len(styles) + len(spec.marks) + 1) / columns)
-    figure = Figure((_WIDTH_INCHES, sum(heights) + 0.3 + legend_inches), layout="constrained")
+    figure = ShownFigure((_WIDTH_INCHES, sum(heights) + 0.3 + legend_inches), layout="constrained")
     stack = iter(figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     for name, rows in panels.items():
         axes = last = next(stack)
@@ -116,10 +103,7 @@ def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
 
 def _styles(spec: FigureSpec, names: list[str]) -> dict[str, Style]:
     own = {f"optimum, {mode}": style for mode, style in OPTIMUM.items()} | spec.styles
-    others = [name for name in names if name not in own]
-    for index, name in enumerate(others):
-        rounds, at = divmod(index, len(STYLES))
-        own[name] = STYLES[at]._replace(linestyle=(0, (3, 1, *(1, 1) * rounds)) if rounds else "-")
+    own |= policy_styles({name: "" for name in names if name not in own})
     return {name: own[name] for name in names}
 
 

@@ -37,6 +37,10 @@ def caption(statistics: Statistics) -> str:
     if "reward_bound" in (table := statistics.table()):
         bound = table["reward_bound"].iloc[0]
         sentences.append(f"The gap to the bound is a share of {bound:.4f}, a reward that no policy can exceed.")
+    if "power_w" in conditions.columns.values():
+        sentences.append("Power is that of the base station's beamformer and CPU.")
+    if "fairness" in conditions.columns.values():
+        sentences.append("Fairness is the mean of Jain's index of the users' computation rates in each slot.")
     if conditions.lasting_episodes:
         sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     sentences += [f"{name}: {text}." for name, record in by_policy.items() if (text := _policy_text(record.facts))]

@@ -1,5 +1,6 @@
 """The result of `evaluate`, and its files."""
 
+import shutil
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -9,8 +10,9 @@ import pandas as pd
 
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.results.caption import caption
+from baselines.evaluation.results.report import html_report, html_table
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
-from baselines.evaluation.results.text import latex_table
+from baselines.evaluation.results.text import latex_table, plain_text
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.io.safe import read_json, write_json, write_text
@@ -23,6 +25,7 @@ FILES = ("results.json", "slots.csv", "table.tex", "report.html")
 class Comparison(Statistics):
     """The results of policies on the same slots, as `agents.evaluate` returns them.
 
+    Printing it, or showing it in a notebook, gives its table and its caption.
     Infeasible slots, in which no beamformer meets the sensing threshold, are left out of every statistic.
 
     Attributes:
@@ -35,6 +38,23 @@ class Comparison(Statistics):
         """What was measured and how, in words, with anything that the evaluation left out."""
         return caption(self)
 
+    def __repr__(self) -> str:
+        return plain_text(self, min(max(shutil.get_terminal_size().columns, 60), 120))
+
+    def _repr_html_(self) -> str:
+        return html_table(self)
+
+    def figures(self) -> dict[str, Any]:
+        """Draw the report's figures. With queues or another reward, they show the reward instead of the score.
+
+        Returns:
+            Matplotlib figures, which a notebook shows and `savefig` saves. They are the "summary" of each policy, the
+            distribution over the "slots", the "run_time", the "beampatterns" and, for runs, the "learning" curves.
+        """
+        from baselines.evaluation.results.figures import figures  # loads matplotlib
+
+        return figures(self)
+
     def save(self, folder: str | PathLike[str], *, mixed_modes: bool = False) -> None:
         """Write results.json, slots.csv, table.tex and report.html.
 
@@ -42,13 +62,11 @@ class Comparison(Statistics):
             folder: The folder for the files.
             mixed_modes: Whether to include the differences between a partial and a binary policy.
         """
-        from baselines.evaluation.results.report import html_report  # loads matplotlib
-
         results, slots, table, report = (Path(folder) / name for name in FILES)
         write_json(results, self._to_json(mixed_modes), indent=None)
         write_csv(slots, self.slots(), "results")
         write_text(table, latex_table(self))
-        write_text(report, html_report(self, mixed_modes))
+        write_text(report, html_report(self, self.figures(), mixed_modes))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

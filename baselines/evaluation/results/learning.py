@@ -1,36 +1,49 @@
 """Learning curves over seeds, with the baselines as lines."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jcsmc_gym.plots.curves import OPTIMUM, FigureSpec, Style, reward_label
+from jcsmc_gym.plots.curves import FigureSpec, reward_label
+from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
 # Of one run on its validation slots: `steps`, `score` and `reward` at each, the `baselines`' two values, and
 # `judged_by`, which is "score" or else the reward's name.
 Curve = dict[str, Any]
+_SOLVERS = {"WMMSE-AO": "wmmse", "ADMM-AO": "admm"}
 _DASHES = [(0, (1, 1.3)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)), (0, (5, 1.5, 1, 1.5, 1, 1.5))]
 
 
-def learning_table(curves: Mapping[str, list[Curve]], metric: str | None = None) -> tuple[pd.DataFrame, FigureSpec]:
-    """For each label, the mean and the range of its seeds at the steps that all of them reached."""
+def learning_table(
+    curves: Mapping[str, list[Curve]], metric: str | None = None, styles: Mapping[str, Style] | None = None
+) -> tuple[pd.DataFrame, FigureSpec]:
+    """For each label, the mean and the range of its seeds at the steps that all of them reached.
+
+    `styles` are those that the labels have in other figures.
+    """
     judged_by = {curve["judged_by"] for own in curves.values() for curve in own}
     metric = metric or ("reward" if len(judged_by) == 1 and judged_by != {"score"} else "score")
     factor, rows = 100 if metric == "score" else 1, []
+    levels = _baselines(curves, metric)
+    solvers = {name: _SOLVERS.get(name, re.split("[:,]", name)[0]) for name in levels}
+    by_label = policy_styles(dict.fromkeys(curves, "") | solvers) | dict(styles or {})
+    styles = {}
     for label, own in curves.items():
         seeds = pd.concat([pd.Series(curve[metric], curve["steps"], float) for curve in own], axis=1, join="inner")
         values = factor * seeds
         series = f"{label} ({len(own)} seeds, range)" if len(own) > 1 else label
+        styles[series] = by_label[label]
         frame = {"series": series, "steps": seeds.index, "mean": values.mean(axis=1), "low": values.min(axis=1)}
         rows.append(pd.DataFrame(frame | {"high": values.max(axis=1), "seeds": len(own)}))
-    last_step, styles = max(frame["steps"].max() for frame in rows), {}
-    for index, (name, value) in enumerate(_baselines(curves, metric).items()):
+    last_step = max(frame["steps"].max() for frame in rows)
+    for index, (name, value) in enumerate(levels.items()):
         level = dict.fromkeys(("mean", "low", "high"), factor * value)
         rows.append(pd.DataFrame({"series": name, "steps": [0, last_step], **level, "seeds": 0}))
-        grey = Style("0.35", linestyle=_DASHES[index % len(_DASHES)])
-        styles[name] = OPTIMUM["partial"] if name == "optimum" else grey
+        dashed = Style(by_label[name].color, linestyle=_DASHES[index % len(_DASHES)])
+        styles[name] = OPTIMUM["partial"] if name == "optimum" else dashed
     reward = next(iter(judged_by - {"score", "default"}), None)
     y_label = "Share of the optimum (%)" if metric == "score" else reward_label(reward)
     table = pd.concat(rows, ignore_index=True).assign(metric=metric)

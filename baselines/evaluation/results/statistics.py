@@ -4,7 +4,7 @@ Some stored keys have older names: `servable` is feasible, `miss_rate` the rate 
 the bound, `keeps_floor` always meets the threshold, and `lasting_episodes` says that violations may be clustered.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from baselines.evaluation.columns import BUILT_IN
 from baselines.evaluation.intervals import Interval, Violations, ratio
 from baselines.evaluation.score import Record, counted_mbps, score_terms
 from jcsmc_gym import Family, Scenario
@@ -48,9 +49,10 @@ class Conditions(NamedTuple):
     family: dict[str, Any] | None = None
     reward: str | None = None  # its name, unless it is the default
     notes: Sequence[str] = ()  # further sentences for the caption
+    columns: Mapping[str, str] = {}  # the keys of further columns to show, by heading
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
     """The statistics behind `Comparison`, which adds the caption and the files."""
 
@@ -80,6 +82,15 @@ class Statistics:
     def _has_own_reward(self) -> bool:
         return self._conditions.reward is not None
 
+    @property
+    def _by_reward(self) -> bool:
+        """Whether the reward, and not the rate, says which policy is better."""
+        return self._has_own_reward or any(record.env.queues for record in self._records.values())
+
+    @property
+    def _further_keys(self) -> list[str]:
+        return list(dict.fromkeys([*(key for key, _ in BUILT_IN.values()), *self._conditions.columns.values()]))
+
     def table(self) -> pd.DataFrame:
         """Summarise each policy. docs/evaluation.md defines the columns.
 
@@ -98,7 +109,8 @@ class Statistics:
 
         Returns:
             The mean differences `rate_mbps` and `reward`, and the same as fractions of the second policy's values,
-            `rate_share` and `reward_share`. Each also has a `_low` and a `_high` end of its 95% confidence interval.
+            `rate_share` and `reward_share`. Any `columns` that were asked for follow. Each also has a `_low` and a
+            `_high` end of its 95% confidence interval.
 
         Raises:
             InputError: If a label is unknown.
@@ -116,6 +128,8 @@ class Statistics:
         for name, unit in (("rate", "rate_mbps"), ("reward", "reward")):
             for key, relative in ((unit, False), (f"{name}_share", True)):
                 result |= _columns(key, self._gap(ours, theirs, unit, relative))
+        for key in self._conditions.columns.values():
+            result |= _columns(key, self._gap(ours, theirs, key, relative=False))
         return result
 
     def slots(self) -> pd.DataFrame:
@@ -162,6 +176,8 @@ class Statistics:
         values = {name: array[:, self._feasible] for name, array in record.values.items()}
         own_mbps, best_mbps = score_terms(record.values, self._optimum[record.env.offloading].values)
         values |= {"uncounted_mbps": values["rate_mbps"], "violated": 1.0 - values["sensing_ok"]}
+        if "cpu_power_w" in values:  # the first format did not store the powers
+            values["power_w"] = values["beam_power_w"] + values["cpu_power_w"]
         return values | {"rate_mbps": own_mbps, "best_mbps": best_mbps}
 
     def _shares(self, record: PolicyRecord) -> Real:
@@ -184,6 +200,7 @@ class Statistics:
             "worst5_mbps": self._worst(record, rate_mbps),
             "reward": self._ratio(kept["reward"], ones, reward_violations),
         }
+        statistics |= {name: self._ratio(kept[name], ones) for name in self._further_keys if name in kept}
         if record.env.queues:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
             statistics["drop_rate"] = self._ratio(kept["dropped_mbit"], kept["arrived_mbit"]).within(0, 1)
@@ -227,6 +244,7 @@ class Statistics:
         our_cost, their_cost = (_violation_cost(kept, unit, self._has_own_reward) for kept in (ours, theirs))
         risks = self._violations_of(first, our_cost, 1 - theirs["violated"].mean(0))
         risks += self._violations_of(second, -their_cost, 1 - ours["violated"].mean(0))
+        risks = risks if unit in ("rate_mbps", "reward") else []  # what a violation does to other columns is unknown
         interval = ratio(self._totals(a) - self._totals(b), self._totals(below), risks)
         a_sums, b_sums, below_sums = a.sum(1), b.sum(1), below.sum(1)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -1,6 +1,8 @@
 """A comparison as cells of text, for the terminal, LaTeX and the report."""
 
 import math
+import re
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,30 +37,55 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 }
 
 
-def summary_cells(comparison: Statistics) -> Cells:
+def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
+    """If `brief`, the worst slots are left out, and only the first and the added columns have intervals."""
     table = comparison.table()
     columns = _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
     if comparison._has_own_reward:
-        size = float(table["reward"].abs().max())  # five digits, whatever its unit
-        decimals = max(4 - math.floor(math.log10(size)), 0) if size > 0 else 4
-        columns = {"Reward": ("reward", 1, decimals)} | {key: each for key, each in columns.items() if key != "Reward"}
+        reward = {"Reward": ("reward", 1, _decimals(table["reward"], digits=5))}
+        columns = reward | {key: each for key, each in columns.items() if key != "Reward"}
     if "left_to_win" in table:
         columns = columns | {"Gap to the bound (%)": ("left_to_win", 100, 2)}
-    cells = [["Policy", "Mode", *columns, "Time (ms)"]]
+    shown = [(heading, each) for heading, each in columns.items() if not (brief and each[0].startswith("worst5"))]
+    added = [(heading, (key, 1, _decimals(table[key]))) for heading, key in comparison._conditions.columns.items()]
+    cells = [["Policy", "Mode", *(heading for heading, _ in shown + added), "Time (ms)"]]
     for name, row in table.iterrows():
         notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row["warm_start"]
         notes += ["trained on these slots"] * bool(comparison._records[name].facts.get("seen_slots"))
         notes += [f"{row['unconverged']} unconverged"] * (row["unconverged"] > 0)
         label = f"{name} ({', '.join(notes)})" if notes else name
+        values = [_cell(row, *column) for _, column in shown]
+        values[1:] = [text.partition(" [")[0] if brief else text for text in values[1:]]
+        values += [_cell(row, *column) for _, column in added]
         time_ms = interval_text(row["decision_ms"], math.nan, math.nan, ".3g" if row["decision_ms"] < 100 else ".0f")
-        cells.append([label, row["offloading"], *(_cell(row, *column) for column in columns.values()), time_ms])
+        cells.append([label, row["offloading"], *values, time_ms])
     return cells
+
+
+def plain_text(comparison: Statistics, width: int) -> str:
+    """The brief table and the caption. Columns that do not fit the width go on in another table below."""
+    heading, *rows = summary_cells(comparison, brief=True)
+    split = [re.fullmatch(r"(.*?) ?(\([^()]*\))?", " ".join(name.split())).groups("") for name in heading]  # type: ignore[union-attr]
+    labels, *columns = ([*lines, *values] for lines, *values in zip(split, *rows, strict=True))
+    labels = [" ".join(label.split()) for label in labels]
+    labels = [label if len(label) <= width // 2 else f"…{label[1 - width // 2 :]}" for label in labels]
+    first = [label.ljust(max(map(len, labels))) for label in labels]
+    tables: list[list[str]] = []
+    for column in columns:
+        texts = [f"  {text:>{max(map(len, column))}}" for text in column]
+        if not tables or len(tables[-1][0] + texts[0]) > width:
+            tables.append(first)
+        tables[-1] = [line + text for line, text in zip(tables[-1], texts, strict=True)]
+    blocks = ["\n".join(line.rstrip() for line in table if line.strip()) for table in tables]
+    return "\n\n".join([*blocks, textwrap.fill(caption(comparison), width)])
 
 
 def difference_cells(comparison: Statistics, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
     columns = {"Rate (Mbit/s)": ("rate_mbps", 1, 2), "Rate (% of second)": ("rate_share", 100, 2)}
-    if "delay_ms" in comparison.table() or comparison._has_own_reward:
+    if comparison._by_reward:
         columns["Reward (% of second)"] = ("reward_share", 100, 2)
+    for heading, key in comparison._conditions.columns.items():
+        columns[heading] = key, 1, _decimals(comparison.table()[key])
     modes, rows = comparison.table()["offloading"], []
     for row in comparison._differences(mixed_modes):
         if firsts is not None and row["first"] not in firsts:
@@ -95,6 +122,12 @@ def interval_text(value: float, low: float, high: float, spec: str) -> str:
         return "n/a"
     flat = math.isnan(low) or f"{low:{spec}}" == f"{high:{spec}}"
     return f"{value:{spec}}" if flat else f"{value:{spec}} [{low:{spec}}, {high:{spec}}]"
+
+
+def _decimals(values: Any, digits: int = 4) -> int:
+    """As many as show this many digits, whatever the unit."""
+    size = float(values.abs().max())
+    return max(digits - 1 - math.floor(math.log10(size)), 0) if size > 0 else digits - 1
 
 
 def _cell(row: Mapping[str, Any], key: str, factor: float, decimals: int, sign: str = "") -> str:

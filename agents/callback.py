@@ -1,0 +1,185 @@
+"""The SB3 callback that shows the system and the baselines in TensorBoard."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import TensorBoardOutputFormat
+
+from agents.storage.saved_agents import policy_groups
+from agents.training.tensorboard import TensorBoardLog
+from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
+from baselines.evaluation.score import Record, score
+from baselines.evaluation.unwrap import unwrap
+from baselines.evaluation.validation import Validation, named_baselines
+from baselines.workers.pool import Pool
+from jcsmc_gym import limits
+from jcsmc_gym.errors import warn
+
+BATCH_INFO = "batch_info"  # under this key, an env's first info may hold the values of the whole batch
+_CURVE_POINTS, _EVALUATIONS = 200, 20
+_SLOTS, _SLOTS_WITH_QUEUES = 100, 500
+_MOST_WAITING_INFOS = 4096
+_NOT_SHOWN = ("sensing_ok", "terminal_observation")
+
+
+class TensorBoardCallback(BaseCallback):
+    """Show the system's own quantities in TensorBoard, and the model's validation score beside the baselines.
+
+    It works with any Stable-Baselines3 model on any env of this package, under any wrappers that `evaluate` can copy.
+    Give the model a `tensorboard_log`. docs/training.md lists the charts.
+
+    Args:
+        baselines: The policies to show beside the model, given as to `evaluate`. The optimum is always shown. The
+            default is `heuristic`, the paper's WMMSE-AO or ADMM-AO and, with queues, `max-weight`.
+        eval_slots: The number of validation slots. The default is 100, or 500 with queues.
+        eval_every_steps: The steps between validations. The default is a 20th of the steps to be learnt.
+        progress: Whether to show a progress bar while the baselines are run, which happens once at the start.
+
+    Attributes:
+        scores: The validation score after each number of steps, starting with that of the untrained model.
+
+    Raises:
+        InputError: When learning starts, if the model's env is not one of this package, or a baseline does not fit it.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO("MlpPolicy", gym.make("jcsmc_gym:JCSMC-Structured-Partial-v0"), tensorboard_log="runs")
+        >>> callback = TensorBoardCallback(eval_slots=5, progress=False)
+        >>> model = model.learn(2048, callback)
+        >>> list(callback.scores)
+        [0, 2048]
+    """
+
+    def __init__(
+        self,
+        baselines: Policies | None = None,
+        *,
+        eval_slots: int | None = None,
+        eval_every_steps: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        super().__init__()
+        for name, count in (("eval_slots", eval_slots), ("eval_every_steps", eval_every_steps)):
+            if count is not None:
+                limits.check_count(name, count, 10**12)
+        self._baselines, self._eval_slots, self._eval_every_steps = baselines, eval_slots, eval_every_steps
+        self._pool = Pool(workers=1, progress=progress)
+        self.scores: dict[int, float] = {}
+
+    def _on_training_start(self) -> None:
+        self._seen_steps, self._means = self.model.num_timesteps, _InfoMeans()
+        n_steps = self._n_steps()
+        self._tasks: list[tuple[Any, int]] = [(self._log_means, math.ceil(n_steps / _CURVE_POINTS))]
+        self._tasks += [(self._evaluate, self._eval_every_steps or math.ceil(n_steps / _EVALUATIONS))]
+        self._validation = self._make_validation()
+        self._board = self._open_board(self._validation)
+        if self._is_new():
+            self._evaluate()
+
+    def _on_step(self) -> bool:
+        normalised = self.model.get_vec_normalize_env()
+        self._means.add(
+            self.locals["infos"], normalised.get_original_reward() if normalised else self.locals["rewards"]
+        )
+        return True
+
+    def _on_rollout_start(self) -> None:
+        """Just after an update, when the model is in a state worth evaluating."""
+        steps = self.model.num_timesteps
+        for task, every_steps in self._tasks:
+            if steps // every_steps > self._seen_steps // every_steps:
+                task()
+        self._seen_steps = steps
+
+    def _on_training_end(self) -> None:
+        self._log_means()
+        self._evaluate()
+        self._board.close_baselines()
+
+    def _log_means(self) -> None:
+        self._record({f"env/{name}": mean for name, mean in self._means.take().items()})
+
+    def _evaluate(self) -> Record:
+        validation, steps = self._validation, self.model.num_timesteps
+        record = validation.run(to_groups({"the agent": self._policy()})[0])
+        self.scores[steps] = score(record, validation.optimum)
+        self.logger.record("eval/score", self.scores[steps], exclude="tensorboard")
+        self._board.add_evaluation(record, steps)
+        return record
+
+    def _record(self, values: dict[str, float]) -> None:
+        """At once to TensorBoard, and with SB3's next output to its other formats."""
+        self._board.add_scalars(values, self.model.num_timesteps)
+        for tag, value in values.items():
+            self.logger.record(tag, value, exclude="tensorboard")
+
+    # `jcsmc train` replaces the methods from here on.
+
+    def _n_steps(self) -> int:
+        return max(self.locals["total_timesteps"] - self.model.num_timesteps, 1)
+
+    def _is_new(self) -> bool:
+        return True
+
+    def _policy(self) -> Any:
+        return self.model
+
+    def _make_validation(self) -> Validation:
+        env = unwrap(self.training_env)
+        options, recorded = env.options, env.recordings[0].block("validation") if env.recordings else None
+        n_slots = self._eval_slots or (_SLOTS_WITH_QUEUES if options.queues else _SLOTS)
+        n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
+        sources: Any = {"channels": recorded, "function": env.function, "reward": options.reward}
+        eval_set = EvaluationSet(env.scenario, n_slots, queues=options.queues, **sources)
+        return Validation(eval_set, options.offloading, self._compared(options.offloading, options.queues), self._pool)
+
+    def _compared(self, offloading: str, queues: bool) -> list[PolicyGroup]:
+        if self._baselines is None:
+            return named_baselines(["heuristic", "paper", *["max-weight"] * queues], offloading)
+        return policy_groups(self._baselines) if self._baselines else []
+
+    def _open_board(self, validation: Validation) -> TensorBoardLog:
+        writers = [each.writer for each in self.logger.output_formats if isinstance(each, TensorBoardOutputFormat)]
+        if not writers:
+            warn("TensorBoardCallback: the model writes nothing to TensorBoard; give it tensorboard_log='runs'")
+            return TensorBoardLog(None, None, validation)
+        return TensorBoardLog(writers[0], Path(writers[0].log_dir), validation)
+
+
+class _InfoMeans:
+    """Means over steps and envs, in which the values of all users are added up."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, float] = defaultdict(float)
+        self._waiting: list[dict[str, Any]] = []  # adding up many at once is faster
+        self._n_slots = 0
+
+    def add(self, infos: list[dict[str, Any]], rewards: Any) -> None:
+        self._n_slots += len(infos)
+        if BATCH_INFO in infos[0]:
+            self._add_up([infos[0][BATCH_INFO]])
+            return
+        self._sums["reward"] += float(rewards.sum())
+        self._waiting += infos
+        if len(self._waiting) > _MOST_WAITING_INFOS:
+            self._add_up(self._waiting)
+
+    def take(self) -> dict[str, float]:
+        """The means since the last call."""
+        self._add_up(self._waiting)
+        means = {"miss_rate" if name == "cost" else name: total / self._n_slots for name, total in self._sums.items()}
+        self._sums.clear()
+        self._n_slots = 0
+        return means
+
+    def _add_up(self, infos: list[dict[str, Any]]) -> None:
+        for name, first in infos[0].items() if infos else ():
+            is_real = isinstance(first, float | np.floating | np.ndarray) and np.asarray(first).dtype.kind == "f"
+            if is_real and name not in _NOT_SHOWN and all(name in info for info in infos):
+                self._sums[name] += float(np.concatenate([info[name] for info in infos], None).sum())
+        infos.clear()

@@ -1,0 +1,64 @@
+"""More columns for a comparison: functions of a slot's info, which are averaged over the feasible slots."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.errors import EnvFunctionError, InputError, unknown
+from jcsmc_gym.physics.slot import Info
+
+OwnColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
+# The built-in ones, which every table has and a comparison shows on request: their keys and their headings.
+BUILT_IN = {"power": ("power_w", "Power (W)"), "fairness": ("fairness", "Fairness")}
+_TAKEN = {
+    "score", "rate_mbps", "miss_rate", "worst5_mbps", "worst5_score", "reward", "drop_rate", "delay_ms", "reward_bound",
+    "left_to_win", "power_w", "fairness", "offloading", "seeds", "warm_start", "unconverged", "decision_ms", "policy",
+    "rate_share", "reward_share", "first", "second", "mixed_modes", "run", "episode", "slot", "servable",
+    "sensing_ok", "sensing_sinr_db", "bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w", "arrived_mbit",
+    "dropped_mbit", "backlog_mbit", "spent_j", "slot_ms", "converged", "splits", "pattern", "violated", "best_mbps",
+    "uncounted_mbps", "optimum_mbps", "format_version",
+}  # fmt: skip
+
+
+def jain_fairness(info: Info) -> float:
+    """(Σ r_k)² / (K·Σ r_k²) of the users' computation rates: 1 if they are equal, and 1/K if one user has it all."""
+    rates_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
+    squares = float(rates_mbps @ rates_mbps)
+    return float(rates_mbps.sum()) ** 2 / (len(rates_mbps) * squares) if squares else 1.0
+
+
+def choose_columns(given: Any) -> tuple[dict[str, str], OwnColumns]:
+    """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions."""
+    given = [given] if isinstance(given, str) or callable(given) else given
+    pairs = given.items() if isinstance(given, Mapping) else [(None, each) for each in given]
+    shown, own = {}, []
+    for label, column in pairs:
+        if function := CallableRef.of(column):
+            function.get("columns")
+            label = function.attribute if label is None else str(label)
+            if label in _TAKEN or label.endswith(("_low", "_high")) or label in shown:
+                raise InputError(f"columns: the name {label!r} is taken; give the function another label")
+            shown[label] = label
+            own.append((label, function))
+        elif isinstance(column, str) and column in BUILT_IN:
+            key, heading = BUILT_IN[column]
+            shown[heading if label in (None, column) else str(label)] = key
+        else:
+            raise unknown("column", column, [*BUILT_IN, "a function of the info"])
+    return shown, tuple(own)
+
+
+def column_values(columns: OwnColumns, info: Info) -> dict[str, float]:
+    values = {}
+    for label, function in columns:
+        try:
+            value = np.asarray(function.value({name: each.copy() for name, each in info.items()}))
+        except Exception as error:
+            error.add_note(f"This was raised by the function of the column {label!r}, on the info of one slot.")
+            raise
+        if value.shape or value.dtype.kind not in "fiub" or not np.isfinite(value):
+            raise EnvFunctionError(f"columns: {function} returned {value}; expected one finite number for each slot")
+        values[label] = float(value)
+    return values

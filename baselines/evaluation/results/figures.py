@@ -1,0 +1,113 @@
+"""A comparison's figures. They show the score or, with queues or another reward, the reward."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from baselines.evaluation.results.learning import as_drawn, learning_table
+from baselines.evaluation.results.statistics import Statistics
+from jcsmc_gym.plots.curves import ShownFigure, as_figure, reward_label
+from jcsmc_gym.plots.patterns import draw_patterns
+from jcsmc_gym.plots.styles import Style, policy_styles
+
+Styles = dict[str, Style]
+
+
+def figures(comparison: Statistics) -> dict[str, Figure]:
+    records = comparison._records
+    styles = policy_styles({name: record.facts.get("baseline", "") for name, record in records.items()})
+    drawn = {"summary": _summary, "slots": _slots, "run_time": _run_time, "beampatterns": _beampatterns}
+    made = {name: draw(comparison, styles) for name, draw in drawn.items()}
+    if curves := {name: record.facts["learning"] for name, record in records.items() if "learning" in record.facts}:
+        table, spec = learning_table(curves, styles=styles)
+        made["learning"] = as_figure(spec, as_drawn(table))
+    return made
+
+
+def _summary(comparison: Statistics, styles: Styles) -> Figure:
+    """A point and its interval for each policy, with the best at the top."""
+    label, values = _measure(comparison)
+    ranked = sorted(values, key=lambda name: np.nan_to_num(values[name][0], nan=-math.inf))
+    axes = _axes((7, 0.9 + 0.35 * len(ranked)))
+    for row, name in enumerate(ranked):
+        value, low, high = values[name]
+        axes.plot([low, high], [row, row], color=styles[name].color)
+        _mark(axes, value, row, styles[name])
+    axes.set_yticks(range(len(ranked)), map(_short, ranked), parse_math=False)
+    axes.set_ylim(-0.6, len(ranked) - 0.4)
+    axes.set_xlabel(label, parse_math=False)
+    return axes.figure  # type: ignore[return-value]
+
+
+def _slots(comparison: Statistics, styles: Styles) -> Figure:
+    axes, lines = _axes(), {}
+    for name, record in comparison._records.items():
+        per_slot = (
+            comparison._kept(record)["reward"] if comparison._by_reward else 100 * (1 - comparison._shares(record))
+        )
+        xs, style = np.sort(per_slot, axis=None), styles[name]
+        shares = np.linspace(0, 1, len(xs) + bool(len(xs)))
+        (lines[name],) = axes.step(np.append(xs[:1], xs), shares, where="post", c=style.color, ls=style.linestyle)
+    axes.set_ylabel("Share of slots with at most this value")
+    if comparison._by_reward:
+        axes.set_xlabel(f"{_measure(comparison)[0]} in a slot; right is better", parse_math=False)
+    else:
+        axes.set_xscale("symlog", linthresh=0.1)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_xlabel("Gap to the optimum in a slot (%); left is better")
+    return _with_legend(axes, lines)
+
+
+def _run_time(comparison: Statistics, styles: Styles) -> Figure:
+    axes, points, (label, values) = _axes(), {}, _measure(comparison)
+    for name, time_ms in comparison.table()["decision_ms"].items():
+        value, low, high = values[name]
+        axes.plot([time_ms, time_ms], [low, high], color=styles[name].color)
+        points[name] = _mark(axes, time_ms, value, styles[name])
+    axes.set(xscale="log", xlabel="Run time per decision (ms)")
+    axes.set_ylabel(label, parse_math=False)
+    return _with_legend(axes, points)
+
+
+def _beampatterns(comparison: Statistics, styles: Styles) -> Figure:
+    columns = min(len(comparison._records), 3)
+    rows = math.ceil(len(comparison._records) / columns)
+    figure = ShownFigure((9, 2.8 * rows), layout="constrained")
+    for index, (name, record) in enumerate(comparison._records.items()):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        patterns = {"policy": record.pattern, "optimum": comparison._optimum[record.env.offloading].pattern}
+        draw_patterns(axes, patterns, comparison._angles_deg, legend=index == 0, color=styles[name].color)
+        axes.set_title(_short(name), parse_math=False, fontsize=10)
+    return figure
+
+
+def _measure(comparison: Statistics) -> tuple[str, dict[str, Any]]:
+    """What ranks the policies: its label, and each policy's value with the ends of its interval."""
+    key, factor = ("reward", 1) if comparison._by_reward else ("score", 100)
+    values = factor * comparison.table()[[key, f"{key}_low", f"{key}_high"]]
+    label = reward_label(comparison._conditions.reward) if comparison._by_reward else "Score (%)"
+    return label, dict(zip(values.index, values.to_numpy(float), strict=True))
+
+
+def _axes(inches: tuple[float, float] = (7, 3.6)) -> Axes:
+    axes = ShownFigure(inches, layout="constrained").add_subplot()
+    axes.grid(alpha=0.3)
+    return axes
+
+
+def _mark(axes: Axes, x: float, y: float, style: Style) -> Any:
+    return axes.plot(x, y, ls="", color=style.color, marker=style.marker or "o", markersize=7, markeredgewidth=1.5)[0]
+
+
+def _with_legend(axes: Axes, lines: dict[str, Any]) -> Figure:
+    beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    for text in axes.legend(lines.values(), map(_short, lines), fontsize=9, frameon=False, **beside).get_texts():
+        text.set_parse_math(False)
+    return axes.figure  # type: ignore[return-value]
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 32 else f"…{name[-31:]}"
