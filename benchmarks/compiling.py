@@ -29,7 +29,7 @@ def cold_and_warm_s(folder: Path, code: str) -> tuple[float, float]:
         variables = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": cache, "JCSMC_QUIET": "1"}
         subprocess.run([sys.executable, "-m", "compileall", "-q", "jcsmc_gym", "baselines", "agents"], cwd=folder)
         times_s = []
-        for _ in range(4):
+        for _ in range(3):
             start_s = time.perf_counter()
             subprocess.run([sys.executable, "-c", code], cwd=folder, env=variables, check=True)
             times_s.append(time.perf_counter() - start_s)

@@ -16,7 +16,7 @@ from baselines.evaluation.run import run_policy
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
 
-SEED, N_SLOTS = 11, 20_000
+SEED, N_SLOTS = 12, 20_000
 DISTANT_START = "backlog_weight=3,burst_weight=0,energy_price=150,base_price=30"
 
 

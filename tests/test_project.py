@@ -73,12 +73,17 @@ def test_released_names_stay(package):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
 )
-def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(example, page.name, "exec"), names)
     assert len(names) > 2
+    if page.name == "README.md":  # its first example is stock PPO
+        table, printed = names["comparison"].table(), capsys.readouterr().out
+        assert table["score_low"]["PPO"] > table["score_high"]["untrained"] + 0.03
+        assert f"{100 * table['score']['PPO']:.2f}" in printed and max(map(len, printed.splitlines())) <= 80
 
 
 def test_the_manual_names_every_setting_and_its_links_lead_somewhere():

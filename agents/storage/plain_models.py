@@ -3,7 +3,9 @@
 Beside each pickled value, SB3 stores its attributes as text. Those are enough to build its own policy classes again.
 """
 
+import base64
 import json
+import pickletools
 import re
 import zipfile
 from importlib import import_module
@@ -45,13 +47,11 @@ class PlainModel:
             if module not in _POLICIES:
                 known = ", ".join(names for _, names in _POLICIES.values())
                 raise InputError(f"only the MlpPolicy of {known} can be read without unpickling; {_USE_PYTHON}")
-            self.observation_space, self.action_space = _spaces(data)
+            self.observation_space, self.action_space = _box(data["observation_space"]), _box(data["action_space"])
+            self._last_obs = data.get("_last_obs") and _last_observations(data, self.observation_space.shape[-1])
             keywords = _keywords(data)
             kind = getattr(import_module(module), _POLICIES[module][0])
             spaces = self.observation_space, self.action_space
-            with global_generators(), torch.device("meta"):  # to count the weights before any is allocated
-                n_weights = sum(each.numel() for each in kind(*spaces, lambda _: 0.0, **keywords).parameters())
-            limits.check_bytes("its networks", 4 * n_weights, limits.MODEL_BYTES)
             with global_generators():
                 self.policy = kind(*spaces, lambda _: 0.0, **keywords)
             self.policy.load_state_dict(read_tensors(archive.read("policy.pth")))
@@ -62,16 +62,21 @@ class PlainModel:
         return self.policy.predict(observation, deterministic=deterministic)
 
 
-def _spaces(data: dict[str, Any]) -> tuple[Box, Box]:
-    """Those of this package's envs. Other bounds mean that a wrapper changed observations or actions in training."""
-    observation, action, largest = data["observation_space"], data["action_space"], float(np.finfo(np.float32).max)
-    as_made = all("low_repr" in space for space in (observation, action)) and "3.40" in observation["low_repr"]
-    normalised = "n_steps" in data and "buffer_size" not in data and data.get("_last_original_obs") is not None
-    if normalised or not (as_made and (action["low_repr"], action["high_repr"]) == ("-1.0", "1.0")):
-        raise InputError(f"it was trained under wrappers, such as VecNormalize, that it does not hold; {_USE_PYTHON}")
-    shapes = [tuple(space["_shape"]) for space in (observation, action)]
-    limits.check_count("the size of its spaces", int(np.prod(shapes[0]) + np.prod(shapes[1])), limits.NETWORK_WEIGHTS)
-    return Box(-largest, largest, shapes[0], np.float32), Box(-1, 1, shapes[1], np.float32)
+def _box(space: dict[str, Any]) -> Box:
+    bounds = [set(re.findall(r"[-+]?(?:inf|\d[\d.e+-]*)", str(space.get(end)))) for end in ("low", "high")]
+    if "Box" not in space[":type:"] or any(len(values) != 1 for values in bounds):
+        raise InputError(f"a wrapper gave it spaces that cannot be read without unpickling; {_USE_PYTHON}")
+    limits.check_count("the size of its spaces", int(np.prod(space["_shape"])), limits.NETWORK_WEIGHTS)
+    low, high = (np.float32(values.pop()) for values in bounds)
+    return Box(low, high, tuple(space["_shape"]), np.float32)
+
+
+def _last_observations(data: dict[str, Any], size: int) -> Any:
+    """They show whether observations were normalised. `genops` only lists what a pickle holds, and runs nothing."""
+    for _, value, _ in pickletools.genops(base64.b64decode(data["_last_obs"][":serialized:"])):
+        if isinstance(value, bytes | bytearray) and len(value) == 4 * size * data["n_envs"]:
+            return np.frombuffer(value, np.float32).reshape(-1, size)
+    return None
 
 
 def _keywords(data: dict[str, Any]) -> dict[str, Any]:
@@ -82,6 +87,9 @@ def _keywords(data: dict[str, Any]) -> dict[str, Any]:
             keywords[key] = getattr(torch.nn, activation[1])
         elif isinstance(value, str):  # a class or an object, which SB3 has written as text
             raise InputError(f"its policy_kwargs hold {key}, which cannot be read without unpickling; {_USE_PYTHON}")
+    widths = [data["observation_space"]["_shape"][-1], *map(int, re.findall(r"\d+", str(keywords.get("net_arch"))))]
+    n_weights = sum(map(int.__mul__, widths, widths[1:])) * keywords.get("n_critics", 1)
+    limits.check_bytes("its networks", 4 * n_weights, limits.MODEL_BYTES)
     return keywords | ({"use_sde": True} if data.get("use_sde") else {})
 
 

@@ -42,10 +42,10 @@ class AdmmOptions(WmmseOptions):
 class MaxWeightOptions(Margin):
     """The weights and prices are tuned on the `bursty` preset."""
 
-    backlog_weight: Annotated[Number, Field(ge=0, le=1e6)] = 1.1
-    burst_weight: Annotated[Number, Field(ge=0, le=1e6)] = 0.34
-    energy_price: Annotated[Number, Field(ge=0, le=1e9)] = 324.0  # Mbit/J, added when the battery is empty
-    base_price: Annotated[Number, Field(ge=0, le=1e9)] = 96.0  # Mbit/J
+    backlog_weight: Annotated[Number, Field(ge=0, le=1e6)] = 4.0
+    burst_weight: Annotated[Number, Field(ge=0, le=1e6)] = 1.9
+    energy_price: Annotated[Number, Field(ge=0, le=1e9)] = 555.0  # Mbit/J, added when the battery is empty
+    base_price: Annotated[Number, Field(ge=0, le=1e9)] = 310.0  # Mbit/J
     fit_to_tiers: Flag = True  # choose the shares and the CPU limit for the way in which the tiers serve
     save_energy: Flag = True  # send no beam in a slot where none meets the sensing threshold
     starts: Annotated[Count, Field(ge=1, le=10_000)] = STARTS

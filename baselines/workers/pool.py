@@ -58,7 +58,7 @@ class Pool:
         """
         if jobs:
             results = self._results(jobs, label, same)
-            with progress_bar(self.progress, label, len(jobs), unit="") as bar, closing(results):
+            with progress_bar(self.progress, label, len(jobs)) as bar, closing(results):
                 for result in results:
                     bar.update()
                     yield result

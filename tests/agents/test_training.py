@@ -2,6 +2,7 @@ import errno
 import json
 import pickle
 import signal
+import sys
 import zipfile
 from pathlib import Path
 
@@ -210,3 +211,12 @@ def test_a_users_function_is_drawn_beside_the_agent(tmp_path):
     )
     assert mine == theirs
     assert len(mine) == 3
+
+
+def test_each_seeds_steps_are_shown_from_the_start_in_a_notebook_too(tmp_path, capsys, monkeypatch, recwarn):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    config = {"total_steps": 4096, "eval_slots": 2, "eval_every_steps": 4096}
+    agents.train(config, tmp_path, seeds=[0, 1], workers=1, progress=True)
+    shown = capsys.readouterr().err.split("\r")
+    assert "seed-0: 0, seed-1: 0" in shown[1] and "seed-0: 4,096, seed-1: 4,096" in shown[-1]
+    assert not list(tmp_path.rglob(".steps")) and not [each for each in recwarn if "ipywidgets" in str(each.message)]

@@ -1,21 +1,24 @@
 """Kernels compile on first use, are kept, and are never served stale."""
 
+import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 from support import ROOT
 
+import agents
 from jcsmc_gym import Channels, Decision, Scenario, simulate
 
 MAIN = """
 import multiprocessing, sys
 from concurrent.futures import ProcessPoolExecutor
-from compiling import entry
+from jcsmc_gym.compiling import entry
 from middle import scaled
 
 @entry
@@ -32,23 +35,29 @@ if __name__ == "__main__":
     else:
         print(*run(1.0))
 """
-MIDDLE = "from compiling import kernel\nfrom inner import leaf\n@kernel\ndef scaled(x): return 10 * leaf(x)"
-INNER = "from compiling import kernel\nOFFSET = {}\n@kernel\ndef leaf(x): return x {} OFFSET"
+MIDDLE = "from jcsmc_gym.compiling import kernel\nfrom inner import leaf\n@kernel\ndef scaled(x): return 10 * leaf(x)"
+INNER = "from jcsmc_gym.compiling import kernel\nOFFSET = {}\n@kernel\ndef leaf(x): return x {} OFFSET"
 
 
-def python(folder, *arguments, **variables):
+def python(folder, *arguments, stream="stdout", **variables):
+    variables = {"JCSMC_COMPILE_AHEAD": "0"} | variables
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")} | variables
     result = subprocess.run(
         [sys.executable, "-B", *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
+    return getattr(result, stream).strip()
 
 
 @pytest.fixture
 def project(tmp_path):
     """Three files of kernels around a copy of the module under test."""
-    shutil.copy(ROOT / "jcsmc_gym" / "compiling.py", tmp_path)
+    package = tmp_path / "jcsmc_gym"
+    shutil.copytree(
+        ROOT / "jcsmc_gym" / "compiling", package / "compiling", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    shutil.copy(ROOT / "jcsmc_gym" / "errors.py", package)
+    (package / "__init__.py").touch()
     for name, text in (("main", MAIN), ("middle", MIDDLE), ("inner", INNER.format(2, "+"))):
         (tmp_path / f"{name}.py").write_text(text)
     return tmp_path
@@ -59,7 +68,7 @@ def test_an_edit_two_files_away_is_never_served_stale(project):
     for offset, sign, expected in ((3, "+", "40.0 0"), (3, "-", "-20.0 0")):
         (project / "inner.py").write_text(INNER.format(offset, sign))
         assert python(project, "main.py") == expected
-    assert len(list(project.glob("__pycache__/kernels/*/*"))) == 1
+    assert len(list(project.glob("*/__pycache__/kernels/*/*"))) == 1
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
@@ -79,9 +88,49 @@ def test_the_first_call_does_not_fix_the_types(project):
     assert python(project, "-c", "from main import total; print(total(1), total(1.25))") == "30 32.5"
 
 
-def test_numba_without_the_private_options_gives_the_same(project):
-    code = "import compiling; compiling._PRIVATE_OPTIONS['_gone'] = 1; import main; print(main.total.unchecked(1.0))"
+@pytest.mark.parametrize(
+    "change", ["shortcuts.PRIVATE_OPTIONS['_gone'] = 1", "shortcuts._pipeline = lambda kernel: int"]
+)
+def test_numba_without_the_private_interfaces_gives_the_same(project, change):
+    code = f"from jcsmc_gym.compiling import shortcuts; {change}; import main; print(main.total.unchecked(1.0))"
     assert python(project, "-c", code) == "30.0"
+
+
+def test_a_kernel_may_print_and_raise(project):
+    (project / "inner.py").write_text(INNER.format(2, "+").replace("return", "print('in', x); assert x > 0; return"))
+    assert [python(project, "main.py") for _ in range(2)] == ["in 1.0\n30.0 0", "in 1.0\n30.0 1"]
+    with pytest.raises(AssertionError, match="AssertionError"):
+        python(project, "-c", "from main import total; total(-1.0)")
+
+
+@pytest.mark.parametrize("arguments", [(), ("spawn",)])
+def test_a_long_wait_is_announced_in_one_line_unless_that_is_turned_off(project, arguments):
+    notice = project / "jcsmc_gym" / "compiling" / "waiting.py"
+    notice.write_text(notice.read_text().replace("_SILENT_S = 1.5", "_SILENT_S = 0"))
+    cold, warm = (python(project, "main.py", *arguments, stream="stderr") for _ in range(2))
+    assert cold.count("\n") == 0 and "compiling" in cold and "once" in cold and warm == ""
+    assert python(project, "main.py", stream="stderr", NUMBA_CACHE_DIR=str(project / "new"), JCSMC_QUIET="1") == ""
+
+
+SIGNATURES = """
+import json
+from jcsmc_cli.compiling import entry_calls
+compiled = {f"{each.__module__}:{each.__name__}": each.compile(arguments)[0] for each, arguments in list(entry_calls())}
+print(json.dumps({name: str(each.signatures[0]) for name, each in compiled.items() if each.stats.cache_hits}))
+"""
+
+
+def test_the_compile_command_leaves_nothing_to_compile():
+    subprocess.run([sys.executable, "-m", "jcsmc_cli", "compile"], check=True, capture_output=True)
+    cached = json.loads(subprocess.check_output([sys.executable, "-c", SIGNATURES]))
+    sources = [
+        path.read_text("utf-8") for package in ("jcsmc_gym", "baselines") for path in (ROOT / package).rglob("*.py")
+    ]
+    assert len(cached) == sum(len(re.findall(r"^@(flat_)?entry", text, re.MULTILINE)) for text in sources)
+    agents.evaluate(["heuristic"], "mobile", n_slots=2, workers=1)
+    used = {name: each for name in cached if hasattr((each := resolve_name(name))._checked, "signatures")}
+    assert len(used) > 10  # real use has the same types, and so finds the same code
+    assert all(str(each._checked.signatures[0]) == cached[name] for name, each in used.items())
 
 
 INTERRUPTED = """
@@ -116,8 +165,8 @@ def test_ctrl_c_while_compiling_stops_the_caller_and_breaks_nothing(project):
 
 
 def test_a_read_only_install_uses_the_users_cache_or_none(project):
-    (project / "__pycache__").touch()  # permissions do not stop root, but nobody can write below a file
-    assert python(project, "main.py", XDG_CACHE_HOME=str(project / "__pycache__")) == "30.0 0"
+    (project / "jcsmc_gym/__pycache__").touch()  # permissions do not stop root, but nobody can write below a file
+    assert python(project, "main.py", XDG_CACHE_HOME=str(project / "jcsmc_gym/__pycache__")) == "30.0 0"
     assert [python(project, "main.py", XDG_CACHE_HOME=str(project / "home")) for _ in range(2)] == ["30.0 0", "30.0 1"]
 
 
