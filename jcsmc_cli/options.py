@@ -35,6 +35,7 @@ EnvId = Annotated[
         "--env",
         metavar="ID[:KEY=VALUE,...]",
         help="The env that a .zip saved by plain Stable-Baselines3 is for, as in JCSMC-Partial-v0:beam=subspace.",
+        show_default="a run's own",
     ),
 ]
 Seed = Annotated[int, typer.Option(help="Seed of the channels.")]

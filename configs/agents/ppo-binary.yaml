@@ -8,4 +8,3 @@ n_envs: 512
 learning_rate: [2e-3, 1e-4]
 exploration: [0.3, 0.008]
 reward_gain: 30
-eval_baselines: [heuristic, paper]

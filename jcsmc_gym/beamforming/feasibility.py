@@ -32,7 +32,7 @@ def warn_if_infeasible(batches: Iterable[SlotBatch]) -> str:
     _, best_db, scenario = min(shortfalls, key=lambda each: each[0])
     reason = (
         f"No beam meets the sensing threshold in any of the {n_slots:,} slots checked: the best sensing SINR is "
-        f"{best_db:.1f} dB, and the threshold is {scenario.min_sensing_sinr_db:g} dB. Lower min_sensing_sinr_db, or "
+        f"{best_db:z.1f} dB, and the threshold is {scenario.min_sensing_sinr_db:g} dB. Lower min_sensing_sinr_db, or "
         f"raise bs_power_dbm (now {scenario.bs_power_dbm:g} dBm, which is {scenario.bs_power_w:.3g} W) or n_antennas."
     )
     warn(reason)

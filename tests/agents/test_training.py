@@ -66,7 +66,10 @@ def test_a_run_holds_its_curves_and_reloads_to_its_score(tmp_path, monkeypatch, 
     )
 
     validation = Validation(
-        evaluation_set_of(agent.config, agent.config.eval_slots, "validation", None), agent.config.env, [], IN_PROCESS
+        evaluation_set_of(agent.config, agent.config.eval_slots, "validation", None),
+        agent.config.env.offloading,
+        [],
+        IN_PROCESS,
     )
     assert score(validation.run(agent), validation.optimum) == pytest.approx(best)
 

@@ -106,7 +106,7 @@ def test_drawn_channels_warn_unless_they_are_asked_for(tmp_path):
         run = agents.train(
             tiny_training(channels=saved(tmp_path / "mine.npz", DRAWN[:20])), tmp_path / "run", workers=1
         )
-    with pytest.warns(UserWarning, match="20 of these 20 slots were met"):
+    with pytest.warns(UserWarning, match="20 of these 20 slots were used"):
         agents.evaluate([run], workers=1)
     asked = agents.evaluate([run], channels="drawn", n_slots=21, workers=1)
     with pytest.warns(UserWarning, match="made for mine.npz, but scored on drawn channels .it has 20"):

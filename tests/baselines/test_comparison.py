@@ -93,7 +93,7 @@ def test_names_stay_text_in_every_output(tmp_path):
     assert "<b>" not in html
     assert "&lt;b&gt;x&lt;/b&gt;" in html
     assert "a_b&amp;c" in html
-    assert html.count('src="') == html.count('src="data:image/png') == 3
+    assert html.count('src="') == html.count('src="data:image/png') == 4
     assert r"a\_b\&c" in latex
     assert r"\textless{}b\textgreater{}x" in latex
     with (tmp_path / "slots.csv").open() as file:
