@@ -36,6 +36,12 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise InputError(_describe(error)) from None
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the fields that were added since."""
+        stored, fields = state["__dict__"], type(self).model_fields
+        added = {name: fields[name].get_default(call_default_factory=True) for name in fields if name not in stored}
+        super().__setstate__(state | {"__dict__": stored | added})
+
     @classmethod
     def presets(cls) -> list[str]:
         """List the presets.

@@ -19,6 +19,7 @@ import baselines
 from agents.storage.model_files import read_record
 from agents.storage.model_paths import PRETRAINED, model_paths
 from agents.training.learner_env import evaluation_set_of
+from baselines.evaluation.policies import to_groups
 from baselines.evaluation.score import score
 from baselines.evaluation.validation import Validation
 from baselines.workers.pool import IN_PROCESS
@@ -71,7 +72,7 @@ def test_a_run_holds_its_curves_and_reloads_to_its_score(tmp_path, monkeypatch, 
         [],
         IN_PROCESS,
     )
-    assert score(validation.run(agent), validation.optimum) == pytest.approx(best)
+    assert score(validation.run(to_groups([agent])[0]), validation.optimum) == pytest.approx(best)
 
 
 @pytest.mark.parametrize(("algorithm", "stop"), [("sac", signal.SIGKILL), ("ppo", signal.SIGINT)])
