@@ -51,7 +51,7 @@ def test_released_pickles_find_their_classes():
     data = stored["dataset"]
     np.testing.assert_allclose(simulate(data.scenario, data.channels, data.decision).rate_mbps, data.rate_mbps)
     assert stored["comparison"].table()["score"].item() == pytest.approx(0.999824, abs=1e-6)
-    assert "10 slots" in stored["comparison"].caption
+    assert "10 slots" in stored["comparison"].caption and "99.98" in str(stored["comparison"])
 
 
 def test_stable_baselines3_itself_opens_a_shipped_agent():

@@ -5,7 +5,7 @@ the bound, `keeps_floor` always meets the threshold, and `lasting_episodes` says
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from jcsmc_gym.physics.algebra import Real
 _WORST_SHARE = 0.05
 _FEWEST_WORST = 3  # slots in the worst share, for an interval
 _VIOLATION_PENALTY = 2.0  # the most that the default reward charges
+_RENAMED_FIELDS = {"_measured": "_conditions", "_entries": "_records"}
 
 
 class PolicyRecord(NamedTuple):
@@ -62,6 +63,11 @@ class Statistics:
     _angles_deg: Real
     _records: dict[str, PolicyRecord]
     _optimum: dict[str, PolicyRecord]  # on the true channels, by offloading mode
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of earlier releases have other names for two fields, and may hold a table with fewer columns."""
+        state = {_RENAMED_FIELDS.get(name, name): value for name, value in state.items()}
+        vars(self).update({field.name: state[field.name] for field in fields(self)})
 
     @property
     def family(self) -> Family | None:
