@@ -12,37 +12,44 @@ from pathlib import Path
 
 from harness import RELEASE, ROOT, checkout, report
 
-WORK = {
-    "first step": """
+FIRST_STEP = """
 import gymnasium
 env = gymnasium.make("jcsmc_gym:JCSMC-Partial-v0")
 env.reset(seed=0)
-env.step(env.action_space.sample())""",
-    "first comparison": """
+env.step(env.action_space.sample())"""
+FIRST_COMPARISON = """
 import agents
-agents.evaluate(["general-partial", "wmmse", "heuristic"], "paper", n_slots=20)""",
-}
+agents.evaluate(["general-partial", "wmmse", "heuristic"], "paper", n_slots=20)"""
+
+WORK = {"first step": (3, FIRST_STEP), "first comparison": (1, FIRST_COMPARISON)}  # with the number of cold runs
+N_WARM = 3
 
 
-def cold_and_warm_s(folder: Path, code: str) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as cache:
-        variables = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": cache, "JCSMC_QUIET": "1"}
-        subprocess.run([sys.executable, "-m", "compileall", "-q", "jcsmc_gym", "baselines", "agents"], cwd=folder)
-        times_s = []
-        for _ in range(3):
-            start_s = time.perf_counter()
-            subprocess.run([sys.executable, "-c", code], cwd=folder, env=variables, check=True)
-            times_s.append(time.perf_counter() - start_s)
-    return times_s[0], min(times_s[1:])
+def run_s(folder: Path, code: str, cache: Path) -> float:
+    variables = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(cache), "JCSMC_QUIET": "1"}
+    start_s = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], cwd=folder, env=variables, check=True)
+    return time.perf_counter() - start_s
+
+
+def least_s(folders: list[Path], code: str, caches: list[Path]) -> list[float]:
+    """The folders take turns, once with each cache, and each one's shortest time counts."""
+    turns = [[run_s(folder, code, cache / folder.name) for folder in folders] for cache in caches]
+    return [min(times_s) for times_s in zip(*turns, strict=True)]
 
 
 def main(commit: str = RELEASE) -> None:
     with checkout(commit) as old:
-        for name, code in WORK.items():
-            (old_cold_s, old_warm_s), (cold_s, warm_s) = (cold_and_warm_s(each, code) for each in (old, ROOT))
-            print(
-                f"{name}: {cold_s:.1f} s cold and {warm_s:.2f} s warm; {commit}: {old_cold_s:.1f} s, {old_warm_s:.2f} s"
-            )
+        folders = [old, ROOT]
+        for folder in folders:
+            subprocess.run([sys.executable, "-m", "compileall", "-q", "jcsmc_gym", "baselines", "agents"], cwd=folder)
+        for name, (n_cold, code) in WORK.items():
+            with tempfile.TemporaryDirectory() as scratch:
+                caches = [Path(scratch, str(index)) for index in range(n_cold)]
+                old_cold_s, cold_s = least_s(folders, code, caches)
+                old_warm_s, warm_s = least_s(folders, code, caches[:1] * N_WARM)
+            print(f"{name}, cold and warm: {cold_s:.1f} s, {warm_s:.2f} s", end="; ")
+            print(f"{commit}: {old_cold_s:.1f} s, {old_warm_s:.2f} s")
             report(f"{name}, cold time over {commit}'s", cold_s / old_cold_s, at_most=0.5)
             report(f"{name}, warm speed over {commit}'s", old_warm_s / warm_s, at_least=0.95)
 

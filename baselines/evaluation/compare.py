@@ -31,7 +31,8 @@ def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparis
     if request.bound:
         jobs = [partial(reward_bounds, episode) for episode in eval_set.episodes]
         bounds["reward_bound"] = np.concatenate(pool.run(jobs, "bound"))
-    optima = {policy.offloading: optimum_record(eval_set, policy.offloading, pool) | bounds for policy in plan.policies}
+    modes = dict.fromkeys(policy.offloading for policy in plan.policies)
+    optima = {mode: optimum_record(eval_set, mode, pool) | bounds for mode in modes}
     return _summarise(plan, records, optima)
 
 

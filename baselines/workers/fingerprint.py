@@ -22,6 +22,7 @@ from jcsmc_gym import user_code
 from jcsmc_gym.config.callable_ref import CallableRef
 
 _ROOT, _imported_at = Path(__file__).parents[2], time.time()
+Known = dict[type, str]  # the classes seen so far, since many modules import the same ones
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.generic, np.dtype)
 _BOOKKEEPING = {
     "_abc_impl", "__annotate_func__", "__annotations__", "__annotations_cache__", "__dict__", "__doc__",
@@ -58,7 +59,8 @@ def source_fingerprint() -> str:
 def loaded_fingerprints() -> dict[str, str]:
     """For each of the package's modules that this process has imported."""
     names = [name for name in list(sys.modules) if name.partition(".")[0] in user_code.PACKAGES]
-    return {name: module_fingerprint(sys.modules[name]) for name in names}
+    known: Known = {}
+    return {name: module_fingerprint(sys.modules[name], known) for name in names}
 
 
 def package_fingerprint() -> str:
@@ -73,9 +75,9 @@ def package_fingerprint() -> str:
     return fingerprint([source_fingerprint(), *map(module_fingerprint, modules)])
 
 
-def module_fingerprint(module: ModuleType) -> str:
+def module_fingerprint(module: ModuleType, known: Known | None = None) -> str:
     """Of the functions, classes and constants of one of the package's modules, as they are in memory."""
-    return hashlib.sha256(repr(_outline_names(vars(module))).encode()).hexdigest()[:16]
+    return _names_fingerprint(vars(module), {} if known is None else known)
 
 
 def _source_files() -> list[Path]:
@@ -83,29 +85,32 @@ def _source_files() -> list[Path]:
     return [path for path in paths if all(map(str.isidentifier, path.relative_to(_ROOT).with_suffix("").parts))]
 
 
-def _outline_names(names: Mapping[str, Any]) -> list[Any]:
+def _names_fingerprint(names: Mapping[str, Any], known: Known) -> str:
     """Values with lower-case names are caches, which fill as the process runs."""
     counted = (name for name, value in names.items() if name.isupper() or callable(value) or hasattr(value, "__get__"))
-    return [(name, _outline(names[name])) for name in sorted(counted)]
+    outline = [(name, _outline(names[name], known)) for name in sorted(counted)]
+    return hashlib.sha256(repr(outline).encode()).hexdigest()[:16]
 
 
-def _outline(value: Any) -> Any:
+def _outline(value: Any, known: Known) -> Any:
     if isinstance(value, _PLAIN):
         return value
     if isinstance(value, np.ndarray):
         return value.tobytes()
     if isinstance(value, list | tuple | dict):
-        return [_outline(each) for each in (value.items() if isinstance(value, dict) else value)]
+        return [_outline(each, known) for each in (value.items() if isinstance(value, dict) else value)]
     if isinstance(value, type):
-        ours = value.__module__.partition(".")[0] in user_code.PACKAGES
-        return _outline_names(vars(value)) if ours else value.__qualname__
+        if value not in known:
+            ours = value.__module__.partition(".")[0] in user_code.PACKAGES
+            known[value] = _names_fingerprint(vars(value), known) if ours else value.__qualname__
+        return known[value]
     if isinstance(value, property | cached_property):
         value = value.fget if isinstance(value, property) else value.func
     value = inspect.unwrap(value)
     if isinstance(value, FunctionType) and (
         value.__module__.partition(".")[0] in user_code.PACKAGES or user_code.made_by_user(value)
     ):
-        return _code_fingerprint(value.__code__), _outline([value.__defaults__, value.__kwdefaults__])
+        return _code_fingerprint(value.__code__), _outline([value.__defaults__, value.__kwdefaults__], known)
     return type(value).__name__
 
 
