@@ -1,6 +1,6 @@
 """Odd values, types and memory layouts give the reference result or an `InputError`, and nothing else.
 
-conftest.py turns on the kernels' bounds checks. `JCSMC_FUZZ_MINUTES=20 pytest tests/test_odd_input.py` goes on with
+conftest.py turns on the kernels' bounds checks. `JCSMC_FUZZ_MINUTES=20 pytest -k odd_input` goes on with
 new seeds for that long.
 """
 
