@@ -76,7 +76,7 @@ NUMBER_TYPES = [int, float, str, np.int8, np.uint64, np.float32, np.array, Fract
 
 
 class Oddities:
-    """Makes arguments odd, and is_stateful whether that may have made one invalid."""
+    """Makes arguments odd, and remembers whether that may have made one invalid."""
 
     def __init__(self, data):
         self.draw, self.valid = data.draw, True
@@ -90,7 +90,8 @@ class Oddities:
         if kind == 22 and array.size:
             array.flat[self.draw(st.integers(0, array.size - 1))] = self.pick(ODD_NUMBERS)
         elif kind == 23 and array.size:
-            return self.pick(RESHAPED)(array)
+            with np.errstate(all="ignore"):  # only the product's warnings count
+                return self.pick(RESHAPED)(array)
         return self.pick(LAYOUTS)(array) if 12 < kind < 22 else array
 
     def scenario(self):
