@@ -123,6 +123,7 @@ def test_the_hint_for_a_notebooks_code_can_be_followed(jcsmc, tmp_path, monkeypa
 
 
 def test_own_functions_and_labels_on_the_command_line(tmp_path):
+    pytest.importorskip("torch")  # for the run among the policies
     (tmp_path / "code").mkdir()
     (tmp_path / "code" / "rules.py").write_text(OWN_FUNCTION)
     (tmp_path / "code" / "mine.py").write_text("from rules import half")
