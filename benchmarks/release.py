@@ -28,8 +28,8 @@ ENV_TURNS = 40
 SOLVERS = [
     ("optimum", "partial", "paper", 40, 7),
     ("optimum", "binary", "paper", 40, 7),
-    ("optimum", "partial", "overloaded", 15, 5),
-    ("optimum", "binary", "overloaded", 15, 5),
+    ("optimum", "partial", "overloaded", 120, 3),  # rounding changes the search's path in a few slots, so it takes many
+    ("optimum", "binary", "overloaded", 120, 3),
 ]
 SERVER = """
 import json, sys, time
