@@ -84,14 +84,14 @@ class Oddities:
     def pick(self, choices):
         return self.draw(st.sampled_from(choices))
 
+    @np.errstate(all="ignore")  # only the product's warnings count
     def array(self, array):
         array, kind = np.array(array), self.draw(st.integers(0, 23))
         self.valid &= kind < 22
         if kind == 22 and array.size:
             array.flat[self.draw(st.integers(0, array.size - 1))] = self.pick(ODD_NUMBERS)
         elif kind == 23 and array.size:
-            with np.errstate(all="ignore"):  # only the product's warnings count
-                return self.pick(RESHAPED)(array)
+            return self.pick(RESHAPED)(array)
         return self.pick(LAYOUTS)(array) if 12 < kind < 22 else array
 
     def scenario(self):
