@@ -22,8 +22,8 @@ from agents.wrappers import offloading_only
 from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent
 from baselines.evaluation.unwrap import unwrap
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.actions import actions_for
 from jcsmc_gym.envs.recording import SlotHashes
+from jcsmc_gym.envs.spaces import actions_for
 
 
 class Agent:

@@ -18,11 +18,12 @@ from baselines.evaluation.unwrap import unwrap
 from baselines.evaluation.validation import Validation, named_baselines
 from baselines.workers.pool import Pool
 from jcsmc_gym import limits
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.errors import warn
 
 BATCH_INFO = "batch_info"  # under this key, an env's first info may hold the values of the whole batch
 _CURVE_POINTS, _EVALUATIONS = 200, 20
-_SLOTS, _SLOTS_WITH_QUEUES = 100, 500
+_SLOTS, _LINKED_SLOTS = 100, 500
 _MOST_WAITING_INFOS = 4096
 _NOT_SHOWN = ("sensing_ok", "terminal_observation")
 
@@ -36,7 +37,7 @@ class TensorBoardCallback(BaseCallback):
     Args:
         baselines: The policies to show beside the model, given as to `evaluate`. The optimum is always shown. The
             default is `heuristic`, the paper's WMMSE-AO or ADMM-AO and, with queues, `max-weight`.
-        eval_slots: The number of validation slots. The default is 100, or 500 with queues.
+        eval_slots: The number of validation slots. The default is 100, or 500 if queues or an extension link the slots.
         eval_every_steps: The steps between validations. The default is a 20th of the steps to be learnt.
         progress: Whether to show a progress bar while the baselines are run, which happens once at the start.
 
@@ -132,10 +133,10 @@ class TensorBoardCallback(BaseCallback):
     def _make_validation(self) -> Validation:
         env = unwrap(self.training_env)
         options, recorded = env.options, env.recordings[0].block("validation") if env.recordings else None
-        n_slots = self._eval_slots or (_SLOTS_WITH_QUEUES if options.queues else _SLOTS)
+        is_linked = describe_extensions(env.scenario, options).links_slots
+        n_slots = self._eval_slots or (_LINKED_SLOTS if is_linked else _SLOTS)
         n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
-        sources: Any = {"channels": recorded, "function": env.function, "reward": options.reward}
-        eval_set = EvaluationSet(env.scenario, n_slots, queues=options.queues, **sources)
+        eval_set = EvaluationSet(env.scenario, n_slots, system=options.system, channels=recorded, function=env.function)
         return Validation(eval_set, options.offloading, self._compared(options.offloading, options.queues), self._pool)
 
     def _compared(self, offloading: str, queues: bool) -> list[PolicyGroup]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from agents.storage.saved_agents import policy_groups
+from agents.storage.saved_agents import policy_groups, with_extensions
 from baselines.evaluation.compare import compare
 from baselines.evaluation.plan import Request
 from baselines.evaluation.policies import Policies
@@ -30,6 +30,8 @@ def evaluate(
     episode_slots: int | None = None,
     channels: ChannelsLike = None,
     reward: Any = None,
+    power_control: bool | None = None,
+    extensions: Any = None,
     columns: Any = (),
     code: Any = (),
     bound: bool = False,
@@ -46,7 +48,8 @@ def evaluate(
         policies: A list of policies, or a mapping from labels to policies. A policy is a baseline such as
             "wmmse:tolerance=3e-4", an included agent's name, a run folder, a function of (scenario, channels) that
             returns a `Decision`, an object with `predict`, a pair (policy, env), or a list of training seeds. The
-            policy of a pair may be the path of a file that Stable-Baselines3 saved.
+            policy of a pair may be the path of a file that Stable-Baselines3 saved. In the pair
+            (policy, {"rule": function}), the function sets the action of an extension, and "off" removes it.
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
         family: A `Family`, a preset's name, a file or a mapping. Each episode then has a scenario drawn from it.
         offloading: "partial" or "binary". The default is each policy's own mode.
@@ -57,6 +60,8 @@ def evaluate(
         channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
             were trained on, and "drawn" asks for the scenario's fading.
         reward: The reward to report, as the envs take it. The default is the one that the policies were trained on.
+        power_control: Whether the users' powers can be chosen. The default is True if any policy was made for that.
+        extensions: A list of your own changes to the system. The default is those that the policies were trained with.
         columns: More columns to show, as a list or as a mapping from headings. Each is "power", "fairness", or a
             function from one slot's info to a number, whose mean is then reported with its interval.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
@@ -77,8 +82,11 @@ def evaluate(
         True
     """
     pool = Pool(workers, scheduler, progress)
-    request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, reward, bound, columns)
-    return compare(policy_groups(policies, code, reward, channels, curves=True), request, pool)
+    system = {"reward": reward, "power_control": power_control, "extensions": extensions}
+    request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, system, bound, columns)
+    return compare(
+        policy_groups(policies, with_extensions(code, extensions), reward, channels, curves=True), request, pool
+    )
 
 
 def sweep(
@@ -94,6 +102,8 @@ def sweep(
     seed: int = 0,
     channels: ChannelsLike = None,
     reward: Any = None,
+    power_control: bool | None = None,
+    extensions: Any = None,
     code: Any = (),
     workers: int | None = None,
     scheduler: str | None = None,
@@ -117,6 +127,8 @@ def sweep(
         channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
             were trained on, and "drawn" asks for the scenario's fading.
         reward: A reward, as the envs take it, for the curves to show instead of the computation rate.
+        power_control: Whether the users' powers can be chosen. The default is True if any policy was made for that.
+        extensions: A list of your own changes to the system. The default is those that the policies were trained with.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask cluster to run on instead.
@@ -131,8 +143,12 @@ def sweep(
     from baselines.experiments.study import run_study  # loads matplotlib
     from baselines.experiments.sweep import Sweep
 
+    code, system = (
+        with_extensions(code, extensions),
+        {"reward": reward, "power_control": power_control, "extensions": extensions},
+    )
     groups = policy_groups(policies, code, reward, channels) if policies or not train else []
-    request = Sweep(field.lower(), values, offloading, draws, seed, channels, reward)
+    request = Sweep(field.lower(), values, offloading, draws, seed, channels, system)
     pool = Pool(workers, scheduler, progress)
     if not train:
         return run_study("sweep", *request.plan(groups, {}, scenario), Path(out), pool)

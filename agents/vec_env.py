@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from jcsmc_gym import InputError
-from jcsmc_gym.channels import to_slot_batch
+from jcsmc_gym import Decision, InputError
 from jcsmc_gym.envs.vector import VectorEnvBase
+from jcsmc_gym.physics.state import repeated
 from jcsmc_gym.seeds import derive_seed
-from jcsmc_gym.simulation import decision_of
 
 _SHARED = ("num_envs", "render_mode", "observation_space", "action_space")
 _SEPARATE = "leave out indices, or use SB3's make_vec_env for separate envs"
@@ -45,6 +44,8 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
         one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
+        power_control: Whether the action also sets each user's transmit power.
+        extensions: A list of your own changes to the system, each an `Extension`.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
@@ -185,11 +186,12 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
         """
         picked, given = self._picked(indices), [*args, *kwargs.values()]
         if method_name in ("encode", "decode") and np.ndim(getattr(given[0], "beam", given[0])) == 1:
-            actions = self._engine.actions
-            batches = [to_slot_batch(self.scenario, each) for each in self.get_attr("estimate", picked)]
             if method_name == "encode":
-                return [actions.encode(given[0], batch) for batch in batches]
-            return [decision_of(actions.decode(given[0], batch), ()) for batch in batches]
+                batches = [repeated(self._engine.now.estimate, np.array([index])) for index in picked]
+                return [self._engine.actions.encode(given[0], batch)[0] for batch in batches]
+            fields = vars(self.decode(np.tile(given[0], (self.num_envs, 1)))).items()
+            chosen = {name: values for name, values in fields if values is not None}
+            return [Decision(**{name: values[index] for name, values in chosen.items()}) for index in picked]
         if method_name == "render":
             return [self._viewer.render(self._engine, index) for index in picked]
         if method_name in ("reset", "step", "seed", "close") and len(set(picked)) < self.num_envs:

@@ -9,8 +9,8 @@ from baselines.evaluation.unwrap import unwrap
 from baselines.offloading_actions import TierActions
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.channels import stack, to_slot_batch
-from jcsmc_gym.envs.actions import actions_for
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.simulation import decision_of
 
 

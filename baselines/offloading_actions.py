@@ -14,7 +14,8 @@ from baselines.solvers.problem import Assignment, Problem
 from baselines.solvers.registry import check_solver
 from baselines.solvers.structured_search import FIXED, TRIES, improve
 from jcsmc_gym import InputError, Scenario, limits
-from jcsmc_gym.envs.actions import ActionMapping
+from jcsmc_gym.envs.actions.base import ActionMapping
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.slot import DecisionBatch
@@ -37,6 +38,11 @@ class TierActions(ActionMapping):
             raise InputError("decoding_order: an action cannot change it; set it in the scenario")
         if options.offloading != "binary":
             raise InputError("offloading: choosing tiers is binary offloading; expected a Binary id")
+        if "power_control" in settings or any(describe_extensions(scenario, options).action_entries):
+            raise InputError(
+                "offloading_only: its action holds only the tiers; expected neither power control nor an extension "
+                "with an action"
+            )
         if form == "discrete" and scenario.n_users > limits.DISCRETE_USERS:
             raise InputError(f"n_users: a discrete action takes at most {limits.DISCRETE_USERS}; use multi-binary")
         self._settings, self._n_users = check_solver(self._name, scenario, "binary", settings)[1], scenario.n_users

@@ -13,9 +13,8 @@ from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.config.reader import parse_overrides
-from jcsmc_gym.envs.actions import actions_for
-from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.errors import as_numbers, unknown, warn
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
@@ -39,13 +38,20 @@ class SolverPolicy(OwnsArrays):
             raise unknown("baseline", name, BY_NAME)
         if env_options.observation != "full":
             raise InputError(f"observation: {name} needs the channels; expected observation='full'")
-        self._settings = check_solver(name, scenario, env_options.offloading, options, env_options.queues)[1]
+        with_default = {"power_control": env_options.power_control} | options
+        self._settings = check_solver(name, scenario, env_options.offloading, with_default, env_options.queues)[1]
+        if self._settings.power_control and not env_options.power_control:
+            raise InputError("power_control: the env's action has no user powers; give the env power_control=True")
+        if env_options.extensions:
+            raise InputError(
+                f"extensions: an observation does not show {name} all that they do; give its name to agents.evaluate"
+            )
         if getattr(self._settings, "decoding_order", "scenario") != "scenario":
             raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
         self.name, self.env_options, self.options, self.made_for = name, env_options, options, made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
         self._actions = actions_for(scenario, env_options)
-        self._observations = FullObservations(scenario, env_options)
+        self._observations = observations_for(scenario, env_options)
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -55,14 +61,14 @@ class SolverPolicy(OwnsArrays):
         if not (abs(values) <= np.finfo(np.float32).max).all():
             raise InputError("observation: expected finite values, got NaN, infinity or more than float32 holds")
         observation = values.astype(np.float32)
-        if observation.ndim > 1 and not BY_NAME[self.name].batched:
+        if observation.ndim > 1 and (self._settings.power_control or not BY_NAME[self.name].batched):
             return np.array([self.predict(one)[0] for one in observation]), None
         batch = self._observations.read(observation)
         if not self._observations.could_show(observation):
             warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}")
         found = self.decide(batch, observation)
         self.n_unconverged += not found.converged
-        return self._actions.encode(decision_of(found.decisions, batch.shape), batch), None
+        return self._actions.encode(decision_of(found.decisions, batch.shape, found.controls), batch), None
 
     def decide(self, batch: SlotBatch, observation: NDArray[Any] | None = None) -> SolverResult:
         binary, settings = self.env_options.offloading == "binary", self._settings

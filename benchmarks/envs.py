@@ -70,6 +70,7 @@ def main() -> None:
         "10x antennas": (vector(ID, scenario={"n_antennas": 80}), 8),
         "mobile": (vector(ID, scenario="mobile"), 40),
         "imperfect-csi": (vector(ID, scenario="imperfect-csi"), 40),
+        "power control": (vector(ID, power_control=True), 40),
         "bursty": (vector(QUEUE_ID, scenario="bursty"), 40),
     }
     # Rounds are interleaved and the best is kept, so that a busy moment hits no case alone.
@@ -80,6 +81,7 @@ def main() -> None:
     report("single env / Pendulum, time a step", best["single"] / best["pendulum"], at_most=1.3)
     for name in ("mobile", "imperfect-csi", "bursty"):
         report(f"{name} / default, vector speed", best["vector"] / best[name], at_least=0.65)
+    report("power control / default, vector speed", best["vector"] / best["power control"], at_least=0.4)
     print(
         "{:.0%} of a vector step draws the fading, and {:.0%} is the kernels' arithmetic".format(
             *fixed_shares(cases["vector"][0])

@@ -15,6 +15,7 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.run import run_policy
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
+from jcsmc_gym.envs.options import EnvOptions
 
 SEED, N_SLOTS = 12, 20_000
 DISTANT_START = "backlog_weight=3,burst_weight=0,energy_price=150,base_price=30"
@@ -24,7 +25,7 @@ def main(workers: int | None) -> None:
     same_slots = {"scenario": "bursty", "n_slots": N_SLOTS, "seed": SEED, "workers": workers}
     tried = baselines.tune(f"max-weight:starts=1,{DISTANT_START}", **same_slots)
     print(f"The best of {len(tried)} settings:\n{tried.head().to_string()}")
-    eval_set = EvaluationSet(Scenario.load("bursty"), N_SLOTS, SEED, "tuning", True)
+    eval_set = EvaluationSet(Scenario.load("bursty"), N_SLOTS, SEED, "tuning", EnvOptions(queues=True))
     defaults = partial(solver_policy, "max-weight", {"starts": 1})
     reward = run_policy(defaults, eval_set, eval_set.env("partial"), Pool(workers), "defaults")["reward"].mean()
     print(f"The defaults: {reward:.6f}")

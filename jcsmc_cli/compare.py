@@ -43,6 +43,8 @@ def evaluate(
     ] = None,
     channels: Any = None,
     reward: user_code.Reward = None,
+    power_control: opt.PowerControl = None,
+    extension: user_code.Extensions = None,
     column: Annotated[
         list[str] | None,
         typer.Option(
@@ -68,7 +70,9 @@ def evaluate(
 
     chosen_reward = user_code.loaded("--reward", reward)
     plain_env = env_keywords(env, bool(scenario or overrides or family))
-    groups = policy_groups(policies, user_code.offered(code), chosen_reward, channels, curves=True, env=plain_env)
+    extensions = user_code.extensions_of(extension)
+    offered = [*user_code.offered(code), *(extensions or ())]
+    groups = policy_groups(policies, offered, chosen_reward, channels, curves=True, env=plain_env)
     columns = user_code.columns_of(labelled("COLUMN", column or []))
     # --set changes the family if one is named, and otherwise the scenario.
     chosen_family = Family.load(family, **parse_overrides(overrides or [])) if family and family != "none" else None
@@ -86,6 +90,8 @@ def evaluate(
         episode_slots=episode_slots,
         channels=channels,
         reward=chosen_reward,
+        power_control=power_control,
+        extensions=extensions,
         columns=columns,
         bound=bound,
         **opt.running(workers, scheduler),

@@ -38,6 +38,14 @@ EnvId = Annotated[
         show_default="a run's own",
     ),
 ]
+PowerControl = Annotated[
+    bool | None,
+    typer.Option(
+        "--power-control",
+        help="Let policies choose the users' powers.",
+        show_default="as the config or the policies have it",
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Seed of the channels.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes.", show_default="one for each core")]
 Scheduler = Annotated[

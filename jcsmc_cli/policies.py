@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jcsmc_cli.options import refuse
+from jcsmc_cli.user_code import loaded
 
 if TYPE_CHECKING:
     from baselines.evaluation.policies import PolicyGroup
@@ -69,13 +70,18 @@ def _labelled(text: str, kind: str) -> tuple[str, str]:
 
 
 def _policy(text: str) -> Any:
-    from baselines.policies import parse_spec
+    from baselines.policies import parse_spec, split_spec
     from baselines.solvers.registry import BY_NAME
     from jcsmc_gym import user_code
 
     source, options = parse_spec(text)
     if (baseline := source.partition(":")[0]) in BY_NAME and source != baseline:
         refuse(f"{text}: expected options as key=value, such as {baseline}:offloading=binary")
+    if isinstance(rule := options.get("rule"), str) and user_code.names_code(rule):
+        options["rule"] = loaded("rule", rule)
+        if not user_code.names_code(source):
+            others = [option for option in split_spec(text)[1] if not option.strip().lower().startswith("rule=")]
+            return f"{source}:{','.join(others)}".removesuffix(":"), {"rule": options["rule"]}
     if not user_code.names_code(source):
         if source.lower().endswith(".py"):
             refuse(f"{source}: expected the function's name too, as in {source}:my_function")

@@ -46,7 +46,9 @@ def solve(
     if function := CallableRef.of(channels):
         state = draw_with(function, system, 1, np.random.default_rng(seed))[0]
     name, options = parse_spec(solver)
-    offloading = check_solver(name, system, options.pop("offloading", offloading), options)[0]
+    offloading, settings = check_solver(name, system, options.pop("offloading", offloading), options)
+    if bound and settings.power_control:
+        opt.refuse("--bound: it holds only for users at full power; leave it or power_control out")
     solution = baselines.solve(name, system, state, offloading, **options)
     facts: dict[str, Any] = {"solver": solver, "offloading": offloading}
     if bound:
@@ -94,6 +96,7 @@ def _as_json(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") 
         **{key: value.tolist() for key, value in vars(solution.outcome).items()},
         "beam": {"re": beam.real.tolist(), "im": beam.imag.tolist()},
         "bs_share": solution.decision.bs_share.tolist(),
+        **({} if solution.decision.user_power_w is None else {"user_power_w": solution.decision.user_power_w.tolist()}),
         "history_mbps": solution.history.tolist(),
         "scenario": scenario.model_dump(mode="json"),
     }
@@ -116,4 +119,10 @@ def _describe(facts: dict[str, Any], scenario: "Scenario", solution: "Solution")
     typer.echo("\n".join(f"{label:13}{text}" for label, text in lines.items() if text))
     columns = (outcome.uplink_rate_mbps, outcome.bs_rate_mbps, outcome.cloud_rate_mbps, solution.decision.bs_share)
     rows = [[str(user), *(f"{values[user]:.2f}" for values in columns)] for user in range(scenario.n_users)]
-    show([["User", "Uplink (Mbit/s)", "Base station", "Cloud", "BS share"], *rows])
+    heading = ["User", "Uplink (Mbit/s)", "Base station", "Cloud", "BS share"]
+    if (powers_w := solution.decision.user_power_w) is not None:
+        heading, rows = (
+            [*heading, "Power (mW)"],
+            [[*row, f"{1e3 * w:.2f}"] for row, w in zip(rows, powers_w, strict=True)],
+        )
+    show([heading, *rows])

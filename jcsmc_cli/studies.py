@@ -77,6 +77,8 @@ def sweep(
     seed: opt.Seed = 0,
     channels: Any = None,
     reward: user_code.Reward = None,
+    power_control: opt.PowerControl = None,
+    extension: user_code.Extensions = None,
     code: user_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -91,7 +93,8 @@ def sweep(
     changes = {} if steps is None else {"total_steps": steps}
     names = labelled("CONFIG", train or [])
     configs = {label: agents.TrainConfig.load(name, **changes) for label, name in names.items()}
-    chosen_reward, offered = user_code.loaded("--reward", reward), user_code.offered(code)
+    chosen_reward, extensions = user_code.loaded("--reward", reward), user_code.extensions_of(extension)
+    offered = [*user_code.offered(code), *(extensions or ())]
     plain_env = env_keywords(env, bool(scenario or overrides))
     groups = policy_groups(policies or [], offered, chosen_reward, channels, env=plain_env)
     own_scenarios = {config.scenario for config in configs.values()}
@@ -104,6 +107,8 @@ def sweep(
         opt.scenario_of(source, overrides, channels, groups) if source or overrides else None,
         train=configs,
         reward=chosen_reward,
+        power_control=power_control,
+        extensions=extensions,
         code=offered,
         offloading=offloading,
         draws=draws,
@@ -131,6 +136,8 @@ def tune(
     slots: Annotated[int, typer.Option(help="Slots for each setting tried.")] = 2000,
     seed: opt.Seed = 0,
     channels: Any = None,
+    power_control: opt.PowerControl = None,
+    extension: user_code.Extensions = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
@@ -139,8 +146,9 @@ def tune(
     from baselines.policies import parse_spec
 
     system = opt.scenario_of(scenario, overrides, channels)
-    where = opt.running(workers, scheduler)
-    table = baselines.tune(baseline, system, offloading, n_slots=slots, seed=seed, channels=channels, **where)
+    more: dict[str, Any] = opt.running(workers, scheduler) | {"power_control": bool(power_control)}
+    more["extensions"] = user_code.extensions_of(extension)
+    table = baselines.tune(baseline, system, offloading, n_slots=slots, seed=seed, channels=channels, **more)
     show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
     name, given = parse_spec(baseline)
     best = given | {key: f"{value:.4g}" for key, value in table.drop(columns="merit").iloc[0].items()}

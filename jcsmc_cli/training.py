@@ -42,6 +42,8 @@ def train(
     algorithm: Annotated[str | None, _short_for("algorithm", "Yours is my_file.py:Class.")] = None,
     policy: Annotated[str | None, _short_for("policy", "mlp, shared or my_file.py:Class.")] = None,
     reward: user_code.Reward = None,
+    power_control: opt.PowerControl = None,
+    extension: user_code.Extensions = None,
     channels: Any = None,
     code: user_code.CodeFiles = None,
     eval_policy: Annotated[
@@ -72,6 +74,8 @@ def train(
         "algorithm": user_code.loaded("--algorithm", algorithm),
         "policy": user_code.loaded("--policy", policy),
         "env.reward": user_code.loaded("--reward", reward),
+        "env.power_control": power_control,
+        "env.extensions": user_code.extensions_of(extension),
         "channels": "none" if channels == "drawn" else channels,
     }
     if resume is not None:
@@ -107,6 +111,7 @@ def _described(config: "TrainConfig", seeds: list[int] | None) -> str:
     where = scenario_text(config.scenario) if config.family is None else f"the family {config.family}"
     action = f"{config.offloading_only} tiers" if config.offloading_only else f"{config.env.beam} beam"
     facts = [f"{config.env.env_id}", action, f"{config.env.observation} observation", f"{config.policy} policy"]
+    facts += ["power control"] * config.env.power_control + [ref.label for ref in config.env.extensions]
     facts += [f"reward {config.env.reward}"] * bool(config.env.reward)
     facts += [f"channels {getattr(config.channels, 'path', config.channels)}"] * bool(config.channels)
     seed = f"seed {config.seed}" if seeds is None else f"seeds {', '.join(map(str, seeds))}"
@@ -123,7 +128,7 @@ def _code_flags(folder: Path) -> str:
         names = [each.name for each in code_in(runs_in(folder)[0].read()[0])]
     except InputError:  # it was stopped before it began
         return ""
-    typed = [re.sub(r"^[\w.-]+=|:[\w.]+$", "", argument) for argument in sys.argv[1:]]
+    typed = [re.sub(r"^[\w.-]+=|:[\w.]+(:\w+=.*)?$", "", argument) for argument in sys.argv[1:]]
     paths = {Path(each).name: each for each in typed}  # a run keeps no folder
     files = dict.fromkeys(name.rpartition(":")[0] for name in names)
     return "".join(f" --code {_shell(paths.get(file, file))}" for file in files)

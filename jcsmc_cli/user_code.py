@@ -25,6 +25,32 @@ CodeFiles = Annotated[
 ]
 
 
+Extensions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--extension",
+        metavar="FILE:CLASS[:KEY=VALUE,...]",
+        help="Your change to the system, as my_file.py:MyExtension, with any arguments of the class. May be repeated.",
+        show_default="those of the config or the runs",
+    ),
+]
+
+
+def extensions_of(texts: list[str] | None) -> Any:
+    from baselines.policies import parse_spec
+    from jcsmc_gym import Extension, user_code
+    from jcsmc_gym.envs.options import EnvOptions
+
+    given: list[Any] = []
+    for name, settings in map(parse_spec, texts or []):
+        if not user_code.names_code(name):
+            refuse(f"--extension: expected a file and a class, as in my_file.py:MyExtension; got {name}")
+        if isinstance(found := user_code.load(name), Extension) and settings:
+            refuse(f"--extension: {name} is an object, so it takes no arguments; name its class")
+        given.append({"name": loaded("--extension", name), "settings": settings} if callable(found) else found)
+    return EnvOptions(extensions=given).extensions or None
+
+
 def loaded(flag: str, text: str | None) -> Any:
     """The code that `my_file.py:name` or `module:name` stands for. Any other text stays as it is."""
     from jcsmc_gym import user_code

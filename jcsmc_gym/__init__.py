@@ -18,6 +18,7 @@ from jcsmc_gym.envs.simulator import EPISODE_SLOTS as _EPISODE_SLOTS
 from jcsmc_gym.envs.single import JCSMCEnv
 from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.extension import Extension
 from jcsmc_gym.moved import keep_old_names as _keep_old_names
 from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
 
@@ -25,6 +26,7 @@ __version__ = _version("jcsmc-gym")
 __all__ = [
     "Channels",
     "Decision",
+    "Extension",
     "Family",
     "InputError",
     "JCSMCEnv",

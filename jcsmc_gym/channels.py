@@ -218,6 +218,16 @@ def stack(slots: Sequence[Channels]) -> Channels:
     return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
 
 
+def with_batch_axes(channels: Channels) -> Channels:
+    """A copy in which no field is shared by the slots."""
+    fields = {name: values for name, values in vars(channels).items() if values is not None}
+    shapes = {
+        name: channels.batch_shape + np.shape(values)[np.ndim(values) - _RANKS[name] :]
+        for name, values in fields.items()
+    }
+    return Channels(**{name: np.broadcast_to(values, shapes[name]).copy() for name, values in fields.items()})
+
+
 def to_slot_arrays(scenario: Scenario, channels: Channels) -> SlotArrays:
     """Copies of the arrays, with all leading axes as one. They must have passed `check_channels`."""
     shape, n_users, n_antennas = channels.batch_shape, scenario.n_users, scenario.n_antennas
@@ -241,18 +251,18 @@ def to_slot_arrays(scenario: Scenario, channels: Channels) -> SlotArrays:
     return SlotArrays(links.reshape(-1, n_users + 1, n_antennas), geometry, demand_mbps, budget_w)
 
 
-def to_slot_batch(scenario: Scenario, channels: Channels, trusted: bool = False, queues: Any = None) -> SlotBatch:
+def to_slot_batch(scenario: Scenario, channels: Channels, trusted: bool = False, details: Any = None) -> SlotBatch:
     """The slots with their receive filters, ready for any kernel. `trusted` channels are not checked again."""
     if not trusted:
         check_channels(scenario, channels)
     slots = to_slot_arrays(scenario, channels)
     (batch,) = Receivers(scenario).batches(slots, [np.arange(len(slots.links))], channels.batch_shape)
-    return batch if queues is None else batch._replace(queues=queues)
+    return batch._replace(details=details) if details else batch
 
 
 def to_channels(batch: SlotBatch) -> Channels:
-    """Copies of a batch's slots, with the state of their queues."""
-    arrays, geometry, shape, queues = batch.arrays, batch.arrays.block.geometry, batch.shape, batch.queues
+    """Copies of a batch's slots, with those of its details that are fields of `Channels`."""
+    arrays, geometry, shape = batch.arrays, batch.arrays.block.geometry, batch.shape
 
     def picked(values: Any, index: Any = arrays.indices) -> Any:
         return values[index % len(values)].reshape((*shape, *values.shape[1:]))
@@ -265,8 +275,7 @@ def to_channels(batch: SlotBatch) -> Channels:
         fields |= {name: values for name, values in fixed.items() if (fields[name] == values).all()}
     fields["demand_mbps"] = picked(arrays.demand_mbps, in_order) if batch.has_demand else None
     fields["budget_w"] = picked(arrays.budget_w, in_order)[()] if batch.has_budget else None
-    if queues is not None:
-        fields |= {"bursting": picked(queues.bursting, in_order), "energy_j": picked(queues.energy_j, in_order)[()]}
+    fields |= {name: picked(values, in_order)[()] for name, values in batch.details.items() if name in _RANKS}
     return Channels(links[..., :-1, :], links[..., -1, :], **fields)
 
 

@@ -21,7 +21,7 @@ class KeywordError(InputError, TypeError):
 
 
 class EnvFunctionError(InputError):
-    """The fault is in the user's reward or channel function, and not in the policy that was being run."""
+    """The fault is in the user's reward, channel function or extension, and not in the policy that was being run."""
 
 
 def warn(message: str) -> None:

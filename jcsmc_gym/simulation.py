@@ -1,6 +1,7 @@
 """`simulate`: the physics of a slot as users call it, with their input checked."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.channels import Channels, to_slot_batch
-from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.scenario import Scenario, full_powers_w
 from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.sensing import beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
@@ -29,11 +31,14 @@ class Decision:
             The rest is offered to the cloud. In binary offloading, each share is 0 or 1.
         cpu_limit_w: A limit on the CPU's power in watts, shape (...). With None, the CPU may use all the power that
             the beamformer leaves.
+        user_power_w: Each user's transmit power in watts, shape (..., K), from 0 to the scenario's `user_power_w`.
+            With None, every user sends at that full power.
     """
 
     beam: Complex
     bs_share: Real
     cpu_limit_w: Real | None = None
+    user_power_w: Real | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +94,13 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
     return Outcome(**simulate_batch(*checked(to_slot_batch(Scenario.load(scenario), channels), decision)))
 
 
-def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_deg: ArrayLike) -> Real:
+def beampattern(
+    scenario: Scenario,
+    channels: Channels,
+    beam: ArrayLike,
+    angles_deg: ArrayLike,
+    user_power_w: ArrayLike | None = None,
+) -> Real:
     """Compute the combined gain of a beamformer p and the radar's MVDR filter w at each angle θ: `|wᴴa(θ)a(θ)ᵀp|²`.
 
     Args:
@@ -97,6 +108,7 @@ def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_
         channels: One slot or a batch of slots.
         beam: The beamformer in √W, shape (..., N).
         angles_deg: The angles in degrees, shape (A,).
+        user_power_w: The users' powers in watts, shape (..., K), if they are lowered. Under SDMA they shape the filter.
 
     Returns:
         The linear gains, shape (..., A), scaled so that the highest in each slot is 1.
@@ -108,20 +120,24 @@ def beampattern(scenario: Scenario, channels: Channels, beam: ArrayLike, angles_
     beam = _beams(beam, scenario.n_antennas)
     if not (angles_deg.size and np.isfinite(angles_deg).all()):
         raise InputError("angles_deg: expected one or more finite angles")
-    batch = _broadcast(to_slot_batch(scenario, channels), beam.shape[:-1])
+    powers_w = _user_powers_w(user_power_w, scenario)
+    batch = _broadcast(to_slot_batch(scenario, channels), beam.shape[:-1], np.shape(powers_w)[:-1])
+    if powers_w is not None:
+        batch = at_powers(batch, _rows(powers_w, batch.shape, scenario.n_users))
     gain = beampatterns(batch, _rows(beam, batch.shape, scenario.n_antennas), angles_deg)
     return gain.reshape(*batch.shape, gain.shape[-1])
 
 
 def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple[SlotBatch, DecisionBatch]:
-    """The slots and the decision as the kernels take them, broadcast against each other."""
+    """The slots, at the decision's user powers, and the rest of the decision, broadcast against each other."""
     n_antennas, n_users = batch.scenario.n_antennas, batch.scenario.n_users
     if not (hasattr(decision, "beam") and hasattr(decision, "bs_share")):
         raise InputError(f"decision: expected Decision(beam, bs_share), got {type(decision).__name__}")
     beam = _beams(decision.beam, n_antennas)
     share = _vectors("bs_share", decision.bs_share, float, n_users)
     limit_w = as_numbers("cpu_limit_w", math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
-    batch = _broadcast(batch, beam.shape[:-1], share.shape[:-1], limit_w.shape)
+    user_power_w = _user_powers_w(getattr(decision, "user_power_w", None), batch.scenario)
+    batch = _broadcast(batch, beam.shape[:-1], share.shape[:-1], limit_w.shape, np.shape(user_power_w)[:-1])
     shape = batch.shape
     decisions = DecisionBatch(_rows(beam, shape, n_antennas), _rows(share, shape, n_users), _rows(limit_w, shape))
     if not ((share >= 0) & (share <= 1)).all():
@@ -133,12 +149,26 @@ def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple
         raise InputError(f"beam: its power of {power_w.max():.6g} W is over the budget of {budget_w.min():.6g} W")
     if binary and decisions.splits:
         raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or use partial offloading")
-    return batch, decisions
+    return batch if user_power_w is None else at_powers(batch, _rows(user_power_w, shape, n_users)), decisions
 
 
-def decision_of(decisions: DecisionBatch, shape: tuple[int, ...]) -> Decision:
+def decision_of(
+    decisions: DecisionBatch, shape: tuple[int, ...], details: Mapping[str, Real] | None = None
+) -> Decision:
+    """`details` are those of the batch, or a solver's controls. They may hold the users' powers."""
+    powers_w = details[USER_POWER].reshape(*shape, -1) if details and USER_POWER in details else None
     limit_w = None if decisions.cpu_limit_w[0] == math.inf else decisions.cpu_limit_w.reshape(shape)[()]
-    return Decision(decisions.beam.reshape(*shape, -1), decisions.bs_share.reshape(*shape, -1), limit_w)
+    return Decision(decisions.beam.reshape(*shape, -1), decisions.bs_share.reshape(*shape, -1), limit_w, powers_w)
+
+
+def _user_powers_w(values: ArrayLike | None, scenario: Scenario) -> Any:
+    if values is None:
+        return None
+    powers_w = _vectors("user_power_w", values, float, scenario.n_users)
+    if not ((powers_w >= 0) & (powers_w <= full_powers_w(scenario) * _POWER_TOLERANCE)).all():
+        most = np.array2string(np.array(scenario.user_power_w), precision=6)
+        raise InputError(f"user_power_w: expected watts from 0 to the scenario's user_power_w of {most}")
+    return powers_w
 
 
 def _beams(values: ArrayLike, n_antennas: int) -> Complex:

@@ -18,7 +18,8 @@ from jcsmc_gym.envs.options import EnvOptions
 LAYERS = ["jcsmc_gym", "baselines", "agents", "jcsmc_cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
-    "jcsmc_gym": "Channels Decision Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern simulate",
+    "jcsmc_gym": "Channels Decision Extension Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern "
+    "simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
     "agents": "Agent Comparison JCSMCVecEnv TensorBoardCallback TrainConfig evaluate learning_curves "
     "load offloading_only resume sweep train",

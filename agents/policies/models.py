@@ -17,7 +17,7 @@ from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from torch import nn
 
-from agents.policies.shared import SharedPolicy
+from agents.policies.shared import SharedPolicy, Sizes
 from agents.training.config import TrainConfig, scheduled
 from agents.training.grouped_envs import GroupBuffer
 from agents.training.hyperparameters import FROM_CONTRIB
@@ -25,8 +25,8 @@ from agents.training.keywords import check_keywords, keywords_of, usable
 from agents.training.paired_envs import PairedBuffer
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.envs.observations import observations_for
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.seeds import derive_seed, global_generators
 
 _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "silu": nn.SiLU}
@@ -55,7 +55,9 @@ def build_model(
         if env is None:  # SB3 would warn of batch sizes for the one env that stands in
             warnings.filterwarnings("ignore", module="stable_baselines3|sb3_contrib")
         learns_in = DummyVecEnv([lambda: spaces]) if env is None else env
-        model = algorithm(policy, learns_in, policy_kwargs=_policy_keywords(config, policy, options), **keywords)
+        model = algorithm(
+            policy, learns_in, policy_kwargs=_policy_keywords(config, policy, scenario, options), **keywords
+        )
     model.env = env
     return model
 
@@ -89,7 +91,7 @@ def _checked(code: CallableRef, setting: str, base: type) -> Any:
     return code.value
 
 
-def _policy_keywords(config: TrainConfig, policy: type, options: EnvOptions) -> dict[str, Any]:
+def _policy_keywords(config: TrainConfig, policy: type, scenario: Scenario, options: EnvOptions) -> dict[str, Any]:
     """Those of the config's settings that the class takes, and then the user's own."""
     keywords: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     if config.base in _GAUSSIAN:
@@ -98,6 +100,8 @@ def _policy_keywords(config: TrainConfig, policy: type, options: EnvOptions) -> 
         if "features_extractor_class" in (config.policy_kwargs or {}):
             raise InputError("policy_kwargs: the shared policy takes no features_extractor_class; expected policy: mlp")
         keywords |= {"binary": options.offloading == "binary", "queues": options.queues}
+        if (sizes := Sizes.of(scenario, options)) != Sizes():
+            keywords["sizes"] = list(sizes)
         keywords |= {"critic": config.group_size == 1, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
     own, taken = usable(config.policy_kwargs or {}, "policy_kwargs"), keywords_of(policy)
     check_keywords(policy, own, "policy_kwargs")

@@ -1,7 +1,8 @@
 """An SB3 policy whose weights all users share, so that it works for any number of users and antennas."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,43 +11,68 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from jcsmc_gym import Scenario
 from jcsmc_gym.envs.actions.structured import BEAM_ENTRIES
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, SLOT_EXTRAS, USER_ENTRIES, USER_EXTRAS
+from jcsmc_gym.envs.options import EnvOptions
 
 _MARGIN, _CPU, _N_SLOT_OUTPUTS = BEAM_ENTRIES, BEAM_ENTRIES + 1, BEAM_ENTRIES + 2
 
 
+class Sizes(NamedTuple):
+    """The network's inputs and outputs for the slot and for each user. Extensions add to all four."""
+
+    slot_in: int = SLOT_ENTRIES
+    user_in: int = USER_ENTRIES
+    slot_out: int = _N_SLOT_OUTPUTS
+    user_out: int = 1
+
+    @classmethod
+    def of(cls, scenario: Scenario, options: EnvOptions) -> "Sizes":
+        extensions = describe_extensions(scenario, options)
+        return cls(*map(sum, zip(cls(), [*extensions.observed_entries, *extensions.action_entries], strict=True)))
+
+    def columns(self, n_users: int, margin: bool, queues: bool) -> list[int]:
+        """Which of the network's outputs make up an env's action."""
+        users = np.arange(n_users * self.user_out).reshape(n_users, -1) + self.slot_out
+        own = [*range(BEAM_ENTRIES), *[_MARGIN] * margin, *users[:, 0].tolist(), *[_CPU] * queues]
+        return [*own, *range(_N_SLOT_OUTPUTS, self.slot_out), *users[:, 1:].ravel().tolist()]
+
+
 class UserSetNetwork(nn.Module):
-    """From a structured observation to outputs for the slot and one for each user, in whatever order they come.
+    """From a structured observation to outputs for the slot and for each user, in whatever order they come.
 
     Each user is encoded alone, the codes' mean and maximum join the slot's, and the result goes back to each user.
     """
 
-    def __init__(self, widths: list[int], activation: type[nn.Module], n_outputs: int, per_user: bool) -> None:
+    sizes = Sizes()  # for pickles of earlier releases
+
+    def __init__(self, widths: list[int], activation: type[nn.Module], sizes: Sizes) -> None:
         super().__init__()
         first, narrow = widths[0], max(widths[0] // 2, 1)
-        self.act = activation()
-        self.slot_in, self.slot_to_user = nn.Linear(SLOT_ENTRIES, first), nn.Linear(first, narrow)
-        self.user_in, self.user_code = nn.Linear(USER_ENTRIES, narrow), nn.Linear(narrow, narrow)
-        self.trunk = nn.ModuleList(nn.Linear(*sizes) for sizes in pairwise([first + 2 * narrow, *widths]))
-        self.slot_out = nn.Linear(widths[-1], n_outputs)
-        if per_user:
+        self.act, self.sizes = activation(), sizes
+        self.slot_in, self.slot_to_user = nn.Linear(sizes.slot_in, first), nn.Linear(first, narrow)
+        self.user_in, self.user_code = nn.Linear(sizes.user_in, narrow), nn.Linear(narrow, narrow)
+        self.trunk = nn.ModuleList(nn.Linear(*pair) for pair in pairwise([first + 2 * narrow, *widths]))
+        self.slot_out = nn.Linear(widths[-1], sizes.slot_out)
+        if sizes.user_out:
             self.back_to_user, self.user_again = nn.Linear(widths[-1], narrow), nn.Linear(narrow, narrow)
-            self.user_last, self.user_out = nn.Linear(narrow, narrow), nn.Linear(narrow, 1)
+            self.user_last, self.user_out = nn.Linear(narrow, narrow), nn.Linear(narrow, sizes.user_out)
 
     def forward(self, observations: Tensor) -> Tensor:
-        """(rows, outputs + users). A row that repeats the one before it, as in a group, is worked out once."""
+        """(rows, outputs). A row that repeats the one before it, as in a group, is worked out once."""
         new = torch.ones(len(observations), dtype=torch.bool)
         new[1:] = (observations[1:] != observations[:-1]).any(1)
-        return outputs_of(self, observations[new])[new.cumsum(0) - 1]
+        return outputs_of(self, self.sizes, observations[new])[new.cumsum(0) - 1]
 
 
-def outputs_of(layers: Any, observations: Any) -> Any:
+def outputs_of(layers: Any, sizes: Sizes, observations: Any) -> Any:
     """The network's forward pass, for its torch layers and tensors or for NumPy's."""
     xp, act = torch if isinstance(observations, Tensor) else np, layers.act
-    users = observations[:, SLOT_ENTRIES:].reshape(len(observations), -1, USER_ENTRIES)
+    users = observations[:, sizes.slot_in :].reshape(len(observations), -1, sizes.user_in)
     present = users[..., :1]
-    slot = act(layers.slot_in(observations[:, :SLOT_ENTRIES]))
+    slot = act(layers.slot_in(observations[:, : sizes.slot_in]))
     codes = act(layers.user_code(act(layers.user_in(users) + layers.slot_to_user(slot)[:, None])))
     mean, highest = (codes * present).sum(1) / present.sum(1), xp.amax(codes + 1e4 * (present - 1), 1)
     whole = xp.concatenate([slot, mean, highest], 1)
@@ -55,13 +81,7 @@ def outputs_of(layers: Any, observations: Any) -> Any:
     if not hasattr(layers, "user_out"):
         return layers.slot_out(whole)
     codes = act(layers.user_last(act(layers.user_again(codes) + layers.back_to_user(whole)[:, None])))
-    return xp.concatenate([layers.slot_out(whole), layers.user_out(codes)[..., 0]], 1)
-
-
-def columns(n_users: int, margin: bool, queues: bool) -> list[int]:
-    """Which of the network's outputs make up an env's action."""
-    users = range(_N_SLOT_OUTPUTS, _N_SLOT_OUTPUTS + n_users)
-    return [*range(BEAM_ENTRIES), *[_MARGIN] * margin, *users, *[_CPU] * queues]
+    return xp.concatenate([layers.slot_out(whole), layers.user_out(codes).reshape(len(codes), -1)], 1)
 
 
 class MixedDistribution(Distribution):
@@ -99,16 +119,28 @@ class SharedPolicy(ActorCriticPolicy):
     """For PPO and A2C, on the structured beam and observation. With no `critic`, every value is 0."""
 
     def __init__(
-        self, *arguments: Any, binary: bool = False, queues: bool = False, critic: bool = True, **keywords: Any
+        self,
+        *arguments: Any,
+        binary: bool = False,
+        queues: bool = False,
+        critic: bool = True,
+        sizes: Sequence[int] = (),
+        **keywords: Any,
     ) -> None:
-        self._own = {"binary": binary, "queues": queues, "critic": critic}
+        self._own: dict[str, Any] = {"binary": binary, "queues": queues, "critic": critic, "sizes": list(sizes)}
         super().__init__(*arguments, **keywords)
 
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(*self._own.get("sizes", ()))
+
     def _build(self, lr_schedule: Any) -> None:
-        queues, critic = self._own["queues"], self._own["critic"]
+        queues, critic, sizes = self._own["queues"], self._own["critic"], self.sizes
         widths = self.net_arch if isinstance(self.net_arch, list) else self.net_arch["pi"]
-        self.actor = UserSetNetwork(widths, self.activation_fn, _N_SLOT_OUTPUTS, per_user=True)
-        self.critic = UserSetNetwork(widths, self.activation_fn, 1, per_user=False) if critic else None
+        self.actor = UserSetNetwork(widths, self.activation_fn, sizes)
+        self.critic = (
+            UserSetNetwork(widths, self.activation_fn, sizes._replace(slot_out=1, user_out=0)) if critic else None
+        )
         for layer in self.modules():
             if isinstance(layer, nn.Linear):
                 # The policy starts at the zero action, and an output that is never trained stays there.
@@ -117,16 +149,17 @@ class SharedPolicy(ActorCriticPolicy):
         # Likewise an input that training never sets has no effect where it is set.
         self.actor.slot_in.weight.data[:, SLOT_EXTRAS], self.actor.user_in.weight.data[:, USER_EXTRAS] = 0, 0
         self.actor.slot_out.bias.data[_CPU] = 0.0 if queues else 1.0
-        self.log_std = nn.Parameter(torch.full((_N_SLOT_OUTPUTS + 1,), float(self.log_std_init)))
+        self.log_std = nn.Parameter(torch.full((sizes.slot_out + sizes.user_out,), float(self.log_std_init)))
 
-        n_users = (self.observation_space.shape[0] - SLOT_ENTRIES) // USER_ENTRIES  # type: ignore[index]
-        margin = self.action_space.shape[0] > BEAM_ENTRIES + n_users + queues  # type: ignore[index]
-        self._columns = torch.tensor(columns(n_users, margin, queues))
+        n_users = (self.observation_space.shape[0] - sizes.slot_in) // sizes.user_in  # type: ignore[index]
+        margin = self.action_space.shape[0] > len(sizes.columns(n_users, False, queues))  # type: ignore[index]
+        self._columns = torch.tensor(sizes.columns(n_users, margin, queues))
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def get_distribution(self, obs: Any) -> MixedDistribution:
-        obs = obs.float()
-        used = torch.cat([torch.ones(len(obs), _N_SLOT_OUTPUTS), obs[:, SLOT_ENTRIES::USER_ENTRIES]], 1)
+        obs, sizes = obs.float(), self.sizes
+        present = obs[:, sizes.slot_in :: sizes.user_in].repeat_interleave(sizes.user_out, 1)
+        used = torch.cat([torch.ones(len(obs), sizes.slot_out), present], 1)
         used[:, _MARGIN] = obs[:, SLOT.imperfect_csi]
         return self.around(self.actor(obs)[:, self._columns], self._columns, used[:, self._columns])
 
@@ -144,8 +177,9 @@ class SharedPolicy(ActorCriticPolicy):
 
     def around(self, mean: Tensor, picked: Tensor, used: Tensor | float = 1.0) -> MixedDistribution:
         """The distribution of actions, given those of the network's outputs that are `picked`."""
-        two_valued = (picked >= _N_SLOT_OUTPUTS) & self._own["binary"]
-        return MixedDistribution(mean, self.log_std[picked.clamp(max=_N_SLOT_OUTPUTS)], two_valued, used)
+        n_slot, n_user = self.sizes.slot_out, self.sizes.user_out
+        kinds = torch.where(picked < n_slot, picked, n_slot + (picked - n_slot) % n_user)  # all users share theirs
+        return MixedDistribution(mean, self.log_std[kinds], (kinds == n_slot) & self._own["binary"], used)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._own

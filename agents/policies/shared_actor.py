@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from scipy.special import expit
 from torch import nn
 
-from agents.policies.shared import SharedPolicy, columns, outputs_of
+from agents.policies.shared import SharedPolicy, outputs_of
 from jcsmc_gym import InputError
-from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, USER_ENTRIES
+from jcsmc_gym.envs.observations.structured import SLOT
 
 _ACTIVATIONS: dict[type, Any] = {nn.Tanh: np.tanh, nn.ReLU: lambda x: np.maximum(x, 0), nn.SiLU: lambda x: x * expit(x)}
 
@@ -29,12 +29,13 @@ class SharedActor:
 
     def __call__(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:
         """For one observation or a batch. The observation shows which entries the action has."""
-        n_users, rest = divmod(observation.shape[-1] - SLOT_ENTRIES, USER_ENTRIES) if observation.ndim else (0, 0)
+        sizes = self._policy.sizes
+        n_users, rest = divmod(observation.shape[-1] - sizes.slot_in, sizes.user_in) if observation.ndim else (0, 0)
         if n_users < 1 or rest:
             raise InputError(f"observation: expected a structured one, got shape {observation.shape}; see make_env")
         rows = observation.reshape(-1, observation.shape[-1])
-        picked = columns(n_users, bool(rows[0, SLOT.imperfect_csi]), bool(rows[0, SLOT.queues]))
-        actions = outputs_of(self._layers, rows).take(picked, 1)
+        picked = sizes.columns(n_users, bool(rows[0, SLOT.imperfect_csi]), bool(rows[0, SLOT.queues]))
+        actions = outputs_of(self._layers, sizes, rows).take(picked, 1)
         if not deterministic:
             with torch.inference_mode():
                 actions = self._policy.around(torch.from_numpy(actions), torch.tensor(picked)).sample().numpy()

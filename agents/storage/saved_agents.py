@@ -3,15 +3,17 @@
 import hashlib
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from agents.storage.model_paths import PRETRAINED, model_paths
 from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.fingerprint import fingerprint
-from jcsmc_gym import InputError
+from jcsmc_gym import Extension, InputError
 from jcsmc_gym.config.fields import Flag
 from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.user_code import names_code
 
 
@@ -27,6 +29,12 @@ def policy_groups(
     With `curves`, the runs' learning curves are read too.
     """
     return to_groups(policies, partial(_saved_agents, curves=curves, code=code, reward=reward, channels=channels))
+
+
+def with_extensions(code: Any, extensions: Any = None) -> list[Any]:
+    """The argument `code` as a list. Extensions that the caller has passed are code that a run may name, too."""
+    is_one = isinstance(code, ModuleType | Extension) or callable(code)
+    return [*([code] if is_one else code), *EnvOptions(extensions=extensions).extensions]
 
 
 def trained_group(label: str, path: Path, config: Any) -> PolicyGroup:

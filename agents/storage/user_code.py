@@ -5,7 +5,7 @@ from typing import Any
 
 from agents.training.config import TrainConfig
 from agents.training.keywords import map_code
-from jcsmc_gym import InputError
+from jcsmc_gym import Extension, InputError
 from jcsmc_gym.config.callable_ref import CallableRef
 
 _FLAGS = {"env.reward": "--reward default", "channels": "--channels drawn"}
@@ -19,7 +19,7 @@ def supplied(
     `code` holds modules, classes and functions, which are matched by name. A `reward` or `channels` that the caller
     has chosen stands in for a function that the run names.
     """
-    offered = [code] if isinstance(code, ModuleType) or callable(code) else list(code)
+    offered = [code] if isinstance(code, ModuleType | Extension) or callable(code) else list(code)
     if any(isinstance(each, str) for each in offered):
         raise InputError("code: only the command line loads code by name; import it and pass it")
     if not code_in(config):

@@ -17,9 +17,10 @@ from jcsmc_gym.config.family import Family
 from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import NestedSettings, Settings
-from jcsmc_gym.envs.actions import ActionMapping, actions_for
+from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelFile
+from jcsmc_gym.envs.spaces import actions_for
 
 Steps = Annotated[Count, Field(ge=1, le=10**12)]
 # One value, or the first and the last of a geometric schedule.

@@ -3,16 +3,36 @@
 from typing import Any
 
 from agents.policies.compatibility import incompatibilities
-from jcsmc_gym import limits
+from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import check_batch
-from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.recording import ChannelFile
+from jcsmc_gym.envs.spaces import observations_for
+from jcsmc_gym.errors import warn
 
 
 def check_rules(config: Any) -> None:
     for rule in (_check_learner, _check_actions, _check_family, _check_sizes):
         rule(config)
+
+
+def check_extensions(config: Any) -> None:
+    """The rules that need the code of the user's extensions, which a config may only name."""
+    extensions = describe_extensions(config.largest_scenario, config.env)
+    if config.group_size > 1 and extensions.links_slots:
+        raise InputError(
+            "group_size: it judges an action by its own slot, but an extension keeps a state. Use twin_envs or, if no "
+            "slot depends on earlier ones, set links_slots = False in its class"
+        )
+    if config.warm_start_slots and any(any(each.action_entries) for each in extensions.own):
+        raise InputError("warm_start_slots: optimum does not choose an extension's action; expected 0")
+    acts_on_state = any(each.links_slots and any(each.action_entries) for each in extensions.own)
+    if acts_on_state and dict(config.hyperparameters).get("gamma") == 0:
+        warn(
+            "gamma: it is 0, so the agent ignores what its action does to an extension's later slots; raise "
+            "hyperparameters.gamma or, if it does nothing to them, set links_slots = False in the class"
+        )
 
 
 def _check_learner(config: Any) -> None:
@@ -46,7 +66,7 @@ def _check_actions(config: Any) -> None:
         raise ValueError("offloading_only: expected DQN, PPO, A2C or recurrent-ppo, and no env.beam")
     if config.env.offloading != "binary":
         raise ValueError("offloading_only: choosing tiers is binary offloading; expected env.offloading: binary")
-    config.actions_for(config.largest_scenario, config.env)  # checks the solver
+    config.actions_for(config.largest_scenario, config.env.replace(extensions=()))  # checks the solver
 
 
 def _check_family(config: Any) -> None:
@@ -67,7 +87,7 @@ def _check_sizes(config: Any) -> None:
     if max(config.learning_rate) > 1:
         raise ValueError(f"learning_rate: expected at most 1, got {max(config.learning_rate):g}")
     check_batch(config.largest_scenario, config.n_envs, "n_envs")
-    width = observations_for(config.largest_scenario, config.env).space.shape[0]
+    width = observations_for(config.largest_scenario, config.env.replace(extensions=())).space.shape[0]
     layers = (width, *config.hidden_units, 2 * config.largest_scenario.n_antennas + config.largest_scenario.n_users)
     if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
         raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")

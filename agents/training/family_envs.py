@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.policies.shared import columns
+from agents.policies.shared import Sizes
 from agents.training.config import TrainConfig
 from jcsmc_gym import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
-from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.spaces import observations_for
 
 _ENVS_PER_SCENARIO = 8  # fewer would spend most of a step in Python
 _SLOTS_PER_SCENARIO = 20
@@ -24,7 +25,7 @@ class _ScenarioEnvs(NamedTuple):
 class FamilyEngines:
     """Observations are padded with zeros to those of the widest scenario, and actions are cut to each one's own.
 
-    Where no queue links the slots, scenarios take turns to be drawn anew. With queues, all last an episode.
+    Scenarios take turns to be drawn anew. If queues or an extension link the slots, all last an episode.
     """
 
     def __init__(self, config: TrainConfig, n_envs: int, engine_for: Callable[[Scenario, int], Any]) -> None:
@@ -32,6 +33,7 @@ class FamilyEngines:
         self._config, self._engine_for, self._largest = config, engine_for, config.largest_scenario
         self.actions = config.actions_for(self._largest, config.env)
         self.observations = observations_for(self._largest, config.env)
+        self._links_slots = describe_extensions(self._largest, config.env).links_slots
         self._shape = n_envs, self.observations.size
         step = _ENVS_PER_SCENARIO * config.group_size
         self._rows = [slice(first, min(first + step, n_envs)) for first in range(0, n_envs, step)]
@@ -48,7 +50,7 @@ class FamilyEngines:
         for index, (rows, envs) in enumerate(zip(self._rows, self._scenarios, strict=True)):
             own, rewards[rows], info = envs.engine.step(actions[rows][..., envs.columns])
             infos.append(info)
-            if not self._config.env.queues and (self._n_steps + index) % _SLOTS_PER_SCENARIO == 0:
+            if not self._links_slots and (self._n_steps + index) % _SLOTS_PER_SCENARIO == 0:
                 self._scenarios[index] = self._new_scenario(observations[rows])
             else:
                 observations[rows, : own.shape[1]] = own
@@ -68,6 +70,7 @@ class FamilyEngines:
         env = self._config.env
         if env.beam != "structured":
             return slice(None)
-        of_widest = columns(self._largest.n_users, not has_perfect_csi(self._largest), env.queues)
-        own = columns(scenario.n_users, not has_perfect_csi(scenario), env.queues)
+        sizes = Sizes.of(scenario, env)
+        of_widest = sizes.columns(self._largest.n_users, not has_perfect_csi(self._largest), env.queues)
+        own = sizes.columns(scenario.n_users, not has_perfect_csi(scenario), env.queues)
         return [of_widest.index(column) for column in own]

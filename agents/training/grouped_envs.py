@@ -4,7 +4,8 @@ Envs come in groups with common random numbers, so all envs of a group get the s
 its reward minus its group's mean. That removes the variance which the channels cause, and needs no critic.
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,32 @@ class GroupEngine:
         engine = self._engine
         decisions = engine.actions.decode(actions, repeated(engine.now.estimate, self._picks))
         info = simulate_batch(repeated(engine.now.truth, self._picks), decisions)
-        engine.simulator.step(DecisionBatch._make(values[:: self._size].copy() for values in decisions))
+        engine.simulator.step(
+            DecisionBatch._make(values[:: self._size].copy() for values in decisions), engine.now.truth
+        )
         return engine.observations.observe(engine.now.estimate)[self._picks], engine.reward.compute(info), info
+
+
+class ExtendedGroupEngine:
+    """The same where extensions make the slot depend on the action. Each place in the groups has an engine."""
+
+    def __init__(self, engines: list[Engine]) -> None:
+        self._engines, self.actions, self.observations = engines, engines[0].actions, engines[0].observations
+
+    def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
+        for engine in self._engines[1:]:
+            engine.simulator.reset(copy.deepcopy(rng), None, rewind)
+        return self._engines[0].reset(rng, None, rewind).repeat(len(self._engines), 0)
+
+    def step(self, actions: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any], dict[str, Any]]:
+        size = len(self._engines)
+        rewards, infos = zip(*(engine.act(actions[at::size]) for at, engine in enumerate(self._engines)), strict=True)
+        info = {name: _interleaved([each[name] for each in infos]) for name in infos[0]}
+        return self.observations.observe(self._engines[0].now.estimate).repeat(size, 0), _interleaved(rewards), info
+
+
+def _interleaved(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    return np.stack(arrays, 1).reshape(-1, *arrays[0].shape[1:])
 
 
 class GroupBuffer(RolloutBuffer):

@@ -17,9 +17,8 @@ from baselines.evaluation.run import run_episode
 from baselines.solvers.solve import Solution, solve
 from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, Scenario
-from jcsmc_gym.envs.actions import actions_for
-from jcsmc_gym.envs.observations import observations_for
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 
 _UPDATES = 2000
 _BATCH = 256
@@ -52,7 +51,14 @@ def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32
         observe, encode = observations_for(scenario, env).observe, actions_for(scenario, env).encode
 
         def decide(policy_input: PolicyInput) -> Solution:
-            solution = solve("optimum", scenario, policy_input.channels, env.offloading, margin_db=_MARGIN_DB)
+            solution = solve(
+                "optimum",
+                scenario,
+                policy_input.channels,
+                env.offloading,
+                margin_db=_MARGIN_DB,
+                power_control=env.power_control,
+            )
             batch = policy_input.batch(scenario)
             observations.append(observe(batch))
             actions.append(encode(solution.decision, batch))

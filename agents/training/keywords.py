@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.config.fields import as_meant
 from jcsmc_gym.errors import unknown
 
 
@@ -22,7 +23,7 @@ def storable(value: Any) -> Any:
     if code := CallableRef.of(value):
         return code
     if isinstance(value, str):
-        return _as_meant(value)
+        return as_meant(value)
     if not isinstance(value, int | float | None) or not math.isfinite(value or 0):
         raise ValueError(f"expected finite numbers, text, lists, mappings, classes or functions, got {value!r}")
     return value
@@ -32,7 +33,7 @@ def map_code(value: Any, change: Callable[[str, CallableRef], Any], key: str = "
     """A copy of nested settings in which each `CallableRef` is replaced by `change(its dotted key, it)`."""
     if isinstance(value, dict):
         return {name: map_code(each, change, f"{key}.{name}".lstrip(".")) for name, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [map_code(each, change, key) for each in value]
     return change(key, value) if isinstance(value, CallableRef) else value
 
@@ -59,15 +60,3 @@ def keywords_of(kind: type) -> list[str]:
             if not any(one.kind is one.VAR_KEYWORD for one in parameters):
                 break
     return [name for name in taken if name != "self"]
-
-
-def _as_meant(text: str) -> Any:
-    """The config reader leaves numbers and truth values as text, for each setting to read in its own way."""
-    words = {"true": True, "false": False, "none": None}
-    try:
-        number = float(text)
-    except ValueError:
-        return words.get(text.strip().lower(), text)
-    if not math.isfinite(number):
-        raise ValueError(f"expected a finite number, got {text!r}")
-    return int(number) if number.is_integer() and "." not in text else number

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from agents.callback import BATCH_INFO
 from agents.training.config import TrainConfig
 from agents.training.family_envs import FamilyEngines
-from agents.training.grouped_envs import GroupEngine
+from agents.training.grouped_envs import ExtendedGroupEngine, GroupEngine
 from agents.training.paired_envs import PairedEngines
 from agents.vec_env import JCSMCVecEnv
 from baselines.evaluation.adapters import solver_policy
@@ -18,6 +18,7 @@ from baselines.evaluation.run import run_policy
 from baselines.workers.pool import IN_PROCESS
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 
 
 def evaluation_set_of(
@@ -25,8 +26,10 @@ def evaluation_set_of(
 ) -> EvaluationSet:
     """Slots of the scenario, family or channels that the run trains on."""
     n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
-    sources = {"family": config.family, "function": CallableRef.of(config.channels), "reward": config.env.reward}
-    return EvaluationSet(config.scenario, n_slots, seed, purpose, config.env.queues, recorded, **sources)
+    system, function = config.env.system, CallableRef.of(config.channels)
+    return EvaluationSet(
+        config.scenario, n_slots, seed, purpose, system, recorded, family=config.family, function=function
+    )
 
 
 def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
@@ -59,8 +62,11 @@ class LearnerEnv(JCSMCVecEnv):
 
         def engine_for(scenario: Scenario, n_groups: int) -> Any:
             own = replace(self._config, scenario=scenario)
-            engine = own.engine(own.simulator(n_groups), config.actions_for(scenario, config.env))
-            return GroupEngine(engine, n_groups, config.group_size) if config.group_size > 1 else engine
+            actions, size = config.actions_for(scenario, config.env), config.group_size
+            if size > 1 and describe_extensions(scenario, config.env):
+                return ExtendedGroupEngine([own.engine(own.simulator(n_groups), actions) for _ in range(size)])
+            engine = own.engine(own.simulator(n_groups), actions)
+            return GroupEngine(engine, n_groups, size) if size > 1 else engine
 
         if config.family is None:
             return engine_for(config.scenario, n_envs // config.group_size)

@@ -15,7 +15,7 @@ from agents.training.config import TrainConfig
 from agents.training.curves import folder_name
 from agents.training.train import finish, start
 from baselines.evaluation.policies import PolicyGroup, to_groups
-from baselines.evaluation.resolve import choose_function, choose_reward, choose_scenario
+from baselines.evaluation.resolve import choose_extensions, choose_function, choose_reward, choose_scenario
 from baselines.experiments.journal import check_settings
 from baselines.experiments.study import run_study
 from baselines.experiments.sweep import Sweep
@@ -37,11 +37,13 @@ def sweep_with_training(
     out: Path,
     pool: Pool,
 ) -> pd.DataFrame:
-    """The runs go into `out`/runs/LABEL/VALUE. They learn on the sweep's scenario, and on its reward and channels."""
+    """The runs go into `out`/runs/LABEL/VALUE. They learn in the sweep's system, on its reward and channels."""
     if not isinstance(train, Mapping):
         raise InputError("train: expected a mapping from labels to training configs")
-    reward = sweep.reward or choose_reward(groups, None)
-    sweep = sweep._replace(reward=reward, channels=choose_function(groups, sweep.channels) or sweep.channels)
+    reward, extensions = sweep.system["reward"] or choose_reward(groups, None), sweep.system["extensions"]
+    extensions = choose_extensions(groups, None) or None if extensions is None else extensions
+    system = sweep.system | {"reward": reward, "extensions": extensions}
+    sweep = sweep._replace(system=system, channels=choose_function(groups, sweep.channels) or sweep.channels)
     configs = {label: _for_sweep(label, config, sweep, code) for label, config in train.items()}
     placeholders = to_groups({label: untrained_agent(config) for label, config in configs.items()})
     scenario = choose_scenario(groups + placeholders, scenario, sweep.channels)
@@ -80,7 +82,7 @@ def _for_sweep(label: str, source: Any, sweep: Sweep, code: Any) -> TrainConfig:
         raise InputError(
             f"{label}: it trains on a family, and so needs no run at each value; pass its agent as a policy"
         )
-    changes = {} if sweep.reward is None else {"env.reward": sweep.reward}
+    changes = {f"env.{key}": value for key, value in sweep.system.items() if value is not None}
     if sweep.channels is not None:
         changes["channels"] = None if isinstance(sweep.channels, str) and sweep.channels == DRAWN else sweep.channels
     return supplied(config.replace(**changes), label, code)

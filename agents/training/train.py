@@ -22,6 +22,7 @@ from agents.storage.saved_agents import policy_groups
 from agents.storage.user_code import supplied
 from agents.training.callback import TrainingCallback
 from agents.training.config import TrainConfig
+from agents.training.config_rules import check_extensions
 from agents.training.imitation import imitate_optimum
 from agents.training.learner_env import LearnerEnv, evaluation_set_of, reward_centre
 from agents.training.progress import showing_steps
@@ -46,6 +47,7 @@ def train(
     *,
     seeds: Sequence[int] | None = None,
     overwrite: bool = False,
+    extensions: Any = None,
     eval_policies: Policies = (),
     code: Any = (),
     workers: int | None = None,
@@ -59,6 +61,7 @@ def train(
         out: The run folder, which must be new or empty.
         seeds: Training seeds that replace the config's. They run in parallel, each in the folder `out/seed-N`.
         overwrite: Whether to replace a run that is already in the folder.
+        extensions: A list of your own changes to the system, which replaces the config's `env.extensions`.
         eval_policies: More policies to draw beside the agent in TensorBoard, given as to `evaluate`.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         workers: The number of local processes. The default is one for each core.
@@ -74,7 +77,8 @@ def train(
     Example:
         >>> run = train(TrainConfig.load("demo-partial", total_steps=8192, eval_slots=10), "runs/short")
     """
-    config = supplied(TrainConfig.load(config), "the config", code)
+    changes = {} if extensions is None else {"env.extensions": extensions}
+    config = supplied(TrainConfig.load(config, **changes), "the config", code)
     folder, pool = Path(out), Pool(workers, scheduler, progress)
     if seeds is None:
         runs = {RunFolder(folder): config}
@@ -163,6 +167,7 @@ def _steps_of(run: RunFolder) -> int:
 
 def _checked(config: TrainConfig, given: list[PolicyGroup]) -> tuple[float, dict[str, Any] | None]:
     """Try all that can be tried quickly. Returns the reward's centre and what a run records of its channels."""
+    check_extensions(config)
     resolve_compared(_compared(config, given), evaluation_set_of(config, 1, "validation", None), config.env.offloading)
     recording = open_recording(config.scenario, config.channels)
     recorded = recording.block("training") if recording else None

@@ -34,7 +34,7 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
     waiting = cp.vstack([np.zeros((1, n_users)), backlog])[:-1]
     stored = cp.hstack([np.array([queue.battery_j / unit_j]), energy])[:-1]
     cpu_scale = np.cbrt(cpu_w_per_mbps3(scenario) / scenario.bs_power_w) * scenario.bandwidth_mhz
-    power = on_target + off_target + cp.sum(cp.power(cpu_scale * bs, 3), 1)
+    power = on_target + off_target + cp.sum(cp.power(bs @ np.diag(cpu_scale), 3), 1)
     most = 1 + along + across  # the most that the cloud can receive, with the noise
     received = 1 / most + cp.multiply(along / most, on_target) + cp.multiply(across / most, off_target)
     received += cp.multiply(2 * np.sqrt(along * across) / most, product)

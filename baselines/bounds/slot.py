@@ -46,8 +46,8 @@ class _Relaxation:
         self._echo: Any = values[k : 2 * k]
         link, clutter, target, cross = values[-5], values[-4], values[-3], values[-2:]
         self._rates: Any = cp.Variable((2, k), nonneg=True)
-        self._gains, self._tiers, self._scales = cp.Parameter((2, k)), cp.Parameter((2, k)), cp.Parameter(5)
-        self._limits = cp.Parameter((4, k))
+        self._gains, self._tiers, self._scales = cp.Parameter((2, k)), cp.Parameter((2, k)), cp.Parameter(4)
+        self._limits, self._cpu_costs = cp.Parameter((4, k)), cp.Parameter(k)
         self._sets, self._slopes = cp.Parameter((k, k)), cp.Parameter((2 * k, k))
         cap, echo_free, tops, set_tops = (self._limits[row] for row in range(4))
 
@@ -65,13 +65,13 @@ class _Relaxation:
             chords,
             nats <= echo_free + self._residual - self._echo,  # tight where little echo passes the filter
             nats <= cap,
-            self._scales[1] * cp.sum(self._rates[1]) <= self._scales[3] + cp.log(link),
+            self._scales[1] * cp.sum(self._rates[1]) <= self._scales[2] + cp.log(link),
             cp.SOC(target + clutter, cp.hstack([2 * cross, target - clutter])),
             cp.power(self._rates[0], 3) <= cubes,
-            cp.trace(lifted) + self._scales[2] * cp.sum(cubes) <= 1,
+            cp.trace(lifted) + self._cpu_costs @ cubes <= 1,
             self._rates <= self._tiers,
         ]
-        objective = cp.sum(cp.multiply(self._gains, self._rates)) - self._scales[4] * cp.sum(deficits)
+        objective = cp.sum(cp.multiply(self._gains, self._rates)) - self._scales[3] * cp.sum(deficits)
         self._program = cp.Problem(cp.Maximize(objective), constraints)
 
     def solve(self, problem: Problem, piece: _Piece, unit: float) -> float | None:
@@ -85,9 +85,9 @@ class _Relaxation:
         self._forms.value = np.column_stack([flat.real, -flat.imag, constants]) / sizes[:, None]
         scales = np.array([problem.bs_scale, problem.cloud_scale])
         self._gains.value, self._tiers.value = np.outer(scales / unit, problem.weights), piece.tiers
+        self._cpu_costs.value = problem.cpu_cost * problem.bs_scale**3
         self._scales.value = [
             *(ln2 * scales),
-            problem.cpu_cost * problem.bs_scale**3,
             ln2 * problem.link_bits,
             2 / unit,  # more than a nat can gain
         ]

@@ -1,7 +1,7 @@
 """Solvers, functions and networks as one kind of policy: a function from the CSI of a slot to a decision."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,22 +12,24 @@ from baselines.solvers.solve import Solution
 from jcsmc_gym import Channels, Decision, Scenario
 from jcsmc_gym.channels import to_slot_batch
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.dynamics.queues import QueueState
-from jcsmc_gym.envs.actions import ActionMapping
-from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.actions.base import ActionMapping
+from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import observations_for
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 
 
 class PolicyInput(NamedTuple):
     channels: Channels  # the base station's CSI
-    queues: QueueState | None = None
+    details: Mapping[str, Real]  # what the extensions have attached to the slot
+    under: Callable[[Controls], SlotBatch]  # the CSI under other controls of the extensions than the default ones
     last_info: Info | None = None  # of the previous slot
     done: bool = False  # the episode has ended, and no decision is asked for
 
     def batch(self, scenario: Scenario) -> SlotBatch:
-        return to_slot_batch(scenario, self.channels, trusted=True, queues=self.queues)
+        return to_slot_batch(scenario, self.channels, trusted=True, details=self.details)
 
 
 Policy = Callable[[PolicyInput], Decision | Solution | SolverResult]
@@ -35,7 +37,9 @@ PolicyFactory = Callable[[Scenario, EnvOptions], Policy]  # called at the start 
 
 
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
-    policy = SolverPolicy(name, scenario, EnvOptions(offloading=env.offloading, queues=env.queues), options)
+    """It solves the slot that the user's extensions leave, so it need not know of them."""
+    own = EnvOptions(offloading=env.offloading, queues=env.queues, power_control=env.power_control)
+    policy = SolverPolicy(name, scenario, own, options)
     return lambda policy_input: policy.decide(policy_input.batch(scenario))
 
 
@@ -51,9 +55,18 @@ def network_policy(
 
     def decide(policy_input: PolicyInput) -> SolverResult:
         batch = policy_input.batch(scenario)
-        return SolverResult(actions.decode(act(observations.observe(batch)), batch))
+        action = act(observations.observe(batch))
+        controls = actions.controls(action, batch)
+        return SolverResult(
+            actions.decode(action, policy_input.under(controls) if controls else batch), controls=controls
+        )
 
     return decide
+
+
+def with_own_options(factory: PolicyFactory, changes: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
+    """For a policy that was made without the system's power control or extensions. Those keep their default actions."""
+    return factory(scenario, env.replace(**changes))
 
 
 def actor_of(policy: Any) -> Callable[[Any], Any]:

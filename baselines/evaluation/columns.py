@@ -18,7 +18,7 @@ _TAKEN = {
     "rate_share", "reward_share", "first", "second", "mixed_modes", "run", "episode", "slot", "servable",
     "sensing_ok", "sensing_sinr_db", "bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w", "arrived_mbit",
     "dropped_mbit", "backlog_mbit", "spent_j", "slot_ms", "converged", "splits", "pattern", "violated", "best_mbps",
-    "uncounted_mbps", "optimum_mbps", "format_version",
+    "uncounted_mbps", "optimum_mbps", "user_power_w", "format_version",
 }  # fmt: skip
 
 

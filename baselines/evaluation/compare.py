@@ -45,7 +45,7 @@ def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, R
         by_policy[policy.name] = PolicyRecord.of(records[policy.name], policy.envs[0], facts)
     optimum = {mode: PolicyRecord.of([record], eval_set.env(mode), {}) for mode, record in optima.items()}
     family = eval_set.family.model_dump(mode="json", exclude_defaults=True) if eval_set.family else None
-    reward = None if eval_set.reward is None else str(eval_set.reward)
+    reward = None if eval_set.system.reward is None else str(eval_set.system.reward)
     slots = eval_set.length, eval_set.independent, eval_set.clustered
     conditions = Conditions(*slots, plan.channels, version("jcsmc-gym"), family, reward, plan.notes, plan.columns)
     angles_deg = eval_set.first_slot().angles_deg

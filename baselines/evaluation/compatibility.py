@@ -2,20 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.adapters import PolicyFactory
+from baselines.evaluation.adapters import PolicyFactory, with_own_options
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup, PolicyRun
+from baselines.evaluation.rules import under_rule
 from baselines.evaluation.training_context import own_spaces
 from baselines.evaluation.wrappers import PASS_ENV
+from baselines.solvers.registry import BY_NAME
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.actions import actions_for
-from jcsmc_gym.envs.observations import observations_for
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.errors import EnvFunctionError, warn
 
 
@@ -40,16 +42,19 @@ def resolve_policy(
     for scenario in eval_set.scenarios:
         with naming(group.name):
             envs.append([_options_of(run, scenario, eval_set.env(offloading)) for run in runs])
-        pairs = zip(runs, envs[-1], strict=True)
+        pairs = [(run, env.replace(**run.left_out(env))) for run, env in zip(runs, envs[-1], strict=True)]
         if any(not run.wrapped and _shows_wrappers(run.policy, scenario, env) for run, env in pairs):
             warn(
                 f"{group.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
                 f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included"
             )
     assumed = asked_for is None and not any(run.baseline or run.is_network or run.context.options for run in runs)
-    is_optimum = eval_set.has_perfect_csi and group.is_plain_optimum
-    meets_threshold = eval_set.has_perfect_csi and not eval_set.queues and all(map(_aims_at_threshold, runs))
-    factories, is_network = [run.factory for run in runs], any(run.is_network for run in runs)
+    is_optimum = eval_set.has_perfect_csi and group.is_plain_optimum(eval_set.system)
+    in_control = not any(each.links_slots or each.decides_feasibility for each in eval_set.extensions)
+    meets_threshold = (
+        eval_set.has_perfect_csi and in_control and all(_aims_at_threshold(run, eval_set.system) for run in runs)
+    )
+    factories, is_network = list(map(_factory_of, runs, envs[0])), any(run.is_network for run in runs)
     flags = assumed, is_network, is_optimum, meets_threshold
     return ResolvedPolicy(group.name, factories, envs[0], offloading, *flags)
 
@@ -69,8 +74,21 @@ def naming(name: str) -> Iterator[None]:
         raise
 
 
-def _aims_at_threshold(run: PolicyRun) -> bool:
+def sends_at_full_power(run: PolicyRun, system: EnvOptions) -> bool:
+    """Although the system has power control. Of a user's function, this is not known."""
+    has_none = "power_control" in run.left_out(system) or (run.baseline and BY_NAME[run.baseline].powers == "full")
+    return bool(system.power_control and has_none)
+
+
+def _factory_of(run: PolicyRun, env: EnvOptions) -> PolicyFactory:
+    changes = run.left_out(env)
+    return partial(with_own_options, run.factory, changes) if changes and not run.wrapped else run.factory
+
+
+def _aims_at_threshold(run: PolicyRun, system: EnvOptions) -> bool:
     """True of every solver but `random`, of the structured action, and of `offloading_only`, which uses a solver."""
+    if run.rule or (system.power_control and (run.is_network or sends_at_full_power(run, system))):
+        return False  # other powers or channels may be needed
     structured = run.context.options.get("beam") == "structured" or run.context.actions is not actions_for
     return (run.is_network and structured) or run.baseline not in ("", "random")
 
@@ -78,7 +96,11 @@ def _aims_at_threshold(run: PolicyRun) -> bool:
 def _options_of(run: PolicyRun, scenario: Scenario, shared: EnvOptions) -> EnvOptions:
     """Its own kind of action and observation. All policies get one reward, with the default penalties."""
     context = run.context
-    env = shared.replace(**{key: context.options[key] for key in ("beam", "observation") if key in context.options})
+    system = under_rule(run.rule, scenario, shared)
+    spaces = {key: context.options[key] for key in ("beam", "observation") if key in context.options}
+    env = system.replace(**spaces, **run.left_out(system))
+    if context.options.get("power_control") and not system.power_control:
+        raise InputError("it was made for power control; pass power_control=True (--power-control)")
     if run.baseline:
         run.factory(scenario, env)  # checks the options
     elif context.check_fit is not None:
@@ -86,9 +108,9 @@ def _options_of(run: PolicyRun, scenario: Scenario, shared: EnvOptions) -> EnvOp
     elif run.wrapped:
         made_for = _spaces_of(context.scenario or scenario, EnvOptions(**context.options))
         env = _options_by_shape([space.shape for space in made_for], scenario, env, context.options)
-    elif spaces := own_spaces(run.policy):
-        env = _options_by_shape([space.shape for space in spaces], scenario, env, context.options)
-    return env
+    elif own := own_spaces(run.policy):
+        env = _options_by_shape([space.shape for space in own], scenario, env, context.options)
+    return system.replace(beam=env.beam, observation=env.observation)
 
 
 def _spaces_of(scenario: Scenario, options: EnvOptions) -> list[Any]:

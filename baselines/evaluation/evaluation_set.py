@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from baselines.evaluation.columns import OwnColumns
 from baselines.workers.fingerprint import fingerprint
-from jcsmc_gym import Channels, Decision, InputError, Scenario, limits
+from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import is_feasible
 from jcsmc_gym.channels import to_channels, to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -18,15 +18,18 @@ from jcsmc_gym.config.family import Family
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.channel_function import draw_with
+from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Simulator
 from jcsmc_gym.errors import warn
-from jcsmc_gym.physics.slot import Info
+from jcsmc_gym.physics.receiver import USER_POWER
+from jcsmc_gym.physics.slot import Info, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import derive_seed
-from jcsmc_gym.simulation import checked
 
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
+_PLAIN = EnvOptions()
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Episode:
     scenario: Scenario
     seed: int
     n_slots: int
-    queues: bool = False
+    system: EnvOptions = _PLAIN
     channels: Channels | None = None
     columns: OwnColumns = ()
 
@@ -43,19 +46,19 @@ class Episode:
         """Of the channels that it was given."""
         return fingerprint(self.channels)[:16]
 
-    def start(self) -> Simulator:
+    def start(self, system: EnvOptions) -> Simulator:
         recorded = None if self.channels is None else to_slot_arrays(self.scenario, self.channels)
-        simulator = Simulator(self.scenario, EnvOptions(queues=self.queues), recorded)
+        simulator = Simulator(self.scenario, system, recorded)
         simulator.reset(np.random.default_rng(self.seed))
         return simulator
 
     def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
         """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
-        simulator = self.start()
-        nothing = Decision(np.zeros(self.scenario.n_antennas, complex), np.zeros(self.scenario.n_users))
-        decisions = checked(simulator.now.truth, nothing)[1]
+        simulator = self.start(self.system)
+        silence = {USER_POWER: np.zeros((1, self.scenario.n_users))} if self.system.power_control else {}
         for _ in range(self.n_slots):
-            yield simulator.now.truth, simulator.step(decisions)
+            truth = simulator.under(silence).truth
+            yield truth, simulator.step(target_decisions(truth, 0.0), truth)
 
 
 @dataclass(frozen=True)
@@ -66,12 +69,11 @@ class EvaluationSet:
     n_slots: int
     seed: int = 0
     purpose: str = "test"
-    queues: bool = False
+    system: EnvOptions = _PLAIN  # the options that all policies share: the extensions of any kind, and the reward
     channels: Channels | None = None
     episode_slots: int | None = None
     family: Family | None = None  # each episode then has a scenario from it, completed by `scenario`
     function: CallableRef | None = None  # draws the channels
-    reward: Any = None  # as in the env's options
     columns: OwnColumns = ()
 
     kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
@@ -94,6 +96,10 @@ class EvaluationSet:
         return (self.scenario,) if self.family is None else self.family.extremes(self.scenario)
 
     @property
+    def extensions(self) -> ExtensionStack:
+        return describe_extensions(self.scenarios[0], self.system)
+
+    @property
     def has_perfect_csi(self) -> bool:
         return all(map(has_perfect_csi, self.scenarios))
 
@@ -103,14 +109,14 @@ class EvaluationSet:
         if self.family is not None:
             return self.length == 1
         if self.function is not None:
-            return not self.queues
-        linked = self.queues or _has_memory(self.scenario) or _drawn_once(self.scenario)
+            return not self.extensions.links_slots
+        linked = self.extensions.links_slots or _has_memory(self.scenario) or _drawn_once(self.scenario)
         return self.channels is None and not linked
 
     @property
     def clustered(self) -> bool:
         """Whether an episode keeps one geometry or fade, so that violations may fill all of it."""
-        if self.family is not None:
+        if self.family is not None or any(each.links_slots for each in self.extensions.own):
             return self.length > 1
         frozen = _drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5
         return frozen and self.channels is None and self.function is None
@@ -118,20 +124,21 @@ class EvaluationSet:
     @property
     def length(self) -> int:
         if self.family is not None:
-            return self.episode_slots or (EPISODE_SLOTS if self.queues else 1)
+            return self.episode_slots or (EPISODE_SLOTS if self.extensions.links_slots else 1)
         return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
 
     @property
     def by_reward(self) -> bool:
         """Whether policies are judged by their reward, since the rate does not tell what matters."""
-        return self.queues or self.reward is not None
+        return self.system.reward is not None or any(each.judged_by_reward for each in self.extensions)
 
     def env(self, offloading: str) -> EnvOptions:
         """The options under which baselines are run."""
-        return EnvOptions(offloading=offloading, queues=self.queues, reward=self.reward)  # type: ignore[arg-type]
+        return self.system.replace(offloading=offloading)
 
     def first_slot(self) -> Channels:
-        return to_channels(replace(self, n_slots=min(self.length, self.n_slots)).episodes[0].start().now.truth)
+        first = replace(self, n_slots=min(self.length, self.n_slots)).episodes[0]
+        return to_channels(first.start(self.system).now.truth)
 
     @cached_property
     def episodes(self) -> list[Episode]:
@@ -147,7 +154,7 @@ class EvaluationSet:
             if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
                 rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
                 channels = draw_with(self.function, scenario, n_slots, rng)
-            episodes.append(Episode(scenario, seed, n_slots, self.queues, channels, self.columns))
+            episodes.append(Episode(scenario, seed, n_slots, self.system, channels, self.columns))
         if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
             warn(
                 f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "
@@ -162,7 +169,9 @@ class EvaluationSet:
 
 
 def feasible_slots(episode: Episode) -> NDArray[np.bool_]:
-    """Which of the episode's slots are feasible, without solving them."""
+    """Which of the episode's slots are feasible, without solving them. All count if that depends on the policy."""
+    if any(each.decides_feasibility for each in describe_extensions(episode.scenario, episode.system)):
+        return np.ones(episode.n_slots, bool)
     return np.concatenate([*map(is_feasible, true_slots([episode]))])
 
 

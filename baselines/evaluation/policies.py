@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from baselines.evaluation.adapters import PolicyFactory, function_policy, network_policy, solver_policy
+from baselines.evaluation.rules import as_rule
 from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, own_spaces
 from baselines.evaluation.unwrap import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from baselines.evaluation.wrappers import PASS_ENV, WrappedNetwork, copies_of
@@ -36,10 +37,16 @@ class PolicyRun:
     wrapped: bool = False
     is_stateful: bool = False  # its wrappers may carry something from slot to slot
     source: str = ""  # identifies a baseline or saved weights across processes
+    rule: Any = None  # for the actions of the user's extensions, as rules.py describes
 
     @property
     def is_network(self) -> bool:
         return hasattr(self.policy, "predict")
+
+    def left_out(self, system: EnvOptions) -> dict[str, Any]:
+        """The options of the system that the policy was made without, with its own values."""
+        own, keys = self.context.options, ["power_control", *["extensions"] * self.is_network]
+        return {key: own[key] for key in keys if getattr(system, key) and key in own and not own[key]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +61,10 @@ class PolicyGroup:
         """The solver's name, if it is one."""
         return self.runs[0].baseline
 
-    @property
-    def is_plain_optimum(self) -> bool:
-        return all(run.baseline == "optimum" and not run.options for run in self.runs)
+    def is_plain_optimum(self, system: EnvOptions) -> bool:
+        """Whether it differs from the reference in this system only by what it knows of the channels."""
+        changed = any(run.options or run.rule or run.left_out(system) for run in self.runs)
+        return not changed and all(run.baseline == "optimum" for run in self.runs)
 
 
 def to_groups(policies: Policies, load: Loader | None = None) -> list[PolicyGroup]:
@@ -87,7 +95,9 @@ def _runs_of(name: str, policy: Any, load: Loader | None, given_env: Any = None)
     if env is not None:
         given_env = {"scenario": env.scenario, **dict(env.options)}
         given_env |= {"channels": channels} if (channels := channels_behind(env)) else {}
-    runs = [replace(run, context=_overridden(run.context, dict(given_env or {}))) for run in runs]
+    keywords = dict(given_env or {})
+    rule = as_rule(keywords.pop("rule", None))
+    runs = [replace(run, context=_overridden(run.context, dict(keywords)), rule=rule or run.rule) for run in runs]
     if given_env is None and getattr(runs[0].policy, "needs_env", False):
         raise InputError(
             f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
@@ -109,12 +119,14 @@ def _overridden(context: TrainingContext, given: dict[str, Any]) -> TrainingCont
 def _named(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRun]:
     text = spec if isinstance(spec, str) else str(Path(spec).absolute())  # a path is never a built-in name
     source, options = parse_spec(text)
+    rule = as_rule(options.pop("rule", None))
     if load is not None and (found := load(source, options)):
-        return [replace(_run_of(source, agent, None, False), source=found[1]) for agent in found[0]]
+        return [replace(_run_of(source, agent, None, False), source=found[1], rule=rule) for agent in found[0]]
     if source not in BY_NAME:
         raise unknown("baseline", source, BY_NAME)
-    mode = {"offloading": options.pop("offloading")} if "offloading" in options else {}
-    return [_baseline(source, options, _overridden(TrainingContext(seen_hashes=NO_SLOTS), mode), text)]
+    of_env: dict[str, Any] = {key: options.pop(key) for key in ("offloading", "power_control") if key in options}
+    context = _overridden(TrainingContext(seen_hashes=NO_SLOTS), of_env)
+    return [replace(_baseline(source, options, context, text), rule=rule)]
 
 
 def _baseline(name: str, options: dict[str, Any], context: TrainingContext, source: str) -> PolicyRun:
@@ -159,7 +171,7 @@ def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRu
         wrappers, wanted = [], [type(each).__name__ for each in env.wrappers if has_own_step(each)]
         if wanted:
             message = f"{name}: a function or baseline is run without {', '.join(wanted)}"
-            warn(f"{message}, so whatever that does to the outcome is left out")
+            warn(f"{message}, so whatever that does to the outcome is left out; write it as a jcsmc_gym.Extension")
     used = [wrapper.kind.__name__ for wrapper in wrappers]
     facts = {"wrappers": used, "wrappers_left_out": [each for each in wanted if each not in used]}
     context = replace(run.context, facts=run.context.facts | {key: names for key, names in facts.items() if names})
@@ -167,7 +179,8 @@ def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRu
         return replace(run, context=context)
     factory = WrappedNetwork(name, run.policy, wrappers, env.options)
     context = replace(context, episode_slots=env.episode_slots)
-    return PolicyRun(factory, context, run.policy, wrapped=True, is_stateful=any(map(has_memory, env.wrappers)))
+    is_stateful = any(map(has_memory, env.wrappers))
+    return PolicyRun(factory, context, run.policy, wrapped=True, is_stateful=is_stateful, rule=run.rule)
 
 
 def _own_env(policy: Any) -> Unwrapped | None:

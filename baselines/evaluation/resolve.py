@@ -1,6 +1,6 @@
 """Choosing the scenario, the channels and the reward: the caller's, or else those that the policies were made for."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +75,33 @@ def choose_family(
     return family, owners[0]
 
 
+def choose_system(
+    groups: list[PolicyGroup], scenario: Scenario, family: Family | None, given: Mapping[str, Any]
+) -> EnvOptions:
+    """The options that all policies share. `given` has the caller's reward, power_control and extensions, or None."""
+    power_control = given["power_control"]
+    if power_control is None:
+        power_control = any(context.options.get("power_control") for context in _contexts(groups))
+    return EnvOptions(
+        queues=_has_queues(groups, scenario, family),
+        power_control=power_control,
+        extensions=choose_extensions(groups, given["extensions"]),
+        reward=choose_reward(groups, given["reward"]),
+    )
+
+
+def choose_extensions(groups: list[PolicyGroup], extensions: Any) -> Any:
+    """The ones given, else those that policies were trained with."""
+    if extensions is not None:
+        return EnvOptions(extensions=extensions).extensions
+    own = [each for context in _contexts(groups) if (each := context.options.get("extensions"))]
+    if not _all_one([[ref.value for ref in each] for each in own]):
+        raise InputError(
+            "extensions: the policies were trained with different ones; name them with extensions (--extension)"
+        )
+    return own[0] if own else ()
+
+
 def choose_reward(groups: list[PolicyGroup], reward: Any) -> Any:
     """The one given, else the one other than the default that policies were trained on, else the default."""
     if reward is not None:
@@ -102,7 +129,7 @@ def _all_one(settings: list[Any]) -> bool:
     return len(values) < 2 or len(set(map(fingerprint, values.values()))) == 1
 
 
-def has_queues(groups: list[PolicyGroup], scenario: Scenario, family: Family | None = None) -> bool:
+def _has_queues(groups: list[PolicyGroup], scenario: Scenario, family: Family | None) -> bool:
     """As in the envs that policies were made for in this scenario; failing those, if it describes queues."""
     if family is not None and family.has_queue:
         return True

@@ -21,9 +21,13 @@ from jcsmc_gym import Decision, InputError
 from jcsmc_gym.beamforming.feasibility import is_feasible
 from jcsmc_gym.channels import stack, to_channels
 from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.envs.actions.base import refuse_powers
+from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import reward_for
 from jcsmc_gym.errors import warn
+from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
@@ -31,7 +35,6 @@ from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.simulation import checked
 
 _SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
-_SUMMED_WITH_QUEUES = ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")
 _MOST_KEPT = 8
 _kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
 
@@ -52,26 +55,25 @@ def run_policy(factory: PolicyFactory, eval_set: EvaluationSet, env: EnvOptions,
 
 def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_truth: bool = False) -> Record:
     """One value a slot under each name, and the first slot's beampattern."""
-    scenario, simulator, rows, outcome = episode.scenario, episode.start(), [], None
+    scenario, simulator, rows, outcome = episode.scenario, episode.start(env), [], None
 
     def policy_input() -> PolicyInput:
         """A copy, so that a policy can neither change the slot nor profit from work done before its clock ran."""
         shown = simulator.now.truth if sees_truth else simulator.now.estimate
-        return PolicyInput(to_channels(shown), shown.queues, outcome)
+        return PolicyInput(to_channels(shown), shown.details, simulator.estimate_under, outcome)
 
     with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
         policy, reward = factory(scenario, env), reward_for(scenario, env)
         for index in range(episode.n_slots):
-            truth, given = simulator.now.truth, policy_input()
+            given = policy_input()
             start = time.perf_counter()
             answer = policy(given)
             decision_ms = 1e3 * (time.perf_counter() - start)
-            decisions = _decisions_of(answer, truth, env.offloading)
-            outcome = simulator.step(decisions)
+            decisions, controls = _decisions_of(answer, simulator.now.truth, env)
+            truth = simulator.under(controls).truth
+            outcome = simulator.step(decisions, truth)
             row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
-            row |= {name: outcome[name].sum() for name in _SUMMED + _SUMMED_WITH_QUEUES * env.queues}
-            if env.queues:
-                row["slot_ms"] = scenario.slot_ms  # a family may vary it
+            row |= {name: outcome[name].sum() for name in _SUMMED} | simulator.extensions.summary(outcome)
             row |= {"reward": reward.compute(outcome), "decision_ms": decision_ms}
             row |= {"fairness": jain_fairness(outcome)} | column_values(episode.columns, outcome)
             rows.append(row | {"converged": getattr(answer, "converged", True), "splits": decisions.splits})
@@ -94,7 +96,8 @@ def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:
 def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
     """`optimum` on the true channels, with `servable` for the feasible slots. Kept for reuse."""
     # A user's function may change and keep its name, so what depends on one is kept only with its own set.
-    has_user_code = eval_set.function or eval_set.columns or isinstance(eval_set.reward, CallableRef)
+    system = eval_set.system
+    has_user_code = eval_set.function or eval_set.columns or system.extensions or isinstance(system.reward, CallableRef)
     kept = eval_set.kept_optima if has_user_code else _kept_optima
     key, code = (eval_set, offloading), loaded_fingerprints()
     if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
@@ -107,9 +110,10 @@ def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Reco
 
 
 def optimum_episode(episode: Episode, env: EnvOptions) -> Record:
-    """`optimum` meets the threshold in every feasible slot, unless its battery is low. So queues need a check."""
+    """`optimum` meets the threshold in every feasible slot, unless an extension such as a battery prevents it."""
     record = run_episode(partial(solver_policy, "optimum", {}), episode, env, sees_truth=True)
-    return record | {"servable": feasible_slots(episode) if env.queues else record["sensing_ok"]}
+    is_extended = bool(describe_extensions(episode.scenario, env))
+    return record | {"servable": feasible_slots(episode) if is_extended else record["sensing_ok"]}
 
 
 def reward_bounds(episode: Episode) -> NDArray[np.float64]:
@@ -123,10 +127,10 @@ def reward_bounds(episode: Episode) -> NDArray[np.float64]:
     return feasible * total / max(feasible.sum(), 1)
 
 
-def _decisions_of(answer: Any, batch: SlotBatch, offloading: str) -> DecisionBatch:
+def _decisions_of(answer: Any, batch: SlotBatch, env: EnvOptions) -> tuple[DecisionBatch, Controls]:
     """A policy's answer as the simulator takes it. One from the user's code is checked."""
     if isinstance(answer, SolverResult):
-        return answer.decisions
+        return answer.decisions, answer.controls
     scenario = batch.scenario
     decision = answer.decision if isinstance(answer, Solution) else answer
     if not isinstance(decision, Decision):
@@ -134,10 +138,15 @@ def _decisions_of(answer: Any, batch: SlotBatch, offloading: str) -> DecisionBat
     if getattr(answer, "decoding_order", None) is not None:
         raise InputError("decoding_order: a decision cannot change it; set it in the scenario")
     shapes = {"beam": (scenario.n_antennas,), "bs_share": (scenario.n_users,), "cpu_limit_w": ()}
+    if decision.user_power_w is not None:
+        shapes["user_power_w"] = (scenario.n_users,)
+    if not env.power_control:
+        refuse_powers(decision)
     for name, shape in shapes.items():
         if np.shape(getattr(decision, name)) != shape:
             raise InputError(f"{name}: expected shape {shape}, got {np.shape(getattr(decision, name))}")
-    return checked(batch, decision, offloading == "binary")[1]
+    batch, decisions = checked(batch, decision, env.offloading == "binary")
+    return decisions, {key: values for key, values in batch.details.items() if key == USER_POWER}
 
 
 def _same(first: Record, second: Record) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 from baselines.evaluation.unwrap import Unwrapped, channels_behind
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.family import Family
-from jcsmc_gym.envs.actions import ActionMapping, actions_for
+from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, SlotHashes, open_recording, slot_hashes
+from jcsmc_gym.envs.spaces import actions_for
 
 NO_SLOTS: SlotHashes = np.zeros(0, np.uint64)
 

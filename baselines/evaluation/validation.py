@@ -22,7 +22,7 @@ class Validation:
 
     def __init__(self, eval_set: EvaluationSet, offloading: str, compared: list[PolicyGroup], pool: Pool) -> None:
         """`eval_set` says where the agent trains, and on how many slots it is to be validated."""
-        length = None if eval_set.queues or eval_set.family else _EPISODE_SLOTS
+        length = None if eval_set.extensions.links_slots or eval_set.family else _EPISODE_SLOTS
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
         self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
         self.optimum = optimum_record(eval_set, offloading, pool)

@@ -20,10 +20,12 @@ from baselines.evaluation.unwrap import Unwrapped, has_own_step
 from baselines.solvers.problem import SolverResult
 from jcsmc_gym import InputError, JCSMCEnv, Scenario
 from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.simulator import CurrentSlot
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.state import SlotBatch
 
 PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
 
@@ -83,7 +85,8 @@ class WrappedNetwork:
             warn(
                 f"{self.name}: {' or '.join(names)} changes {', '.join(sorted(changed))}, but evaluation takes only "
                 "the action from wrappers, so these results are those of the env without that change. Pass a reward "
-                "as reward=, and another channel model as channels="
+                "as reward=, another channel model as channels=, and any other change to the system as a "
+                "jcsmc_gym.Extension in extensions="
             )
         self.ignored.update(changed)
 
@@ -105,17 +108,23 @@ class _ProxySimulator:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self.given_channels = scenario, False
+        self._controlled: list[str] = []  # the extensions for which the action has entries
 
     def show(self, policy_input: PolicyInput) -> None:
         batch = policy_input.batch(self._scenario)
-        self.now, self.done = CurrentSlot(batch, batch), policy_input.done
+        self.now, self.done, self._under = CurrentSlot(batch, batch), policy_input.done, policy_input.under
 
     def reset(self, rng: Any, options: Any = None, rewind: bool = False) -> None:
         """The evaluation has begun the episode already, so channels among the options cannot be used."""
         self.given_channels |= bool(options)
 
-    def step(self, decisions: DecisionBatch) -> Info:
-        policy_input = getcurrent().parent.switch(SolverResult(decisions))
+    def under(self, controls: Controls) -> CurrentSlot:
+        self._controlled, estimate = list(controls), self._under(controls)
+        return CurrentSlot(estimate, estimate)
+
+    def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info:
+        controls = {key: truth.details[key] for key in self._controlled}
+        policy_input = getcurrent().parent.switch(SolverResult(decisions, controls=controls))
         self.show(policy_input)
         return policy_input.last_info
 

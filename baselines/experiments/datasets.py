@@ -96,7 +96,8 @@ class Dataset:
         solved = [each for job in Pool(workers, scheduler, progress).run(jobs, solver) for each in job]
         rows = [(each.decision.beam, each.decision.bs_share, each.outcome.rate_mbps, each.feasible) for each in solved]
         beam, bs_share, rate_mbps, feasible = map(np.array, zip(*rows, strict=True))
-        decision = Decision(beam, bs_share)
+        powers_w = [each.decision.user_power_w for each in solved]
+        decision = Decision(beam, bs_share, user_power_w=None if powers_w[0] is None else np.array(powers_w))
         return cls(scenario, channels, decision, rate_mbps, feasible, seed, solver, offloading)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -108,12 +109,18 @@ class Dataset:
         Raises:
             InputError: If the name has another ending.
         """
-        arrays = {"uplink": self.channels.uplink, "cloud": self.channels.cloud, "beam": self.decision.beam}
-        arrays |= {"bs_share": self.decision.bs_share, "rate_mbps": self.rate_mbps, "feasible": self.feasible}  # type: ignore[dict-item]
+        arrays: dict[str, Any] = {
+            "uplink": self.channels.uplink,
+            "cloud": self.channels.cloud,
+            "beam": self.decision.beam,
+        }
+        arrays |= {"bs_share": self.decision.bs_share, "rate_mbps": self.rate_mbps, "feasible": self.feasible}
         arrays |= {name: values for name in GEOMETRY if (values := getattr(self.channels, name)).ndim > 1}
+        if has_powers := self.decision.user_power_w is not None:
+            arrays["user_power_w"] = self.decision.user_power_w
         matlab = is_matlab(Path(path))
         write_arrays(Path(path), {name: values.T if matlab else values for name, values in arrays.items()} | {
-            "format_version": FORMAT_VERSIONS["dataset"],
+            "format_version": FORMAT_VERSIONS["dataset"] if has_powers else 1,  # so that earlier releases read it
             "layout": "NKT" if matlab else "TKN",
             "scenario": self.scenario.model_dump_json(),
             "seed": self.seed,
@@ -139,12 +146,12 @@ class Dataset:
             if scenario is None:
                 raise InputError("not a dataset; for plain channels use Channels.load")
             channels = Channels.from_arrays(scenario, **read_channels(scenario, variables, ReadOptions())[0])
-            beam, bs_share, rate_mbps, feasible = (
-                per_slot(variables, name, len(channels), text_of(variables["layout"]) == "TKN")
-                for name in ("beam", "bs_share", "rate_mbps", "feasible")
+            read = partial(
+                per_slot, variables, n_slots=len(channels), slots_first=text_of(variables["layout"]) == "TKN"
             )
+            beam, bs_share, rate_mbps, feasible = map(read, ("beam", "bs_share", "rate_mbps", "feasible"))
             seed, solver, offloading = (text_of(variables[name]) for name in ("seed", "solver", "offloading"))
-            decision = Decision(beam, bs_share)
+            decision = Decision(beam, bs_share, None, read("user_power_w") if "user_power_w" in variables else None)
             return cls(scenario, channels, decision, rate_mbps[:, 0], feasible[:, 0] > 0, int(seed), solver, offloading)
 
 

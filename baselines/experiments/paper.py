@@ -100,7 +100,9 @@ class _Draws(EvaluationSet):
     @cached_property
     def episodes(self) -> list[Episode]:
         seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.n_slots)]
-        return [Episode(self.scenario, seed, 1, False, Channels.draw(self.scenario, 1, seed=seed)) for seed in seeds]
+        return [
+            Episode(self.scenario, seed, 1, self.system, Channels.draw(self.scenario, 1, seed=seed)) for seed in seeds
+        ]
 
 
 def _sample(

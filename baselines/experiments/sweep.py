@@ -22,9 +22,11 @@ from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
+from jcsmc_gym.errors import EnvFunctionError
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import policy_styles
@@ -42,7 +44,7 @@ class Sweep(NamedTuple):
     draws: int
     seed: int
     channels: ChannelsLike
-    reward: Any
+    system: dict[str, Any]  # the reward, power_control and extensions
 
     def points(self, scenario: Scenario) -> dict[Any, Scenario]:
         """Each value as the scenario read it, with that scenario."""
@@ -59,14 +61,17 @@ class Sweep(NamedTuple):
         scenarios = self.points(scenario)
         curves = [[group] * len(scenarios) for group in groups] + list(local.values())
         firsts = to_groups([curve[0] for curve in curves])
-        queues, modes = resolve.has_queues(firsts, scenario), resolve.choose_modes(firsts, self.offloading)
-        n_slots = self.draws * (EPISODE_SLOTS if queues else 1)
+        system, modes = (
+            resolve.choose_system(firsts, scenario, None, self.system),
+            resolve.choose_modes(firsts, self.offloading),
+        )
+        n_slots = self.draws * (EPISODE_SLOTS if describe_extensions(scenario, system).links_slots else 1)
         recording = resolve.choose_channels(firsts, scenario, self.channels, n_slots)
-        reward, function = resolve.choose_reward(firsts, self.reward), resolve.choose_function(firsts, self.channels)
+        reward, function = system.reward, resolve.choose_function(firsts, self.channels)
         points = []
         for x, each in scenarios.items():
-            has_queues = queues or each.queue != scenario.queue
-            eval_set = EvaluationSet(each, 1, self.seed, "test", has_queues, function=function, reward=reward)
+            own = system if each.queue == scenario.queue else system.replace(queues=True)
+            eval_set = EvaluationSet(each, 1, self.seed, "test", own, function=function)
             points.append((x, _evaluation_set(firsts, eval_set, recording, self.draws)))
         if recording or function:
             _check_effect(self.field, [eval_set for _, eval_set in points])
@@ -76,7 +81,7 @@ class Sweep(NamedTuple):
         for curve, mode in zip(curves, modes, strict=True):
             if curve[0].name in (f"optimum, {each}" for each in modes):
                 raise InputError(f"{curve[0].name}: the reference's curve has that name; expected another label")
-            if not all(curve[0].is_plain_optimum and eval_set.has_perfect_csi for _, eval_set in points):
+            if not all(curve[0].is_plain_optimum(system) and eval_set.has_perfect_csi for _, eval_set in points):
                 tasks += curve_tasks(curve, mode, self.offloading, points)
         tasks += [task for mode in dict.fromkeys(modes) for task in _reference_tasks(mode, points)]
 
@@ -88,6 +93,10 @@ class Sweep(NamedTuple):
             settings["channels"] = {"function": function.attribute}
         if reward is not None:
             settings["reward"] = getattr(reward, "attribute", reward)
+        if system.power_control:
+            settings["power_control"] = True
+        if system.extensions:
+            settings["extensions"] = [ref.label for ref in system.extensions]
         styles = policy_styles({group.name: "" if group.baseline == "optimum" else group.baseline for group in firsts})
         y_label = reward_label(reward) if reward else RATE_LABEL
         spec = FigureSpec({"": LABELS[self.field]}, y_label, styles, own_reward=bool(reward))
@@ -104,7 +113,7 @@ def _evaluation_set(
         eval_set = replace(eval_set, channels=reread.block("test"))
     length = resolve.choose_episode_slots(groups, eval_set) or 1
     if eval_set.channels is not None:
-        if not eval_set.queues:  # queues start empty, so a shorter episode would give another result
+        if not eval_set.extensions.links_slots:  # their state starts anew, so a shorter episode gives another result
             length = max(min(length, len(eval_set.channels) // draws), 1)
         if draws * length > len(eval_set.channels):
             raise InputError(
@@ -135,7 +144,11 @@ def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, poin
         if index == 0 or group is not curve[0]:
             resolve.count_seen(group, eval_set)
             code = fingerprint([run.source or run.factory for run in group.runs])
-        identity, first_slots = _identity(group, code, eval_set, policy.envs)
+        identity, first_slots = _identity(group, code, eval_set, policy)
+        if choices := [
+            (run.rule, run.left_out(eval_set.system)) for run in group.runs if run.rule or run.left_out(eval_set.system)
+        ]:
+            identity += f":{fingerprint(choices)[:16]}"
         check_mode(policy, first_slots)
         traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.clustered, policy.is_network
         for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
@@ -154,28 +167,29 @@ def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
 
 
 def _identity(
-    group: PolicyGroup, code: str, eval_set: EvaluationSet, envs: list[EnvOptions]
+    group: PolicyGroup, code: str, eval_set: EvaluationSet, policy: ResolvedPolicy
 ) -> tuple[str, list[Record]]:
     """What must be unchanged for stored draws to be used. One slot's outcome stands in for files that it reads."""
     if all(run.source for run in group.runs):
         return "+".join(dict.fromkeys(run.source for run in group.runs)), []
     records = []
-    for run, env in zip(group.runs, envs, strict=True):
+    for factory, env in zip(policy.factories, policy.envs, strict=True):
         with suppress(Exception):  # the sweep itself records failures
-            records.append(run_episode(run.factory, replace(eval_set.episodes[0], n_slots=1), env))
+            records.append(run_episode(factory, replace(eval_set.episodes[0], n_slots=1), env))
     outcomes = [f"{record['rate_mbps'][0]:.5g} {record['sensing_sinr_db'][0]:.5g}" for record in records]
-    return fingerprint([code, [dict(env) for env in envs], outcomes]), records
+    return fingerprint([code, [dict(env) for env in policy.envs], outcomes]), records
 
 
 def _draw_keys(eval_set: EvaluationSet) -> list[str]:
     """For each draw, what policies and the user's code have made of it, beyond the sweep's own settings."""
-    usual = replace(eval_set, episode_slots=None)
-    added_queues = eval_set.queues and eval_set.scenario.queue is None
+    usual, system = replace(eval_set, episode_slots=None), eval_set.system
+    added_queues = system.queues and eval_set.scenario.queue is None
     other_length = eval_set.length != (1 if eval_set.independent else usual.length)
     key = ":queues" * added_queues + f":{eval_set.length}" * other_length
     # Release 0.1.0 stored a partial decision as the binary optimum for so many users.
     key += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
-    key += f":{fingerprint(eval_set.reward.value)[:16]}" if isinstance(eval_set.reward, CallableRef) else ""
+    key += f":{fingerprint(system.reward.value)[:16]}" if isinstance(system.reward, CallableRef) else ""
+    key += "".join(f":{fingerprint(ref.value)[:16]}" for ref in system.extensions)
     return [f"{key}:{each.digest}" if eval_set.function else key for each in eval_set.episodes]
 
 
@@ -212,7 +226,7 @@ def _reference_sample(episode: Episode, env: EnvOptions) -> Sample:
 
 def _failed(error: Exception, env: EnvOptions, weight: int) -> Sample:
     """A failed draw counts as 0. That may be a good reward, so a sweep of rewards ends instead."""
-    if env.reward is not None:
+    if env.reward is not None or isinstance(error, EnvFunctionError):
         if isinstance(error, InputError):
             raise error
         raise InputError(" ".join([f"{type(error).__name__}: {error}.", *getattr(error, "__notes__", ())])) from error

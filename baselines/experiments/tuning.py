@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from jcsmc_gym import Scenario
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.algebra import Real
@@ -36,6 +38,8 @@ def tune(
     n_slots: int = 2000,
     seed: int = 0,
     channels: ChannelsLike = None,
+    power_control: bool = False,
+    extensions: Any = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -51,6 +55,8 @@ def tune(
         seed: The seed of these slots.
         channels: A file, `Channels` or a function to use instead of the scenario's fading. Of a file with a split,
             the tuning block is used.
+        power_control: Whether the baseline also chooses the users' powers.
+        extensions: A list of your own changes to the system. The baseline is run under their default actions.
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask cluster to run on instead.
         progress: Whether to show a progress bar.
@@ -69,8 +75,9 @@ def tune(
     recording = open_recording(scenario, channels)
     recorded = recording.block("tuning") if recording else None
     n_slots = min(n_slots, len(recorded)) if recorded else n_slots
-    queues = scenario.queue is not None
-    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", queues, recorded, function=CallableRef.of(channels))
+    power_control = options.get("power_control", power_control)
+    system = EnvOptions(queues=scenario.queue is not None, power_control=power_control, extensions=extensions)
+    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", system, recorded, function=CallableRef.of(channels))
     warn_if_infeasible(true_slots(eval_set.episodes))
     rows = []
 

@@ -18,9 +18,8 @@ class Terms(NamedTuple):
     constant: Real  # (rows,)
     linear: Real  # (rows, variables); 0 for the beam
     n_users: int
-    n_on_bs: int  # the first rate variables
+    cpu_costs: Real  # of the first rate variables, which are those at the base station
     unit_bits: float  # of the rows of rates
-    cpu_cost: float
     threshold: float
     best_sinr: float
 
@@ -78,6 +77,6 @@ def evaluate(terms: Terms, x: Real, powers: Real, slopes: Real, values: Real, tr
     values[k + 2] = 1 - powers[-1]
     for i in range(n):
         jacobian[k + 2, i] = -2 * slopes[-1, i]
-    for i in range(n, n + terms.n_on_bs):
-        values[k + 2] -= terms.cpu_cost * x[i] ** 3
-        jacobian[k + 2, i] = -3 * terms.cpu_cost * x[i] ** 2
+    for i in range(len(terms.cpu_costs)):
+        values[k + 2] -= terms.cpu_costs[i] * x[n + i] ** 3
+        jacobian[k + 2, n + i] = -3 * terms.cpu_costs[i] * x[n + i] ** 2

@@ -108,9 +108,10 @@ def _top_up(system: System, slot: Slot, threshold: float, beam: Complex, scratch
 
 @kernel
 def _rank_users(system: System, slot: Slot, worth: Real, out: Indices) -> None:
-    """From the lowest weighted rate with no echo to the highest."""
+    """From the lowest weighted rate with no echo to the highest. A user's cycles for a bit count like its weight."""
     for k in range(len(out)):
         worth[k] = slot.weights[k] * min(system.bandwidth_mhz * np.log2(slot.echo_free_gain[k]), slot.demand_mbps[k])
+        worth[k] *= system.cpu_load[k] ** (1 / 3)
     for k in range(len(out)):
         out[k] = 0
         for j in range(len(out)):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.solvers.optimum import optimum, optimum_for
+from baselines.solvers.optimum import optimum_for, solve_optimum
 from baselines.solvers.options import MaxWeightOptions
 from baselines.solvers.problem import Assignment, Problem, SolverResult, all_assignments
 from baselines.solvers.starts import neighbours
@@ -26,13 +26,12 @@ def max_weight(batch: SlotBatch, binary: bool, options: MaxWeightOptions) -> Sol
     With no burst weight, this minimises the drift of a quadratic Lyapunov function of the backlogs and the missing
     energy, less V times the rate; dividing by V gives the settings.
     """
-    queue, state = batch.scenario.queue or Queue(), batch.queues
-    weights = slot_at(batch.arrays, 0).weights + options.backlog_weight * state.backlog_mbit[0] / queue.buffer_mbit
-    weights += options.burst_weight * state.bursting[0]
-    price = options.base_price + options.energy_price * max(1 - float(state.energy_j[0]) / queue.battery_j, 0)
+    queue, state = batch.scenario.queue or Queue(), batch.details
+    weights = slot_at(batch.arrays, 0).weights + options.backlog_weight * state["backlog_mbit"][0] / queue.buffer_mbit
+    weights += options.burst_weight * state["bursting"][0]
+    price = options.base_price + options.energy_price * max(1 - float(state["energy_j"][0]) / queue.battery_j, 0)
     problem = Problem(batch, options.margin_db, weights, price)
-    tiers = np.zeros(problem.n_users, bool) if binary else None
-    found = problem.solve(lambda start: optimum(problem, start, binary, options.starts), tiers)
+    found = solve_optimum(problem, binary, options.starts)
     if options.save_energy and not simulate_batch(batch, found.decisions)["sensing_ok"]:
         return found._replace(decisions=_saving_energy(batch))
     if not options.fit_to_tiers:
@@ -46,7 +45,7 @@ def max_weight(batch: SlotBatch, binary: bool, options: MaxWeightOptions) -> Sol
 def _saving_energy(batch: SlotBatch) -> DecisionBatch:
     """No beam, and for the CPU only the power that a full battery would spill."""
     scenario, queue = batch.scenario, batch.scenario.queue or Queue()
-    room_w = (queue.battery_j - batch.queues.energy_j) / (scenario.slot_ms / 1e3)
+    room_w = (queue.battery_j - batch.details["energy_j"]) / (scenario.slot_ms / 1e3)
     no_beam = np.zeros((1, scenario.n_antennas), complex)
     return DecisionBatch(no_beam, np.ones((1, scenario.n_users)), np.maximum(queue.recharge_w - room_w, 0))
 
@@ -94,12 +93,12 @@ def _with_best_level(
     problem: Problem, plan: DecisionBatch, offered_mbps: Real, shares_for: Callable[[Real], Real]
 ) -> DecisionBatch:
     """The plan's beam with the best CPU limit. `shares_for` gives the shares for (levels, K) rates at the CPU."""
-    roots = np.sqrt(slot_at(problem.batch.arrays, 0).weights)
+    roots = np.sqrt(slot_at(problem.batch.arrays, 0).weights / problem.batch.arrays.block.system.cpu_load)
     low, high = 0.0, float(np.divide(offered_mbps, roots, out=np.zeros(len(roots)), where=roots > 0).max())
     for _ in range(2):
         levels = low + (high - low) * _GRID
         bs_mbps = np.minimum(offered_mbps, levels[:, None] * roots)
-        limits_w = cpu_w_per_mbps3(problem.scenario) * (bs_mbps**3).sum(1)
+        limits_w = bs_mbps**3 @ cpu_w_per_mbps3(problem.scenario)
         tried = DecisionBatch(plan.beam.repeat(len(levels), 0), shares_for(bs_mbps), limits_w)
         best = int(_objective(problem, tried).argmax())
         low, high = levels[max(best - 1, 0)], levels[min(best + 1, len(levels) - 1)]

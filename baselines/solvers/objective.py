@@ -49,7 +49,8 @@ def try_beam(system: System, slot: Slot, beam: Complex, scratch: Scratch, rates:
 def _compute_at_bs(system: System, objective: Objective, weights: Real, spare_w: float, rates: Rates) -> None:
     if objective.price_mbps_per_w:  # past this rate a bit costs more than it is worth
         for k in range(len(weights)):
-            worthwhile_mbps = math.sqrt(weights[k] / (3 * objective.price_mbps_per_w * system.cpu_w_per_mbps3))
+            w_per_mbps3 = system.cpu_w_per_mbps3 * system.cpu_load[k]
+            worthwhile_mbps = math.sqrt(weights[k] / (3 * objective.price_mbps_per_w * w_per_mbps3))
             rates.offered_mbps[k] = min(rates.offered_mbps[k], worthwhile_mbps)
     serve_bs(system, weights, rates.offered_mbps, spare_w, rates.bs_mbps)
 

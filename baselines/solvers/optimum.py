@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.problem import Assignment, Problem, SearchResult, all_assignments
+from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, all_assignments
 from baselines.solvers.sqp import TOLERANCE, LocalOptimum, Sqp
 from baselines.solvers.starts import (
     COSTLY,
@@ -31,6 +31,11 @@ _USUAL_LOSS = 0.15  # to echo and clutter; the more they cost, the more local op
 _LARGE_ARRAY, _NEARLY_THERE = 32, 0.005  # the heuristic's beam is then the cheaper start, and SLSQP ends sooner from it
 _FAR_FIRST = 3
 _CLUTTER_STARTS = 6
+
+
+def solve_optimum(problem: Problem, binary: bool, starts: int) -> SolverResult:
+    tiers = np.zeros(problem.n_users, bool) if binary else None
+    return problem.solve(lambda start: optimum(problem, start, binary, starts), tiers)
 
 
 def optimum(problem: Problem, start: Complex, binary: bool, starts: int = STARTS) -> SearchResult:

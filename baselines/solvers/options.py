@@ -9,11 +9,15 @@ from jcsmc_gym.config.fields import ANY_CASE, Count, Flag, Number
 from jcsmc_gym.config.settings import Settings
 
 
-class Margin(Settings):
+class SolverOptions(Settings):
+    power_control: Flag = False
+
+
+class Margin(SolverOptions):
     margin_db: Annotated[Number, Field(ge=0, le=100)] = 0
 
 
-class Seeded(Settings):
+class Seeded(SolverOptions):
     seed: Annotated[Count, Field(ge=0)] = 0
 
 

@@ -1,7 +1,7 @@
 """One slot's optimisation problem, in the form that the iterative solvers work on."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,6 +48,7 @@ class SolverResult(NamedTuple):
     iterations: int = 0
     history_mbps: Real | None = None
     message: str = ""
+    controls: Mapping[str, Real] = {}  # what it has chosen for the extensions, such as the users' powers
 
 
 class Problem:
@@ -72,7 +73,7 @@ class Problem:
         self.unit_mbps = scenario.bandwidth_mhz * (float(self.objective_weights.max()) or 1.0)  # of a value
         self.weights = self.objective_weights * (scenario.bandwidth_mhz / self.unit_mbps)
         self.price = price_mbps_per_w * self.budget_w / self.unit_mbps
-        self.cpu_cost = system.cpu_w_per_mbps3 * scenario.bandwidth_mhz**3 / (self.budget_w + TINY)
+        self.cpu_cost = system.cpu_load * (system.cpu_w_per_mbps3 * scenario.bandwidth_mhz**3 / (self.budget_w + TINY))
 
         self.echo_free_bits = np.log2(np.maximum(slot.echo_free_gain, 1))
         self.cap_bits = np.minimum(self.echo_free_bits, slot.demand_mbps / scenario.bandwidth_mhz)
@@ -111,7 +112,7 @@ class Problem:
         self.best_sinr = max(self.target_form[0, 0].real, TINY)  # toward the target at full power, with no clutter
         self.link_bits = math.log2(1 + np.vdot(self.cloud_row, self.cloud_row).real)
         # The most that each tier can compute for one user: the scale of a solver's rate variables.
-        self.bs_scale = max(min(self.cpu_cost ** (-1 / 3), self.cap_bits.max()), 1e-12)
+        self.bs_scale = max(min(self.cpu_cost.min() ** (-1 / 3), self.cap_bits.max()), 1e-12)
         self.cloud_scale = max(min(self.link_bits, self.cap_bits.max()), 1e-12)
         self._rates = Rates.empty(self.n_users)
 

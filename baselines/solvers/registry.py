@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from baselines.solvers import options as opt
 from baselines.solvers import structured_search
 from baselines.solvers.heuristic import heuristic
+from baselines.solvers.joint_optimum import joint_optimum
 from baselines.solvers.max_weight import max_weight
 from baselines.solvers.objective import Objective
-from baselines.solvers.optimum import optimum
+from baselines.solvers.optimum import solve_optimum
+from baselines.solvers.power_search import with_searched_powers
 from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, infeasible_message
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.settings import Settings
@@ -26,11 +28,21 @@ _BINARY = "binary", "partial"  # a binary decision is also a valid partial one
 class _Solver(NamedTuple):
     about: str
     options: type[Settings]
-    decide: Callable[[SlotBatch, bool, Any], SolverResult]  # (one slot, binary, options)
+    run: Callable[[SlotBatch, bool, Any], SolverResult]  # (one slot, binary, options)
     modes: tuple[str, ...] = ("partial", "binary")
-    batched: bool = False  # `decide` takes many slots at once
+    batched: bool = False  # `run` takes many slots at once
     draws: bool = False  # its decision depends on its seed
     needs_queues: bool = False
+    powers: Literal["joint", "searched", "full"] = "searched"  # how it chooses the users' powers with power control
+
+    def decide(self, batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
+        if not options.power_control or self.powers == "joint":
+            return self.run(batch, binary, options)
+        if self.powers == "full":
+            found = self.run(batch, binary, options)
+            return found._replace(message=found.message or "it has no power control, so the users send at full power")
+        objective = Objective.of(batch.scenario, options.margin_db)
+        return with_searched_powers(lambda lowered: self.run(lowered, binary, options), batch, objective, binary)
 
     @property
     def own_mode(self) -> str | None:
@@ -39,10 +51,10 @@ class _Solver(NamedTuple):
 
 
 def _iterate(
-    batch: SlotBatch, binary: bool, options: Any, run: Callable[[Problem, Complex], SearchResult], price: float = 0.0
+    batch: SlotBatch, binary: bool, options: Any, run: Callable[[Problem, Complex], SearchResult]
 ) -> SolverResult:
-    """Run an iterative solver from a feasible beam, with a `price` on power in Mbit/J."""
-    problem = Problem(batch, options.margin_db, price_mbps_per_w=price)
+    """Run an iterative solver from a feasible beam."""
+    problem = Problem(batch, options.margin_db)
     return problem.solve(partial(run, problem), np.zeros(problem.n_users, bool) if binary else None)
 
 
@@ -87,9 +99,10 @@ def _exhaustive(batch: SlotBatch, _: bool, options: Any) -> SolverResult:
 def _optimum(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
     """With a battery, a very small price on power makes it spend no more than its rate needs."""
     price = 1e-3 * batch.scenario.bandwidth_mhz / batch.scenario.bs_power_w if batch.has_budget else 0.0
-    return _iterate(
-        batch, binary, options, lambda problem, start: optimum(problem, start, binary, options.starts), price
-    )
+    make_problem = partial(Problem, margin_db=options.margin_db, price_mbps_per_w=price)
+    if options.power_control:
+        return joint_optimum(make_problem, batch, binary, options.starts)
+    return solve_optimum(make_problem(batch), binary, options.starts)
 
 
 def _tied(about: str, assign: Callable[[int, Any], Assignment], draws: bool = False) -> _Solver:
@@ -112,7 +125,9 @@ BY_NAME = {
     "admm": _Solver(
         "ADMM-AO, the paper's Algorithm 2; improved unless tolerance is given", opt.AdmmOptions, _admm, _BINARY
     ),
-    "optimum": _Solver("SQP on the exact problem, the reference of every score", opt.OptimumOptions, _optimum),
+    "optimum": _Solver(
+        "SQP on the exact problem, the reference of every score", opt.OptimumOptions, _optimum, powers="joint"
+    ),
     "exhaustive": _Solver("Algorithm 1 on every assignment", opt.WmmseOptions, _exhaustive, _BINARY),
     "bs-only": _tied("Algorithm 1 with all users on the base station", lambda n_users, _: np.ones(n_users, bool)),
     "cs-only": _tied("Algorithm 1 with all users on the cloud", lambda n_users, _: np.zeros(n_users, bool)),
@@ -122,12 +137,12 @@ BY_NAME = {
         draws=True,
     ),
     "heuristic": _Solver("The best of a fixed list of closed-form decisions", opt.Margin, _heuristic, batched=True),
-    "random": _Solver("A random beam, power and shares", opt.Seeded, _random, draws=True),
+    "random": _Solver("A random beam, power and shares", opt.Seeded, _random, draws=True, powers="full"),
     "structured-search": _Solver(
         "A short search over the structured beamformer", opt.SearchOptions, _structured_search, batched=True
     ),
     "max-weight": _Solver(
-        "Drift-plus-penalty scheduling, for queues", opt.MaxWeightOptions, max_weight, needs_queues=True
+        "Drift-plus-penalty scheduling, for queues", opt.MaxWeightOptions, max_weight, needs_queues=True, powers="full"
     ),
 }
 SOLVERS = tuple(name for name, solver in BY_NAME.items() if not solver.needs_queues)
@@ -152,6 +167,8 @@ def check_solver(
         raise InputError(f"options of {name}: {error}") from None
     if name == "exhaustive" and scenario.n_users > limits.EXACT_BINARY_USERS:
         raise InputError(f"n_users: exhaustive search is limited to {limits.EXACT_BINARY_USERS} users")
+    if solver.powers == "joint" and settings.power_control and scenario.n_users > limits.JOINT_POWER_USERS:  # type: ignore[attr-defined]
+        raise InputError(f"n_users: {name} with power control is limited to {limits.JOINT_POWER_USERS} users")
     order = getattr(settings, "decoding_order", "scenario")
     if order != "scenario" and scenario.access != "noma":
         raise InputError("decoding_order: SDMA has no decoding order")

@@ -12,6 +12,7 @@ from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario
 from jcsmc_gym.channels import check_channels, to_slot_batch
 from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
@@ -23,7 +24,7 @@ class Solution:
 
     Attributes:
         feasible: Whether the decision meets the sensing threshold.
-        decision: The beamformer and the offloading shares.
+        decision: The beamformer, the offloading shares and, with power control, the users' powers.
         outcome: What the decision achieves, as `simulate` computes it.
         converged: Whether the solver met its stopping rule.
         iterations: The number of iterations.
@@ -50,7 +51,8 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
         scenario: The system's fixed parameters.
         channels: One slot, without a batch axis.
         offloading: "partial" or "binary". The default is the solver's own mode, or "partial" if it has both.
-        **options: The solver's options, such as `tolerance` or `margin_db`, which docs/baselines.md lists.
+        **options: The solver's options, such as `tolerance` or `margin_db`, which docs/baselines.md lists. With
+            `power_control=True`, the solver also chooses the users' powers.
 
     Returns:
         The solution. If no beamformer meets the sensing threshold, `feasible` is false and the decision holds the
@@ -88,7 +90,9 @@ def check_slot(scenario: Scenario, channels: Channels) -> None:
 
 
 def solution_of(batch: SlotBatch, found: SolverResult) -> Solution:
+    if USER_POWER in found.controls:
+        batch = at_powers(batch, found.controls[USER_POWER])
     outcome = Outcome(**simulate_batch(batch, found.decisions))
     history = np.array([outcome.rate_mbps]) if found.history_mbps is None else found.history_mbps
-    decision, feasible = decision_of(found.decisions, ()), bool(outcome.sensing_ok)
+    decision, feasible = decision_of(found.decisions, (), found.controls), bool(outcome.sensing_ok)
     return Solution(feasible, decision, outcome, found.converged, found.iterations, history, found.message)

@@ -43,8 +43,9 @@ class Sqp:
         linear[self._users, np.arange(n, linear.shape[1])] = -self._scales / unit
         linear[k, n + n_bs :], linear[k + 3 :] = -problem.cloud_scale / unit, linear[capped]
         constant = np.concatenate([problem.echo_free_bits, np.zeros(3), problem.cap_bits[capped]]) / unit
-        numbers = unit, problem.cpu_cost * problem.bs_scale**3, problem.threshold, problem.best_sinr
-        self._terms = Terms(problem.real_forms, constant, linear, k, n_bs, *map(float, numbers))
+        cpu_costs = problem.cpu_cost[self._on_bs] * problem.bs_scale**3
+        numbers = unit, problem.threshold, problem.best_sinr
+        self._terms = Terms(problem.real_forms, constant, linear, k, cpu_costs, *map(float, numbers))
         self._slope, self._price = problem.weights @ linear[:k], problem.price / unit
 
     def solve_from(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> LocalOptimum:

@@ -50,7 +50,7 @@ class Surrogate:
         k = n_users
         self.beam, self.bs, self.cloud = cp.Variable(2 * size), cp.Variable(k), cp.Variable(k)
         self._rows, self._tops = cp.Parameter((2 * (k + 3), 2 * size + 1)), cp.Parameter(k + 2)
-        self._users, self._scales = cp.Parameter((5, k)), cp.Parameter(3)
+        self._users, self._scales = cp.Parameter((6, k)), cp.Parameter(2)
         self.gain = self._users[0] @ self.bs + self._users[1] @ self.cloud
 
         residuals = cp.reshape(self._rows[:, :-1] @ self.beam - self._rows[:, -1], (2, k + 3), order="C")
@@ -64,7 +64,7 @@ class Surrogate:
             self._scales[1] * cp.sum(self.cloud) <= self._tops[k] - errors[k],
             errors[k + 1] + errors[k + 2] <= self._tops[k + 1],
             cp.power(self.bs, 3) <= cubes,
-            cp.sum_squares(self.beam) + self._scales[2] * cp.sum(cubes) <= 1,
+            cp.sum_squares(self.beam) + self._users[5] @ cubes <= 1,
             self.bs <= self._users[2],
             self.cloud <= self._users[3],
             used <= self._users[4],
@@ -76,8 +76,9 @@ class Surrogate:
         allowed = np.ones((2, problem.n_users)) if assignment is None else np.array([assignment, ~assignment])
         gains = np.outer(scales / unit_bits, problem.weights)
         self.program.forget()
-        self.program[self._users][:] = np.vstack([gains, allowed, np.log(2) * problem.cap_bits])
-        self.program[self._scales][:] = np.append(np.log(2) * scales, problem.cpu_cost * problem.bs_scale**3)
+        cpu_costs = problem.cpu_cost * problem.bs_scale**3
+        self.program[self._users][:] = np.vstack([gains, allowed, np.log(2) * problem.cap_bits, cpu_costs])
+        self.program[self._scales][:] = np.log(2) * scales
 
     def set_beam(self, problem: Problem, z: Complex) -> None:
         rows, offsets, tops = mmse_terms(problem, z)

@@ -125,7 +125,7 @@ def _parts(item: Any) -> Iterator[Any]:
     elif isinstance(item, np.ndarray):
         yield from (item.shape, item.dtype, item.tolist() if item.dtype.hasobject else item.tobytes())
     elif isinstance(item, CallableRef):
-        yield from (item.name, item.value)
+        yield from vars(item).values()
     elif isinstance(item, ModuleType):
         yield from (_public(vars(item)),) if user_code.is_users(item) else (item.__name__,)
     elif isinstance(item, type):

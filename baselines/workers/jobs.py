@@ -62,7 +62,7 @@ class Packer:
         codes: dict[str, _SentCode] = {}
 
         def key_of(value: Any) -> str | None:
-            if not isinstance(value, CallableRef):
+            if type(value) is not CallableRef:  # a subclass is pickled as a plain one and its other attributes
                 return None
             sent = self._send(value)
             return codes.setdefault(sent.key, sent).key

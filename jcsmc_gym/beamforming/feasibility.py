@@ -1,6 +1,5 @@
 """Whether any beam meets the sensing threshold in a slot, and what to tell the user where none ever does."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +10,7 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.links import THRESHOLD_SLACK, decibels
-from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
+from jcsmc_gym.physics.slot import simulate_batch, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 
 
@@ -46,11 +45,7 @@ def _reachable_sinrs(batch: SlotBatch) -> Real:
 
 def _target_beam_is_enough(batch: SlotBatch) -> bool:
     """In any slot. This settles most scenarios, and spares an env the time to compile the search for a better beam."""
-    scenario, decisions, targets = batch.scenario, DecisionBatch.empty(batch), batch.arrays.block.geometry.target
-    amplitude = math.sqrt(scenario.bs_power_w / scenario.n_antennas)
-    decisions.beam[:] = amplitude * targets[batch.arrays.indices % len(targets)].conj()
-    decisions.bs_share[:], decisions.cpu_limit_w[:] = 0, 0
-    return bool(simulate_batch(batch, decisions)["sensing_ok"].any())
+    return bool(simulate_batch(batch, target_decisions(batch, 1.0))["sensing_ok"].any())
 
 
 def _at_full_power(batch: SlotBatch) -> SlotBatch:

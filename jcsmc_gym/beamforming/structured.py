@@ -118,7 +118,8 @@ def weigh_interference(system: System, slot: Slot, bs_share: Real, matrices: Bea
         fill(row, 0j)
     for k in range(len(bs_share)):
         own_mbps = echo_free_mbps(system, slot, k)
-        value = _interference_weight(own_mbps, _CPU_RATIO * each_at_bs_mbps) if bs_share[k] else cloud_value
+        at_bs_mbps = each_at_bs_mbps / math.sqrt(system.cpu_load[k])
+        value = _interference_weight(own_mbps, _CPU_RATIO * at_bs_mbps) if bs_share[k] else cloud_value
         _add_outer(matrices.interference, value, matrices.filtered[k])
     _to_unit_trace(matrices.interference, 0.0)
 

@@ -65,6 +65,13 @@ class CallableRef:
         where = Path(getattr(source, "__file__", None) or source.__name__).name if in_file else source.__name__
         return CallableRef(f"{where}:{self.attribute}", value) if callable(value) else None
 
+    def as_json(self) -> Any:
+        return self.name
+
+    def identity(self) -> tuple[Any, ...]:
+        """What two references must share to count as equal."""
+        return (self.name,)
+
     def __str__(self) -> str:
         return self.name
 
@@ -72,10 +79,10 @@ class CallableRef:
         return f"CallableRef({self.name!r})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, CallableRef) and self.name == other.name
+        return isinstance(other, CallableRef) and self.identity() == other.identity()
 
     def __hash__(self) -> int:
-        return hash(self.name)
+        return hash(self.identity())
 
     def __deepcopy__(self, _: Any) -> "CallableRef":
         return self
@@ -106,7 +113,7 @@ def _as_json(value: Any) -> Any:
         return [_as_json(each) for each in value]
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")
-    return value.name if isinstance(value, CallableRef) else value
+    return value.as_json() if isinstance(value, CallableRef) else value
 
 
 BY_NAME = PlainSerializer(_as_json, when_used="json")

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
-from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, is_none
+from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, PerUser, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import NestedSettings, Settings
@@ -20,7 +20,9 @@ from jcsmc_gym.physics.propagation import echo_amplitude
 Range = Annotated[tuple[Number, Number], LOW_HIGH]
 
 _WHOLE = ("n_antennas", "n_users", "csi_delay_slots")
+# Fields that always hold a list. For those that may also hold one number, a plain list is a choice.
 _LISTS = [name for name, field in Scenario.model_fields.items() if "tuple" in str(field.annotation)]
+_LISTS = [name for name in _LISTS if Scenario.model_fields[name].annotation != PerUser]
 _N_RANDOM_DRAWS = 20
 
 

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator, TypeAdapter
 
 
 def _number(value: Any) -> float:
@@ -43,6 +43,18 @@ def is_none(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == "none"
 
 
+def as_meant(text: str) -> Any:
+    """The config reader leaves numbers and truth values as text, for each setting to read in its own way."""
+    words = {"true": True, "false": False, "none": None}
+    try:
+        number = float(text)
+    except ValueError:
+        return words.get(text.strip().lower(), text)
+    if not math.isfinite(number):
+        raise ValueError(f"expected a finite number, got {text!r}")
+    return int(number) if number.is_integer() and "." not in text else number
+
+
 def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -60,6 +72,19 @@ def _ordered_pair(value: Any) -> tuple[float, float]:
     return pair[0], pair[1]
 
 
+def one_or_each(number: Any) -> PlainValidator:
+    """For a field of the type `PerUser`. One value stays a number, and several become a tuple."""
+    several = TypeAdapter(Annotated[tuple[number, ...], ONE_OR_MORE])
+
+    def check(given: Any) -> float | tuple[float, ...]:
+        values = several.validate_python(given)
+        return values[0] if len(values) == 1 else values
+
+    return PlainValidator(check)
+
+
+PerUser = float | tuple[float, ...]
+AS_IT_IS = PlainSerializer(lambda value: value)
 Number = Annotated[float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_count)]
 Flag = Annotated[bool, BeforeValidator(_flag)]

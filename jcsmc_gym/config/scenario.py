@@ -1,11 +1,13 @@
 """`Scenario`: the fixed parameters of the system."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from jcsmc_gym import limits
-from jcsmc_gym.config.fields import ANY_CASE, LOW_HIGH, ONE_OR_MORE, Count, Flag, Number
+from jcsmc_gym.config.fields import ANY_CASE, AS_IT_IS, LOW_HIGH, ONE_OR_MORE, Count, Flag, Number, PerUser, one_or_each
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.errors import InputError
 
@@ -32,7 +34,7 @@ class Queue(Settings):
     Give it as a mapping, as in `Scenario(queue={"arrival_mbps": 90})`.
 
     Attributes:
-        arrival_mbps: Each user's long-run mean arrival rate in Mbit/s.
+        arrival_mbps: The users' long-run mean arrival rates in Mbit/s, one for all or one for each.
         burst_share: The fraction of slots in which a user is in a burst. Tasks arrive only in bursts.
         burst_slots: The mean length of a burst in slots.
         buffer_mbit: The size of each user's buffer in Mbit.
@@ -42,7 +44,7 @@ class Queue(Settings):
         drop_cost: The bits of reward that are lost for each bit that is dropped.
     """
 
-    arrival_mbps: Annotated[Number, Field(ge=1e-6, le=1e6)] = 120
+    arrival_mbps: Annotated[PerUser, one_or_each(Annotated[Number, Field(ge=1e-6, le=1e6)]), AS_IT_IS] = 120
     burst_share: Annotated[Number, Field(ge=1e-3, le=1)] = 0.4
     burst_slots: Annotated[Number, Field(ge=1, le=1e6)] = 8
     buffer_mbit: Annotated[Number, Field(ge=1e-6, le=1e9)] = 1.2
@@ -75,11 +77,12 @@ class Scenario(Settings):
         clutter_angles_deg: The angle of each of the M clutter sources in degrees. It may be empty.
         clutter_distance_m: Their distances in metres, one for all or one for each.
         bs_power_dbm: The base station's budget in dBm, which its beamformer and its CPU share.
-        user_power_dbm: Each user's transmit power in dBm.
+        user_power_dbm: The users' transmit powers in dBm, one for all or one for each. With power control, these are
+            the highest powers.
         noise_dbm: The noise power in dBm.
         bandwidth_mhz: The bandwidth in MHz.
         min_sensing_sinr_db: The sensing threshold, which is the lowest acceptable radar SINR, in dB.
-        cycles_per_bit: The CPU cycles that one bit of a task needs.
+        cycles_per_bit: The CPU cycles that one bit of a task needs, one value for all users or one for each.
         kappa: The CPU's power coefficient κ in W/(cycle/s)³.
         user_distance_range_m: A range [low, high] from which each user's distance is drawn for each episode. Like
             the ranges below, it replaces the fixed value.
@@ -127,11 +130,11 @@ class Scenario(Settings):
     clutter_distance_m: Annotated[tuple[Distance, ...], ONE_OR_MORE] = (50.0,)
 
     bs_power_dbm: PowerDbm = 30
-    user_power_dbm: PowerDbm = 15
+    user_power_dbm: Annotated[PerUser, one_or_each(PowerDbm), AS_IT_IS] = 15
     noise_dbm: Annotated[Number, Field(ge=-300, le=100)] = -80
     bandwidth_mhz: Annotated[Number, Field(ge=1e-6, le=1e6)] = 30
     min_sensing_sinr_db: Annotated[Number, Field(ge=-90, le=200)] = 30
-    cycles_per_bit: Annotated[Number, Field(ge=1e-3, le=1e9)] = 300
+    cycles_per_bit: Annotated[PerUser, one_or_each(Annotated[Number, Field(ge=1e-3, le=1e9)]), AS_IT_IS] = 300
     kappa: Annotated[Number, Field(ge=1e-45, le=1e-10)] = 1e-32
 
     # Drawn anew for each episode, in place of the fixed value.
@@ -163,11 +166,14 @@ class Scenario(Settings):
         for key, expected, each in (
             ("weights", self.n_users, "user"),
             ("user_distance_m", self.n_users, "user"),
+            ("user_power_dbm", self.n_users, "user"),
+            ("cycles_per_bit", self.n_users, "user"),
+            ("queue.arrival_mbps", self.n_users, "user"),
             ("clutter_distance_m", self.n_clutter, "clutter angle"),
             ("clutter_angle_ranges_deg", self.n_clutter, "clutter angle"),
         ):
-            values = getattr(self, key)
-            if values is not None and len(values) not in (1, expected):
+            values = getattr(self.queue if "." in key else self, key.rpartition(".")[2], None)
+            if isinstance(values, tuple) and len(values) not in (1, expected):
                 raise ValueError(f"{key}: expected one value, or one per {each} ({expected}), got {len(values)}")
         for key in ("weights", "weight_range"):
             if getattr(self, key) is not None and max(getattr(self, key)) < 1e-6:
@@ -195,9 +201,10 @@ class Scenario(Settings):
         return 10 ** (self.bs_power_dbm / 10 - 3)
 
     @property
-    def user_power_w(self) -> float:
-        """Each user's transmit power in watts."""
-        return 10 ** (self.user_power_dbm / 10 - 3)
+    def user_power_w(self) -> Any:
+        """The users' transmit power in watts: a number, or an array of shape (K,) if each user has its own."""
+        power_dbm = np.array(self.user_power_dbm) if isinstance(self.user_power_dbm, tuple) else self.user_power_dbm
+        return 10 ** (power_dbm / 10 - 3)
 
     @property
     def noise_w(self) -> float:
@@ -205,9 +212,14 @@ class Scenario(Settings):
         return 10 ** (self.noise_dbm / 10 - 3)
 
 
-def cpu_w_per_mbps3(scenario: Scenario) -> float:
-    """Computing a user's r Mbit/s takes this times r³ watts."""
-    return scenario.kappa * (scenario.cycles_per_bit * 1e6) ** 3
+def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
+    """Each user's highest transmit power, shape (K,)."""
+    return np.full(scenario.n_users, scenario.user_power_w)
+
+
+def cpu_w_per_mbps3(scenario: Scenario) -> NDArray[np.float64]:
+    """κφ_k³, shape (K,). Computing r Mbit/s for a user takes this times r³ watts."""
+    return scenario.kappa * (np.full(scenario.n_users, scenario.cycles_per_bit) * 1e6) ** 3
 
 
 def slot_values(scenario: Scenario) -> int:

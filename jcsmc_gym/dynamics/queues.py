@@ -8,7 +8,6 @@ from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Queue, Scenario
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.slot import Info
-from jcsmc_gym.physics.state import BatchArrays, SlotBatch
 
 _USER = layout_of("arrived_mbit", "computed_mbit", "dropped_mbit", "backlog_mbit")
 _TOTAL = layout_of("delay_ms", "energy_j", "spent_j", "spilled_j")
@@ -21,19 +20,11 @@ class QueueState(NamedTuple):
     bursting: Real  # (envs, K), 1 for a user whose tasks arrived in the last slot
     energy_j: Real  # (envs,)
 
-    def applied_to(self, batch: SlotBatch) -> SlotBatch:
-        """A user sends at most its backlog, and the base station spends at most what its battery holds."""
-        scenario, slot_s = batch.scenario, batch.scenario.slot_ms / 1e3
-        demand_mbps, budget_w = self.backlog_mbit / slot_s, np.minimum(self.energy_j / slot_s, scenario.bs_power_w)
-        arrays = BatchArrays(batch.arrays.block, batch.arrays.indices, demand_mbps, budget_w)
-        return SlotBatch(scenario, arrays, batch.shape, has_demand=True, has_budget=True, queues=self)
-
 
 class QueueParameters(NamedTuple):
     slot_s: float
     start: float  # the chance that a burst starts
     stay: float  # the chance that it goes on
-    burst_mbit: float  # the mean arrival in a slot of a burst
     buffer_mbit: float
     recharge_w: float
     battery_j: float
@@ -72,11 +63,12 @@ class Queues:
             slot_s=slot_s,
             start=1.0 if always else queue.burst_share / (1 - queue.burst_share) / queue.burst_slots,
             stay=1.0 if always else 1 - 1 / queue.burst_slots,
-            burst_mbit=queue.arrival_mbps * slot_s / queue.burst_share,
             buffer_mbit=queue.buffer_mbit,
             recharge_w=queue.recharge_w,
             battery_j=queue.battery_j,
         )
+        # Each user's mean arrival in a slot of a burst.
+        self._burst_mbit = np.full(scenario.n_users, queue.arrival_mbps) * slot_s / queue.burst_share
         self._rng, shape = rng, (n_envs, scenario.n_users)
         bursting = (rng.random(shape) < queue.burst_share).astype(float)
         self.state = QueueState(np.zeros(shape), bursting, np.full(n_envs, queue.battery_j))
@@ -91,7 +83,7 @@ class Queues:
         self.state = QueueState(np.empty(size), np.empty(size), np.empty(size[0]))
         users, totals = np.empty((len(_USER), *size)), np.empty((len(_TOTAL), size[0]))
         outputs = self.state, self._history, users, totals
-        _advance_each.unchecked(self._parameters, before, *draws, computed_mbps, power_w, *outputs)
+        _advance_each.unchecked(self._parameters, self._burst_mbit, before, *draws, computed_mbps, power_w, *outputs)
         users, totals = users.reshape(len(_USER), *shape, -1), totals.reshape(len(_TOTAL), *shape)
         return {name: users[index] for name, index in _USER_ROWS} | {name: totals[index] for name, index in _TOTAL_ROWS}
 
@@ -99,6 +91,7 @@ class Queues:
 @entry
 def _advance_each(
     queue: QueueParameters,
+    burst_mbit: Real,
     before: QueueState,
     uniform: Real,
     exponential: Real,
@@ -112,7 +105,7 @@ def _advance_each(
     for i in range(len(power_w)):
         for k in range(uniform.shape[1]):
             bursting = next_burst(queue, before.bursting[i, k], uniform[i, k])
-            arrived_mbit = bursting * queue.burst_mbit * exponential[i, k]
+            arrived_mbit = bursting * burst_mbit[k] * exponential[i, k]
             computed_mbit = computed_mbps[i, k] * queue.slot_s
             backlog_mbit, dropped_mbit = next_backlog(queue, before.backlog_mbit[i, k], computed_mbit, arrived_mbit)
             after.backlog_mbit[i, k], after.bursting[i, k] = backlog_mbit, bursting

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.envs.actions.base import ActionMapping
+from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.reward import Reward
-from jcsmc_gym.envs.simulator import CurrentSlot, ResetOptions
+from jcsmc_gym.envs.simulator import ResetOptions
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import DecisionBatch, Info
@@ -24,7 +26,9 @@ class Dynamics(Protocol):
 
     def reset(self, rng: Any, options: ResetOptions = None, rewind: bool = False) -> None: ...
 
-    def step(self, decisions: DecisionBatch) -> Info: ...
+    def under(self, controls: Controls) -> CurrentSlot: ...
+
+    def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info: ...
 
 
 @dataclass(eq=False)
@@ -51,11 +55,20 @@ class Engine(OwnsArrays):
         self.last_step = None
         return self.observations.observe(self.simulator.now.estimate)
 
+    def decide(self, action: ArrayLike, out: DecisionBatch | None = None) -> tuple[SlotBatch, DecisionBatch]:
+        """The true slot under the extensions' part of the action, and the decision that is made on its estimate."""
+        now = self.now
+        if controls := self.actions.controls(action, now.estimate):
+            now = self.simulator.under(controls)
+        return now.truth, self.actions.decode(action, now.estimate, out)
+
+    def act(self, action: ArrayLike) -> tuple[Real, Info]:
+        """Decide, simulate on the truth, and move on. Returns the reward and the info."""
+        self.last_step = truth, decisions = self.decide(action, self.last_step and self.last_step[1])  # reuses arrays
+        info = self.simulator.step(decisions, truth)
+        return self.reward.compute(info), info
+
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, Info]:
-        """Decide on the estimate, simulate on the truth, and move on. Returns the observation, reward and info."""
-        truth, estimate = self.now
-        decisions = self.actions.decode(action, estimate, out=self.last_step and self.last_step[1])  # reuses its arrays
-        self.last_step = truth, decisions
-        info = self.simulator.step(decisions)
-        reward = self.reward.compute(info)
+        """`act`, with the next observation before its results."""
+        reward, info = self.act(action)
         return self.observations.observe(self.simulator.now.estimate), reward, info

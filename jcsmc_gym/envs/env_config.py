@@ -11,14 +11,15 @@ from jcsmc_gym.channels import to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import Scenario, check_batch
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.actions import ActionMapping, actions_for
+from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.channel_function import check_function
 from jcsmc_gym.envs.engine import Dynamics, Engine
-from jcsmc_gym.envs.observations import observations_for
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.reward import reward_for
 from jcsmc_gym.envs.simulator import Simulator
+from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.envs.vector_simulator import VectorSimulator
 from jcsmc_gym.errors import InputError
 
@@ -40,6 +41,12 @@ class EnvConfig:
             check_function(function, scenario)
         if options.random_start and recording is None:
             raise InputError("random_start: it picks among replayed slots; expected channels too")
+        if options.one_slot_episodes and describe_extensions(scenario, options).links_slots:
+            raise InputError(
+                "one_slot_episodes: an extension keeps a state, so an action may affect later slots. If none does, set "
+                "links_slots = False in its class. Otherwise use JCSMC-Partial-v0 or JCSMC-Binary-v0 with "
+                "beam='structured' and observation='structured'"
+            )
         return cls(scenario, options, recording, function)
 
     def simulator(self, n_envs: int | None) -> Simulator:

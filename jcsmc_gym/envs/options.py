@@ -8,6 +8,7 @@ from jcsmc_gym.config.callable_ref import BY_NAME, CallableRef
 from jcsmc_gym.config.fields import ANY_CASE, Flag, Number
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.envs.extensions.ref import extension_refs
 from jcsmc_gym.errors import KeywordError, unknown
 
 Offloading = Annotated[Literal["partial", "binary"], ANY_CASE]
@@ -36,6 +37,8 @@ class EnvOptions(Settings):
     random_start: Flag = False  # of replayed channels, in each episode
     reward: Annotated[Any, AfterValidator(_reward), BY_NAME] = None  # one of NAMED_REWARDS, or a function of the info
     one_slot_episodes: Flag = False
+    power_control: Flag = False
+    extensions: Annotated[Any, AfterValidator(extension_refs), BY_NAME] = ()
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -47,6 +50,11 @@ class EnvOptions(Settings):
         if self.reward is not None and self.reward_scale_mbps is not None and not self.queues:
             raise ValueError("reward_scale_mbps: it has no effect on another reward than the default; remove one")
         return self
+
+    @property
+    def system(self) -> "EnvOptions":
+        """Only the options that all policies of a comparison share."""
+        return EnvOptions(**{key: getattr(self, key) for key in ("queues", "power_control", "extensions", "reward")})
 
     @property
     def env_id(self) -> str:

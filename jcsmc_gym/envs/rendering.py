@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jcsmc_gym.channels import to_channels
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.errors import unknown
+from jcsmc_gym.physics.state import repeated
 from jcsmc_gym.simulation import decision_of, simulate
 
 _SIZE_INCHES = (10, 6.4)
@@ -31,11 +32,11 @@ class Viewer:
             return None
         from jcsmc_gym.plots.slot import draw_slot
 
-        (truth, estimate), scenario = engine.now, engine.now.truth.scenario
+        truth, scenario = engine.now.truth, engine.now.truth.scenario
         zero_action = np.zeros(truth.shape + engine.actions.space.shape)
-        batch, decisions = engine.last_step or (truth, engine.actions.decode(zero_action, estimate))
+        batch, decisions = engine.last_step or engine.decide(zero_action)
         channels = to_channels(batch) if index is None else to_channels(batch)[index]
-        decision = decision_of(decisions.pick(index or 0), ())
+        decision = decision_of(decisions.pick(index or 0), (), repeated(batch, np.array([index or 0])).details)
         figure = self._figure = self._figure or self._open()
         figure.clear()
         draw_slot(figure, scenario, channels, decision, simulate(scenario, channels, decision))

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import Queue, Scenario, cpu_w_per_mbps3
+from jcsmc_gym.config.scenario import Queue, Scenario, cpu_w_per_mbps3, full_powers_w
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import EnvFunctionError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.propagation import path_amplitude
+from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
 
 _ZERO, _ONE = np.float64(0), np.float64(1)
@@ -41,6 +42,7 @@ class Reward(ABC):
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._scenario, self._options = scenario, options
         self._queue, self._each_user = scenario.queue or Queue(), np.ones(scenario.n_users)
+        self._full_powers_w = full_powers_w(scenario)
         self._terms = scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty
         self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
 
@@ -74,7 +76,8 @@ class EfficiencyReward(Reward):
     """The rate over the power of the beam, the CPU and the users, in Gbit/J, in place of the scaled rate."""
 
     def _value(self, info: Info) -> Any:
-        power_w = info["beam_power_w"] + info["cpu_power_w"] + self._scenario.n_users * self._scenario.user_power_w
+        users_w = info.get(USER_POWER, self._full_powers_w).sum(-1)
+        power_w = info["beam_power_w"] + info["cpu_power_w"] + users_w
         return info["rate_mbps"] / 1e3 / power_w * info["sensing_ok"] - info["penalty"] - info.get("queue_cost", 0)
 
 
@@ -141,12 +144,12 @@ def rate_ceiling_mbps(scenario: Scenario) -> float:
     """
     gain = (np.sqrt(scenario.n_antennas) + 5) ** 2 / scenario.noise_w
 
-    def link_mbps(power_w: float, distance_m: object) -> Real:
+    def link_mbps(power_w: Any, distance_m: object) -> Real:
         return scenario.bandwidth_mhz * np.log2(1 + power_w * gain * path_amplitude(np.asarray(distance_m)) ** 2)
 
     weights = np.full(scenario.n_users, scenario.weight_range[1] if scenario.weight_range else scenario.weights)
     nearest_m = scenario.user_distance_range_m[0] if scenario.user_distance_range_m else scenario.user_distance_m
     uplinks = np.sum(weights * link_mbps(scenario.user_power_w, nearest_m))
-    bs = np.cbrt(scenario.bs_power_w / cpu_w_per_mbps3(scenario) * np.sum(weights**1.5) ** 2)
+    bs = np.cbrt(scenario.bs_power_w * np.sum(weights**1.5 / np.sqrt(cpu_w_per_mbps3(scenario))) ** 2)
     cloud = weights.max() * link_mbps(scenario.bs_power_w, scenario.cloud_distance_m)
     return max(float(min(uplinks, bs + cloud)), 1e-9)

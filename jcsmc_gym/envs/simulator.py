@@ -3,18 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jcsmc_gym.channels import Channels, check_channels, stack, to_channels, to_slot_batch
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import Queue, Scenario, slot_values
+from jcsmc_gym.config.scenario import Scenario, slot_values
 from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
 from jcsmc_gym.dynamics.fading import Fading
-from jcsmc_gym.dynamics.queues import Queues
 from jcsmc_gym.dynamics.replay import Replay
 from jcsmc_gym.envs.channel_function import FunctionChannels
+from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, unknown
 from jcsmc_gym.physics.receiver import Receivers
@@ -28,17 +29,10 @@ _BLOCK_VALUES = 50_000  # about what the CPU cache holds
 ResetOptions = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 
-class CurrentSlot(NamedTuple):
-    """The slot that the next decision is for."""
-
-    truth: SlotBatch
-    estimate: SlotBatch
-
-
 class Simulator:
     """One env, or a batch of envs that start their episodes together."""
 
-    now: CurrentSlot
+    now: CurrentSlot  # under the default controls of the extensions
 
     def __init__(
         self,
@@ -55,7 +49,8 @@ class Simulator:
         n_slots = min(max(_BLOCK_VALUES // (self._n_envs * slot_values(scenario)), 1), EPISODE_SLOTS + 1)
         self._indices = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
         self._receivers = Receivers(scenario)
-        self._queues: Queues | None = None
+        self.extensions = ExtensionStack(scenario, options)
+        self._is_extended = bool(self.extensions)
 
     def reset(self, rng: np.random.Generator, options: ResetOptions = None, rewind: bool = False) -> None:
         """Start an episode. It takes one number from `rng`, however long it lasts."""
@@ -65,31 +60,42 @@ class Simulator:
             self._n_steps = 0
         self._estimator = Estimator(scenario, self._source(rng), self._n_envs, rng)
         self._coming: list[CurrentSlot] = []
-        if self._options.queues:
-            self._queues = Queues(scenario, scenario.queue or Queue(), self._n_envs, rng.spawn(1)[0])
-        self._advance()
+        self.extensions.reset(self._n_envs, rng)
+        drawn = self._draw_slot()
         if isinstance(each_given, list):
-            drawn = to_channels(self.now.truth), to_channels(self.now.estimate)
-            pairs = [pair or (drawn[0][index], drawn[1][index]) for index, pair in enumerate(each_given)]
+            own = to_channels(drawn.truth), to_channels(drawn.estimate)
+            pairs = [pair or (own[0][index], own[1][index]) for index, pair in enumerate(each_given)]
             each_given = [
                 stack([replace(slot, demand_mbps=None, budget_w=None, bursting=None, energy_j=None) for slot in part])
                 for part in zip(*pairs, strict=True)
             ]
         if each_given:
-            truth, estimate = (to_slot_batch(scenario, channels) for channels in each_given)
-            self._set_current(truth, estimate)
+            drawn = CurrentSlot(*(to_slot_batch(scenario, channels) for channels in each_given))
+        self._begin(drawn)
 
     def upcoming(self) -> list[SlotBatch]:
-        """The true slots that have been drawn, from the current one on."""
-        return [now.truth for now in [self.now, *self._coming[::-1]]]
+        """The true slots that have been drawn, from the current one on, before any extension has changed them."""
+        return [drawn.truth for drawn in [self._drawn, *self._coming[::-1]]]
 
-    def step(self, decisions: DecisionBatch) -> Info:
-        """Apply the decisions in the current slot and move on. Returns the outcome and the queues' info."""
-        info = simulate_batch(self.now.truth, decisions)
-        if self._queues is not None:
-            info |= self._queues.advance(info, self._shape)
+    def under(self, controls: Controls) -> CurrentSlot:
+        """The current slot under these controls of the extensions, in place of their default ones."""
+        if not controls:
+            return self.now
+        estimate = self.estimate_under(controls)
+        if self._drawn.truth is self._drawn.estimate:
+            return CurrentSlot(estimate, estimate)
+        return CurrentSlot(self.extensions.applied(self._drawn.truth, self.now.truth.details, controls), estimate)
+
+    def estimate_under(self, controls: Controls) -> SlotBatch:
+        return self.extensions.applied(self._drawn.estimate, self.now.estimate.details, controls)
+
+    def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info:
+        """Apply the decisions to the current true slot, which is `now`'s or from `under`, and move on."""
+        info = simulate_batch(truth, decisions)
+        if self._is_extended:
+            self.extensions.update(info, truth, decisions)
         self._n_steps += 1
-        self._advance()
+        self._begin(self._draw_slot())
         return info
 
     def _source(self, rng: np.random.Generator) -> ChannelSource:
@@ -102,12 +108,13 @@ class Simulator:
             first_slots = rng.integers(len(self._recorded.links), size=self._shape)
         return Replay(self._recorded, first_slots - self._scenario.csi_delay_slots)
 
-    def _advance(self) -> None:
+    def _draw_slot(self) -> CurrentSlot:
         if not self._coming:
             self._coming = self._draw_block()
-        self.now = self._coming.pop()
-        if self._queues is not None:
-            self._set_current(self.now.truth, self.now.estimate)
+        return self._coming.pop()
+
+    def _begin(self, drawn: CurrentSlot) -> None:
+        self._drawn, self.now = drawn, self.extensions.begin_slot(drawn) if self._is_extended else drawn
 
     def _draw_block(self) -> list[CurrentSlot]:
         """The next slots, last first."""
@@ -116,11 +123,6 @@ class Simulator:
         if estimates is not truths:
             estimated_batches = self._receivers.batches(estimates, self._indices, self._shape)
         return list(map(CurrentSlot, true_batches, estimated_batches))[::-1]
-
-    def _set_current(self, truth: SlotBatch, estimate: SlotBatch) -> None:
-        if self._queues is not None:
-            truth, estimate = self._queues.state.applied_to(truth), self._queues.state.applied_to(estimate)
-        self.now = CurrentSlot(truth, estimate)
 
     def _checked(self, given: ResetOptions) -> Any:
         """The given truth and estimate, a list of them with one for each env, or nothing."""

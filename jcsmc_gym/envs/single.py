@@ -16,7 +16,10 @@ from jcsmc_gym.envs.options import options_from
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.rendering import Viewer
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
-from jcsmc_gym.errors import warn
+from jcsmc_gym.errors import InputError, warn
+from jcsmc_gym.extension import Extension
+from jcsmc_gym.physics.receiver import silenced
+from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import Decision, decision_of
 
 
@@ -52,8 +55,12 @@ class SingleOrVectorEnv:
         observation, self._n_slots = self._engine.reset(rng, options, rewind), 0
         if not self._checked_feasibility:
             self._checked_feasibility = True
-            warn_if_infeasible(self._engine.simulator.upcoming())  # type: ignore[attr-defined]
+            self._warn_if_infeasible(self._engine.simulator.upcoming())  # type: ignore[attr-defined]
         return observation
+
+    def _warn_if_infeasible(self, drawn: list[SlotBatch]) -> None:
+        if not self._config.options.extensions:  # what they will make of later slots is not known
+            warn_if_infeasible(map(silenced, drawn) if self._config.options.power_control else drawn)
 
     def _step_engine(self, action: ArrayLike) -> tuple[NDArray[np.float32], Any, dict[str, Any]]:
         observation, reward, info = self._engine.step(action)
@@ -69,13 +76,21 @@ class SingleOrVectorEnv:
 
     @property
     def channels(self) -> Channels:
-        """The true channels of the slot that the next action is for."""
+        """The true channels of the slot that the next action is for, under the default actions of any extensions."""
         return to_channels(self._engine.now.truth)
 
     @property
     def estimate(self) -> Channels:
         """The base station's CSI of that slot. It differs from `channels` only with imperfect CSI."""
         return to_channels(self._engine.now.estimate)
+
+    @property
+    def extensions(self) -> list[Extension]:
+        """The copies of your extensions that the current episode runs on, with their state."""
+        simulator: Any = self._engine.simulator
+        if getattr(simulator, "_separate", ()):
+            raise InputError("extensions: with a list of seeds, each env has its own copies; reset with one seed")
+        return [each.live for each in simulator.extensions.own]
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
         """Map a decision to an action for the current slot.
@@ -98,13 +113,13 @@ class SingleOrVectorEnv:
             action: An action as `step` takes it.
 
         Returns:
-            The beamformer and the offloading shares that the action stands for.
+            The beamformer, the offloading shares and any user powers that the action stands for.
 
         Raises:
             InputError: If an action has the wrong shape or holds NaN.
         """
-        estimate = self._engine.now.estimate
-        return decision_of(self._engine.actions.decode(action, estimate), estimate.shape)
+        truth, decisions = self._engine.decide(action)
+        return decision_of(decisions, truth.shape, truth.details)
 
 
 class JCSMCEnv(SingleOrVectorEnv, gym.Env):
@@ -132,6 +147,8 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
         one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
+        power_control: Whether the action also sets each user's transmit power.
+        extensions: A list of your own changes to the system, each an `Extension`.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.

@@ -73,6 +73,8 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
         one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
+        power_control: Whether the action also sets each user's transmit power.
+        extensions: A list of your own changes to the system, each an `Extension`.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.

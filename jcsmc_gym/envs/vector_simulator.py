@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.channels import stack, to_channels, to_slot_batch
-from jcsmc_gym.dynamics.queues import QueueState
-from jcsmc_gym.envs.simulator import CurrentSlot, ResetOptions, Simulator
+from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.stack import CurrentSlot
+from jcsmc_gym.envs.simulator import ResetOptions, Simulator
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotBatch
 
@@ -32,22 +34,35 @@ class VectorSimulator(Simulator):
         self._separate = self._separate or [Simulator(*shared, (), first) for first in self._first_slots]
         for simulator, own_rng, own_options in zip(self._separate, rng, options, strict=True):
             simulator.reset(own_rng, own_options, rewind)
-        return self._gather()
+        self.now = self._gathered([simulator.now for simulator in self._separate])
+        return None
 
     def upcoming(self) -> list[SlotBatch]:
         return [batch for simulator in self._separate for batch in simulator.upcoming()] or super().upcoming()
 
-    def step(self, decisions: DecisionBatch) -> Info:
+    def under(self, controls: Controls) -> CurrentSlot:
+        if not (self._separate and controls):
+            return super().under(controls)
+        own = [{key: values[index : index + 1] for key, values in controls.items()} for index in range(self._n_envs)]
+        return self._gathered(list(map(Simulator.under, self._separate, own)))
+
+    def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info:
         if not self._separate:
-            return super().step(decisions)
-        infos = [simulator.step(decisions.pick(index)) for index, simulator in enumerate(self._separate)]
-        self._gather()
+            return super().step(decisions, truth)
+        infos = []
+        for index, simulator in enumerate(self._separate):
+            keys = [each.key for each in simulator.extensions if each.key in truth.details]
+            own = simulator.under({key: truth.details[key][index : index + 1] for key in keys})
+            infos.append(simulator.step(decisions.pick(index), own.truth))
+        self.now = self._gathered([simulator.now for simulator in self._separate])
         return {name: np.array([info[name] for info in infos]) for name in infos[0]}
 
-    def _gather(self) -> None:
-        """Show the separate simulators' current slots as one batch."""
-        truths, estimates = zip(*(simulator.now for simulator in self._separate), strict=True)
-        states = [each.queues for each in truths]
-        queues = states[0] and QueueState(*map(np.concatenate, zip(*states, strict=True)))
+    def _gathered(self, slots: list[CurrentSlot]) -> CurrentSlot:
+        """The separate simulators' slots as one batch."""
+        truths, estimates = zip(*slots, strict=True)
+        details = {name: np.concatenate([each.details[name] for each in truths]) for name in truths[0].details}
         stacked = (stack([*map(to_channels, batches)]) for batches in (truths, estimates))
-        self.now = CurrentSlot(*(to_slot_batch(self._scenario, each, trusted=True, queues=queues) for each in stacked))
+        batches = [to_slot_batch(self._scenario, each, trusted=True, details=details) for each in stacked]
+        return CurrentSlot(
+            *(at_powers(each, details[USER_POWER]) if USER_POWER in details else each for each in batches)
+        )

@@ -31,31 +31,31 @@ def serve_cloud(weights: Real, offered_mbps: Real, link_mbps: float, out: Real) 
 
 
 @kernel
-def _root(weight: float) -> float:
-    return max(math.sqrt(weight), _LEAST_ROOT)
-
-
-@kernel
 def serve_bs(system: System, weights: Real, offered_mbps: Real, spare_w: float, out: Real) -> None:
-    """Water-filling: r_k = min(offered_k, ℓ·√ω_k), with the highest level ℓ at which Σ κ(φr_k)³ ≤ the spare power."""
-    most_cubes, root_cubes = spare_w / system.cpu_w_per_mbps3, 0.0  # the limit on Σ r_k³, and Σ ω_k^1.5
+    """Water-filling: r_k = min(offered_k, ℓ·√(ω_k/φ_k³)), at the highest level ℓ with Σ κ(φ_k·r_k)³ ≤ the spare power.
+
+    Powers are in units of κφ³, in which user k's rate r costs load_k·r³.
+    """
+    load, roots = system.cpu_load, out
+    most_cubes, root_cubes = spare_w / system.cpu_w_per_mbps3, 0.0
     for k in range(len(out)):
-        root_cubes += _root(weights[k]) ** 3
+        roots[k] = max(math.sqrt(weights[k] / load[k]), _LEAST_ROOT)
+        root_cubes += load[k] * roots[k] ** 3
     # A user is full if its whole offer is served. That leaves more for the others, so the level rises.
     level_cubed, n_full = most_cubes / root_cubes, 0
     while True:
         left, root_cubes, n_were_full, n_full = most_cubes, 0.0, n_full, 0
         for k in range(len(out)):
-            if offered_mbps[k] ** 3 <= level_cubed * _root(weights[k]) ** 3:
-                left, n_full = left - offered_mbps[k] ** 3, n_full + 1
+            if offered_mbps[k] ** 3 <= level_cubed * roots[k] ** 3:
+                left, n_full = left - load[k] * offered_mbps[k] ** 3, n_full + 1
             else:
-                root_cubes += _root(weights[k]) ** 3
+                root_cubes += load[k] * roots[k] ** 3
         if n_full == n_were_full or n_full == len(out):
             break
         level_cubed = max(level_cubed, left / root_cubes)
     level = math.inf if n_full == len(out) else np.exp2(np.log2(level_cubed) / 3) if level_cubed else 0.0
     for k in range(len(out)):
-        out[k] = min(offered_mbps[k], level * _root(weights[k]))
+        out[k] = min(offered_mbps[k], level * roots[k])
 
 
 @kernel
@@ -77,10 +77,10 @@ def leave_to_cloud(sent_mbps: Real, link_mbps: float, bs_mbps: Real) -> None:
 
 @kernel
 def cpu_power_w(system: System, bs_mbps: Real) -> float:
-    """Σ κ(φr_k)³"""
+    """Σ κ(φ_k·r_k)³"""
     cubes = 0.0
     for k in range(len(bs_mbps)):
-        cubes += bs_mbps[k] ** 3
+        cubes += system.cpu_load[k] * bs_mbps[k] ** 3
     return system.cpu_w_per_mbps3 * cubes
 
 

@@ -1,6 +1,6 @@
 """The receive filters, which do not depend on the beamformer. Amplitudes are relative to the noise amplitude σ.
 
-Let g_k = √(P_u/σ²)·h_k and G = [g_1 ... g_K], and let A_k be the covariance of the noise and the users that interfere
+Let g_k = √(P_k/σ²)·h_k and G = [g_1 ... g_K], and let A_k be the covariance of the noise and the users that interfere
 with user k. Then
 
     echo_free_gain[k] = 1 + g_kᴴA_k⁻¹g_k                 1 + the SINR that user k would have with no echo
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.scenario import Scenario, full_powers_w
 from jcsmc_gym.physics.algebra import (
     TINY,
     Complex,
@@ -28,11 +28,15 @@ from jcsmc_gym.physics.algebra import (
     scale,
     set_conjugate,
 )
-from jcsmc_gym.physics.state import BatchArrays, Block, ScratchMemory, SlotArrays, SlotBatch, System, row
+from jcsmc_gym.physics.state import BatchArrays, Block, Geometry, ScratchMemory, SlotArrays, SlotBatch, System, row
+
+USER_POWER = "user_power_w"  # the key of the users' powers in a batch's details, and in the info
 
 
 @kernel
-def noma_filters(system: System, uplink: Complex, order: Indices, filters: Complex, tails: Complex, gain: Real) -> None:
+def noma_filters(
+    amplitudes: Real, uplink: Complex, order: Indices, filters: Complex, tails: Complex, gain: Real
+) -> None:
     """The filters for A_k = I + Σ g_j g_jᴴ over the users decoded after k. Their rows also form W.
 
     This is Gram–Schmidt on the rows of [Gᴴ, I], from the user decoded last to the one decoded first, which never forms
@@ -42,7 +46,7 @@ def noma_filters(system: System, uplink: Complex, order: Indices, filters: Compl
     for i in range(len(order)):
         k = order[-1 - i]
         head, tail = filters[k], tails[i]
-        set_conjugate(head, math.sqrt(system.user_power_w / system.noise_w), uplink[k])
+        set_conjugate(head, amplitudes[k], uplink[k])
         fill(tail, 0j)
         tail[i] = 1
         for j in range(i):
@@ -77,15 +81,12 @@ class Receivers:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._system, self._memory = scenario, System.of(scenario), ScratchMemory.of(scenario)
         self._default_limits = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
+        self._full_powers_w = full_powers_w(scenario)[None]
 
     def batches(self, slots: SlotArrays, indices: list[Indices], shape: tuple[int, ...]) -> list[SlotBatch]:
         """One batch for each array of `indices` into the slots."""
         scenario, (links, geometry, demand_mbps, budget_w) = self.scenario, slots
-        inverse_factor = np.empty((len(links), scenario.n_users, scenario.n_antennas), complex)
-        filters = inverse_factor if self._system.noma else np.empty_like(inverse_factor)
-        gain = np.empty(inverse_factor.shape[:2])
-        block = Block(self._system, links, geometry, gain, filters, inverse_factor, self._memory)
-        _build_each.unchecked(block)
+        block = _block(self._system, links, geometry, self._memory, self._full_powers_w)
         any_demand, full_budget = self._default_limits
         if demand_mbps is None and budget_w is None:
             return [SlotBatch(scenario, BatchArrays(block, at, any_demand, full_budget), shape) for at in indices]
@@ -95,12 +96,35 @@ class Receivers:
         return [SlotBatch(scenario, each, shape, has_demand, has_budget) for each in arrays]
 
 
+def at_powers(batch: SlotBatch, user_power_w: Real) -> SlotBatch:
+    """The same slots with the filters for other transmit powers, shape (slots, K). Its details record those."""
+    arrays, old = batch.arrays, batch.arrays.block
+    geometry = Geometry._make(each if len(each) == 1 else each[arrays.indices % len(each)] for each in old.geometry)
+    block = _block(old.system, old.links[arrays.indices], geometry, old.memory, user_power_w)
+    arrays = arrays._replace(block=block, indices=np.arange(len(arrays.indices)))
+    return batch._replace(arrays=arrays, details={**batch.details, USER_POWER: user_power_w})
+
+
+def silenced(batch: SlotBatch) -> SlotBatch:
+    """With no user sending, which gives the highest sensing SINR that power control can."""
+    return at_powers(batch, np.zeros((len(batch.arrays.indices), batch.scenario.n_users)))
+
+
+def _block(system: System, links: Complex, geometry: Geometry, memory: ScratchMemory, user_power_w: Real) -> Block:
+    inverse_factor = np.empty((len(links), links.shape[1] - 1, links.shape[2]), complex)
+    filters = inverse_factor if system.noma else np.empty_like(inverse_factor)
+    gain, user_power_w = np.empty(inverse_factor.shape[:2]), np.array(user_power_w, float, order="C")
+    block = Block(system, links, user_power_w, geometry, gain, filters, inverse_factor, memory)
+    _build_each.unchecked(block, np.sqrt(user_power_w / system.noise_w))
+    return block
+
+
 @entry
-def _build_each(block: Block) -> None:
-    """SDMA needs `noma_filters` too, for W and T."""
+def _build_each(block: Block, amplitudes: Real) -> None:
+    """`amplitudes` are √(P_k/σ²). SDMA needs `noma_filters` too, for W and T."""
     orders, tails = block.geometry.order, block.memory.tails
     for i in range(len(block.links)):
-        order = orders[row(len(orders), i)]
-        noma_filters(block.system, block.links[i], order, block.inverse_factor[i], tails, block.echo_free_gain[i])
+        order, own = orders[row(len(orders), i)], amplitudes[row(len(amplitudes), i)]
+        noma_filters(own, block.links[i], order, block.inverse_factor[i], tails, block.echo_free_gain[i])
         if not block.system.noma:
             sdma_filters(order, block.inverse_factor[i], tails, block.filters[i], block.echo_free_gain[i])

@@ -8,8 +8,8 @@ The environments run those compiled kernels, which start at `simulate_slot` in s
 to read, and they divide all amplitudes by σ. The tests hold them to these functions, and both to SINRs that were
 computed with the code that the paper's authors published.
 
-There are N antennas, K users and M clutter sources. p is the beamformer, h_k user k's channel, h_d the cloud's, P_u a
-user's power and σ² the noise power. ω_k is a user's weight, φ the CPU cycles for a bit, and κ the CPU's power
+There are N antennas, K users and M clutter sources. p is the beamformer, h_k user k's channel, h_d the cloud's, P_k a
+user's power and σ² the noise power. ω_k is a user's weight, φ_k its CPU cycles for a bit, and κ the CPU's power
 coefficient. Amplitudes are in √W, and powers in W.
 """
 
@@ -57,19 +57,19 @@ def interfering_users(access: str, order: list[int], k: int) -> list[int]:
     return order[order.index(k) + 1 :] if access == "noma" else [j for j in order if j != k]
 
 
-def interference_covariance(scenario: Scenario, uplinks: Complex) -> Complex:
-    """σ²·I + P_u·Σ_j h_j·h_jᴴ, over the rows h_j of `uplinks`, which has the shape (users, N)."""
+def interference_covariance(scenario: Scenario, uplinks: Complex, powers_w: Real, users: list[int]) -> Complex:
+    """σ²·I + Σ_j P_j·h_j·h_jᴴ over these users. `uplinks` has the shape (K, N), and `powers_w` (K,)."""
     covariance: Complex = np.diag(np.full(scenario.n_antennas, scenario.noise_w, complex))
-    for h in uplinks:
-        covariance += scenario.user_power_w * np.outer(h, h.conj())
+    for j in users:
+        covariance += powers_w[j] * np.outer(uplinks[j], uplinks[j].conj())
     return covariance
 
 
 def uplink_sinr(user_power_w: float, uplink: Complex, whole_echo: Complex, covariance: Complex) -> float:
-    """A user's SINR after the MMSE filter: P_u·h_kᴴ·(A_k + e·eᴴ)⁻¹·h_k.
+    """A user's SINR after the MMSE filter: P_k·h_kᴴ·(A_k + e·eᴴ)⁻¹·h_k.
 
     Args:
-        user_power_w: P_u.
+        user_power_w: P_k.
         uplink: h_k, shape (N,).
         whole_echo: e = t + c, shape (N,).
         covariance: A_k, shape (N, N): the noise and the users in J_k.
@@ -111,17 +111,17 @@ def rate_mbps(bandwidth_mhz: float, sinr: Real) -> Real:
 
 
 def cpu_power_w(scenario: Scenario, bs_mbps: Real) -> float:
-    """The power that the base station's CPU needs for the rates r_b,k: Σ_k κ·(φ·r_b,k)³."""
-    return float(np.sum(scenario.kappa * (scenario.cycles_per_bit * 1e6 * bs_mbps) ** 3))
+    """The power that the base station's CPU needs for the rates r_b,k: Σ_k κ·(φ_k·r_b,k)³."""
+    return float(np.sum(scenario.kappa * (np.array(scenario.cycles_per_bit) * 1e6 * bs_mbps) ** 3))
 
 
 def bs_rates_mbps(scenario: Scenario, weights: Real, offered_mbps: Real, power_w: float) -> Real:
-    """Water-filling: r_b,k = min(offered_k, ℓ·√ω_k), with the highest level ℓ that the CPU's power allows.
+    """Water-filling: r_b,k = min(offered_k, ℓ·√(ω_k/φ_k³)), with the highest level ℓ that the CPU's power allows.
 
     A user of weight 0 is served with the power that the others leave.
     """
-    roots = np.maximum(np.sqrt(weights), 1e-40)
-    low, high = 1e-60, 1e60
+    roots = np.maximum(np.sqrt(weights), 1e-40) / np.array(scenario.cycles_per_bit) ** 1.5
+    low, high = 1e-80, 1e80
     for _ in range(200):  # bisection on log ℓ
         level = np.sqrt(low * high)
         fits = cpu_power_w(scenario, np.minimum(offered_mbps, level * roots)) <= power_w
@@ -144,28 +144,41 @@ def computation_rate_mbps(weights: Real, bs_mbps: Real, cloud_mbps: Real) -> flo
     return float(weights @ (bs_mbps + cloud_mbps))
 
 
-def sensing_inputs(scenario: Scenario, channels: Channels, beam: Complex) -> tuple[Complex, Complex, Complex]:
+def user_powers_w(scenario: Scenario, chosen_w: Real | None) -> Real:
+    """P_k, shape (K,): the powers that a decision has chosen, or else the scenario's."""
+    return np.full(scenario.n_users, scenario.user_power_w if chosen_w is None else chosen_w)
+
+
+def sensing_inputs(
+    scenario: Scenario, channels: Channels, beam: Complex, chosen_w: Real | None = None
+) -> tuple[Complex, Complex, Complex]:
     """t, c and A_s for one slot. The target is the first reflector."""
     target_echo = echo(channels.angles_deg[:1], channels.echo_gain[:1], beam)
     clutter_echo = echo(channels.angles_deg[1:], channels.echo_gain[1:], beam)
-    not_cancelled = channels.uplink if scenario.access == "sdma" else channels.uplink[:0]  # NOMA leaves no user
-    return target_echo, clutter_echo, interference_covariance(scenario, not_cancelled)
+    not_cancelled = list(range(scenario.n_users)) if scenario.access == "sdma" else []  # NOMA leaves no user
+    covariance = interference_covariance(scenario, channels.uplink, user_powers_w(scenario, chosen_w), not_cancelled)
+    return target_echo, clutter_echo, covariance
 
 
-def sinrs(scenario: Scenario, channels: Channels, beam: Complex) -> tuple[Real, float, float]:
+def sinrs(
+    scenario: Scenario, channels: Channels, beam: Complex, chosen_w: Real | None = None
+) -> tuple[Real, float, float]:
     """For one slot: the users' SINRs, shape (K,), the radar's SINR, and the cloud's SNR."""
-    target_echo, clutter_echo, sensing_covariance = sensing_inputs(scenario, channels, beam)
+    target_echo, clutter_echo, sensing_covariance = sensing_inputs(scenario, channels, beam, chosen_w)
+    powers_w = user_powers_w(scenario, chosen_w)
     order, users = decoding_order(scenario, channels), np.empty(scenario.n_users)
     for k, uplink in enumerate(channels.uplink):
-        covariance = interference_covariance(scenario, channels.uplink[interfering_users(scenario.access, order, k)])
-        users[k] = uplink_sinr(scenario.user_power_w, uplink, target_echo + clutter_echo, covariance)
+        covariance = interference_covariance(
+            scenario, channels.uplink, powers_w, interfering_users(scenario.access, order, k)
+        )
+        users[k] = uplink_sinr(powers_w[k], uplink, target_echo + clutter_echo, covariance)
     radar = sensing_sinr(target_echo, clutter_echo, sensing_covariance)
     return users, radar, cloud_snr(channels.cloud, beam, scenario.noise_w)
 
 
 def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outcome:
     """What `jcsmc_gym.simulate` gives for one slot and one decision. Nothing is checked."""
-    user_sinrs, radar_sinr, cloud_link_snr = sinrs(scenario, channels, decision.beam)
+    user_sinrs, radar_sinr, cloud_link_snr = sinrs(scenario, channels, decision.beam, decision.user_power_w)
     uplink_mbps = rate_mbps(scenario.bandwidth_mhz, user_sinrs)
     link_mbps = float(rate_mbps(scenario.bandwidth_mhz, np.array(cloud_link_snr)))
     # With queues, a user sends no more than it has, and the battery may hold less than the budget P_b.

@@ -1,5 +1,6 @@
 """One slot, from decision to outcome."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,15 @@ def simulate_slot(
 
     rate_mbps = computation_rate_mbps(slot.weights, bs_mbps, cloud_mbps)
     return Totals(rate_mbps, link_mbps, decibels(sinr), beam_power_w, cpu_power_w(system, bs_mbps))
+
+
+def target_decisions(batch: SlotBatch, share: float) -> DecisionBatch:
+    """The beamformer that points at the target with this share of P_b, and all users at the cloud."""
+    scenario, decisions, targets = batch.scenario, DecisionBatch.empty(batch), batch.arrays.block.geometry.target
+    amplitude = math.sqrt(share * scenario.bs_power_w / scenario.n_antennas)
+    decisions.beam[:] = amplitude * targets[batch.arrays.indices % len(targets)].conj()
+    decisions.bs_share[:], decisions.cpu_limit_w[:] = 0, math.inf
+    return decisions
 
 
 def simulate_batch(batch: SlotBatch, decisions: DecisionBatch) -> Info:

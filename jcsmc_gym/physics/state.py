@@ -9,7 +9,8 @@ There are K users, N antennas and M clutter sources. In a block, each array has 
 with fewer rows than there are slots repeats, so that what all slots share is stored once.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,27 +22,30 @@ from jcsmc_gym.physics.algebra import Complex, Indices, Real
 class System(NamedTuple):
     noma: bool
     noise_w: float  # σ²
-    user_power_w: float  # P_u
     bs_power_w: float  # P_b
     bandwidth_mhz: float  # B
     threshold_db: float
-    cpu_w_per_mbps3: float  # κφ³
+    cpu_w_per_mbps3: float  # κφ³ for the φ with which equal users would get the same sum of rates from the CPU
+    cpu_load: Real  # (K,): (φ_k/φ)³
 
     @classmethod
     def of(cls, scenario: Scenario) -> "System":
+        costs = cpu_w_per_mbps3(scenario)
+        typical_cost = float(costs[0] / np.sqrt(costs[0] / costs).mean() ** 2)
         return cls(
             scenario.access == "noma",
             scenario.noise_w,
-            scenario.user_power_w,
             scenario.bs_power_w,
             scenario.bandwidth_mhz,
             scenario.min_sensing_sinr_db,
-            cpu_w_per_mbps3(scenario),
+            typical_cost,
+            costs / typical_cost,
         )
 
 
 class Slot(NamedTuple):
     uplink: Complex  # (K, N): h_k
+    user_power_w: Real  # (K,): P_k
     cloud: Complex  # (N,): h_d
     target: Complex  # (N,): a(θ₀)
     clutter: Complex  # (M, N): a(θ_m)
@@ -113,6 +117,7 @@ class Block(NamedTuple):
 
     system: System
     links: Complex
+    user_power_w: Real
     geometry: Geometry
     echo_free_gain: Real
     filters: Complex
@@ -137,14 +142,16 @@ class SlotBatch(NamedTuple):
     shape: tuple[int, ...]  # () for a single slot
     has_demand: bool = False
     has_budget: bool = False
-    queues: Any = None  # the `QueueState` that their demands and budgets come from
+    details: Mapping[str, Real] = {}  # what extensions have attached, each with one row a slot
 
 
 def repeated(batch: SlotBatch, picks: Indices) -> SlotBatch:
     """The batch's slots at the indices `picks`, in which an index may occur many times."""
     arrays = batch.arrays
     limits = (each if len(each) == 1 else each[picks] for each in (arrays.demand_mbps, arrays.budget_w))
-    return batch._replace(arrays=BatchArrays(arrays.block, arrays.indices[picks], *limits), shape=picks.shape)
+    picked = BatchArrays(arrays.block, arrays.indices[picks], *limits)
+    details = {name: values[picks] for name, values in batch.details.items()}
+    return batch._replace(arrays=picked, shape=picks.shape, details=details)
 
 
 @kernel
@@ -164,6 +171,7 @@ def slot_at(arrays: BatchArrays, i: int) -> Slot:
     block, geometry, at = arrays.block, arrays.block.geometry, arrays.indices[i]
     return Slot(
         block.links[at, :-1],
+        block.user_power_w[row(len(block.user_power_w), at)],
         block.links[at, -1],
         geometry.target[row(len(geometry.target), at)],
         geometry.clutter[row(len(geometry.clutter), at)],

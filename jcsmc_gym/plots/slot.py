@@ -17,7 +17,7 @@ from jcsmc_gym.simulation import Decision, Outcome, beampattern
 def draw_slot(figure: Figure, scenario: Scenario, channels: Channels, decision: Decision, outcome: Outcome) -> None:
     grid = figure.add_gridspec(2, 2, left=0.07, right=0.98, bottom=0.08, top=0.94, hspace=0.45, wspace=0.2)
     _geometry(figure.add_subplot(grid[0, 0]), scenario, channels)
-    pattern = beampattern(scenario, channels, decision.beam, PATTERN_ANGLES_DEG)
+    pattern = beampattern(scenario, channels, decision.beam, PATTERN_ANGLES_DEG, decision.user_power_w)
     draw_patterns(figure.add_subplot(grid[0, 1], title="Beampattern"), {"beam": pattern}, channels.angles_deg)
     _rates(figure.add_subplot(grid[1, 0]), outcome)
     gauges = grid[1, 1].subgridspec(3, 1, hspace=2.6)

@@ -38,7 +38,10 @@ def test_the_score_counts_misses_as_zero_and_leaves_out_unservable_slots():
     assert row["score"] == pytest.approx(kept["rate_mbps"][kept["sensing_ok"]].sum() / kept["optimum_mbps"].sum())
     assert row["score_low"] < row["score"] < row["score_high"]
     # The reference against a solve of its own, and not against itself.
-    truths = [to_channels(episode.start().now.truth) for episode in EvaluationSet(comparison.scenario, 60).episodes]
+    truths = [
+        to_channels(episode.start(episode.system).now.truth)
+        for episode in EvaluationSet(comparison.scenario, 60).episodes
+    ]
     solutions = [baselines.solve("optimum", comparison.scenario, truth) for truth in truths]
     expected = [solution.feasible * solution.outcome.rate_mbps for solution in solutions]
     assert 0 < np.count_nonzero(expected) < len(expected)

@@ -22,6 +22,7 @@ from jcsmc_gym import Channels, Decision, Family, InputError, JCSMCEnv, Scenario
 from jcsmc_gym.channels import to_channels, to_slot_batch
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.observations.full import FullObservations
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.slot import simulate_batch
 
 SMALL = {"beam": "subspace", "observation": "summary"}
@@ -326,7 +327,8 @@ def test_a_function_is_given_what_the_base_station_knows(preset, mode):
     expected = rates_of("heuristic", preset, offloading=mode)
     np.testing.assert_allclose(rates_of(mine, preset, offloading=mode), expected, rtol=1e-12)
     np.testing.assert_allclose(rates_of(lambda *slot: mine(*slot).decision, preset, offloading=mode), expected)
-    slot = EvaluationSet(Scenario.load(preset), 1, queues=preset == "bursty").episodes[0].start().now
+    system = EnvOptions(queues=preset == "bursty")
+    slot = EvaluationSet(Scenario.load(preset), 1, system=system).episodes[0].start(system).now
     decision = baselines.solve("heuristic", preset, to_channels(slot.estimate), mode).decision
     assert expected[0] == pytest.approx(simulate(Scenario.load(preset), to_channels(slot.truth), decision).rate_mbps)
 

@@ -22,6 +22,7 @@ from baselines.solvers.surrogate import mmse_terms
 from jcsmc_gym import Channels, Decision, InputError, Scenario, simulate
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.channels import stack, to_channels, to_slot_batch
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics import reference
 
 QUICK = {"tolerance": 3e-4}
@@ -425,7 +426,7 @@ def test_no_policy_passes_the_queue_bound(changes):
 
 
 def test_the_queue_bound_is_found_where_the_solvers_long_steps_stall():
-    episode = EvaluationSet(Scenario.load("bursty"), 15_000, seed=1, queues=True).episodes[132]
+    episode = EvaluationSet(Scenario.load("bursty"), 15_000, seed=1, system=EnvOptions(queues=True)).episodes[132]
     assert reward_bounds(episode).sum() == pytest.approx(36.4488, abs=1e-4)
 
 

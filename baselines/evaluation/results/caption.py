@@ -5,6 +5,8 @@ from typing import Any
 
 from baselines.evaluation.results.statistics import Statistics
 from jcsmc_gym import Scenario
+from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.options import EnvOptions
 
 _WHERE = ("path", "sha256", "n_slots", "split", "test")
 
@@ -12,7 +14,7 @@ _WHERE = ("path", "sha256", "n_slots", "split", "test")
 def caption(statistics: Statistics) -> str:
     """One line, whatever the policies' names hold."""
     conditions, by_policy = statistics._conditions, statistics._records
-    queues = any(record.env.queues for record in by_policy.values())
+    queues = statistics._has_queues
     where = scenario_text(statistics.scenario)
     if statistics.family is not None:
         where = f"one of the family {statistics.family} in each episode, and otherwise {where}"
@@ -47,6 +49,29 @@ def caption(statistics: Statistics) -> str:
     return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {conditions.version}."]).split())
 
 
+def system_notes(system: EnvOptions, extensions: ExtensionStack) -> list[str]:
+    """What power control and the user's extensions mean for the reference and the statistics."""
+    notes = []
+    if system.power_control:
+        notes.append(
+            "Users have power control: the optimum optimises their powers jointly, and other solvers search them."
+        )
+    if system.extensions:
+        notes.append(f"Extensions: {', '.join(ref.label for ref in system.extensions)}.")
+        ignored = ["their actions, which keep their default"] * any(any(each.action_entries) for each in extensions.own)
+        ignored += ["later slots"] * any(each.links_slots for each in extensions.own)
+        ignored += ["their changes to the info"] * any(each.changes_info for each in extensions.own)
+        notes.append(
+            "The optimum and the baselines solve the channels that result. Times leave out the extensions' "
+            "observations, default actions and rules."
+        )
+        if ignored:
+            notes.append(f"That optimum does not allow for {', nor for '.join(ignored)}, so a score can exceed 100%.")
+    if any(each.decides_feasibility for each in extensions):
+        notes.append("Feasibility depends on the policy here, so every slot counts.")
+    return notes
+
+
 def scenario_text(scenario: Scenario) -> str:
     """The nearest preset, and the fields that differ from it."""
     own, changes = scenario.model_dump(mode="json"), {}
@@ -78,6 +103,10 @@ def _policy_text(facts: dict[str, Any]) -> str:
         parts.append(f"{facts['algorithm']} after {steps} steps{' in another scenario' * facts['other_scenario']}")
     if facts.get("beam_solver"):
         parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
+    if facts.get("rule"):
+        parts.append(facts["rule"])
+    if facts.get("full_power"):
+        parts.append("with all users at full power")
     if facts.get("wrappers"):
         parts.append(f"run through {', '.join(facts['wrappers'])}")
     if facts.get("wrappers_left_out"):

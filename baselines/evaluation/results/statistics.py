@@ -91,7 +91,11 @@ class Statistics:
     @property
     def _by_reward(self) -> bool:
         """Whether the reward, and not the rate, says which policy is better."""
-        return self._has_own_reward or any(record.env.queues for record in self._records.values())
+        return self._has_own_reward or self._has_queues
+
+    @property
+    def _has_queues(self) -> bool:
+        return any("backlog_mbit" in record.values for record in self._records.values())
 
     @property
     def _further_keys(self) -> list[str]:
@@ -207,7 +211,7 @@ class Statistics:
             "reward": self._ratio(kept["reward"], ones, reward_violations),
         }
         statistics |= {name: self._ratio(kept[name], ones) for name in self._further_keys if name in kept}
-        if record.env.queues:
+        if "backlog_mbit" in kept:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
             statistics["drop_rate"] = self._ratio(kept["dropped_mbit"], kept["arrived_mbit"]).within(0, 1)
             waited = kept["backlog_mbit"] * kept.get("slot_ms", self.scenario.slot_ms)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.physics.algebra import Real
@@ -24,6 +25,10 @@ class ActionMapping(ABC):
     """Maps the actions of its `space` to decisions, and back."""
 
     space: Any
+
+    def controls(self, action: ArrayLike, batch: SlotBatch) -> Controls:
+        """What the actions choose for the extensions. That is applied first, and `decode` gets the result."""
+        return {}
 
     @abstractmethod
     def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
@@ -56,11 +61,9 @@ class BoxActions(ActionMapping):
         self._scenario, self._shape, self._users = scenario, self.space.shape, slice(offloading, end)
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
-        values, decisions = as_numbers("action", action, float).copy(), out or DecisionBatch.empty(batch)
-        if values.shape != batch.shape + self._shape:
-            raise InputError(f"action: expected shape {batch.shape + self._shape}, got {values.shape}")
-        if not self._decode_rows(values if batch.shape else values[None], batch, decisions):
-            raise InputError(f"action: NaN at index {np.argwhere(np.isnan(values))[0].tolist()}")
+        decisions = out or DecisionBatch.empty(batch)
+        if not self._decode_rows(checked_rows(action, batch, self._shape).copy(), batch, decisions):
+            refuse_nan(action)
         return decisions
 
     @abstractmethod
@@ -70,6 +73,23 @@ class BoxActions(ActionMapping):
     def _cpu_entry(self, limit_w: Real) -> Real:
         """The inverse of `cpu_limit_w`."""
         return np.minimum(2 * np.cbrt(limit_w / self._scenario.bs_power_w) - 1, 1)
+
+
+def checked_rows(action: ArrayLike, batch: SlotBatch, shape: tuple[int, ...]) -> Real:
+    """One row a slot. It may share the action's memory."""
+    values = as_numbers("action", action, float)
+    if values.shape != batch.shape + shape:
+        raise InputError(f"action: expected shape {batch.shape + shape}, got {values.shape}")
+    return values if batch.shape else values[None]
+
+
+def refuse_nan(action: ArrayLike) -> None:
+    raise InputError(f"action: NaN at index {np.argwhere(np.isnan(as_numbers('action', action, float)))[0].tolist()}")
+
+
+def refuse_powers(decision: Decision) -> None:
+    if getattr(decision, "user_power_w", None) is not None:
+        raise InputError("user_power_w: users send at full power here; pass power_control=True (--power-control)")
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jcsmc_gym.beamforming.subspace import bases_of, beam_basis, target_beam
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.actions.base import ABSENT, ActionLayout, BoxActions, clip, cpu_limit_w, set_shares
+from jcsmc_gym.envs.actions.base import ABSENT, ActionLayout, BoxActions, clip, cpu_limit_w, refuse_powers, set_shares
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, add_scaled, fill, norm2, scale
 from jcsmc_gym.physics.slot import DecisionBatch
@@ -56,6 +56,7 @@ class DirectActions(BoxActions):
 
     def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
         layout = self.layout
+        refuse_powers(decision)
         batch, (beam, share, limit_w) = checked(batch, decision, layout.binary)
         if self._subspace:  # power outside it reaches nothing, so it is not sent
             beam = np.vecdot(bases_of(batch), beam[:, None, :])

@@ -17,7 +17,7 @@ from jcsmc_gym.beamforming.threshold import headroom_of, least_power_w, power_at
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
-from jcsmc_gym.envs.actions.base import ABSENT, ActionLayout, BoxActions, clip, cpu_limit_w, set_shares
+from jcsmc_gym.envs.actions.base import ABSENT, ActionLayout, BoxActions, clip, cpu_limit_w, refuse_powers, set_shares
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, norm2, normalise, scale
 from jcsmc_gym.physics.computing import leave_to_cloud, serve_bs, spare_power_w
@@ -71,6 +71,7 @@ class StructuredActions(BoxActions):
 
     def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
         """The action with the nearest beam that a fit finds, and with the decision's own shares and CPU limit."""
+        refuse_powers(decision)
         batch, wanted = checked(batch, decision, self.layout.binary)
         actions = [self._nearest(wanted.pick(index), batch, index) for index in range(len(wanted.beam))]
         return np.array(actions, np.float32).reshape(batch.shape + self._shape)

@@ -6,6 +6,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch
 
 
@@ -16,10 +18,25 @@ class ObservationBuilder(ABC):
         largest = float(np.finfo(np.float32).max)
         self.size, self.space = size, Box(-largest, largest, (size,), np.float32)
 
-    @abstractmethod
     def observe(self, batch: SlotBatch) -> NDArray[np.float32]:
         """The observation of each slot, in the shape (*batch.shape, size)."""
+        rows = self.observe_rows(batch)
+        return rows if batch.shape else rows[0]
+
+    @abstractmethod
+    def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
+        """The same with one row a slot."""
 
     @abstractmethod
     def could_show(self, observation: ArrayLike) -> bool:
         """Whether `observe` could have given this. It is false for most observations that a wrapper has rescaled."""
+
+    def read(self, observation: ArrayLike) -> SlotBatch:
+        """The slots that these observations show, to float32 precision. Only full observations hold them."""
+        raise NotImplementedError
+
+    def _checked(self, observation: ArrayLike) -> Real:
+        values = np.array(observation, float)
+        if values.shape[-1:] != self.space.shape:
+            raise InputError(f"observation: expected {self.size} values, got shape {values.shape}")
+        return values

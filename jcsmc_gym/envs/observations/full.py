@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from jcsmc_gym.beamforming.subspace import aligned_cloud
 from jcsmc_gym.channels import Channels, to_slot_batch
 from jcsmc_gym.compiling import entry, kernel
-from jcsmc_gym.config.scenario import Queue, Scenario
-from jcsmc_gym.dynamics.queues import QueueState
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.summary import USER_SUMMARY, TypicalValues, summarise, summary_size
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import InputError
-from jcsmc_gym.physics.algebra import TINY, Complex, Real
+from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.physics.geometry import fixed_geometry
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import BatchArrays, SlotBatch, row, scratch_of, slot_at
@@ -44,19 +42,14 @@ class _Layout(NamedTuple):
     echo_gain: int
     weights: int
     user_distance_m: int
-    buffer_fill: int
-    bursting: int
-    slot_fill: int  # how much of one slot's traffic is waiting
-    battery_fill: int
     end: int
 
 
 class FullObservations(ObservationBuilder):
-    """The summary, then the slot's channels unless `observation="summary"`, then any queues."""
+    """The summary, then the slot's channels unless `observation="summary"`."""
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._scenario, self._full, self._typical = scenario, options.observation == "full", TypicalValues.of(scenario)
-        self._queue = (scenario.queue or Queue()) if options.queues else None
         users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
         mean_distance_m = float(np.mean(scenario.user_distance_m))
         self._units = _Units(
@@ -68,19 +61,15 @@ class FullObservations(ObservationBuilder):
             user_distance_m=2 * mean_distance_m,
         )
         sizes = [size * self._full for size in (2 * antennas, 2 * users * antennas, echoes, 2 * echoes, users, users)]
-        sizes += [size * options.queues for size in (users, users, users, 1)]
         self._layout = layout = _Layout(*accumulate(sizes, initial=summary_size(scenario)))
         self._parts = dict(zip(layout._fields, starmap(slice, pairwise(layout)), strict=False))
-        self._never_negative = [*range(layout.weights, layout.bursting), *range(layout.battery_fill, layout.end)]
+        self._never_negative = slice(layout.weights, layout.end)
         super().__init__(layout.end)
 
-    def observe(self, batch: SlotBatch) -> NDArray[np.float32]:
+    def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
         out = np.empty((len(batch.arrays.indices), self.size), np.float32)
         _observe_each.unchecked(batch.arrays, self._typical, self._units, self._full, self._layout.cloud, out)
-        if (queue := self._queue) is not None:
-            slot_mbit = self._typical.bits * self._scenario.bandwidth_mhz * self._scenario.slot_ms / 1e3 + TINY
-            _show_queues.unchecked(batch.queues, queue.buffer_mbit, queue.battery_j, slot_mbit, self._layout, out)
-        return out if batch.shape else out[0]
+        return out
 
     def could_show(self, observation: ArrayLike) -> bool:
         """The users' ranks must have their few possible values, and no amount may be negative."""
@@ -90,10 +79,7 @@ class FullObservations(ObservationBuilder):
         return bool(ranks_fit and (values[..., self._never_negative] >= 0).all())
 
     def read(self, observation: ArrayLike) -> SlotBatch:
-        """The slots that full observations show, to float32 precision."""
-        scenario, values = self._scenario, np.array(observation, float)
-        if values.shape[-1:] != self.space.shape:
-            raise InputError(f"observation: expected {self.size} values, got shape {values.shape}")
+        scenario, values = self._scenario, self._checked(observation)
         values[..., self._never_negative] = abs(values[..., self._never_negative])  # `could_show` tells of any
         shape, parts = values.shape[:-1], {name: values[..., where] for name, where in self._parts.items()}
         fields = {name: parts[name] * unit for name, unit in self._units._asdict().items()}
@@ -101,12 +87,7 @@ class FullObservations(ObservationBuilder):
             real, imaginary = np.split(fields[name], 2, axis=-1)
             fields[name] = real + 1j * imaginary
         fields["uplink"] = fields["uplink"].reshape(*shape, scenario.n_antennas, scenario.n_users).mT
-        if self._queue is None:
-            return to_slot_batch(scenario, Channels(**fields))
-        backlog_mbit = parts["buffer_fill"].reshape(-1, scenario.n_users) / 2 * self._queue.buffer_mbit
-        energy_j = parts["battery_fill"].ravel() / 2 * self._queue.battery_j
-        queues = QueueState(backlog_mbit, parts["bursting"].reshape(backlog_mbit.shape).copy(), energy_j)
-        return queues.applied_to(to_slot_batch(scenario, Channels(**fields)))
+        return to_slot_batch(scenario, Channels(**fields))
 
 
 @kernel
@@ -155,16 +136,3 @@ def _observe_each(
             at = _put_complex(out, at, slot.echo_gain, units.echo_gain)
             at = _put(out, at, slot.weights, units.weights)
             _put(out, at, geometry.user_distance_m[row(len(geometry.user_distance_m), index)], units.user_distance_m)
-
-
-@entry
-def _show_queues(
-    state: QueueState, buffer_mbit: float, battery_j: float, slot_mbit: float, layout: _Layout, out: Real
-) -> None:
-    for i in range(len(out)):
-        for k in range(state.backlog_mbit.shape[1]):
-            out[i, layout.buffer_fill + k] = state.backlog_mbit[i, k] * (2 / buffer_mbit)
-            out[i, layout.bursting + k] = state.bursting[i, k]
-            # A buffer holds many slots' worth, but this slot's decision turns on the first of them.
-            out[i, layout.slot_fill + k] = 2 * min(state.backlog_mbit[i, k] / slot_mbit, 1.0) - 1
-        out[i, layout.battery_fill] = state.energy_j[i] * (2 / battery_j)

@@ -22,7 +22,7 @@ from jcsmc_gym.beamforming.candidates import (
 from jcsmc_gym.beamforming.structured import BeamMatrices, build_beam_matrices
 from jcsmc_gym.beamforming.threshold import headroom_of
 from jcsmc_gym.compiling import entry, kernel, layout_of
-from jcsmc_gym.config.scenario import Queue, Scenario
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.observations.base import ObservationBuilder
@@ -62,29 +62,25 @@ class _Totals(NamedTuple):
 
 
 class StructuredObservations(ObservationBuilder):
+    """The entries for the queues stay 0 unless that extension fills them in."""
+
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self._scenario, self._queue = scenario, (scenario.queue or Queue()) if options.queues else None
+        self._scenario = scenario
         self._binary = options.offloading == "binary"
         self._candidates = BINARY_CANDIDATES if self._binary else PARTIAL_CANDIDATES
         self._scratch = BeamMatrices.empty(scenario), Candidates.empty(scenario.n_users)
         super().__init__(SLOT_ENTRIES + USER_ENTRIES * scenario.n_users)
         self._fixed = fixed = np.zeros(self.size, np.float32)  # what is the same in every slot
-        fixed[SLOT.imperfect_csi], fixed[SLOT.queues] = not has_perfect_csi(scenario), options.queues
+        fixed[SLOT.imperfect_csi] = not has_perfect_csi(scenario)
         fixed[SLOT.sdma], fixed[SLOT.n_users] = scenario.access == "sdma", math.log2(scenario.n_users) - 2
         fixed[SLOT.csi_error] = soft_clip(2 * math.sqrt(scenario.csi_error_variance))
         fixed[SLOT.csi_age] = 2 * math.sqrt(1 - slot_correlation(scenario) ** (2 * scenario.csi_delay_slots))
-        fixed[SLOT.recharge] = soft_clip(self._queue.recharge_w / scenario.bs_power_w) if self._queue else 0
 
-    def observe(self, batch: SlotBatch) -> NDArray[np.float32]:
+    def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
         out = self._fixed[None].repeat(len(batch.arrays.indices), 0)
         error_deg = 2.0 * self._scenario.target_angle_error_deg
         _observe_each.unchecked(batch.arrays, self._binary, error_deg, self._candidates, *self._scratch, out)
-        if self._queue is not None:
-            users = out[:, SLOT_ENTRIES:].reshape(len(out), -1, USER_ENTRIES)
-            users[..., USER.buffer_fill] = batch.queues.backlog_mbit * (2 / self._queue.buffer_mbit)
-            users[..., USER.bursting] = batch.queues.bursting
-            out[:, SLOT.battery_fill] = batch.queues.energy_j * (2 / self._queue.battery_j)
-        return out if batch.shape else out[0]
+        return out
 
     def could_show(self, observation: ArrayLike) -> bool:
         """Whether each user's first entry is 1, as it no longer is once rescaled."""
@@ -192,7 +188,7 @@ def _show_user(
     out[USER.present] = 1  # 0 where a batch of several scenarios has no such user
     out[USER.echo_free_rate] = 3 * _log_ratio(own_echo_free_mbps, totals.echo_free_mbps / n_users)
     out[USER.echo_loss] = soft_clip((own_echo_free_mbps - candidates.uplink_mbps[-1, k]) / system.bandwidth_mhz)
-    out[USER.rate_over_cpu] = 2 * _log_ratio(sent_mbps[k], totals.cpu_mbps / n_users)
+    out[USER.rate_over_cpu] = 2 * _log_ratio(sent_mbps[k] * math.sqrt(system.cpu_load[k]), totals.cpu_mbps / n_users)
     out[USER.weight_over_mean] = soft_clip(3 * (weights[k] / totals.weight - 1))
     out[USER.weight_over_top] = 4 * (weights[k] / top_weight - 1)
     out[USER.value] = 4 * (worth / top_worth - 1) + 1

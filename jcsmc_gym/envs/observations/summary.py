@@ -25,7 +25,7 @@ class TypicalValues(NamedTuple):
         user_gain = scenario.n_antennas * path_amplitude(np.mean(scenario.user_distance_m)) ** 2
         weights = scenario.weight_range or scenario.weights
         return cls(
-            float(np.log2(1 + user_gain * scenario.user_power_w / scenario.noise_w)),
+            float(np.log2(1 + user_gain * np.mean(scenario.user_power_w) / scenario.noise_w)),
             float(scenario.n_antennas * path_amplitude(scenario.cloud_distance_m) ** 2),
             sum(weights) / len(weights),
         )

@@ -173,7 +173,7 @@ def test_the_reward_is_the_scaled_rate_less_the_penalty():
 
 @pytest.mark.parametrize("preset", Scenario.presets())
 def test_missing_the_floor_never_pays(preset):
-    envs = gym.make_vec(PARTIAL, 2000, scenario=preset, beam="subspace")
+    envs = gym.make_vec(PARTIAL, 2000, scenario=preset, beam="subspace", power_control=preset == "sdma-crowded")
     envs.reset(seed=0)
     envs.action_space.seed(0)
     _, reward, _, _, info = envs.step(envs.action_space.sample())

@@ -1,0 +1,70 @@
+"""The interface of everything that extends the system. It is `Extension` for the kernels' own form of a slot."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.state import SlotBatch
+
+# What has been chosen for the extensions, by their keys. Each value has one row a slot.
+Controls = Mapping[str, Real]
+
+
+class Entries(NamedTuple):
+    """A number of entries of an action or an observation."""
+
+    slot: int = 0
+    user: int = 0  # for each user
+
+    def total(self, n_users: int) -> int:
+        return self.slot + n_users * self.user
+
+
+class SlotExtension:
+    """By default, each method does nothing. A batch records in its details the control that it is under."""
+
+    key = ""  # of its control
+    action_entries, observed_entries = Entries(), Entries()
+    links_slots = False  # a slot depends on earlier slots or actions
+    judged_by_reward = False  # the rate alone does not say which policy is better
+    decides_feasibility = False  # whether a slot is feasible depends on the policy, so no slot may be left out
+
+    def reset(self, n_envs: int, rng: np.random.Generator) -> None:
+        """Start an episode. An extension that needs random numbers spawns its own generator from `rng`."""
+
+    def begin_slot(self, estimate: SlotBatch) -> dict[str, Real]:
+        """Details to attach to the new slot: what is known of the extension's state, and its default control."""
+        return {}
+
+    def apply(self, batch: SlotBatch, control: Real | None) -> SlotBatch:
+        """The true or the estimated slot under a control, which is None for an extension that has no default one."""
+        return batch
+
+    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+        """Move the state on, and add to the info."""
+
+    def summary(self, info: Info) -> dict[str, float]:
+        """What an evaluation keeps of one slot's info."""
+        return {}
+
+    def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real | None, Real | None]:
+        """Its (slots, entries) and (slots, K, entries) of the observation, from the batch alone.
+
+        It may also fill in the entries that a `structured` observation reserves for it.
+        """
+        return None, None
+
+    def read(self, batch: SlotBatch, entries: Real) -> SlotBatch:
+        """The slots as they were when `observe` gave these entries of a full observation."""
+        return batch
+
+    def decode(self, entries: Real) -> Real:
+        """The control for its entries of an action."""
+        return entries
+
+    def encode(self, batch: SlotBatch) -> Real:
+        """The entries of the action for the control that the batch is under."""
+        return batch.details[self.key]

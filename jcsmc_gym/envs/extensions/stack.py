@@ -1,0 +1,85 @@
+"""All extensions of one system, as one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.extensions.adapter import OwnExtension
+from jcsmc_gym.envs.extensions.base import Controls, Entries, SlotExtension
+from jcsmc_gym.envs.extensions.power_control import PowerControl
+from jcsmc_gym.envs.extensions.queues import QueueExtension
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.state import SlotBatch
+
+
+class CurrentSlot(NamedTuple):
+    """The slot that the next decision is for."""
+
+    truth: SlotBatch
+    estimate: SlotBatch
+
+
+class ExtensionStack:
+    """They are applied in order and updated in the opposite order.
+
+    So the users' powers scale whatever paths a user's extension adds, and the queues serve the rates that it leaves.
+    """
+
+    def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
+        structured = options.observation == "structured"
+        self.own = [OwnExtension(ref, scenario, index) for index, ref in enumerate(options.extensions)]
+        self._all: list[SlotExtension] = [QueueExtension(scenario, structured)] if options.queues else []
+        self._all += self.own + ([PowerControl(scenario, structured)] if options.power_control else [])
+
+    def __iter__(self) -> Iterator[SlotExtension]:
+        return iter(self._all)
+
+    def __bool__(self) -> bool:
+        return bool(self._all)
+
+    @property
+    def action_entries(self) -> Entries:
+        return _summed([each.action_entries for each in self])
+
+    @property
+    def observed_entries(self) -> Entries:
+        return _summed([each.observed_entries for each in self])
+
+    @property
+    def links_slots(self) -> bool:
+        return any(each.links_slots for each in self)
+
+    def reset(self, n_envs: int, rng: np.random.Generator) -> None:
+        for extension in self._all:
+            extension.reset(n_envs, rng)
+
+    def begin_slot(self, drawn: CurrentSlot) -> CurrentSlot:
+        """The new slot under the default controls. Extensions are shown only the estimate."""
+        truth, estimate = drawn
+        for extension in self._all:
+            details, perfect = {**estimate.details, **extension.begin_slot(estimate)}, truth is estimate
+            control = details.get(extension.key)
+            estimate = extension.apply(SlotBatch(*estimate[:-1], details), control)
+            truth = estimate if perfect else extension.apply(SlotBatch(*truth[:-1], details), control)
+        return CurrentSlot(truth, estimate)
+
+    def applied(self, drawn: SlotBatch, defaults: Controls, controls: Controls) -> SlotBatch:
+        """A slot as it was drawn, under these controls and otherwise the `defaults`, which `begin_slot` attached."""
+        batch = drawn._replace(details=defaults)
+        for extension in self._all:
+            batch = extension.apply(batch, controls.get(extension.key, defaults.get(extension.key)))
+        return batch
+
+    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+        for extension in reversed(self._all):
+            extension.update(info, truth, decisions)
+
+    def summary(self, info: Info) -> dict[str, float]:
+        return {name: value for each in self._all for name, value in each.summary(info).items()}
+
+
+def _summed(entries: list[Entries]) -> Entries:
+    return Entries(sum(each.slot for each in entries), sum(each.user for each in entries))

@@ -1,0 +1,99 @@
+"""`Extension`: the class from which users derive their own changes to the system."""
+
+from typing import Any
+
+import numpy as np
+
+from jcsmc_gym.channels import Channels
+from jcsmc_gym.config.scenario import Scenario
+
+
+class Extension:
+    """A change to the system model, such as an RIS, a moving base station or an eavesdropper.
+
+    Derive a class from it, write the methods that you need, and pass an object of it as `extensions=[...]`. Each
+    episode runs on a new copy of that object. All arrays have the envs on their first axis, even for a single env.
+    docs/extensions.md explains the order of the calls, and has examples.
+
+    Attributes:
+        action_size: The number of entries that it adds to the action, each from −1 to 1.
+        user_action_size: The number of further entries for each of the K users.
+        links_slots: Whether one slot depends on the slots before it, or on earlier actions. With None, that is assumed
+            if the extension keeps any state. Set it to False if `update` draws all of that state anew.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> class Blockage(Extension):
+        ...     def apply(self, channels, action):
+        ...         return replace(channels, uplink=channels.uplink / 2)
+        >>> env = gym.make("jcsmc_gym:JCSMC-Partial-v0", extensions=[Blockage()])
+    """
+
+    action_size: int = 0
+    user_action_size: int = 0
+    links_slots: bool | None = None
+
+    def reset(self, scenario: Scenario, n_envs: int, rng: np.random.Generator) -> None:
+        """Draw the state at the start of an episode.
+
+        Args:
+            scenario: The system's fixed parameters.
+            n_envs: The number of envs, which is the length of the first axis of every array.
+            rng: The extension's own generator. Keep it to draw from in `update`, and use no other.
+        """
+
+    def observe(self, channels: Channels) -> Any:
+        """Add entries to the observation. They should be real numbers of order 1.
+
+        Args:
+            channels: The base station's estimate of the slot, before `apply` has changed it.
+
+        Returns:
+            An array of shape (envs, entries).
+        """
+        return np.empty((len(channels), 0))
+
+    def observe_users(self, channels: Channels) -> Any:
+        """Add entries to the observation for each user. The shared policy treats all users' entries alike.
+
+        Args:
+            channels: The base station's estimate of the slot, before `apply` has changed it.
+
+        Returns:
+            An array of shape (envs, K, entries).
+        """
+        return np.empty((*channels.uplink.shape[:2], 0))
+
+    def default_action(self, channels: Channels) -> Any:
+        """Choose the action under which baselines are run, and under which an agent is shown the slot.
+
+        Args:
+            channels: The base station's estimate of the slot, before `apply` has changed it.
+
+        Returns:
+            An action as `apply` takes it. Unless you write this method, it is all zeros.
+        """
+        return np.zeros((len(channels), self.action_size + channels.uplink.shape[1] * self.user_action_size))
+
+    def apply(self, channels: Channels, action: Any) -> Channels:
+        """Change the slot's channels. It is called several times in a slot, so it must not draw or change any state.
+
+        Args:
+            channels: The true channels or their estimate, with the batch shape (envs,).
+            action: This extension's entries, shape (envs, action_size + K·user_action_size). Those for the slot come
+                first, then those of user 0, of user 1 and so on.
+
+        Returns:
+            The channels on which the beamformer is chosen and the slot is simulated. Make them with
+            `dataclasses.replace(channels, uplink=...)`.
+        """
+        return channels
+
+    def update(self, info: dict[str, Any], action: Any) -> None:
+        """Move the state on to the next slot, and add to or change the info, from which the reward is computed.
+
+        Args:
+            info: The slot's info, to be changed in place. For this call, it also holds the true "channels" that
+                `apply` returned, and the base station's "decision".
+            action: This extension's entries of the action, as for `apply`.
+        """
