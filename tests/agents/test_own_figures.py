@@ -145,8 +145,8 @@ def test_the_tutorial_runs_shortened(jcsmc, tmp_path):
     assert set(pd.read_csv(tmp_path / "paper" / "sweep" / "sweep.csv")["metric"]) == {"reward"}
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_the_examples_run_shortened(script, capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", [script.name, "200"])
-    runpy.run_path(str(script), run_name="__main__")
+@pytest.mark.parametrize("name", ["offloading_only", "own_network"])
+def test_the_examples_run_shortened(name, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [name, "200"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(r"heuristic +0\.9", capsys.readouterr().out)

@@ -62,8 +62,8 @@ def test_every_kind_of_policy_plays_the_same_slots_in_its_own_env():
 
 
 def test_the_optimum_of_a_slot_is_solved_once(monkeypatch):
-    calls, real = [], baselines.solvers.registry.optimum
-    monkeypatch.setattr(baselines.solvers.registry, "optimum", lambda *arguments: calls.append(1) or real(*arguments))
+    calls, real = [], baselines.solvers.registry.solve_optimum
+    monkeypatch.setattr("baselines.solvers.registry.solve_optimum", lambda *given: calls.append(1) or real(*given))
     for policies in (["optimum", "heuristic", "random"], ["heuristic"]):
         agents.evaluate(policies, n_slots=12, seed=987, workers=1)
     assert len(calls) == 12

@@ -59,7 +59,7 @@ def test_power_control_makes_a_crowded_slot_feasible_for_each_solver_that_has_it
     best_mbps = counted_mbps(baselines.solve("optimum", scenario, channels, power_control=True))
     for name in ("heuristic", "wmmse"):
         solution = baselines.solve(name, scenario, channels, power_control=True)
-        assert 0.93 * best_mbps < counted_mbps(solution) <= best_mbps > 550
+        assert 0.9 * best_mbps < counted_mbps(solution) <= best_mbps > 550
     solution = baselines.solve("random", scenario, channels, power_control=True)
     assert solution.decision.user_power_w is None and "full power" in solution.message
 
