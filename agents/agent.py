@@ -38,7 +38,9 @@ class Agent:
     def __init__(self, model: BaseAlgorithm, config: TrainConfig, command: str = "") -> None:
         self.model, self.config, self.command = model, config, command
         self._network: Any = mean_action_network(model) if config.is_plain else None
-        self._shared = SharedActor(model.policy) if config.policy == "shared" else None  # type: ignore[arg-type]
+        self._shared: Any = None
+        if config.policy == "shared":
+            self._shared = model.policy.act if config.env.tasks else SharedActor(model.policy)  # type: ignore[arg-type]
         self._sha256 = ""  # of its channel file
         self._seen_hashes: SlotHashes | None = None  # the slots of that file that it was trained on
         self._learning: dict[str, Any] | None = None  # its run's curve

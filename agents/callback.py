@@ -13,19 +13,20 @@ from agents.storage.saved_agents import policy_groups
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
-from baselines.evaluation.score import Record, score
+from baselines.evaluation.score import Record
 from baselines.evaluation.unwrap import unwrap
 from baselines.evaluation.validation import Validation, named_baselines
 from baselines.workers.pool import Pool
 from jcsmc_gym import limits
 from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import warn
 
 BATCH_INFO = "batch_info"  # under this key, an env's first info may hold the values of the whole batch
 _CURVE_POINTS, _EVALUATIONS = 200, 20
-_SLOTS, _LINKED_SLOTS = 100, 500
+_SLOTS, _LINKED_SLOTS, _SLOTS_WITH_TASKS = 100, 500, 10_000
 _MOST_WAITING_INFOS = 4096
-_NOT_SHOWN = ("sensing_ok", "terminal_observation")
+_NOT_SHOWN = ("sensing_ok", "terminal_observation", "latency_ms")
 
 
 class TensorBoardCallback(BaseCallback):
@@ -36,13 +37,16 @@ class TensorBoardCallback(BaseCallback):
 
     Args:
         baselines: The policies to show beside the model, given as to `evaluate`. The optimum is always shown. The
-            default is `heuristic`, the paper's WMMSE-AO or ADMM-AO and, with queues, `max-weight`.
-        eval_slots: The number of validation slots. The default is 100, or 500 if queues or an extension link the slots.
+            default is `heuristic`, the paper's WMMSE-AO or ADMM-AO and, with queues, `max-weight`. With tasks, there is
+            no optimum, and the default is `all-bs`, `edf`, `max-weight` and `priced`.
+        eval_slots: The number of validation slots. The default is 100, or 500 if queues or an extension link the slots,
+            or 10,000 with tasks.
         eval_every_steps: The steps between validations. The default is a 20th of the steps to be learnt.
         progress: Whether to show a progress bar while the baselines are run, which happens once at the start.
 
     Attributes:
-        scores: The validation score after each number of steps, starting with that of the untrained model.
+        scores: The validation score after each number of steps, starting with that of the untrained model. With tasks,
+            it is the share of the offered bits that is on time.
 
     Raises:
         InputError: When learning starts, if the model's env is not one of this package, or a baseline does not fit it.
@@ -108,8 +112,8 @@ class TensorBoardCallback(BaseCallback):
     def _evaluate(self) -> Record:
         validation, steps = self._validation, self.model.num_timesteps
         record = validation.run(to_groups({"the agent": self._policy()})[0])
-        self.scores[steps] = score(record, validation.optimum)
-        self.logger.record("eval/score", self.scores[steps], exclude="tensorboard")
+        self.scores[steps] = validation.summary(record)[validation.headline]
+        self.logger.record(f"eval/{validation.headline}", self.scores[steps], exclude="tensorboard")
         self._board.add_evaluation(record, steps)
         return record
 
@@ -134,14 +138,17 @@ class TensorBoardCallback(BaseCallback):
         env = unwrap(self.training_env)
         options, recorded = env.options, env.recordings[0].block("validation") if env.recordings else None
         is_linked = describe_extensions(env.scenario, options).links_slots
-        n_slots = self._eval_slots or (_LINKED_SLOTS if is_linked else _SLOTS)
+        n_slots = self._eval_slots or (_SLOTS_WITH_TASKS if options.tasks else _LINKED_SLOTS if is_linked else _SLOTS)
         n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
         eval_set = EvaluationSet(env.scenario, n_slots, system=options.system, channels=recorded, function=env.function)
-        return Validation(eval_set, options.offloading, self._compared(options.offloading, options.queues), self._pool)
+        return Validation(eval_set, options.offloading, self._compared(options), self._pool)
 
-    def _compared(self, offloading: str, queues: bool) -> list[PolicyGroup]:
+    def _compared(self, options: EnvOptions) -> list[PolicyGroup]:
         if self._baselines is None:
-            return named_baselines(["heuristic", "paper", *["max-weight"] * queues], offloading)
+            usual = ["heuristic", "paper", *["max-weight"] * options.queues]
+            return named_baselines(
+                ["all-bs", "edf", "max-weight", "priced"] if options.tasks else usual, options.offloading
+            )
         return policy_groups(self._baselines) if self._baselines else []
 
     def _open_board(self, validation: Validation) -> TensorBoardLog:

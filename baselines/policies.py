@@ -34,6 +34,8 @@ class SolverPolicy(OwnsArrays):
         options: dict[str, Any],
         made_for: Unwrapped | None = None,
     ) -> None:
+        if env_options.tasks:
+            raise InputError(f"{name}: an observation of tasks does not show it all it needs; use agents.evaluate")
         if name not in BY_NAME:
             raise unknown("baseline", name, BY_NAME)
         if env_options.observation != "full":

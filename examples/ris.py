@@ -54,7 +54,7 @@ class Ris(Extension):
         return np.hstack([np.cos(phases), np.sin(phases)])
 
 
-def main(folder="runs/ris", steps=4e6, n_slots=1000):
+def main(folder="runs/ris", steps=1.5e6, n_slots=1000):
     settings = {"scenario": SCENARIO, "hidden_units": [128], "eval_baselines": "heuristic"}
     settings |= {"learning_rate": [7e-4, 1e-4], "exploration": [0.5, 0.1]}
     config = agents.TrainConfig.load("demo-partial", total_steps=steps, eval_every_steps=None, **settings)

@@ -26,7 +26,7 @@ def policy_groups(
 
 
 def env_keywords(text: str | None, scenario_given: bool) -> dict[str, Any] | None:
-    """From ID[:KEY=VALUE,...]. As for the env itself, the scenario is the paper's unless another is given."""
+    """From ID[:KEY=VALUE,...]. As for the env itself, the scenario is the id's own unless another is given."""
     if text is None:
         return None
     import gymnasium as gym
@@ -38,7 +38,8 @@ def env_keywords(text: str | None, scenario_given: bool) -> dict[str, Any] | Non
     ids = [name for name in gym.registry if name.startswith("JCSMC-")]
     if env_id not in ids:
         raise unknown("id for --env", env_id, ids)
-    return ({} if scenario_given else {"scenario": "paper"}) | gym.spec(env_id).kwargs | keywords
+    of_id = {"scenario": "paper"} | gym.spec(env_id).kwargs
+    return {key: value for key, value in of_id.items() if not (scenario_given and key == "scenario")} | keywords
 
 
 def _is_plain_sb3(policy: Any) -> bool:
@@ -71,11 +72,11 @@ def _labelled(text: str, kind: str) -> tuple[str, str]:
 
 def _policy(text: str) -> Any:
     from baselines.policies import parse_spec, split_spec
-    from baselines.solvers.registry import BY_NAME
+    from baselines.schedulers.registry import BASELINES
     from jcsmc_gym import user_code
 
     source, options = parse_spec(text)
-    if (baseline := source.partition(":")[0]) in BY_NAME and source != baseline:
+    if (baseline := source.partition(":")[0]) in BASELINES and source != baseline:
         refuse(f"{text}: expected options as key=value, such as {baseline}:offloading=binary")
     if isinstance(rule := options.get("rule"), str) and user_code.names_code(rule):
         options["rule"] = loaded("rule", rule)

@@ -20,6 +20,7 @@ from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.moved import keep_old_names as _keep_old_names
+from jcsmc_gym.schedule import Schedule
 from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
 
 __version__ = _version("jcsmc-gym")
@@ -33,18 +34,22 @@ __all__ = [
     "JCSMCVectorEnv",
     "Outcome",
     "Scenario",
+    "Schedule",
     "beampattern",
     "simulate",
 ]
 
 _keep_old_names()
 _STRUCTURED = {"beam": "structured", "observation": "structured", "one_slot_episodes": True}
-for _offloading, (_queues, _more) in _product(("partial", "binary"), [(False, {}), (True, {}), (False, _STRUCTURED)]):
-    _options = {"offloading": _offloading, "queues": _queues, **_more}
+_OPTIONS = [
+    {"offloading": offloading, "queues": queues, **more}
+    for offloading, (queues, more) in _product(("partial", "binary"), [(False, {}), (True, {}), (False, _STRUCTURED)])
+]
+for _options in [*_OPTIONS, {"tasks": True}]:
     _gym.register(
         _EnvOptions.load(_options).env_id,
         entry_point="jcsmc_gym:JCSMCEnv",
         vector_entry_point="jcsmc_gym:JCSMCVectorEnv",
-        max_episode_steps=None if _more else _EPISODE_SLOTS,
-        kwargs=_options,
+        max_episode_steps=None if "one_slot_episodes" in _options else _EPISODE_SLOTS,
+        kwargs=_options | ({"scenario": "deadlines"} if "tasks" in _options else {}),
     )

@@ -16,7 +16,7 @@ from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.io.arrays import open_variables
 from jcsmc_gym.io.channel_files import ReadOptions, read_channels
-from jcsmc_gym.physics.algebra import Complex, Real
+from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.geometry import GEOMETRY, build_geometry, fixed_geometry
 from jcsmc_gym.physics.receiver import Receivers
 from jcsmc_gym.physics.state import SlotArrays, SlotBatch
@@ -24,6 +24,8 @@ from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 # The axes of one slot. A field with no more is shared by the whole batch.
 _RANKS = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
 _RANKS |= {"bursting": 1, "energy_j": 0}
+_RANKS |= {"task_mbit": 2, "task_cycles_per_bit": 2, "task_slots_left": 2, "task_age_slots": 2}
+_RANKS |= {"unfinished_mbit": 1, "task_tier": 1, "user_energy_j": 1}
 _COMPLEX = ("uplink", "cloud", "echo_gain")
 _LARGEST = 1e9  # of any amplitude or distance, so that no product of a few overflows
 
@@ -46,7 +48,15 @@ class Channels:
         budget_w: With queues, the most power in watts that the battery allows in this slot, shape (...).
         bursting: With queues, 1 for each user whose tasks are arriving in a burst, shape (..., K).
         energy_j: With queues, the battery's energy in joules, shape (...). This field and `bursting` only inform a
-            policy, and do not change the slot's outcome.
+            policy, and do not change the slot's outcome. The same holds for those below.
+        task_mbit: With tasks, the size in Mbit of each of the Q tasks that a user can hold, shape (..., K, Q). The user
+            works on the first, and an empty place has 0.
+        task_cycles_per_bit: The CPU cycles that one bit of each task needs, shape (..., K, Q).
+        task_slots_left: The slots until each task's deadline, with the current one, shape (..., K, Q).
+        task_age_slots: The slots since each task arrived, with the current one, shape (..., K, Q).
+        unfinished_mbit: What is left of each user's first task in Mbit, shape (..., K).
+        task_tier: Where that task has started, as in `Schedule`, or else `Schedule.WAIT`, shape (..., K).
+        user_energy_j: The energy in each user's battery in joules, shape (..., K).
 
     Example:
         >>> channels = Channels.draw(Scenario(), 100, seed=0)
@@ -64,6 +74,13 @@ class Channels:
     budget_w: Real | None = None
     bursting: Real | None = None
     energy_j: Real | None = None
+    task_mbit: Real | None = None
+    task_cycles_per_bit: Real | None = None
+    task_slots_left: Indices | None = None
+    task_age_slots: Indices | None = None
+    unfinished_mbit: Real | None = None
+    task_tier: Indices | None = None
+    user_energy_j: Real | None = None
 
     def __post_init__(self) -> None:
         for name, values in vars(self).items():

@@ -7,6 +7,8 @@ from jcsmc_gym.errors import InputError
 ANTENNAS = 4096
 USERS = 128
 CLUTTER = 64
+QUEUED_TASKS = 64  # at one user
+DEADLINE_SLOTS = 1000
 ENVS = 262_144
 BATCH_VALUES = 50_000_000  # complex numbers in one batch of slots
 SLOTS = 10_000_000  # in one evaluation

@@ -13,9 +13,11 @@ from jcsmc_gym.config.scenario import Scenario, full_powers_w
 from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
+from jcsmc_gym.physics.schedule import ScheduleBatch
 from jcsmc_gym.physics.sensing import beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
+from jcsmc_gym.schedule import schedule_of
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 _LARGEST_AMPLITUDE = 1e10  # in √W
@@ -156,6 +158,8 @@ def decision_of(
     decisions: DecisionBatch, shape: tuple[int, ...], details: Mapping[str, Real] | None = None
 ) -> Decision:
     """`details` are those of the batch, or a solver's controls. They may hold the users' powers."""
+    if isinstance(decisions, ScheduleBatch):
+        return schedule_of(decisions, shape)
     powers_w = details[USER_POWER].reshape(*shape, -1) if details and USER_POWER in details else None
     limit_w = None if decisions.cpu_limit_w[0] == math.inf else decisions.cpu_limit_w.reshape(shape)[()]
     return Decision(decisions.beam.reshape(*shape, -1), decisions.bs_share.reshape(*shape, -1), limit_w, powers_w)

@@ -18,7 +18,7 @@ def incompatibilities(config: Any, scenario: Scenario, env: EnvOptions) -> list[
         "n_clutter": full or config.env.beam == "subspace",
     }
     values = [(key, getattr(own, key), getattr(scenario, key)) for key, matters in sizes.items() if matters]
-    options = ["offloading", *["queues"] * (not shared), "beam", "observation", "power_control"]
+    options = ["tasks", "offloading", *["queues"] * (not shared), "beam", "observation", "power_control"]
     values += [(key, getattr(config.env, key), getattr(env, key)) for key in options]
     if config.env.beam == "structured" and not shared:  # the margin is an action only with imperfect CSI
         words = {True: "perfect", False: "imperfect"}

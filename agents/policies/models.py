@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from torch import nn
 
 from agents.policies.shared import SharedPolicy, Sizes
+from agents.policies.shared_tasks import SharedTaskPolicy, TaskSizes
 from agents.training.config import TrainConfig, scheduled
 from agents.training.grouped_envs import GroupBuffer
 from agents.training.hyperparameters import FROM_CONTRIB
@@ -78,7 +79,7 @@ def _policy_class(config: TrainConfig, algorithm: Any) -> Any:
     if isinstance(config.policy, CallableRef):
         return _checked(config.policy, "policy", BasePolicy)
     if config.policy == "shared":
-        return SharedPolicy
+        return SharedTaskPolicy if config.env.tasks else SharedPolicy
     plain = [kind for name, kind in algorithm.policy_aliases.items() if name.startswith("Mlp")]
     if not plain:
         raise InputError(f"policy: {config.algorithm} has no MlpPolicy; expected a policy class of your own")
@@ -96,13 +97,17 @@ def _policy_keywords(config: TrainConfig, policy: type, scenario: Scenario, opti
     keywords: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     if config.base in _GAUSSIAN:
         keywords["log_std_init"] = math.log(config.exploration[0])
-    if issubclass(policy, SharedPolicy):
+    if issubclass(policy, SharedPolicy | SharedTaskPolicy):
         if "features_extractor_class" in (config.policy_kwargs or {}):
             raise InputError("policy_kwargs: the shared policy takes no features_extractor_class; expected policy: mlp")
+        keywords["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
+    if issubclass(policy, SharedTaskPolicy):
+        keywords["sizes"] = list(TaskSizes.of(scenario, options))
+    elif issubclass(policy, SharedPolicy):
         keywords |= {"binary": options.offloading == "binary", "queues": options.queues}
         if (sizes := Sizes.of(scenario, options)) != Sizes():
             keywords["sizes"] = list(sizes)
-        keywords |= {"critic": config.group_size == 1, "optimizer_kwargs": {"eps": 1e-5, "fused": True}}
+        keywords["critic"] = config.group_size == 1
     own, taken = usable(config.policy_kwargs or {}, "policy_kwargs"), keywords_of(policy)
     check_keywords(policy, own, "policy_kwargs")
     return {key: value for key, value in keywords.items() if key in taken} | own

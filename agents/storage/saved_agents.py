@@ -8,7 +8,7 @@ from typing import Any
 
 from agents.storage.model_paths import PRETRAINED, model_paths
 from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
-from baselines.solvers.registry import BY_NAME
+from baselines.schedulers.registry import BASELINES
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import Extension, InputError
 from jcsmc_gym.config.fields import Flag
@@ -46,13 +46,13 @@ def trained_group(label: str, path: Path, config: Any) -> PolicyGroup:
 
 
 def _saved_agents(source: str, options: dict[str, Any], curves: bool, **given: Any) -> tuple[list[Any], str] | None:
-    if source in (*BY_NAME, *PRETRAINED) and any(Path(source).glob("**/run.json")):
+    if source in (*BASELINES, *PRETRAINED) and any(Path(source).glob("**/run.json")):
         raise InputError(f"{source}: both a built-in policy and a run folder here; write ./{source} or rename it")
-    if source in BY_NAME:
+    if source in BASELINES:
         return None
     if names_code(source):
         raise InputError(f"{source}: only the command line loads code by name; import the function and pass it")
-    paths, untrained = model_paths(source, tuple(BY_NAME)), _AgentOptions(**options).untrained
+    paths, untrained = model_paths(source, BASELINES), _AgentOptions(**options).untrained
     from agents.agent import read_agent, untrained_agent  # torch is loaded only for a name that exists
     from agents.storage.model_files import is_plain_sb3
     from agents.storage.plain_models import PlainModel

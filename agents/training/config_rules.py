@@ -7,6 +7,7 @@ from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import check_batch
 from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.options import check_tasks
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.errors import warn
@@ -27,6 +28,8 @@ def check_extensions(config: Any) -> None:
         )
     if config.warm_start_slots and any(any(each.action_entries) for each in extensions.own):
         raise InputError("warm_start_slots: optimum does not choose an extension's action; expected 0")
+    if config.env.tasks and dict(config.hyperparameters).get("gamma") == 0:
+        warn("gamma: it is 0, but a task takes many slots; raise hyperparameters.gamma, as the preset tasks-agent does")
     acts_on_state = any(each.links_slots and any(each.action_entries) for each in extensions.own)
     if acts_on_state and dict(config.hyperparameters).get("gamma") == 0:
         warn(
@@ -44,8 +47,10 @@ def _check_learner(config: Any) -> None:
     if config.group_size > 1:
         if not on_policy or config.n_envs % config.group_size or config.twin_envs:
             raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
-        if config.env.queues or dict(config.hyperparameters).get("gamma"):
-            raise ValueError("group_size: it judges an action by its own slot; expected no queues and gamma 0")
+        if config.env.queues or config.env.tasks or dict(config.hyperparameters).get("gamma"):
+            raise ValueError(
+                "group_size: it judges an action by its own slot; expected no queues or tasks, and gamma 0"
+            )
     if config.policy == "shared" and not (on_policy and structured and config.env.observation == "structured"):
         raise ValueError("policy: shared needs PPO or A2C, and `structured` as env.beam and env.observation")
     if config.warm_start_slots and (structured or config.family is not None or not config.is_plain):
@@ -56,6 +61,9 @@ def _check_learner(config: Any) -> None:
 
 
 def _check_actions(config: Any) -> None:
+    check_tasks(config.largest_scenario, config.env)
+    if config.env.tasks and (config.offloading_only or config.warm_start_slots):
+        raise ValueError("tasks: offloading_only and warm_start_slots are for the paper's problem; leave them out")
     if config.base == "dqn" and config.offloading_only != "discrete":
         raise ValueError("algorithm: DQN picks one of a few actions; expected offloading_only: discrete")
     if config.offloading_only is None:

@@ -47,6 +47,8 @@ def learning_curves(
     if metric == "reward" and len({own[0]["judged_by"].replace("score", "default") for own in curves.values()}) > 1:
         raise InputError("metric: the runs were trained on different rewards; expected score")
     table, spec = learning_table(curves, metric)
+    if table["mean"].isna().all():
+        raise InputError("metric: these runs have no score, as is the case with tasks; expected reward")
     write_csv(Path(out) / "learning.csv", table, "curves")
     save_figure(spec, as_drawn(table), Path(out) / "learning")
     return table
@@ -73,7 +75,7 @@ def _curve(run: RunFolder) -> dict[str, Any]:
     names = {folder_name(name): name for name in config.eval_baselines}
     found = {names.get(name, name): own for name, own in found.items() if own["steps"]}
     baselines = {name: {metric: own[metric][-1] for metric in _METRICS} for name, own in found.items()}
-    by_reward = config.env.queues or config.env.reward is not None
+    by_reward = config.env.queues or config.env.tasks or config.env.reward is not None
     return agent | {"baselines": baselines, "judged_by": str(config.env.reward or "default") if by_reward else "score"}
 
 
@@ -86,6 +88,8 @@ def _evaluations(folder: Path) -> dict[str, list[Any]]:
         metric: {each.step: each.value for each in events.Scalars(f"eval/{metric}")} if f"eval/{metric}" in tags else {}
         for metric in _METRICS
     }
+    if "eval/on_time_share" in tags:  # with tasks, there is no score
+        values["score"] = dict.fromkeys(values["reward"], math.nan)
     steps = sorted(values["score"].keys() & values["reward"].keys())
     plain = {name: [own[step] if math.isfinite(own[step]) else None for step in steps] for name, own in values.items()}
     return {"steps": steps} | plain

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.policies.shared import Sizes
+from agents.policies.shared_tasks import TaskSizes
 from agents.training.config import TrainConfig
 from jcsmc_gym import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
@@ -14,6 +15,7 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.spaces import observations_for
 
 _ENVS_PER_SCENARIO = 8  # fewer would spend most of a step in Python
+_ENVS_PER_SCENARIO_WITH_TASKS = 32
 _SLOTS_PER_SCENARIO = 20
 
 
@@ -25,7 +27,7 @@ class _ScenarioEnvs(NamedTuple):
 class FamilyEngines:
     """Observations are padded with zeros to those of the widest scenario, and actions are cut to each one's own.
 
-    Scenarios take turns to be drawn anew. If queues or an extension link the slots, all last an episode.
+    Scenarios take turns to be drawn anew. If queues, tasks or an extension link the slots, all last an episode.
     """
 
     def __init__(self, config: TrainConfig, n_envs: int, engine_for: Callable[[Scenario, int], Any]) -> None:
@@ -35,7 +37,7 @@ class FamilyEngines:
         self.observations = observations_for(self._largest, config.env)
         self._links_slots = describe_extensions(self._largest, config.env).links_slots
         self._shape = n_envs, self.observations.size
-        step = _ENVS_PER_SCENARIO * config.group_size
+        step = _ENVS_PER_SCENARIO_WITH_TASKS if config.env.tasks else _ENVS_PER_SCENARIO * config.group_size
         self._rows = [slice(first, min(first + step, n_envs)) for first in range(0, n_envs, step)]
 
     def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
@@ -70,7 +72,7 @@ class FamilyEngines:
         env = self._config.env
         if env.beam != "structured":
             return slice(None)
-        sizes = Sizes.of(scenario, env)
+        sizes = (TaskSizes if env.tasks else Sizes).of(scenario, env)
         of_widest = sizes.columns(self._largest.n_users, not has_perfect_csi(self._largest), env.queues)
         own = sizes.columns(scenario.n_users, not has_perfect_csi(scenario), env.queues)
         return [of_widest.index(column) for column in own]

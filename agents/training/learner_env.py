@@ -33,9 +33,10 @@ def evaluation_set_of(
 
 
 def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
-    """The heuristic's mean reward. It is near a trained agent's, so the critic fits values around 0."""
-    eval_set = evaluation_set_of(config, 200, "training", recorded)
-    record = run_policy(partial(solver_policy, "heuristic", {}), eval_set, config.env, IN_PROCESS, "heuristic")
+    """A fast baseline's mean reward. It is near a trained agent's, so the critic fits values around 0."""
+    name, n_slots = ("edf", 2000) if config.env.tasks else ("heuristic", 200)
+    eval_set = evaluation_set_of(config, n_slots, "training", recorded)
+    record = run_policy(partial(solver_policy, name, {}), eval_set, config.env, IN_PROCESS, name)
     return float(record["reward"].mean())
 
 

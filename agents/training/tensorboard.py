@@ -12,7 +12,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from agents.training.config import TrainConfig
 from agents.training.curves import folder_name
-from baselines.evaluation.score import Record, counted_mbps, score
+from baselines.evaluation.score import Record
 from baselines.evaluation.validation import Validation
 from jcsmc_gym.plots.patterns import draw_patterns
 
@@ -34,25 +34,18 @@ class TensorBoardLog:
     def add_evaluation(self, record: Record, step: int) -> None:
         if self._agent is None:
             return
-        optimum, compared = self._validation.optimum, self._validation.compared
+        validation, optimum, compared = self._validation, self._validation.optimum, self._validation.compared
         for writer, shown in [(self._agent, record), *((self._baselines[name], compared[name]) for name in compared)]:
-            values = {
-                "score": score(shown, optimum),
-                "rate_mbps": counted_mbps(shown).mean(),
-                "miss_rate": 1 - shown["sensing_ok"].mean(),
-                "reward": shown["reward"].mean(),
-            }
+            values = validation.summary(shown)
             for tag, value in values.items():
                 writer.add_scalar(f"eval/{tag}", value, step)
-            for tag in ("score", "reward"):  # TensorBoard opens on the group that is first in the alphabet
+            for tag in (validation.headline, "reward"):  # TensorBoard opens on the group that is first in the alphabet
                 writer.add_scalar(f"agent_against_baselines/{tag}", values[tag], step)
-        figure = Figure((7, 3.5), layout="constrained")
-        draw_patterns(
-            figure.add_subplot(),
-            {"agent": record["pattern"], "optimum": optimum["pattern"]},
-            self._validation.angles_deg,
-        )
-        self._agent.add_figure("eval/beampattern", figure, step, close=False)
+        if optimum is not None:
+            figure = Figure((7, 3.5), layout="constrained")
+            patterns = {"agent": record["pattern"], "optimum": optimum["pattern"]}
+            draw_patterns(figure.add_subplot(), patterns, validation.angles_deg)
+            self._agent.add_figure("eval/beampattern", figure, step, close=False)
         self.flush()
 
     def add_settings(self, config: TrainConfig, step: int) -> None:

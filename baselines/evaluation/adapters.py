@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.policies import SolverPolicy
+from baselines.schedulers.registry import Scheduler
 from baselines.solvers.problem import SolverResult
+from baselines.solvers.registry import BY_NAME
 from baselines.solvers.solve import Solution
-from jcsmc_gym import Channels, Decision, Scenario
-from jcsmc_gym.channels import to_slot_batch
+from jcsmc_gym import Channels, Decision, InputError, Scenario
+from jcsmc_gym.channels import to_channels, to_slot_batch
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.extensions.base import Controls
@@ -22,13 +24,17 @@ from jcsmc_gym.physics.state import SlotBatch
 
 
 class PolicyInput(NamedTuple):
-    channels: Channels  # the base station's CSI
+    channels: (
+        Channels | None
+    )  # the base station's CSI; with tasks, no policy gains from the filters, so it is not copied
     details: Mapping[str, Real]  # what the extensions have attached to the slot
     under: Callable[[Controls], SlotBatch]  # the CSI under other controls of the extensions than the default ones
     last_info: Info | None = None  # of the previous slot
     done: bool = False  # the episode has ended, and no decision is asked for
 
     def batch(self, scenario: Scenario) -> SlotBatch:
+        if self.channels is None:
+            return self.under({})
         return to_slot_batch(scenario, self.channels, trusted=True, details=self.details)
 
 
@@ -38,13 +44,20 @@ PolicyFactory = Callable[[Scenario, EnvOptions], Policy]  # called at the start 
 
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
     """It solves the slot that the user's extensions leave, so it need not know of them."""
+    if env.tasks:
+        scheduler = Scheduler(name, scenario, options)
+        return lambda policy_input: SolverResult(scheduler.decide(policy_input.batch(scenario)))  # type: ignore[arg-type]
+    if name not in BY_NAME:
+        raise InputError("it schedules tasks with deadlines; evaluate it in a scenario with `tasks`, such as deadlines")
     own = EnvOptions(offloading=env.offloading, queues=env.queues, power_control=env.power_control)
     policy = SolverPolicy(name, scenario, own, options)
     return lambda policy_input: policy.decide(policy_input.batch(scenario))
 
 
 def function_policy(function: CallableRef, scenario: Scenario, _: EnvOptions) -> Policy:
-    return lambda policy_input: function.value(scenario, policy_input.channels)
+    return lambda policy_input: function.value(
+        scenario, policy_input.channels or to_channels(policy_input.batch(scenario))
+    )
 
 
 def network_policy(

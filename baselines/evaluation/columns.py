@@ -7,6 +7,7 @@ import numpy as np
 
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.errors import EnvFunctionError, InputError, unknown
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 
 OwnColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
@@ -20,16 +21,24 @@ _TAKEN = {
     "dropped_mbit", "backlog_mbit", "spent_j", "slot_ms", "converged", "splits", "pattern", "violated", "best_mbps",
     "uncounted_mbps", "optimum_mbps", "user_power_w", "format_version",
 }  # fmt: skip
+_TAKEN_WITH_TASKS = {
+    "slots", "arrived_tasks", "bs_mbit", "cloud_mbit", "local_mbit", "latency_counts", "violations", "on_time_mbit",
+    "latency_ms", "choice", "task_age_slots", "cost", "penalty", "on_time_share", "late_share", "latency_p95_ms",
+    "energy_nj_per_bit", "bs_share", "cloud_share", "local_share",
+}  # fmt: skip
 
 
 def jain_fairness(info: Info) -> float:
-    """(Σ r_k)² / (K·Σ r_k²) of the users' computation rates: 1 if they are equal, and 1/K if one user has it all."""
-    rates_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
-    squares = float(rates_mbps @ rates_mbps)
-    return float(rates_mbps.sum()) ** 2 / (len(rates_mbps) * squares) if squares else 1.0
+    return jain_index(info["bs_rate_mbps"] + info["cloud_rate_mbps"])
 
 
-def choose_columns(given: Any) -> tuple[dict[str, str], OwnColumns]:
+def jain_index(rates: Real) -> float:
+    """(Σ r_k)² / (K·Σ r_k²) of the users' rates: 1 if they are equal, and 1/K if one user has it all."""
+    squares = float(rates @ rates)
+    return float(rates.sum()) ** 2 / (len(rates) * squares) if squares else 1.0
+
+
+def choose_columns(given: Any, tasks: bool = False) -> tuple[dict[str, str], OwnColumns]:
     """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions."""
     given = [given] if isinstance(given, str) or callable(given) else given
     pairs = given.items() if isinstance(given, Mapping) else [(None, each) for each in given]
@@ -38,7 +47,11 @@ def choose_columns(given: Any) -> tuple[dict[str, str], OwnColumns]:
         if function := CallableRef.of(column):
             function.get("columns")
             label = function.attribute if label is None else str(label)
-            if label in _TAKEN or label.endswith(("_low", "_high")) or label in shown:
+            if (
+                label in (*_TAKEN, *shown)
+                or label.endswith(("_low", "_high"))
+                or (tasks and label in _TAKEN_WITH_TASKS)
+            ):
                 raise InputError(f"columns: the name {label!r} is taken; give the function another label")
             shown[label] = label
             own.append((label, function))

@@ -15,7 +15,7 @@ import numpy as np
 
 from baselines.evaluation.plan import Plan, Request, make_plan
 from baselines.evaluation.policies import PolicyGroup
-from baselines.evaluation.results.comparison import Comparison
+from baselines.evaluation.results.comparison import Comparison, TaskComparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
 from baselines.evaluation.run import check_mode, optimum_record, reward_bounds, run_resolved
 from baselines.evaluation.score import Record
@@ -31,7 +31,7 @@ def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparis
     if request.bound:
         jobs = [partial(reward_bounds, episode) for episode in eval_set.episodes]
         bounds["reward_bound"] = np.concatenate(pool.run(jobs, "bound"))
-    modes = dict.fromkeys(policy.offloading for policy in plan.policies)
+    modes = dict.fromkeys(policy.offloading for policy in plan.policies if not eval_set.system.tasks)
     optima = {mode: optimum_record(eval_set, mode, pool) | bounds for mode in modes}
     return _summarise(plan, records, optima)
 
@@ -49,4 +49,5 @@ def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, R
     slots = eval_set.length, eval_set.independent, eval_set.clustered
     conditions = Conditions(*slots, plan.channels, version("jcsmc-gym"), family, reward, plan.notes, plan.columns)
     angles_deg = eval_set.first_slot().angles_deg
-    return Comparison(eval_set.scenario, eval_set.seed, conditions, angles_deg, by_policy, optimum)
+    kind = TaskComparison if eval_set.system.tasks else Comparison
+    return kind(eval_set.scenario, eval_set.seed, conditions, angles_deg, by_policy, optimum)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.evaluation.adapters import PolicyFactory, with_own_options
+from baselines.evaluation.batches import OneByOne
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup, PolicyRun
 from baselines.evaluation.rules import under_rule
@@ -48,7 +49,8 @@ def resolve_policy(
                 f"{group.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
                 f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included"
             )
-    assumed = asked_for is None and not any(run.baseline or run.is_network or run.context.options for run in runs)
+    has_mode = eval_set.system.tasks or any(run.baseline or run.is_network or run.context.options for run in runs)
+    assumed = asked_for is None and not has_mode
     is_optimum = eval_set.has_perfect_csi and group.is_plain_optimum(eval_set.system)
     in_control = not any(each.links_slots or each.decides_feasibility for each in eval_set.extensions)
     meets_threshold = (
@@ -76,13 +78,15 @@ def naming(name: str) -> Iterator[None]:
 
 def sends_at_full_power(run: PolicyRun, system: EnvOptions) -> bool:
     """Although the system has power control. Of a user's function, this is not known."""
-    has_none = "power_control" in run.left_out(system) or (run.baseline and BY_NAME[run.baseline].powers == "full")
-    return bool(system.power_control and has_none)
+    is_at_full = run.baseline in BY_NAME and BY_NAME[run.baseline].powers == "full"
+    return system.power_control and (is_at_full or "power_control" in run.left_out(system))
 
 
 def _factory_of(run: PolicyRun, env: EnvOptions) -> PolicyFactory:
     changes = run.left_out(env)
-    return partial(with_own_options, run.factory, changes) if changes and not run.wrapped else run.factory
+    factory = partial(with_own_options, run.factory, changes) if changes and not run.wrapped else run.factory
+    is_plain_model = bool(own_spaces(run.policy) or run.context.check_fit) and not (run.wrapped or run.is_stateful)
+    return OneByOne(factory) if env.tasks and not (run.baseline or is_plain_model) else factory
 
 
 def _aims_at_threshold(run: PolicyRun, system: EnvOptions) -> bool:
@@ -101,6 +105,8 @@ def _options_of(run: PolicyRun, scenario: Scenario, shared: EnvOptions) -> EnvOp
     env = system.replace(**spaces, **run.left_out(system))
     if context.options.get("power_control") and not system.power_control:
         raise InputError("it was made for power control; pass power_control=True (--power-control)")
+    if context.options.get("tasks", system.tasks) != system.tasks:
+        raise InputError(f"it was made for a system {'without' if system.tasks else 'with'} tasks with deadlines")
     if run.baseline:
         run.factory(scenario, env)  # checks the options
     elif context.check_fit is not None:

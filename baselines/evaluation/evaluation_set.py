@@ -15,6 +15,7 @@ from jcsmc_gym.beamforming.feasibility import is_feasible
 from jcsmc_gym.channels import to_channels, to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.family import Family
+from jcsmc_gym.config.scenario import slot_values
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.channel_function import draw_with
@@ -23,12 +24,14 @@ from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Simulator
 from jcsmc_gym.errors import warn
-from jcsmc_gym.physics.receiver import USER_POWER
-from jcsmc_gym.physics.slot import Info, target_decisions
+from jcsmc_gym.physics.receiver import USER_POWER, silenced
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import derive_seed
 
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
+_BATCH_EPISODES = 200  # with tasks, whose statistics need many episodes
+_FAMILY_BATCH_EPISODES = 16  # of one scenario, and so only for validation, which has no intervals
 _PLAIN = EnvOptions()
 
 
@@ -40,6 +43,8 @@ class Episode:
     system: EnvOptions = _PLAIN
     channels: Channels | None = None
     columns: OwnColumns = ()
+    shape: tuple[int, ...] = ()  # with tasks, it stands for a batch of episodes
+    run_on_slots: int = 0  # after its end, until its last task has ended
 
     @cached_property
     def digest(self) -> str:
@@ -48,7 +53,7 @@ class Episode:
 
     def start(self, system: EnvOptions) -> Simulator:
         recorded = None if self.channels is None else to_slot_arrays(self.scenario, self.channels)
-        simulator = Simulator(self.scenario, system, recorded)
+        simulator = Simulator(self.scenario, system, recorded, self.shape)
         simulator.reset(np.random.default_rng(self.seed))
         return simulator
 
@@ -58,7 +63,8 @@ class Episode:
         silence = {USER_POWER: np.zeros((1, self.scenario.n_users))} if self.system.power_control else {}
         for _ in range(self.n_slots):
             truth = simulator.under(silence).truth
-            yield truth, simulator.step(target_decisions(truth, 0.0), truth)
+            shown = silenced(truth) if self.system.tasks else truth
+            yield shown, simulator.step(simulator.extensions.idle(truth, 0.0), truth)
 
 
 @dataclass(frozen=True)
@@ -138,23 +144,42 @@ class EvaluationSet:
 
     def first_slot(self) -> Channels:
         first = replace(self, n_slots=min(self.length, self.n_slots)).episodes[0]
-        return to_channels(first.start(self.system).now.truth)
+        channels = to_channels(first.start(self.system).now.truth)
+        return channels[0] if first.shape else channels
+
+    @property
+    def run_on_slots(self) -> int:
+        return max(each.tasks.deadline_range_slots[1] if each.tasks else 0 for each in self.scenarios)
+
+    @property
+    def _batch_episodes(self) -> int:
+        """The most episodes that run side by side. They share a scenario, and draw their channels together."""
+        if not self.system.tasks or self.channels is not None or self.function is not None:
+            return 1
+        if self.family is not None:
+            return _FAMILY_BATCH_EPISODES if self.purpose == "validation" else 1
+        values = slot_values(self.scenario) * (1 + self.scenario.csi_delay_slots)
+        values += self.scenario.n_users * (self.length + self.run_on_slots) * 10  # what is recorded
+        return max(min(_BATCH_EPISODES, limits.BATCH_VALUES // values), 1)
 
     @cached_property
     def episodes(self) -> list[Episode]:
-        episodes = []
-        for index, first in enumerate(range(0, self.n_slots, self.length)):
-            n_slots, channels = min(self.length, self.n_slots - first), self.channels
+        episodes, first, length, most, run_on = [], 0, self.length, self._batch_episodes, self.run_on_slots
+        while first < self.n_slots:
+            index, n_slots, channels = first // length, min(length, self.n_slots - first), self.channels
+            n_episodes = min(most, (self.n_slots - first) // n_slots)
             if channels is not None:
                 # Replay wraps around, so the slots that late estimates come from are put at the end.
-                offsets = np.concatenate([np.arange(n_slots), np.arange(-self.scenario.csi_delay_slots, 0)])
+                offsets = np.concatenate([np.arange(n_slots + run_on), np.arange(-self.scenario.csi_delay_slots, 0)])
                 channels = channels[(first + offsets) % len(channels)]
             seed = derive_seed(self.seed, self.purpose, index)
             scenario = self._scenario_of(index)
             if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
                 rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
-                channels = draw_with(self.function, scenario, n_slots, rng)
-            episodes.append(Episode(scenario, seed, n_slots, self.system, channels, self.columns))
+                channels = draw_with(self.function, scenario, n_slots + run_on, rng)
+            shape = (n_episodes,) if self.system.tasks else ()
+            episodes.append(Episode(scenario, seed, n_slots, self.system, channels, self.columns, shape, run_on))
+            first += n_slots * n_episodes
         if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
             warn(
                 f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "

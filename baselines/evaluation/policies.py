@@ -14,7 +14,7 @@ from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_
 from baselines.evaluation.unwrap import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from baselines.evaluation.wrappers import PASS_ENV, WrappedNetwork, copies_of
 from baselines.policies import SolverPolicy, parse_spec
-from baselines.solvers.registry import BY_NAME
+from baselines.schedulers.registry import BASELINES
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
@@ -64,7 +64,7 @@ class PolicyGroup:
     def is_plain_optimum(self, system: EnvOptions) -> bool:
         """Whether it differs from the reference in this system only by what it knows of the channels."""
         changed = any(run.options or run.rule or run.left_out(system) for run in self.runs)
-        return not changed and all(run.baseline == "optimum" for run in self.runs)
+        return not (changed or system.tasks) and all(run.baseline == "optimum" for run in self.runs)
 
 
 def to_groups(policies: Policies, load: Loader | None = None) -> list[PolicyGroup]:
@@ -122,8 +122,8 @@ def _named(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRun]:
     rule = as_rule(options.pop("rule", None))
     if load is not None and (found := load(source, options)):
         return [replace(_run_of(source, agent, None, False), source=found[1], rule=rule) for agent in found[0]]
-    if source not in BY_NAME:
-        raise unknown("baseline", source, BY_NAME)
+    if source not in BASELINES:
+        raise unknown("baseline", source, BASELINES)
     of_env: dict[str, Any] = {key: options.pop(key) for key in ("offloading", "power_control") if key in options}
     context = _overridden(TrainingContext(seen_hashes=NO_SLOTS), of_env)
     return [replace(_baseline(source, options, context, text), rule=rule)]

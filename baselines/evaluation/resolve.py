@@ -82,8 +82,10 @@ def choose_system(
     power_control = given["power_control"]
     if power_control is None:
         power_control = any(context.options.get("power_control") for context in _contexts(groups))
+    tasks = (family.extremes(scenario)[0] if family else scenario).tasks is not None
     return EnvOptions(
-        queues=_has_queues(groups, scenario, family),
+        tasks=tasks,
+        queues=not tasks and _has_queues(groups, scenario, family),
         power_control=power_control,
         extensions=choose_extensions(groups, given["extensions"]),
         reward=choose_reward(groups, given["reward"]),
@@ -138,8 +140,10 @@ def _has_queues(groups: list[PolicyGroup], scenario: Scenario, family: Family | 
     return any(context.options.get("queues") for context in contexts) or (scenario.queue is not None and not made_here)
 
 
-def choose_modes(groups: list[PolicyGroup], offloading: str | None) -> list[str]:
+def choose_modes(groups: list[PolicyGroup], offloading: str | None, system: EnvOptions) -> list[str]:
     """Each policy's offloading mode. Only a baseline's is ever taken from the other policies'."""
+    if system.tasks:  # which refuse the partial mode
+        return [system.replace(offloading=offloading or "binary").offloading] * len(groups)
     if offloading is not None:
         offloading = EnvOptions(offloading=offloading).offloading  # type: ignore[arg-type]
     modes = [_own_mode(group, offloading) for group in groups]
@@ -226,7 +230,7 @@ def _own_mode(group: PolicyGroup, offloading: str | None) -> str | None:
         if run.context.check_fit is not None:  # so that a saved agent of the other mode is refused
             modes.add(offloading or own)
         elif run.baseline:
-            modes.add(own or offloading or BY_NAME[run.baseline].own_mode)
+            modes.add(own or offloading or (BY_NAME[run.baseline].own_mode if run.baseline in BY_NAME else None))
         else:
             if not (own or offloading) and own_spaces(run.policy):
                 warn(f"{group.name}: its offloading mode is not known, so it is run as partial; pass offloading")

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.evaluation.adapters import PolicyFactory, PolicyInput, solver_policy
-from baselines.evaluation.columns import column_values, jain_fairness
 from baselines.evaluation.compatibility import ResolvedPolicy, naming
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots
+from baselines.evaluation.recorders import SlotRecorder, TaskRecorder
 from baselines.evaluation.score import Record
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.solve import Solution
@@ -28,13 +28,11 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import reward_for
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.receiver import USER_POWER
-from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.simulation import checked
 
-_SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
 _MOST_KEPT = 8
 _kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
 
@@ -54,17 +52,18 @@ def run_policy(factory: PolicyFactory, eval_set: EvaluationSet, env: EnvOptions,
 
 
 def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_truth: bool = False) -> Record:
-    """One value a slot under each name, and the first slot's beampattern."""
-    scenario, simulator, rows, outcome = episode.scenario, episode.start(env), [], None
+    """The policy on one episode or, with tasks, on a batch of them."""
+    scenario, simulator, outcome = episode.scenario, episode.start(env), None
 
     def policy_input() -> PolicyInput:
         """A copy, so that a policy can neither change the slot nor profit from work done before its clock ran."""
         shown = simulator.now.truth if sees_truth else simulator.now.estimate
-        return PolicyInput(to_channels(shown), shown.details, simulator.estimate_under, outcome)
+        return PolicyInput(None if env.tasks else to_channels(shown), shown.details, simulator.estimate_under, outcome)
 
     with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
         policy, reward = factory(scenario, env), reward_for(scenario, env)
-        for index in range(episode.n_slots):
+        recorder = TaskRecorder(episode, reward) if env.tasks else SlotRecorder(episode, simulator.extensions)
+        for _ in range(episode.n_slots + episode.run_on_slots):
             given = policy_input()
             start = time.perf_counter()
             answer = policy(given)
@@ -72,16 +71,11 @@ def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_
             decisions, controls = _decisions_of(answer, simulator.now.truth, env)
             truth = simulator.under(controls).truth
             outcome = simulator.step(decisions, truth)
-            row = {name: outcome[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
-            row |= {name: outcome[name].sum() for name in _SUMMED} | simulator.extensions.summary(outcome)
-            row |= {"reward": reward.compute(outcome), "decision_ms": decision_ms}
-            row |= {"fairness": jain_fairness(outcome)} | column_values(episode.columns, outcome)
-            rows.append(row | {"converged": getattr(answer, "converged", True), "splits": decisions.splits})
-            if index == 0:
-                pattern = beampatterns(truth, decisions.beam, PATTERN_ANGLES_DEG)[0]
+            measured = {"reward": reward.compute(outcome), "decision_ms": decision_ms}
+            recorder.add(truth, decisions, outcome, measured | {"converged": getattr(answer, "converged", True)})
         if hasattr(policy, "finish"):
             policy.finish(policy_input())
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]} | {"pattern": pattern}
+    return recorder.record()
 
 
 def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:

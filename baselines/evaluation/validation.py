@@ -8,7 +8,8 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.resolve import choose_modes
 from baselines.evaluation.run import optimum_record, run_resolved
-from baselines.evaluation.score import Record
+from baselines.evaluation.score import Record, counted_mbps, score
+from baselines.evaluation.task_metrics import METRICS, value_of
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
 
@@ -25,15 +26,27 @@ class Validation:
         length = None if eval_set.extensions.links_slots or eval_set.family else _EPISODE_SLOTS
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
         self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
-        self.optimum = optimum_record(eval_set, offloading, pool)
-        self.compared = {"optimum": self.optimum} | {
-            each.name: run_resolved(each, eval_set, pool)[0] for each in policies
-        }
+        self.optimum = None if eval_set.system.tasks else optimum_record(eval_set, offloading, pool)
+        self.compared = {"optimum": self.optimum} if self.optimum else {}
+        self.compared |= {each.name: run_resolved(each, eval_set, pool)[0] for each in policies}
+        self.headline = "score" if self.optimum else "on_time_share"
         self.angles_deg = eval_set.first_slot().angles_deg
 
     def run(self, agent: PolicyGroup) -> Record:
         policy = resolve_policy(agent, self.eval_set, self._offloading, self._offloading)
         return run_resolved(policy, self.eval_set, IN_PROCESS)[0]
+
+    def summary(self, record: Record) -> dict[str, float]:
+        """The values that TensorBoard shows, among them the `headline`."""
+        if self.optimum is None:
+            values = {name: each[None] for name, each in record.items()}
+            return {name: value_of(values, name) for name in (*METRICS, "reward")}
+        return {
+            "score": score(record, self.optimum),
+            "rate_mbps": counted_mbps(record).mean(),
+            "miss_rate": 1 - record["sensing_ok"].mean(),
+            "reward": record["reward"].mean(),
+        }
 
 
 def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:
@@ -43,7 +56,7 @@ def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:
 
 def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offloading: str) -> list[ResolvedPolicy]:
     """Raises an error for a policy that cannot be drawn beside an agent of this offloading mode."""
-    for group, mode in zip(groups, choose_modes(groups, offloading), strict=True):
+    for group, mode in zip(groups, choose_modes(groups, offloading, eval_set.system), strict=True):
         if mode != offloading or len(group.runs) > 1:
             raise InputError(f"{group.name}: expected one policy with the agent's {offloading} offloading")
     return [resolve_policy(group, eval_set, offloading, offloading) for group in groups]

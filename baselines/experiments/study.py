@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from baselines.evaluation.intervals import Interval, Violations, ratio
+from baselines.experiments import task_sweep
 from baselines.experiments.journal import Sample, Task, collect
 from baselines.workers.pool import Pool
 from jcsmc_gym.errors import warn
@@ -24,18 +25,21 @@ class Study(NamedTuple):
     tasks: Sequence[Task]
     spec: FigureSpec
     metric: str = ""  # what the means are of, where it may be more than one thing
+    has_tasks: bool = False  # with deadlines, whose draws have many metrics
 
 
 def run_study(name: str, study: Study, settings: dict[str, Any], folder: Path, pool: Pool) -> pd.DataFrame:
     """Write `name`.csv, .png and .pdf, with the draws behind them in `name`.jsonl. Returns the table."""
     with owning(folder):
         samples = collect(study.tasks, settings, folder / f"{name}.jsonl", pool)
-        table = _tabulate(study.tasks, samples, -np.inf if study.spec.own_reward else 0)
-        if study.metric:
-            table["metric"] = study.metric
-        _say_failures(study.tasks, samples)
+        if study.has_tasks:
+            table = task_sweep.tabulate(study.tasks, samples)
+        else:
+            table = _tabulate(study.tasks, samples, -np.inf if study.spec.own_reward else 0)
+            table = table.assign(metric=study.metric) if study.metric else table
+            _say_failures(study.tasks, samples)
         write_csv(folder / f"{name}.csv", table, "sweep")
-        save_figure(study.spec, table, folder / name)
+        (task_sweep.save_figures if study.has_tasks else save_figure)(study.spec, table, folder / name)
     return table
 
 

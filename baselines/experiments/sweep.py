@@ -12,11 +12,14 @@ import numpy as np
 from baselines.evaluation import resolve
 from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots, true_slots
+from baselines.evaluation.plan import tuned_elsewhere
 from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.run import check_mode, optimum_episode, run_episode
 from baselines.evaluation.score import Record, counted_mbps
+from baselines.experiments import task_sweep
 from baselines.experiments.journal import Sample, Task, failure
 from baselines.experiments.study import Study
+from baselines.schedulers.registry import tuned_for
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
@@ -26,7 +29,7 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
-from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.errors import EnvFunctionError, warn
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import policy_styles
@@ -61,10 +64,12 @@ class Sweep(NamedTuple):
         scenarios = self.points(scenario)
         curves = [[group] * len(scenarios) for group in groups] + list(local.values())
         firsts = to_groups([curve[0] for curve in curves])
-        system, modes = (
-            resolve.choose_system(firsts, scenario, None, self.system),
-            resolve.choose_modes(firsts, self.offloading),
-        )
+        if any((each.tasks is None) != (scenario.tasks is None) for each in scenarios.values()):
+            raise InputError(
+                f"{self.field}: expected a scenario with tasks at every value or at none, such as deadlines"
+            )
+        system = resolve.choose_system(firsts, scenario, None, self.system)
+        modes = resolve.choose_modes(firsts, self.offloading, system)
         n_slots = self.draws * (EPISODE_SLOTS if describe_extensions(scenario, system).links_slots else 1)
         recording = resolve.choose_channels(firsts, scenario, self.channels, n_slots)
         reward, function = system.reward, resolve.choose_function(firsts, self.channels)
@@ -83,7 +88,10 @@ class Sweep(NamedTuple):
                 raise InputError(f"{curve[0].name}: the reference's curve has that name; expected another label")
             if not all(curve[0].is_plain_optimum(system) and eval_set.has_perfect_csi for _, eval_set in points):
                 tasks += curve_tasks(curve, mode, self.offloading, points)
-        tasks += [task for mode in dict.fromkeys(modes) for task in _reference_tasks(mode, points)]
+            if untuned := [str(x) for x, eval_set in points if tuned_elsewhere(curve[0], eval_set)]:
+                warn(f"{curve[0].name}: it was not tuned at {', '.join(untuned)}, and so may do worse than it could")
+        if not system.tasks:
+            tasks += [task for mode in dict.fromkeys(modes) for task in _reference_tasks(mode, points)]
 
         settings = {"field": self.field, "seed": self.seed}
         settings["scenario"] = scenario.model_dump(mode="json", exclude_defaults=True)
@@ -100,7 +108,7 @@ class Sweep(NamedTuple):
         styles = policy_styles({group.name: "" if group.baseline == "optimum" else group.baseline for group in firsts})
         y_label = reward_label(reward) if reward else RATE_LABEL
         spec = FigureSpec({"": LABELS[self.field]}, y_label, styles, own_reward=bool(reward))
-        return Study(tasks, spec, "reward" if reward else "rate_mbps"), settings
+        return Study(tasks, spec, "reward" if reward else "rate_mbps", system.tasks), settings
 
 
 def _evaluation_set(
@@ -152,7 +160,7 @@ def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, poin
         check_mode(policy, first_slots)
         traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.clustered, policy.is_network
         for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
-            job = partial(_sample, policy, episode)
+            job = partial(task_sweep.sample_of if eval_set.system.tasks else _sample, policy, episode)
             tasks.append(Task("", group.name, (x,), draw, job, f"{identity}:{mode}{key}", *traits))
     return tasks
 
@@ -171,12 +179,16 @@ def _identity(
 ) -> tuple[str, list[Record]]:
     """What must be unchanged for stored draws to be used. One slot's outcome stands in for files that it reads."""
     if all(run.source for run in group.runs):
-        return "+".join(dict.fromkeys(run.source for run in group.runs)), []
+        is_scheduler = group.baseline and eval_set.system.tasks  # whose tuned options are no part of the code
+        tuned = f":{fingerprint(tuned_for(group.baseline, eval_set.scenario))[:16]}" if is_scheduler else ""
+        return "+".join(dict.fromkeys(run.source for run in group.runs)) + tuned, []
     records = []
     for factory, env in zip(policy.factories, policy.envs, strict=True):
         with suppress(Exception):  # the sweep itself records failures
-            records.append(run_episode(factory, replace(eval_set.episodes[0], n_slots=1), env))
-    outcomes = [f"{record['rate_mbps'][0]:.5g} {record['sensing_sinr_db'][0]:.5g}" for record in records]
+            first = eval_set.episodes[0]
+            records.append(run_episode(factory, replace(first, n_slots=1, shape=(1,) * len(first.shape)), env))
+    keys = ("reward", "spent_j") if eval_set.system.tasks else ("rate_mbps", "sensing_sinr_db")
+    outcomes = [" ".join(f"{record[key][0]:.5g}" for key in keys) for record in records]
     return fingerprint([code, [dict(env) for env in policy.envs], outcomes]), records
 
 
@@ -190,7 +202,8 @@ def _draw_keys(eval_set: EvaluationSet) -> list[str]:
     key += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
     key += f":{fingerprint(system.reward.value)[:16]}" if isinstance(system.reward, CallableRef) else ""
     key += "".join(f":{fingerprint(ref.value)[:16]}" for ref in system.extensions)
-    return [f"{key}:{each.digest}" if eval_set.function else key for each in eval_set.episodes]
+    keys = [f"{key}:{each.digest}" if eval_set.function else key for each in eval_set.episodes]
+    return [f"{key}:{each.shape[0]}" if each.shape else key for key, each in zip(keys, eval_set.episodes, strict=True)]
 
 
 def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:

@@ -11,10 +11,12 @@ from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
 from baselines.evaluation.run import run_policy
 from baselines.evaluation.score import merit
+from baselines.experiments.scheduler_tuning import tune_scheduler
 from baselines.policies import parse_spec
+from baselines.schedulers.registry import BASELINES, SCHEDULERS
 from baselines.solvers.options import Margin, MaxWeightOptions
 from baselines.workers.pool import Pool
-from jcsmc_gym import Scenario
+from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
@@ -33,13 +35,14 @@ _LARGEST_X, _FIRST_STEP, _LAST_STEP, _MOST_TRIES = 8.0, 0.5, 0.05, 80
 def tune(
     name: str,
     scenario: Scenario | Source,
-    offloading: str = "partial",
+    offloading: str | None = None,
     *,
-    n_slots: int = 2000,
+    n_slots: int | None = None,
     seed: int = 0,
     channels: ChannelsLike = None,
     power_control: bool = False,
     extensions: Any = (),
+    tries: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -48,46 +51,59 @@ def tune(
 
     Args:
         name: "optimum" or "heuristic", whose sensing margin is tuned, or "max-weight", whose weights and prices are.
-            Options after a colon, as in "max-weight:starts=1", are kept, or are the start of the search.
+            Options after a colon, as in "max-weight:starts=1", are kept, or are the start of the search. In a scenario
+            with tasks, it is any baseline but "random".
         scenario: A `Scenario`, a preset's name, a file or a mapping.
-        offloading: "partial" or "binary".
-        n_slots: The number of slots on which every setting is run.
+        offloading: "partial" or "binary". The default is "partial", unless there are tasks.
+        n_slots: The number of slots on which every setting is run. The default is 2,000, or 20,000 with tasks.
         seed: The seed of these slots.
         channels: A file, `Channels` or a function to use instead of the scenario's fading. Of a file with a split,
             the tuning block is used.
         power_control: Whether the baseline also chooses the users' powers.
         extensions: A list of your own changes to the system. The baseline is run under their default actions.
+        tries: With tasks, the number of settings to try. The default is 40 for each option.
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask cluster to run on instead.
         progress: Whether to show a progress bar.
 
     Returns:
         A row for each setting that was tried, with the best first. Its `merit` is the mean rate in Mbit/s, in which a
-        violation of the sensing threshold counts as 0, or with queues the mean reward.
+        violation of the sensing threshold counts as 0, or with queues or tasks the mean reward. With tasks, the rows
+        are only the start and the search's last few estimates.
 
     Raises:
         InputError: If the baseline cannot be tuned, or an option or the scenario is not valid.
     """
     name, options = parse_spec(name)
-    if name not in _SEARCHES:
-        raise unknown("tunable baseline", name, _SEARCHES)
     scenario, pool = Scenario.load(scenario), Pool(workers, scheduler, progress)
+    has_tasks = scenario.tasks is not None
+    if name not in (tunable := BASELINES if has_tasks else _SEARCHES):
+        hint = " without tasks in the scenario" * (name in SCHEDULERS)
+        raise unknown(f"tunable baseline{hint}", name, tunable)
+    if tries is not None and not has_tasks:
+        raise InputError("tries: it is for a scenario with tasks; leave it out")
+    tries = tries if tries is None else limits.check_count("tries", tries, 10**6)
+    n_slots = (20_000 if has_tasks else 2000) if n_slots is None else n_slots
     recording = open_recording(scenario, channels)
     recorded = recording.block("tuning") if recording else None
     n_slots = min(n_slots, len(recorded)) if recorded else n_slots
     power_control = options.get("power_control", power_control)
-    system = EnvOptions(queues=scenario.queue is not None, power_control=power_control, extensions=extensions)
+    queues = scenario.queue is not None
+    system = EnvOptions(queues=queues, tasks=has_tasks, power_control=power_control, extensions=extensions)
     eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", system, recorded, function=CallableRef.of(channels))
     warn_if_infeasible(true_slots(eval_set.episodes))
-    rows = []
+    env, rows = eval_set.env(offloading or system.offloading), []
 
     def merit_of(**settings: float) -> float:
         factory = partial(solver_policy, name, options | settings)
-        record = run_policy(factory, eval_set, eval_set.env(offloading), pool, name)
+        record = run_policy(factory, eval_set, env, pool, name)
         rows.append(settings | {"merit": merit(record, eval_set.by_reward)})
         return rows[-1]["merit"]
 
-    _SEARCHES[name](merit_of, options)
+    if has_tasks:
+        rows = tune_scheduler(name, options, eval_set, pool, tries)
+    else:
+        _SEARCHES[name](merit_of, options)
     return pd.DataFrame(rows).sort_values("merit", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -14,15 +14,17 @@ from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, PerUser, is_none
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import NestedSettings, Settings
+from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.propagation import echo_amplitude
 
 Range = Annotated[tuple[Number, Number], LOW_HIGH]
 
-_WHOLE = ("n_antennas", "n_users", "csi_delay_slots")
+_WHOLE = ("n_antennas", "n_users", "csi_delay_slots", "queue_length", "cloud_delay_slots", "deadline_range_slots")
 # Fields that always hold a list. For those that may also hold one number, a plain list is a choice.
-_LISTS = [name for name, field in Scenario.model_fields.items() if "tuple" in str(field.annotation)]
-_LISTS = [name for name in _LISTS if Scenario.model_fields[name].annotation != PerUser]
+_TYPES = {name: field.annotation for name, field in (Scenario.model_fields | Tasks.model_fields).items()}
+_LISTS = [name for name, kind in _TYPES.items() if "tuple" in str(kind) and kind != PerUser]
+_SECTIONS = ("queue", "tasks")
 _N_RANDOM_DRAWS = 20
 
 
@@ -103,6 +105,10 @@ class Family(NestedSettings):
             A changed copy of `base`.
         """
         fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
+        if isinstance(tasks := self._fields.get("tasks"), dict):  # the section stays, so that the env does
+            fixed["tasks"] = dict(base.tasks or {}) | {
+                key: spec for key, spec in tasks.items() if not list(_ends(spec))
+            }
         return base.replace(**fixed)
 
     def check_unset(self, names: Iterable[str]) -> None:
@@ -115,7 +121,9 @@ class Family(NestedSettings):
             InputError: If the family sets one of them.
         """
         for name in names:
-            if name in self._fields.keys() - {"queue"} or (name == "min_sensing_sinr_db" and self.floor_below_best_db):
+            if name in self._fields.keys() - set(_SECTIONS) or (
+                name == "min_sensing_sinr_db" and self.floor_below_best_db
+            ):
                 raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
 
     @property
@@ -141,8 +149,9 @@ class Family(NestedSettings):
 
     def _scenario(self, base: Scenario, rng: np.random.Generator, pinned: dict[str, Any]) -> Scenario:
         drawn = {name: _drawn(name, spec, rng) for name, spec in (self._fields | pinned).items()}
-        if isinstance(drawn.get("queue"), dict) and base.queue is not None:
-            drawn["queue"] = dict(base.queue) | drawn["queue"]
+        for section in _SECTIONS:
+            if isinstance(drawn.get(section), dict) and getattr(base, section) is not None:
+                drawn[section] = dict(getattr(base, section)) | drawn[section]
         try:
             scenario = Scenario(**dict(base) | drawn)
             tied = self._tied(scenario, rng)
@@ -182,7 +191,7 @@ def _in_one_form(name: str, spec: Any, listed: bool = False) -> Any:
                 raise ValueError(f"{name}: expected a range{whole} as [low, high], got {spec['range']!r}") from None
         if list(spec) == ["choice"] and isinstance(spec["choice"], list | tuple | range) and spec["choice"]:
             return {"choice": [_in_one_form(name, each, listed=True) for each in spec["choice"]]}
-        if name != "queue":
+        if name not in _SECTIONS:
             raise ValueError(f"{name}: expected a value, {{range: [low, high]}} or {{choice: [a, b]}}, got {spec}")
         return {key: _in_one_form(key, value) for key, value in spec.items()}
     if isinstance(spec, list | tuple | range | np.ndarray):

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from jcsmc_gym import limits
 from jcsmc_gym.config.fields import ANY_CASE, AS_IT_IS, LOW_HIGH, ONE_OR_MORE, Count, Flag, Number, PerUser, one_or_each
 from jcsmc_gym.config.settings import Settings
+from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.errors import InputError
 
 Angle = Annotated[Number, Field(ge=-90, le=90)]
@@ -25,6 +26,13 @@ _RANGE_OF = {
     "target_distance_m": "target_distance_range_m",
     "clutter_distance_m": "clutter_distance_range_m",
     "weights": "weight_range",
+}
+_NOT_WITH_TASKS = {
+    "queue": "tasks have queues of their own",
+    "cycles_per_bit": "each task has its own, from tasks.cycles_per_bit_range",
+    "decoding_order": "the deadlines set the order",
+    "weights": "every bit counts the same",
+    "weight_range": "every bit counts the same",
 }
 
 
@@ -102,6 +110,7 @@ class Scenario(Settings):
         csi_delay_slots: The age of the channel estimates in slots.
         target_angle_error_deg: The standard deviation of the error in the target's angle, in degrees.
         queue: The `Queue` section, with task arrivals, buffers and a battery, or None.
+        tasks: The `Tasks` section, with deadlines and the users' batteries and CPUs, or None.
 
     Raises:
         InputError: If a key is unknown, a value is out of range, or two values contradict each other.
@@ -160,6 +169,7 @@ class Scenario(Settings):
     target_angle_error_deg: Annotated[Number, Field(ge=0, le=90)] = 0
 
     queue: Queue | None = None
+    tasks: Tasks | None = None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -169,10 +179,12 @@ class Scenario(Settings):
             ("user_power_dbm", self.n_users, "user"),
             ("cycles_per_bit", self.n_users, "user"),
             ("queue.arrival_mbps", self.n_users, "user"),
+            ("tasks.arrival_probability", self.n_users, "user"),
             ("clutter_distance_m", self.n_clutter, "clutter angle"),
             ("clutter_angle_ranges_deg", self.n_clutter, "clutter angle"),
         ):
-            values = getattr(self.queue if "." in key else self, key.rpartition(".")[2], None)
+            section, _, name = key.rpartition(".")
+            values = getattr(getattr(self, section) if section else self, name, None)
             if isinstance(values, tuple) and len(values) not in (1, expected):
                 raise ValueError(f"{key}: expected one value, or one per {each} ({expected}), got {len(values)}")
         for key in ("weights", "weight_range"):
@@ -181,6 +193,9 @@ class Scenario(Settings):
         for fixed, drawn in _RANGE_OF.items():
             if getattr(self, drawn) is not None and getattr(self, fixed) != type(self).model_fields[fixed].default:
                 raise ValueError(f"{fixed}: it has no effect while {drawn} is set; change that, or set it to none")
+        for key, reason in _NOT_WITH_TASKS.items() if self.tasks else ():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"{key}: it has no effect with a tasks section, where {reason}; remove one")
         if self.decoding_order is not None:
             if self.access != "noma":
                 raise ValueError("decoding_order: SDMA has no decoding order; expected access: noma")
@@ -222,10 +237,18 @@ def cpu_w_per_mbps3(scenario: Scenario) -> NDArray[np.float64]:
     return scenario.kappa * (np.full(scenario.n_users, scenario.cycles_per_bit) * 1e6) ** 3
 
 
+def offered_mbps(scenario: Scenario) -> float:
+    """The mean rate at which the bits of tasks arrive at all users together."""
+    assert scenario.tasks is not None
+    tasks_a_slot = np.full(scenario.n_users, scenario.tasks.arrival_probability).sum()
+    return float(tasks_a_slot * np.mean(scenario.tasks.size_range_mbit) / (scenario.slot_ms / 1e3))
+
+
 def slot_values(scenario: Scenario) -> int:
     """About how many complex numbers the work on one slot holds."""
     rows = scenario.n_users + scenario.n_clutter + 2
-    return rows * (scenario.n_antennas + scenario.n_users)
+    queued = 2 * scenario.n_users * scenario.tasks.queue_length if scenario.tasks else 0
+    return rows * (scenario.n_antennas + scenario.n_users) + queued
 
 
 def check_batch(scenario: Scenario, n_slots: int, name: str) -> None:

@@ -15,7 +15,7 @@ from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.channel_function import check_function
 from jcsmc_gym.envs.engine import Dynamics, Engine
 from jcsmc_gym.envs.extensions.probe import describe_extensions
-from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.options import EnvOptions, check_tasks
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.reward import reward_for
 from jcsmc_gym.envs.simulator import Simulator
@@ -36,6 +36,7 @@ class EnvConfig:
     @classmethod
     def load(cls, scenario: Scenario | Source | None, options: EnvOptions, channels: ChannelsLike) -> Self:
         scenario = Scenario() if scenario is None else Scenario.load(scenario)
+        check_tasks(scenario, options)
         recording, function = open_recording(scenario, channels), CallableRef.of(channels)
         if function is not None:
             check_function(function, scenario)

@@ -9,10 +9,16 @@ from jcsmc_gym.config.fields import ANY_CASE, Flag, Number
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.extensions.ref import extension_refs
-from jcsmc_gym.errors import KeywordError, unknown
+from jcsmc_gym.errors import InputError, KeywordError, unknown
 
 Offloading = Annotated[Literal["partial", "binary"], ANY_CASE]
 NAMED_REWARDS = ("default", "energy-efficiency")
+_FOR_TASKS = {"offloading": "binary", "beam": "structured", "observation": "structured"}
+_NOT_WITH_TASKS = {
+    "queues": "they have queues of their own",
+    "power_control": "the users' powers already follow from the rates in the action",
+    "one_slot_episodes": "an action affects later slots",
+}
 
 
 def _reward(given: Any) -> str | CallableRef | None:
@@ -39,9 +45,21 @@ class EnvOptions(Settings):
     one_slot_episodes: Flag = False
     power_control: Flag = False
     extensions: Annotated[Any, AfterValidator(extension_refs), BY_NAME] = ()
+    tasks: Flag = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults_of_tasks(cls, values: Any) -> Any:
+        has_tasks = isinstance(values, dict) and str(values.get("tasks")).strip().lower() in ("true", "yes", "on")
+        return _FOR_TASKS | values if has_tasks else values
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
+        if self.tasks and self.offloading != "binary":
+            raise ValueError("offloading: tasks with deadlines are indivisible; expected 'binary', or leave it out")
+        for key, reason in _NOT_WITH_TASKS.items() if self.tasks else ():
+            if getattr(self, key):
+                raise ValueError(f"{key}: it does not go with tasks, because {reason}; leave it out")
         if self.one_slot_episodes and self.queues:
             raise ValueError(
                 "one_slot_episodes: with queues an action affects later slots, so an episode needs many; "
@@ -54,12 +72,29 @@ class EnvOptions(Settings):
     @property
     def system(self) -> "EnvOptions":
         """Only the options that all policies of a comparison share."""
-        return EnvOptions(**{key: getattr(self, key) for key in ("queues", "power_control", "extensions", "reward")})
+        shared = "queues", "tasks", "power_control", "extensions", "reward"
+        return EnvOptions(**{key: getattr(self, key) for key in shared})
 
     @property
     def env_id(self) -> str:
+        if self.tasks:
+            return "JCSMC-Tasks-v0"
         structured = self.one_slot_episodes and self.beam == self.observation == "structured"
         return f"JCSMC-{'Queue-' * self.queues}{'Structured-' * structured}{self.offloading.title()}-v0"
+
+
+def check_tasks(scenario: Scenario, options: EnvOptions) -> None:
+    """Tasks need both their section and their option, so that no released id changes with a scenario."""
+    if options.tasks and scenario.tasks is None:
+        raise InputError(
+            "tasks: the scenario has no such section; use the preset 'deadlines', change it as in "
+            "Scenario.load('deadlines', n_users=4), or add the section, as in scenario={'tasks': {}}"
+        )
+    if scenario.tasks is not None and not options.tasks:
+        raise InputError(
+            f"tasks: {options.env_id} has none, so the scenario's tasks section would have no effect; "
+            "use JCSMC-Tasks-v0 (tasks=True), or remove the section"
+        )
 
 
 def options_from(keywords: dict[str, Any]) -> EnvOptions:

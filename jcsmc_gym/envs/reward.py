@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import Queue, Scenario, cpu_w_per_mbps3, full_powers_w
+from jcsmc_gym.config.scenario import Queue, Scenario, cpu_w_per_mbps3, full_powers_w, offered_mbps
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import EnvFunctionError
 from jcsmc_gym.physics.algebra import Real
@@ -44,7 +44,7 @@ class Reward(ABC):
         self._queue, self._each_user = scenario.queue or Queue(), np.ones(scenario.n_users)
         self._full_powers_w = full_powers_w(scenario)
         self._terms = scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty
-        self.scale_mbps = options.reward_scale_mbps or rate_ceiling_mbps(scenario)
+        self.scale_mbps = options.reward_scale_mbps or (offered_mbps if options.tasks else rate_ceiling_mbps)(scenario)
 
     def compute(self, info: Info) -> Any:
         """The reward for each env's outcome. Its parts are added to `info`."""
@@ -76,7 +76,7 @@ class EfficiencyReward(Reward):
     """The rate over the power of the beam, the CPU and the users, in Gbit/J, in place of the scaled rate."""
 
     def _value(self, info: Info) -> Any:
-        users_w = info.get(USER_POWER, self._full_powers_w).sum(-1)
+        users_w = (info.get(USER_POWER, self._full_powers_w) + info.get("local_power_w", 0)).sum(-1)
         power_w = info["beam_power_w"] + info["cpu_power_w"] + users_w
         return info["rate_mbps"] / 1e3 / power_w * info["sensing_ok"] - info["penalty"] - info.get("queue_cost", 0)
 

@@ -19,7 +19,7 @@ from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, unknown
 from jcsmc_gym.physics.receiver import Receivers
-from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch
+from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 
 EPISODE_SLOTS = 100
@@ -91,7 +91,7 @@ class Simulator:
 
     def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info:
         """Apply the decisions to the current true slot, which is `now`'s or from `under`, and move on."""
-        info = simulate_batch(truth, decisions)
+        info = self.extensions.simulate(truth, decisions)
         if self._is_extended:
             self.extensions.update(info, truth, decisions)
         self._n_steps += 1

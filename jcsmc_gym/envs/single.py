@@ -59,8 +59,9 @@ class SingleOrVectorEnv:
         return observation
 
     def _warn_if_infeasible(self, drawn: list[SlotBatch]) -> None:
-        if not self._config.options.extensions:  # what they will make of later slots is not known
-            warn_if_infeasible(map(silenced, drawn) if self._config.options.power_control else drawn)
+        options = self._config.options
+        if not options.extensions:  # what they will make of later slots is not known
+            warn_if_infeasible(map(silenced, drawn) if options.power_control or options.tasks else drawn)
 
     def _step_engine(self, action: ArrayLike) -> tuple[NDArray[np.float32], Any, dict[str, Any]]:
         observation, reward, info = self._engine.step(action)
@@ -113,7 +114,8 @@ class SingleOrVectorEnv:
             action: An action as `step` takes it.
 
         Returns:
-            The beamformer, the offloading shares and any user powers that the action stands for.
+            The beamformer, the offloading shares and any user powers that the action stands for. With tasks, it is a
+            `Schedule` with the rates that were planned.
 
         Raises:
             InputError: If an action has the wrong shape or holds NaN.
@@ -149,6 +151,8 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
         one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
         power_control: Whether the action also sets each user's transmit power.
         extensions: A list of your own changes to the system, each an `Extension`.
+        tasks: Whether users have indivisible tasks with deadlines, as in `JCSMC-Tasks-v0`. The scenario must then have
+            a `tasks` section, and `beam` and `observation` are "structured" by default.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.

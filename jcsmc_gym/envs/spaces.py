@@ -5,22 +5,27 @@ from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.actions.extended import ExtendedActions
 from jcsmc_gym.envs.actions.structured import StructuredActions
+from jcsmc_gym.envs.actions.tasks import TaskActions
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.extended import ExtendedObservations
 from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.observations.structured import StructuredObservations
+from jcsmc_gym.envs.observations.tasks import OnlyExtensions
 from jcsmc_gym.envs.options import EnvOptions
 
 
 def actions_for(scenario: Scenario, options: EnvOptions) -> ActionMapping:
-    base = (StructuredActions if options.beam == "structured" else DirectActions)(scenario, options)
+    kind = TaskActions if options.tasks else StructuredActions if options.beam == "structured" else DirectActions
+    base = kind(scenario, options)
     extensions = describe_extensions(scenario, options)
     return ExtendedActions(base, extensions, scenario.n_users) if any(extensions.action_entries) else base
 
 
 def observations_for(scenario: Scenario, options: EnvOptions) -> ObservationBuilder:
     structured = options.observation == "structured"
-    base = (StructuredObservations if structured else FullObservations)(scenario, options)
     extensions = describe_extensions(scenario, options)
+    if structured and options.tasks:
+        return ExtendedObservations(OnlyExtensions(), extensions, scenario.n_users, structured=False)
+    base = (StructuredObservations if structured else FullObservations)(scenario, options)
     return ExtendedObservations(base, extensions, scenario.n_users, structured) if extensions else base

@@ -75,6 +75,8 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
         power_control: Whether the action also sets each user's transmit power.
         extensions: A list of your own changes to the system, each an `Extension`.
+        tasks: Whether users have indivisible tasks with deadlines, as in `JCSMC-Tasks-v0`. The scenario must then have
+            a `tasks` section, and `beam` and `observation` are "structured" by default.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.

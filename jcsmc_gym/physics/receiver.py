@@ -96,10 +96,11 @@ class Receivers:
         return [SlotBatch(scenario, each, shape, has_demand, has_budget) for each in arrays]
 
 
-def at_powers(batch: SlotBatch, user_power_w: Real) -> SlotBatch:
-    """The same slots with the filters for other transmit powers, shape (slots, K). Its details record those."""
+def at_powers(batch: SlotBatch, user_power_w: Real, order: Indices | None = None) -> SlotBatch:
+    """The same slots with the filters for other (slots, K) powers, which its details record, and another `order`."""
     arrays, old = batch.arrays, batch.arrays.block
     geometry = Geometry._make(each if len(each) == 1 else each[arrays.indices % len(each)] for each in old.geometry)
+    geometry = geometry if order is None else geometry._replace(order=order)
     block = _block(old.system, old.links[arrays.indices], geometry, old.memory, user_power_w)
     arrays = arrays._replace(block=block, indices=np.arange(len(arrays.indices)))
     return batch._replace(arrays=arrays, details={**batch.details, USER_POWER: user_power_w})

@@ -17,6 +17,7 @@ from jcsmc_gym.io.safe import atomic_write
 from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
 RATE_LABEL = "Computation rate (Mbit/s)"
+ON_TIME_LABEL = "On-time computation rate (Mbit/s)"
 _WIDTH_INCHES, _PANEL_INCHES, _STRIP_INCHES, _LEGEND_ROW_INCHES = 3.5, 1.85, 0.8, 0.15
 _MOST_MARKERS = 12
 _PRINT: Any = {

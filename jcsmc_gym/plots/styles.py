@@ -24,6 +24,8 @@ STYLES = [
 ]
 OPTIMUM = {"partial": Style("black", linestyle=(0, (4, 2))), "binary": Style("black", linestyle=(0, (1, 1.3)))}
 _OF_BASELINE = {"wmmse": 0, "admm": 1, "heuristic": 4, "structured-search": 5, "random": 6, "max-weight": 7}
+_OF_BASELINE |= {"priced": 0, "edf": 5}  # with tasks, where those two solvers are rarely run
+TIER_COLORS = {"bs": "tab:blue", "cloud": "tab:orange", "local": "tab:green"}
 _OF_OTHERS = [*STYLES[2:4], Style("#7B3294", "X", markersize=5.5), Style("#999933", "<"), Style("#A50026", ">")]
 
 
@@ -32,8 +34,8 @@ def policy_styles(baselines: Mapping[str, str]) -> dict[str, Style]:
     fixed = {name: STYLES[index] for name, index in _OF_BASELINE.items()} | {"optimum": OPTIMUM["partial"]}
     styles, n_others = {}, 0
     for label, baseline in baselines.items():
-        if baseline in fixed:
-            styles[label] = fixed.pop(baseline)  # the same solver with other options must look different
+        if baseline in fixed and fixed[baseline] not in styles.values():  # with other options, it must look different
+            styles[label] = fixed[baseline]
         else:
             rounds, at = divmod(n_others, len(_OF_OTHERS))
             styles[label] = _OF_OTHERS[at]._replace(linestyle=(0, (3, 1, *(1, 1) * rounds)) if rounds else "-")

@@ -22,17 +22,10 @@ def caption(statistics: Statistics) -> str:
         f"Scenario: {where}{', with queues' * queues}.",
         *conditions.notes,
         f"Channels: {channels_text(conditions.channels)}.",
-        f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}; "
-        f"{statistics.n_unservable:,} infeasible ones are left out.",
-        "A slot that violates the sensing threshold counts as rate 0.",
-        f"Scores are shares of the {'one-slot ' * queues}optimum of the same mode on the true channels.",
-        "Time is the median from observation to action, which flatters agents."
-        if conditions.version == "0.1.0"
-        else "Time is the median run time per decision.",
-        "Too few episodes for intervals; use more slots or shorter episodes."
-        if statistics.table()["rate_mbps_low"].isna().all()
-        else "Brackets are 95% intervals that allow for violations too rare to be seen.",
+        *(_method_with_tasks if statistics._has_tasks else _method)(statistics),
     ]
+    if statistics.table()["rate_mbps_low"].isna().all():
+        sentences[-1] = "Too few episodes for intervals; use more slots or shorter episodes."
     if conditions.reward is not None:
         unit = ", in Gbit/J less the penalties" * (conditions.reward == "energy-efficiency")
         sentences.append(f"The reward is {conditions.reward}{unit}; the baselines still maximise the rate.")
@@ -42,15 +35,44 @@ def caption(statistics: Statistics) -> str:
     if "power_w" in conditions.columns.values():
         sentences.append("Power is that of the base station's beamformer and CPU.")
     if "fairness" in conditions.columns.values():
-        sentences.append("Fairness is the mean of Jain's index of the users' computation rates in each slot.")
-    if conditions.lasting_episodes:
+        of_what = "on-time bits in each episode" if statistics._has_tasks else "computation rates in each slot"
+        sentences.append(f"Fairness is the mean of Jain's index of the users' {of_what}.")
+    if conditions.lasting_episodes and not statistics._has_tasks:
         sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     sentences += [f"{name}: {text}." for name, record in by_policy.items() if (text := _policy_text(record.facts))]
     return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {conditions.version}."]).split())
 
 
+def _method(statistics: Statistics) -> list[str]:
+    conditions, queues = statistics._conditions, statistics._has_queues
+    return [
+        f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}; "
+        f"{statistics.n_unservable:,} infeasible ones are left out.",
+        "A slot that violates the sensing threshold counts as rate 0.",
+        f"Scores are shares of the {'one-slot ' * queues}optimum of the same mode on the true channels.",
+        "Time is the median from observation to action, which flatters agents."
+        if conditions.version == "0.1.0"
+        else "Time is the median run time per decision.",
+        "Brackets are 95% intervals that allow for violations too rare to be seen.",
+    ]
+
+
+def _method_with_tasks(statistics: Statistics) -> list[str]:
+    conditions = statistics._conditions
+    return [
+        f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}.",
+        "Each task that arrives within an episode is followed to its end. Dropped tasks count as late.",
+        "Latencies and the tiers' shares are those of on-time tasks, and energy is the users' for each on-time bit.",
+        "Violations of the sensing threshold do not lower the rate.",
+        "Time is the median run time per decision, with many episodes side by side where the policy allows it.",
+        "Brackets are 95% intervals over the episodes.",
+    ]
+
+
 def system_notes(system: EnvOptions, extensions: ExtensionStack) -> list[str]:
     """What power control and the user's extensions mean for the reference and the statistics."""
+    if system.tasks:
+        return [f"Extensions: {', '.join(ref.label for ref in system.extensions)}."] if system.extensions else []
     notes = []
     if system.power_control:
         notes.append(
@@ -74,12 +96,19 @@ def system_notes(system: EnvOptions, extensions: ExtensionStack) -> list[str]:
 
 def scenario_text(scenario: Scenario) -> str:
     """The nearest preset, and the fields that differ from it."""
-    own, changes = scenario.model_dump(mode="json"), {}
+    own, changes = _fields_of(scenario), {}
     for name in ("paper", *Scenario.presets()):
-        preset = Scenario.load(name).model_dump(mode="json")
-        changes[name] = [f"{key}={json.dumps(value)}" for key, value in own.items() if value != preset[key]]
+        preset = _fields_of(Scenario.load(name))
+        if preset.keys() == own.keys():
+            changes[name] = [f"{key}={json.dumps(value)}" for key, value in own.items() if value != preset[key]]
     nearest = min(changes, key=lambda name: len(changes[name]))
     return f"{nearest} with {', '.join(changes[nearest])}" if changes[nearest] else nearest
+
+
+def _fields_of(scenario: Scenario) -> dict[str, Any]:
+    fields = scenario.model_dump(mode="json")
+    tasks = fields.pop("tasks") or {}
+    return fields | {f"tasks.{key}": value for key, value in tasks.items()}
 
 
 def channels_text(facts: dict[str, Any] | None) -> str:
@@ -103,6 +132,10 @@ def _policy_text(facts: dict[str, Any]) -> str:
         parts.append(f"{facts['algorithm']} after {steps} steps{' in another scenario' * facts['other_scenario']}")
     if facts.get("beam_solver"):
         parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
+    if facts.get("slot_by_slot"):
+        parts.append("solving each slot alone, with weights for urgency")
+    if facts.get("tuned_for"):
+        parts.append(f"NOT TUNED HERE, but for {facts['tuned_for']}")
     if facts.get("rule"):
         parts.append(facts["rule"])
     if facts.get("full_power"):

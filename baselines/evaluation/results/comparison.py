@@ -12,6 +12,7 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.report import html_report, html_table
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
+from baselines.evaluation.results.task_statistics import TaskStatistics
 from baselines.evaluation.results.text import latex_table, plain_text
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
@@ -50,6 +51,7 @@ class Comparison(Statistics):
         Returns:
             Matplotlib figures, which a notebook shows and `savefig` saves. They are the "summary" of each policy, the
             distribution over the "slots", the "run_time", the "beampatterns" and, for runs, the "learning" curves.
+            With tasks, the "latency" and the "tiers" take the place of the slots and the beampatterns.
         """
         from baselines.evaluation.results.figures import figures  # loads matplotlib
 
@@ -89,7 +91,9 @@ class Comparison(Statistics):
             optimum = {mode: _read_record(each) for mode, each in data["optimum"].items()}
             conditions = Conditions(**{name: data[name] for name in Conditions._fields if name in data})
             angles_deg = np.array(data["angles_deg"], float)
-            comparison = cls(scenario, data["seed"], conditions, angles_deg, by_policy, optimum)
+            comparison: Any = (cls if optimum else TaskComparison)(
+                scenario, data["seed"], conditions, angles_deg, by_policy, optimum
+            )
             caption(comparison)  # finds missing or uneven values while the error can still name the file
             return comparison
 
@@ -111,6 +115,10 @@ class Comparison(Statistics):
             "policies": {name: _record_json(record) for name, record in self._records.items()},
             "optimum": {mode: _record_json(record) for mode, record in self._optimum.items()},
         }
+
+
+class TaskComparison(TaskStatistics, Comparison):
+    """The results where there are tasks with deadlines."""
 
 
 def _record_json(record: PolicyRecord) -> dict[str, Any]:

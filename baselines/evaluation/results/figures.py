@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from baselines.evaluation.results.learning import as_drawn, learning_table
 from baselines.evaluation.results.statistics import Statistics
-from jcsmc_gym.plots.curves import ShownFigure, as_figure, reward_label
+from jcsmc_gym.plots.curves import ON_TIME_LABEL, ShownFigure, as_figure, reward_label
 from jcsmc_gym.plots.patterns import draw_patterns
-from jcsmc_gym.plots.styles import Style, policy_styles
+from jcsmc_gym.plots.styles import TIER_COLORS, Style, policy_styles
 
 Styles = dict[str, Style]
 
@@ -20,6 +20,8 @@ def figures(comparison: Statistics) -> dict[str, Figure]:
     records = comparison._records
     styles = policy_styles({name: record.facts.get("baseline", "") for name, record in records.items()})
     drawn = {"summary": _summary, "slots": _slots, "run_time": _run_time, "beampatterns": _beampatterns}
+    if comparison._has_tasks:
+        drawn = {"summary": _summary, "tiers": _tiers, "latency": _latency, "run_time": _run_time}
     made = {name: draw(comparison, styles) for name, draw in drawn.items()}
     if curves := {name: record.facts["learning"] for name, record in records.items() if "learning" in record.facts}:
         table, spec = learning_table(curves, styles=styles)
@@ -84,11 +86,37 @@ def _beampatterns(comparison: Statistics, styles: Styles) -> Figure:
     return figure
 
 
+def _tiers(comparison: Statistics, _: Styles) -> Figure:
+    """Where the offered bits end."""
+    table = comparison.table().sort_values("rate_mbps")
+    axes, left, bars = _axes((7, 0.9 + 0.35 * len(table))), np.zeros(len(table)), {}
+    for name, label in (("local", "local"), ("bs", "base station"), ("cloud", "cloud")):
+        percent = 100 * (table["on_time_share"] * table[f"{name}_share"]).fillna(0).to_numpy()
+        bars[label], left = axes.barh(range(len(table)), percent, 0.7, left, color=TIER_COLORS[name]), left + percent
+    bars["late"] = axes.barh(range(len(table)), 100 - left, 0.7, left, color="#DDDDDD")
+    axes.set_yticks(range(len(table)), map(_short, table.index), parse_math=False)
+    axes.set(xlabel="Share of the offered bits (%)", xlim=(0, 100), axisbelow=True)
+    return _with_legend(axes, bars)
+
+
+def _latency(comparison: Statistics, styles: Styles) -> Figure:
+    """Late tasks never end, so a curve stops below 100%."""
+    axes, lines = _axes(), {}
+    for name, record in comparison._records.items():
+        counts, style = record.values["latency_counts"].sum((0, 1)), styles[name]
+        percent = 100 * counts.cumsum() / max(record.values["arrived_tasks"].sum(), 1)
+        (lines[name],) = axes.step(range(len(counts)), percent, where="post", c=style.color, ls=style.linestyle)
+    axes.set(xlabel="Latency (slots)", ylabel="Tasks on time within it (% of all)", ylim=(0, 100))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _with_legend(axes, lines)
+
+
 def _measure(comparison: Statistics) -> tuple[str, dict[str, Any]]:
     """What ranks the policies: its label, and each policy's value with the ends of its interval."""
-    key, factor = ("reward", 1) if comparison._by_reward else ("score", 100)
+    key, factor, label = ("rate_mbps", 1, ON_TIME_LABEL) if comparison._has_tasks else ("score", 100, "Score (%)")
+    if comparison._by_reward:
+        key, factor, label = "reward", 1, reward_label(comparison._conditions.reward)
     values = factor * comparison.table()[[key, f"{key}_low", f"{key}_high"]]
-    label = reward_label(comparison._conditions.reward) if comparison._by_reward else "Score (%)"
     return label, dict(zip(values.index, values.to_numpy(float), strict=True))
 
 

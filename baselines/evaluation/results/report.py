@@ -29,7 +29,7 @@ def html_report(comparison: Statistics, figures: dict[str, Any], mixed_modes: bo
         summary=summary_cells(comparison),
         differences=difference_cells(comparison, mixed_modes),
         modes_note=modes_note(comparison, mixed_modes),
-        measure="reward" if comparison._by_reward else "score",
+        measure="reward" if comparison._by_reward else "on-time rate" if comparison._has_tasks else "score",
         figures={name: _png(figure, 200 if name == "learning" else 130) for name, figure in figures.items()},
         scenario=fields,
     )

@@ -98,6 +98,10 @@ class Statistics:
         return any("backlog_mbit" in record.values for record in self._records.values())
 
     @property
+    def _has_tasks(self) -> bool:
+        return False
+
+    @property
     def _further_keys(self) -> list[str]:
         return list(dict.fromkeys([*(key for key, _ in BUILT_IN.values()), *self._conditions.columns.values()]))
 
@@ -119,8 +123,8 @@ class Statistics:
 
         Returns:
             The mean differences `rate_mbps` and `reward`, and the same as fractions of the second policy's values,
-            `rate_share` and `reward_share`. Any `columns` that were asked for follow. Each also has a `_low` and a
-            `_high` end of its 95% confidence interval.
+            `rate_share` and `reward_share`. Any `columns` that were asked for follow and, with tasks, the table's
+            others. Each also has a `_low` and a `_high` end of its 95% confidence interval.
 
         Raises:
             InputError: If a label is unknown.
@@ -134,12 +138,15 @@ class Statistics:
                 f"{first} has {ours.env.offloading} offloading and {second} has {theirs.env.offloading}, so this "
                 "difference compares two problems as well as two policies; pass mixed_modes=True if that is meant"
             )
+        return self._difference(ours, theirs)
+
+    def _difference(self, ours: PolicyRecord, theirs: PolicyRecord) -> dict[str, float]:
         result: dict[str, float] = {}
         for name, unit in (("rate", "rate_mbps"), ("reward", "reward")):
             for key, relative in ((unit, False), (f"{name}_share", True)):
-                result |= _columns(key, self._gap(ours, theirs, unit, relative))
+                result |= interval_columns(key, self._gap(ours, theirs, unit, relative))
         for key in self._conditions.columns.values():
-            result |= _columns(key, self._gap(ours, theirs, key, relative=False))
+            result |= interval_columns(key, self._gap(ours, theirs, key, relative=False))
         return result
 
     def slots(self) -> pd.DataFrame:
@@ -227,7 +234,7 @@ class Statistics:
         row: dict[str, Any] = {"offloading": record.env.offloading, "seeds": len(ones)}
         row["warm_start"] = bool(record.facts.get("warm_start"))
         for name, interval in statistics.items():
-            row |= _columns(name, interval)
+            row |= interval_columns(name, interval)
         row["unconverged"] = int(np.sum(~record.values["converged"])) if "converged" in record.values else 0
         return row | {"decision_ms": float(np.median(kept["decision_ms"])) if ones.size else np.nan}
 
@@ -284,5 +291,5 @@ def _violation_cost(kept: Record, unit: str, own_reward: bool) -> float:
     return float(at_stake_mbps.sum() / (at_stake_mbps.size or 1))
 
 
-def _columns(name: str, interval: Interval) -> dict[str, float]:
+def interval_columns(name: str, interval: Interval) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))

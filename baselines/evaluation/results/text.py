@@ -8,6 +8,7 @@ from typing import Any
 
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.statistics import Statistics
+from baselines.evaluation.task_metrics import METRICS
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
 Cells = list[list[str]]  # the first row is the heading
@@ -26,6 +27,8 @@ _QUEUE_COLUMNS = {
     "Drops (%)": ("drop_rate", 100, 1),
     "Delay (ms)": ("delay_ms", 1, 2),
 }
+_TASK_COLUMNS = {metric.heading: (name, metric.factor, metric.decimals) for name, metric in METRICS.items()}
+_PAIRED_WITH_TASKS = ("Late tasks (%)", "Latency (ms)", "Energy (nJ/bit)")
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -40,7 +43,7 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
     """If `brief`, the worst slots are left out, and only the first and the added columns have intervals."""
     table = comparison.table()
-    columns = _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
+    columns = _TASK_COLUMNS if comparison._has_tasks else _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
     if comparison._has_own_reward:
         reward = {"Reward": ("reward", 1, _decimals(table["reward"], digits=5))}
         columns = reward | {key: each for key, each in columns.items() if key != "Reward"}
@@ -50,16 +53,16 @@ def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
     added = [(heading, (key, 1, _decimals(table[key]))) for heading, key in comparison._conditions.columns.items()]
     cells = [["Policy", "Mode", *(heading for heading, _ in shown + added), "Time (ms)"]]
     for name, row in table.iterrows():
-        notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row["warm_start"]
+        notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row.get("warm_start", 0)
         notes += ["trained on these slots"] * bool(comparison._records[name].facts.get("seen_slots"))
-        notes += [f"{row['unconverged']} unconverged"] * (row["unconverged"] > 0)
+        notes += [f"{row.get('unconverged')} unconverged"] * (row.get("unconverged", 0) > 0)
         label = f"{name} ({', '.join(notes)})" if notes else name
         values = [_cell(row, *column) for _, column in shown]
         values[1:] = [text.partition(" [")[0] if brief else text for text in values[1:]]
         values += [_cell(row, *column) for _, column in added]
         time_ms = interval_text(row["decision_ms"], math.nan, math.nan, ".3g" if row["decision_ms"] < 100 else ".0f")
         cells.append([label, row["offloading"], *values, time_ms])
-    return cells
+    return [[label, *rest] for label, _, *rest in cells] if comparison._has_tasks else cells  # tasks have one mode
 
 
 def plain_text(comparison: Statistics, width: int) -> str:
@@ -84,6 +87,8 @@ def difference_cells(comparison: Statistics, mixed_modes: bool, firsts: list[str
     columns = {"Rate (Mbit/s)": ("rate_mbps", 1, 2), "Rate (% of second)": ("rate_share", 100, 2)}
     if comparison._by_reward:
         columns["Reward (% of second)"] = ("reward_share", 100, 2)
+    if comparison._has_tasks:
+        columns |= {heading: _TASK_COLUMNS[heading] for heading in _PAIRED_WITH_TASKS}
     for heading, key in comparison._conditions.columns.items():
         columns[heading] = key, 1, _decimals(comparison.table()[key])
     modes, rows = comparison.table()["offloading"], []
@@ -104,10 +109,11 @@ def modes_note(comparison: Statistics, mixed_modes: bool) -> str:
 
 def latex_table(comparison: Statistics) -> str:
     heading, *rows = ([cell.translate(str.maketrans(_LATEX)) for cell in row] for row in summary_cells(comparison))
+    n_text = 1 if comparison._has_tasks else 2
     return "\n".join([
         f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",
         f"% {caption(comparison)}",
-        f"\\begin{{tabular}}{{ll{'r' * (len(heading) - 2)}}}",
+        f"\\begin{{tabular}}{{{'l' * n_text}{'r' * (len(heading) - n_text)}}}",
         r"\toprule",
         " & ".join(heading) + r" \\",
         r"\midrule",

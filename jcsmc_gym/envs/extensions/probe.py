@@ -11,7 +11,6 @@ from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import Simulator
 from jcsmc_gym.errors import EnvFunctionError
-from jcsmc_gym.physics.slot import target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 
@@ -56,7 +55,7 @@ def _trial(scenario: Scenario, options: EnvOptions) -> tuple[ExtensionStack, np.
                 f"extensions: {_names(options)} gave other channels when apply was called again in the same slot; "
                 "change the state and draw random numbers only in reset and update"
             )
-        values += [_numbers_in(truth), *simulator.step(target_decisions(truth, 0.5), truth).values()]
+        values += [_numbers_in(truth), *simulator.step(simulator.extensions.idle(truth, 0.5), truth).values()]
     for extension, first_state in zip(own, first_states, strict=True):
         _set_traits(extension, has_state=first_state is None or extension.state() != first_state)
     return simulator.extensions, np.concatenate(values, None)

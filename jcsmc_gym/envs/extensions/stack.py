@@ -1,7 +1,7 @@
 """All extensions of one system, as one."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from jcsmc_gym.envs.extensions.adapter import OwnExtension
 from jcsmc_gym.envs.extensions.base import Controls, Entries, SlotExtension
 from jcsmc_gym.envs.extensions.power_control import PowerControl
 from jcsmc_gym.envs.extensions.queues import QueueExtension
+from jcsmc_gym.envs.extensions.tasks import TaskExtension
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.schedule import ScheduleBatch, simulate_schedule
+from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 
 
@@ -25,14 +27,18 @@ class CurrentSlot(NamedTuple):
 class ExtensionStack:
     """They are applied in order and updated in the opposite order.
 
-    So the users' powers scale whatever paths a user's extension adds, and the queues serve the rates that it leaves.
+    So the users' powers scale whatever paths a user's extension adds, and queues or tasks get the rates that it leaves.
     """
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         structured = options.observation == "structured"
         self.own = [OwnExtension(ref, scenario, index) for index, ref in enumerate(options.extensions)]
         self._all: list[SlotExtension] = [QueueExtension(scenario, structured)] if options.queues else []
+        self._all += [TaskExtension(scenario)] if options.tasks else []
         self._all += self.own + ([PowerControl(scenario, structured)] if options.power_control else [])
+        # With tasks, a `ScheduleBatch` stands wherever a `DecisionBatch` otherwise does.
+        self._has_tasks = options.tasks
+        self.simulate: Any = simulate_schedule if options.tasks else simulate_batch
 
     def __iter__(self) -> Iterator[SlotExtension]:
         return iter(self._all)
@@ -72,6 +78,11 @@ class ExtensionStack:
         for extension in self._all:
             batch = extension.apply(batch, controls.get(extension.key, defaults.get(extension.key)))
         return batch
+
+    def idle(self, truth: SlotBatch, share: float) -> Any:
+        """Decisions with a beam toward the target at this share of the budget. Any tasks wait."""
+        decisions = target_decisions(truth, share)
+        return ScheduleBatch.waiting(decisions.beam, truth.scenario.n_users) if self._has_tasks else decisions
 
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
         for extension in reversed(self._all):

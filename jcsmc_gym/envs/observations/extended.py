@@ -33,7 +33,8 @@ class ExtendedObservations(ObservationBuilder):
         if self.size == self._base.size:
             return base
         if of_users:
-            of_slot.append(np.concatenate(of_users, 2, dtype=np.float32).reshape(len(base), -1))
+            joined = of_users[0] if len(of_users) == 1 else np.concatenate(of_users, 2, dtype=np.float32)
+            of_slot.append(joined.reshape(len(base), -1))
         return np.concatenate(of_slot, 1, dtype=np.float32)
 
     def could_show(self, observation: ArrayLike) -> bool:

@@ -1,0 +1,145 @@
+"""What an agent observes of the tasks: entries for the slot, and the same entries for each user.
+
+All are ratios of order 1, so that one network can serve many scenarios. docs/tasks.md lists them.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jcsmc_gym.beamforming.matched import matched_power_w
+from jcsmc_gym.compiling import entry, kernel, layout_of
+from jcsmc_gym.config.scenario import Scenario, offered_mbps
+from jcsmc_gym.dynamics.estimation import has_perfect_csi
+from jcsmc_gym.dynamics.tasks import TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.envs.observations.base import ObservationBuilder
+from jcsmc_gym.envs.observations.task_needs import Load, Outlook, load_at, need_of, outlook_of
+from jcsmc_gym.physics.algebra import TINY, Real
+from jcsmc_gym.physics.schedule import N_TIERS, WAIT
+from jcsmc_gym.physics.state import SlotBatch, System
+
+SLOT = layout_of(
+    "imperfect_csi", "sdma", "antennas", "offered", "sensing", "beam", "cpu", "cloud_gain", "cloud_along", "sending"
+)
+_USER = layout_of("present", "arrivals", "battery", "mean_gain", "fading", "interference", "unfinished", "urgency")
+_TASK = layout_of("present", "size", "slots_left", "cycles")
+_TIER = layout_of("started", "power", "energy", "bs_power", "rate")
+_SHOWN_TASKS = 3
+# A user's entries are those of _USER, then those of each shown task, then those of each tier.
+FIRST_TASK, _FIRST_TIER = len(_USER), len(_USER) + _SHOWN_TASKS * len(_TASK)
+USER_ENTRIES = _FIRST_TIER + N_TIERS * len(_TIER)
+STARTED = [_FIRST_TIER + tier * len(_TIER) + _TIER.started for tier in range(N_TIERS)]
+
+
+class OnlyExtensions(ObservationBuilder):
+    """With tasks, the structured observation has no entries but those that the extensions add."""
+
+    def __init__(self) -> None:
+        super().__init__(0)
+
+    def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
+        return np.empty((len(batch.arrays.indices), 0), np.float32)
+
+    def could_show(self, observation: ArrayLike) -> bool:
+        return True
+
+
+class TaskFeatures:
+    def __init__(self, scenario: Scenario) -> None:
+        assert scenario.tasks is not None
+        self._tasks = TaskParameters.of(scenario)
+        self._arrivals = 10 * np.full(scenario.n_users, scenario.tasks.arrival_probability) - 1
+        self._fixed = np.zeros(len(SLOT), np.float32)
+        self._fixed[SLOT.imperfect_csi], self._fixed[SLOT.sdma] = (
+            not has_perfect_csi(scenario),
+            scenario.access == "sdma",
+        )
+        self._fixed[SLOT.antennas] = _log_ratio(scenario.n_antennas / 6, 2)
+        self._fixed[SLOT.offered] = _log_ratio(offered_mbps(scenario) / (10 * scenario.bandwidth_mhz), 2)
+
+    def observe(self, batch: SlotBatch) -> tuple[Real, Real]:
+        """(slots, entries) and (slots, K, entries)."""
+        outlook, n_antennas = outlook_of(batch, self._tasks), batch.scenario.n_antennas
+        of_slot = np.tile(self._fixed, (len(outlook.gain), 1))
+        of_users = np.zeros((*outlook.gain.shape, USER_ENTRIES), np.float32)
+        given = batch.arrays.block.system, self._tasks, TaskState.of(batch), outlook, self._arrivals, n_antennas
+        _observe_each.unchecked(*given, of_slot, of_users)
+        return of_slot, of_users
+
+
+@kernel
+def _log_ratio(ratio: float, factor: float) -> float:
+    """2·factor·(x − 1)/(x + 1). That is about factor·ln x near x = 1, but it is bounded and faster."""
+    return 2 * factor * (1 - 2 / (ratio + 1))
+
+
+@kernel
+def _observe_slot(system: System, load: Load, n_antennas: int, out: Real) -> None:
+    plane, budget_w = load.plane, load.budget_w + TINY
+    cloud_gain = plane.along**2 + plane.across**2
+    out[SLOT.sensing] = 4 * plane.sensing_w / budget_w
+    out[SLOT.beam] = min(2 * matched_power_w(system, plane, load.cloud_mbps) / budget_w, 4.0)
+    out[SLOT.cpu] = min(2 * load.cpu_w / budget_w, 4.0)
+    out[SLOT.cloud_gain] = _log_ratio(cloud_gain * budget_w / 20, 1.5)
+    out[SLOT.cloud_along] = _log_ratio(plane.along**2 * plane.sensing_w, 0.7)
+    out[SLOT.sending] = 2 * load.n_sending / n_antennas
+
+
+@kernel
+def _observe_queue(tasks: TaskParameters, state: TaskState, i: int, k: int, out: Real) -> None:
+    """Sizes, deadlines and cycles are relative to those of a typical task."""
+    typical_mbit = (tasks.size_range_mbit[0] + tasks.size_range_mbit[1]) / 2
+    typical_slots = (tasks.deadline_range_slots[0] + tasks.deadline_range_slots[1]) / 2
+    typical_cycles = math.sqrt(tasks.cycles_per_bit_range[0] * tasks.cycles_per_bit_range[1])
+    out[_USER.unfinished] = state.unfinished_mbit[i, k] / typical_mbit
+    out[_USER.urgency] = 2 / usable_slots(tasks, state.task_slots_left[i, k, 0], state.task_tier[i, k])
+    for q in range(min(state.task_mbit.shape[2], _SHOWN_TASKS)):
+        if state.task_mbit[i, k, q] > 0:
+            own = out[FIRST_TASK + q * len(_TASK) :]
+            own[_TASK.present], own[_TASK.size] = 1, state.task_mbit[i, k, q] / typical_mbit
+            own[_TASK.slots_left] = 1.5 * state.task_slots_left[i, k, q] / typical_slots
+            own[_TASK.cycles] = _log_ratio(math.sqrt(state.task_cycles_per_bit[i, k, q] / typical_cycles), 1.5)
+
+
+@entry
+def _observe_each(
+    system: System,
+    tasks: TaskParameters,
+    state: TaskState,
+    outlook: Outlook,
+    arrivals: Real,
+    n_antennas: int,
+    of_slot: Real,
+    of_users: Real,
+) -> None:
+    for i in range(len(of_slot)):
+        load = load_at(outlook, i)
+        _observe_slot(system, load, n_antennas, of_slot[i])
+        for k in range(len(arrivals)):
+            task, out, most_w = first_task(state, i, k), of_users[i, k], outlook.most_w[i, k]
+            gain, mean_gain = outlook.gain[i, k], outlook.mean_gain[i, k]
+            out[_USER.present], out[_USER.arrivals] = 1, arrivals[k]
+            out[_USER.battery] = 2 * task.energy_j / tasks.battery_j - 1
+            out[_USER.mean_gain] = _log_ratio(math.sqrt(mean_gain * most_w / 20), 1.5)
+            out[_USER.fading] = _log_ratio(gain / mean_gain, 2.0)
+            if task.size_mbit == 0:
+                continue
+            out[_USER.interference] = 2 * (1 - outlook.shared_gain[i, k] / (gain + TINY))
+            _observe_queue(tasks, state, i, k, out)
+            expected_gain = math.sqrt(outlook.shared_gain[i, k] * mean_gain)  # the fade will pass, in part
+            for tier in range(N_TIERS):
+                own = out[_FIRST_TIER + tier * len(_TIER) :]
+                if (task.tier != WAIT and task.tier != tier) or usable_slots(tasks, task.slots_left, tier) < 1:
+                    own[_TIER.power], own[_TIER.energy], own[_TIER.rate] = 2, 2, -1
+                    continue
+                need = need_of(system, tasks, load, task, tier, 1.0, expected_gain, most_w)
+                own[_TIER.started], own[_TIER.rate] = (
+                    task.tier == tier,
+                    min(need.rate_mbps / system.bandwidth_mhz / 2, 4),
+                )
+                own[_TIER.power], own[_TIER.energy] = (
+                    _log_ratio(need.power_share, 1.0),
+                    _log_ratio(need.energy_share, 1.0),
+                )
+                own[_TIER.bs_power] = 2 + _log_ratio(2 * max(need.bs_w, 0.0) / (load.budget_w + TINY), 1.0)
