@@ -17,7 +17,7 @@ from jcsmc_gym.envs.observations.full import _observe_each
 from jcsmc_gym.physics.receiver import _build_each
 from jcsmc_gym.physics.slot import _simulate_each
 
-ID, QUEUE_ID = "JCSMC-Partial-v0", "JCSMC-Queue-Partial-v0"
+ID, QUEUE_ID, TASK_ID = "JCSMC-Partial-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Tasks-v0"
 
 
 def step_s(env: gym.Env | gym.vector.VectorEnv, n_steps: int) -> float:
@@ -31,9 +31,9 @@ def step_s(env: gym.Env | gym.vector.VectorEnv, n_steps: int) -> float:
     return (time.perf_counter() - start) / n_steps
 
 
-def peak_mb(**keywords: object) -> float:
+def peak_mb(env_id: str = ID, **keywords: object) -> float:
     tracemalloc.start()
-    step_s(gym.make_vec(ID, **keywords), 3)
+    step_s(gym.make_vec(env_id, **keywords), 3)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
@@ -72,6 +72,8 @@ def main() -> None:
         "imperfect-csi": (vector(ID, scenario="imperfect-csi"), 40),
         "power control": (vector(ID, power_control=True), 40),
         "bursty": (vector(QUEUE_ID, scenario="bursty"), 40),
+        "tasks": (vector(TASK_ID), 40),
+        "10x tasks": (vector(TASK_ID, num_envs=10240), 15),
     }
     # Rounds are interleaved and the best is kept, so that a busy moment hits no case alone.
     rounds = [{name: step_s(*case) for name, case in cases.items()} for _ in range(15)]
@@ -93,6 +95,9 @@ def main() -> None:
     report("10x envs, memory", peak_mb(num_envs=10240) / memory_mb, at_most=15)
     report("10x antennas, time", best["10x antennas"] / best["vector"], at_most=15)
     report("10x antennas, memory", peak_mb(num_envs=1024, scenario={"n_antennas": 80}) / memory_mb, at_most=15)
+    report("tasks, 1,024 envs / Pendulum, steps a second", 1024 * best["pendulum"] / best["tasks"], at_least=1.5)
+    report("tasks, 10x envs, time", best["10x tasks"] / best["tasks"], at_most=15)
+    report("tasks, 10x envs, memory", peak_mb(TASK_ID, num_envs=10240) / peak_mb(TASK_ID, num_envs=1024), at_most=15)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,8 @@ def evaluate(
     offloading: opt.Offloading = None,
     env: opt.EnvId = None,
     slots: Annotated[
-        int | None, typer.Option(help="How many.", show_default="1,000, or all of the channels' test block")
+        int | None,
+        typer.Option(help="How many.", show_default="1,000 (20,000 with tasks), or the channels' test block"),
     ] = None,
     seed: opt.Seed = 0,
     episode_slots: Annotated[
@@ -149,7 +150,8 @@ def _present(comparison: "Comparison", out: Path | None, mixed_modes: bool) -> N
 def _print(comparison: "Comparison", mixed_modes: bool) -> None:
     from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 
-    show(summary_cells(comparison), text_columns=2)
+    summary = summary_cells(comparison)
+    show(summary, text_columns=1 + ("Mode" in summary[0]))
     typer.echo(comparison.caption)
     # The first policy of each mode against the others; the report has every pair.
     leaders = list(comparison.table().drop_duplicates("offloading").index)

@@ -30,7 +30,7 @@ def entry_calls() -> Iterator[tuple[Any, tuple[Any, ...]]]:
     from jcsmc_gym.compiling import entry
 
     calls: dict[entry, tuple[Any, ...]] = {}
-    for work in (_default_env, _comparison, _other_dynamics):
+    for work in (_default_env, _comparison, _other_dynamics, _tasks):
         n_before, entry.calls = len(calls), calls
         try:
             work()
@@ -79,6 +79,17 @@ def _comparison() -> None:
 
 def _other_dynamics() -> None:
     _step(scenario="mobile", queues=True, beam="subspace")
+
+
+def _tasks() -> None:
+    from baselines.schedulers.registry import Scheduler
+    from jcsmc_gym import JCSMCVectorEnv
+
+    envs = JCSMCVectorEnv(1, "deadlines", tasks=True)
+    envs.reset(seed=0)
+    envs.step(envs.action_space.low)  # type: ignore[attr-defined]
+    for name in ("priced", "max-weight", "edf"):
+        Scheduler(name, envs.scenario, {}).decide(envs._engine.now.estimate)
 
 
 if __name__ == "__main__":

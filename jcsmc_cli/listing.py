@@ -14,10 +14,12 @@ Rows = list[list[str]]
 def list_names(
     kinds: Annotated[
         list[str] | None,
-        typer.Argument(help="scenarios, families, training, solvers, agents or fields.", show_default="all"),
+        typer.Argument(
+            help="scenarios, families, training, solvers, schedulers, agents or fields.", show_default="all"
+        ),
     ] = None,
 ) -> None:
-    """List the presets, solvers, agents and scenario fields."""
+    """List the presets, baselines, agents and scenario fields."""
     from jcsmc_gym.errors import unknown
 
     for kind in kinds or []:
@@ -45,14 +47,22 @@ def _solvers() -> Rows:
     return [["Solver", "Modes", "Meaning"], *rows]
 
 
+def _schedulers() -> Rows:
+    from baselines.schedulers.registry import SCHEDULERS
+
+    return [["Scheduler (for tasks)", "Meaning"], *([name, kind.about] for name, kind in SCHEDULERS.items())]
+
+
 def _fields() -> Rows:
     import json
 
     from jcsmc_gym import Scenario
     from jcsmc_gym.config.scenario import Queue
+    from jcsmc_gym.config.tasks import Tasks
     from jcsmc_gym.plots.labels import LABELS
 
     defaults = Scenario().model_dump(mode="json") | {f"queue.{key}": value for key, value in Queue()}
+    defaults |= {f"tasks.{key}": value for key, value in Tasks()}
     texts = {name: json.dumps(value).strip('"').replace("null", "none") for name, value in defaults.items()}
     rows = [[name, text, LABELS[name]] for name, text in texts.items()]
     return [["Scenario field (--set)", "Default", "Meaning"], *rows]
@@ -63,6 +73,7 @@ _KINDS: dict[str, Callable[[], Rows]] = {
     "families": partial(_presets, "family", "Family (--family)"),
     "training": partial(_presets, "training", "Training preset"),
     "solvers": _solvers,
+    "schedulers": _schedulers,
     "agents": partial(_presets, "training", "Included agent", included_only=True),
     "fields": _fields,
 }

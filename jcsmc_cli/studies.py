@@ -12,6 +12,11 @@ from jcsmc_cli.policies import env_keywords, labelled, policy_groups
 from jcsmc_cli.tables import show
 
 _QUICK_DRAWS = 8
+_SWEEP_COLUMNS = {
+    "rate_mbps": ("Rate (Mbit/s)", 1, ".1f"),
+    "late_share": ("Late tasks (%)", 100, ".1f"),
+    "reward": ("Reward", 1, ".4g"),
+}
 
 
 def reproduce(
@@ -85,7 +90,6 @@ def sweep(
 ) -> None:
     """Plot policies against a scenario field. Run it again to continue, or with more values or draws to extend."""
     import agents
-    from baselines.evaluation.results.text import interval_text
 
     out = out or Path("results") / f"sweep-{field}"
     if steps is not None and not train:
@@ -116,24 +120,24 @@ def sweep(
         channels=channels,
         **opt.running(workers, scheduler),
     )
-    unit, spec = ("Rate (Mbit/s)", ".1f") if table["metric"].iloc[0] == "rate_mbps" else ("Reward", ".4g")
-    counts = {"draws": "Draws", "infeasible": "Infeasible", "missed": "Violations", "failed": "Failed"}
-    rows = [
-        [row["series"], str(row["x"]), interval_text(row["mean"], row["low"], row["high"], spec)]
-        + [f"{row[name]:g}" for name in counts]
-        for row in table.to_dict("records")
-    ]
-    show([["Policy", field, unit, *counts.values()], *rows])
+    show(_sweep_cells(table, field))
     _say_written(out / "sweep", table)
 
 
 @with_channel_flags
 def tune(
-    baseline: Annotated[str, typer.Argument(help="optimum or heuristic (the sensing margin), or max-weight.")],
+    baseline: Annotated[
+        str, typer.Argument(help="optimum or heuristic (the sensing margin), max-weight or, with tasks, any baseline.")
+    ],
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,
-    offloading: Annotated[str, typer.Option(help="partial or binary.")] = "partial",
-    slots: Annotated[int, typer.Option(help="Slots for each setting tried.")] = 2000,
+    offloading: Annotated[str | None, typer.Option(help="partial or binary.", show_default="partial")] = None,
+    slots: Annotated[
+        int | None, typer.Option(help="Slots for each setting tried.", show_default="2,000, or 20,000 with tasks")
+    ] = None,
+    tries: Annotated[
+        int | None, typer.Option(help="With tasks, the settings to try.", show_default="40 for each option")
+    ] = None,
     seed: opt.Seed = 0,
     channels: Any = None,
     power_control: opt.PowerControl = None,
@@ -147,12 +151,29 @@ def tune(
 
     system = opt.scenario_of(scenario, overrides, channels)
     more: dict[str, Any] = opt.running(workers, scheduler) | {"power_control": bool(power_control)}
-    more["extensions"] = user_code.extensions_of(extension)
+    more |= {"extensions": user_code.extensions_of(extension), "tries": tries}
     table = baselines.tune(baseline, system, offloading, n_slots=slots, seed=seed, channels=channels, **more)
-    show([list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())], text_columns=0)
+    cells = [list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())]
+    if system.tasks:  # few settings of many options
+        show([["Option", *(f"#{at + 1}" for at in table.index)], *map(list, zip(*cells, strict=True))])
+    else:
+        show(cells, text_columns=0)
     name, given = parse_spec(baseline)
     best = given | {key: f"{value:.4g}" for key, value in table.drop(columns="merit").iloc[0].items()}
     typer.echo(f"Best: {name}:{','.join(f'{key}={value}' for key, value in best.items())}")
+
+
+def _sweep_cells(table: Any, field: str) -> list[list[str]]:
+    """A row for each policy and value. With tasks, the table has many metrics, and the main ones are shown."""
+    from baselines.evaluation.results.text import interval_text
+
+    rows, counts = [], {"draws": "Draws", "infeasible": "Infeasible", "missed": "Violations", "failed": "Failed"}
+    shown = {metric: column for metric, column in _SWEEP_COLUMNS.items() if metric in set(table["metric"])}
+    for (series, x), own in table.groupby(["series", "x"], sort=False):
+        values = own.set_index("metric")[["mean", "low", "high"]]
+        means = [interval_text(*factor * values.loc[metric], spec) for metric, (_, factor, spec) in shown.items()]
+        rows.append([series, str(x), *means, *(f"{own[name].iloc[0]:g}" for name in counts)])
+    return [["Policy", field, *(heading for heading, *_ in shown.values()), *counts.values()], *rows]
 
 
 def _say_written(stem: Path, table: Any) -> None:

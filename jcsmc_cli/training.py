@@ -102,7 +102,7 @@ def train(
         typer.echo(f"Stopped. Continue with: jcsmc train --resume {_quoted(folder)}{_code_flags(folder)}", err=True)
         raise typer.Exit(130) from None
     typer.echo(f"Saved in {folder}\nCurves:  tensorboard --logdir {_quoted(folder)}")
-    typer.echo(f"Compare: jcsmc evaluate {_quoted(folder)} heuristic structured-search{_code_flags(folder)}")
+    typer.echo(f"Compare: jcsmc evaluate {_quoted(folder)} {_rivals(folder)}{_code_flags(folder)}")
 
 
 def _described(config: "TrainConfig", seeds: list[int] | None) -> str:
@@ -116,6 +116,13 @@ def _described(config: "TrainConfig", seeds: list[int] | None) -> str:
     facts += [f"channels {getattr(config.channels, 'path', config.channels)}"] * bool(config.channels)
     seed = f"seed {config.seed}" if seeds is None else f"seeds {', '.join(map(str, seeds))}"
     return f"{config.algorithm_name} on {where} ({', '.join(facts)}) for {config.total_steps:,} steps with {seed}"
+
+
+def _rivals(folder: Path) -> str:
+    from agents.storage.run_folder import runs_in
+
+    has_tasks = runs_in(folder)[0].read()[0].env.tasks
+    return "priced max-weight edf" if has_tasks else "heuristic structured-search"
 
 
 def _code_flags(folder: Path) -> str:

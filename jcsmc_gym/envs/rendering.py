@@ -1,6 +1,7 @@
 """Render modes: frames as arrays, or a window. matplotlib is imported at the first frame."""
 
 import logging
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 from jcsmc_gym.channels import to_channels
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.physics.state import repeated
-from jcsmc_gym.simulation import decision_of, simulate
+from jcsmc_gym.physics.schedule import ScheduleBatch, simulate_schedule
+from jcsmc_gym.physics.slot import simulate_batch
+from jcsmc_gym.physics.state import SlotBatch, repeated
+from jcsmc_gym.simulation import Decision, Outcome, decision_of
 
 _SIZE_INCHES = (10, 6.4)
 
@@ -35,11 +38,10 @@ class Viewer:
         truth, scenario = engine.now.truth, engine.now.truth.scenario
         zero_action = np.zeros(truth.shape + engine.actions.space.shape)
         batch, decisions = engine.last_step or engine.decide(zero_action)
-        channels = to_channels(batch) if index is None else to_channels(batch)[index]
-        decision = decision_of(decisions.pick(index or 0), (), repeated(batch, np.array([index or 0])).details)
+        slot, picked = repeated(batch, np.array([index or 0]))._replace(shape=()), decisions.pick(index or 0)
         figure = self._figure = self._figure or self._open()
         figure.clear()
-        draw_slot(figure, scenario, channels, decision, simulate(scenario, channels, decision))
+        draw_slot(figure, scenario, to_channels(slot), *_shown(slot, picked))
         if self._mode == "rgb_array":
             figure.canvas.draw()
             return np.array(figure.canvas.buffer_rgba())[..., :3].copy()
@@ -69,3 +71,12 @@ class Viewer:
         else:
             logging.getLogger(__name__).warning("matplotlib has no window to draw in; try render_mode='rgb_array'")
         return figure
+
+
+def _shown(slot: SlotBatch, decisions: Any) -> tuple[Decision, Outcome, Any]:
+    """The decision, its outcome and, with tasks, the users' choices."""
+    if not isinstance(decisions, ScheduleBatch):
+        return decision_of(decisions, (), slot.details), Outcome(**simulate_batch(slot, decisions)), None
+    info = simulate_schedule(slot, decisions) | {"rate_mbps": np.nan}  # the rate is not shown
+    decision = Decision(decisions.beam[0], np.zeros(slot.scenario.n_users), user_power_w=decisions.user_power_w[0])
+    return decision, Outcome(**{each.name: info[each.name] for each in fields(Outcome)}), info["choice"]

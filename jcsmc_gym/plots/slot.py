@@ -11,15 +11,23 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.physics.propagation import echo_distance_m, steering_vectors
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG
 from jcsmc_gym.plots.patterns import draw_patterns
+from jcsmc_gym.plots.tasks import draw_tasks
 from jcsmc_gym.simulation import Decision, Outcome, beampattern
 
 
-def draw_slot(figure: Figure, scenario: Scenario, channels: Channels, decision: Decision, outcome: Outcome) -> None:
+def draw_slot(
+    figure: Figure, scenario: Scenario, channels: Channels, decision: Decision, outcome: Outcome, choice: Any = None
+) -> None:
+    """With tasks, `choice` is that for each user's first one, and they are shown in place of the rates."""
     grid = figure.add_gridspec(2, 2, left=0.07, right=0.98, bottom=0.08, top=0.94, hspace=0.45, wspace=0.2)
     _geometry(figure.add_subplot(grid[0, 0]), scenario, channels)
     pattern = beampattern(scenario, channels, decision.beam, PATTERN_ANGLES_DEG, decision.user_power_w)
     draw_patterns(figure.add_subplot(grid[0, 1], title="Beampattern"), {"beam": pattern}, channels.angles_deg)
-    _rates(figure.add_subplot(grid[1, 0]), outcome)
+    if scenario.tasks is None:
+        _rates(figure.add_subplot(grid[1, 0]), outcome)
+    else:
+        queues, batteries = grid[1, 0].subgridspec(1, 2, width_ratios=[5, 1], wspace=0.12).subplots()  # type: ignore[misc]
+        draw_tasks(queues, batteries, scenario.tasks, channels, choice)
     gauges = grid[1, 1].subgridspec(3, 1, hspace=2.6)
     sensing, power, link = (figure.add_subplot(gauges[row]) for row in range(3))
     _sensing(sensing, scenario, outcome)
