@@ -1,4 +1,4 @@
-"""The manual's pictures of a slot and of the general agents: python benchmarks/picture.py [slot] [agents]"""
+"""The manual's pictures of a slot and of the general agents: python benchmarks/picture.py [slot] [tasks] [agents]"""
 
 import shutil
 import sys
@@ -27,6 +27,14 @@ def slot() -> None:
     imsave(IMAGES / "slot.png", env.render())
 
 
+def tasks() -> None:
+    env, agent = gym.make("JCSMC-Tasks-v0", render_mode="rgb_array"), agents.load("tasks-agent")
+    observation, _ = env.reset(seed=1)
+    for _ in range(40):
+        observation, *_ = env.step(agent.predict(observation)[0])
+    imsave(IMAGES / "tasks.png", env.render())
+
+
 def general_agents() -> None:
     for name, (field, values) in SWEEPS.items():
         out = Path("results") / f"agents-vs-{name}"
@@ -36,6 +44,6 @@ def general_agents() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"slot": slot, "agents": general_agents}
+    parts = {"slot": slot, "tasks": tasks, "agents": general_agents}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -113,3 +113,11 @@ def tiny_training(algorithm="ppo", **changes):
         "checkpoint_every_steps": 256,
         "hyperparameters": on_policy if algorithm in ("ppo", "a2c") else off_policy,
     } | changes
+
+
+def scalars(folder):
+    """The values of a TensorBoard run, by tag and step."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: {each.step: each.value for each in events.Scalars(tag)} for tag in events.Tags()["scalars"]}

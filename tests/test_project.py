@@ -13,13 +13,14 @@ from support import ROOT
 import agents
 from jcsmc_gym import Family, Scenario
 from jcsmc_gym.config.scenario import Queue
+from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.envs.options import EnvOptions
 
 LAYERS = ["jcsmc_gym", "baselines", "agents", "jcsmc_cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
-    "jcsmc_gym": "Channels Decision Extension Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario beampattern "
-    "simulate",
+    "jcsmc_gym": "Channels Decision Extension Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario Schedule "
+    "beampattern simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
     "agents": "Agent Comparison JCSMCVecEnv TensorBoardCallback TrainConfig evaluate learning_curves "
     "load offloading_only resume sweep train",
@@ -89,7 +90,7 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
 
 def test_the_manual_names_every_setting_and_its_links_lead_somewhere():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    for settings in (Scenario, Queue, Family, EnvOptions, agents.TrainConfig):
+    for settings in (Scenario, Queue, Tasks, Family, EnvOptions, agents.TrainConfig):
         assert [name for name in settings.model_fields if f"`{name}`" not in manual] == []
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):

@@ -6,7 +6,7 @@ env: {reward_scale_mbps: 300}
 policy: shared
 hidden_units: [64, 64, 64]
 activation: silu
-total_steps: 2e7
+total_steps: 1.2e7
 n_envs: 1024
 twin_envs: true
 learning_rate: [2e-3, 6e-5]
@@ -14,5 +14,5 @@ exploration: [0.3, 0.1]
 reward_gain: 0.3
 hyperparameters: {gamma: 0.96, gae_lambda: 0.8, n_steps: 10, n_epochs: 2, batch_size: 1024, ent_coef: 0.003}
 eval_slots: 25600
-eval_every_steps: 2e6
-eval_baselines: [all-bs, edf, priced]
+eval_every_steps: 1e6
+eval_baselines: [all-bs, edf, max-weight, priced]

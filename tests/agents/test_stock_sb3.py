@@ -11,7 +11,7 @@ from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from support import scalars
 
 import agents
 from jcsmc_gym import InputError
@@ -19,11 +19,6 @@ from jcsmc_gym import InputError
 PARTIAL, BINARY = "JCSMC-Structured-Partial-v0", "JCSMC-Structured-Binary-v0"
 OWN = {"beam": "structured", "observation": "structured", "one_slot_episodes": True}
 SHORT = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "seed": 0}
-
-
-def scalars(folder):
-    events = EventAccumulator(str(folder)).Reload()
-    return {tag: {each.step: each.value for each in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
 
 
 def callback(*baselines, **keywords):

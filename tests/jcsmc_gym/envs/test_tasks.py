@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain_tasks import PlainTasks
 
+import agents
 from jcsmc_gym import InputError, Scenario, Schedule
 
 ID = "JCSMC-Tasks-v0"
@@ -48,7 +49,7 @@ TASKS = st.fixed_dictionaries({
     st.sampled_from(["structured", "antenna"]),
 )
 def test_tasks_bits_and_energy_are_conserved_and_no_limit_is_passed(tasks, n_users, n_antennas, access, noisy, beam):
-    fields = {"n_users": n_users, "n_antennas": n_antennas, "access": access, "min_sensing_sinr_db": 0}
+    fields = {"n_users": n_users, "n_antennas": n_antennas, "access": access, "min_sensing_sinr_db": -20}
     scenario = Scenario.load("deadlines", tasks=tasks, **fields, **IMPERFECT if noisy else {})
     envs, rng, slot_s, more = (
         gym.make_vec(ID, 8, scenario=scenario, beam=beam),
@@ -146,11 +147,9 @@ def test_local_latency_is_that_of_a_geo_g_1_queue():
     """A task of size L takes S = ⌈L / (0.1 Mbit a slot)⌉ slots, so S is uniform on 1 ... 5."""
     tasks = {"arrival_probability": 0.2, "size_range_mbit": [1e-6, 0.5], "cycles_per_bit_range": [30, 30]}
     tasks |= {"deadline_range_slots": [1000, 1000], "queue_length": 64, "battery_j": 1e3}
-    import agents
-
     comparison = agents.evaluate(
         [lambda scenario, channels: Schedule(Schedule.LOCAL)],
-        Scenario(n_users=60, n_antennas=1, min_sensing_sinr_db=0, tasks=tasks),
+        Scenario(n_users=60, n_antennas=1, min_sensing_sinr_db=-20, tasks=tasks),
         n_slots=6000,
         episode_slots=6000,
         workers=1,

@@ -1,0 +1,52 @@
+"""Learning on tasks with deadlines."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import PPO, SAC
+from support import scalars
+
+import agents
+from jcsmc_gym import Scenario
+
+ID = "JCSMC-Tasks-v0"
+
+
+@pytest.mark.parametrize("preset", ["deadlines", "deadlines-crowded"])
+def test_the_included_agent_beats_the_tuned_rules(preset):
+    comparison = agents.evaluate(["tasks-agent", "priced", "max-weight"], preset, n_slots=10_000, seed=5, workers=1)
+    assert all(comparison.difference("tasks-agent", rule)["rate_share_low"] > 0 for rule in ("priced", "max-weight"))
+    assert not comparison.table()["miss_rate"].any()
+
+
+def test_one_set_of_weights_serves_any_number_of_users_in_any_order():
+    agent, env = agents.load("tasks-agent"), gym.make(ID, scenario=Scenario.load("deadlines", n_users=23))
+    observation, _ = env.reset(seed=0)
+    for _ in range(20):
+        observation, *_ = env.step(agent.predict(observation)[0])
+    order, action = np.random.default_rng(0).permutation(23), agent.predict(observation)[0]
+    shuffled = agent.predict(np.r_[observation[:10], observation[10:].reshape(23, -1)[order].ravel()])[0]
+    np.testing.assert_allclose(shuffled, np.r_[action[:2], action[2:].reshape(23, -1)[order].ravel()], atol=1e-5)
+
+
+def test_the_trainer_logs_the_metrics_and_its_probabilities_are_consistent(tmp_path):
+    small = {"total_steps": 1280, "n_envs": 64, "eval_slots": 200, "eval_every_steps": 640, "eval_baselines": ["edf"]}
+    run = agents.train(agents.TrainConfig.load("tasks-agent", **small), tmp_path / "run", workers=1)
+    tags = " ".join(scalars(run / "tensorboard" / "PPO"))
+    assert all(name in tags for name in ("late_share", "latency_p95_ms", "energy_nj_per_bit", "cloud_share"))
+    assert "score" not in tags
+
+    policy, envs = agents.load(run).model.policy, gym.make_vec(ID, 20, scenario=Scenario.load("deadlines", n_users=16))
+    envs.reset(seed=0)
+    observations = torch.as_tensor([envs.step(envs.action_space.sample())[0] for _ in range(9)][-1])
+    actions, _, log_prob = policy(observations)
+    torch.testing.assert_close(policy.evaluate_actions(observations, actions)[1], log_prob)
+
+
+@pytest.mark.parametrize(("algorithm", "keywords"), [(PPO, {"n_steps": 128}), (SAC, {"buffer_size": 200})])
+def test_stock_algorithms_run_with_the_callback(algorithm, keywords, tmp_path):
+    model = algorithm("MlpPolicy", gym.make(ID), tensorboard_log=tmp_path, seed=0, **keywords)
+    model.learn(128, callback=agents.TensorBoardCallback(["all-bs"], eval_slots=200, progress=False))
+    assert "late_share" in " ".join(scalars(tmp_path / "PPO_1"))
+    assert 0 < agents.evaluate([model], n_slots=200, workers=1).table()["on_time_share"].item() < 0.5
