@@ -171,7 +171,10 @@ def _sweep_cells(table: Any, field: str) -> list[list[str]]:
     shown = {metric: column for metric, column in _SWEEP_COLUMNS.items() if metric in set(table["metric"])}
     for (series, x), own in table.groupby(["series", "x"], sort=False):
         values = own.set_index("metric")[["mean", "low", "high"]]
-        means = [interval_text(*factor * values.loc[metric], spec) for metric, (_, factor, spec) in shown.items()]
+        means = []
+        for metric, (_, factor, spec) in shown.items():
+            mean, low, high = factor * values.loc[metric]
+            means.append(interval_text(mean, low, high, spec))
         rows.append([series, str(x), *means, *(f"{own[name].iloc[0]:g}" for name in counts)])
     return [["Policy", field, *(heading for heading, *_ in shown.values()), *counts.values()], *rows]
 

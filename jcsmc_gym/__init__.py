@@ -41,7 +41,7 @@ __all__ = [
 
 _keep_old_names()
 _STRUCTURED = {"beam": "structured", "observation": "structured", "one_slot_episodes": True}
-_OPTIONS = [
+_OPTIONS: list[dict[str, object]] = [
     {"offloading": offloading, "queues": queues, **more}
     for offloading, (queues, more) in _product(("partial", "binary"), [(False, {}), (True, {}), (False, _STRUCTURED)])
 ]

@@ -54,7 +54,7 @@ def _examples(episode: Episode, options: EnvOptions) -> tuple[NDArray[np.float32
             solution = solve(
                 "optimum",
                 scenario,
-                policy_input.channels,
+                policy_input.channels,  # type: ignore[arg-type]
                 env.offloading,
                 margin_db=_MARGIN_DB,
                 power_control=env.power_control,

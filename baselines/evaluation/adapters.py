@@ -24,9 +24,7 @@ from jcsmc_gym.physics.state import SlotBatch
 
 
 class PolicyInput(NamedTuple):
-    channels: (
-        Channels | None
-    )  # the base station's CSI; with tasks, no policy gains from the filters, so it is not copied
+    channels: Channels | None  # the base station's CSI; None with tasks, where `under` gives it with no copy
     details: Mapping[str, Real]  # what the extensions have attached to the slot
     under: Callable[[Controls], SlotBatch]  # the CSI under other controls of the extensions than the default ones
     last_info: Info | None = None  # of the previous slot

@@ -42,7 +42,8 @@ def choose_columns(given: Any, tasks: bool = False) -> tuple[dict[str, str], Own
     """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions."""
     given = [given] if isinstance(given, str) or callable(given) else given
     pairs = given.items() if isinstance(given, Mapping) else [(None, each) for each in given]
-    shown, own = {}, []
+    shown: dict[str, str] = {}
+    own = []
     for label, column in pairs:
         if function := CallableRef.of(column):
             function.get("columns")

@@ -22,6 +22,7 @@ from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, InputError, Scenario, beampattern, limits
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.channels import to_slot_batch
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.plots.curves import FigureSpec
 from jcsmc_gym.plots.labels import LABELS
@@ -88,7 +89,7 @@ class _Plan(NamedTuple):
     def policy_rates(self, panel: str, scenario: Scenario, key: str, xs: Iterable[Any]) -> list[Task]:
         """The caller's policies on the same draws. A violation in a feasible slot counts as rate 0."""
         points = [(x, _Draws(scenario.replace(**{key: x}), self.draws, self.seed, episode_slots=1)) for x in xs]
-        modes = choose_modes(list(self.groups), None)
+        modes = choose_modes(list(self.groups), None, EnvOptions())
         with_modes = zip(self.groups, modes, strict=True)
         curves = [curve_tasks([group] * len(points), mode, None, points) for group, mode in with_modes]
         return [task._replace(panel=panel) for tasks in curves for task in tasks]

@@ -32,7 +32,7 @@ class TaskState(NamedTuple):
 
     @classmethod
     def of(cls, batch: SlotBatch) -> "TaskState":
-        return cls._make(map(batch.details.__getitem__, cls._fields))  # type: ignore[arg-type]
+        return cls._make(map(batch.details.__getitem__, cls._fields))
 
 
 class TaskParameters(NamedTuple):

@@ -77,6 +77,6 @@ def _shown(slot: SlotBatch, decisions: Any) -> tuple[Decision, Outcome, Any]:
     """The decision, its outcome and, with tasks, the users' choices."""
     if not isinstance(decisions, ScheduleBatch):
         return decision_of(decisions, (), slot.details), Outcome(**simulate_batch(slot, decisions)), None
-    info = simulate_schedule(slot, decisions) | {"rate_mbps": np.nan}  # the rate is not shown
+    info: dict[str, Any] = simulate_schedule(slot, decisions) | {"rate_mbps": np.nan}  # the rate is not shown
     decision = Decision(decisions.beam[0], np.zeros(slot.scenario.n_users), user_power_w=decisions.user_power_w[0])
     return decision, Outcome(**{each.name: info[each.name] for each in fields(Outcome)}), info["choice"]

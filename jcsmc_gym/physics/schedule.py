@@ -1,7 +1,7 @@
 """One slot of tasks with deadlines, from the decision to the rates at which the three tiers work."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,10 +36,10 @@ class ScheduleBatch(NamedTuple):
 
 
 @kernel
-def computing_power_w(kappa: float, cycles_per_bit: Real | float, rate_mbps: Real | float) -> Real:
+def computing_power_w(kappa: float, cycles_per_bit: Real | float, rate_mbps: Real | float) -> Any:
     """κ(φr)³"""
     cycles_hz = cycles_per_bit * rate_mbps * 1e6
-    return kappa * cycles_hz * cycles_hz * cycles_hz  # type: ignore[return-value]
+    return kappa * cycles_hz * cycles_hz * cycles_hz
 
 
 @kernel

@@ -32,7 +32,8 @@ _OF_OTHERS = [*STYLES[2:4], Style("#7B3294", "X", markersize=5.5), Style("#99993
 def policy_styles(baselines: Mapping[str, str]) -> dict[str, Style]:
     """For labels, each with its solver's name or "". A solver has a fixed style, and other policies take turns."""
     fixed = {name: STYLES[index] for name, index in _OF_BASELINE.items()} | {"optimum": OPTIMUM["partial"]}
-    styles, n_others = {}, 0
+    styles: dict[str, Style] = {}
+    n_others = 0
     for label, baseline in baselines.items():
         if baseline in fixed and fixed[baseline] not in styles.values():  # with other options, it must look different
             styles[label] = fixed[baseline]

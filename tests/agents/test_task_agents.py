@@ -33,7 +33,7 @@ def test_one_set_of_weights_serves_any_number_of_users_in_any_order():
 def test_the_trainer_logs_the_metrics_and_its_probabilities_are_consistent(tmp_path):
     small = {"total_steps": 1280, "n_envs": 64, "eval_slots": 200, "eval_every_steps": 640, "eval_baselines": ["edf"]}
     run = agents.train(agents.TrainConfig.load("tasks-agent", **small), tmp_path / "run", workers=1)
-    tags = " ".join(scalars(run / "tensorboard" / "PPO"))
+    tags = " ".join(scalars(run / "tensorboard" / "agent"))
     assert all(name in tags for name in ("late_share", "latency_p95_ms", "energy_nj_per_bit", "cloud_share"))
     assert "score" not in tags
 
@@ -48,5 +48,5 @@ def test_the_trainer_logs_the_metrics_and_its_probabilities_are_consistent(tmp_p
 def test_stock_algorithms_run_with_the_callback(algorithm, keywords, tmp_path):
     model = algorithm("MlpPolicy", gym.make(ID), tensorboard_log=tmp_path, seed=0, **keywords)
     model.learn(128, callback=agents.TensorBoardCallback(["all-bs"], eval_slots=200, progress=False))
-    assert "late_share" in " ".join(scalars(tmp_path / "PPO_1"))
+    assert "late_share" in " ".join(scalars(tmp_path / f"{algorithm.__name__}_1"))
     assert 0 < agents.evaluate([model], n_slots=200, workers=1).table()["on_time_share"].item() < 0.5

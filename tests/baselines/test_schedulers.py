@@ -75,8 +75,8 @@ def test_a_function_gets_the_action_mapping_of_the_baselines_and_of_the_env():
         def get_env(self):
             return self.env
 
-        def predict(self, observation, **_):
-            return np.array([0, 0, *[1, 0, 0, 0, 0, 0.25] * 6], np.float32), None
+        def predict(self, observations, **_):
+            return np.tile([0, 0, *[1, 0, 0, 0, 0, 0.25] * 6], (len(observations), 1)), None
 
     table = table_of([at_bs, "all-bs:speed=2,suppression=0,beam_power=0", Agent()], n_slots=300)
     numbers = table[["rate_mbps", "latency_ms", "energy_nj_per_bit"]].to_numpy()

@@ -86,7 +86,7 @@ def _beampatterns(comparison: Statistics, styles: Styles) -> Figure:
     return figure
 
 
-def _tiers(comparison: Statistics, _: Styles) -> Figure:
+def _tiers(comparison: Statistics, styles: Styles) -> Figure:
     """Where the offered bits end."""
     table = comparison.table().sort_values("rate_mbps")
     axes, left, bars = _axes((7, 0.9 + 0.35 * len(table))), np.zeros(len(table)), {}

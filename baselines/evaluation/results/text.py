@@ -84,7 +84,8 @@ def plain_text(comparison: Statistics, width: int) -> str:
 
 
 def difference_cells(comparison: Statistics, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
-    columns = {"Rate (Mbit/s)": ("rate_mbps", 1, 2), "Rate (% of second)": ("rate_share", 100, 2)}
+    columns: dict[str, tuple[str, float, int]] = {"Rate (Mbit/s)": ("rate_mbps", 1, 2)}
+    columns["Rate (% of second)"] = "rate_share", 100, 2
     if comparison._by_reward:
         columns["Reward (% of second)"] = ("reward_share", 100, 2)
     if comparison._has_tasks:
