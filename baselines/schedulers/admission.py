@@ -50,9 +50,8 @@ def fits(options: Real, system: System, load: Load, task: FirstTask, tier: int, 
     """Admission control, on the need at the just-in-time rate. A started task is given up only if it is hopeless."""
     if task.tier != WAIT:
         return max(user_share(need), need.bs_w / (load.budget_w + TINY)) <= options[_OPTION.keep_limit]
-    has_room = (
-        tier == LOCAL or used_share(system, load) + need.bs_w / (load.budget_w + TINY) <= options[_OPTION.budget_limit]
-    )
+    budget_share = used_share(system, load) + need.bs_w / (load.budget_w + TINY)
+    has_room = tier == LOCAL or budget_share <= options[_OPTION.budget_limit]
     return has_room and user_share(need) <= options[_OPTION.start_limit]
 
 

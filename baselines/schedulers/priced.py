@@ -63,9 +63,8 @@ def speed_of(options: Real, slots: Slots, i: int, k: int, load: Load, tier: int,
     total += options[_OPTION.sent_slots] * math.log(need.slots)
     if tier == CLOUD:
         snr = (load.plane.along**2 + load.plane.across**2) * load.budget_w
-        total += options[_OPTION.sent_cloud] + options[_OPTION.sent_cloud_fading] * math.log(
-            snr / _TYPICAL_CLOUD_SNR + 0.01
-        )
+        total += options[_OPTION.sent_cloud]
+        total += options[_OPTION.sent_cloud_fading] * math.log(snr / _TYPICAL_CLOUD_SNR + 0.01)
     return math.exp(total)
 
 

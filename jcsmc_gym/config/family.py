@@ -106,9 +106,8 @@ class Family(NestedSettings):
         """
         fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
         if isinstance(tasks := self._fields.get("tasks"), dict):  # the section stays, so that the env does
-            fixed["tasks"] = dict(base.tasks or {}) | {
-                key: spec for key, spec in tasks.items() if not list(_ends(spec))
-            }
+            own = {key: spec for key, spec in tasks.items() if not list(_ends(spec))}
+            fixed["tasks"] = dict(base.tasks or {}) | own
         return base.replace(**fixed)
 
     def check_unset(self, names: Iterable[str]) -> None:
@@ -121,9 +120,8 @@ class Family(NestedSettings):
             InputError: If the family sets one of them.
         """
         for name in names:
-            if name in self._fields.keys() - set(_SECTIONS) or (
-                name == "min_sensing_sinr_db" and self.floor_below_best_db
-            ):
+            is_derived = name == "min_sensing_sinr_db" and self.floor_below_best_db
+            if is_derived or name in self._fields.keys() - set(_SECTIONS):
                 raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
 
     @property

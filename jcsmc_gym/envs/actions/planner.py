@@ -147,7 +147,7 @@ def _share_each(
                 needed_w = computing_power_w(tasks.bs_kappa, cycles_per_bit, rate_mbps[k])
                 if needed_w > spare_w:
                     rate_mbps[k] = computing_rate_mbps(tasks.bs_kappa, cycles_per_bit, spare_w)
-                spare_w -= needed_w  # type: ignore[assignment]
+                spare_w -= needed_w
         if not sets_powers:
             continue
 

@@ -38,12 +38,7 @@ class OwnExtension(SlotExtension):
         self._n_envs, self.live = n_envs, copy.deepcopy(self._ref.value)
         self._rng, self._rule_rng = rng.spawn(1)[0].spawn(2)
         self._call("reset", self._scenario, n_envs, self._rng)
-        sizes = {name: getattr(self.live, name) for name in ("action_size", "user_action_size")}
-        checked = (
-            limits.check_count(f"{self._where(name)}", size, limits.EXTENSION_ENTRIES, 0)
-            for name, size in sizes.items()
-        )
-        self.action_entries = Entries(*checked)
+        self.action_entries = Entries(self._size("action_size"), self._size("user_action_size"))
 
     def begin_slot(self, estimate: SlotBatch) -> dict[str, Real]:
         n_envs, n_users, rule = self._n_envs, self._scenario.n_users, self._ref.rule
@@ -54,24 +49,17 @@ class OwnExtension(SlotExtension):
         if self._observed != self.observed_entries:
             raise self._error("observe", "changed its number of entries; expected the same in every slot")
 
+        name = "default_action" if rule is None else rule.attribute
         shape = n_envs, self.action_entries.total(n_users)
         if rule is not None:
-            action = self._numbers(
-                rule.attribute,
-                self._run(rule.attribute, rule.value, self.live, self._channels(estimate), self._rule_rng),
-                shape,
-            )
-        elif self._overrides("default_action"):
-            action = self._numbers(
-                "default_action", self._call("default_action", self._channels(estimate), draws=False), shape
-            )
+            returned = self._run(name, rule.value, self.live, self._channels(estimate), self._rule_rng)
+        elif self._overrides(name):
+            returned = self._call(name, self._channels(estimate), draws=False)
         else:
-            action = np.zeros(shape)
-        if abs(action).max(initial=0) > 1 + 1e-9:
-            name = "default_action" if rule is None else rule.attribute
-            raise self._error(
-                name, f"returned {abs(action).max():.3g}; expected entries from −1 to 1, as an agent's are"
-            )
+            returned = np.zeros(shape)
+        action = self._numbers(name, returned, shape)
+        if (largest := abs(action).max(initial=0)) > 1 + 1e-9:
+            raise self._error(name, f"returned {largest:.3g}; expected entries from −1 to 1, as an agent's are")
         return {self.key: action, f"{self.key}, slot": of_slot, f"{self.key}, users": of_users}
 
     def apply(self, batch: SlotBatch, control: Real | None) -> SlotBatch:
@@ -139,6 +127,9 @@ class OwnExtension(SlotExtension):
         except (pickle.PicklingError, TypeError):
             return None
 
+    def _size(self, name: str) -> int:
+        return limits.check_count(self._where(name), getattr(self.live, name), limits.EXTENSION_ENTRIES, 0)
+
     def _channels(self, batch: SlotBatch) -> Channels:
         """A copy, in which every field has the envs on its first axis."""
         return with_batch_axes(to_channels(batch._replace(shape=(self._n_envs,))))
@@ -157,13 +148,10 @@ class OwnExtension(SlotExtension):
         if values is None:
             raise self._error(method, f"{did} nothing; did you forget its return?")
         array = np.array(values)
+        if array.dtype.kind == "c":
+            raise self._error(method, f"{did} complex numbers; split them into real and imaginary parts")
         if array.dtype.kind not in "fiub":
-            found = (
-                "complex numbers; split them into real and imaginary parts"
-                if array.dtype.kind == "c"
-                else f"{type(values).__name__}; expected real numbers"
-            )
-            raise self._error(method, f"{did} {found}")
+            raise self._error(method, f"{did} {type(values).__name__}; expected real numbers")
         if array.shape != shape:
             expected = str(shape).replace("'", "")
             raise self._error(

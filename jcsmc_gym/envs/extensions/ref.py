@@ -137,6 +137,6 @@ def _plain(value: Any) -> Any:
 def _as_meant(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _as_meant(each) for key, each in value.items()}
-    return (
-        list(map(_as_meant, value)) if isinstance(value, list) else as_meant(value) if isinstance(value, str) else value
-    )
+    if isinstance(value, list):
+        return [_as_meant(each) for each in value]
+    return as_meant(value) if isinstance(value, str) else value

@@ -42,10 +42,8 @@ class ExtendedObservations(ObservationBuilder):
 
     def read(self, observation: ArrayLike) -> SlotBatch:
         values = self._checked(observation)
-        batch, rest = (
-            self._base.read(values[..., : self._base.size]),
-            values.reshape(-1, self.size)[:, self._base.size :],
-        )
+        batch = self._base.read(values[..., : self._base.size])
+        rest = values.reshape(-1, self.size)[:, self._base.size :]
         for extension in self._extensions:
             entries, rest = np.split(rest, [extension.observed_entries.slot], axis=1)
             batch = extension.read(batch, entries)

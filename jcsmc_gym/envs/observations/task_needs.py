@@ -96,12 +96,12 @@ def need_of(
     rate_mbps = min(speed * least_mbps, task.unfinished_mbit / tasks.slot_s)
     slots, user_w, bs_w = task.unfinished_mbit / (rate_mbps * tasks.slot_s), 0.0, 0.0
     if tier == LOCAL:
-        user_w += computing_power_w(tasks.user_kappa, task.cycles_per_bit, rate_mbps)  # type: ignore[assignment]
+        user_w += computing_power_w(tasks.user_kappa, task.cycles_per_bit, rate_mbps)
         most_w = tasks.user_kappa * tasks.user_cpu_hz**3
     else:
         user_w += needed_sinr(system, rate_mbps) / (gain + 1e-30)
     if tier == BS:
-        bs_w += computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)  # type: ignore[assignment]
+        bs_w += computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)
     elif tier == CLOUD:
         others_mbps = load.cloud_mbps - (least_mbps if task.tier == CLOUD else 0.0)
         bs_w += matched_power_w(system, load.plane, others_mbps + rate_mbps)

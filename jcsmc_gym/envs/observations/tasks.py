@@ -51,10 +51,8 @@ class TaskFeatures:
         self._tasks = TaskParameters.of(scenario)
         self._arrivals = 10 * np.full(scenario.n_users, scenario.tasks.arrival_probability) - 1
         self._fixed = np.zeros(len(SLOT), np.float32)
-        self._fixed[SLOT.imperfect_csi], self._fixed[SLOT.sdma] = (
-            not has_perfect_csi(scenario),
-            scenario.access == "sdma",
-        )
+        self._fixed[SLOT.imperfect_csi] = not has_perfect_csi(scenario)
+        self._fixed[SLOT.sdma] = scenario.access == "sdma"
         self._fixed[SLOT.antennas] = _log_ratio(scenario.n_antennas / 6, 2)
         self._fixed[SLOT.offered] = _log_ratio(offered_mbps(scenario) / (10 * scenario.bandwidth_mhz), 2)
 
@@ -134,12 +132,8 @@ def _observe_each(
                     own[_TIER.power], own[_TIER.energy], own[_TIER.rate] = 2, 2, -1
                     continue
                 need = need_of(system, tasks, load, task, tier, 1.0, expected_gain, most_w)
-                own[_TIER.started], own[_TIER.rate] = (
-                    task.tier == tier,
-                    min(need.rate_mbps / system.bandwidth_mhz / 2, 4),
-                )
-                own[_TIER.power], own[_TIER.energy] = (
-                    _log_ratio(need.power_share, 1.0),
-                    _log_ratio(need.energy_share, 1.0),
-                )
+                own[_TIER.started] = task.tier == tier
+                own[_TIER.rate] = min(need.rate_mbps / system.bandwidth_mhz / 2, 4)
+                own[_TIER.power] = _log_ratio(need.power_share, 1.0)
+                own[_TIER.energy] = _log_ratio(need.energy_share, 1.0)
                 own[_TIER.bs_power] = 2 + _log_ratio(2 * max(need.bs_w, 0.0) / (load.budget_w + TINY), 1.0)
