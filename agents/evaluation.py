@@ -84,9 +84,8 @@ def evaluate(
     pool = Pool(workers, scheduler, progress)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
     request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, system, bound, columns)
-    return compare(
-        policy_groups(policies, with_extensions(code, extensions), reward, channels, curves=True), request, pool
-    )
+    groups = policy_groups(policies, with_extensions(code, extensions), reward, channels, curves=True)
+    return compare(groups, request, pool)
 
 
 def sweep(
@@ -143,10 +142,8 @@ def sweep(
     from baselines.experiments.study import run_study  # loads matplotlib
     from baselines.experiments.sweep import Sweep
 
-    code, system = (
-        with_extensions(code, extensions),
-        {"reward": reward, "power_control": power_control, "extensions": extensions},
-    )
+    code = with_extensions(code, extensions)
+    system = {"reward": reward, "power_control": power_control, "extensions": extensions}
     groups = policy_groups(policies, code, reward, channels) if policies or not train else []
     request = Sweep(field.lower(), values, offloading, draws, seed, channels, system)
     pool = Pool(workers, scheduler, progress)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from jcsmc_gym import Decision, InputError
+from jcsmc_gym import InputError
 from jcsmc_gym.envs.vector import VectorEnvBase
 from jcsmc_gym.physics.state import repeated
 from jcsmc_gym.seeds import derive_seed
@@ -191,9 +191,9 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
             if method_name == "encode":
                 batches = [repeated(self._engine.now.estimate, np.array([index])) for index in picked]
                 return [self._engine.actions.encode(given[0], batch)[0] for batch in batches]
-            fields = vars(self.decode(np.tile(given[0], (self.num_envs, 1)))).items()
-            chosen = {name: values for name, values in fields if values is not None}
-            return [Decision(**{name: values[index] for name, values in chosen.items()}) for index in picked]
+            decisions = self.decode(np.tile(given[0], (self.num_envs, 1)))
+            chosen = {name: values for name, values in vars(decisions).items() if values is not None}
+            return [type(decisions)(**{name: values[index] for name, values in chosen.items()}) for index in picked]
         if method_name == "render":
             return [self._viewer.render(self._engine, index) for index in picked]
         if method_name in ("reset", "step", "seed", "close") and len(set(picked)) < self.num_envs:

@@ -44,6 +44,13 @@ def test_the_trainer_logs_the_metrics_and_its_probabilities_are_consistent(tmp_p
     torch.testing.assert_close(policy.evaluate_actions(observations, actions)[1], log_prob)
 
 
+def test_the_sb3_vector_env_decodes_an_action_for_each_env():
+    envs = agents.JCSMCVecEnv(3, "deadlines", tasks=True)
+    envs.reset()
+    schedules = envs.env_method("decode", np.zeros(38))
+    assert [each.choice.shape for each in schedules] == [(6,)] * 3
+
+
 @pytest.mark.parametrize(("algorithm", "keywords"), [(PPO, {"n_steps": 128}), (SAC, {"buffer_size": 200})])
 def test_stock_algorithms_run_with_the_callback(algorithm, keywords, tmp_path):
     model = algorithm("MlpPolicy", gym.make(ID), tensorboard_log=tmp_path, seed=0, **keywords)
