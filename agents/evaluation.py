@@ -53,7 +53,8 @@ def evaluate(
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
         family: A `Family`, a preset's name, a file or a mapping. Each episode then has a scenario drawn from it.
         offloading: "partial" or "binary". The default is each policy's own mode.
-        n_slots: The number of slots. The default is 1,000, or the whole test block of replayed channels.
+        n_slots: The number of slots. The default is 1,000, or 20,000 with tasks, or the whole test block of replayed
+            channels.
         seed: The seed of the slots.
         episode_slots: The length of an episode. The default is 100 if slots depend on each other, and otherwise 10,
             or 1 with a family.

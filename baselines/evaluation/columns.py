@@ -48,11 +48,8 @@ def choose_columns(given: Any, tasks: bool = False) -> tuple[dict[str, str], Own
         if function := CallableRef.of(column):
             function.get("columns")
             label = function.attribute if label is None else str(label)
-            if (
-                label in (*_TAKEN, *shown)
-                or label.endswith(("_low", "_high"))
-                or (tasks and label in _TAKEN_WITH_TASKS)
-            ):
+            taken = {*_TAKEN, *shown, *(_TAKEN_WITH_TASKS if tasks else ())}
+            if label in taken or label.endswith(("_low", "_high")):
                 raise InputError(f"columns: the name {label!r} is taken; give the function another label")
             shown[label] = label
             own.append((label, function))

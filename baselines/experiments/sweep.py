@@ -153,9 +153,8 @@ def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, poin
             resolve.count_seen(group, eval_set)
             code = fingerprint([run.source or run.factory for run in group.runs])
         identity, first_slots = _identity(group, code, eval_set, policy)
-        if choices := [
-            (run.rule, run.left_out(eval_set.system)) for run in group.runs if run.rule or run.left_out(eval_set.system)
-        ]:
+        of_runs = [(run.rule, run.left_out(eval_set.system)) for run in group.runs]
+        if choices := [each for each in of_runs if any(each)]:
             identity += f":{fingerprint(choices)[:16]}"
         check_mode(policy, first_slots)
         traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.clustered, policy.is_network
