@@ -36,10 +36,6 @@ POINTS = {preset: (preset, {}) for preset in PRESETS} | {
     "16-users": ("deadlines", {"n_users": 16}),
     "half-load": ("deadlines", {LOAD: 0.045}),
     "double-load": ("deadlines", {LOAD: 0.18}),
-    "crowded-4-users": ("deadlines-crowded", {"n_users": 4}),
-    "crowded-16-users": ("deadlines-crowded", {"n_users": 16}),
-    "crowded-half-load": ("deadlines-crowded", {LOAD: 0.035}),
-    "crowded-double-load": ("deadlines-crowded", {LOAD: 0.14}),
 }
 
 

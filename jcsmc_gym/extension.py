@@ -94,6 +94,7 @@ class Extension:
 
         Args:
             info: The slot's info, to be changed in place. For this call, it also holds the true "channels" that
-                `apply` returned, and the base station's "decision".
+                `apply` returned, and the base station's "decision". "rate_mbps" follows a change of the tiers' rates,
+                and "sensing_ok" one of "sensing_sinr_db", unless they are changed too.
             action: This extension's entries of the action, as for `apply`.
         """

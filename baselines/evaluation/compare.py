@@ -17,7 +17,7 @@ from baselines.evaluation.plan import Plan, Request, make_plan
 from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.results.comparison import Comparison, TaskComparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
-from baselines.evaluation.run import check_mode, optimum_record, reward_bounds, run_resolved
+from baselines.evaluation.run import check_mode, optimum_record, reward_bounds, run_resolved, try_without_extensions
 from baselines.evaluation.score import Record
 from baselines.workers.pool import Pool
 
@@ -25,6 +25,8 @@ from baselines.workers.pool import Pool
 def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparison:
     plan = make_plan(groups, request)
     eval_set, records, bounds = plan.eval_set, {}, {}
+    for policy in plan.policies:
+        try_without_extensions(policy, eval_set)
     for policy in plan.policies:
         records[policy.name] = run_resolved(policy, eval_set, pool)
         check_mode(policy, records[policy.name])

@@ -2,6 +2,7 @@
 
 import time
 from collections import OrderedDict
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -76,6 +77,17 @@ def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_
         if hasattr(policy, "finish"):
             policy.finish(policy_input())
     return recorder.record()
+
+
+def try_without_extensions(policy: ResolvedPolicy, eval_set: EvaluationSet) -> None:
+    """The user's reward or columns may read what an extension adds. That must fail before the other policies run."""
+    if eval_set.system.extensions and not policy.envs[0].extensions:
+        try:
+            run_episode(policy.factories[0], replace(eval_set.episodes[0], n_slots=1), policy.envs[0])
+        except KeyError as error:
+            raise InputError(
+                f"{policy.name}: it runs without the extensions, so its info has no {error}; read that with info.get"
+            ) from error
 
 
 def check_mode(policy: ResolvedPolicy, records: list[Record]) -> None:

@@ -23,7 +23,8 @@ _ZERO, _ONE = np.float64(0), np.float64(1)
 @kernel
 def penalty(sinr_db: float, threshold_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
     """For a violation: a fixed part, plus a part linear in the missing share of SINR."""
-    return miss_penalty + shortfall_penalty * (1 - math.exp((sinr_db - threshold_db) * math.log(10) / 10))
+    reached = math.exp((sinr_db - threshold_db) * math.log(10) / 10)  # above 1 if an extension declared the violation
+    return miss_penalty + shortfall_penalty * max(1 - reached, 0.0)
 
 
 @entry

@@ -53,6 +53,11 @@ def test_baselines_are_run_under_the_default_action_or_a_rule(tmp_path):
     assert "changes to the info" in agents.evaluate(["heuristic"], extensions=[Leak()], **FEW).caption
 
 
+def test_a_column_that_needs_an_extension_is_refused_where_that_is_off():
+    with pytest.raises(InputError, match=r"none: it runs without the extensions, so its info has no 'leak_mbps'"):
+        table_of({"none": "heuristic:rule=off"}, extensions=[Leak()], columns={"leak": lambda info: info["leak_mbps"]})
+
+
 def test_a_state_that_links_slots_makes_episodes_the_units_of_the_intervals():
     linked = agents.evaluate(["heuristic"], extensions=[Tilt(links_slots=None)], episode_slots=10, **FEW)
     assert "Too few episodes for intervals" in linked.caption and "later slots" in linked.caption

@@ -82,7 +82,7 @@ def system_notes(system: EnvOptions, extensions: ExtensionStack) -> list[str]:
         notes.append(f"Extensions: {', '.join(ref.label for ref in system.extensions)}.")
         ignored = ["their actions, which keep their default"] * any(any(each.action_entries) for each in extensions.own)
         ignored += ["later slots"] * any(each.links_slots for each in extensions.own)
-        ignored += ["their changes to the info"] * any(each.changes_info for each in extensions.own)
+        ignored += ["their changes to the info"] * any(each.changed_keys for each in extensions.own)
         notes.append(
             "The optimum and the baselines solve the channels that result. Times leave out the extensions' "
             "observations, default actions and rules."

@@ -17,11 +17,13 @@ from jcsmc_gym.envs.extensions.ref import ExtensionRef
 from jcsmc_gym.errors import EnvFunctionError, InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
 
 _SET_LATER = ("penalty", "cost", "queue_cost")  # by the reward
+TIER_RATES = {"bs_rate_mbps", "cloud_rate_mbps"}
 
 
 class OwnExtension(SlotExtension):
@@ -31,7 +33,7 @@ class OwnExtension(SlotExtension):
         self._ref, self._scenario, self.key = ref, scenario, f"extension {index}"
         self.live: Extension = ref.get("extensions")
         self._observed: Entries | None = None
-        self.changes_info = False  # other than by adding to it
+        self.changed_keys: set[str] = set()  # of the info, without those that it adds
         self._added: set[str] | None = None  # to the info
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
@@ -53,7 +55,7 @@ class OwnExtension(SlotExtension):
         shape = n_envs, self.action_entries.total(n_users)
         if rule is not None:
             returned = self._run(name, rule.value, self.live, self._channels(estimate), self._rule_rng)
-        elif self._overrides(name):
+        elif self.overrides(name):
             returned = self._call(name, self._channels(estimate), draws=False)
         else:
             returned = np.zeros(shape)
@@ -65,7 +67,7 @@ class OwnExtension(SlotExtension):
     def apply(self, batch: SlotBatch, control: Real | None) -> SlotBatch:
         assert control is not None
         details = {**batch.details, self.key: control}
-        if not self._overrides("apply"):
+        if not self.overrides("apply"):
             return batch._replace(details=details)
         changed = self._call("apply", self._channels(batch), control.copy(), draws=False)
         if not isinstance(changed, Channels):
@@ -86,13 +88,15 @@ class OwnExtension(SlotExtension):
         return to_slot_batch(self._scenario, changed, trusted=True, details=details)._replace(shape=batch.shape)
 
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
-        if not self._overrides("update"):
+        if not self.overrides("update"):
             return
         n_envs, action = self._n_envs, truth.details[self.key]
         given = {name: np.array(values if truth.shape else [values]) for name, values in info.items()}
         shapes = {name: values.shape for name, values in given.items()}
         decision = copy.deepcopy(decision_of(decisions, (n_envs,), truth.details))
-        own: dict[str, Any] = given | {"channels": self._channels(truth), "decision": decision}
+        channels = self._channels(truth)
+        weights = channels.weights.reshape(*truth.shape, -1).copy()
+        own: dict[str, Any] = given | {"channels": channels, "decision": decision}
         returned = self._call("update", own, action.copy())
         if not isinstance(returned, Mapping | None):
             raise self._error("update", f"returned {type(returned).__name__}; expected it to change the info in place")
@@ -107,12 +111,24 @@ class OwnExtension(SlotExtension):
         self._added = own.keys() - shapes.keys() if self._added is None else self._added
         for name in own.keys() ^ (self._added | shapes.keys()):
             raise self._error("update", f"left {name!r} in the info of only some slots; expected the same keys in all")
+        changed = set()
         for name, values in own.items():
             shape = shapes.get(name) or (n_envs, *np.shape(values)[1:])
             checked = self._numbers("update", values, shape, f"set info[{name!r}] to")
             checked = checked.astype(bool) if name == "sensing_ok" else checked
-            self.changes_info |= name in shapes and not np.array_equal(checked.ravel(), np.ravel(info[name]))
+            if name in shapes and not np.array_equal(checked.ravel(), np.ravel(info[name])):
+                changed.add(name)
             info[name] = checked if truth.shape else checked[0]
+        self.changed_keys |= changed
+        # A key that was set to its old value is the user's choice too.
+        self._follow_changes(info, changed | {name for name in given if own[name] is not given[name]}, weights)
+
+    def _follow_changes(self, info: Info, changed: set[str], weights: Real) -> None:
+        """The rate follows from the tiers' rates, and a violation from the SINR, unless those were changed too."""
+        if changed & TIER_RATES and "rate_mbps" in info.keys() - changed:
+            info["rate_mbps"] = (weights * (info["bs_rate_mbps"] + info["cloud_rate_mbps"])).sum(-1)
+        if "sensing_sinr_db" in changed and "sensing_ok" not in changed:
+            info["sensing_ok"] = info["sensing_sinr_db"] >= self._scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
 
     def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real, Real]:
         return batch.details[f"{self.key}, slot"], batch.details[f"{self.key}, users"]
@@ -136,7 +152,7 @@ class OwnExtension(SlotExtension):
 
     def _entries(self, method: str, estimate: SlotBatch, empty: tuple[int, ...]) -> Real:
         """What a method adds to the observation. A last axis of length 1 may be left out."""
-        if not self._overrides(method):
+        if not self.overrides(method):
             return np.empty(empty)
         values = self._call(method, self._channels(estimate))
         values = np.expand_dims(values, -1) if values is not None and np.shape(values) == empty[:-1] else values
@@ -161,7 +177,7 @@ class OwnExtension(SlotExtension):
             raise self._error(method, f"{did} {'NaN' if np.isnan(array).any() else 'infinity'}; expected finite values")
         return array.astype(float)
 
-    def _overrides(self, method: str) -> bool:
+    def overrides(self, method: str) -> bool:
         return getattr(getattr(self.live, method), "__func__", None) is not getattr(Extension, method)
 
     def _call(self, method: str, *arguments: Any, draws: bool = True) -> Any:

@@ -1,20 +1,25 @@
 """A short trial of the user's extensions. It finds their sizes, and their mistakes before any work is done."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 
-from jcsmc_gym.channels import to_channels
+from jcsmc_gym.channels import to_channels, to_slot_batch, with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.extensions.adapter import OwnExtension
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.extensions.adapter import TIER_RATES, OwnExtension
+from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import Simulator
-from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.errors import EnvFunctionError, warn
+from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 
 _N_SLOTS = 4
+_LINK_RATES = {"uplink_rate_mbps", "cloud_link_mbps"}
+_WRAPPER_METHODS = {"step": "update", "reward": "update", "observation": "observe"}
 
 
 def describe_extensions(scenario: Scenario, options: EnvOptions) -> ExtensionStack:
@@ -30,20 +35,44 @@ def describe_extensions(scenario: Scenario, options: EnvOptions) -> ExtensionSta
 @lru_cache(32)
 def _probed(scenario: Scenario, options: EnvOptions, _identities: tuple[int, ...]) -> ExtensionStack:
     with global_generators():
-        (extensions, values), (_, again) = _trial(scenario, options), _trial(scenario, options)
+        extensions, values = _trial(scenario, options, Simulator)
+        again, beside_others = (_trial(scenario, options, kind)[1] for kind in (Simulator, _OtherEnvsChanged))
     if not np.array_equal(values, again):
         raise EnvFunctionError(
             f"extensions: {_names(options)} gave other results with the same seed; draw only from the rng that reset "
             "is given, and keep all state in attributes of the object"
         )
+    if not np.allclose(values[0], beside_others[0], rtol=1e-6, atol=1e-12):
+        raise EnvFunctionError(
+            f"extensions: what {_names(options)} gives one env depends on the other envs of the batch; expected "
+            "every sum, mean and the like to have an axis other than the first, which is that of the envs"
+        )
+    for extension in extensions.own:
+        _warn_of_no_effect(extension)
     return extensions
 
 
-def _trial(scenario: Scenario, options: EnvOptions) -> tuple[ExtensionStack, np.ndarray]:
-    """Run a few slots with random actions. Returns the extensions, and every number that they gave."""
+class _OtherEnvsChanged(Simulator):
+    """All envs but the first have weaker channels and other actions."""
+
+    def under(self, controls: Controls) -> CurrentSlot:
+        return super().under({key: np.vstack([values[:1], values[1:] / 2]) for key, values in controls.items()})
+
+    def _draw_slot(self) -> CurrentSlot:
+        return CurrentSlot(*map(self._weakened, super()._draw_slot()))
+
+    def _weakened(self, batch: SlotBatch) -> SlotBatch:
+        channels = to_channels(batch)
+        channels.uplink[1:] /= 2
+        channels.cloud[1:] /= 2
+        return to_slot_batch(batch.scenario, channels, trusted=True)
+
+
+def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tuple[ExtensionStack, np.ndarray]:
+    """Run a few slots with random actions. Returns the extensions, and every number that they gave, a row an env."""
     # With a number of envs that no other axis has, arrays cannot broadcast by accident.
     n_envs = next(n for n in (5, 7, 11, 13) if n not in (scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1))
-    simulator, rng, values = Simulator(scenario, options, None, (n_envs,)), np.random.default_rng(0), []
+    simulator, rng, values = kind(scenario, options, None, (n_envs,)), np.random.default_rng(0), []
     own = simulator.extensions.own
     first_states = [each.state() for each in own]
     simulator.reset(rng)
@@ -55,10 +84,24 @@ def _trial(scenario: Scenario, options: EnvOptions) -> tuple[ExtensionStack, np.
                 f"extensions: {_names(options)} gave other channels when apply was called again in the same slot; "
                 "change the state and draw random numbers only in reset and update"
             )
-        values += [_numbers_in(truth), *simulator.step(simulator.extensions.idle(truth, 0.5), truth).values()]
+        decisions = simulator.extensions.idle(truth, 0.5)
+        if isinstance(decisions, DecisionBatch):
+            decisions.bs_share[:] = 0.5  # so that both tiers have rates
+        values += [_numbers_in(truth), _rows_of(simulator.step(decisions, truth).values())]
     for extension, first_state in zip(own, first_states, strict=True):
         _set_traits(extension, has_state=first_state is None or extension.state() != first_state)
-    return simulator.extensions, np.concatenate(values, None)
+    return simulator.extensions, np.hstack(values)
+
+
+def _warn_of_no_effect(extension: OwnExtension) -> None:
+    name, changed = type(extension.live).__name__, extension.changed_keys
+    if any(extension.action_entries) and not (extension.overrides("apply") or extension.overrides("update")):
+        warn(f"{name}: its action has no effect, because it has no method apply or update")
+    for theirs, ours in _WRAPPER_METHODS.items():
+        if callable(getattr(extension.live, theirs, None)) and not extension.overrides(ours):
+            warn(f"{name}.{theirs} is never called; an extension has the method {ours} instead")
+    if (links := sorted(changed & _LINK_RATES)) and not changed & {"rate_mbps", *TIER_RATES}:
+        warn(f"{name}: changing {' and '.join(links)} does not change what is computed; change the tiers' rates too")
 
 
 def _set_traits(extension: OwnExtension, has_state: bool) -> None:
@@ -68,8 +111,12 @@ def _set_traits(extension: OwnExtension, has_state: bool) -> None:
 
 
 def _numbers_in(batch: SlotBatch) -> np.ndarray:
-    fields = [values for values in vars(to_channels(batch)).values() if values is not None]
-    return np.concatenate([*fields, *batch.details.values()], None)
+    fields = [values for values in vars(with_batch_axes(to_channels(batch))).values() if values is not None]
+    return _rows_of([*fields, *batch.details.values()])
+
+
+def _rows_of(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.hstack([values.reshape(len(values), -1) for values in arrays])
 
 
 def _names(options: EnvOptions) -> str:

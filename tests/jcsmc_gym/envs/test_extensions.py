@@ -137,11 +137,46 @@ def counts(self, channels, action):
         ({"update": lambda self, info, a: info.update(mean=1.0)}, r"info\['mean'\] to shape \(\)"),
         ({"update": lambda self, info, a: info.update(penalty=info["rate_mbps"])}, "the reward sets later"),
         ({"update": lambda self, info, a: info["rate_mbps"]}, "Bad.update returned ndarray"),
+        ({"update": lambda self, i, a: i.update(rate_mbps=i["rate_mbps"] + i["bs_rate_mbps"].sum())}, "other envs"),
+        ({"apply": lambda self, c, a: replace(c, cloud=c.cloud / abs(c.cloud).max())}, "other envs"),
+        ({"action_size": 1, "apply": lambda self, c, a: replace(c, cloud=c.cloud * a.mean())}, "other envs"),
     ],
 )
 def test_mistakes_are_named_when_the_env_is_made(methods, message):
     with pytest.raises(InputError, match=message):
         gym.make(IDS[0], extensions=[type("Bad", (Extension,), {"reset": keeps_rng} | methods)()])
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"action_size": 1}, "action has no effect"),
+        ({"step": lambda self: None}, "Idle.step is never called"),
+        ({"update": lambda self, info, a: info.update(cloud_link_mbps=0 * a.sum(1))}, "does not change what is"),
+    ],
+)
+def test_a_part_with_no_effect_is_pointed_out(methods, message):
+    with pytest.warns(UserWarning, match=message):
+        gym.make(IDS[0], extensions=[type("Idle", (Extension,), methods)()])
+
+
+def test_the_rate_and_violations_follow_what_an_extension_changes():
+    def outcome(**changes):
+        def update(self, info, action):
+            info |= {name: change(info[name]) for name, change in changes.items()}
+
+        extension = type("Changes", (Extension,), {"update": update})()
+        env = gym.make("JCSMC-Structured-Partial-v0", scenario={"weights": [1, 2, 3]}, extensions=[extension])
+        env.reset(seed=0)
+        return env.step(np.array([0, 0, 0, -1, 1, 0, 0, 0]))[4]
+
+    plain = outcome()
+    assert plain["sensing_sinr_db"] > 33 and plain["penalty"] == 0
+    assert outcome(cloud_rate_mbps=np.zeros_like)["rate_mbps"] == pytest.approx(plain["bs_rate_mbps"] @ [1, 2, 3])
+    assert outcome(cloud_rate_mbps=np.zeros_like, rate_mbps=np.ones_like)["rate_mbps"] == 1
+    assert outcome(sensing_ok=np.zeros_like)["penalty"] == 1
+    assert outcome(sensing_sinr_db=lambda own: 0 * own + 20)["penalty"] == pytest.approx(1.9)
+    assert outcome(sensing_sinr_db=lambda own: 0 * own + 20, sensing_ok=np.ones_like)["penalty"] == 0
 
 
 def test_a_state_is_refused_in_episodes_of_one_slot_unless_it_links_none():
