@@ -24,6 +24,7 @@ from agents.training.grouped_envs import GroupBuffer
 from agents.training.hyperparameters import FROM_CONTRIB
 from agents.training.keywords import check_keywords, keywords_of, usable
 from agents.training.paired_envs import PairedBuffer
+from agents.training.user_values import PairedUserValueBuffer, UserValueBuffer, has_user_values
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
@@ -43,6 +44,8 @@ def build_model(
     keywords: dict[str, Any] = {"learning_rate": config.learning_rate[0], "device": "cpu"}
     if config.twin_envs:
         keywords["rollout_buffer_class"] = PairedBuffer
+    if by_user := env is not None and has_user_values(config):
+        keywords["rollout_buffer_class"] = PairedUserValueBuffer if config.twin_envs else UserValueBuffer
     if config.group_size > 1:
         keywords |= {"rollout_buffer_class": GroupBuffer, "rollout_buffer_kwargs": {"group_size": config.group_size}}
     if config.base in _ENTROPIC:
@@ -56,9 +59,10 @@ def build_model(
         if env is None:  # SB3 would warn of batch sizes for the one env that stands in
             warnings.filterwarnings("ignore", module="stable_baselines3|sb3_contrib")
         learns_in = DummyVecEnv([lambda: spaces]) if env is None else env
-        model = algorithm(
-            policy, learns_in, policy_kwargs=_policy_keywords(config, policy, scenario, options), **keywords
-        )
+        policy_kwargs = _policy_keywords(config, policy, scenario, options)
+        model = algorithm(policy, learns_in, policy_kwargs=policy_kwargs, **keywords)
+    if by_user:
+        model.policy.gives_user_values = True
     model.env = env
     return model
 

@@ -50,7 +50,7 @@ class Outputs(NamedTuple):
     log_chances: Tensor  # of the choices
     user_means: Tensor  # of the speed, and of any extension's entries
     slot_means: Tensor
-    values: Tensor  # the critic's
+    user_values: Tensor  # the critic's: each user's part of the return
 
 
 class TaskNetwork(nn.Module):
@@ -80,18 +80,20 @@ class TaskNetwork(nn.Module):
         codes = self.act(self.user_in(users) + self.slot_in(of_slot).index_select(0, slots))
         for own, pooled in zip(self.own, self.pooled, strict=True):
             codes = self.act(own(codes) + pooled(summed(codes)).index_select(0, slots))
-        outputs, whole = self.user_out(codes), summed(codes)
+        outputs = self.user_out(codes)
 
         at_tier = users[:, STARTED]
         started = at_tier.sum(1, keepdim=True)
         other_tiers, pauses = -1e4 * (started - at_tier), _NEW_BIAS + (_STARTED_BIAS - _NEW_BIAS) * started
         logits = outputs[:, :_N_CHOICES] + torch.cat([other_tiers, pauses, pauses], 1)
         of_users = users[:, FIRST_TASK], logits.log_softmax(1), outputs[:, _N_CHOICES:]
-        return Outputs(slots, places, *of_users, self.slot_out(whole), _POOLED_USERS * self.value_out(whole))
+        return Outputs(slots, places, *of_users, self.slot_out(summed(codes)), self.value_out(codes)[:, 0])
 
 
 class SharedTaskPolicy(ActorCriticPolicy):
     """A user's choice is categorical, and becomes the scores 1 and −1. All other entries are Gaussian."""
+
+    gives_user_values = False  # in place of their sum; the trainer asks for that, and user_values.py says why
 
     def __init__(self, *arguments: Any, sizes: Sequence[int], **keywords: Any) -> None:
         self.sizes = TaskSizes(*sizes)
@@ -122,7 +124,7 @@ class SharedTaskPolicy(ActorCriticPolicy):
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         outputs = self.network(obs.float())
         entries = self._entries(outputs, self._n_users(obs.shape), deterministic)
-        return entries[:, self._columns], outputs.values, self._log_prob(outputs, obs, entries)
+        return entries[:, self._columns], self._values(outputs, obs), self._log_prob(outputs, obs, entries)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The entropy is that of the choices alone, since the trainer's schedule sets the Gaussians' deviation."""
@@ -131,10 +133,10 @@ class SharedTaskPolicy(ActorCriticPolicy):
         entries.index_copy_(1, self._columns, actions)
         entropies = -(outputs.log_chances.exp() * outputs.log_chances).sum(1) * outputs.has_task
         entropy = entropies.new_zeros(len(obs)).index_add_(0, outputs.slots, entropies)
-        return outputs.values, self._log_prob(outputs, obs, entries), entropy
+        return self._values(outputs, obs), self._log_prob(outputs, obs, entries), entropy
 
     def predict_values(self, obs: Any) -> Tensor:
-        return self.network(obs.float()).values
+        return self._values(self.network(obs.float()), obs)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return self(observation, deterministic)[0]
@@ -144,6 +146,11 @@ class SharedTaskPolicy(ActorCriticPolicy):
         if n_users < 1 or rest:
             raise InputError(f"observation: expected a structured one of tasks, got shape {tuple(shape)}; see make_env")
         return n_users
+
+    def _values(self, outputs: Outputs, obs: Tensor) -> Tensor:
+        values = outputs.user_values.new_zeros(len(obs), self._n_users(obs.shape))
+        values[outputs.slots, outputs.places] = outputs.user_values
+        return values if self.gives_user_values else values.sum(1, keepdim=True)
 
     def _entries(self, outputs: Outputs, n_users: int, deterministic: bool) -> Tensor:
         """All entries for the slot and then for each user, of which `columns` picks an env's action."""

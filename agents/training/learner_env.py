@@ -4,13 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from agents.callback import BATCH_INFO
+from agents.policies.shared_tasks import TaskSizes
 from agents.training.config import TrainConfig
 from agents.training.family_envs import FamilyEngines
 from agents.training.grouped_envs import ExtendedGroupEngine, GroupEngine
 from agents.training.paired_envs import PairedEngines
+from agents.training.user_values import has_user_values, users_rewards
 from agents.vec_env import JCSMCVecEnv
 from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
@@ -46,10 +49,10 @@ class LearnerEnv(JCSMCVecEnv):
     _checked_feasibility = True  # by the run, before it starts
 
     def __init__(self, config: TrainConfig, recorded: Channels | None, reward_centre: float) -> None:
-        self._training = config
+        self._training, self._by_user = config, has_user_values(config)
         channels = recorded or config.channels
         super().__init__(config.n_envs, config.largest_scenario, channels=channels, **dict(config.env))
-        self._discounts = bool(dict(config.hyperparameters).get("gamma", 1))
+        self._needs_last_value = bool(dict(config.hyperparameters).get("gamma", 1)) and not self._by_user
         self._centre, self._gain = reward_centre, config.reward_gain
 
     def _make_engine(self, _: int | None) -> Any:
@@ -73,13 +76,22 @@ class LearnerEnv(JCSMCVecEnv):
             return engine_for(config.scenario, n_envs // config.group_size)
         return FamilyEngines(config, n_envs, engine_for)
 
+    def reset(self) -> NDArray[np.float32]:
+        observation, config = super().reset(), self._training
+        if self._by_user:
+            sizes = TaskSizes.of(config.largest_scenario, config.env)
+            self._present = observation[:, sizes.slot_in :: sizes.user_in] > 0
+        return observation
+
     def step_wait(self) -> tuple[Any, NDArray[Any], NDArray[Any], list[dict[str, Any]]]:
         observation, reward, done, infos = super().step_wait()
-        if done[0] and not self._discounts:  # SB3 would ask the critic about each env's end, and multiply by 0
+        if done[0] and not self._needs_last_value:  # SB3 would ask the critic about each env's end, one at a time
             for info in infos:
                 info["TimeLimit.truncated"] = False
         return observation, reward, done, infos
 
     def _report(self, reward: NDArray[Any], info: dict[str, Any]) -> tuple[NDArray[Any], list[dict[str, Any]]]:
         infos: list[dict[str, Any]] = [{BATCH_INFO: info | {"reward": reward}}, *({} for _ in range(self.num_envs - 1))]
+        if self._by_user:
+            return users_rewards(reward, self._centre, info["on_time_mbit"], self._present) * self._gain, infos
         return (reward - self._centre) * self._gain, infos

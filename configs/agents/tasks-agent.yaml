@@ -6,13 +6,14 @@ env: {reward_scale_mbps: 300}
 policy: shared
 hidden_units: [64, 64, 64]
 activation: silu
-total_steps: 1.2e7
+total_steps: 1.7e7
 n_envs: 1024
 twin_envs: true
-learning_rate: [2e-3, 6e-5]
+learning_rate: [3e-3, 1e-4]
 exploration: [0.3, 0.1]
 reward_gain: 0.3
-hyperparameters: {gamma: 0.96, gae_lambda: 0.8, n_steps: 10, n_epochs: 2, batch_size: 1024, ent_coef: 0.003}
+# The value loss is a mean over 16 users' small values, so it needs a large weight.
+hyperparameters: {gamma: 0.96, gae_lambda: 0.35, n_steps: 10, n_epochs: 2, batch_size: 640, vf_coef: 64, ent_coef: 0.008}
 eval_slots: 25600
 eval_every_steps: 1e6
 eval_baselines: [all-bs, edf, max-weight, priced]

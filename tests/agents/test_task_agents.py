@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.buffers import RolloutBuffer
 from support import scalars
 
 import agents
+from agents.storage.model_files import read_record
+from agents.training.user_values import UserValueBuffer, users_rewards
 from jcsmc_gym import Scenario
 
 ID = "JCSMC-Tasks-v0"
@@ -36,12 +39,31 @@ def test_the_trainer_logs_the_metrics_and_its_probabilities_are_consistent(tmp_p
     tags = " ".join(scalars(run / "tensorboard" / "agent"))
     assert all(name in tags for name in ("late_share", "latency_p95_ms", "energy_nj_per_bit", "cloud_share"))
     assert "score" not in tags
+    assert read_record(agents.resume(run, total_steps=1920, workers=1) / "last.zip")[1]["steps"] == 1920
 
     policy, envs = agents.load(run).model.policy, gym.make_vec(ID, 20, scenario=Scenario.load("deadlines", n_users=16))
     envs.reset(seed=0)
     observations = torch.as_tensor([envs.step(envs.action_space.sample())[0] for _ in range(9)][-1])
     actions, _, log_prob = policy(observations)
     torch.testing.assert_close(policy.evaluate_actions(observations, actions)[1], log_prob)
+
+
+def test_the_users_rewards_and_advantages_add_up_to_the_whole():
+    rng, spaces = np.random.default_rng(0), [gym.spaces.Box(-1, 1, (1,))] * 2
+    present, on_time_mbit = np.array([[1, 1, 0], [1, 1, 1]], bool), np.array([0, 0, 0.1, 0, 0.3])
+    parts = users_rewards(np.array([-1.0, 4.0]), 0.6, on_time_mbit, present)
+    np.testing.assert_allclose(parts, [[-0.8, -0.8, 0], [0.8, -0.2, 2.8]])
+
+    by_user, whole = (kind(4, *spaces, "cpu", 0.5, 0.9, 2) for kind in (UserValueBuffer, RolloutBuffer))
+    rewards, values, zeros = rng.normal(size=(4, 2, 3)), torch.as_tensor(rng.normal(size=(5, 2, 3))), np.zeros((2, 1))
+    for reward, value in zip(rewards, values, strict=False):
+        by_user.add(zeros, zeros, reward, zeros[:, 0], value, torch.zeros(2))
+        whole.add(zeros, zeros, reward.sum(1), zeros[:, 0], value.sum(1), torch.zeros(2))
+    by_user.compute_returns_and_advantage(values[-1], zeros[:, 0])
+    whole.compute_returns_and_advantage(values[-1].sum(1), zeros[:, 0])
+    np.testing.assert_allclose(by_user.advantages, whole.advantages, atol=1e-5)
+    batch = next(by_user.get(8))
+    np.testing.assert_allclose((batch.returns - batch.old_values).reshape(8, 3).sum(1), batch.advantages, atol=1e-5)
 
 
 def test_the_sb3_vector_env_decodes_an_action_for_each_env():
