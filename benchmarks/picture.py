@@ -30,7 +30,9 @@ def slot() -> None:
 def tasks() -> None:
     env, agent = gym.make("JCSMC-Tasks-v0", render_mode="rgb_array"), agents.load("tasks-agent")
     observation, _ = env.reset(seed=1)
-    for _ in range(40):
+    n_tasks = 0
+    while n_tasks < 8:  # a busy slot
+        n_tasks = (env.unwrapped.channels.task_mbit > 0).sum()
         observation, *_ = env.step(agent.predict(observation)[0])
     imsave(IMAGES / "tasks.png", env.render())
 

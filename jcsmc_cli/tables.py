@@ -8,13 +8,21 @@ from rich.text import Text
 
 def show(cells: list[list[str]], text_columns: int = 1) -> None:
     """The first row is the heading. Cells are never read as markup, and never cut short."""
-    console = Console()
-    table = _table(cells, text_columns)
-    wide = Console(width=10_000)
-    if console.is_terminal and wide.measure(table).maximum > console.width:
-        wrapped = [[cell.replace(" [", "\n[").replace(" (", "\n(") for cell in row] for row in cells]
-        table = _table(wrapped, text_columns)
-    wide.print(table)
+    console, wide = Console(), Console(width=10_000)
+
+    def fits(part: list[list[str]]) -> bool:
+        return not console.is_terminal or wide.measure(_table(part, text_columns)).maximum <= console.width
+
+    if not fits(cells):
+        cells = [[cell.replace(" [", "\n[").replace(" (", "\n(") for cell in row] for row in cells]
+    while True:  # columns that still do not fit go into a further table
+        n_shown = len(cells[0])
+        while n_shown > text_columns + 1 and not fits([row[:n_shown] for row in cells]):
+            n_shown -= 1
+        wide.print(_table([row[:n_shown] for row in cells], text_columns))
+        if n_shown == len(cells[0]):
+            return
+        cells = [row[:text_columns] + row[n_shown:] for row in cells]
 
 
 def _table(cells: list[list[str]], text_columns: int) -> Table:

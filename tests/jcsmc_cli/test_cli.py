@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -154,3 +155,16 @@ def test_two_files_never_share_a_neighbour_of_the_same_name(tmp_path, jcsmc, mon
         (folder / "solver.py").write_text("def fn(scenario, channels):\n    import shared_name")
         (folder / "shared_name.py").touch()
     assert "imports shared_name, but would get" in jcsmc("evaluate", "v1/solver.py:fn", "v2/solver.py:fn")[0]
+
+
+def test_a_wide_table_is_split_to_fit_the_terminal(monkeypatch, capsys):
+    from jcsmc_cli.tables import show
+
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "60")
+    values = [f"{index}.000 [0.000, 9.000]" for index in range(9)]
+    show([["Policy", *"abcdefghi"], ["mine", *values]])
+    printed = re.sub(r"\x1b\[\d+m", "", capsys.readouterr().out)
+    assert max(map(len, printed.splitlines())) <= 60 and printed.count("mine") == 3
+    assert all(f"{index}.000" in printed for index in range(9))
