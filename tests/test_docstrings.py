@@ -14,6 +14,7 @@ import pytest
 from agents import JCSMCVecEnv
 from jcsmc_gym import JCSMCEnv, JCSMCVectorEnv, Scenario
 from jcsmc_gym.config.scenario import Queue
+from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.user_code import PACKAGES
 
@@ -51,7 +52,7 @@ def members(kind):
 
 
 PUBLIC = [getattr(import_module(module), name) for module in MODULES for name in import_module(module).__all__]
-CLASSES = [item for item in PUBLIC if inspect.isclass(item)] + [Queue]
+CLASSES = [item for item in PUBLIC if inspect.isclass(item)] + [Queue, Tasks]
 FUNCTIONS = [pytest.param(item, id=item.__name__) for item in PUBLIC if inspect.isfunction(item)]
 
 

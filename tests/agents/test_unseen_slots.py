@@ -58,7 +58,7 @@ def test_each_purpose_has_its_own_slots(tmp_path, monkeypatch, replayed):
         return watched
 
     _kept_optima.clear()
-    monkeypatch.setattr("jcsmc_gym.envs.simulator.simulate_batch", watching)
+    monkeypatch.setattr("jcsmc_gym.envs.extensions.stack.simulate_batch", watching)
     for name in ("__init__", "run"):
         monkeypatch.setattr(Validation, name, validating(getattr(Validation, name)))
     monkeypatch.setattr("agents.training.imitation._UPDATES", 1)

@@ -15,6 +15,7 @@ import agents
 import baselines
 from jcsmc_gym import Decision, InputError, Scenario, user_code
 from jcsmc_gym.config.scenario import Queue
+from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.plots.labels import LABELS
 
 SWEEP = ("bs_power_dbm", [27, 33], ["heuristic", "random"])
@@ -217,7 +218,8 @@ def test_an_edit_to_the_package_draws_everything_again(tmp_path, monkeypatch):
 
 
 def test_every_field_has_words_for_its_axis():
-    assert set(LABELS) == {*Scenario.model_fields, *(f"queue.{name}" for name in Queue.model_fields)}
+    nested = [f"{key}.{name}" for key, section in (("queue", Queue), ("tasks", Tasks)) for name in section.model_fields]
+    assert set(LABELS) == {*Scenario.model_fields, *nested}
 
 
 def test_a_band_is_the_interval_of_the_paired_gap(tmp_path):

@@ -107,7 +107,7 @@ def test_broken_files_are_named(tmp_path, name, text, expected):
 
 def test_presets_load_and_scenarios_are_frozen():
     assert Scenario.load("paper") == Scenario()
-    assert len({Scenario.load(name) for name in Scenario.presets()}) == 10
+    assert len({Scenario.load(name) for name in Scenario.presets()}) == 12
     assert len({TrainConfig.load(name) for name in TrainConfig.presets()}) == len(TrainConfig.presets()) >= 8
     with pytest.raises(InputError, match="did you mean 'mobile'"):
         Scenario.load("mobil")

@@ -38,7 +38,9 @@ def episode(env, seed, actions):
 def test_both_checkers_pass_without_a_warning(preset):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for env_id, options in product(IDS[2:] if Scenario.load(preset).queue else IDS, OPTIONS):
+        scenario = Scenario.load(preset)
+        env_ids = ["JCSMC-Tasks-v0"] if scenario.tasks else IDS[2:] if scenario.queue else IDS
+        for env_id, options in product(env_ids, OPTIONS):
             check_env(gym.make(env_id, scenario=preset, **options).unwrapped, skip_render_check=True)
             check_env_for_sb3(gym.make(env_id, scenario=preset, **options))
 
@@ -171,7 +173,7 @@ def test_the_reward_is_the_scaled_rate_less_the_penalty():
         assert reward == pytest.approx(info["rate_mbps"] / 100 - info["penalty"])
 
 
-@pytest.mark.parametrize("preset", Scenario.presets())
+@pytest.mark.parametrize("preset", [name for name in Scenario.presets() if not Scenario.load(name).tasks])
 def test_missing_the_floor_never_pays(preset):
     envs = gym.make_vec(PARTIAL, 2000, scenario=preset, beam="subspace", power_control=preset == "sdma-crowded")
     envs.reset(seed=0)
