@@ -20,6 +20,7 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q jcsmc_gym baselines agents jcsmc_cli  # for the many processes that tests start
 	$(BIN)/pytest -n 2
 
 docs: install

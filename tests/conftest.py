@@ -34,6 +34,13 @@ def pytest_runtest_makereport():
     return skipped_without_torch((yield))
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call():
+    """Idle workers are used again only if the environment is the same, and starting new ones takes seconds."""
+    os.environ.pop("PYTEST_CURRENT_TEST", None)
+    return (yield)
+
+
 @pytest.fixture
 def jcsmc(monkeypatch, capsys, tmp_path):
     """Run the command in this process, in an empty folder. Returns (exit status or error message, output)."""
