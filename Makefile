@@ -21,7 +21,7 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q jcsmc_gym baselines agents jcsmc_cli  # for the many processes that tests start
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 docs: install
 	$(BIN)/sphinx-build -q -W --keep-going -E -c docs . build/site
