@@ -51,9 +51,10 @@ class ExtendedGroupEngine:
 
     def step(self, actions: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any], dict[str, Any]]:
         size = len(self._engines)
-        rewards, infos = zip(*(engine.act(actions[at::size]) for at, engine in enumerate(self._engines)), strict=True)
+        steps = [engine.step(actions[at::size], observes=at == 0) for at, engine in enumerate(self._engines)]
+        observations, rewards, infos = zip(*steps, strict=True)
         info = {name: _interleaved([each[name] for each in infos]) for name in infos[0]}
-        return self.observations.observe(self._engines[0].now.estimate).repeat(size, 0), _interleaved(rewards), info
+        return observations[0].repeat(size, 0), _interleaved(rewards), info
 
 
 def _interleaved(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:

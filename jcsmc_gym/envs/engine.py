@@ -62,13 +62,9 @@ class Engine(OwnsArrays):
             now = self.simulator.under(controls)
         return now.truth, self.actions.decode(action, now.estimate, out)
 
-    def act(self, action: ArrayLike) -> tuple[Real, Info]:
-        """Decide, simulate on the truth, and move on. Returns the reward and the info."""
+    def step(self, action: ArrayLike, observes: bool = True) -> tuple[Any, Real, Info]:
+        """Decide, simulate on the truth, and move on. Returns the next observation or None, the reward and the info."""
         self.last_step = truth, decisions = self.decide(action, self.last_step and self.last_step[1])  # reuses arrays
         info = self.simulator.step(decisions, truth)
-        return self.reward.compute(info), info
-
-    def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, Info]:
-        """`act`, with the next observation before its results."""
-        reward, info = self.act(action)
-        return self.observations.observe(self.simulator.now.estimate), reward, info
+        reward = self.reward.compute(info)
+        return self.observations.observe(self.simulator.now.estimate) if observes else None, reward, info

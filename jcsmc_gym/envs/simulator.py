@@ -92,10 +92,12 @@ class Simulator:
     def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info:
         """Apply the decisions to the current true slot, which is `now`'s or from `under`, and move on."""
         info = self.extensions.simulate(truth, decisions)
+        self._n_steps += 1
         if self._is_extended:
             self.extensions.update(info, truth, decisions)
-        self._n_steps += 1
-        self._begin(self._draw_slot())
+            self._begin(self._draw_slot())
+        else:
+            self._drawn = self.now = self._draw_slot()
         return info
 
     def _source(self, rng: np.random.Generator) -> ChannelSource:
@@ -114,7 +116,7 @@ class Simulator:
         return self._coming.pop()
 
     def _begin(self, drawn: CurrentSlot) -> None:
-        self._drawn, self.now = drawn, self.extensions.begin_slot(drawn) if self._is_extended else drawn
+        self._drawn, self.now = drawn, self.extensions.begin_slot(drawn)
 
     def _draw_block(self) -> list[CurrentSlot]:
         """The next slots, last first."""

@@ -65,8 +65,9 @@ class ExtensionStack:
     def begin_slot(self, drawn: CurrentSlot) -> CurrentSlot:
         """The new slot under the default controls. Extensions are shown only the estimate."""
         truth, estimate = drawn
+        perfect = truth is estimate
         for extension in self._all:
-            details, perfect = {**estimate.details, **extension.begin_slot(estimate)}, truth is estimate
+            details = {**estimate.details, **extension.begin_slot(estimate)}
             control = details.get(extension.key)
             estimate = extension.apply(SlotBatch(*estimate[:-1], details), control)
             truth = estimate if perfect else extension.apply(SlotBatch(*truth[:-1], details), control)

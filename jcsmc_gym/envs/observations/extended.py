@@ -28,8 +28,10 @@ class ExtendedObservations(ObservationBuilder):
         of_users = [base[:, n_slot:].reshape(len(base), self._n_users, n_user)] if n_user else []
         for extension in self._extensions:
             slot_entries, user_entries = extension.observe(batch, base if self._structured else None)
-            of_slot += [] if slot_entries is None else [slot_entries]
-            of_users += [] if user_entries is None else [user_entries]
+            if slot_entries is not None:
+                of_slot.append(slot_entries)
+            if user_entries is not None:
+                of_users.append(user_entries)
         if self.size == self._base.size:
             return base
         if of_users:
