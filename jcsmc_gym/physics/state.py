@@ -10,6 +10,7 @@ with fewer rows than there are slots repeats, so that what all slots share is st
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class System(NamedTuple):
     cpu_load: Real  # (K,): (φ_k/φ)³
 
     @classmethod
+    @lru_cache(64)  # a solver asks for it in every slot
     def of(cls, scenario: Scenario) -> "System":
         costs = cpu_w_per_mbps3(scenario)
         typical_cost = float(costs[0] / np.sqrt(costs[0] / costs).mean() ** 2)
