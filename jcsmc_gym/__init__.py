@@ -45,7 +45,8 @@ _OPTIONS: list[dict[str, object]] = [
     {"offloading": offloading, "queues": queues, **more}
     for offloading, (queues, more) in _product(("partial", "binary"), [(False, {}), (True, {}), (False, _STRUCTURED)])
 ]
-for _options in [*_OPTIONS, {"tasks": True}]:
+_OPTIONS.append({"tasks": True})
+for _options in _OPTIONS:
     _gym.register(
         _EnvOptions.load(_options).env_id,
         entry_point="jcsmc_gym:JCSMCEnv",

@@ -41,7 +41,7 @@ class UserValueBuffer(RolloutBuffer):
         self._user_rewards: list[NDArray[Any]] = []
         self._user_values: list[NDArray[Any]] = []
 
-    def add(self, obs: Any, action: Any, reward: Any, episode_start: Any, value: Tensor, log_prob: Tensor) -> None:  # type: ignore[override]
+    def add(self, obs: Any, action: Any, reward: Any, episode_start: Any, value: Tensor, log_prob: Tensor) -> None:
         self._user_rewards.append(np.array(reward).reshape(self.n_envs, -1))
         self._user_values.append(value.numpy())
         super().add(obs, action, self._user_rewards[-1].sum(1), episode_start, value.sum(1), log_prob)
@@ -64,5 +64,5 @@ class UserValueBuffer(RolloutBuffer):
         return super()._get_samples(batch_inds, env)._replace(old_values=old_values, returns=returns)
 
 
-class PairedUserValueBuffer(PairedBuffer, UserValueBuffer):  # type: ignore[misc]
+class PairedUserValueBuffer(PairedBuffer, UserValueBuffer):
     """With `twin_envs`."""
