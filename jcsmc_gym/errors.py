@@ -48,8 +48,6 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 def as_numbers(name: str, values: Any, kind: type) -> NDArray[Any]:
     """A user's values as an array of `float` or `complex`. It may share their memory, and have any strides."""
-    if type(values) is np.ndarray and values.dtype.kind == "f":  # as in nearly every step
-        return values.astype(kind, copy=False)
     try:
         if np.ma.is_masked(values):
             raise ValueError

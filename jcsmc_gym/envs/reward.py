@@ -24,7 +24,7 @@ _ZERO, _ONE = np.float64(0), np.float64(1)
 def penalty(sinr_db: float, threshold_db: float, miss_penalty: float, shortfall_penalty: float) -> float:
     """For a violation: a fixed part, plus a part linear in the missing share of SINR."""
     reached = math.exp((sinr_db - threshold_db) * math.log(10) / 10)  # above 1 if an extension declared the violation
-    return miss_penalty + shortfall_penalty * max(1 - reached, 0.0)
+    return miss_penalty + (shortfall_penalty * (1 - reached) if reached < 1 else 0.0)
 
 
 @entry
@@ -70,7 +70,8 @@ class RateReward(Reward):
     """The default: the scaled computation rate, less the penalty and the queues' cost."""
 
     def _value(self, info: Info) -> Any:
-        return info["rate_mbps"] / self.scale_mbps - info["penalty"] - info.get("queue_cost", 0)
+        value = info["rate_mbps"] / self.scale_mbps - info["penalty"]
+        return value - info["queue_cost"] if "queue_cost" in info else value
 
 
 class EfficiencyReward(Reward):

@@ -62,7 +62,7 @@ class BoxActions(ActionMapping):
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
         decisions = out or DecisionBatch.empty(batch)
-        if not self._decode_rows(checked_rows(action, batch, self._shape).copy(), batch, decisions):
+        if not self._decode_rows(checked_rows(action, batch, self._shape), batch, decisions):
             refuse_nan(action)
         return decisions
 
@@ -76,11 +76,12 @@ class BoxActions(ActionMapping):
 
 
 def checked_rows(action: ArrayLike, batch: SlotBatch, shape: tuple[int, ...]) -> Real:
-    """One row a slot. It may share the action's memory."""
-    values = as_numbers("action", action, float)
+    """A copy with one row a slot."""
+    is_float_array = type(action) is np.ndarray and action.dtype.kind == "f"  # as in nearly every step
+    values: Any = action if is_float_array else as_numbers("action", action, float)
     if values.shape != batch.shape + shape:
         raise InputError(f"action: expected shape {batch.shape + shape}, got {values.shape}")
-    return values if batch.shape else values[None]
+    return (values if batch.shape else values[None]).astype(float, order="C")
 
 
 def refuse_nan(action: ArrayLike) -> None:
