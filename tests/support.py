@@ -81,9 +81,11 @@ def random_decision(rng, scenario):
 @contextmanager
 def background(*arguments):
     """A command in its own process group, which is killed with SIGKILL on leaving."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
     process = subprocess.Popen(
         list(map(str, arguments)), start_new_session=True, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
     )
+    signal.signal(signal.SIGINT, before)
     try:
         yield process
     finally:

@@ -135,7 +135,7 @@ def _policy_text(facts: dict[str, Any]) -> str:
     if facts.get("slot_by_slot"):
         parts.append("solving each slot alone, with weights for urgency")
     if facts.get("tuned_for"):
-        parts.append(f"NOT TUNED HERE, but for {facts['tuned_for']}")
+        parts.append(f"NOT TUNED HERE, with options that were tuned for {facts['tuned_for']}")
     if facts.get("rule"):
         parts.append(facts["rule"])
     if facts.get("full_power"):
