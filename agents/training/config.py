@@ -125,7 +125,7 @@ class TrainConfig(NestedSettings):
     def _for_sections(cls, env: EnvOptions, info: ValidationInfo) -> EnvOptions:
         """A scenario that describes queues or tasks is trained on the environment that has them."""
         scenario, family = info.data.get("scenario"), info.data.get("family")
-        if scenario and (family.extremes(scenario)[0] if family else scenario).tasks:
+        if (scenario and scenario.tasks) or (family and family.has_tasks):
             return EnvOptions.load({key: getattr(env, key) for key in env.model_fields_set} | {"tasks": True})
         described = (scenario and scenario.queue) or (family and family.has_queue)
         return env.replace(queues=True) if described else env

@@ -82,7 +82,7 @@ def choose_system(
     power_control = given["power_control"]
     if power_control is None:
         power_control = any(context.options.get("power_control") for context in _contexts(groups))
-    tasks = (family.extremes(scenario)[0] if family else scenario).tasks is not None
+    tasks = bool(scenario.tasks or (family and family.has_tasks))
     return EnvOptions(
         tasks=tasks,
         queues=not tasks and _has_queues(groups, scenario, family),

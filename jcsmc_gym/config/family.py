@@ -129,6 +129,11 @@ class Family(NestedSettings):
         """Whether the family has a `queue` section."""
         return self._fields.get("queue") is not None
 
+    @property
+    def has_tasks(self) -> bool:
+        """Whether the family has a `tasks` section."""
+        return self._fields.get("tasks") is not None
+
     def __str__(self) -> str:
         for name in self.presets():
             if self == Family.load(name):
