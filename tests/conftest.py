@@ -1,14 +1,19 @@
+import gc
 import os
 from importlib.util import find_spec
 
 # Before NumPy loads: tests run side by side, and these matrices are too small for threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Starting workers takes seconds, so only the tests that ask for workers get them.
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 # An index out of bounds in a kernel is then an IndexError, and not a wrong number or a crash.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+gc.set_threshold(20_000)  # with torch loaded, each search for garbage goes through a million objects
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

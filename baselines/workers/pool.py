@@ -1,5 +1,6 @@
 """Independent jobs on all cores, or on a Dask cluster, with the results that this process would give."""
 
+import gc
 import logging
 import os
 import signal
@@ -95,7 +96,7 @@ class Pool:
             if its_start != start or owner not in (None, self):
                 executor.shutdown(wait=False)
                 executor = owner = None
-        executor = executor or ProcessPoolExecutor(n_workers, timeout=_IDLE_TIMEOUT_S, initializer=_ignore_ctrl_c)
+        executor = executor or ProcessPoolExecutor(n_workers, timeout=_IDLE_TIMEOUT_S, initializer=_prepare_worker)
         room = Semaphore(2 * n_workers)  # loky prints a traceback if it is ended with more jobs than its queue holds
 
         def submit(*call: Any) -> Any:
@@ -141,9 +142,9 @@ def _check_by_repeating(job: Job, result: Any, same: Same) -> None:
         raise NotPortable("it gave another result in a worker, perhaps because a library was changed in this process")
 
 
-def _ignore_ctrl_c() -> None:
-    """The terminal sends it to the workers too. The caller ends them."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends Ctrl-C to workers too, but the caller ends them
+    gc.set_threshold(5000)  # at Python's 700, searching for garbage is a good part of the time that imports take
 
 
 @contextmanager

@@ -164,6 +164,12 @@ def test_baselines_and_objects_do_run_in_workers_which_are_used_again(caplog):
     assert not caplog.text
 
 
+def test_by_default_there_is_a_worker_for_each_core(monkeypatch):
+    for n_cores in (1, 2):
+        monkeypatch.setattr("baselines.workers.pool.cpu_count", partial(int, n_cores))
+        assert (os.getpid() in Pool().run([os.getpid] * 2, "ids")) == (n_cores == 1)
+
+
 def test_a_patch_to_the_package_counts_with_any_workers_and_in_sweeps(monkeypatch, tmp_path):
     def reward(workers):
         return agents.evaluate(["random"], n_slots=20, workers=workers).table()["reward"].item()
@@ -180,7 +186,7 @@ EDITING = """
 import importlib, pathlib, sys, agents, jcsmc_gym.envs.reward as module
 
 def swept():
-    table = agents.sweep("n_users", [3], ["heuristic"], "out", draws=2, reward="energy-efficiency", workers=2)
+    table = agents.sweep("n_users", [1], ["heuristic"], "out", draws=2, reward="energy-efficiency", workers=2)
     print(table["mean"][0])
 
 swept()
@@ -193,7 +199,7 @@ if sys.argv[1:]:
 
 def test_an_edit_to_any_file_of_the_package_never_gets_a_sweeps_old_draws(tmp_path):
     for name in ("jcsmc_gym", "baselines", "agents", "configs"):
-        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__", "*.zip"))
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("kernels", "*.zip"))
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(tmp_path)}
     run = partial(subprocess.check_output, cwd=tmp_path, env=environment, text=True)
     first, not_loaded, loaded = (
