@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from stable_baselines3.common.distributions import Distribution
-from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from agents.policies.late_optimizer import LateOptimizerPolicy
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.actions.structured import BEAM_ENTRIES
 from jcsmc_gym.envs.extensions.probe import describe_extensions
@@ -115,7 +115,7 @@ class MixedDistribution(Distribution):
     proba_distribution_net = proba_distribution = actions_from_params = log_prob_from_params = _unused
 
 
-class SharedPolicy(ActorCriticPolicy):
+class SharedPolicy(LateOptimizerPolicy):
     """For PPO and A2C, on the structured beam and observation. With no `critic`, every value is 0."""
 
     def __init__(
@@ -154,7 +154,7 @@ class SharedPolicy(ActorCriticPolicy):
         n_users = (self.observation_space.shape[0] - sizes.slot_in) // sizes.user_in  # type: ignore[index]
         margin = self.action_space.shape[0] > len(sizes.columns(n_users, False, queues))  # type: ignore[index]
         self._columns = torch.tensor(sizes.columns(n_users, margin, queues))
-        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+        self._first_rate = lr_schedule(1)
 
     def get_distribution(self, obs: Any) -> MixedDistribution:
         obs, sizes = obs.float(), self.sizes

@@ -85,8 +85,12 @@ def restore_model(path: Path, model: Any, with_replay: bool = False) -> None:
     """Put the file's weights, optimiser state and step count into a model built from its settings."""
     record = read_record(path)[1]
     with reading(path, "model file"), zipfile.ZipFile(path) as archive:
-        model.set_parameters({name: read_tensors(archive.read(f"{name}.pth")) for name in model.get_parameters()})
-        for name in model._get_torch_save_params()[1]:
+        parts, tensors = model._get_torch_save_params()
+        for name in parts:
+            stored = read_tensors(archive.read(f"{name}.pth"))
+            if stored.get("state") != {}:  # an optimiser without a state need not even be built
+                attrgetter(name)(model).load_state_dict(stored)
+        for name in tensors:
             if (tensor := attrgetter(name)(model)).requires_grad:  # such as a learnt entropy weight
                 tensor.data = read_tensors(archive.read("pytorch_variables.pth"))[name].data
         model.num_timesteps = int(record["steps"])
