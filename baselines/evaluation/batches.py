@@ -68,11 +68,15 @@ class _Policies:
             )
         slot, n_users, n_entries = given.batch(self._scenario), self._scenario.n_users, self._planner.n_beam_entries
         choice, beam = _row("choice", schedule.choice, n_users), None
-        if not np.isin(choice, range(len(CHOICES))).all():
+        if np.asarray(schedule.choice).dtype == bool or not np.isin(choice, range(len(CHOICES))).all():
             raise InputError("choice: expected Schedule.BS, CLOUD, LOCAL, WAIT or DROP for each user")
         rate_mbps = _row("rate_mbps", schedule.rate_mbps, n_users)
         if not (rate_mbps >= 0).all():
-            raise InputError("rate_mbps: expected 0 or more, and no NaN")
+            user = int(np.argmin(rate_mbps >= 0))
+            raise InputError(
+                f"rate_mbps: expected 0 or more, and no NaN, got {rate_mbps[0, user]:g} for user {user}; note that "
+                "the size and the slots left are 0 for a user with no task"
+            )
         entries = _row("beam_entries", 0 if schedule.beam_entries is None else schedule.beam_entries, n_entries)
         if not (abs(entries) <= 1).all():
             raise InputError("beam_entries: expected values from −1 to 1")

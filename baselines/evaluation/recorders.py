@@ -46,6 +46,9 @@ class TaskRecorder:
 
     It follows the tasks that arrive within the episode. The simulation runs on, with new arrivals, until each of them
     has ended, so none is cut off and none has the system to itself.
+
+    A user's reward or column cannot be traced to tasks, so it is averaged over as many slots at the simulation's end.
+    The tasks that are open at the start of those slots then make up for the ones that are open at their end.
     """
 
     def __init__(self, episode: Episode, reward: Reward) -> None:
@@ -76,11 +79,11 @@ class TaskRecorder:
         record["latency_counts"] = np.zeros((len(ones), episode.run_on_slots + 1), int)
         np.add.at(record["latency_counts"], (ended[1], latency_slots), 1)
 
-        means = {name: values[:n_slots].mean(0) for name, values in series.items() if name not in _OF_TASKS}
+        means = {name: values[-n_slots:].mean(0) for name, values in series.items() if name not in _OF_TASKS}
         record |= {label: means[label] for label, _ in episode.columns}
         record |= {"violations": series["cost"][:n_slots].sum(0), "reward": means["reward"]}
         if isinstance(self._reward, RateReward):  # the default reward, of the same tasks as everything else
             rate_mbps = on_time_mbit.sum((0, 2)) / (n_slots * scenario.slot_ms / 1e3)
-            record["reward"] = rate_mbps / self._reward.scale_mbps - means["penalty"]
+            record["reward"] = rate_mbps / self._reward.scale_mbps - series["penalty"][:n_slots].mean(0)
         record["power_w"] = means["beam_power_w"] + means["cpu_power_w"]
         return record | {"decision_ms": ones * np.median(series["decision_ms"]) / len(ones), "pattern": np.zeros(0)}

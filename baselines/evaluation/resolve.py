@@ -67,10 +67,11 @@ def choose_family(
         raise InputError("family: the policies were trained on different ones; name one (--family) or a scenario")
     family, owners = own.pop(), [each.name for each in groups if each.runs[0].context.family is not None]
     if len(owners) < len(groups):
+        preset = "deadlines" if family and family.has_tasks else "paper"
         warn(
             f"{owners[0]} was trained on the family {family}, so all policies are evaluated on random scenarios of "
-            "that family, and their rates are not those of the paper's scenario. To choose, pass scenario='paper' "
-            "(--scenario paper) or the family (--family)"
+            f"that family, and their rates are not those of a preset. To choose, pass scenario={preset!r} "
+            f"(--scenario {preset}) or the family (--family)"
         )
     return family, owners[0]
 

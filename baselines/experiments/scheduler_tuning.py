@@ -76,6 +76,7 @@ def tune_scheduler(
             means.append(search.mean.copy())
             bar.update()
     # An average over more generations has less noise, but lags behind.
-    finalists = [np.zeros(space.size), *(np.mean(means[-(3**power) :], 0) for power in range(_FINALISTS))]
+    spans = sorted({min(3**power, n_generations) for power in range(_FINALISTS)})
+    finalists = [np.zeros(space.size), *(np.mean(means[-span:], 0) for span in spans)]
     final = np.mean([merits(finalists, 1, index) for index in range(_FINAL_SETS)], 0)
     return [space.options_at(point) | {"merit": merit} for point, merit in zip(finalists, final, strict=True)]

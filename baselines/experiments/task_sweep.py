@@ -66,7 +66,9 @@ def save_figures(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
     labels = {"reward": spec.y_label} | _DRAWN if spec.own_reward else _DRAWN
     for index, (metric, label) in enumerate(labels.items()):
         rows = table[table["metric"] == metric].copy()
-        rows[["mean", "paired_low", "paired_high"]] *= METRICS[metric].factor if metric in METRICS else 1
+        factor = METRICS[metric].factor if metric in METRICS else 1
+        # Each band is the policy's own interval, since a paired one would leave the first policy without any.
+        rows[["mean", "paired_low", "paired_high"]] = factor * rows[["mean", "low", "high"]].to_numpy()
         own = replace(spec, y_label=label, own_reward=False)
         save_figure(own, rows, stem.with_name(f"{stem.name}-{metric}") if index else stem)
 

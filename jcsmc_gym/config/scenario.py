@@ -1,5 +1,7 @@
 """`Scenario`: the fixed parameters of the system."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -10,7 +12,7 @@ from jcsmc_gym import limits
 from jcsmc_gym.config.fields import ANY_CASE, AS_IT_IS, LOW_HIGH, ONE_OR_MORE, Count, Flag, Number, PerUser, one_or_each
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.config.tasks import Tasks
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.errors import InputError, warn
 
 Angle = Annotated[Number, Field(ge=-90, le=90)]
 Distance = Annotated[Number, Field(ge=0.1, le=1e9)]
@@ -205,6 +207,19 @@ class Scenario(Settings):
             raise ValueError("user_angle_range_deg: Rayleigh fading has no direction; expected rician_k_db too")
         return self
 
+    @classmethod
+    def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
+        scenario, before, given = super()._build(values, overrides, folder), values.get("tasks"), overrides.get("tasks")
+        if isinstance(before, Mapping) and isinstance(given, Mapping):
+            usual = Tasks()
+            for key, value in Tasks(**before):
+                if key not in given and value != getattr(usual, key) == getattr(scenario.tasks, key):
+                    warn(
+                        f"tasks: a mapping replaces the whole section, so {key} is no longer {value}. To keep the "
+                        "other fields, use dotted keys, as in Scenario.load(preset, **{'tasks.queue_length': 5})"
+                    )
+        return scenario
+
     @property
     def n_clutter(self) -> int:
         """The number M of clutter sources."""
@@ -235,6 +250,13 @@ def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
 def cpu_w_per_mbps3(scenario: Scenario) -> NDArray[np.float64]:
     """κφ_k³, shape (K,). Computing r Mbit/s for a user takes this times r³ watts."""
     return scenario.kappa * (np.full(scenario.n_users, scenario.cycles_per_bit) * 1e6) ** 3
+
+
+def fields_in_use(scenario: Scenario) -> dict[str, Any]:
+    """As JSON values, without those that are unset or that another field replaces."""
+    unused = {fixed for fixed, drawn in _RANGE_OF.items() if getattr(scenario, drawn) is not None}
+    unused |= set(_NOT_WITH_TASKS if scenario.tasks else ())
+    return scenario.model_dump(mode="json", exclude=unused, exclude_none=True)
 
 
 def offered_mbps(scenario: Scenario) -> float:

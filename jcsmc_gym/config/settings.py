@@ -138,6 +138,8 @@ class Settings(BaseModel):
         """A key that belongs to a section is not taken for a misspelling."""
         if paths := [path for path in cls._dotted_keys() if path.endswith(f".{key}")]:
             return InputError(f"unknown key {key!r}; did you mean {' or '.join(map(repr, paths))}?")
+        if key in cls._dotted_keys():
+            return InputError(f"{key}: a dotted key is for `load`, `replace` and --set; here, write it in its section")
         return unknown("key", key, cls._known_fields())
 
     @classmethod

@@ -88,7 +88,7 @@ def check_tasks(scenario: Scenario, options: EnvOptions) -> None:
     if options.tasks and scenario.tasks is None:
         raise InputError(
             "tasks: the scenario has no such section; use the preset 'deadlines', change it as in "
-            "Scenario.load('deadlines', n_users=4), or add the section, as in scenario={'tasks': {}}"
+            "Scenario.load('deadlines', n_users=4), or add tasks to the paper's three users with scenario={'tasks': {}}"
         )
     if scenario.tasks is not None and not options.tasks:
         raise InputError(
@@ -101,15 +101,18 @@ def options_from(keywords: dict[str, Any]) -> EnvOptions:
     """From the keywords that an env was called with."""
     for key in keywords:
         if key.lower() not in EnvOptions.model_fields:
-            raise KeywordError(f"the env got an unexpected keyword argument {key!r}; {_advice(key, keywords[key])}")
+            raise KeywordError(f"the env got an unexpected keyword argument {key!r}; {_advice(key, keywords)}")
     return EnvOptions(**keywords)
 
 
-def _advice(key: str, value: Any) -> str:
+def _advice(key: str, keywords: dict[str, Any]) -> str:
+    value = keywords[key]
     if key == "family":
         return "an env has one scenario, so pass scenario=Family.load(name).draw(Scenario(), rng)"
     for path in Scenario._dotted_keys():
         *sections, name = path.split(".")
+        if name == key.lower() and keywords.get("tasks"):  # a mapping would change the paper's scenario
+            return f"that is a field of the scenario, so pass scenario=Scenario.load('deadlines', **{ {path: value} })"
         if name == key.lower():
             scenario = {sections[0]: {name: value}} if sections else {name: value}
             return f"that is a field of the scenario, so pass scenario={scenario!r}"

@@ -17,7 +17,7 @@ from jcsmc_gym.io.safe import atomic_write
 from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
 RATE_LABEL = "Computation rate (Mbit/s)"
-ON_TIME_LABEL = "On-time computation rate (Mbit/s)"
+ON_TIME_LABEL = "On-time rate (Mbit/s)"
 _WIDTH_INCHES, _PANEL_INCHES, _STRIP_INCHES, _LEGEND_ROW_INCHES = 3.5, 1.85, 0.8, 0.15
 _MOST_MARKERS = 12
 _PRINT: Any = {
@@ -109,7 +109,7 @@ def _styles(spec: FigureSpec, names: list[str]) -> dict[str, Style]:
 
 
 def _draw_curves(axes: Axes, spec: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
-    """A band is the interval of the paired gap to the optimum, around the curve."""
+    """A band reaches from `paired_low` to `paired_high`, which is usually the interval of the gap to the optimum."""
     keys = {}
     for index, (series, rows) in enumerate(table.groupby("series", sort=False)):
         xs, rows = _in_order(rows)

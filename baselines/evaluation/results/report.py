@@ -10,6 +10,7 @@ import jinja2
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
+from jcsmc_gym.config.scenario import fields_in_use
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
 _TEMPLATES = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
@@ -22,7 +23,6 @@ def html_table(comparison: Statistics) -> str:
 
 
 def html_report(comparison: Statistics, figures: dict[str, Any], mixed_modes: bool) -> str:
-    fields = {key: value for key, value in comparison.scenario.model_dump(mode="json").items() if value is not None}
     return _TEMPLATES.get_template("report.html").render(
         format_version=FORMAT_VERSIONS["results"],
         caption=caption(comparison),
@@ -31,7 +31,7 @@ def html_report(comparison: Statistics, figures: dict[str, Any], mixed_modes: bo
         modes_note=modes_note(comparison, mixed_modes),
         measure="reward" if comparison._by_reward else "on-time rate" if comparison._has_tasks else "score",
         figures={name: _png(figure, 200 if name == "learning" else 130) for name, figure in figures.items()},
-        scenario=fields,
+        scenario=fields_in_use(comparison.scenario),
     )
 
 
