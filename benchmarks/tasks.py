@@ -28,7 +28,7 @@ from jcsmc_gym import Scenario
 from jcsmc_gym.plots.curves import FigureSpec, save_figure
 from jcsmc_gym.plots.styles import policy_styles
 
-TEST_SEED, N_SLOTS, AGENT, LOAD = 22, 100_000, "tasks-agent", "tasks.arrival_probability"
+TEST_SEED, N_SLOTS, AGENT, LOAD = 23, 100_000, "tasks-agent", "tasks.arrival_probability"
 PRESETS = "deadlines", "deadlines-crowded"
 RULES, TIERS = ["priced", "max-weight", "edf"], ["all-bs", "all-cloud", "all-local"]
 POINTS = {preset: (preset, {}) for preset in PRESETS} | {

@@ -45,10 +45,10 @@ class PlainTasks:
     def wanted(self, csi, entries, k):
         if not self.queues[k]:
             return "wait", 0
-        task, choice = self.queues[k][0], CHOICES[np.argmax(entries[:5])]
-        if choice in ("wait", "drop"):
-            return choice, 0
-        choice = task.tier or choice
+        if entries[3] > 0.9:
+            return "drop" if entries[4] > 0.9 else "wait", 0
+        task = self.queues[k][0]
+        choice = task.tier or CHOICES[np.argmax(entries[:3])]
         usable, speed = self.usable(task, choice), 2 ** (2 * entries[5] + 0.5)
         rate = (usable > 0) * (min(speed / usable, 1) if usable > 1 else 1) * task.unfinished / self.slot_s
         if choice == "local":

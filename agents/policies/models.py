@@ -101,13 +101,13 @@ def _policy_keywords(config: TrainConfig, policy: type, scenario: Scenario, opti
     keywords: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     if config.base in _GAUSSIAN:
         keywords["log_std_init"] = math.log(config.exploration[0])
-    if issubclass(policy, SharedPolicy | SharedTaskPolicy):
-        if "features_extractor_class" in (config.policy_kwargs or {}):
-            raise InputError("policy_kwargs: the shared policy takes no features_extractor_class; expected policy: mlp")
-        keywords["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
+    is_shared = issubclass(policy, SharedPolicy | SharedTaskPolicy)
+    if is_shared and "features_extractor_class" in (config.policy_kwargs or {}):
+        raise InputError("policy_kwargs: the shared policy takes no features_extractor_class; expected policy: mlp")
     if issubclass(policy, SharedTaskPolicy):
         keywords["sizes"] = list(TaskSizes.of(scenario, options))
     elif issubclass(policy, SharedPolicy):
+        keywords["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
         keywords |= {"binary": options.offloading == "binary", "queues": options.queues}
         if (sizes := Sizes.of(scenario, options)) != Sizes():
             keywords["sizes"] = list(sizes)

@@ -7,20 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
+from agents.policies.late_optimizer import LateOptimizerPolicy
 from agents.policies.shared import Sizes
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.actions.planner import MATCHED
-from jcsmc_gym.envs.actions.tasks import USER_ACTION_ENTRIES
+from jcsmc_gym.envs.actions.tasks import ENTRIES_OF_CHOICES, USER_ACTION_ENTRIES
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.observations.tasks import FIRST_TASK, SLOT, STARTED
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.schedule import CHOICES, N_TIERS
 
-_N_CHOICES = len(CHOICES)
+_N_CHOICES, _ENTRIES_OF = len(CHOICES), torch.tensor(ENTRIES_OF_CHOICES, dtype=torch.float32)
 _POOLED_USERS = 8  # sums over the users are divided by this, to be of order 1
 # Added to the logits of waiting and of dropping, so that tasks survive the first, random episodes.
 _NEW_BIAS, _STARTED_BIAS = -1.0, -4.0
@@ -90,14 +89,21 @@ class TaskNetwork(nn.Module):
         return Outputs(slots, places, *of_users, self.slot_out(summed(codes)), self.value_out(codes)[:, 0])
 
 
-class SharedTaskPolicy(ActorCriticPolicy):
-    """A user's choice is categorical, and becomes the scores 1 and −1. All other entries are Gaussian."""
+def soap(parameters: Any, **keywords: Any) -> torch.optim.Optimizer:
+    """Adam in the eigenbasis of each layer's gradients (Vyas et al., arXiv:2409.11321). It needs fewer steps here."""
+    from pytorch_optimizer import SOAP  # a slow import, which only training needs
+
+    return SOAP(parameters, **{"betas": (0.9, 0.99), "weight_decay": 0.0, "precondition_frequency": 20} | keywords)
+
+
+class SharedTaskPolicy(LateOptimizerPolicy):
+    """A user's choice is categorical, and becomes entries of 1 and −1. All other entries are Gaussian."""
 
     gives_user_values = False  # in place of their sum; the trainer asks for that, and user_values.py says why
 
     def __init__(self, *arguments: Any, sizes: Sequence[int], **keywords: Any) -> None:
         self.sizes = TaskSizes(*sizes)
-        super().__init__(*arguments, **keywords)
+        super().__init__(*arguments, **{"optimizer_class": soap} | keywords)
 
     def _build(self, lr_schedule: Any) -> None:
         sizes, widths = self.sizes, self.net_arch if isinstance(self.net_arch, list) else self.net_arch["pi"]
@@ -110,7 +116,7 @@ class SharedTaskPolicy(ActorCriticPolicy):
         n_users = self._n_users(self.observation_space.shape)
         margin = self.action_space.shape[0] > len(sizes.columns(n_users, False))  # type: ignore[index]
         self._columns = torch.tensor(sizes.columns(n_users, margin))
-        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+        self._first_rate = lr_schedule(1)
 
     def act(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:
         """For one observation or a batch, of any env. The observation shows which entries the action has."""
@@ -163,14 +169,14 @@ class SharedTaskPolicy(ActorCriticPolicy):
                 of_users + user_std * torch.randn_like(of_users),
             )
         users = of_slot.new_zeros(len(of_slot), n_users, self.sizes.user_out)
-        users[outputs.slots, outputs.places] = torch.cat([2 * one_hot(scores.argmax(1), _N_CHOICES) - 1, of_users], 1)
+        users[outputs.slots, outputs.places] = torch.cat([_ENTRIES_OF[scores.argmax(1)], of_users], 1)
         return torch.cat([of_slot, users.flatten(1)], 1)
 
     def _log_prob(self, outputs: Outputs, obs: Tensor, entries: Tensor) -> Tensor:
         """Entries that have no effect are left out, since they would only add noise to the gradient."""
         n_slot = self.sizes.slot_out
         users = entries[:, n_slot:].reshape(len(obs), -1, self.sizes.user_out)[outputs.slots, outputs.places]
-        choice = users[:, :_N_CHOICES].argmax(1, keepdim=True)
+        choice = (users[:, :_N_CHOICES] @ _ENTRIES_OF.T).argmax(1, keepdim=True)  # the row that matches
         of_slot = _log_density(entries[:, :n_slot], outputs.slot_means, self.log_std[:n_slot])
         of_users = _log_density(users[:, _N_CHOICES:], outputs.user_means, self.log_std[n_slot:])
         of_task = outputs.log_chances.gather(1, choice)[:, 0] + of_users[:, 0] * (choice[:, 0] < N_TIERS)

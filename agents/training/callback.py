@@ -43,6 +43,7 @@ class TrainingCallback(TensorBoardCallback):
     def _on_rollout_start(self) -> None:
         self.logger.record("train/exploration", apply_schedules(self.model, self._config))
         self._counter.show(self.model.num_timesteps)
+        self.model._last_obs = self.training_env.start_rollout(self.model._last_obs)  # type: ignore[attr-defined]
         super()._on_rollout_start()
 
     def _on_training_end(self) -> None:

@@ -15,7 +15,7 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.spaces import observations_for
 
 _ENVS_PER_SCENARIO = 8  # fewer would spend most of a step in Python
-_ENVS_PER_SCENARIO_WITH_TASKS = 32
+_ENVS_PER_SCENARIO_WITH_TASKS = 64
 _SLOTS_PER_SCENARIO = 20
 
 

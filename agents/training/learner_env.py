@@ -53,6 +53,7 @@ class LearnerEnv(JCSMCVecEnv):
         channels = recorded or config.channels
         super().__init__(config.n_envs, config.largest_scenario, channels=channels, **dict(config.env))
         self._needs_last_value = bool(dict(config.hyperparameters).get("gamma", 1)) and not self._by_user
+        self._rejoins = config.twin_envs and self._by_user and recorded is None  # a file would be copied every time
         self._centre, self._gain = reward_centre, config.reward_gain
 
     def _make_engine(self, _: int | None) -> Any:
@@ -82,6 +83,10 @@ class LearnerEnv(JCSMCVecEnv):
             sizes = TaskSizes.of(config.largest_scenario, config.env)
             self._present = observation[:, sizes.slot_in :: sizes.user_in] > 0
         return observation
+
+    def start_rollout(self, observations: NDArray[np.float32]) -> NDArray[np.float32]:
+        """The observations to go on from. The last rollout's returns must have been computed, since states may jump."""
+        return self._engine.rejoin(observations) if self._rejoins else observations  # type: ignore[attr-defined]
 
     def step_wait(self) -> tuple[Any, NDArray[Any], NDArray[Any], list[dict[str, Any]]]:
         observation, reward, done, infos = super().step_wait()

@@ -30,6 +30,14 @@ class PairedEngines:
         info = {name: np.concatenate([values, second[2][name]]) for name, values in first[2].items()}
         return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]]), info
 
+    def rejoin(self, observations: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Put each second env into the state of its first, and return the observations that follow from that.
+
+        The two drift apart as they explore, and then share less and less of their variance.
+        """
+        self._engines = self._engines[0], copy.deepcopy(self._engines[0])
+        return np.tile(observations[: len(observations) // 2], (2, 1))
+
 
 class PairedBuffer(RolloutBuffer):
     def compute_returns_and_advantage(self, last_values: Any, dones: NDArray[Any]) -> None:

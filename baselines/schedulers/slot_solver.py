@@ -21,7 +21,7 @@ def solve_each_slot(
 ) -> tuple[Indices, Real]:
     """The choices and the speeds. The solvers know no local computing, so tasks that fit the user stay there."""
     state = TaskState.of(batch)
-    slots_left = np.maximum(state.task_slots_left[..., 0] - tasks.cloud_delay_slots * (state.task_tier == CLOUD), 1)
+    slots_left = state.usable_slots(tasks, state.task_tier)
     least_mbps = state.unfinished_mbit / (tasks.slot_s * slots_left)
     # What each battery can pay for in every slot until the deadline.
     lasting_w = (state.user_energy_j / tasks.slot_s + tasks.recharge_w * (slots_left - 1)) / slots_left

@@ -6,14 +6,14 @@ env: {reward_scale_mbps: 300}
 policy: shared
 hidden_units: [64, 64, 64]
 activation: silu
-total_steps: 1.7e7
-n_envs: 1024
+total_steps: 1.5e7
+n_envs: 2048
 twin_envs: true
-learning_rate: [3e-3, 1e-4]
-exploration: [0.3, 0.1]
+learning_rate: [5e-3, 1e-4]
+exploration: [0.3, 0.08]
 reward_gain: 0.3
 # The value loss is a mean over 16 users' small values, so it needs a large weight.
-hyperparameters: {gamma: 0.96, gae_lambda: 0.35, n_steps: 10, n_epochs: 2, batch_size: 640, vf_coef: 64, ent_coef: 0.008}
+hyperparameters: {gamma: 0.97, gae_lambda: 0.6, n_steps: 5, n_epochs: 2, batch_size: 1280, vf_coef: 128, ent_coef: 0.03}
 eval_slots: 25600
 eval_every_steps: 1e6
 eval_baselines: [all-bs, edf, max-weight, priced]

@@ -34,6 +34,10 @@ class TaskState(NamedTuple):
     def of(cls, batch: SlotBatch) -> "TaskState":
         return cls._make(map(batch.details.__getitem__, cls._fields))
 
+    def usable_slots(self, tasks: "TaskParameters", tier: Indices) -> Indices:
+        """Those of all first tasks at these (envs, K) tiers, but at least 1, so that they can be divided by."""
+        return np.maximum(self.task_slots_left[..., 0] - tasks.cloud_delay_slots * (tier == CLOUD), 1)
+
 
 class TaskParameters(NamedTuple):
     """The scenario's values as kernels take them."""

@@ -4,12 +4,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from own_extensions import Halved
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.buffers import RolloutBuffer
 from support import scalars
 
 import agents
 from agents.storage.model_files import read_record
+from agents.training.learner_env import LearnerEnv
 from agents.training.user_values import UserValueBuffer, users_rewards
 from jcsmc_gym import Scenario
 
@@ -35,11 +37,15 @@ def test_one_set_of_weights_serves_any_number_of_users_in_any_order():
 
 def test_the_trainer_logs_the_metrics_and_its_probabilities_are_consistent(tmp_path):
     small = {"total_steps": 1280, "n_envs": 64, "eval_slots": 200, "eval_every_steps": 640, "eval_baselines": ["edf"]}
+    small["hyperparameters.batch_size"] = 160
     run = agents.train(agents.TrainConfig.load("tasks-agent", **small), tmp_path / "run", workers=1)
     tags = " ".join(scalars(run / "tensorboard" / "agent"))
     assert all(name in tags for name in ("late_share", "latency_p95_ms", "energy_nj_per_bit", "cloud_share"))
     assert "score" not in tags
     assert read_record(agents.resume(run, total_steps=1920, workers=1) / "last.zip")[1]["steps"] == 1920
+
+    assert agents.load(run / "last.zip").model.policy.optimizer.param_groups[0]["step"] == 24  # over both parts
+    assert "optimizer" not in vars(agents.load(run).model.policy)  # predictions need none
 
     policy, envs = agents.load(run).model.policy, gym.make_vec(ID, 20, scenario=Scenario.load("deadlines", n_users=16))
     envs.reset(seed=0)
@@ -64,6 +70,20 @@ def test_the_users_rewards_and_advantages_add_up_to_the_whole():
     np.testing.assert_allclose(by_user.advantages, whole.advantages, atol=1e-5)
     batch = next(by_user.get(8))
     np.testing.assert_allclose((batch.returns - batch.old_values).reshape(8, 3).sum(1), batch.advantages, atol=1e-5)
+
+
+@pytest.mark.parametrize("changes", [{}, {"family": None, "scenario": "deadlines", "env.extensions": [Halved()]}])
+def test_paired_envs_start_each_rollout_in_the_same_state(changes):
+    envs = LearnerEnv(agents.TrainConfig.load("tasks-agent", n_envs=8, **changes), None, 0.0)
+    rng, shape = np.random.default_rng(0), (8, *envs.action_space.shape)
+    envs.seed(0)
+    envs.reset()
+    apart = [envs.step(rng.uniform(-1, 1, shape))[0] for _ in range(20)][-1]
+    assert (apart[:4] != apart[4:]).any()
+    np.testing.assert_array_equal(envs.start_rollout(apart), [*apart[:4], *apart[:4]])
+    for _ in range(20):
+        observations, rewards, *_ = envs.step(np.tile(rng.uniform(-1, 1, shape)[:4], (2, 1)))
+        assert (observations[:4] == observations[4:]).all() and (rewards[:4] == rewards[4:]).all()
 
 
 def test_the_sb3_vector_env_decodes_an_action_for_each_env():

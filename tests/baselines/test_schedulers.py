@@ -128,6 +128,21 @@ def test_extensions_and_workers_work_with_tasks():
     assert (halved["rate_mbps_high"] < plain["rate_mbps"]).all()
 
 
+@pytest.mark.parametrize("choice", [Schedule.WAIT, Schedule.DROP])
+def test_a_reward_of_ones_own_is_not_biased_by_the_tasks_that_an_episode_leaves_open(choice):
+    """Every task is late, at once or at its deadline, so the late tasks of a slot are its 0.54 arrivals."""
+    short = {"episode_slots": 10, "n_slots": 2000, "reward": lambda info: -info["late_tasks"].sum(-1)}
+    comparison = agents.evaluate([lambda *_: Schedule(choice)], "deadlines", workers=1, **short)
+    assert comparison.table()["reward"].item() == pytest.approx(-6 * 0.09, rel=0.08)
+    assert "after a warm-up" in comparison.caption
+
+
+def test_a_baseline_counts_as_tuned_only_if_all_its_options_are_given():
+    given = {"some": "all-bs:speed=2", "all": "all-bs:speed=2,suppression=0,beam_power=1"}
+    caption = agents.evaluate(given, Scenario.load("deadlines", n_users=5), n_slots=100).caption
+    assert "some: NOT TUNED HERE" in caption and "all: NOT" not in caption
+
+
 def test_results_are_saved_drawn_and_opened_again(tmp_path):
     columns = {"Backlog": lambda info: info["backlog_mbit"].sum()}
     comparison = agents.evaluate(["edf", "all-bs"], Scenario.load("deadlines", n_users=5), columns=columns, **FEW)
@@ -136,7 +151,8 @@ def test_results_are_saved_drawn_and_opened_again(tmp_path):
     comparison.save(tmp_path)
     again = agents.Comparison.load(tmp_path)
     pd.testing.assert_frame_equal(again.table(), comparison.table())
-    assert str(again) == str(comparison) and "On time" in (tmp_path / "report.html").read_text("utf-8")
+    assert str(again) == str(comparison) and "On time" in (report := (tmp_path / "report.html").read_text("utf-8"))
+    assert "user_distance_range_m" in report and "user_distance_m" not in report
     rates, difference = comparison.table()["rate_mbps"], again.difference("edf", "all-bs")
     assert difference["rate_share"] == pytest.approx(rates["edf"] / rates["all-bs"] - 1)
     assert 0 < difference["rate_mbps_low"] < difference["rate_mbps"] and len(again.slots()) == 2 * 20

@@ -1,4 +1,8 @@
-"""The action of `JCSMC-Tasks-v0`: the beam's entries and then, for each user, a score for each choice and a speed."""
+"""The action of `JCSMC-Tasks-v0`: the beam's entries and then, for each user, those of its choice and a speed.
+
+A user has a score for each tier, a switch that pauses its task, and one that drops a paused task. If pausing competed
+with the tiers, a learner would avoid it by raising all their scores, until clipping made them equal.
+"""
 
 from typing import Any
 
@@ -13,11 +17,19 @@ from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.actions.planner import MATCHED, Planner
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
-from jcsmc_gym.physics.schedule import CHOICES, CLOUD, WAIT, ScheduleBatch
+from jcsmc_gym.physics.schedule import CHOICES, DROP, N_TIERS, WAIT, ScheduleBatch
 from jcsmc_gym.physics.state import SlotBatch
 
 USER_ACTION_ENTRIES = len(CHOICES) + 1
 SLOWEST, FASTEST = 2**-1.5, 2**2.5  # the speeds at the entries −1 and 1
+_SWITCHED_ON = 0.9  # so high that a random action seldom loses a task
+ENTRIES_OF_CHOICES = (  # a row that makes each of the CHOICES
+    (1, -1, -1, -1, -1),
+    (-1, 1, -1, -1, -1),
+    (-1, -1, 1, -1, -1),
+    (-1, -1, -1, 1, -1),
+    (-1, -1, -1, 1, 1),
+)
 
 
 class TaskActions(ActionMapping):
@@ -41,14 +53,15 @@ class TaskActions(ActionMapping):
             entries, beam = entries[:, -self.planner.n_beam_entries :], self._direct.decode(direct, batch).beam
         users = rows[:, self._n_beam :].reshape(len(rows), self._n_users, USER_ACTION_ENTRIES)
         speed = np.exp2(2 * users[..., -1] + 0.5)
-        return self.schedule(batch, users[..., :-1].argmax(-1), speed, entries, beam)
+        pauses, drops = users[..., WAIT] > _SWITCHED_ON, users[..., DROP] > _SWITCHED_ON
+        choice = np.where(pauses, np.where(drops, DROP, WAIT), users[..., :N_TIERS].argmax(-1))
+        return self.schedule(batch, choice, speed, entries, beam)
 
     def schedule(
         self, batch: SlotBatch, choice: Indices, speed: Real, entries: Real, beam: Complex | None = None
     ) -> ScheduleBatch:
         """A speed is a multiple of the rate that would finish a task just in time. Its last slot asks for the rest."""
         state, tasks = TaskState.of(batch), self.planner.tasks
-        tier = np.where(state.task_tier == WAIT, choice, state.task_tier)
-        usable_slots = np.maximum(state.task_slots_left[..., 0] - tasks.cloud_delay_slots * (tier == CLOUD), 1)
+        usable_slots = state.usable_slots(tasks, np.where(state.task_tier == WAIT, choice, state.task_tier))
         share = np.where(usable_slots > 1, speed.clip(SLOWEST, FASTEST) / usable_slots, 1)
         return self.planner.plan(batch, choice, share * state.unfinished_mbit / tasks.slot_s, entries, beam)

@@ -1,6 +1,10 @@
 """What an agent observes of the tasks: entries for the slot, and the same entries for each user.
 
-All are ratios of order 1, so that one network can serve many scenarios. docs/tasks.md lists them.
+All are ratios, so that one network can serve many scenarios. docs/tasks.md lists them.
+
+A tier is chosen only once for each task, so in most slots the tiers' scores have no effect and their gradient is noise.
+The entries that bear on that choice are therefore 0 in those slots, and larger than the others when it is due. Without
+this, a plain network learns no more than to send every task to the same tier.
 """
 
 import math
@@ -14,9 +18,9 @@ from jcsmc_gym.config.scenario import Scenario, offered_mbps
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.dynamics.tasks import TaskParameters, TaskState, first_task, usable_slots
 from jcsmc_gym.envs.observations.base import ObservationBuilder
-from jcsmc_gym.envs.observations.task_needs import Load, Outlook, load_at, need_of, outlook_of
+from jcsmc_gym.envs.observations.task_needs import Load, Need, Outlook, load_at, need_of, outlook_of
 from jcsmc_gym.physics.algebra import TINY, Real
-from jcsmc_gym.physics.schedule import N_TIERS, WAIT
+from jcsmc_gym.physics.schedule import LOCAL, N_TIERS, WAIT
 from jcsmc_gym.physics.state import SlotBatch, System
 
 SLOT = layout_of(
@@ -24,12 +28,18 @@ SLOT = layout_of(
 )
 _USER = layout_of("present", "arrivals", "battery", "mean_gain", "fading", "interference", "unfinished", "urgency")
 _TASK = layout_of("present", "size", "slots_left", "cycles")
-_TIER = layout_of("started", "power", "energy", "bs_power", "rate")
+_NEED = layout_of("power", "energy", "bs_power", "rate")
 _SHOWN_TASKS = 3
-# A user's entries are those of _USER, then those of each shown task, then those of each tier.
-FIRST_TASK, _FIRST_TIER = len(_USER), len(_USER) + _SHOWN_TASKS * len(_TASK)
-USER_ENTRIES = _FIRST_TIER + N_TIERS * len(_TIER)
-STARTED = [_FIRST_TIER + tier * len(_TIER) + _TIER.started for tier in range(N_TIERS)]
+# A user's entries are those of _USER and of each shown task, a flag for each tier, and a started task's need.
+# Then come those of a first task that has not started: its cycles a bit, and its need at each tier.
+FIRST_TASK = len(_USER)
+_FIRST_FLAG = FIRST_TASK + _SHOWN_TASKS * len(_TASK)
+_STARTED_NEED = _FIRST_FLAG + N_TIERS
+_NEW_CYCLES = _STARTED_NEED + len(_NEED)
+_NEW_NEEDS = _NEW_CYCLES + 1
+USER_ENTRIES = _NEW_NEEDS + N_TIERS * len(_NEED)
+STARTED = slice(_FIRST_FLAG, _STARTED_NEED)
+_STARTED_FACTOR, _NEW_FACTOR = 0.5, 2.5
 
 
 class OnlyExtensions(ObservationBuilder):
@@ -100,6 +110,16 @@ def _observe_queue(tasks: TaskParameters, state: TaskState, i: int, k: int, out:
             own[_TASK.cycles] = _log_ratio(math.sqrt(state.task_cycles_per_bit[i, k, q] / typical_cycles), 1.5)
 
 
+@kernel
+def _observe_need(system: System, load: Load, tier: int, need: Need, factor: float, out: Real) -> None:
+    """A share shows as 0 where it is a half."""
+    out[_NEED.power] = _log_ratio(2 * need.power_share, factor)
+    out[_NEED.energy] = _log_ratio(2 * need.energy_share, factor)
+    out[_NEED.rate] = _log_ratio(need.rate_mbps / system.bandwidth_mhz, factor)
+    if tier != LOCAL:
+        out[_NEED.bs_power] = _log_ratio(2 * max(need.bs_w, 0.0) / (load.budget_w + TINY), factor)
+
+
 @entry
 def _observe_each(
     system: System,
@@ -126,14 +146,16 @@ def _observe_each(
             out[_USER.interference] = 2 * (1 - outlook.shared_gain[i, k] / (gain + TINY))
             _observe_queue(tasks, state, i, k, out)
             expected_gain = math.sqrt(outlook.shared_gain[i, k] * mean_gain)  # the fade will pass, in part
+            if task.tier != WAIT:
+                out[_FIRST_FLAG + task.tier] = 1
+                need = need_of(system, tasks, load, task, task.tier, 1.0, expected_gain, most_w)
+                _observe_need(system, load, task.tier, need, _STARTED_FACTOR, out[_STARTED_NEED:])
+                continue
+            out[_NEW_CYCLES] = _NEW_FACTOR * out[FIRST_TASK + _TASK.cycles]
             for tier in range(N_TIERS):
-                own = out[_FIRST_TIER + tier * len(_TIER) :]
-                if (task.tier != WAIT and task.tier != tier) or usable_slots(tasks, task.slots_left, tier) < 1:
-                    own[_TIER.power], own[_TIER.energy], own[_TIER.rate] = 2, 2, -1
-                    continue
-                need = need_of(system, tasks, load, task, tier, 1.0, expected_gain, most_w)
-                own[_TIER.started] = task.tier == tier
-                own[_TIER.rate] = min(need.rate_mbps / system.bandwidth_mhz / 2, 4)
-                own[_TIER.power] = _log_ratio(need.power_share, 1.0)
-                own[_TIER.energy] = _log_ratio(need.energy_share, 1.0)
-                own[_TIER.bs_power] = 2 + _log_ratio(2 * max(need.bs_w, 0.0) / (load.budget_w + TINY), 1.0)
+                own = out[_NEW_NEEDS + tier * len(_NEED) :]
+                if usable_slots(tasks, task.slots_left, tier) < 1:
+                    own[: len(_NEED)] = 2 * _NEW_FACTOR  # an endless need
+                else:
+                    need = need_of(system, tasks, load, task, tier, 1.0, expected_gain, most_w)
+                    _observe_need(system, load, tier, need, _NEW_FACTOR, own)

@@ -10,15 +10,16 @@ from plain_tasks import PlainTasks
 
 import agents
 from jcsmc_gym import InputError, Scenario, Schedule
+from jcsmc_gym.envs.actions.tasks import ENTRIES_OF_CHOICES
 
 ID = "JCSMC-Tasks-v0"
 IMPERFECT = {"csi_error_variance": 0.03, "csi_delay_slots": 1, "target_angle_error_deg": 0.5}
 
 
 def eager_actions(rng, n_envs, n_users, n_beam):
-    """Random, but waiting and dropping are rare enough for tasks to finish."""
+    """Random, with a pause in 7.5% of the slots, of which 30% drop the task."""
     users = rng.uniform(-1, 1, (n_envs, n_users, 6))
-    users[..., 3:5] = np.clip(users[..., 3:5] - [0.5, 0.8], -1, 1)
+    users[..., 3:5] = np.clip(users[..., 3:5] + [0.05, 0.5], -1, 1)
     return np.hstack([rng.uniform(-1, 1, (n_envs, n_beam)), users.reshape(n_envs, -1)])
 
 
@@ -143,6 +144,36 @@ def test_a_plain_version_of_the_manuals_equations_gives_the_same_episode(preset,
     assert len(tiers) >= 2 and n_rotated < 15
 
 
+@pytest.mark.parametrize(
+    ("entries", "choice"),
+    [
+        *zip(ENTRIES_OF_CHOICES, range(5), strict=True),
+        ([-0.9, -0.8, -1, 0.89, 1], Schedule.CLOUD),
+        ([1, 1, 1, 0.91, 0.89], Schedule.WAIT),
+    ],
+)
+def test_the_scores_pick_the_tier_unless_the_switches_pause_or_drop(entries, choice):
+    env = gym.make(ID, scenario=Scenario.load("deadlines", n_users=1, **{"tasks.arrival_probability": 1}))
+    env.reset(seed=0)
+    env.step(np.zeros(8))
+    assert env.step(np.array([0, 0, *entries, 0]))[4]["choice"] == [choice]
+
+
+def test_the_needs_at_all_tiers_are_shown_only_until_a_task_has_started():
+    envs, rng = gym.make_vec(ID, 50), np.random.default_rng(0)
+    envs.reset(seed=0)
+    users = [envs.step(eager_actions(rng, 50, 6, 2))[0] for _ in range(20)][-1][:, 10:].reshape(50, 6, 40)
+    tier, has_task = envs.channels.task_tier, envs.channels.task_mbit[..., 0] > 0
+    np.testing.assert_array_equal(users[..., 20:23], tier[..., None] == np.arange(3))
+    np.testing.assert_array_equal(users[..., 23:27].any(-1), tier != Schedule.WAIT)
+    np.testing.assert_array_equal(users[..., 27:].any(-1), has_task & (tier == Schedule.WAIT))
+    is_new = has_task & (tier == Schedule.WAIT)
+    cycles_hz = (envs.channels.unfinished_mbit * 1e9 * envs.channels.task_cycles_per_bit[..., 0])[is_new]
+    twice_share = 2 * (cycles_hz / envs.channels.task_slots_left[is_new, 0] / 3e9) ** 3  # of the local CPU's power
+    assert is_new.sum() > 5
+    np.testing.assert_allclose(users[is_new, 36], 5 * (twice_share - 1) / (twice_share + 1), atol=1e-5)
+
+
 def test_local_latency_is_that_of_a_geo_g_1_queue():
     """A task of size L takes S = ⌈L / (0.1 Mbit a slot)⌉ slots, so S is uniform on 1 ... 5."""
     tasks = {"arrival_probability": 0.2, "size_range_mbit": [1e-6, 0.5], "cycles_per_bit_range": [30, 30]}
@@ -187,6 +218,15 @@ def test_the_matched_beamformer_meets_the_threshold(access):
     assert np.mean(met) >= (1 if access == "noma" else 0.995)
 
 
+def test_a_new_section_warns_of_what_it_resets(recwarn):
+    assert Scenario.load("deadlines-crowded", **{"tasks.queue_length": 5}).tasks.arrival_probability == 0.07
+    assert Scenario.load("deadlines-crowded", tasks={"arrival_probability": 0.09}) and not recwarn
+    with pytest.warns(UserWarning, match="arrival_probability is no longer 0.07"):
+        Scenario.load("deadlines-crowded", tasks={"queue_length": 5})
+    with pytest.raises(InputError, match="write it in its section"):
+        Scenario.load({"tasks.queue_length": 5})
+
+
 def test_single_and_vector_envs_agree_and_keep_gymnasiums_rules():
     check_env(gym.make(ID).unwrapped, skip_render_check=True)
     env, envs, rng = (
@@ -220,6 +260,7 @@ def test_single_and_vector_envs_agree_and_keep_gymnasiums_rules():
         ({"weights": 2}, {}, "no effect"),
         ({"queue": {}}, {}, "queues of their own"),
         ({"tasks": None}, {}, "deadlines"),
+        ({}, {"queue_length": 5}, r"load\('deadlines', \*\*{'tasks.queue_length': 5}"),
         ({}, {"power_control": True}, "already follow"),
         ({}, {"offloading": "partial"}, "indivisible"),
         ({}, {"id": "JCSMC-Partial-v0"}, "JCSMC-Tasks-v0"),
