@@ -19,6 +19,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.seeds import derive_seed
 
 _TRIES_AN_OPTION, _FINALISTS, _FINAL_SETS = 40, 4, 3
+_FIRST_DISTANCE = 1.8  # of a candidate from the start, in steps
 
 
 class _Space:
@@ -67,7 +68,8 @@ def tune_scheduler(
         sums = np.reshape([record["reward"] @ record["slots"] for record in records], (len(points), -1)).sum(1)
         return sums / eval_set.n_slots
 
-    search = CMA(np.zeros(space.size), sigma=1.0, seed=eval_set.seed % 2**32)
+    # All options change at once, so with many of them a full step in each would leave a good start far behind.
+    search = CMA(np.zeros(space.size), sigma=min(_FIRST_DISTANCE / space.size**0.5, 1.0), seed=eval_set.seed % 2**32)
     n_generations, means = max((tries or _TRIES_AN_OPTION * space.size) // search.population_size, 1), []
     with progress_bar(pool.progress, f"Tuning {name}", n_generations) as bar:
         for generation in range(n_generations):
