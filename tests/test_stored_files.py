@@ -112,6 +112,17 @@ def test_files_of_format_2_open_whole(tmp_path):
     assert journal.read_bytes() == before
 
 
+def test_results_of_format_3_and_a_dataset_of_format_2_open_whole():
+    stored = DATA / "format-3"
+    table = agents.Comparison.load(stored).table()
+    summary = pd.DataFrame(json.loads((stored / "results.json").read_text("utf-8"))["summary"]).set_index("policy")
+    assert {"late_share", "latency_p95_ms", "Backlog"} < set(summary)
+    pd.testing.assert_frame_equal(table[list(summary)], summary, check_dtype=False)
+    data = Dataset.load(stored / "dataset.npz")
+    assert data.decision.user_power_w.shape == (2, 3)
+    np.testing.assert_allclose(simulate(data.scenario, data.channels, data.decision).rate_mbps, data.rate_mbps)
+
+
 def test_an_earlier_releases_draws_are_kept_only_where_they_come_out_the_same(tmp_path, monkeypatch):
     stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
     with pytest.warns(UserWarning, match="12 draws of an earlier release are kept"):
