@@ -103,7 +103,8 @@ class SharedTaskPolicy(LateOptimizerPolicy):
 
     def __init__(self, *arguments: Any, sizes: Sequence[int], **keywords: Any) -> None:
         self.sizes = TaskSizes(*sizes)
-        super().__init__(*arguments, **{"optimizer_class": soap} | keywords)
+        keywords.setdefault("optimizer_class", soap)
+        super().__init__(*arguments, **keywords)
 
     def _build(self, lr_schedule: Any) -> None:
         sizes, widths = self.sizes, self.net_arch if isinstance(self.net_arch, list) else self.net_arch["pi"]
