@@ -90,10 +90,9 @@ def vary() -> None:
 
 def solvers() -> None:
     for preset in PRESETS:
-        policies = [AGENT, "heuristic", "optimum", "admm:tolerance=3e-4"]
-        comparison = agents.evaluate(policies, preset, n_slots=500, seed=TEST_SEED, workers=1)
-        print(comparison)
-        for name in policies[1:]:
+        for name, n_slots in (("heuristic", 20_000), ("optimum", 2000), ("admm:tolerance=3e-4", 300)):
+            comparison = agents.evaluate([AGENT, name], preset, n_slots=n_slots, seed=TEST_SEED, workers=1)
+            print(preset, comparison.table()[["rate_mbps", "late_share", "miss_rate", "decision_ms"]], sep="\n")
             lead_over_best(comparison, AGENT, [name])
 
 

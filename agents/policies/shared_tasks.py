@@ -93,7 +93,8 @@ def soap(parameters: Any, **keywords: Any) -> torch.optim.Optimizer:
     """Adam in the eigenbasis of each layer's gradients (Vyas et al., arXiv:2409.11321). It needs fewer steps here."""
     from pytorch_optimizer import SOAP  # a slow import, which only training needs
 
-    return SOAP(parameters, **{"betas": (0.9, 0.99), "weight_decay": 0.0, "precondition_frequency": 20} | keywords)
+    usual: dict[str, Any] = {"betas": (0.9, 0.99), "weight_decay": 0.0, "precondition_frequency": 20}
+    return SOAP(parameters, **usual | keywords)
 
 
 class SharedTaskPolicy(LateOptimizerPolicy):
