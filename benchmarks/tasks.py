@@ -3,7 +3,7 @@
 tune POINT [NAME[=TRIES] ...]   tunes baselines there, and writes baselines/schedulers/tuned.json
 compare [RUN ...]               the included agent, and runs of other seeds, against all fast baselines
 vary                            other numbers of users and other loads
-solvers                         the paper's binary solvers, on fewer episodes
+solvers [PRESET ...]            the paper's binary solvers, on fewer episodes
 stock                           Stable-Baselines3's PPO with no hyperparameter changed
 picture                         the README's figure
 """
@@ -88,9 +88,9 @@ def vary() -> None:
         lead_over_best(comparison, AGENT, RULES)
 
 
-def solvers() -> None:
-    for preset in PRESETS:
-        for name, n_slots in (("heuristic", 20_000), ("optimum", 2000), ("admm:tolerance=3e-4", 300)):
+def solvers(*presets: str) -> None:
+    for preset in presets or PRESETS:
+        for name, n_slots in (("heuristic", 20_000), ("optimum", 2000), ("admm:tolerance=3e-4", 2000)):
             comparison = agents.evaluate([AGENT, name], preset, n_slots=n_slots, seed=TEST_SEED, workers=1)
             print(preset, comparison.table()[["rate_mbps", "late_share", "miss_rate", "decision_ms"]], sep="\n")
             lead_over_best(comparison, AGENT, [name])

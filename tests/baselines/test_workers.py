@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial, update_wrapper
 from pathlib import Path
 
+import joblib
 import numba
 import numpy as np
 import pytest
@@ -165,9 +166,9 @@ def test_baselines_and_objects_do_run_in_workers_which_are_used_again(caplog):
 
 
 def test_by_default_there_is_a_worker_for_each_core(monkeypatch):
-    for n_cores in (1, 2):
-        monkeypatch.setattr("baselines.workers.pool.cpu_count", partial(int, n_cores))
-        assert (os.getpid() in Pool().run([os.getpid] * 2, "ids")) == (n_cores == 1)
+    for most_cores in ("1", "2"):
+        monkeypatch.setenv("LOKY_MAX_CPU_COUNT", most_cores)
+        assert (os.getpid() in Pool().run([os.getpid] * 2, "ids")) == (joblib.cpu_count() == 1)
 
 
 def test_a_patch_to_the_package_counts_with_any_workers_and_in_sweeps(monkeypatch, tmp_path):
