@@ -12,7 +12,7 @@ import json
 import sys
 import time
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
 import gymnasium as gym
 import torch
@@ -52,7 +52,7 @@ def tune(point: str, *names: str) -> None:
         start_s, more = time.perf_counter(), {"tries": int(tries) if tries else None, "n_slots": n_slots}
         table = baselines.tune(name, scenario_at(point), workers=1, **more)
         print(f"{point}, {name}: merits {table['merit'].round(4).tolist()} in {time.perf_counter() - start_s:.0f} s")
-        with FileLock(tuned.FILE.with_suffix(".lock")):  # several points can be tuned at once
+        with FileLock(Path(gettempdir(), "jcsmc-tuned.lock")):  # several points can be tuned at once
             stored = json.loads(tuned.FILE.read_text("utf-8"))
             if not (same := [each for each in stored if (each["preset"], each["changes"]) == (preset, changes)]):
                 stored += (same := [{"preset": preset, "changes": changes, "options": {}}])

@@ -209,15 +209,17 @@ class Scenario(Settings):
 
     @classmethod
     def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
-        scenario, before, given = super()._build(values, overrides, folder), values.get("tasks"), overrides.get("tasks")
-        if isinstance(before, Mapping) and isinstance(given, Mapping):
-            usual = Tasks()
-            for key, value in Tasks(**before):
-                if key not in given and value != getattr(usual, key) == getattr(scenario.tasks, key):
-                    warn(
-                        f"tasks: a mapping replaces the whole section, so {key} is no longer {value}. To keep the "
-                        "other fields, use dotted keys, as in Scenario.load(preset, **{'tasks.queue_length': 5})"
-                    )
+        scenario = super()._build(values, overrides, folder)
+        before, given = values.get("tasks"), overrides.get("tasks")
+        if not (isinstance(before, Mapping) and isinstance(given, Mapping)):
+            return scenario
+        for key, value in Tasks(**before):
+            default = Tasks.model_fields[key].default
+            if key not in given and value != default and getattr(scenario.tasks, key) == default:
+                warn(
+                    f"tasks: a mapping replaces the whole section, so {key} is no longer {value}. To keep the "
+                    "other fields, use dotted keys, as in Scenario.load(preset, **{'tasks.queue_length': 5})"
+                )
         return scenario
 
     @property

@@ -111,10 +111,10 @@ def _advice(key: str, keywords: dict[str, Any]) -> str:
         return "an env has one scenario, so pass scenario=Family.load(name).draw(Scenario(), rng)"
     for path in Scenario._dotted_keys():
         *sections, name = path.split(".")
-        if name == key.lower() and keywords.get("tasks"):  # a mapping would change the paper's scenario
-            return f"that is a field of the scenario, so pass scenario=Scenario.load('deadlines', **{ {path: value} })"
         if name == key.lower():
-            scenario = {sections[0]: {name: value}} if sections else {name: value}
-            return f"that is a field of the scenario, so pass scenario={scenario!r}"
+            scenario = repr({sections[0]: {name: value}} if sections else {name: value})
+            if keywords.get("tasks"):  # a mapping would start from the paper's scenario, and not from `deadlines`
+                scenario = f"Scenario.load('deadlines', **{ {path: value} })"
+            return f"that is a field of the scenario, so pass scenario={scenario}"
     known = [*EnvOptions.model_fields, "scenario", "channels", "render_mode"]
     return f"{str(unknown('keyword', key, known)).partition('; ')[2]} (fields of the system go into scenario=)"
