@@ -139,7 +139,9 @@ class Settings(BaseModel):
         if paths := [path for path in cls._dotted_keys() if path.endswith(f".{key}")]:
             return InputError(f"unknown key {key!r}; did you mean {' or '.join(map(repr, paths))}?")
         if key in cls._dotted_keys():
-            return InputError(f"{key}: a dotted key is for `load`, `replace` and --set; here, write it in its section")
+            return InputError(
+                f"{key}: a key with a dot works only in `load`, `replace` and --set; write it in its section"
+            )
         return unknown("key", key, cls._known_fields())
 
     @classmethod

@@ -60,7 +60,7 @@ def _method(statistics: Statistics) -> list[str]:
 def _method_with_tasks(statistics: Statistics) -> list[str]:
     conditions = statistics._conditions
     has_slot_means = conditions.reward is not None or bool(set(conditions.columns.values()) - {"fairness"})
-    slot_means = "A chosen reward or column is a mean over slots, after a warm-up as long as the longest deadline."
+    slot_means = "Added columns and other rewards are means over slots, after a warm-up of the longest deadline."
     return [
         f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}.",
         "Each task that arrives within an episode is followed to its end. Dropped tasks count as late.",

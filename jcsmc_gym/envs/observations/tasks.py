@@ -3,8 +3,8 @@
 All are ratios, so that one network can serve many scenarios. docs/tasks.md lists them.
 
 A tier is chosen only once for each task, so in most slots the tiers' scores have no effect and their gradient is noise.
-The entries that bear on that choice are therefore 0 in those slots, and larger than the others when it is due. Without
-this, a plain network learns no more than to send every task to the same tier.
+The entries that inform this choice are therefore 0 in those slots, and larger than the others while the task is new.
+Without this, SB3's MlpPolicy learns only to send every task to the same tier.
 """
 
 import math
@@ -112,7 +112,7 @@ def _observe_queue(tasks: TaskParameters, state: TaskState, i: int, k: int, out:
 
 @kernel
 def _observe_need(system: System, load: Load, tier: int, need: Need, factor: float, out: Real) -> None:
-    """A share shows as 0 where it is a half."""
+    """The entry of a share is 0 if the task needs half of that resource."""
     out[_NEED.power] = _log_ratio(2 * need.power_share, factor)
     out[_NEED.energy] = _log_ratio(2 * need.energy_share, factor)
     out[_NEED.rate] = _log_ratio(need.rate_mbps / system.bandwidth_mhz, factor)
@@ -155,7 +155,7 @@ def _observe_each(
             for tier in range(N_TIERS):
                 own = out[_NEW_NEEDS + tier * len(_NEED) :]
                 if usable_slots(tasks, task.slots_left, tier) < 1:
-                    own[: len(_NEED)] = 2 * _NEW_FACTOR  # an endless need
+                    own[: len(_NEED)] = 2 * _NEW_FACTOR  # the limit of `_log_ratio`, as for an infinite need
                 else:
                     need = need_of(system, tasks, load, task, tier, 1.0, expected_gain, most_w)
                     _observe_need(system, load, tier, need, _NEW_FACTOR, own)
