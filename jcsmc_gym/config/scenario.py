@@ -36,6 +36,7 @@ _NOT_WITH_TASKS = {
     "weights": "every bit counts the same",
     "weight_range": "every bit counts the same",
 }
+_UNREACHABLE_BPS_PER_HZ = 100  # it would take an SINR of 301 dB
 
 
 class Queue(Settings):
@@ -205,6 +206,21 @@ class Scenario(Settings):
                 raise ValueError(f"decoding_order: expected each user from 0 to {self.n_users - 1} once")
         if self.user_angle_range_deg is not None and self.rician_k_db is None:
             raise ValueError("user_angle_range_deg: Rayleigh fading has no direction; expected rician_k_db too")
+        return self
+
+    @model_validator(mode="after")
+    def _check_task_sizes(self) -> Self:
+        """Sizes in bits or kbit would give a table of zeros."""
+        if self.tasks is None:
+            return self
+        uplink_mbps = _UNREACHABLE_BPS_PER_HZ * self.bandwidth_mhz
+        local_mbps = 1e3 * self.tasks.user_cpu_ghz / self.tasks.cycles_per_bit_range[0]
+        deadline_s = self.tasks.deadline_range_slots[1] * self.slot_ms / 1e3
+        if self.tasks.size_range_mbit[0] > max(uplink_mbps, local_mbps) * deadline_s:
+            raise ValueError(
+                f"tasks.size_range_mbit: even a task of {self.tasks.size_range_mbit[0]:g} Mbit could never be done in "
+                f"{deadline_s:g} s; expected sizes in Mbit, or longer deadlines or slots"
+            )
         return self
 
     @classmethod

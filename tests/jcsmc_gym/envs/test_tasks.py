@@ -249,6 +249,8 @@ def test_single_and_vector_envs_agree_and_keep_gymnasiums_rules():
         ({"tasks.arrival_probability": 1.5}, {}, "arrival_probability"),
         ({"tasks.arrival_probability": [0.1, 0.2]}, {}, "arrival_probability"),
         ({"tasks.size_range_mbit": [2, 1]}, {}, "size_range_mbit"),
+        ({"tasks.size_range_mbit": [1e5, 9e5]}, {}, "never be done in 0.02 s; expected sizes in Mbit"),
+        ({"tasks.size_range_mbit": [100, 900]}, {}, "expected sizes in Mbit"),
         ({"tasks.deadline_range_slots": [0, 5]}, {}, "deadline_range_slots"),
         ({"tasks.deadline_range_slots": [2, 5.5]}, {}, "deadline_range_slots"),
         ({"tasks.deadline_range_slots": [2, 10**6]}, {}, "deadline_range_slots"),
