@@ -87,7 +87,7 @@ def test_a_run_is_scored_on_the_test_block_of_its_file_and_says_so(split_run, tm
     stored = json.loads((tmp_path / "results.json").read_text())
     assert (stored["channels"]["sha256"], stored["channels"]["test"]) == (record["sha256"], [80, 100])
     assert stored["policies"]["mine"]["steps"] == [agents.load(split_run).model.num_timesteps]
-    words = ["Scenario: paper.", "mine.npz", "70/10/20 split (slots 80 to 99)", "episodes of 100", "mine: PPO after"]
+    words = ["Scenario: paper.", "mine.npz", "70/10/20 split (slots 80 to 99)", "in one episode", "mine: PPO after"]
     texts = [(tmp_path / name).read_text("utf-8") for name in ("table.tex", "report.html")]
     for text in (*texts, stored["caption"], caption(agents.Comparison.load(tmp_path))):
         assert [word for word in (*words, f"jcsmc-gym {stored['version']}") if word not in text] == []

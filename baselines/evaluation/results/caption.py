@@ -43,11 +43,16 @@ def caption(statistics: Statistics) -> str:
     return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {conditions.version}."]).split())
 
 
+def _sample_text(statistics: Statistics) -> str:
+    episode_slots = statistics._conditions.episode_slots
+    episodes = f"episodes of {episode_slots:,}" if statistics.n_slots > episode_slots else "one episode"
+    return f"{statistics.n_slots:,} slots in {episodes}, seed {statistics.seed}"
+
+
 def _method(statistics: Statistics) -> list[str]:
     conditions, queues = statistics._conditions, statistics._has_queues
     return [
-        f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}; "
-        f"{statistics.n_unservable:,} infeasible ones are left out.",
+        f"{_sample_text(statistics)}; {statistics.n_unservable:,} infeasible ones are left out.",
         "A slot that violates the sensing threshold counts as rate 0.",
         f"Scores are shares of the {'one-slot ' * queues}optimum of the same mode on the true channels.",
         "Time is the median from observation to action, which flatters agents."
@@ -62,7 +67,7 @@ def _method_with_tasks(statistics: Statistics) -> list[str]:
     has_slot_means = conditions.reward is not None or bool(set(conditions.columns.values()) - {"fairness"})
     slot_means = "Added columns and other rewards are means over slots, after a warm-up of the longest deadline."
     return [
-        f"{statistics.n_slots:,} slots in episodes of {conditions.episode_slots:,}, seed {statistics.seed}.",
+        f"{_sample_text(statistics)}.",
         "Each task that arrives within an episode is followed to its end. Dropped tasks count as late.",
         *[slot_means] * has_slot_means,
         "Latencies and the tiers' shares are those of on-time tasks, and energy is the users' for each on-time bit.",
