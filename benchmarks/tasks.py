@@ -116,9 +116,10 @@ def picture() -> None:
     with TemporaryDirectory() as folder:
         table = agents.sweep(LOAD, chances, names, Path(folder), scenario, draws=200, seed=TEST_SEED, workers=1)
     rows = table[table["metric"] == "late_share"].copy()
-    rows[["mean", "paired_low", "paired_high"]] = 100 * rows[["mean", "low", "high"]].to_numpy()
+    rows[["mean", "low", "high"]] *= 100
     rows["x"] *= scenario.n_users * sum(scenario.tasks.size_range_mbit) / 2 / (scenario.slot_ms / 1e3)
-    spec = FigureSpec({"": "Offered load (Mbit/s)"}, "Late tasks (%)", policy_styles({name: name for name in names}))
+    styles = policy_styles({name: name for name in names})
+    spec = FigureSpec({"": "Offered load (Mbit/s)"}, "Late tasks (%)", styles, band=("low", "high"))
     with TemporaryDirectory() as folder:
         save_figure(spec, rows, Path(folder, "figure"))
         (ROOT / "docs/images/late-tasks.png").write_bytes(Path(folder, "figure.png").read_bytes())

@@ -67,9 +67,9 @@ def save_figures(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
     for index, (metric, label) in enumerate(labels.items()):
         rows = table[table["metric"] == metric].copy()
         factor = METRICS[metric].factor if metric in METRICS else 1
+        rows[["mean", "low", "high"]] *= factor
         # Each band is the policy's own interval, since a paired one would leave the first policy without any.
-        rows[["mean", "paired_low", "paired_high"]] = factor * rows[["mean", "low", "high"]].to_numpy()
-        own = replace(spec, y_label=label, own_reward=False)
+        own = replace(spec, y_label=label, band=("low", "high"), own_reward=False)
         save_figure(own, rows, stem.with_name(f"{stem.name}-{metric}") if index else stem)
 
 

@@ -37,6 +37,7 @@ class FigureSpec:
     x_labels: dict[str, str]  # by panel
     y_label: str = RATE_LABEL
     styles: dict[str, Style] = field(default_factory=dict)  # by series; the others take the next free one
+    band: tuple[str, str] = ("paired_low", "paired_high")  # its columns; these follow the gap to the optimum
     in_db: bool = False
     share_y: bool = True
     mark_xs: bool = True  # as the ticks, if they are few
@@ -109,11 +110,10 @@ def _styles(spec: FigureSpec, names: list[str]) -> dict[str, Style]:
 
 
 def _draw_curves(axes: Axes, spec: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
-    """A band reaches from `paired_low` to `paired_high`, which is usually the interval of the gap to the optimum."""
     keys = {}
     for index, (series, rows) in enumerate(table.groupby("series", sort=False)):
         xs, rows = _in_order(rows)
-        values = rows[["mean", "paired_low", "paired_high"]].to_numpy(float).T
+        values = rows[["mean", *spec.band]].to_numpy(float).T
         mean, low, high = 10 * np.log10(np.maximum(values, 1e-12)) if spec.in_db else values
         style, every = styles[series], math.ceil(len(xs) / _MOST_MARKERS)
         if not style.marker and np.isfinite(mean).sum() == 1:  # a line of one point would not show

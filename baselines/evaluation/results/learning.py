@@ -48,13 +48,13 @@ def learning_table(
     y_label = "Share of the optimum (%)" if metric == "score" else reward_label(reward)
     table = pd.concat(rows, ignore_index=True).assign(metric=metric)
     own_reward = metric == "reward" and bool(reward)
-    return table, FigureSpec({"": "Training steps (millions)"}, y_label, styles, mark_xs=False, own_reward=own_reward)
+    x_labels = {"": "Training steps (millions)"}
+    return table, FigureSpec(x_labels, y_label, styles, band=("low", "high"), mark_xs=False, own_reward=own_reward)
 
 
 def as_drawn(table: pd.DataFrame) -> pd.DataFrame:
     """With the columns of a study's table."""
-    band = {"paired_low": table["low"], "paired_high": table["high"]}
-    return table.assign(panel="", x=table["steps"] / 1e6, **band, missed=0, failed=0)
+    return table.assign(panel="", x=table["steps"] / 1e6, missed=0, failed=0)
 
 
 def _baselines(curves: Mapping[str, list[Curve]], metric: str) -> dict[str, float]:
