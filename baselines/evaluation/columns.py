@@ -13,6 +13,7 @@ from jcsmc_gym.physics.slot import Info
 OwnColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
 # The built-in ones, which every table has and a comparison shows on request: their keys and their headings.
 BUILT_IN = {"power": ("power_w", "Power (W)"), "fairness": ("fairness", "Fairness")}
+RANGES = {"power_w": (0, np.inf), "fairness": (0, 1)}
 _TAKEN = {
     "score", "rate_mbps", "miss_rate", "worst5_mbps", "worst5_score", "reward", "drop_rate", "delay_ms", "reward_bound",
     "left_to_win", "power_w", "fairness", "offloading", "seeds", "warm_start", "unconverged", "decision_ms", "policy",
@@ -33,31 +34,35 @@ def jain_fairness(info: Info) -> float:
 
 
 def jain_index(rates: Real) -> float:
-    """(Σ r_k)² / (K·Σ r_k²) of the users' rates: 1 if they are equal, and 1/K if one user has it all."""
+    """(Σ r_k)² / (K·Σ r_k²) of the users' rates: 1 if they are equal, and 1/K if one user has it all.
+
+    If nobody is served it is not defined. That is recorded as 0, and left out of every mean.
+    """
     squares = float(rates @ rates)
-    return float(rates.sum()) ** 2 / (len(rates) * squares) if squares else 1.0
+    return float(rates.sum()) ** 2 / (len(rates) * squares) if squares else 0.0
 
 
 def choose_columns(given: Any, tasks: bool = False) -> tuple[dict[str, str], OwnColumns]:
     """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions."""
-    given = [given] if isinstance(given, str) or callable(given) else given
+    given = [given] if isinstance(given, str) or callable(given) else given or ()
     pairs = given.items() if isinstance(given, Mapping) else [(None, each) for each in given]
     shown: dict[str, str] = {}
     own = []
     for label, column in pairs:
         if function := CallableRef.of(column):
             function.get("columns")
-            label = function.attribute if label is None else str(label)
-            taken = {*_TAKEN, *shown, *(_TAKEN_WITH_TASKS if tasks else ())}
-            if label in taken or label.endswith(("_low", "_high")):
-                raise InputError(f"columns: the name {label!r} is taken; give the function another label")
-            shown[label] = label
-            own.append((label, function))
+            key = heading = function.attribute if label is None else str(label)
+            if key in _TAKEN or (tasks and key in _TAKEN_WITH_TASKS) or key.endswith(("_low", "_high")):
+                raise InputError(f"columns: the name {key!r} is taken; give the function another label")
+            own.append((key, function))
         elif isinstance(column, str) and column in BUILT_IN:
             key, heading = BUILT_IN[column]
-            shown[heading if label in (None, column) else str(label)] = key
+            heading = heading if label in (None, column) else str(label)
         else:
             raise unknown("column", column, [*BUILT_IN, "a function of the info"])
+        if heading in shown:
+            raise InputError(f"columns: the name {heading!r} is taken by another column; give each its own label")
+        shown[heading] = key
     return shown, tuple(own)
 
 

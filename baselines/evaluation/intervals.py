@@ -73,6 +73,13 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
     return Interval(value, value - down, value + up)
 
 
+def pseudo_values(above: Real, below: Real) -> Real:
+    """One for each entry of the last axis. Their mean is Σ above / Σ below, and to first order they vary as it does."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        value = above.sum(-1, keepdims=True) / below.sum(-1, keepdims=True)
+        return value + (above - value * below) * below.shape[-1] / below.sum(-1, keepdims=True)
+
+
 def _linearised(above: Real, below: Real) -> tuple[float, float, float]:
     """The ratio, its standard error and its skewness."""
     value = float(above.sum() / below.sum())

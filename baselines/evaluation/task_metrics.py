@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.intervals import Interval, Violations, ratio
+from baselines.evaluation.columns import RANGES
+from baselines.evaluation.intervals import Interval, Violations, pseudo_values, ratio
 from baselines.evaluation.score import Record
 from jcsmc_gym.physics.algebra import Real
 
@@ -51,7 +52,10 @@ def terms_of(values: Record, name: str) -> tuple[Real, Real]:
         "cloud_share": (values["cloud_mbit"], on_time_mbit),
         "miss_rate": (values["violations"], values["slots"]),
     }
-    return ratios[name] if name in ratios else (values[name] * values["slots"], values["slots"])
+    if name in ratios:
+        return ratios[name]
+    counted_slots = values["slots"] * (values[name] > 0) if name == "fairness" else values["slots"]
+    return values[name] * counted_slots, counted_slots
 
 
 def value_of(values: Record, name: str) -> float:
@@ -69,7 +73,9 @@ def interval_of(values: Record, name: str) -> Interval:
         above, below = (each.mean(0) for each in terms_of(values, name))
         interval = Violations(above, below, clustered=True).share() if name == "miss_rate" else ratio(above, below)
     interval = interval.with_seeds(_of_each_seed(values, name))
-    return interval.within(0, 1 if name.endswith(("_share", "_rate")) else np.inf) if name in METRICS else interval
+    if name in METRICS:
+        return interval.within(0, 1 if name.endswith(("_share", "_rate")) else np.inf)
+    return interval.within(*RANGES[name]) if name in RANGES else interval
 
 
 def difference_of(first: Record, second: Record, name: str, relative: bool = False) -> Interval:
@@ -90,10 +96,9 @@ def difference_of(first: Record, second: Record, name: str, relative: bool = Fal
 
 
 def _pseudo_values(values: Record, name: str) -> Real:
-    """One for each episode. Their mean is the metric, and to first order they vary as it does."""
+    """One for each episode."""
     above, below = (each.mean(0) for each in terms_of(values, name))
-    value = above.sum() / below.sum()
-    return value + (above - value * below) / below.mean()
+    return pseudo_values(above, below)
 
 
 def _of_each_seed(values: Record, name: str) -> Any:

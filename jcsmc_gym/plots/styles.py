@@ -21,10 +21,16 @@ STYLES = [
     Style("#56B4E9", "+", markersize=7),
     Style("#777777", "*", markersize=7),
     Style("#663300", "p", markersize=7),
+    Style("#332288", "P", markersize=5.5),
+    Style("#44AA99", "h", markersize=5.5),
+    Style("#882255", "d", markersize=5.5),
+    Style("#AA8877", "x"),
 ]
 OPTIMUM = {"partial": Style("black", linestyle=(0, (4, 2))), "binary": Style("black", linestyle=(0, (1, 1.3)))}
 _OF_BASELINE = {"wmmse": 0, "admm": 1, "heuristic": 4, "structured-search": 5, "random": 6, "max-weight": 7}
-_OF_BASELINE |= {"priced": 0, "edf": 5}  # with tasks, where those two solvers are rarely run
+_OF_BASELINE |= {"bs-only": 8, "cs-only": 9, "exhaustive": 10, "random-offloading": 11}
+# Those for tasks share the styles of solvers that are rarely run with tasks.
+_OF_BASELINE |= {"priced": 0, "edf": 5, "all-bs": 8, "all-cloud": 9, "all-local": 10}
 TIER_COLORS = {"bs": "tab:blue", "cloud": "tab:orange", "local": "tab:green"}
 _OF_OTHERS = [*STYLES[2:4], Style("#7B3294", "X", markersize=5.5), Style("#999933", "<"), Style("#A50026", ">")]
 

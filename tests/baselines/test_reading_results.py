@@ -9,9 +9,11 @@ import agents
 import baselines
 from baselines.evaluation.columns import jain_fairness
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
+from baselines.schedulers.registry import BASELINES
 from jcsmc_gym import Decision, InputError, Scenario
 from jcsmc_gym.channels import to_channels
 from jcsmc_gym.plots import curves
+from jcsmc_gym.plots.styles import policy_styles
 
 
 def slowest_mbps(info):
@@ -45,11 +47,37 @@ def test_printing_gives_the_table_and_the_caption_in_80_columns(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("rates", "expected"), [([2, 2, 2], 1), ([5, 0, 0], 1 / 3), ([1, 2, 3], 6 / 7), ([0, 0, 0], 1)]
+    ("rates", "expected"), [([2, 2, 2], 1), ([5, 0, 0], 1 / 3), ([1, 2, 3], 6 / 7), ([0, 0, 0], 0)]
 )
 def test_jains_index(rates, expected):
     half = np.array(rates) / 2
     assert jain_fairness({"bs_rate_mbps": half, "cloud_rate_mbps": half}) == pytest.approx(expected)
+
+
+def is_served(info):
+    return (info["bs_rate_mbps"] + info["cloud_rate_mbps"]).any()
+
+
+def idle(scenario, channels):
+    return Decision(np.zeros(scenario.n_antennas), bs_share=np.zeros(scenario.n_users))
+
+
+def test_fairness_is_the_mean_over_the_slots_in_which_somebody_is_served():
+    keywords = {"n_slots": 100, "episode_slots": 25, "columns": ["fairness", "power", is_served], "workers": 1}
+    comparison = agents.evaluate(["heuristic", "random", idle], "bursty", **keywords)
+    table, slots = comparison.table(), comparison.slots()
+    expected = slots[slots["is_served"] == 1].groupby("policy")["fairness"].mean()
+    assert 0.5 < table["is_served"]["heuristic"] < 0.95 and np.isnan(table["fairness"]["idle"])
+    assert table["fairness"][expected.index].to_dict() == pytest.approx(expected.to_dict())
+    gap = comparison.difference("heuristic", "random")["fairness"]
+    assert gap == pytest.approx(expected["heuristic"] - expected["random"])
+    assert table["fairness_high"].max() <= 1 and table["power_w_low"].min() >= 0 and "nan" not in str(comparison)
+
+
+def test_fairness_with_tasks_leaves_out_episodes_in_which_nothing_is_on_time():
+    scenario = Scenario.load("deadlines", n_users=1, **{"tasks.arrival_probability": 0.02})
+    comparison = agents.evaluate(["edf"], scenario, n_slots=400, episode_slots=20, columns=None, workers=1)
+    assert set(comparison.slots()["fairness"]) == {0, 1} and comparison.table()["fairness"]["edf"] == 1
 
 
 def test_columns_are_means_over_the_slots_with_students_interval_and_are_stored(tmp_path):
@@ -75,6 +103,7 @@ def test_columns_are_means_over_the_slots_with_students_interval_and_are_stored(
     [
         (["fairnes"], "did you mean 'fairness'"),
         ({"score": thrift}, "is taken"),
+        ({"Fairness": thrift, "fairness": "fairness"}, "taken by another column"),
         ({"rates": lambda info: info["bs_rate_mbps"]}, "one finite number"),
         ({"nan": lambda info: np.nan}, "one finite number"),
         (["idea.py:thrift"], "only a name"),
@@ -100,6 +129,20 @@ def colours(figure):
         text.get_text(): to_hex(line.get_color())
         for text, line in zip(legend.texts, legend.legend_handles, strict=True)
     }
+
+
+def test_every_baseline_has_its_own_colour_whatever_is_listed_before_it():
+    for name in BASELINES:
+        assert policy_styles({"mine": "", name: name}) == policy_styles({name: name, "mine": ""})
+
+
+def test_the_run_times_have_ticks_that_do_not_overlap():
+    figure = compared(["heuristic"]).figures()["run_time"]
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    boxes = [label.get_window_extent() for label in axes.get_xticklabels(which="both") if label.get_text()]
+    assert any(axes.bbox.overlaps(box) or axes.bbox.containsx(box.x0) for box in boxes)
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 def test_a_policy_has_one_colour_in_every_figure_whatever_its_place(tmp_path, monkeypatch):

@@ -18,8 +18,10 @@ def caption(statistics: Statistics) -> str:
     where = scenario_text(statistics.scenario)
     if statistics.family is not None:
         where = f"one of the family {statistics.family} in each episode, and otherwise {where}"
+    if queues or statistics.scenario.queue is not None:
+        where += ", with queues" if queues else ", without its queues"
     sentences = [
-        f"Scenario: {where}{', with queues' * queues}.",
+        f"Scenario: {where}.",
         *conditions.notes,
         f"Channels: {channels_text(conditions.channels)}.",
         *(_method_with_tasks if statistics._has_tasks else _method)(statistics),
@@ -36,7 +38,7 @@ def caption(statistics: Statistics) -> str:
         sentences.append("Power is that of the base station's beamformer and CPU.")
     if "fairness" in conditions.columns.values():
         of_what = "on-time bits in each episode" if statistics._has_tasks else "computation rates in each slot"
-        sentences.append(f"Fairness is the mean of Jain's index of the users' {of_what}.")
+        sentences.append(f"Fairness is the mean of Jain's index of the users' {of_what} in which any is served.")
     if conditions.lasting_episodes and not statistics._has_tasks:
         sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     sentences += [f"{name}: {text}." for name, record in by_policy.items() if (text := _policy_text(record.facts))]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from baselines.evaluation.results.learning import as_drawn, learning_table
 from baselines.evaluation.results.statistics import Statistics
@@ -70,6 +71,11 @@ def _run_time(comparison: Statistics, styles: Styles) -> Figure:
         axes.plot([time_ms, time_ms], [low, high], color=styles[name].color)
         points[name] = _mark(axes, time_ms, value, styles[name])
     axes.set(xscale="log", xlabel="Run time per decision (ms)")
+    shortest_ms, longest_ms = axes.get_xlim()
+    axes.set_xlim(shortest_ms / 2, longest_ms * 2)  # wide enough for a tick
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if longest_ms < 100 * shortest_ms else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.set_ylabel(label, parse_math=False)
     return _with_legend(axes, points)
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.columns import BUILT_IN
-from baselines.evaluation.intervals import Interval, Violations, ratio
+from baselines.evaluation.columns import BUILT_IN, RANGES
+from baselines.evaluation.intervals import Interval, Violations, pseudo_values, ratio
 from baselines.evaluation.score import Record, counted_mbps, score_terms
 from jcsmc_gym import Family, Scenario
 from jcsmc_gym.envs.options import EnvOptions
@@ -195,6 +195,8 @@ class Statistics:
         values |= {"uncounted_mbps": values["rate_mbps"], "violated": 1.0 - values["sensing_ok"]}
         if "cpu_power_w" in values:  # the first format did not store the powers
             values["power_w"] = values["beam_power_w"] + values["cpu_power_w"]
+        if "fairness" in values:  # its mean is over the slots in which somebody is served
+            values["fairness"] = pseudo_values(values["fairness"], 1.0 * (values["fairness"] > 0))
         return values | {"rate_mbps": own_mbps, "best_mbps": best_mbps}
 
     def _shares(self, record: PolicyRecord) -> Real:
@@ -218,6 +220,7 @@ class Statistics:
             "reward": self._ratio(kept["reward"], ones, reward_violations),
         }
         statistics |= {name: self._ratio(kept[name], ones) for name in self._further_keys if name in kept}
+        statistics |= {name: statistics[name].within(*ends) for name, ends in RANGES.items() if name in kept}
         if "backlog_mbit" in kept:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
             statistics["drop_rate"] = self._ratio(kept["dropped_mbit"], kept["arrived_mbit"]).within(0, 1)
