@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from tqdm import tqdm
+
 from agents.storage.run_folder import RunFolder
 from baselines.workers.progress import progress_bar
 
@@ -29,11 +31,10 @@ class StepCounter:
 def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolder, int]) -> Iterator[None]:
     """The caller's side. `done` has the steps that each run starts from."""
     steps, finished = dict(done), threading.Event()
-    names = [run.path.name for run in steps]
-    labels = dict(zip(steps, names if len(set(names)) == len(names) else range(1, len(names) + 1), strict=True))
 
     def of_each_run() -> str:
-        return ", ".join(f"{labels[run]}: {steps[run]:,}" for run in steps) if len(steps) > 1 else ""
+        counts = [tqdm.format_sizeof(count) if count >= 1000 else str(count) for count in steps.values()]
+        return f"steps of each: {' '.join(counts)}" if len(steps) > 1 else ""
 
     def update() -> None:
         for run in steps:
@@ -53,6 +54,8 @@ def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolde
 
     remove_files()  # a killed run leaves its own
     more = {"initial": sum(done.values()), "unit": " steps", "unit_scale": True, "postfix": of_each_run()}
+    if len(steps) > 1:  # short enough for 80 columns, and with the mean speed, which includes the pauses between runs
+        more |= {"bar_format": "{l_bar}{bar}| {elapsed}<{remaining}{postfix}", "smoothing": 0}
     with progress_bar(shown, "Training", sum(totals.values()), **more) as bar:
         thread = threading.Thread(target=keep_updating, daemon=True)
         thread.start()

@@ -222,5 +222,5 @@ def test_each_seeds_steps_are_shown_from_the_start_in_a_notebook_too(tmp_path, c
     config = {"total_steps": 4096, "eval_slots": 2, "eval_every_steps": 4096}
     agents.train(config, tmp_path, seeds=[0, 1], workers=1, progress=True)
     shown = capsys.readouterr().err.split("\r")
-    assert "seed-0: 0, seed-1: 0" in shown[1] and "seed-0: 4,096, seed-1: 4,096" in shown[-1]
+    assert "steps of each: 0 0" in shown[1] and "steps of each: 4.10k 4.10k" in shown[-1]
     assert not list(tmp_path.rglob(".steps")) and not [each for each in recwarn if "ipywidgets" in str(each.message)]
