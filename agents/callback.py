@@ -20,7 +20,7 @@ from baselines.workers.pool import Pool
 from jcsmc_gym import limits
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import warn
+from jcsmc_gym.errors import InputError, warn
 
 BATCH_INFO = "batch_info"  # under this key, an env's first info may hold the values of the whole batch
 _CURVE_POINTS, _EVALUATIONS = 200, 20
@@ -77,7 +77,14 @@ class TensorBoardCallback(BaseCallback):
         self.scores: dict[int, float] = {}
 
     def _on_training_start(self) -> None:
+        if self.parent is not None:
+            raise InputError(
+                f"TensorBoardCallback: inside {type(self.parent).__name__} it would miss steps; pass it to `learn` "
+                "itself or in a list, and set eval_every_steps"
+            )
         self._seen_steps, self._means = self.model.num_timesteps, _InfoMeans()
+        if self._seen_steps < max(self.scores, default=0):  # the count of steps has started anew
+            self.scores = {}
         n_steps = self._n_steps()
         self._tasks: list[tuple[Any, int]] = [(self._log_means, math.ceil(n_steps / _CURVE_POINTS))]
         self._tasks += [(self._evaluate, self._eval_every_steps or math.ceil(n_steps / _EVALUATIONS))]

@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import env_keywords, labelled, policy_groups
+from jcsmc_cli.policies import env_and_scenario, labelled, policy_groups
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def evaluate(
     from jcsmc_gym.config.reader import parse_overrides
 
     chosen_reward = user_code.loaded("--reward", reward)
-    plain_env = env_keywords(env, bool(scenario or overrides or family))
+    plain_env, scenario = env_and_scenario(env, scenario, overrides, channels, family)
     extensions = user_code.extensions_of(extension)
     offered = [*user_code.offered(code), *(extensions or ())]
     groups = policy_groups(policies, offered, chosen_reward, channels, curves=True, env=plain_env)

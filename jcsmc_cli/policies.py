@@ -25,27 +25,42 @@ def policy_groups(
     return saved_agents.policy_groups(policies, code, reward, channels, curves) if texts else []
 
 
-def env_keywords(text: str | None, scenario_given: bool) -> dict[str, Any] | None:
-    """From ID[:KEY=VALUE,...]. As for the env itself, the scenario is the id's own unless another is given."""
+def env_and_scenario(
+    text: str | None, scenario: str | None, overrides: Any, channels: Any, family: Any = None
+) -> tuple[dict[str, Any] | None, Any]:
+    """From --env ID[:KEY=VALUE,...]: the env's keywords, and the scenario that --set changes.
+
+    As for the env itself, the scenario is the id's own unless another is given.
+    """
     if text is None:
-        return None
+        return None, scenario
     import gymnasium as gym
 
     from baselines.policies import parse_spec
+    from jcsmc_gym.envs.options import EnvOptions
     from jcsmc_gym.errors import unknown
 
-    env_id, keywords = parse_spec(text.removeprefix("jcsmc_gym:"))
+    env_id, given = parse_spec(text.removeprefix("jcsmc_gym:"))
     ids = [name for name in gym.registry if name.startswith("JCSMC-")]
     if env_id not in ids:
         raise unknown("id for --env", env_id, ids)
-    of_id = {"scenario": "paper"} | gym.spec(env_id).kwargs
-    return {key: value for key, value in of_id.items() if not (scenario_given and key == "scenario")} | keywords
+    keywords = dict(gym.spec(env_id).kwargs)
+    own_scenario = keywords.pop("scenario", "paper")
+    options = EnvOptions(**keywords)
+    keywords |= {"beam": options.beam, "observation": options.observation} | given
+    if not (scenario or overrides or family):
+        return {"scenario": own_scenario} | keywords, None
+    if overrides and not (scenario or family or channels):
+        return keywords, keywords.get("scenario", own_scenario)
+    return keywords, scenario
 
 
 def _is_plain_sb3(policy: Any) -> bool:
     from agents.storage.model_files import is_plain_sb3
+    from baselines.policies import split_spec
 
-    return isinstance(policy, str) and Path(policy).expanduser().is_file() and is_plain_sb3(Path(policy).expanduser())
+    path = Path(split_spec(policy)[0]).expanduser() if isinstance(policy, str) else None
+    return path is not None and path.is_file() and is_plain_sb3(path)
 
 
 def labelled(kind: str, texts: list[str]) -> dict[str, str]:

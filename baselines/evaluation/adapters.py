@@ -59,10 +59,11 @@ def function_policy(function: CallableRef, scenario: Scenario, _: EnvOptions) ->
 
 
 def network_policy(
-    policy: Any, make_actions: Callable[..., ActionMapping], scenario: Scenario, env: EnvOptions
+    policy: Any, make_actions: Callable[..., ActionMapping], scenario: Scenario, env: EnvOptions, forgets: bool = False
 ) -> Policy:
     """Anything with `predict`, between the env's observation and its action mapping."""
-    actions, observations, act = make_actions(scenario, env), observations_for(scenario, env), actor_of(policy)
+    actions, observations = make_actions(scenario, env), observations_for(scenario, env)
+    act = actor_of(policy, forgets)
 
     def decide(policy_input: PolicyInput) -> SolverResult:
         batch = policy_input.batch(scenario)
@@ -80,8 +81,11 @@ def with_own_options(factory: PolicyFactory, changes: dict[str, Any], scenario: 
     return factory(scenario, env.replace(**changes))
 
 
-def actor_of(policy: Any) -> Callable[[Any], Any]:
-    """`predict` for one episode, with as much of SB3's signature as it takes, and a recurrent policy's state."""
+def actor_of(policy: Any, forgets: bool = False) -> Callable[[Any], Any]:
+    """`predict` for one episode, with as much of SB3's signature as it takes, and a recurrent policy's state.
+
+    If it `forgets`, each slot starts an episode.
+    """
     parameters = inspect.signature(policy.predict).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     keywords = {"deterministic": True, "state": None, "episode_start": np.ones(1, bool)}
@@ -89,8 +93,9 @@ def actor_of(policy: Any) -> Callable[[Any], Any]:
 
     def act(observation: Any) -> Any:
         result = policy.predict(observation, **{name: keywords[name] for name in taken})
-        action, keywords["state"] = result if isinstance(result, tuple) else (result, None)
-        keywords["episode_start"] = later
+        action, state = result if isinstance(result, tuple) else (result, None)
+        if not forgets:
+            keywords.update(state=state, episode_start=later)
         return action
 
     return act

@@ -83,8 +83,12 @@ def sends_at_full_power(run: PolicyRun, system: EnvOptions) -> bool:
 
 
 def _factory_of(run: PolicyRun, env: EnvOptions) -> PolicyFactory:
-    changes = run.left_out(env)
-    factory = partial(with_own_options, run.factory, changes) if changes and not run.wrapped else run.factory
+    factory: Any = run.factory
+    if not run.wrapped:  # wrappers are run in an env that has the policy's own options
+        if run.is_network and run.context.options.get("one_slot_episodes"):
+            factory = partial(factory, forgets=True)
+        if changes := run.left_out(env):
+            factory = partial(with_own_options, factory, changes)
     is_plain_model = bool(own_spaces(run.policy) or run.context.check_fit) and not (run.wrapped or run.is_stateful)
     return OneByOne(factory) if env.tasks and not (run.baseline or is_plain_model) else factory
 
@@ -132,9 +136,12 @@ def _options_by_shape(shapes: list[Any], scenario: Scenario, env: EnvOptions, kn
     # The structured action may have the size of another. It is then assumed only with the structured observation.
     fitting = [each for each in fitting if each.beam != "structured" or each.observation == "structured"] or fitting
     if not fitting:
+        expected = [space.shape for space in _spaces_of(scenario, candidates[0])]
+        ours = f", which gives {expected} for its beam and observation options" if len(candidates) == 1 else ""
         raise InputError(
-            f"its observation and action shapes {shapes} fit no env of this scenario; "
-            "pass (policy, env), with the env wrapped as it was in training"
+            f"its observation and action shapes {shapes} fit no env of this scenario{ours}. Those options, the numbers "
+            "of users and antennas, imperfect CSI, queues, power control and extensions change the shapes, so give "
+            "them as in training (--env ID:KEY=VALUE, --scenario, --set). If a wrapper changed them, pass (policy, env)"
         )
     if len(fitting) > 1:
         raise InputError("its shapes fit more than one beam option; expected (policy, env) or (policy, {'beam': ...})")

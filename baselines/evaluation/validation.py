@@ -59,4 +59,6 @@ def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offload
     for group, mode in zip(groups, choose_modes(groups, offloading, eval_set.system), strict=True):
         if mode != offloading or len(group.runs) > 1:
             raise InputError(f"{group.name}: expected one policy with the agent's {offloading} offloading")
+        if group.name == "optimum" and not (eval_set.system.tasks or group.baseline == "optimum"):
+            raise InputError("optimum: that label is taken by the score's reference; give the policy another")
     return [resolve_policy(group, eval_set, offloading, offloading) for group in groups]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.callbacks import EveryNTimesteps
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
@@ -138,6 +139,55 @@ def test_the_command_takes_a_plain_file_only_with_its_env(jcsmc):
         1,
     )
     assert code == 0 and f"{agents.evaluate([model], n_slots=5, workers=1).table()['rate_mbps'].iloc[0]:.1f}" in output
+
+
+def test_the_id_gives_the_spaces_and_the_scenario_that_set_changes(jcsmc):
+    short = "--slots", 3, "--workers", 1
+    PPO("MlpPolicy", gym.make(PARTIAL)).save("structured.zip")
+    assert "fit no env" in jcsmc("evaluate", "structured.zip", "--env", "JCSMC-Partial-v0")[0]
+    assert "store their seed" in jcsmc("evaluate", "structured.zip:untrained=true", "--env", PARTIAL)[0]
+    # With six antennas, the per-antenna action has the size of the subspace action.
+    PPO("MlpPolicy", gym.make("JCSMC-Partial-v0", scenario={"n_antennas": 6})).save("six.zip")
+    code, output = jcsmc("evaluate", "six.zip", "--env", "JCSMC-Partial-v0", "--set", "n_antennas=6", *short)
+    assert code == 0 and "another scenario" not in output
+    PPO("MlpPolicy", gym.make("JCSMC-Tasks-v0")).save("tasks.zip")
+    code, output = jcsmc("evaluate", "tasks.zip", "--env", "JCSMC-Tasks-v0", "--set", "bs_power_dbm=33", *short)
+    assert code == 0 and "deadlines with bs_power_dbm=33" in output
+
+
+def test_a_policy_of_one_slot_episodes_remembers_nothing_and_the_caption_says_that_queues_were_off():
+    calls = []
+
+    class Counting:
+        def predict(self, observation, state, episode_start):
+            calls.append((state, bool(episode_start[0])))
+            return np.zeros(8), len(calls)
+
+    with pytest.warns(UserWarning, match="beam='structured', observation='structured'"):
+        env = gym.make(PARTIAL, scenario="bursty")
+    assert "bursty, without its queues" in agents.evaluate([(Counting(), env)], n_slots=5, workers=1).caption
+    assert len(calls) >= 5 and set(calls) == {(None, True)}
+
+
+def test_the_callbacks_scores_are_those_of_one_training(tmp_path):
+    model, shown = PPO("MlpPolicy", gym.make(PARTIAL), tensorboard_log=tmp_path, **SHORT), callback([])
+    model.learn(64, shown).learn(32, shown, reset_num_timesteps=False)
+    assert list(shown.scores) == [0, 64, 96]
+    model.learn(32, shown)
+    assert list(shown.scores) == [0, 32]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: EveryNTimesteps(8, callback([])), "would miss steps"),
+        (lambda: callback({"optimum": "random"}), "label is taken"),
+        (lambda: callback({"a/b": "random", "a:b": "heuristic"}), "share a TensorBoard run"),
+    ],
+)
+def test_the_callback_refuses_what_would_give_wrong_curves(make, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        PPO("MlpPolicy", gym.make(PARTIAL), tensorboard_log=tmp_path, **SHORT).learn(1, make())
 
 
 class Extractor(FlattenExtractor):
