@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +25,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.plots.curves import FigureSpec
 from jcsmc_gym.plots.labels import LABELS
-from jcsmc_gym.plots.styles import STYLES, Style
+from jcsmc_gym.plots.styles import Style, policy_styles
 from jcsmc_gym.seeds import derive_seed
 
 AUTHORS_TOLERANCE = 3e-4
@@ -50,11 +49,10 @@ _SCHEMES = {
     "optimum, partial": _Scheme("optimum", "partial"),
     "optimum, binary": _Scheme("optimum", "binary"),
 }
-# A colour means the same scheme in every figure.
-_STYLES = dict(zip([*list(_SCHEMES)[:4], "exhaustive search", "random choice"], STYLES, strict=False))
+_SOLVERS = {series: scheme.solver for series, scheme in _SCHEMES.items() if scheme.solver != "optimum"}
+_STYLES = policy_styles(_SOLVERS | {"exhaustive search": "exhaustive", "random choice": "random-offloading"})
 _STYLES["exhaustive search"] = _STYLES["exhaustive search"]._replace(linestyle=(0, (3, 6)))
 _STYLES["random choice"] = _STYLES["random choice"]._replace(linestyle=(4.5, (3, 6)))  # in the other's gaps
-_POLICY_STYLES = [*STYLES[6:], *(style._replace(linestyle=(0, (3, 1, 1, 1))) for style in STYLES[6:])]
 
 
 class _Plan(NamedTuple):
@@ -187,7 +185,7 @@ def _feasibility(plan: _Plan) -> Study:
 def _rate_against(key: str, xs: Sequence[Any], plan: _Plan) -> Study:
     tasks = [task for panel, scenario in _ACCESS.items() for task in plan.rates(panel, _SCHEMES, scenario, key, xs)]
     tasks += [task for panel, scenario in _ACCESS.items() for task in plan.policy_rates(panel, scenario, key, xs)]
-    styles = _STYLES | dict(zip((each.name for each in plan.groups), cycle(_POLICY_STYLES)))
+    styles = policy_styles(_SOLVERS | {each.name: each.baseline for each in plan.groups})
     return Study(tasks, FigureSpec(dict.fromkeys(_ACCESS, LABELS[key]), styles=styles))
 
 
