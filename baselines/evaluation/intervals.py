@@ -58,6 +58,8 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
     """
     if not below.sum():
         return Interval(np.nan)
+    informative = (above != 0) | (below != 0)
+    above, below = above[informative], below[informative]
     if len(below) < _FEWEST_UNITS:
         return Interval(float(above.sum() / below.sum()))
     value, error, skew = _linearised(above, below)
@@ -73,11 +75,20 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
     return Interval(value, value - down, value + up)
 
 
-def pseudo_values(above: Real, below: Real) -> Real:
-    """One for each entry of the last axis. Their mean is Σ above / Σ below, and to first order they vary as it does."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        value = above.sum(-1, keepdims=True) / below.sum(-1, keepdims=True)
-        return value + (above - value * below) * below.shape[-1] / below.sum(-1, keepdims=True)
+def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relative: bool = False) -> Interval:
+    """Of two ratios, each given as (above, below) on the same units. If `relative`, as a fraction of the second."""
+    if not (first[1].any() and second[1].any()):
+        return Interval(np.nan)
+    ours, theirs = _pseudo_values(*first), _pseudo_values(*second)
+    interval = ratio(ours - theirs, theirs * np.sign(theirs.mean()) if relative else np.ones(len(theirs)))
+    n_units = min(np.count_nonzero(below) for _, below in (first, second))
+    return interval if n_units >= _FEWEST_UNITS else Interval(interval.value)
+
+
+def _pseudo_values(above: Real, below: Real) -> Real:
+    """One for each unit. Their mean is the ratio, and to first order they vary as it does."""
+    value = above.sum() / below.sum()
+    return value + (above - value * below) / below.mean()
 
 
 def _linearised(above: Real, below: Real) -> tuple[float, float, float]:

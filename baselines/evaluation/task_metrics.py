@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.evaluation.columns import RANGES
-from baselines.evaluation.intervals import Interval, Violations, pseudo_values, ratio
+from baselines.evaluation.intervals import Interval, Violations, ratio, ratio_difference
 from baselines.evaluation.score import Record
 from jcsmc_gym.physics.algebra import Real
 
@@ -70,7 +70,7 @@ def interval_of(values: Record, name: str) -> Interval:
     if name == "latency_p95_ms":
         interval = _from_resamples(value_of(values, name), _resampled_quantiles(values))
     else:
-        above, below = (each.mean(0) for each in terms_of(values, name))
+        above, below = _mean_terms(values, name)
         interval = Violations(above, below, clustered=True).share() if name == "miss_rate" else ratio(above, below)
     interval = interval.with_seeds(_of_each_seed(values, name))
     if name in METRICS:
@@ -90,15 +90,14 @@ def difference_of(first: Record, second: Record, name: str, relative: bool = Fal
         ours_range, theirs_range = interval_of(first, name), interval_of(second, name)
         return Interval(ours - theirs, ours_range.low - theirs_range.high, ours_range.high - theirs_range.low)
     else:
-        a, b = _pseudo_values(first, name), _pseudo_values(second, name)
-        interval = ratio(a - b, b * np.sign(theirs) if relative else np.ones(len(b)))
+        interval = ratio_difference(_mean_terms(first, name), _mean_terms(second, name), relative)
     return interval.with_seeds(_of_each_seed(first, name) / scale, _of_each_seed(second, name) / scale)
 
 
-def _pseudo_values(values: Record, name: str) -> Real:
-    """One for each episode."""
-    above, below = (each.mean(0) for each in terms_of(values, name))
-    return pseudo_values(above, below)
+def _mean_terms(values: Record, name: str) -> tuple[Real, Real]:
+    """Averaged over the training seeds."""
+    above, below = terms_of(values, name)
+    return above.mean(0), below.mean(0)
 
 
 def _of_each_seed(values: Record, name: str) -> Any:

@@ -9,6 +9,7 @@ import agents
 import baselines
 from baselines.evaluation.columns import jain_fairness
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
+from baselines.evaluation.intervals import ratio, ratio_difference
 from baselines.schedulers.registry import BASELINES
 from jcsmc_gym import Decision, InputError, Scenario
 from jcsmc_gym.channels import to_channels
@@ -64,14 +65,21 @@ def idle(scenario, channels):
 
 def test_fairness_is_the_mean_over_the_slots_in_which_somebody_is_served():
     keywords = {"n_slots": 100, "episode_slots": 25, "columns": ["fairness", "power", is_served], "workers": 1}
-    comparison = agents.evaluate(["heuristic", "random", idle], "bursty", **keywords)
+    policies = {"heuristic": "heuristic", "random": "random", "idle": idle, "seeds": ["heuristic", idle]}
+    comparison = agents.evaluate(policies, "bursty", offloading="partial", **keywords)
     table, slots = comparison.table(), comparison.slots()
-    expected = slots[slots["is_served"] == 1].groupby("policy")["fairness"].mean()
+    expected = slots[(slots["is_served"] == 1) & slots["sensing_ok"]].groupby("policy")["fairness"].mean()
     assert 0.5 < table["is_served"]["heuristic"] < 0.95 and np.isnan(table["fairness"]["idle"])
     assert table["fairness"][expected.index].to_dict() == pytest.approx(expected.to_dict())
     gap = comparison.difference("heuristic", "random")["fairness"]
     assert gap == pytest.approx(expected["heuristic"] - expected["random"])
     assert table["fairness_high"].max() <= 1 and table["power_w_low"].min() >= 0 and "nan" not in str(comparison)
+
+
+def test_a_ratio_of_which_fewer_than_three_units_say_anything_has_no_interval():
+    rare, usual = (np.array([0, 0, 0, 0.6, 0.5]), np.array([0, 0, 0, 1, 1])), (np.arange(5.0), np.ones(5))
+    assert ratio(*rare) == pytest.approx((0.55, np.nan, np.nan), nan_ok=True)
+    assert ratio_difference(usual, rare) == pytest.approx((1.45, np.nan, np.nan), nan_ok=True)
 
 
 def test_fairness_with_tasks_leaves_out_episodes_in_which_nothing_is_on_time():

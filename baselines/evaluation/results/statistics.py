@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from baselines.evaluation.columns import BUILT_IN, RANGES
-from baselines.evaluation.intervals import Interval, Violations, pseudo_values, ratio
+from baselines.evaluation.intervals import Interval, Violations, ratio, ratio_difference
 from baselines.evaluation.score import Record, counted_mbps, score_terms
 from jcsmc_gym import Family, Scenario
 from jcsmc_gym.envs.options import EnvOptions
@@ -146,7 +146,7 @@ class Statistics:
             for key, relative in ((unit, False), (f"{name}_share", True)):
                 result |= interval_columns(key, self._gap(ours, theirs, unit, relative))
         for key in self._conditions.columns.values():
-            result |= interval_columns(key, self._gap(ours, theirs, key, relative=False))
+            result |= interval_columns(key, self._column_gap(ours, theirs, key))
         return result
 
     def slots(self) -> pd.DataFrame:
@@ -195,8 +195,6 @@ class Statistics:
         values |= {"uncounted_mbps": values["rate_mbps"], "violated": 1.0 - values["sensing_ok"]}
         if "cpu_power_w" in values:  # the first format did not store the powers
             values["power_w"] = values["beam_power_w"] + values["cpu_power_w"]
-        if "fairness" in values:  # its mean is over the slots in which somebody is served
-            values["fairness"] = pseudo_values(values["fairness"], 1.0 * (values["fairness"] > 0))
         return values | {"rate_mbps": own_mbps, "best_mbps": best_mbps}
 
     def _shares(self, record: PolicyRecord) -> Real:
@@ -219,7 +217,7 @@ class Statistics:
             "worst5_mbps": self._worst(record, rate_mbps),
             "reward": self._ratio(kept["reward"], ones, reward_violations),
         }
-        statistics |= {name: self._ratio(kept[name], ones) for name in self._further_keys if name in kept}
+        statistics |= {name: self._ratio(*_terms_of(kept, name)) for name in self._further_keys if name in kept}
         statistics |= {name: statistics[name].within(*ends) for name, ends in RANGES.items() if name in kept}
         if "backlog_mbit" in kept:
             admitted_mbit = kept["arrived_mbit"] - kept["dropped_mbit"]
@@ -264,12 +262,18 @@ class Statistics:
         our_cost, their_cost = (_violation_cost(kept, unit, self._has_own_reward) for kept in (ours, theirs))
         risks = self._violations_of(first, our_cost, 1 - theirs["violated"].mean(0))
         risks += self._violations_of(second, -their_cost, 1 - ours["violated"].mean(0))
-        risks = risks if unit in ("rate_mbps", "reward") else []  # what a violation does to other columns is unknown
         interval = ratio(self._totals(a) - self._totals(b), self._totals(below), risks)
         a_sums, b_sums, below_sums = a.sum(1), b.sum(1), below.sum(1)
         with np.errstate(invalid="ignore", divide="ignore"):
             over_first_seeds = (a_sums - b_sums.mean()) / below_sums.mean()
             return interval.with_seeds(over_first_seeds, (a_sums.mean() - b_sums) / below_sums)
+
+    def _column_gap(self, first: PolicyRecord, second: PolicyRecord, key: str) -> Interval:
+        """It is not widened for unseen violations, since what they do to a further column is unknown."""
+        terms = [_terms_of(self._kept(record), key) for record in (first, second)]
+        ours, theirs = ((self._totals(above), self._totals(below)) for above, below in terms)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return ratio_difference(ours, theirs).with_seeds(*(above.sum(1) / below.sum(1) for above, below in terms))
 
     def _violations_of(self, record: PolicyRecord, cost: float, where: Any = 1.0) -> list[Violations]:
         """Violations that the sample may not show. They widen an interval, and never change a value."""
@@ -284,6 +288,12 @@ class Statistics:
     def _totals(self, values: Real) -> Any:
         """Each unit's sum, averaged over training seeds."""
         return np.bincount(self._unit_of, values.mean(0))
+
+
+def _terms_of(kept: Record, key: str) -> tuple[Real, Real]:
+    """A further column is the ratio of these two sums. Fairness is over the slots in which some rate counts."""
+    counted = (kept[key] > 0) * (1 - kept["violated"]) if key == "fairness" else np.ones(kept[key].shape)
+    return kept[key] * counted, counted
 
 
 def _violation_cost(kept: Record, unit: str, own_reward: bool) -> float:
