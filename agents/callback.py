@@ -76,12 +76,15 @@ class TensorBoardCallback(BaseCallback):
         self._pool = Pool(workers=1, progress=progress)
         self.scores: dict[int, float] = {}
 
-    def _on_training_start(self) -> None:
+    def _init_callback(self) -> None:
         if self.parent is not None:
             raise InputError(
-                f"TensorBoardCallback: inside {type(self.parent).__name__} it would miss steps; pass it to `learn` "
-                "itself or in a list, and set eval_every_steps"
+                f"TensorBoardCallback: inside {type(self.parent).__name__} it would miss steps; pass a new one to "
+                "`learn` itself or in a list, and set eval_every_steps"
             )
+
+    def _on_training_start(self) -> None:
+        self._init_callback()  # a list tells its callbacks of their parent only after that
         self._seen_steps, self._means = self.model.num_timesteps, _InfoMeans()
         if self._seen_steps < max(self.scores, default=0):  # the count of steps has started anew
             self.scores = {}

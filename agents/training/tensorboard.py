@@ -14,7 +14,6 @@ from agents.training.config import TrainConfig
 from agents.training.curves import folder_name
 from baselines.evaluation.score import Record
 from baselines.evaluation.validation import Validation
-from jcsmc_gym import InputError
 from jcsmc_gym.plots.patterns import draw_patterns
 
 
@@ -24,10 +23,14 @@ class TensorBoardLog:
     def __init__(self, agent: Any, folder: Path | None, validation: Validation, purge_step: int | None = None) -> None:
         """`agent` is the agent's writer, and the baselines' runs go into `folder`. With neither, nothing is written."""
         self._agent, self._validation = agent, validation
-        names = validation.compared if folder else ()
-        if len({*map(folder_name, names)}) < len(names):
-            raise InputError(f"the baselines {list(names)} would share a TensorBoard run; give them other labels")
-        self._baselines = {name: open_writer(Path(folder or "", folder_name(name)), purge_step) for name in names}
+        self._baselines: dict[str, SummaryWriter] = {}
+        taken = {"agent"}
+        for name in validation.compared if folder else ():
+            own = folder_name(name)
+            while own in taken:  # two labels may differ only in characters that a folder cannot have
+                own += "_"
+            taken.add(own)
+            self._baselines[name] = open_writer(Path(folder or "", own), purge_step)
 
     def add_scalars(self, values: dict[str, float], step: int) -> None:
         for tag, value in values.items():

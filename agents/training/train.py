@@ -187,10 +187,12 @@ def _groups(policies: Policies, code: Any) -> list[PolicyGroup]:
 
 
 def _compared(config: TrainConfig, given: list[PolicyGroup]) -> list[PolicyGroup]:
-    named = named_baselines(config.eval_baselines, config.env.offloading)
-    if taken := {group.name for group in given} & {"agent", "optimum", *(group.name for group in named)}:
+    """A policy that is labelled as the paper's algorithm replaces the one that the name `paper` adds."""
+    labels = {group.name for group in given}
+    if taken := labels & {"agent", "optimum", *config.eval_baselines}:
         raise InputError(f"eval_policies: a curve named {taken.pop()!r} is drawn already; expected another label")
-    return named + given
+    named = named_baselines(config.eval_baselines, config.env.offloading)
+    return [group for group in named if group.name not in labels] + given
 
 
 def _checked_split(recording: Recording) -> Recording:

@@ -28,7 +28,10 @@ class Validation:
         self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
         self.optimum = None if eval_set.system.tasks else optimum_record(eval_set, offloading, pool)
         self.compared = {"optimum": self.optimum} if self.optimum else {}
-        self.compared |= {each.name: run_resolved(each, eval_set, pool)[0] for each in policies}
+        for policy in policies:
+            # The score's reference keeps its name. A baseline of that name may know less, or have other options.
+            differs = policy.name == "optimum" and self.optimum and not policy.is_optimum
+            self.compared["optimum-baseline" if differs else policy.name] = run_resolved(policy, eval_set, pool)[0]
         self.headline = "score" if self.optimum else "on_time_share"
         self.angles_deg = eval_set.first_slot().angles_deg
 
@@ -59,6 +62,4 @@ def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offload
     for group, mode in zip(groups, choose_modes(groups, offloading, eval_set.system), strict=True):
         if mode != offloading or len(group.runs) > 1:
             raise InputError(f"{group.name}: expected one policy with the agent's {offloading} offloading")
-        if group.name == "optimum" and not (eval_set.system.tasks or group.baseline == "optimum"):
-            raise InputError("optimum: that label is taken by the score's reference; give the policy another")
     return [resolve_policy(group, eval_set, offloading, offloading) for group in groups]
