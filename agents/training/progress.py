@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from tqdm import tqdm
@@ -12,6 +12,7 @@ from baselines.workers.progress import progress_bar
 
 _INTERVAL_S = 0.5
 _FILE = ".steps"
+_MOST_LISTED = 5  # runs whose steps fit into 80 columns
 
 
 class StepCounter:
@@ -33,8 +34,11 @@ def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolde
     steps, finished = dict(done), threading.Event()
 
     def of_each_run() -> str:
-        counts = [tqdm.format_sizeof(count) if count >= 1000 else str(count) for count in steps.values()]
-        return f"steps of each: {' '.join(counts)}" if len(steps) > 1 else ""
+        if len(steps) <= _MOST_LISTED:
+            return f"steps of each: {_listed(steps.values())}" if len(steps) > 1 else ""
+        n_done = sum(steps[run] == totals[run] for run in steps)
+        running = _listed(steps[run] for run in steps if 0 < steps[run] < totals[run])
+        return f"{n_done} of {len(steps)} runs done{', others at ' * bool(running)}{running}"
 
     def update() -> None:
         for run in steps:
@@ -66,3 +70,7 @@ def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolde
             thread.join()
             update()
             remove_files()
+
+
+def _listed(counts: Iterable[int]) -> str:
+    return " ".join(tqdm.format_sizeof(count) if count >= 1000 else str(count) for count in counts)
