@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import env_and_scenario, labelled, policy_groups
+from jcsmc_cli.policies import env_keywords, labelled, policy_groups
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -70,10 +70,9 @@ def evaluate(
     from jcsmc_gym.config.reader import parse_overrides
 
     chosen_reward = user_code.loaded("--reward", reward)
-    plain_env, scenario = env_and_scenario(env, scenario, overrides, channels, family)
     extensions = user_code.extensions_of(extension)
     offered = [*user_code.offered(code), *(extensions or ())]
-    groups = policy_groups(policies, offered, chosen_reward, channels, curves=True, env=plain_env)
+    groups = policy_groups(policies, offered, chosen_reward, channels, curves=True, env=env_keywords(env))
     columns = user_code.columns_of(labelled("COLUMN", column or []))
     # --set changes the family if one is named, and otherwise the scenario.
     chosen_family = Family.load(family, **parse_overrides(overrides or [])) if family and family != "none" else None

@@ -25,15 +25,10 @@ def policy_groups(
     return saved_agents.policy_groups(policies, code, reward, channels, curves) if texts else []
 
 
-def env_and_scenario(
-    text: str | None, scenario: str | None, overrides: Any, channels: Any, family: Any = None
-) -> tuple[dict[str, Any] | None, Any]:
-    """From --env ID[:KEY=VALUE,...]: the env's keywords, and the scenario that --set changes.
-
-    As for the env itself, the scenario is the id's own unless another is given.
-    """
+def env_keywords(text: str | None) -> dict[str, Any] | None:
+    """From ID[:KEY=VALUE,...], with the env's defaults for all that shapes its spaces."""
     if text is None:
-        return None, scenario
+        return None
     import gymnasium as gym
 
     from baselines.policies import parse_spec
@@ -44,15 +39,9 @@ def env_and_scenario(
     ids = [name for name in gym.registry if name.startswith("JCSMC-")]
     if env_id not in ids:
         raise unknown("id for --env", env_id, ids)
-    keywords = dict(gym.spec(env_id).kwargs)
-    own_scenario = keywords.pop("scenario", "paper")
-    options = EnvOptions(**keywords)
-    keywords |= {"beam": options.beam, "observation": options.observation} | given
-    if not (scenario or overrides or family):
-        return {"scenario": own_scenario} | keywords, None
-    if overrides and not (scenario or family or channels):
-        return keywords, keywords.get("scenario", own_scenario)
-    return keywords, scenario
+    keywords: dict[str, Any] = {"scenario": "paper"} | gym.spec(env_id).kwargs
+    options = EnvOptions(**{key: value for key, value in keywords.items() if key != "scenario"})
+    return keywords | {key: getattr(options, key) for key in ("beam", "observation", "power_control")} | given
 
 
 def _is_plain_sb3(policy: Any) -> bool:

@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import env_and_scenario, labelled, policy_groups
+from jcsmc_cli.policies import env_keywords, labelled, policy_groups
 from jcsmc_cli.tables import show
 
 _QUICK_DRAWS = 8
@@ -99,8 +99,7 @@ def sweep(
     configs = {label: agents.TrainConfig.load(name, **changes) for label, name in names.items()}
     chosen_reward, extensions = user_code.loaded("--reward", reward), user_code.extensions_of(extension)
     offered = [*user_code.offered(code), *(extensions or ())]
-    plain_env, scenario = env_and_scenario(env, scenario, overrides, channels)
-    groups = policy_groups(policies or [], offered, chosen_reward, channels, env=plain_env)
+    groups = policy_groups(policies or [], offered, chosen_reward, channels, env=env_keywords(env))
     own_scenarios = {config.scenario for config in configs.values()}
     source = scenario or (own_scenarios.pop() if len(own_scenarios) == 1 and overrides else None)
     table = agents.sweep(

@@ -158,7 +158,8 @@ def _run_of(name: str, policy: Any, env: Unwrapped | None, no_env_given: bool) -
         context = replace(context, facts=facts, recurrent=is_recurrent(policy))
         if env is None and no_env_given and own_spaces(policy):
             warn(f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}")
-    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, is_stateful=context.recurrent)
+    is_stateful = context.recurrent and not context.options.get("one_slot_episodes")
+    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, is_stateful=is_stateful)
 
 
 def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
-from stable_baselines3.common.callbacks import EveryNTimesteps
+from stable_baselines3.common.callbacks import CallbackList, EvalCallback, EveryNTimesteps
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
@@ -146,6 +146,9 @@ def test_the_id_gives_the_spaces_and_the_scenario_that_set_changes(jcsmc):
     PPO("MlpPolicy", gym.make(PARTIAL)).save("structured.zip")
     assert "fit no env" in jcsmc("evaluate", "structured.zip", "--env", "JCSMC-Partial-v0")[0]
     assert "store their seed" in jcsmc("evaluate", "structured.zip:untrained=true", "--env", PARTIAL)[0]
+    assert "name one" in jcsmc("evaluate", "structured.zip", "ppo-mobile", "--env", PARTIAL, "--set", "n_users=3")[0]
+    code, output = jcsmc("evaluate", "structured.zip", "--env", PARTIAL, "--power-control", *short)
+    assert code == 0 and "with all users at full power" in output
     # With six antennas, the per-antenna action has the size of the subspace action.
     PPO("MlpPolicy", gym.make("JCSMC-Partial-v0", scenario={"n_antennas": 6})).save("six.zip")
     code, output = jcsmc("evaluate", "six.zip", "--env", "JCSMC-Partial-v0", "--set", "n_antennas=6", *short)
@@ -178,16 +181,29 @@ def test_the_callbacks_scores_are_those_of_one_training(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("make", "message"),
+    "nest",
     [
-        (lambda: EveryNTimesteps(8, callback([])), "would miss steps"),
-        (lambda: callback({"optimum": "random"}), "label is taken"),
-        (lambda: callback({"a/b": "random", "a:b": "heuristic"}), "share a TensorBoard run"),
+        lambda inner: EveryNTimesteps(8, inner),
+        lambda inner: EveryNTimesteps(8, CallbackList([inner])),
+        lambda inner: EvalCallback(make_vec_env(PARTIAL), callback_on_new_best=inner),
     ],
 )
-def test_the_callback_refuses_what_would_give_wrong_curves(make, message, tmp_path):
-    with pytest.raises(InputError, match=message):
-        PPO("MlpPolicy", gym.make(PARTIAL), tensorboard_log=tmp_path, **SHORT).learn(1, make())
+def test_the_callback_refuses_to_be_called_only_now_and_then(nest):
+    with pytest.raises(InputError, match="would miss steps"):
+        PPO("MlpPolicy", gym.make(PARTIAL), **SHORT).learn(1, nest(callback([])))
+
+
+def test_each_baseline_gets_its_own_run_and_none_replaces_the_reference(tmp_path):
+    shown = callback({"optimum": "random", "a/b": "random", "a:b": "heuristic"})
+    PPO("MlpPolicy", gym.make(PARTIAL), tensorboard_log=tmp_path, **SHORT).learn(1, shown)
+    scores = {each.name: scalars(each)["eval/score"][0] for each in (tmp_path / "PPO_1").glob("*/")}
+    assert scores["optimum"] == 1 and scores["optimum-baseline"] == scores["a_b"] < scores["a_b_"] < 1
+
+
+def test_a_policy_may_have_the_label_of_the_papers_algorithm_in_a_preset_that_shows_it(tmp_path):
+    config = agents.TrainConfig.load("demo-partial", total_steps=1, eval_slots=2)
+    run = agents.train(config, tmp_path / "run", eval_policies={"WMMSE-AO": "optimum"}, workers=1)
+    assert scalars(run / "tensorboard" / "WMMSE-AO")["eval/score"][0] == pytest.approx(1)
 
 
 class Extractor(FlattenExtractor):
