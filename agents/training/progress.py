@@ -34,8 +34,10 @@ def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolde
     steps, finished = dict(done), threading.Event()
 
     def of_each_run() -> str:
+        if len(steps) <= 1:
+            return ""
         if len(steps) <= _MOST_LISTED:
-            return f"steps of each: {_listed(steps.values())}" if len(steps) > 1 else ""
+            return f"steps of each: {_listed(steps.values())}"
         n_done = sum(steps[run] == totals[run] for run in steps)
         running = _listed(steps[run] for run in steps if 0 < steps[run] < totals[run])
         return f"{n_done} of {len(steps)} runs done{', others at ' * bool(running)}{running}"

@@ -38,8 +38,7 @@ class SingleOrVectorEnv:
         self._terminates = config.options.one_slot_episodes
         if config.scenario.queue is not None and not config.options.queues:
             with_queues = config.options.replace(queues=True, one_slot_episodes=False)
-            spaces = {key: getattr(with_queues, key) for key in ("beam", "observation")}
-            keywords = ", ".join(f"{key}={value!r}" for key, value in spaces.items())
+            keywords = f"beam={with_queues.beam!r}, observation={with_queues.observation!r}"
             warn(
                 f"queue: {config.options.env_id} has no queues, so the scenario's queue section has no effect; "
                 f"use {with_queues.env_id} (queues=True) with {keywords}, or remove the section"
