@@ -79,12 +79,12 @@ class TensorBoardCallback(BaseCallback):
     def _init_callback(self) -> None:
         if self.parent is not None:
             raise InputError(
-                f"TensorBoardCallback: inside {type(self.parent).__name__} it would miss steps; pass a new one to "
-                "`learn` itself or in a list, and set eval_every_steps"
+                f"TensorBoardCallback: inside {type(self.parent).__name__} it would miss steps. Make a new "
+                "TensorBoardCallback and pass it directly to `learn`. To validate less often, set its eval_every_steps"
             )
 
     def _on_training_start(self) -> None:
-        self._init_callback()  # a list tells its callbacks of their parent only after that
+        self._init_callback()  # again, since a CallbackList sets `parent` only after the first call
         self._seen_steps, self._means = self.model.num_timesteps, _InfoMeans()
         if self._seen_steps < max(self.scores, default=0):  # the count of steps has started anew
             self.scores = {}

@@ -26,7 +26,7 @@ def policy_groups(
 
 
 def env_keywords(text: str | None) -> dict[str, Any] | None:
-    """From ID[:KEY=VALUE,...], with the env's defaults for all that shapes its spaces."""
+    """The env's keywords from ID[:KEY=VALUE,...]. Defaults are filled in, so that the spaces need not be guessed."""
     if text is None:
         return None
     import gymnasium as gym

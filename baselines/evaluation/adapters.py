@@ -84,7 +84,7 @@ def with_own_options(factory: PolicyFactory, changes: dict[str, Any], scenario: 
 def actor_of(policy: Any, forgets: bool = False) -> Callable[[Any], Any]:
     """`predict` for one episode, with as much of SB3's signature as it takes, and a recurrent policy's state.
 
-    If it `forgets`, each slot starts an episode.
+    With `forgets`, that state is reset in every slot, as in episodes of one slot.
     """
     parameters = inspect.signature(policy.predict).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())

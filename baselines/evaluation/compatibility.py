@@ -137,11 +137,12 @@ def _options_by_shape(shapes: list[Any], scenario: Scenario, env: EnvOptions, kn
     fitting = [each for each in fitting if each.beam != "structured" or each.observation == "structured"] or fitting
     if not fitting:
         expected = [space.shape for space in _spaces_of(scenario, candidates[0])]
-        ours = f", which gives {expected} for its beam and observation options" if len(candidates) == 1 else ""
+        ours = f", where they would be {expected}" if len(candidates) == 1 else ""
         raise InputError(
-            f"its observation and action shapes {shapes} fit no env of this scenario{ours}. Those options, the numbers "
-            "of users and antennas, imperfect CSI, queues, power control and extensions change the shapes, so give "
-            "them as in training (--env ID:KEY=VALUE, --scenario, --set). If a wrapper changed them, pass (policy, env)"
+            f"its observation and action shapes {shapes} fit no env of this scenario{ours}. "
+            "Give the scenario and the env's arguments that it was trained with (--scenario, --set, --env). "
+            "The shapes depend on the beam and observation options, the numbers of users and antennas, imperfect CSI, "
+            "queues, power control and extensions. If a wrapper changed the shapes, pass (policy, env)"
         )
     if len(fitting) > 1:
         raise InputError("its shapes fit more than one beam option; expected (policy, env) or (policy, {'beam': ...})")

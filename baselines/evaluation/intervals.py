@@ -76,7 +76,10 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
 
 
 def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relative: bool = False) -> Interval:
-    """Of two ratios, each given as (above, below) on the same units. If `relative`, as a fraction of the second."""
+    """The first ratio minus the second, paired by units. If `relative`, it is a fraction of the second.
+
+    Each ratio is given as its numerator and its denominator in each unit.
+    """
     if not (first[1].any() and second[1].any()):
         return Interval(np.nan)
     ours, theirs = _pseudo_values(*first), _pseudo_values(*second)

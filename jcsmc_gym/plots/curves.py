@@ -37,7 +37,7 @@ class FigureSpec:
     x_labels: dict[str, str]  # by panel
     y_label: str = RATE_LABEL
     styles: dict[str, Style] = field(default_factory=dict)  # by series; the others take the next free one
-    band: tuple[str, str] = ("paired_low", "paired_high")  # its columns; these follow the gap to the optimum
+    band: tuple[str, str] = ("paired_low", "paired_high")  # the columns of a band's lower and upper edge
     in_db: bool = False
     share_y: bool = True
     mark_xs: bool = True  # as the ticks, if they are few

@@ -27,7 +27,7 @@ _OF_BASELINE = {
     "exhaustive": Style("#882255", "d", markersize=5.5),
     "random-offloading": Style("#AA8877", "x"),
 }
-# Those for tasks share the styles of solvers that are rarely run with tasks.
+# The baselines for tasks share the styles of solvers that are rarely run with tasks.
 _SHARED = {"priced": "wmmse", "edf": "structured-search"}
 _SHARED |= {"all-bs": "bs-only", "all-cloud": "cs-only", "all-local": "exhaustive"}
 _OF_OTHERS = [

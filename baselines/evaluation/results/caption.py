@@ -38,7 +38,8 @@ def caption(statistics: Statistics) -> str:
         sentences.append("Power is that of the base station's beamformer and CPU.")
     if "fairness" in conditions.columns.values():
         of_what = "on-time bits in each episode" if statistics._has_tasks else "computation rates in each slot"
-        sentences.append(f"Fairness is the mean of Jain's index of the users' {of_what} in which any is served.")
+        left_out = "episodes with no task on time" if statistics._has_tasks else "violations and slots with no rate"
+        sentences.append(f"Fairness is the mean of Jain's index of the users' {of_what}. It leaves out {left_out}.")
     if conditions.lasting_episodes and not statistics._has_tasks:
         sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     sentences += [f"{name}: {text}." for name, record in by_policy.items() if (text := _policy_text(record.facts))]

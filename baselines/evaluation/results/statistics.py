@@ -269,7 +269,7 @@ class Statistics:
             return interval.with_seeds(over_first_seeds, (a_sums.mean() - b_sums) / below_sums)
 
     def _column_gap(self, first: PolicyRecord, second: PolicyRecord, key: str) -> Interval:
-        """It is not widened for unseen violations, since what they do to a further column is unknown."""
+        """The interval does not allow for rare violations, since their effect on an added column is unknown."""
         terms = [_terms_of(self._kept(record), key) for record in (first, second)]
         ours, theirs = ((self._totals(above), self._totals(below)) for above, below in terms)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -291,7 +291,7 @@ class Statistics:
 
 
 def _terms_of(kept: Record, key: str) -> tuple[Real, Real]:
-    """A further column is the ratio of these two sums. Fairness is over the slots in which some rate counts."""
+    """A column's numerator and denominator in each slot. Fairness leaves out violations and slots with no rate."""
     counted = (kept[key] > 0) * (1 - kept["violated"]) if key == "fairness" else np.ones(kept[key].shape)
     return kept[key] * counted, counted
 
