@@ -40,7 +40,7 @@ class entry:
     first call's types: contiguous, writable arrays, numbers, and tuples of them, all made by this package.
     """
 
-    _long_loops = False  # over a few antennas or users, SIMD gains nothing and doubles the time to compile
+    _long_loops = False  # over a few antennas or users, SIMD and unrolling gain little and are slow to compile
     calls: dict["entry", tuple[Any, ...]] | None = None  # if set, entries run as Python and record their arguments here
 
     def __init__(self, function: Callable[..., Any]) -> None:

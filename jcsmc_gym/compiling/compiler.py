@@ -29,6 +29,19 @@ def declare_kernel(function: Any, **options: bool) -> Any:
     return function
 
 
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Numba makes many objects, also as it is imported, and searching them for garbage is a tenth of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_garbage_collection_paused()
 def compile_entry(function: Callable[..., Any], arguments: tuple[Any, ...], long_loops: bool, wait: bool) -> Any:
     """The function with and without a check of its arguments' types."""
     with _ctrl_c_deferred():
@@ -100,11 +113,7 @@ def _setting(config: Any, **values: Any) -> Iterator[None]:
     config.reload_config()  # or the compiler's first start would undo them
     before = {name: getattr(config, name) for name in values}
     vars(config).update(values)
-    collecting = gc.isenabled()
-    gc.disable()  # the compiler makes millions of objects, and searching them for garbage is a tenth of its time
     try:
         yield
     finally:
         vars(config).update(before)
-        if collecting:
-            gc.enable()

@@ -53,7 +53,8 @@ def _pipeline(kernel: bool) -> type:
 
     Here a kernel is only tidied. Its entry is optimised once, with all its kernels, and alone becomes machine code.
     """
-    from llvmlite.binding import parse_assembly
+    import llvmlite.binding as llvm
+    from numba import config
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
 
@@ -69,15 +70,19 @@ def _pipeline(kernel: bool) -> type:
 
         def _optimize_final_module(self) -> None:
             if not kernel:
-                manager, builder = self._codegen._module_pass_manager(opt=2)
-                manager.run(self._final_module, builder)
+                long_loops = config.LOOP_VECTORIZE  # type: ignore[attr-defined]  # `compile_entry` has set it
+                options = llvm.create_pipeline_tuning_options(speed_level=2)
+                options.loop_vectorization = options.loop_unrolling = long_loops
+                options.slp_vectorization = False  # as in Numba
+                builder = llvm.create_pass_builder(self._codegen._tm, options)
+                builder.getModulePassManager().run(self._final_module, builder)
 
         def _finalize_final_module(self) -> None:
             whole = self._final_module
             if kernel:  # Numba needs the addresses of these variables, and nothing else
                 variables = [str(each) for each in whole.global_variables if "NumbaEnv" in each.name]
                 empty = str(self._codegen._create_empty_module(self.name))
-                self._final_module = parse_assembly("\n".join([empty, *variables]))
+                self._final_module = llvm.parse_assembly("\n".join([empty, *variables]))
             super()._finalize_final_module()
             self._final_module = whole
 
