@@ -21,8 +21,8 @@ FIRST_COMPARISON = """
 import agents
 agents.evaluate(["general-partial", "wmmse", "heuristic"], "paper", n_slots=20)"""
 
-WORK = {"first step": (3, FIRST_STEP), "first comparison": (1, FIRST_COMPARISON)}  # with the number of cold runs
-N_WARM = 3
+# The code, and its numbers of cold and warm runs. Short runs vary much on a shared machine, so they need many.
+WORK = {"first step": (FIRST_STEP, 3, 20), "first comparison": (FIRST_COMPARISON, 1, 3)}
 
 
 def run_s(folder: Path, code: str, cache: Path) -> float:
@@ -43,11 +43,11 @@ def main(commit: str = RELEASE) -> None:
         folders = [old, ROOT]
         for folder in folders:
             subprocess.run([sys.executable, "-m", "compileall", "-q", "jcsmc_gym", "baselines", "agents"], cwd=folder)
-        for name, (n_cold, code) in WORK.items():
+        for name, (code, n_cold, n_warm) in WORK.items():
             with tempfile.TemporaryDirectory() as scratch:
                 caches = [Path(scratch, str(index)) for index in range(n_cold)]
                 old_cold_s, cold_s = least_s(folders, code, caches)
-                old_warm_s, warm_s = least_s(folders, code, caches[:1] * N_WARM)
+                old_warm_s, warm_s = least_s(folders, code, caches[:1] * n_warm)
             print(f"{name}, cold and warm: {cold_s:.1f} s, {warm_s:.2f} s", end="; ")
             print(f"{commit}: {old_cold_s:.1f} s, {old_warm_s:.2f} s")
             report(f"{name}, cold time over {commit}'s", cold_s / old_cold_s, at_most=0.5)
