@@ -21,7 +21,7 @@ FIRST_COMPARISON = """
 import agents
 agents.evaluate(["general-partial", "wmmse", "heuristic"], "paper", n_slots=20)"""
 
-# The code, and its numbers of cold and warm runs. Short runs vary much on a shared machine, so they need many.
+# The code, and how often to time it cold and warm. Short times are noisy, so they are measured more often.
 WORK = {"first step": (FIRST_STEP, 3, 20), "first comparison": (FIRST_COMPARISON, 1, 3)}
 
 

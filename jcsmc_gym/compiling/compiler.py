@@ -31,7 +31,7 @@ def declare_kernel(function: Any, **options: bool) -> Any:
 
 @contextmanager
 def _garbage_collection_paused() -> Iterator[None]:
-    """Numba makes many objects, also as it is imported, and searching them for garbage is a tenth of its time."""
+    """Importing and running Numba creates many objects, and the garbage collector would scan them again and again."""
     collecting = gc.isenabled()
     gc.disable()
     try:
