@@ -57,7 +57,7 @@ def evaluate(
             channels.
         seed: The seed of the slots.
         episode_slots: The length of an episode. The default is 100 if slots depend on each other, and otherwise 10,
-            or 1 with a family.
+            or 1 with a family. With tasks, it is at least five times the longest deadline.
         channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
             were trained on, and "drawn" asks for the scenario's fading.
         reward: The reward to report, as the envs take it. The default is the one that the policies were trained on.
@@ -100,6 +100,7 @@ def sweep(
     offloading: str | None = None,
     draws: int = 100,
     seed: int = 0,
+    episode_slots: int | None = None,
     channels: ChannelsLike = None,
     reward: Any = None,
     power_control: bool | None = None,
@@ -124,6 +125,7 @@ def sweep(
         offloading: "partial" or "binary". The default is each policy's own mode.
         draws: The number of draws at each value. A draw is one slot, or one episode if slots depend on each other.
         seed: The seed of the draws.
+        episode_slots: The slots of a draw. If slots depend on each other, the default is that of `evaluate`.
         channels: A file or `Channels` to replay, or a function that draws channels. The default is what the policies
             were trained on, and "drawn" asks for the scenario's fading.
         reward: A reward, as the envs take it, for the curves to show instead of the computation rate.
@@ -146,7 +148,7 @@ def sweep(
     code = with_extensions(code, extensions)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
     groups = policy_groups(policies, code, reward, channels) if policies or not train else []
-    request = Sweep(field.lower(), values, offloading, draws, seed, channels, system)
+    request = Sweep(field.lower(), values, offloading, draws, seed, channels, system, episode_slots)
     pool = Pool(workers, scheduler, progress)
     if not train:
         return run_study("sweep", *request.plan(groups, {}, scenario), Path(out), pool)

@@ -36,12 +36,7 @@ def evaluate(
         typer.Option(help="How many.", show_default="1,000 (20,000 with tasks), or the channels' test block"),
     ] = None,
     seed: opt.Seed = 0,
-    episode_slots: Annotated[
-        int | None,
-        typer.Option(
-            help="The length of an episode.", show_default="100 where slots are linked, else 10; 1 in a family"
-        ),
-    ] = None,
+    episode_slots: opt.EpisodeSlots = None,
     channels: Any = None,
     reward: user_code.Reward = None,
     power_control: opt.PowerControl = None,

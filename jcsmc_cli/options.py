@@ -46,6 +46,13 @@ PowerControl = Annotated[
         show_default="as the config or the policies have it",
     ),
 ]
+EpisodeSlots = Annotated[
+    int | None,
+    typer.Option(
+        help="The length of an episode.",
+        show_default="100 where slots are linked; with tasks, at least five times the longest deadline",
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Seed of the channels.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes.", show_default="one for each core")]
 Scheduler = Annotated[

@@ -80,6 +80,7 @@ def sweep(
     env: opt.EnvId = None,
     draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
     seed: opt.Seed = 0,
+    episode_slots: opt.EpisodeSlots = None,
     channels: Any = None,
     reward: user_code.Reward = None,
     power_control: opt.PowerControl = None,
@@ -116,6 +117,7 @@ def sweep(
         offloading=offloading,
         draws=draws,
         seed=seed,
+        episode_slots=episode_slots,
         channels=channels,
         **opt.running(workers, scheduler),
     )
@@ -138,6 +140,7 @@ def tune(
         int | None, typer.Option(help="With tasks, the settings to try.", show_default="40 for each option")
     ] = None,
     seed: opt.Seed = 0,
+    episode_slots: opt.EpisodeSlots = None,
     channels: Any = None,
     power_control: opt.PowerControl = None,
     extension: user_code.Extensions = None,
@@ -150,7 +153,7 @@ def tune(
 
     system = opt.scenario_of(scenario, overrides, channels)
     more: dict[str, Any] = opt.running(workers, scheduler) | {"power_control": bool(power_control)}
-    more |= {"extensions": user_code.extensions_of(extension), "tries": tries}
+    more |= {"extensions": user_code.extensions_of(extension), "tries": tries, "episode_slots": episode_slots}
     table = baselines.tune(baseline, system, offloading, n_slots=slots, seed=seed, channels=channels, **more)
     cells = [list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())]
     if system.tasks:  # few settings of many options

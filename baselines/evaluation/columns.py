@@ -25,7 +25,8 @@ _TAKEN = {
 _TAKEN_WITH_TASKS = {
     "slots", "arrived_tasks", "bs_mbit", "cloud_mbit", "local_mbit", "latency_counts", "violations", "on_time_mbit",
     "latency_ms", "choice", "task_age_slots", "cost", "penalty", "on_time_share", "late_share", "latency_p95_ms",
-    "energy_nj_per_bit", "bs_share", "cloud_share", "local_share",
+    "energy_nj_per_bit", "bs_share", "cloud_share", "local_share", "simulated_slots", "ended_mbit", "ended_tasks",
+    "episode_return", "batched",
 }  # fmt: skip
 
 

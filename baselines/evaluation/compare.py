@@ -48,8 +48,19 @@ def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, R
     optimum = {mode: PolicyRecord.of([record], eval_set.env(mode), {}) for mode, record in optima.items()}
     family = eval_set.family.model_dump(mode="json", exclude_defaults=True) if eval_set.family else None
     reward = None if eval_set.system.reward is None else str(eval_set.system.reward)
-    slots = eval_set.length, eval_set.independent, eval_set.clustered
-    conditions = Conditions(*slots, plan.channels, version("jcsmc-gym"), family, reward, plan.notes, plan.columns)
+    conditions = Conditions(
+        episode_slots=eval_set.length,
+        independent_slots=eval_set.independent,
+        lasting_episodes=eval_set.clustered,
+        channels=plan.channels,
+        version=version("jcsmc-gym"),
+        family=family,
+        reward=reward,
+        notes=plan.notes,
+        columns=plan.columns,
+        warm_up_slots=eval_set.warm_up_slots,
+        warnings=plan.warnings,
+    )
     angles_deg = eval_set.first_slot().angles_deg
     kind = TaskComparison if eval_set.system.tasks else Comparison
     return kind(eval_set.scenario, eval_set.seed, conditions, angles_deg, by_policy, optimum)

@@ -32,6 +32,7 @@ from jcsmc_gym.seeds import derive_seed
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
 _BATCH_EPISODES = 200  # with tasks, whose statistics need many episodes
 _FAMILY_BATCH_EPISODES = 16  # of one scenario, and so only for validation, which has no intervals
+_DEADLINES_AN_EPISODE = 5  # with tasks; the first of these spans is the warm-up
 _PLAIN = EnvOptions()
 
 
@@ -44,7 +45,7 @@ class Episode:
     channels: Channels | None = None
     columns: OwnColumns = ()
     shape: tuple[int, ...] = ()  # with tasks, it stands for a batch of episodes
-    run_on_slots: int = 0  # after its end, until its last task has ended
+    warm_up_slots: int = 0  # with tasks, its first slots, in which the queues fill and nothing is counted
 
     @cached_property
     def digest(self) -> str:
@@ -56,6 +57,11 @@ class Episode:
         simulator = Simulator(self.scenario, system, recorded, self.shape)
         simulator.reset(np.random.default_rng(self.seed))
         return simulator
+
+    def first_slot_only(self) -> "Episode":
+        """For a quick trial of a policy."""
+        shape = (1,) if self.shape else ()
+        return replace(self, n_slots=1, shape=shape, warm_up_slots=0)
 
     def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
         """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
@@ -129,9 +135,40 @@ class EvaluationSet:
 
     @property
     def length(self) -> int:
+        """The slots of an episode. The last episode has fewer, if they do not divide `n_slots`."""
+        if self.episode_slots is not None:
+            return self.episode_slots
+        if self.system.tasks:
+            return max(EPISODE_SLOTS, _DEADLINES_AN_EPISODE * self.longest_deadline_slots)
         if self.family is not None:
-            return self.episode_slots or (EPISODE_SLOTS if self.extensions.links_slots else 1)
-        return self.episode_slots or (_SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS)
+            return EPISODE_SLOTS if self.extensions.links_slots else 1
+        return _SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS
+
+    @cached_property
+    def longest_deadline_slots(self) -> int:
+        """It is 0 without tasks."""
+        deadlines = [scenario.tasks.deadline_range_slots[1] for scenario in self.scenarios if scenario.tasks]
+        return max(deadlines, default=0)
+
+    @property
+    def warm_up_slots(self) -> int:
+        """The longest deadline, by which no task is left that met empty queues. Short episodes have less."""
+        simulated_slots = min(self.length, self.n_slots)
+        return min(self.longest_deadline_slots, simulated_slots // _DEADLINES_AN_EPISODE)
+
+    def warn_if_short(self) -> str:
+        """Warn if episodes are too short to reach the steady state. Returns the warning, or an empty text."""
+        deadline_slots = self.longest_deadline_slots
+        if self.warm_up_slots == deadline_slots:
+            return ""
+        needed_slots = _DEADLINES_AN_EPISODE * deadline_slots
+        message = (
+            f"Episodes of {min(self.length, self.n_slots):,} slots are too short for deadlines of up to "
+            f"{deadline_slots:,} slots. Their warm-up has only {self.warm_up_slots:,}, so the results are not those "
+            f"of the steady state. Use at least {needed_slots:,} slots for an episode (episode_slots) and in all."
+        )
+        warn(message)
+        return message
 
     @property
     def by_reward(self) -> bool:
@@ -148,10 +185,6 @@ class EvaluationSet:
         return channels[0] if first.shape else channels
 
     @property
-    def run_on_slots(self) -> int:
-        return max(each.tasks.deadline_range_slots[1] if each.tasks else 0 for each in self.scenarios)
-
-    @property
     def _batch_episodes(self) -> int:
         """The most episodes that run side by side. They share a scenario, and draw their channels together."""
         if not self.system.tasks or self.channels is not None or self.function is not None:
@@ -159,33 +192,40 @@ class EvaluationSet:
         if self.family is not None:
             return _FAMILY_BATCH_EPISODES if self.purpose == "validation" else 1
         values = slot_values(self.scenario) * (1 + self.scenario.csi_delay_slots)
-        values += self.scenario.n_users * (self.length + self.run_on_slots) * 10  # what is recorded
         return max(min(_BATCH_EPISODES, limits.BATCH_VALUES // values), 1)
 
     @cached_property
     def episodes(self) -> list[Episode]:
-        episodes, first, length, most, run_on = [], 0, self.length, self._batch_episodes, self.run_on_slots
-        while first < self.n_slots:
-            index, n_slots, channels = first // length, min(length, self.n_slots - first), self.channels
-            n_episodes = min(most, (self.n_slots - first) // n_slots)
-            if channels is not None:
-                # Replay wraps around, so the slots that late estimates come from are put at the end.
-                offsets = np.concatenate([np.arange(n_slots + run_on), np.arange(-self.scenario.csi_delay_slots, 0)])
-                channels = channels[(first + offsets) % len(channels)]
-            seed = derive_seed(self.seed, self.purpose, index)
-            scenario = self._scenario_of(index)
-            if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
-                rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
-                channels = draw_with(self.function, scenario, n_slots + run_on, rng)
-            shape = (n_episodes,) if self.system.tasks else ()
-            episodes.append(Episode(scenario, seed, n_slots, self.system, channels, self.columns, shape, run_on))
-            first += n_slots * n_episodes
+        length = self.length
+        most_episodes = self._batch_episodes
+        episodes = []
+        first_slot = 0
+        while first_slot < self.n_slots:
+            slots_left = self.n_slots - first_slot
+            n_slots = min(length, slots_left)
+            n_episodes = min(most_episodes, slots_left // n_slots)
+            episodes.append(self._episode(first_slot // length, first_slot, n_slots, n_episodes))
+            first_slot += n_slots * n_episodes
         if self.function is not None and len(episodes) > 1 and _begin_alike(*episodes[:2]):
             warn(
                 f"channels: {self.function} gave the same slots twice, so intervals are too narrow and test slots "
                 "may be training slots; draw from the rng that it is given"
             )
         return episodes
+
+    def _episode(self, index: int, first_slot: int, n_slots: int, n_episodes: int) -> Episode:
+        scenario = self._scenario_of(index)
+        channels = None
+        if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
+            rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
+            channels = draw_with(self.function, scenario, n_slots, rng)
+        elif self.channels is not None:
+            # Replay wraps around, so the slots that late estimates come from are put at the end.
+            offsets = np.concatenate([np.arange(n_slots), np.arange(-scenario.csi_delay_slots, 0)])
+            channels = self.channels[(first_slot + offsets) % len(self.channels)]
+        seed = derive_seed(self.seed, self.purpose, index)
+        shape = (n_episodes,) if self.system.tasks else ()
+        return Episode(scenario, seed, n_slots, self.system, channels, self.columns, shape, self.warm_up_slots)
 
     def _scenario_of(self, index: int) -> Scenario:
         if self.family is None:

@@ -8,15 +8,17 @@ from baselines.evaluation.columns import column_values, jain_fairness, jain_inde
 from baselines.evaluation.evaluation_set import Episode
 from baselines.evaluation.score import Record
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
-from jcsmc_gym.envs.reward import RateReward, Reward
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.schedule import CHOICES, N_TIERS
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 
 _SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
-_OF_TASKS = ("arrived_mbit", "on_time_mbit", "latency_ms", "spent_j", "choice", "task_age_slots")
-_OF_SLOTS = ("cost", "penalty", "beam_power_w", "cpu_power_w")
+TASK_TOTALS = (
+    "arrived_mbit", "arrived_tasks", "ended_mbit", "ended_tasks", "local_mbit", "bs_mbit", "cloud_mbit", "spent_j",
+    "violations",
+)  # fmt: skip
 
 
 class SlotRecorder:
@@ -42,48 +44,85 @@ class SlotRecorder:
 
 
 class TaskRecorder:
-    """One value an episode under each name, and `latency_counts`, the tasks with a latency of 0, 1, 2 ... slots.
+    """One value under each name for each episode of a batch. All but the return leave out the warm-up.
 
-    It follows the tasks that arrive within the episode. The simulation runs on, with new arrivals, until each of them
-    has ended, so none is cut off and none has the system to itself.
-
-    A user's reward or column cannot be traced to tasks, so it is averaged over as many slots at the simulation's end.
-    The tasks that are open at the start of those slots then make up for the ones that are open at their end.
+    A task counts in the slot in which it ends. In the steady state, the tasks that are carried over from the warm-up
+    make up for those that are still open at the episode's end.
     """
 
-    def __init__(self, episode: Episode, reward: Reward) -> None:
-        self._episode, self._reward = episode, reward
-        self._rows: list[dict[str, Any]] = []
+    def __init__(self, episode: Episode) -> None:
+        tasks = episode.scenario.tasks
+        assert tasks is not None
+        (n_episodes,) = episode.shape
+        self._episode = episode
+        self._decision_ms: list[float] = []
+        self._returns = np.zeros(n_episodes)
+        self._sums: dict[str, Real] = {}
+        self._on_time_mbit = np.zeros((n_episodes, episode.scenario.n_users))
+        # The on-time tasks with a latency of 0, 1, 2 ... slots.
+        self._latency_counts = np.zeros((n_episodes, tasks.deadline_range_slots[1] + 1), int)
 
     def add(self, truth: SlotBatch, decisions: Any, info: Info, measured: dict[str, Any]) -> None:
-        row, columns = {name: info[name] for name in (*_OF_TASKS, *_OF_SLOTS)} | measured, self._episode.columns
-        infos = ({name: values[i] for name, values in info.items()} for i in range(truth.shape[0] if columns else 0))
-        of_envs = [column_values(columns, each) for each in infos]
-        self._rows.append(row | {label: [each[label] for each in of_envs] for label, _ in columns})
+        """`measured` has the rewards, and the time that the decisions of the whole batch took."""
+        self._decision_ms.append(measured["decision_ms"])
+        self._returns += measured["reward"]
+        counts = len(self._decision_ms) > self._episode.warm_up_slots
+        if not counts:
+            return
+        values = _task_totals(info) | self._own_columns(info) | {"reward": measured["reward"]}
+        for name, value in values.items():
+            self._sums[name] = self._sums.get(name, 0) + value
+        self._on_time_mbit += info["on_time_mbit"]
+        episodes, users = info["on_time_mbit"].nonzero()
+        latency_slots = np.rint(info["latency_ms"][episodes, users] / self._episode.scenario.slot_ms).astype(int)
+        np.add.at(self._latency_counts, (episodes, latency_slots), 1)
 
     def record(self) -> Record:
-        episode, scenario, n_slots = self._episode, self._episode.scenario, self._episode.n_slots
-        series = {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}  # (slots, envs, ...)
-        arrival_slot = np.arange(len(self._rows))[:, None, None] - series["task_age_slots"]
-        is_followed, arrived_mbit = arrival_slot < n_slots, series["arrived_mbit"][:n_slots]
-        on_time_mbit, ones = series["on_time_mbit"] * is_followed, np.ones(arrived_mbit.shape[1])
-        record = {"slots": n_slots * ones, "slot_ms": scenario.slot_ms * ones}
-        record |= {"arrived_mbit": arrived_mbit.sum((0, 2)), "arrived_tasks": np.count_nonzero(arrived_mbit, (0, 2))}
-        for tier in range(N_TIERS):
-            record[f"{CHOICES[tier]}_mbit"] = (on_time_mbit * (series["choice"] == tier)).sum((0, 2))
-        record["spent_j"] = (series["spent_j"] * is_followed).sum((0, 2))
-        record["fairness"] = np.array([*map(jain_index, on_time_mbit.sum(0))])
+        episode = self._episode
+        (n_episodes,) = episode.shape
+        counted_slots = max(episode.n_slots - episode.warm_up_slots, 0)  # a short last episode may have none
+        nothing = np.zeros(n_episodes)
+        record = {
+            "simulated_slots": np.full(n_episodes, episode.n_slots),
+            "slots": np.full(n_episodes, counted_slots),
+            "slot_ms": np.full(n_episodes, episode.scenario.slot_ms),
+        }
+        for name in TASK_TOTALS:
+            record[name] = self._sums.get(name, nothing)
+        for name in ("reward", "power_w", *dict(episode.columns)):
+            record[name] = self._sums.get(name, nothing) / max(counted_slots, 1)
+        return record | {
+            "episode_return": self._returns,
+            "fairness": np.array([jain_index(of_users) for of_users in self._on_time_mbit]),
+            "latency_counts": self._latency_counts,
+            "decision_ms": np.full(n_episodes, np.median(self._decision_ms) / n_episodes),
+            "pattern": np.zeros(0),
+        }
 
-        ended = on_time_mbit.nonzero()
-        latency_slots = np.rint(series["latency_ms"][ended] / scenario.slot_ms).astype(int)
-        record["latency_counts"] = np.zeros((len(ones), episode.run_on_slots + 1), int)
-        np.add.at(record["latency_counts"], (ended[1], latency_slots), 1)
+    def _own_columns(self, info: Info) -> dict[str, Real]:
+        """The user's functions take the info of one env."""
+        columns = self._episode.columns
+        if not columns:
+            return {}
+        rows = []
+        for index in range(self._episode.shape[0]):
+            own_info = {name: values[index] for name, values in info.items()}
+            rows.append(column_values(columns, own_info))
+        return {label: np.array([row[label] for row in rows]) for label, _ in columns}
 
-        means = {name: values[-n_slots:].mean(0) for name, values in series.items() if name not in _OF_TASKS}
-        record |= {label: means[label] for label, _ in episode.columns}
-        record |= {"violations": series["cost"][:n_slots].sum(0), "reward": means["reward"]}
-        if isinstance(self._reward, RateReward):  # the default reward, of the same tasks as everything else
-            rate_mbps = on_time_mbit.sum((0, 2)) / (n_slots * scenario.slot_ms / 1e3)
-            record["reward"] = rate_mbps / self._reward.scale_mbps - series["penalty"][:n_slots].mean(0)
-        record["power_w"] = means["beam_power_w"] + means["cpu_power_w"]
-        return record | {"decision_ms": ones * np.median(series["decision_ms"]) / len(ones), "pattern": np.zeros(0)}
+
+def _task_totals(info: Info) -> dict[str, Real]:
+    """What one slot adds to each episode. A task has *ended* once it is on time or late."""
+    on_time_mbit = info["on_time_mbit"]
+    totals = {
+        "arrived_mbit": info["arrived_mbit"].sum(-1),
+        "arrived_tasks": np.count_nonzero(info["arrived_mbit"], -1),
+        "ended_mbit": (on_time_mbit + info["late_mbit"]).sum(-1),
+        "ended_tasks": np.count_nonzero(on_time_mbit, -1) + info["late_tasks"].sum(-1),
+        "spent_j": info["spent_j"].sum(-1),
+        "violations": info["cost"],
+        "power_w": info["beam_power_w"] + info["cpu_power_w"],
+    }
+    for tier in range(N_TIERS):
+        totals[f"{CHOICES[tier]}_mbit"] = on_time_mbit.sum(-1, where=info["choice"] == tier)
+    return totals

@@ -154,12 +154,33 @@ def choose_modes(groups: list[PolicyGroup], offloading: str | None, system: EnvO
 
 def choose_episode_slots(groups: list[PolicyGroup], eval_set: EvaluationSet) -> int | None:
     """The length of the policies' own episodes, where that matters: slots are linked, or a wrapper links them."""
-    runs = [each for group in groups for each in group.runs if each.is_stateful or not eval_set.independent]
+    runs = [run for group in groups for run in group.runs if run.is_stateful or not eval_set.independent]
+    if not runs:
+        return None
+    usual_slots = eval_set.length if eval_set.system.tasks else EPISODE_SLOTS
     own = {run.context.episode_slots for run in runs} - {None}
     if len(own) > 1:
-        message = f"the policies' envs have episodes of different lengths, so {EPISODE_SLOTS} slots are used"
+        message = f"the policies' envs have episodes of different lengths, so {usual_slots} slots are used"
         warn(f"{message}; pass episode_slots")
-    return own.pop() if len(own) == 1 else EPISODE_SLOTS if runs else None
+        return usual_slots
+    # The envs' default length gives way to long deadlines, unless a policy can tell how long an episode has lasted.
+    if own == {EPISODE_SLOTS} and not any(run.is_stateful for run in runs):
+        return usual_slots
+    return own.pop() if own else usual_slots
+
+
+def warn_if_past_training(groups: list[PolicyGroup], eval_set: EvaluationSet) -> None:
+    """A policy with a memory or a clock would meet observations that it has never seen."""
+    simulated_slots = min(eval_set.length, eval_set.n_slots)
+    for group in groups:
+        trained_slots = [run.context.episode_slots or simulated_slots for run in group.runs if run.is_stateful]
+        if trained_slots and min(trained_slots) < simulated_slots:
+            wrappers = group.runs[0].context.facts.get("wrappers", ["its network"])
+            warn(
+                f"{group.name}: it may keep a memory or a clock, in {' or '.join(wrappers)}, and is run for "
+                f"{simulated_slots:,} slots where its env's episodes have {min(trained_slots):,}; "
+                "leave out episode_slots, or train with longer episodes"
+            )
 
 
 def choose_channels(

@@ -2,7 +2,6 @@
 
 import time
 from collections import OrderedDict
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -63,8 +62,8 @@ def run_episode(factory: PolicyFactory, episode: Episode, env: EnvOptions, sees_
 
     with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
         policy, reward = factory(scenario, env), reward_for(scenario, env)
-        recorder = TaskRecorder(episode, reward) if env.tasks else SlotRecorder(episode, simulator.extensions)
-        for _ in range(episode.n_slots + episode.run_on_slots):
+        recorder = TaskRecorder(episode) if env.tasks else SlotRecorder(episode, simulator.extensions)
+        for _ in range(episode.n_slots):
             given = policy_input()
             start = time.perf_counter()
             answer = policy(given)
@@ -83,7 +82,7 @@ def try_without_extensions(policy: ResolvedPolicy, eval_set: EvaluationSet) -> N
     """The user's reward or columns may read what an extension adds. That must fail before the other policies run."""
     if eval_set.system.extensions and not policy.envs[0].extensions:
         try:
-            run_episode(policy.factories[0], replace(eval_set.episodes[0], n_slots=1), policy.envs[0])
+            run_episode(policy.factories[0], eval_set.episodes[0].first_slot_only(), policy.envs[0])
         except KeyError as error:
             raise InputError(
                 f"{policy.name}: it runs without the extensions, so its info has no {error}; read that with info.get"

@@ -33,4 +33,7 @@ def score(record: Record, optimum: Record) -> float:
 
 def merit(record: Record, by_reward: bool) -> float:
     """What tuning and the choice of the best model maximise: the mean counted rate, or the mean reward."""
-    return float(np.mean(record["reward"] if by_reward else counted_mbps(record)))
+    if not by_reward:
+        return float(np.mean(counted_mbps(record)))
+    counted_slots = record.get("slots")  # with tasks, each value is an episode's mean
+    return float(np.average(record["reward"], weights=counted_slots))

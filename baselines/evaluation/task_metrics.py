@@ -37,14 +37,19 @@ METRICS = {
 }
 
 
+def metrics_in(values: Record) -> list[str]:
+    """The names of all that is reported. Stored results may lack the return."""
+    return [*METRICS, *(name for name in ("reward", "episode_return") if name in values)]
+
+
 def terms_of(values: Record, name: str) -> tuple[Real, Real]:
     """A metric is the ratio of these two sums. Any other recorded name is averaged over the slots."""
     on_time_mbit, counts = values["local_mbit"] + values["bs_mbit"] + values["cloud_mbit"], values["latency_counts"]
     on_time_tasks = counts.sum(-1)
     ratios = {
         "rate_mbps": (on_time_mbit, values["slots"] * values["slot_ms"] / 1e3),
-        "on_time_share": (on_time_mbit, values["arrived_mbit"]),
-        "late_share": (values["arrived_tasks"] - on_time_tasks, values["arrived_tasks"]),
+        "on_time_share": (on_time_mbit, values["ended_mbit"]),
+        "late_share": (values["ended_tasks"] - on_time_tasks, values["ended_tasks"]),
         "latency_ms": (counts @ np.arange(counts.shape[-1]) * values["slot_ms"], on_time_tasks),
         "energy_nj_per_bit": (1e3 * values["spent_j"], on_time_mbit),
         "local_share": (values["local_mbit"], on_time_mbit),
@@ -54,8 +59,13 @@ def terms_of(values: Record, name: str) -> tuple[Real, Real]:
     }
     if name in ratios:
         return ratios[name]
-    counted_slots = values["slots"] * (values[name] > 0) if name == "fairness" else values["slots"]
-    return values[name] * counted_slots, counted_slots
+    weights = values["slots"]
+    if name == "fairness":
+        weights = np.where(values[name] > 0, weights, 0)
+    if name == "episode_return":  # without a last episode that was cut short
+        is_whole = values["simulated_slots"] == values["simulated_slots"].max()
+        weights = is_whole.astype(float)
+    return values[name] * weights, weights
 
 
 def value_of(values: Record, name: str) -> float:

@@ -9,7 +9,7 @@ from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.resolve import choose_modes
 from baselines.evaluation.run import optimum_record, run_resolved
 from baselines.evaluation.score import Record, counted_mbps, score
-from baselines.evaluation.task_metrics import METRICS, value_of
+from baselines.evaluation.task_metrics import metrics_in, value_of
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
 
@@ -25,6 +25,7 @@ class Validation:
         """`eval_set` says where the agent trains, and on how many slots it is to be validated."""
         length = None if eval_set.extensions.links_slots or eval_set.family else _EPISODE_SLOTS
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
+        eval_set.warn_if_short()
         self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
         self.optimum = None if eval_set.system.tasks else optimum_record(eval_set, offloading, pool)
         self.compared = {"optimum": self.optimum} if self.optimum else {}
@@ -43,7 +44,7 @@ class Validation:
         """The values that TensorBoard shows, among them the `headline`."""
         if self.optimum is None:
             values = {name: each[None] for name, each in record.items()}
-            return {name: value_of(values, name) for name in (*METRICS, "reward")}
+            return {name: value_of(values, name) for name in metrics_in(values)}
         return {
             "score": score(record, self.optimum),
             "rate_mbps": counted_mbps(record).mean(),

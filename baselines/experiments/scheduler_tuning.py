@@ -66,7 +66,8 @@ def tune_scheduler(
             [partial(run_episode, each, episode, env) for each in factories for episode in episodes], name
         )
         sums = np.reshape([record["reward"] @ record["slots"] for record in records], (len(points), -1)).sum(1)
-        return sums / eval_set.n_slots
+        counted_slots = sum(record["slots"].sum() for record in records[: len(episodes)])
+        return sums / counted_slots
 
     # All options change at once, so with many of them a full step in each would leave a good start far behind.
     search = CMA(np.zeros(space.size), sigma=min(_FIRST_DISTANCE / space.size**0.5, 1.0), seed=eval_set.seed % 2**32)

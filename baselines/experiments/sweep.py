@@ -48,11 +48,14 @@ class Sweep(NamedTuple):
     seed: int
     channels: ChannelsLike
     system: dict[str, Any]  # the reward, power_control and extensions
+    episode_slots: int | None = None
 
     def points(self, scenario: Scenario) -> dict[Any, Scenario]:
         """Each value as the scenario read it, with that scenario."""
         limits.check_count("draws", self.draws, limits.DRAWS)
         limits.check_count("values times draws", len(self.values) * self.draws, 100 * limits.DRAWS)
+        if self.episode_slots is not None:
+            limits.check_count("episode_slots", self.episode_slots, limits.SLOTS)
         scenarios = [scenario.replace(**{self.field: value}) for value in self.values]
         return dict(zip(_positions(self.field, scenarios), scenarios, strict=True))
 
@@ -70,13 +73,14 @@ class Sweep(NamedTuple):
             )
         system = resolve.choose_system(firsts, scenario, None, self.system)
         modes = resolve.choose_modes(firsts, self.offloading, system)
-        n_slots = self.draws * (EPISODE_SLOTS if describe_extensions(scenario, system).links_slots else 1)
+        usual_slots = EPISODE_SLOTS if describe_extensions(scenario, system).links_slots else 1
+        n_slots = self.draws * (self.episode_slots or usual_slots)
         recording = resolve.choose_channels(firsts, scenario, self.channels, n_slots)
         reward, function = system.reward, resolve.choose_function(firsts, self.channels)
         points = []
         for x, each in scenarios.items():
             own = system if each.queue == scenario.queue else system.replace(queues=True)
-            eval_set = EvaluationSet(each, 1, self.seed, "test", own, function=function)
+            eval_set = EvaluationSet(each, 1, self.seed, "test", own, episode_slots=self.episode_slots, function=function)
             points.append((x, _evaluation_set(firsts, eval_set, recording, self.draws)))
         if recording or function:
             _check_effect(self.field, [eval_set for _, eval_set in points])
@@ -119,16 +123,20 @@ def _evaluation_set(
         reread = open_recording(eval_set.scenario, recording.file or recording)  # with this point's geometry
         assert reread is not None
         eval_set = replace(eval_set, channels=reread.block("test"))
-    length = resolve.choose_episode_slots(groups, eval_set) or 1
+    length = eval_set.episode_slots or resolve.choose_episode_slots(groups, eval_set) or 1
     if eval_set.channels is not None:
-        if not eval_set.extensions.links_slots:  # their state starts anew, so a shorter episode gives another result
+        # A state starts anew in each episode, so with one, a shorter episode would give another result.
+        if eval_set.episode_slots is None and not eval_set.extensions.links_slots:
             length = max(min(length, len(eval_set.channels) // draws), 1)
         if draws * length > len(eval_set.channels):
             raise InputError(
                 f"draws: {draws} of {length} slots asked for, but the channels hold {len(eval_set.channels)} for test; "
                 "expected fewer draws or more channels"
             )
-    return replace(eval_set, n_slots=draws * length, episode_slots=length)
+    eval_set = replace(eval_set, n_slots=draws * length, episode_slots=length)
+    eval_set.warn_if_short()
+    resolve.warn_if_past_training(groups, eval_set)
+    return eval_set
 
 
 def _check_effect(field: str, eval_sets: list[EvaluationSet]) -> None:
@@ -184,8 +192,7 @@ def _identity(
     records = []
     for factory, env in zip(policy.factories, policy.envs, strict=True):
         with suppress(Exception):  # the sweep itself records failures
-            first = eval_set.episodes[0]
-            records.append(run_episode(factory, replace(first, n_slots=1, shape=(1,) * len(first.shape)), env))
+            records.append(run_episode(factory, eval_set.episodes[0].first_slot_only(), env))
     keys = ("reward", "spent_j") if eval_set.system.tasks else ("rate_mbps", "sensing_sinr_db")
     outcomes = [" ".join(f"{record[key][0]:.5g}" for key in keys) for record in records]
     return fingerprint([code, [dict(env) for env in policy.envs], outcomes]), records
@@ -201,6 +208,8 @@ def _draw_keys(eval_set: EvaluationSet) -> list[str]:
     key += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
     key += f":{fingerprint(system.reward.value)[:16]}" if isinstance(system.reward, CallableRef) else ""
     key += "".join(f":{fingerprint(ref.value)[:16]}" for ref in system.extensions)
+    if system.tasks:  # earlier releases had no warm-up, and their draws must not be mixed with these
+        key += f":warm-up {eval_set.warm_up_slots}"
     keys = [f"{key}:{each.digest}" if eval_set.function else key for each in eval_set.episodes]
     return [f"{key}:{each.shape[0]}" if each.shape else key for key, each in zip(keys, eval_set.episodes, strict=True)]
 

@@ -10,17 +10,15 @@ import pandas as pd
 
 from baselines.evaluation.compatibility import ResolvedPolicy, naming
 from baselines.evaluation.evaluation_set import Episode
+from baselines.evaluation.recorders import TASK_TOTALS
 from baselines.evaluation.run import run_episode
 from baselines.evaluation.score import Record
-from baselines.evaluation.task_metrics import METRICS, difference_of, interval_of
+from baselines.evaluation.task_metrics import METRICS, difference_of, interval_of, metrics_in
 from baselines.experiments.journal import Sample, Task
 from jcsmc_gym import InputError
 from jcsmc_gym.plots.curves import ON_TIME_LABEL, FigureSpec, save_figure
 
-_STORED = (
-    "slots", "slot_ms", "arrived_mbit", "arrived_tasks", "local_mbit", "bs_mbit", "cloud_mbit", "spent_j", "violations",
-    "reward",
-)  # fmt: skip
+_STORED = ("simulated_slots", "slots", "slot_ms", *TASK_TOTALS, "reward", "episode_return")
 _DRAWN = {
     "rate_mbps": ON_TIME_LABEL,
     "late_share": "Late tasks (%)",
@@ -52,7 +50,7 @@ def tabulate(tasks: Sequence[Task], samples: Sequence[Sample]) -> pd.DataFrame:
     for (series, x), values in totals.items():
         counts = {"draws": values["slots"].shape[1], "infeasible": 0, "failed": 0, "unconverged": 0}
         counts |= {"missed": values["violations"].mean(0).sum(), "slots": int(values["slots"][0].sum())}
-        for metric in (*METRICS, "reward"):
+        for metric in metrics_in(values):
             mean, low, high = interval_of(values, metric)
             gap = difference_of(values, totals[tasks[0].series, x], metric)
             paired = {"paired_low": mean + gap.low - gap.value, "paired_high": mean + gap.high - gap.value}

@@ -39,6 +39,7 @@ def tune(
     *,
     n_slots: int | None = None,
     seed: int = 0,
+    episode_slots: int | None = None,
     channels: ChannelsLike = None,
     power_control: bool = False,
     extensions: Any = (),
@@ -57,6 +58,7 @@ def tune(
         offloading: "partial" or "binary". The default is "partial", unless there are tasks.
         n_slots: The number of slots on which every setting is run. The default is 2,000, or 20,000 with tasks.
         seed: The seed of these slots.
+        episode_slots: The length of an episode. The default is that of `agents.evaluate`.
         channels: A file, `Channels` or a function to use instead of the scenario's fading. Of a file with a split,
             the tuning block is used.
         power_control: Whether the baseline also chooses the users' powers.
@@ -90,7 +92,9 @@ def tune(
     power_control = options.get("power_control", power_control)
     queues = scenario.queue is not None
     system = EnvOptions(queues=queues, tasks=has_tasks, power_control=power_control, extensions=extensions)
-    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", system, recorded, function=CallableRef.of(channels))
+    function = CallableRef.of(channels)
+    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", system, recorded, episode_slots, function=function)
+    eval_set.warn_if_short()
     warn_if_infeasible(true_slots(eval_set.episodes))
     env, rows = eval_set.env(offloading or system.offloading), []
 

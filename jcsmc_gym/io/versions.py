@@ -2,7 +2,7 @@
 
 from jcsmc_gym.errors import InputError
 
-FORMAT_VERSIONS = {"config": 1, "run": 2, "results": 3, "sweep": 2, "dataset": 2, "curves": 1}
+FORMAT_VERSIONS = {"config": 1, "run": 2, "results": 4, "sweep": 3, "dataset": 2, "curves": 1}
 
 
 def check_version(kind: str, found: object) -> None:

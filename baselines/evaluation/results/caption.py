@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from baselines.evaluation.results.statistics import Statistics
+from baselines.evaluation.results.statistics import Conditions, Statistics
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
@@ -21,6 +21,7 @@ def caption(statistics: Statistics) -> str:
     if queues or statistics.scenario.queue is not None:
         where += ", with queues" if queues else ", without its queues"
     sentences = [
+        *conditions.warnings,
         f"Scenario: {where}.",
         *conditions.notes,
         f"Channels: {channels_text(conditions.channels)}.",
@@ -66,17 +67,29 @@ def _method(statistics: Statistics) -> list[str]:
 
 
 def _method_with_tasks(statistics: Statistics) -> list[str]:
-    conditions = statistics._conditions
-    has_slot_means = conditions.reward is not None or bool(set(conditions.columns.values()) - {"fairness"})
-    slot_means = "Added columns and other rewards are means over slots, after a warm-up of the longest deadline."
     return [
         f"{_sample_text(statistics)}.",
-        "Each task that arrives within an episode is followed to its end. Dropped tasks count as late.",
-        *[slot_means] * has_slot_means,
+        *_counting_text(statistics._conditions),
         "Latencies and the tiers' shares are those of on-time tasks, and energy is the users' for each on-time bit.",
         "Violations of the sensing threshold do not lower the rate.",
         "Time is the median run time per decision, with many episodes side by side where the policy allows it.",
         "Brackets are 95% intervals over the episodes.",
+    ]
+
+
+def _counting_text(conditions: Conditions) -> list[str]:
+    """Which slots and tasks count."""
+    if conditions.warm_up_slots is None:
+        return [
+            "MEASURED BY AN EARLIER METHOD, which can overstate the rate and hide violations: each task that arrived "
+            "within an episode was followed to its end, in further slots whose time and violations were not counted.",
+            "Dropped tasks count as late.",
+            "Any added columns and other rewards are means over slots, after a warm-up of the longest deadline.",
+        ]
+    return [
+        f"The return is that of a whole episode. All else is counted after a warm-up of {conditions.warm_up_slots:,} "
+        "slots in each episode.",
+        "A task counts when it ends, and dropped tasks count as late.",
     ]
 
 
@@ -145,6 +158,8 @@ def _policy_text(facts: dict[str, Any]) -> str:
         parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
     if facts.get("slot_by_slot"):
         parts.append("solving each slot alone, with weights for urgency")
+    if facts.get("batched") is False:
+        parts.append("timed one slot at a time, which is slower than in a batch")
     if facts.get("tuned_for"):
         parts.append(f"NOT TUNED HERE, with options that were tuned for {facts['tuned_for']}")
     if facts.get("rule"):

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.results.caption import caption
+from baselines.evaluation.results.older_formats import upgrade
 from baselines.evaluation.results.report import html_report, html_table
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
 from baselines.evaluation.results.task_statistics import TaskStatistics
@@ -85,8 +85,7 @@ class Comparison(Statistics):
         """
         with read_json(Path(path) / FILES[0] if Path(path).is_dir() else Path(path), "results") as data:
             scenario = Scenario(**data["scenario"])
-            if data["format_version"] == 1:
-                _from_format_1(data, scenario)
+            upgrade(data, scenario)
             by_policy = {name: _read_record(each) for name, each in data["policies"].items()}
             optimum = {mode: _read_record(each) for mode, each in data["optimum"].items()}
             conditions = Conditions(**{name: data[name] for name in Conditions._fields if name in data})
@@ -130,11 +129,3 @@ def _record_json(record: PolicyRecord) -> dict[str, Any]:
 def _read_record(data: dict[str, Any]) -> PolicyRecord:
     values = {name: np.array(array) for name, array in data.pop("values").items()}
     return PolicyRecord(values, np.array(data.pop("pattern"), float), EnvOptions(**data.pop("env")), data)
-
-
-def _from_format_1(data: dict[str, Any], scenario: Scenario) -> None:
-    """It did not say whether channels were replayed, nor which policies were solvers."""
-    eval_set = EvaluationSet(scenario, 1, episode_slots=data["episode_slots"])
-    data |= {"version": "0.1.0", "lasting_episodes": eval_set.clustered, "channels": {"unrecorded": True}}
-    for record in data["policies"].values():
-        record["keeps_floor"] = "servable" in record["values"]  # only the reference has it

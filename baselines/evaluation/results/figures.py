@@ -110,7 +110,7 @@ def _latency(comparison: Statistics, styles: Styles) -> Figure:
     axes, lines = _axes(), {}
     for name, record in comparison._records.items():
         counts, style = record.values["latency_counts"].sum((0, 1)), styles[name]
-        percent = 100 * counts.cumsum() / max(record.values["arrived_tasks"].sum(), 1)
+        percent = 100 * counts.cumsum() / max(record.values["ended_tasks"].sum(), 1)
         (lines[name],) = axes.step(range(len(counts)), percent, where="post", c=style.color, ls=style.linestyle)
     axes.set(xlabel="Latency (slots)", ylabel="Tasks on time within it (% of all)", ylim=(0, 100))
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -51,6 +51,9 @@ class Conditions(NamedTuple):
     reward: str | None = None  # its name, unless it is the default
     notes: Sequence[str] = ()  # further sentences for the caption
     columns: Mapping[str, str] = {}  # the keys of further columns to show, by heading
+    warm_up_slots: int | None = None  # with tasks; None if each task was followed past its episode's end instead
+    warnings: Sequence[str] = ()  # the caption's first sentences
+    has_score: bool = True  # False if the reference does not work in this system
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -47,6 +47,8 @@ def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
     if comparison._has_own_reward:
         reward = {"Reward": ("reward", 1, _decimals(table["reward"], digits=5))}
         columns = reward | {key: each for key, each in columns.items() if key != "Reward"}
+    if "episode_return" in table:
+        columns = columns | {"Return": ("episode_return", 1, _decimals(table["episode_return"]))}
     if "left_to_win" in table:
         columns = columns | {"Gap to the bound (%)": ("left_to_win", 100, 2)}
     shown = [(heading, each) for heading, each in columns.items() if not (brief and each[0].startswith("worst5"))]
@@ -56,6 +58,8 @@ def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
         notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row.get("warm_start", 0)
         notes += ["trained on these slots"] * bool(comparison._records[name].facts.get("seen_slots"))
         notes += [f"{row.get('unconverged')} unconverged"] * (row.get("unconverged", 0) > 0)
+        if not row.get("batched", True):
+            notes.append("not batched")
         label = f"{name} ({', '.join(notes)})" if notes else name
         values = [_cell(row, *column) for _, column in shown]
         values[1:] = [text.partition(" [")[0] if brief else text for text in values[1:]]
