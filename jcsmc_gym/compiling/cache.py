@@ -4,7 +4,7 @@ import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -17,19 +17,47 @@ class InUse(Exception):
 
 def cache_folder(name: str, digest: str, users_folder: str) -> Path | None:
     """In the first place that can be written: `NUMBA_CACHE_DIR`, the package, or the user's cache."""
+    for place in _places(users_folder):
+        folder = place / name / digest
+        if _can_write(folder):
+            with suppress(OSError):
+                for outdated in set(folder.parent.iterdir()) - {folder}:
+                    shutil.rmtree(outdated, ignore_errors=True)
+            return folder
+    return None
+
+
+def passes_once(check: Callable[[], bool], name: str, users_folder: str) -> bool:
+    """Whether a slow check passes. If it does, a file of this name saves later processes from running it."""
+    place = next(filter(_can_write, _places(users_folder)), None)
+    if place is None:
+        return check()
+    if (place / name).exists():
+        return True
+    if not check():
+        return False
+    with suppress(OSError):
+        (place / name).touch()
+    return True
+
+
+def _places(users_folder: str) -> list[Path]:
     package = Path(__file__).parents[1]
     home = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     install = f"jcsmc-gym-{hashlib.sha256(bytes(package)).hexdigest()[:8]}"
-    places = [Path(users_folder, install)] * bool(users_folder) + [package / "__pycache__/kernels", Path(home, install)]
-    for place in places:
-        with suppress(OSError):
-            folder = place / name / digest
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            for outdated in set(folder.parent.iterdir()) - {folder}:
-                shutil.rmtree(outdated, ignore_errors=True)
-            return folder
-    return None
+    places = [package / "__pycache__/kernels", Path(home, install)]
+    if users_folder:
+        places.insert(0, Path(users_folder, install))
+    return places
+
+
+def _can_write(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
 
 
 def is_filled(folder: Path | None) -> bool:

@@ -1,5 +1,6 @@
 """Compiling one entry, or loading it from the cache."""
 
+import functools
 import gc
 import hashlib
 import signal
@@ -7,6 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from jcsmc_gym.compiling import cache, shortcuts
@@ -52,9 +54,12 @@ def compile_entry(function: Callable[..., Any], arguments: tuple[Any, ...], long
     if config.DISABLE_JIT:
         return function, function
     code = [*cache.field_names(arguments), *cache.describe(function, _kernels, set())]
-    digest = hashlib.sha256(repr([_OPTIONS, long_loops, numba.__version__, types, code]).encode()).hexdigest()[:16]
+    digest = _digest([_OPTIONS, long_loops, numba.__version__, types, code])
+    fast = _uses_shortcuts()
     name = f"{function.__module__}.{function.__name__}-{sys.implementation.cache_tag}"
     name += "-boundscheck" if config.BOUNDSCHECK else ""
+    if not fast:  # Numba's own index would not tell the two kinds of code apart
+        name += "-no-shortcuts"
     folder = None if _RELOADED else cache.cache_folder(name, digest, config.CACHE_DIR)
     seems_compiled = cache.is_filled(folder)
     if seems_compiled and not wait:
@@ -67,15 +72,32 @@ def compile_entry(function: Callable[..., Any], arguments: tuple[Any, ...], long
             stack.enter_context(waiting(folder and folder.parents[1]))
         stack.enter_context(_ctrl_c_deferred())
         stack.enter_context(_setting(config, CACHE_DIR=str(folder), LOOP_VECTORIZE=long_loops))
-        fast = compiled_before or shortcuts.shortcuts_work()  # only code that passed this check is ever kept on disk
         options: dict[str, Any] = _OPTIONS | {"fastmath": set(_OPTIONS["fastmath"])}
         _register_kernels(options, fast)
-        own: dict[str, Any] = shortcuts.entry_options() | {"cache": folder is not None} if fast else {}
-        dispatcher = numba.njit(**options | own)(function)
+        if fast:
+            options = options | shortcuts.entry_options()
+        dispatcher = numba.njit(**options, cache=folder is not None)(function)
         with suppress(OSError):  # a full disk only means that nothing is kept
             dispatcher.compile(types)
         unchecked = dispatcher.compile(types)
     return dispatcher, unchecked if fast else dispatcher
+
+
+@functools.cache
+def _uses_shortcuts() -> bool:
+    """One answer for the whole process, because all entries share the kernels, which are registered only once."""
+    import llvmlite
+    import numba
+
+    config: Any = numba.config
+    source = Path(shortcuts.__file__).read_bytes()
+    checked = _digest([sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, source])
+    with _ctrl_c_deferred():
+        return cache.passes_once(shortcuts.shortcuts_work, f"shortcuts-work-{checked}", config.CACHE_DIR)
+
+
+def _digest(values: list[Any]) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
 
 
 def _register_kernels(options: dict[str, Any], fast: bool) -> None:
