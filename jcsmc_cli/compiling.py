@@ -95,7 +95,11 @@ def _tasks() -> None:
 if __name__ == "__main__":
     from filelock import FileLock, Timeout
 
+    from baselines.workers.parent import end_with_parent
+
+    parent_id, *locks = sys.argv[1:]
+    end_with_parent(int(parent_id))
     with suppress(Timeout), ExitStack() as stack:
-        for lock in sys.argv[1:]:
+        for lock in locks:
             stack.enter_context(FileLock(lock, timeout=0))
         _compile_unclaimed(entry_calls())

@@ -19,6 +19,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from baselines.workers.fingerprint import source_fingerprint
 from baselines.workers.jobs import Job, NotPortable, Packer, run_in_process, run_packed
+from baselines.workers.parent import end_with_parent
 from baselines.workers.progress import progress_bar
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
@@ -93,10 +94,12 @@ class Pool:
         start = n_workers, dict(os.environ), list(sys.path), os.getpid(), source_fingerprint()
         if _idle:
             its_start, owner, executor = _idle.pop()
-            if its_start != start or owner not in (None, self):
+            if its_start != start or owner not in (None, self) or _has_lost_a_worker(executor):
                 executor.shutdown(wait=False)
                 executor = owner = None
-        executor = executor or ProcessPoolExecutor(n_workers, timeout=_IDLE_TIMEOUT_S, initializer=_prepare_worker)
+        if executor is None:
+            prepare = partial(_prepare_worker, os.getpid())
+            executor = ProcessPoolExecutor(n_workers, timeout=_IDLE_TIMEOUT_S, initializer=prepare)
         room = Semaphore(2 * n_workers)  # loky prints a traceback if it is ended with more jobs than its queue holds
 
         def submit(*call: Any) -> Any:
@@ -142,7 +145,17 @@ def _check_by_repeating(job: Job, result: Any, same: Same) -> None:
         raise NotPortable("it gave another result in a worker, perhaps because a library was changed in this process")
 
 
-def _prepare_worker() -> None:
+def _has_lost_a_worker(executor: ProcessPoolExecutor) -> bool:
+    """Ask with a job that cannot fail, so that no real job is blamed for a worker that died while idle."""
+    try:
+        executor.submit(os.getpid).result()
+    except BrokenExecutor:
+        return True
+    return False
+
+
+def _prepare_worker(parent_id: int) -> None:
+    end_with_parent(parent_id)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends Ctrl-C to workers too, but the caller ends them
     gc.set_threshold(5000)  # at Python's 700, searching for garbage is a good part of the time that imports take
 

@@ -43,7 +43,8 @@ def start_compiling_ahead(*arguments: str) -> subprocess.Popen[bytes]:
     """A process that compiles whatever no other has begun. It ends with this one at the latest."""
     paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
-    command, silent = [sys.executable, "-P", "-m", "jcsmc_cli.compiling", *arguments], subprocess.DEVNULL
+    command = [sys.executable, "-P", "-m", "jcsmc_cli.compiling", str(os.getpid()), *arguments]
+    silent = subprocess.DEVNULL
     process = subprocess.Popen(command, env=variables, stdin=silent, stdout=silent, stderr=silent)
     atexit.register(process.wait)
     atexit.register(process.kill)  # the last to be registered runs first
