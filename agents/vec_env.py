@@ -29,7 +29,8 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the paper's set-up.
         channels: Slots to replay, as `Channels` or as a file, or a function of (scenario, n_slots, rng) that draws
             them. By default they are drawn from the scenario's fading.
-        max_episode_steps: The number of slots after which an episode is truncated.
+        max_episode_steps: The number of slots after which an episode is truncated. As in `gym.make`, -1 means no
+            limit, and None means the default of 100.
         render_mode: "rgb_array" or None.
         **options: The keywords below.
 

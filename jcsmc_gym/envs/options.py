@@ -19,6 +19,17 @@ _NOT_WITH_TASKS = {
     "power_control": "the users' powers already follow from the rates in the action",
     "one_slot_episodes": "an action affects later slots",
 }
+# The keywords of Gymnasium's own vector envs, which `make_vec` takes in `vector_kwargs`.
+_VECTOR_KEYWORDS = {
+    "autoreset_mode": "sync",
+    "copy": "sync",
+    "observation_mode": "sync",
+    "context": "async",
+    "daemon": "async",
+    "shared_memory": "async",
+    "worker": "async",
+}
+_MAKE_KEYWORDS = ("max_episode_steps", "disable_env_checker")
 
 
 def _reward(given: Any) -> str | CallableRef | None:
@@ -109,6 +120,13 @@ def _advice(key: str, keywords: dict[str, Any]) -> str:
     value = keywords[key]
     if key == "family":
         return "an env has one scenario, so pass scenario=Family.load(name).draw(Scenario(), rng)"
+    if key in _VECTOR_KEYWORDS:
+        return (
+            "that is for Gymnasium's own vector envs, so call gym.make_vec with "
+            f"vectorization_mode={_VECTOR_KEYWORDS[key]!r} and vector_kwargs={{{key!r}: ...}}"
+        )
+    if key in _MAKE_KEYWORDS:
+        return "pass it to gym.make, or to gym.make_vec with vectorization_mode='sync'"
     for path in Scenario._dotted_keys():
         *sections, name = path.split(".")
         if name == key.lower():
@@ -116,5 +134,5 @@ def _advice(key: str, keywords: dict[str, Any]) -> str:
             if keywords.get("tasks"):  # a mapping would start from the paper's scenario, and not from `deadlines`
                 scenario = f"Scenario.load('deadlines', **{ {path: value} })"
             return f"that is a field of the scenario, so pass scenario={scenario}"
-    known = [*EnvOptions.model_fields, "scenario", "channels", "render_mode"]
+    known = [*EnvOptions.model_fields, "scenario", "channels", "render_mode", "max_episode_steps"]
     return f"{str(unknown('keyword', key, known)).partition('; ')[2]} (fields of the system go into scenario=)"

@@ -19,6 +19,25 @@ from jcsmc_gym.envs.simulator import EPISODE_SLOTS
 from jcsmc_gym.envs.single import SingleOrVectorEnv
 from jcsmc_gym.errors import InputError
 
+_NO_TIME_LIMIT = -1
+
+
+def _episode_length(max_episode_steps: int | None, one_slot_episodes: bool) -> int | None:
+    """The slots of an episode, or None if it never ends. The argument means what it does in `gym.make`."""
+    if max_episode_steps is None:
+        max_episode_steps = EPISODE_SLOTS
+    limit = None
+    if max_episode_steps != _NO_TIME_LIMIT:
+        try:
+            limit = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
+        except InputError as error:
+            raise InputError(f"{error}; for no limit, pass {_NO_TIME_LIMIT}") from None
+    if not one_slot_episodes:
+        return limit
+    if limit not in (None, 1, EPISODE_SLOTS):
+        raise InputError("max_episode_steps: it has no effect, since each episode terminates after one slot")
+    return 1
+
 
 class VectorEnvBase(SingleOrVectorEnv):
     """The arguments that the Gymnasium and the SB3 vector env share."""
@@ -31,17 +50,13 @@ class VectorEnvBase(SingleOrVectorEnv):
         scenario: Scenario | Source | None = None,
         *,
         channels: ChannelsLike = None,
-        max_episode_steps: int = EPISODE_SLOTS,
+        max_episode_steps: int | None = EPISODE_SLOTS,
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
         self._build(scenario, options, channels, num_envs)
         self._viewer = Viewer(render_mode, self.metadata)
-        self._episode_slots = limits.check_count("max_episode_steps", max_episode_steps, 2**62)
-        if self._terminates:
-            if max_episode_steps not in (1, EPISODE_SLOTS):
-                raise InputError("max_episode_steps: it has no effect, since each episode terminates after one slot")
-            self._episode_slots = 1
+        self._episode_slots = _episode_length(max_episode_steps, self._terminates)
         self._elapsed = 0
         self.num_envs, self.render_mode = int(num_envs), render_mode
         self._set_up(self._engine.observations.space, self._engine.actions.space)
@@ -58,7 +73,8 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the paper's set-up.
         channels: Slots to replay, as `Channels` or as a file, or a function of (scenario, n_slots, rng) that draws
             them. By default they are drawn from the scenario's fading.
-        max_episode_steps: The number of slots after which an episode is truncated.
+        max_episode_steps: The number of slots after which an episode is truncated. As in `gym.make`, -1 means no
+            limit, and None means the default of 100.
         render_mode: "rgb_array" or None.
         **options: The keywords below.
 
