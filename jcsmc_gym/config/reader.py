@@ -32,8 +32,10 @@ def read_mapping(path: Path) -> dict[str, Any]:
     limits.check_bytes(path, path.stat().st_size, limits.CONFIG_BYTES)
     try:
         data = _parse(_decode(path.read_bytes()), suffix)
+        if data is None:
+            raise InputError("the file is empty, or has only comments; write at least one setting into it")
         if not isinstance(data, dict):
-            raise InputError("the file is empty" if data is None else "expected `key: value` settings")
+            raise InputError("expected `key: value` settings")
         return _lower_keys(data)
     except RecursionError:
         raise InputError(f"{path}: nested deeper than {limits.CONFIG_DEPTH} levels") from None
@@ -84,7 +86,10 @@ def _decode(raw: bytes) -> str:
 
 
 def _parse(text: str, suffix: str) -> Any:
+    """The value that the text stands for, or None if it has none."""
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    if not re.sub(r"#.*", "", text).strip():  # TOML would read this as a mapping with no keys
+        return None
     _check_commas(text)
     if suffix not in (".toml", ".json"):
         return parse_yaml(text)
