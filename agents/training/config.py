@@ -190,6 +190,11 @@ class TrainConfig(NestedSettings):
         """The scenario or, for a family, one with the longest observation and action."""
         return self.scenario if self.family is None else largest_in(self.family, self.scenario)
 
+    @property
+    def widest(self) -> Scenario:
+        """Another name for `largest_scenario`."""
+        return self.largest_scenario
+
     def check_fit(self, scenario: Scenario, env: EnvOptions) -> None:
         """Check that an env's observations and actions mean what they meant in training.
 
