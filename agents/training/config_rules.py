@@ -1,13 +1,15 @@
 """What a training config's settings must be to go together. Each rule raises a `ValueError` that names a key."""
 
+from itertools import pairwise
 from typing import Any
 
 from agents.policies.compatibility import incompatibilities
 from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import check_batch
+from jcsmc_gym.envs.env_config import check_envs
 from jcsmc_gym.envs.extensions.probe import describe_extensions
-from jcsmc_gym.envs.options import check_tasks
+from jcsmc_gym.envs.options import EnvOptions, check_tasks
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.errors import warn
@@ -20,6 +22,9 @@ def check_rules(config: Any) -> None:
 
 def check_extensions(config: Any) -> None:
     """The rules that need the code of the user's extensions, which a config may only name."""
+    if config.env.extensions:
+        check_envs(config.largest_scenario, config.env, config.n_envs, "n_envs")
+        _check_memory(config, config.env)
     extensions = describe_extensions(config.largest_scenario, config.env)
     if config.group_size > 1 and extensions.links_slots:
         raise InputError(
@@ -95,14 +100,32 @@ def _check_sizes(config: Any) -> None:
     if max(config.learning_rate) > 1:
         raise ValueError(f"learning_rate: expected at most 1, got {max(config.learning_rate):g}")
     check_batch(config.largest_scenario, config.n_envs, "n_envs")
-    width = observations_for(config.largest_scenario, config.env.replace(extensions=())).space.shape[0]
-    layers = (width, *config.hidden_units, 2 * config.largest_scenario.n_antennas + config.largest_scenario.n_users)
-    if sum(map(int.__mul__, layers, layers[1:])) > limits.NETWORK_WEIGHTS:
-        raise ValueError(f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network")
-    values = {key: value for key, value in dict(config.hyperparameters).items() if isinstance(value, int)}
-    rows = {"n_steps": values.get("n_steps", 0) * config.n_envs, "buffer_size": 2 * values.get("buffer_size", 0)}
-    rows["batch_size"] = values.get("batch_size", 0)
-    for key, n_rows in rows.items():
-        limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (width + layers[-1]), limits.DATA_BYTES)
-    if rows["n_steps"] == 1:
+    _check_memory(config, config.env.replace(extensions=()))
+    if dict(config.hyperparameters).get("n_steps") == 1 and config.n_envs == 1:
         raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")
+
+
+def _check_memory(config: Any, env: EnvOptions) -> None:
+    """Refuse a network or a buffer that would be too large for the observations and actions of `env`."""
+    scenario = config.largest_scenario
+    n_inputs = observations_for(scenario, env).space.shape[0]
+    n_outputs = 2 * scenario.n_antennas + scenario.n_users
+    for extension in describe_extensions(scenario, env).own:
+        n_outputs += extension.action_entries.total(scenario.n_users)
+
+    layers = (n_inputs, *config.hidden_units, n_outputs)
+    n_weights = sum(before * after for before, after in pairwise(layers))
+    if n_weights > limits.NETWORK_WEIGHTS:
+        raise InputError(
+            f"hidden_units: past the limit of {limits.NETWORK_WEIGHTS:,} weights a network, with {n_inputs:,} inputs "
+            f"and {n_outputs:,} outputs; use narrower layers"
+        )
+
+    values = {key: value for key, value in dict(config.hyperparameters).items() if isinstance(value, int)}
+    rows = {
+        "n_steps": values.get("n_steps", 0) * config.n_envs,
+        "buffer_size": 2 * values.get("buffer_size", 0),
+        "batch_size": values.get("batch_size", 0),
+    }
+    for key, n_rows in rows.items():
+        limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (n_inputs + n_outputs), limits.DATA_BYTES)

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from inspect import getattr_static
+from numbers import Integral
 from typing import Self
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from jcsmc_gym import limits
 from jcsmc_gym.channels import to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import Scenario, check_batch
+from jcsmc_gym.config.scenario import Scenario, slot_values
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.channel_function import check_function
@@ -22,6 +24,60 @@ from jcsmc_gym.envs.simulator import Simulator
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.envs.vector_simulator import VectorSimulator
 from jcsmc_gym.errors import InputError
+
+
+def most_envs(scenario: Scenario, options: EnvOptions) -> int:
+    """The number of envs that fit into one batch, with their extensions' entries. It is 0 if even one is too large."""
+    return _most_envs_with(scenario, _measured_entries(scenario, options))
+
+
+def check_envs(scenario: Scenario, options: EnvOptions, n_envs: int, name: str) -> None:
+    """Refuse a batch that is too large, or whose extensions do not fit its episodes."""
+    _check_size(scenario, _declared_entries(scenario, options), n_envs, name)  # first, since measuring runs a few envs
+    _check_size(scenario, _measured_entries(scenario, options), n_envs, name)
+    if options.one_slot_episodes and describe_extensions(scenario, options).links_slots:
+        raise InputError(
+            "one_slot_episodes: an extension keeps a state, so an action may affect later slots. If none does, set "
+            "links_slots = False in its class. Otherwise use JCSMC-Partial-v0 or JCSMC-Binary-v0 with "
+            "beam='structured' and observation='structured'"
+        )
+
+
+def _declared_entries(scenario: Scenario, options: EnvOptions) -> int:
+    """The entries of one env's action that the user's extensions show before they have run."""
+    n_entries = 0
+    for ref in options.extensions:
+        for attribute, n_copies in (("action_size", 1), ("user_action_size", scenario.n_users)):
+            size = getattr_static(ref.value, attribute, 0)  # a property may work only after a reset
+            if isinstance(size, Integral) and 0 < int(size) <= limits.EXTENSION_ENTRIES:  # others get their own error
+                n_entries += n_copies * int(size)
+    return n_entries
+
+
+def _measured_entries(scenario: Scenario, options: EnvOptions) -> int:
+    """The entries that the user's extensions add to one env's action and observation together."""
+    if not options.extensions:
+        return 0
+    n_entries = 0
+    for extension in describe_extensions(scenario, options).own:
+        n_entries += extension.action_entries.total(scenario.n_users)
+        n_entries += extension.observed_entries.total(scenario.n_users)
+    return n_entries
+
+
+def _most_envs_with(scenario: Scenario, n_entries: int) -> int:
+    slots_held = 1 + scenario.csi_delay_slots
+    return limits.BATCH_VALUES // (slots_held * slot_values(scenario) + n_entries)
+
+
+def _check_size(scenario: Scenario, n_entries: int, n_envs: int, name: str) -> None:
+    most = _most_envs_with(scenario, n_entries)
+    if n_envs <= most:
+        return
+    sizes = "this many antennas, users, clutter sources and slots of CSI delay"
+    if n_entries:
+        sizes = f"this scenario and the {n_entries:,} entries that extensions add to each env"
+    raise InputError(f"{name}: {n_envs:,} is past the limit of {most:,} for {sizes}; use fewer envs or smaller ones")
 
 
 @dataclass(frozen=True)
@@ -42,19 +98,13 @@ class EnvConfig:
             check_function(function, scenario)
         if options.random_start and recording is None:
             raise InputError("random_start: it picks among replayed slots; expected channels too")
-        if options.one_slot_episodes and describe_extensions(scenario, options).links_slots:
-            raise InputError(
-                "one_slot_episodes: an extension keeps a state, so an action may affect later slots. If none does, set "
-                "links_slots = False in its class. Otherwise use JCSMC-Partial-v0 or JCSMC-Binary-v0 with "
-                "beam='structured' and observation='structured'"
-            )
         return cls(scenario, options, recording, function)
 
     def simulator(self, n_envs: int | None) -> Simulator:
         """For a batch of envs, or with None for a single env."""
         shape = () if n_envs is None else (limits.check_count("num_envs", n_envs, limits.ENVS),)
         n_envs = math.prod(shape)
-        check_batch(self.scenario, n_envs * (1 + self.scenario.csi_delay_slots), "num_envs")
+        check_envs(self.scenario, self.options, n_envs, "num_envs")
         recorded = None if self.recording is None else to_slot_arrays(self.scenario, self.recording.block("training"))
         evenly_spaced = np.arange(n_envs) * (len(recorded.links) if recorded else 0) // n_envs
         kind = VectorSimulator if shape else Simulator
