@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
@@ -26,7 +27,12 @@ BATCH_INFO = "batch_info"  # under this key, an env's first info may hold the va
 _CURVE_POINTS, _EVALUATIONS = 200, 20
 _SLOTS, _LINKED_SLOTS, _SLOTS_WITH_TASKS = 100, 500, 10_000
 _MOST_WAITING_INFOS = 4096
-_NOT_SHOWN = ("sensing_ok", "terminal_observation", "latency_ms")
+_NOT_SHOWN = (
+    "choice",  # its numbers are names
+    "latency_ms",  # it is 0 wherever no task ended
+    "terminal_observation",  # SB3 adds this one and the next
+    "TimeLimit.truncated",
+)
 
 
 class TensorBoardCallback(BaseCallback):
@@ -75,6 +81,18 @@ class TensorBoardCallback(BaseCallback):
         self._baselines, self._eval_slots, self._eval_every_steps = baselines, eval_slots, eval_every_steps
         self._pool = Pool(workers=1, progress=progress)
         self.scores: dict[int, float] = {}
+        self._is_learning = False
+        self._ended_at: tuple[str | None, int] | None = None
+
+    def on_training_end(self) -> None:
+        """Write the last points of the charts. Until learning starts again, further calls do nothing."""
+        if self._is_learning:  # RL Zoo calls this once more after `learn`, even if that failed to start
+            self._is_learning = False
+            self._ended_at = self._place_in_logs()
+            super().on_training_end()
+
+    def _place_in_logs(self) -> tuple[str | None, int]:
+        return self.logger.get_dir(), self.model.num_timesteps
 
     def _init_callback(self) -> None:
         if self.parent is not None:
@@ -95,6 +113,7 @@ class TensorBoardCallback(BaseCallback):
         self._board = self._open_board(self._validation)
         if self._is_new():
             self._evaluate()
+        self._is_learning = True
 
     def _on_step(self) -> bool:
         normalised = self.model.get_vec_normalize_env()
@@ -139,7 +158,8 @@ class TensorBoardCallback(BaseCallback):
         return max(self.locals["total_timesteps"] - self.model.num_timesteps, 1)
 
     def _is_new(self) -> bool:
-        return True
+        """Whether the charts lack a point at this step. They have one if `learn` goes on where it last ended."""
+        return self._place_in_logs() != self._ended_at
 
     def _policy(self) -> Any:
         return self.model
@@ -170,34 +190,58 @@ class TensorBoardCallback(BaseCallback):
 
 
 class _InfoMeans:
-    """Means over steps and envs, in which the values of all users are added up."""
+    """Each entry's mean over the steps and envs in which it holds numbers. The values of all users are added up."""
 
     def __init__(self) -> None:
         self._sums: dict[str, float] = defaultdict(float)
+        self._counts: dict[str, int] = defaultdict(int)
         self._waiting: list[dict[str, Any]] = []  # adding up many at once is faster
-        self._n_slots = 0
 
     def add(self, infos: list[dict[str, Any]], rewards: Any) -> None:
-        self._n_slots += len(infos)
         if BATCH_INFO in infos[0]:
-            self._add_up([infos[0][BATCH_INFO]])
+            for name, of_batch in infos[0][BATCH_INFO].items():
+                self._add_entry(name, [of_batch], slots_each=len(infos))
             return
-        self._sums["reward"] += float(rewards.sum())
+        self._add_entry("reward", [rewards], slots_each=len(infos))
         self._waiting += infos
         if len(self._waiting) > _MOST_WAITING_INFOS:
-            self._add_up(self._waiting)
+            self._add_waiting()
 
     def take(self) -> dict[str, float]:
         """The means since the last call."""
-        self._add_up(self._waiting)
-        means = {"miss_rate" if name == "cost" else name: total / self._n_slots for name, total in self._sums.items()}
+        self._add_waiting()
+        means = {name: total / self._counts[name] for name, total in self._sums.items()}
+        if "cost" in means:
+            means["miss_rate"] = means.pop("cost")
         self._sums.clear()
-        self._n_slots = 0
+        self._counts.clear()
         return means
 
-    def _add_up(self, infos: list[dict[str, Any]]) -> None:
-        for name, first in infos[0].items() if infos else ():
-            is_real = isinstance(first, float | np.floating | np.ndarray) and np.asarray(first).dtype.kind == "f"
-            if is_real and name not in _NOT_SHOWN and all(name in info for info in infos):
-                self._sums[name] += float(np.concatenate([info[name] for info in infos], None).sum())
-        infos.clear()
+    def _add_waiting(self) -> None:
+        names = set().union(*self._waiting)
+        names.discard("reward")  # that chart is for the reward that the env returns
+        for name in names:
+            values = [info[name] for info in self._waiting if name in info]
+            self._add_entry(name, values, slots_each=1)
+        self._waiting.clear()
+
+    def _add_entry(self, name: str, values: list[Any], slots_each: int) -> None:
+        if name in _NOT_SHOWN:
+            return
+        arrays = _numeric_arrays(values)
+        if arrays:
+            self._sums[name] += float(np.concatenate(arrays, axis=None).sum(dtype=float))
+            self._counts[name] += len(arrays) * slots_each
+
+
+def _numeric_arrays(values: list[Any]) -> list[NDArray[Any]]:
+    """Those of the values that hold flags, whole numbers or real numbers."""
+    arrays = []
+    for value in values:
+        try:
+            array = np.asarray(value)
+        except (TypeError, ValueError, RuntimeError):  # such as a ragged list, or a tensor with a gradient
+            continue
+        if array.dtype.kind in "biuf":
+            arrays.append(array)
+    return arrays
