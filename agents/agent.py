@@ -15,14 +15,16 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from agents.policies.models import apply_schedules, build_model, mean_action_network
 from agents.policies.shared_actor import SharedActor
 from agents.storage.model_files import read_record, read_slot_hashes, restore_model
-from agents.storage.model_paths import model_paths
+from agents.storage.model_paths import is_included, model_paths
 from agents.storage.user_code import supplied
 from agents.training.config import TrainConfig
 from agents.wrappers import offloading_only
 from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent
+from baselines.evaluation.training_range import warn_if_outside
 from baselines.evaluation.unwrap import unwrap
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.recording import SlotHashes
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS
 from jcsmc_gym.envs.spaces import actions_for
 
 
@@ -44,6 +46,7 @@ class Agent:
         self._sha256 = ""  # of its channel file
         self._seen_hashes: SlotHashes | None = None  # the slots of that file that it was trained on
         self._learning: dict[str, Any] | None = None  # its run's curve
+        self._included_name = ""  # if it is one of the package's own agents
 
     @property
     def training_context(self) -> TrainingContext:
@@ -53,6 +56,8 @@ class Agent:
         facts |= {"warm_start": bool(config.warm_start_slots)}
         facts |= {"beam_solver": config.beam_solver} if config.offloading_only else {}
         facts |= {"learning": self._learning} if self._learning else {}
+        # Users know the one scenario in which they trained an agent of their own.
+        warns_outside = self.model.num_timesteps and (config.family or self._included_name)
         return TrainingContext(
             scenario=config.scenario,
             family=config.family,
@@ -64,6 +69,8 @@ class Agent:
             check_fit=config.check_fit,
             actions=config.actions_for if config.offloading_only else actions_for,
             recurrent=is_recurrent(self.model),
+            episode_slots=EPISODE_SLOTS if is_recurrent(self.model) else None,  # only a memory can tell their length
+            learnt_in=config.scenario if warns_outside else None,
         )
 
     origin = training_context  # its released name
@@ -119,9 +126,14 @@ class Agent:
         keywords |= overrides
         env = gym.make(self.config.env.replace(queues=keywords["queues"]).env_id, **keywords)
         self.config.check_fit(*unwrap(env)[:2])
+        if overrides.get("scenario") is not None:
+            self._warn_if_outside(unwrap(env).scenario)
         if self.config.offloading_only is None:
             return env
         return offloading_only(env, self.config.offloading_only, self.config.beam_solver)
+
+    def _warn_if_outside(self, scenario: Scenario) -> None:
+        warn_if_outside(self._included_name or "the agent", self.training_context, [scenario])
 
 
 def load(source: str | PathLike[str], env: Any = None, *, code: Any = ()) -> Agent:
@@ -166,4 +178,7 @@ def read_agent(path: Path, supply: Callable[[TrainConfig], TrainConfig], env: An
     apply_schedules(model, config)  # so that learning on does not start from the first, high rate
     agent = Agent(model, config, str(record.get("command", "")))
     agent._sha256, agent._seen_hashes = (record.get("channels") or {}).get("sha256", ""), read_slot_hashes(path)
+    agent._included_name = path.stem if is_included(path) else ""
+    if made_for is not None:
+        agent._warn_if_outside(made_for[0])
     return agent

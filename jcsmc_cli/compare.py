@@ -111,7 +111,8 @@ def report(
 def curves(
     runs: Annotated[list[str], typer.Argument(help="Run folders or folders of seeds. LABEL=RUN gives one a label.")],
     metric: Annotated[
-        str | None, typer.Option(help="score or reward.", show_default="the one that chose the runs' best models")
+        str | None,
+        typer.Option(help="score, reward or rate_mbps.", show_default="the one that chose the runs' best models"),
     ] = None,
     out: Annotated[Path, typer.Option(help="A folder for learning.png, .pdf and .csv.")] = Path("results/curves"),
     overwrite: opt.Overwrite = False,

@@ -26,6 +26,10 @@ def model_paths(source: str | PathLike[str], other_names: tuple[str, ...] = ()) 
     raise InputError(f"{path}: no such run folder or model file")
 
 
+def is_included(path: Path) -> bool:
+    return path.parent == _SHIPPED
+
+
 def spare(path: Path) -> Path:
     """Where a model is saved while another process keeps `path` from being replaced."""
     return path.with_suffix(".new.zip")

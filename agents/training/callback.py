@@ -61,7 +61,7 @@ class TrainingCallback(TensorBoardCallback):
     def _evaluate(self) -> Record:
         record = super()._evaluate()
         if (value := merit(record, self._validation.eval_set.by_reward)) >= self._best["merit"]:
-            score = self.scores[self.model.num_timesteps] if self._validation.optimum else math.nan
+            score = self.scores[self.model.num_timesteps] if self._validation.headline == "score" else math.nan
             self._best = {"merit": value, "score": None if math.isnan(score) else score}
             self._save("best.zip", self._facts | self._best, resumable=False)
         return record

@@ -14,7 +14,7 @@ from jcsmc_gym import InputError
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.io.tables import write_csv
 
-_METRICS = ("score", "reward")
+_METRICS = ("score", "reward", "rate_mbps")
 Run = str | PathLike[str]
 
 
@@ -26,7 +26,8 @@ def learning_curves(
     Args:
         runs: A run folder or a folder of seeds, a list of these, or a mapping from labels to these.
         out: The folder for the files.
-        metric: "score" or "reward". The default is the one by which the runs chose their best model.
+        metric: "score", "reward" or "rate_mbps". The default is the one by which the runs chose their best model, or
+            the rate if a run has no score.
 
     Returns:
         A row for each curve and number of steps, with the mean and the range over the seeds.
@@ -34,7 +35,7 @@ def learning_curves(
     Raises:
         InputError: If a folder holds no run, or a run has no evaluation yet.
     """
-    from baselines.evaluation.results.learning import as_drawn, learning_table  # loads matplotlib
+    from baselines.evaluation.results.learning import all_have_scores, as_drawn, learning_table  # loads matplotlib
     from jcsmc_gym.plots.curves import save_figure
 
     if metric not in (None, *_METRICS):
@@ -46,9 +47,12 @@ def learning_curves(
         raise InputError("runs: expected one or more")
     if metric == "reward" and len({own[0]["judged_by"].replace("score", "default") for own in curves.values()}) > 1:
         raise InputError("metric: the runs were trained on different rewards; expected score")
+    if metric == "score" and not all_have_scores(curves):
+        raise InputError(
+            "metric: a run has no score, as with tasks, or if an extension makes the optimum violate the sensing "
+            "threshold; expected reward or rate_mbps"
+        )
     table, spec = learning_table(curves, metric)
-    if table["mean"].isna().all():
-        raise InputError("metric: these runs have no score, as is the case with tasks; expected reward")
     write_csv(Path(out) / "learning.csv", table, "curves")
     save_figure(spec, as_drawn(table), Path(out) / "learning")
     return table
@@ -88,8 +92,9 @@ def _evaluations(folder: Path) -> dict[str, list[Any]]:
         metric: {each.step: each.value for each in events.Scalars(f"eval/{metric}")} if f"eval/{metric}" in tags else {}
         for metric in _METRICS
     }
-    if "eval/on_time_share" in tags:  # with tasks, there is no score
-        values["score"] = dict.fromkeys(values["reward"], math.nan)
-    steps = sorted(values["score"].keys() & values["reward"].keys())
-    plain = {name: [own[step] if math.isfinite(own[step]) else None for step in steps] for name, own in values.items()}
-    return {"steps": steps} | plain
+    steps = sorted(values["reward"])  # every run has a reward, but not every run has a score
+    curve: dict[str, list[Any]] = {"steps": steps}
+    for metric, by_step in values.items():
+        of_steps = [by_step.get(step, math.nan) for step in steps]
+        curve[metric] = [value if math.isfinite(value) else None for value in of_steps]
+    return curve

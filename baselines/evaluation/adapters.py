@@ -63,10 +63,12 @@ def network_policy(
 ) -> Policy:
     """Anything with `predict`, between the env's observation and its action mapping."""
     actions, observations = make_actions(scenario, env), observations_for(scenario, env)
-    act = actor_of(policy, forgets)
+    act = None
 
     def decide(policy_input: PolicyInput) -> SolverResult:
+        nonlocal act
         batch = policy_input.batch(scenario)
+        act = act or actor_of(policy, forgets, batched=bool(batch.shape))
         action = act(observations.observe(batch))
         controls = actions.controls(action, batch)
         return SolverResult(
@@ -81,21 +83,27 @@ def with_own_options(factory: PolicyFactory, changes: dict[str, Any], scenario: 
     return factory(scenario, env.replace(**changes))
 
 
-def actor_of(policy: Any, forgets: bool = False) -> Callable[[Any], Any]:
+def actor_of(policy: Any, forgets: bool = False, batched: bool = False) -> Callable[[Any], Any]:
     """`predict` for one episode, with as much of SB3's signature as it takes, and a recurrent policy's state.
 
-    With `forgets`, that state is reset in every slot, as in episodes of one slot.
+    With `forgets`, that state is reset in every slot, as in episodes of one slot. If `batched`, the observations have
+    the envs on their first axis.
     """
     parameters = inspect.signature(policy.predict).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    keywords = {"deterministic": True, "state": None, "episode_start": np.ones(1, bool)}
-    taken, later = [name for name in keywords if takes_any or name in parameters], np.zeros(1, bool)
+    taken = [name for name in ("deterministic", "state", "episode_start") if takes_any or name in parameters]
+    state = None
+    is_first_slot = True
 
     def act(observation: Any) -> Any:
+        nonlocal state, is_first_slot
+        n_envs = len(observation) if batched else 1
+        keywords = {"deterministic": True, "state": state, "episode_start": np.full(n_envs, is_first_slot)}
         result = policy.predict(observation, **{name: keywords[name] for name in taken})
-        action, state = result if isinstance(result, tuple) else (result, None)
+        action, next_state = result if isinstance(result, tuple) else (result, None)
         if not forgets:
-            keywords.update(state=state, episode_start=later)
+            state = next_state
+            is_first_slot = False
         return action
 
     return act

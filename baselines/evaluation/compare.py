@@ -18,7 +18,7 @@ from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.results.comparison import Comparison, TaskComparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
 from baselines.evaluation.run import check_mode, optimum_record, reward_bounds, run_resolved, try_without_extensions
-from baselines.evaluation.score import Record
+from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
 from baselines.workers.pool import Pool
 
 
@@ -48,6 +48,10 @@ def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, R
     optimum = {mode: PolicyRecord.of([record], eval_set.env(mode), {}) for mode, record in optima.items()}
     family = eval_set.family.model_dump(mode="json", exclude_defaults=True) if eval_set.family else None
     reward = None if eval_set.system.reward is None else str(eval_set.system.reward)
+    warnings = plan.warnings
+    n_broken = max(map(n_broken_slots, optima.values()), default=0)
+    if n_broken:
+        warnings = [warn_of_broken_reference(n_broken, "There is no score"), *warnings]
     conditions = Conditions(
         episode_slots=eval_set.length,
         independent_slots=eval_set.independent,
@@ -59,7 +63,8 @@ def _summarise(plan: Plan, records: dict[str, list[Record]], optima: dict[str, R
         notes=plan.notes,
         columns=plan.columns,
         warm_up_slots=eval_set.warm_up_slots,
-        warnings=plan.warnings,
+        warnings=warnings,
+        has_score=not n_broken,
     )
     angles_deg = eval_set.first_slot().angles_deg
     kind = TaskComparison if eval_set.system.tasks else Comparison

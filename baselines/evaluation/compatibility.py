@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.adapters import PolicyFactory, with_own_options
+from baselines.evaluation.adapters import Policy, PolicyFactory, network_policy, with_own_options
+from baselines.evaluation.batch_trial import Calls, copy_of, how_to_call
 from baselines.evaluation.batches import OneByOne
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup, PolicyRun
@@ -20,6 +21,8 @@ from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.errors import EnvFunctionError, warn
+
+_SENSING_KEYS = {"sensing_sinr_db", "sensing_ok"}
 
 
 class ResolvedPolicy(NamedTuple):
@@ -53,10 +56,12 @@ def resolve_policy(
     assumed = asked_for is None and not has_mode
     is_optimum = eval_set.has_perfect_csi and group.is_plain_optimum(eval_set.system)
     in_control = not any(each.links_slots or each.decides_feasibility for each in eval_set.extensions)
+    in_control &= not any(each.changed_keys & _SENSING_KEYS for each in eval_set.extensions.own)
     meets_threshold = (
         eval_set.has_perfect_csi and in_control and all(_aims_at_threshold(run, eval_set.system) for run in runs)
     )
-    factories, is_network = list(map(_factory_of, runs, envs[0])), any(run.is_network for run in runs)
+    factories = [_factory_of(run, eval_set.scenarios[0], env) for run, env in zip(runs, envs[0], strict=True)]
+    is_network = any(run.is_network for run in runs)
     flags = assumed, is_network, is_optimum, meets_threshold
     return ResolvedPolicy(group.name, factories, envs[0], offloading, *flags)
 
@@ -82,15 +87,30 @@ def sends_at_full_power(run: PolicyRun, system: EnvOptions) -> bool:
     return system.power_control and (is_at_full or "power_control" in run.left_out(system))
 
 
-def _factory_of(run: PolicyRun, env: EnvOptions) -> PolicyFactory:
+def _factory_of(run: PolicyRun, scenario: Scenario, env: EnvOptions) -> PolicyFactory:
+    calls = _calls_of(run, scenario, env)
     factory: Any = run.factory
+    if calls is Calls.ON_COPIES:
+        factory = partial(_copied_network, run)
     if not run.wrapped:  # wrappers are run in an env that has the policy's own options
         if run.is_network and run.context.options.get("one_slot_episodes"):
             factory = partial(factory, forgets=True)
         if changes := run.left_out(env):
             factory = partial(with_own_options, factory, changes)
-    is_plain_model = bool(own_spaces(run.policy) or run.context.check_fit) and not (run.wrapped or run.is_stateful)
-    return OneByOne(factory) if env.tasks and not (run.baseline or is_plain_model) else factory
+    return factory if calls is Calls.IN_BATCHES else OneByOne(factory)
+
+
+def _calls_of(run: PolicyRun, scenario: Scenario, env: EnvOptions) -> Calls:
+    """Only episodes of tasks run side by side. Otherwise a batch has a single slot, which every policy takes."""
+    if run.baseline or not env.tasks:
+        return Calls.IN_BATCHES
+    if not run.is_network or run.wrapped or run.is_stateful:
+        return Calls.ONE_BY_ONE
+    return how_to_call(run.policy, scenario, env.replace(**run.left_out(env)))
+
+
+def _copied_network(run: PolicyRun, scenario: Scenario, env: EnvOptions) -> Policy:
+    return network_policy(copy_of(run.policy), run.context.actions, scenario, env)
 
 
 def _aims_at_threshold(run: PolicyRun, system: EnvOptions) -> bool:

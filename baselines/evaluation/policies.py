@@ -23,6 +23,7 @@ from jcsmc_gym.errors import unknown, warn
 Policies = Sequence[Any] | Mapping[str, Any]
 # From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
 Loader = Callable[[str, dict[str, Any]], tuple[list[Any], str] | None]
+_OF_THE_SYSTEM = ("scenario", "extensions", "channels", "queues")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class PolicyRun:
     is_stateful: bool = False  # its wrappers may carry something from slot to slot
     source: str = ""  # identifies a baseline or saved weights across processes
     rule: Any = None  # for the actions of the user's extensions, as rules.py describes
+    asks_for: tuple[str, ...] = ()  # the parts of the system that the caller has set in a pair with it
 
     @property
     def is_network(self) -> bool:
@@ -98,12 +100,21 @@ def _runs_of(name: str, policy: Any, load: Loader | None, given_env: Any = None)
     keywords = dict(given_env or {})
     rule = as_rule(keywords.pop("rule", None))
     runs = [replace(run, context=_overridden(run.context, dict(keywords)), rule=rule or run.rule) for run in runs]
+    runs = [replace(run, asks_for=_asked_for(run, keywords, env)) for run in runs]
     if given_env is None and getattr(runs[0].policy, "needs_env", False):
         raise InputError(
             f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
             "as in --env JCSMC-Structured-Partial-v0, or pass (path, env) in Python"
         )
     return [_with_wrappers(name, run, env or _own_env(run.policy)) for run in runs]
+
+
+def _asked_for(run: PolicyRun, keywords: dict[str, Any], env: Unwrapped | None) -> tuple[str, ...]:
+    """A mapping holds what the caller has chosen. An env also holds defaults, and beside a network only its past."""
+    keys = [key for key in _OF_THE_SYSTEM if key in keywords]
+    if env is None:
+        return tuple(keys)
+    return () if run.is_network else tuple(key for key in keys if keywords[key])
 
 
 def _overridden(context: TrainingContext, given: dict[str, Any]) -> TrainingContext:
@@ -181,7 +192,7 @@ def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRu
     factory = WrappedNetwork(name, run.policy, wrappers, env.options)
     context = replace(context, episode_slots=env.episode_slots)
     is_stateful = any(map(has_memory, env.wrappers))
-    return PolicyRun(factory, context, run.policy, wrapped=True, is_stateful=is_stateful, rule=run.rule)
+    return replace(run, factory=factory, context=context, wrapped=True, is_stateful=is_stateful, source="")
 
 
 def _own_env(policy: Any) -> Unwrapped | None:

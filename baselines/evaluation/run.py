@@ -2,6 +2,7 @@
 
 import time
 from collections import OrderedDict
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from baselines.evaluation.adapters import PolicyFactory, PolicyInput, solver_pol
 from baselines.evaluation.compatibility import ResolvedPolicy, naming
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots
 from baselines.evaluation.recorders import SlotRecorder, TaskRecorder
-from baselines.evaluation.score import Record
+from baselines.evaluation.score import EXTENSION_VIOLATES, Record
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.solve import Solution
 from baselines.workers.fingerprint import loaded_fingerprints
@@ -27,12 +28,14 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import reward_for
 from jcsmc_gym.errors import warn
+from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.simulation import checked
 
+_OPTIMUM = partial(solver_policy, "optimum", {})
 _MOST_KEPT = 8
 _kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
 
@@ -40,7 +43,9 @@ _kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Recor
 def run_resolved(policy: ResolvedPolicy, eval_set: EvaluationSet, pool: Pool) -> list[Record]:
     """One record for each training seed. A network is too fast to gain from being sent to a worker."""
     if policy.is_optimum:
-        return [optimum_record(eval_set, policy.offloading, pool) for _ in policy.envs]
+        optimum = optimum_record(eval_set, policy.offloading, pool)
+        as_policy = {name: values for name, values in optimum.items() if name != EXTENSION_VIOLATES}
+        return [as_policy] * len(policy.envs)
     seeds, where = zip(policy.factories, policy.envs, strict=True), IN_PROCESS if policy.is_network else pool
     return [run_policy(factory, eval_set, env, where, policy.name) for factory, env in seeds]
 
@@ -116,9 +121,24 @@ def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Reco
 
 def optimum_episode(episode: Episode, env: EnvOptions) -> Record:
     """`optimum` meets the threshold in every feasible slot, unless an extension such as a battery prevents it."""
-    record = run_episode(partial(solver_policy, "optimum", {}), episode, env, sees_truth=True)
+    record = run_episode(_OPTIMUM, episode, env, sees_truth=True)
     is_extended = bool(describe_extensions(episode.scenario, env))
-    return record | {"servable": feasible_slots(episode) if is_extended else record["sensing_ok"]}
+    record["servable"] = feasible_slots(episode) if is_extended else record["sensing_ok"]
+    if env.extensions:
+        record[EXTENSION_VIOLATES] = _violated_by_extensions(record, episode, env)
+    return record
+
+
+def _violated_by_extensions(optimum: Record, episode: Episode, env: EnvOptions) -> NDArray[np.bool_]:
+    """The optimum's violations in slots that count, except for those that it has without the user's extensions too."""
+    violated = optimum["servable"] & ~optimum["sensing_ok"]
+    if not violated.any():
+        return violated
+    plain_env = env.replace(extensions=(), reward=None)
+    plain = run_episode(_OPTIMUM, replace(episode, columns=()), plain_env, sees_truth=True)
+    same_sinr = np.isclose(optimum["sensing_sinr_db"], plain["sensing_sinr_db"], rtol=0, atol=SENSING_TOLERANCE_DB)
+    violated_anyway = ~plain["sensing_ok"] & same_sinr
+    return violated & ~violated_anyway
 
 
 def reward_bounds(episode: Episode) -> NDArray[np.float64]:

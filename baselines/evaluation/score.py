@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.algebra import Real
 
 Record = dict[str, NDArray[Any]]  # a policy's values by name, with slots on the last axis
+EXTENSION_VIOLATES = "extension_violates"  # in the optimum's record: the slots in which an extension makes it violate
 
 
 def counted_mbps(record: Record) -> Real:
@@ -29,6 +31,21 @@ def score(record: Record, optimum: Record) -> float:
     """NaN if no slot is feasible."""
     own_mbps, best_mbps = score_terms(record, optimum)
     return float(own_mbps.sum() / best_mbps.sum()) if best_mbps.any() else np.nan
+
+
+def n_broken_slots(optimum: Record) -> int:
+    """The slots in which a user's extension makes the optimum violate. With any, it is no reference for a score."""
+    return int(np.sum(optimum.get(EXTENSION_VIOLATES, 0)))
+
+
+def warn_of_broken_reference(n_slots: int, consequence: str) -> str:
+    """Warn that nothing can be measured against the optimum. Returns the warning."""
+    message = (
+        f"{consequence}: an extension changes sensing, so that the reference, optimum, violates the threshold in "
+        f"{n_slots:,} of the slots. Compare the rates. The option margin_db makes a baseline aim above the threshold."
+    )
+    warn(message)
+    return message
 
 
 def merit(record: Record, by_reward: bool) -> float:

@@ -30,6 +30,8 @@ class TrainingContext:
     family: Family | None = None  # over `scenario`
     actions: Callable[[Scenario, EnvOptions], ActionMapping] = actions_for  # makes its action mapping
     recurrent: bool = False
+    # The scenario that it learnt in, or that of its family, if leaving it draws a warning. No pair replaces it.
+    learnt_in: Scenario | None = None
 
     @classmethod
     def of(cls, env: Unwrapped, learnt: bool = True) -> "TrainingContext":

@@ -8,7 +8,7 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.resolve import choose_modes
 from baselines.evaluation.run import optimum_record, run_resolved
-from baselines.evaluation.score import Record, counted_mbps, score
+from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score, warn_of_broken_reference
 from baselines.evaluation.task_metrics import metrics_in, value_of
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
@@ -33,7 +33,7 @@ class Validation:
             # The score's reference keeps its name. A baseline of that name may know less, or have other options.
             differs = policy.name == "optimum" and self.optimum and not policy.is_optimum
             self.compared["optimum-baseline" if differs else policy.name] = run_resolved(policy, eval_set, pool)[0]
-        self.headline = "score" if self.optimum else "on_time_share"
+        self.headline = self._choose_headline()
         self.angles_deg = eval_set.first_slot().angles_deg
 
     def run(self, agent: PolicyGroup) -> Record:
@@ -45,12 +45,22 @@ class Validation:
         if self.optimum is None:
             values = {name: each[None] for name, each in record.items()}
             return {name: value_of(values, name) for name in metrics_in(values)}
-        return {
-            "score": score(record, self.optimum),
+        summary = {
             "rate_mbps": counted_mbps(record).mean(),
             "miss_rate": 1 - record["sensing_ok"].mean(),
             "reward": record["reward"].mean(),
         }
+        if self.headline == "score":
+            summary["score"] = score(record, self.optimum)
+        return summary
+
+    def _choose_headline(self) -> str:
+        if self.optimum is None:
+            return "on_time_share"
+        if n_broken := n_broken_slots(self.optimum):
+            warn_of_broken_reference(n_broken, "There is no validation score")
+            return "rate_mbps"
+        return "score"
 
 
 def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:

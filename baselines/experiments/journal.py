@@ -28,6 +28,7 @@ class Sample(NamedTuple):
     unconverged: int = 0
     missed: float = 0  # slots with a violation; a mean where there are several training seeds
     error: str = ""
+    broken: int = 0  # of the reference: the slots in which a user's extension makes it violate
 
 
 class Task(NamedTuple):
@@ -149,6 +150,8 @@ def _read(path: Path, settings: dict[str, Any]) -> tuple[dict[str, Any], list[di
         check_version("sweep", header["format_version"])
         if header["format_version"] == 1:
             _from_format_1(header["settings"], rows)
+        if header["format_version"] < 3:
+            rows = [row | {"broken": 0} for row in rows]
         for extent in ("values", "draws"):  # earlier releases fixed these too
             header["settings"].pop(extent, None)
         if changed := _differences(header["settings"], settings):

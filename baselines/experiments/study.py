@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from baselines.evaluation.intervals import Interval, Violations, ratio
+from baselines.evaluation.score import warn_of_broken_reference
 from baselines.experiments import task_sweep
 from baselines.experiments.journal import Sample, Task, collect
 from baselines.workers.pool import Pool
@@ -32,6 +34,10 @@ def run_study(name: str, study: Study, settings: dict[str, Any], folder: Path, p
     """Write `name`.csv, .png and .pdf, with the draws behind them in `name`.jsonl. Returns the table."""
     with owning(folder):
         samples = collect(study.tasks, settings, folder / f"{name}.jsonl", pool)
+        if n_broken := sum(sample.broken for sample in samples):
+            warn_of_broken_reference(n_broken, "Each band is the policy's own interval, and none is paired")
+            unpaired = [task._replace(against="") for task in study.tasks]
+            study = study._replace(tasks=unpaired, spec=replace(study.spec, band=("low", "high")))
         if study.has_tasks:
             table = task_sweep.tabulate(study.tasks, samples)
         else:

@@ -12,10 +12,12 @@ import numpy as np
 from baselines.evaluation import resolve
 from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots, true_slots
+from baselines.evaluation.one_system import check_one_system
 from baselines.evaluation.plan import tuned_elsewhere
 from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.run import check_mode, optimum_episode, run_episode
-from baselines.evaluation.score import Record, counted_mbps
+from baselines.evaluation.score import Record, counted_mbps, n_broken_slots
+from baselines.evaluation.training_range import warn_if_outside
 from baselines.experiments import task_sweep
 from baselines.experiments.journal import Sample, Task, failure
 from baselines.experiments.study import Study
@@ -63,6 +65,7 @@ class Sweep(NamedTuple):
         self, groups: list[PolicyGroup], local: Mapping[str, list[PolicyGroup]], scenario: Scenario | Source | None
     ) -> tuple[Study, dict[str, Any]]:
         """The work, and the settings that stored draws must share with it. `local` has a policy for each value."""
+        named = self.system | {"scenario": scenario, "channels": self.channels}
         scenario = resolve.choose_scenario(groups, scenario, self.channels)
         scenarios = self.points(scenario)
         curves = [[group] * len(scenarios) for group in groups] + list(local.values())
@@ -72,6 +75,9 @@ class Sweep(NamedTuple):
                 f"{self.field}: expected a scenario with tasks at every value or at none, such as deadlines"
             )
         system = resolve.choose_system(firsts, scenario, None, self.system)
+        check_one_system(firsts, scenario, system, named)
+        for group in groups:
+            warn_if_outside(group.name, group.runs[0].context, scenarios.values())
         modes = resolve.choose_modes(firsts, self.offloading, system)
         usual_slots = EPISODE_SLOTS if describe_extensions(scenario, system).links_slots else 1
         n_slots = self.draws * (self.episode_slots or usual_slots)
@@ -80,7 +86,9 @@ class Sweep(NamedTuple):
         points = []
         for x, each in scenarios.items():
             own = system if each.queue == scenario.queue else system.replace(queues=True)
-            eval_set = EvaluationSet(each, 1, self.seed, "test", own, episode_slots=self.episode_slots, function=function)
+            eval_set = EvaluationSet(
+                each, 1, self.seed, "test", own, episode_slots=self.episode_slots, function=function
+            )
             points.append((x, _evaluation_set(firsts, eval_set, recording, self.draws)))
         if recording or function:
             _check_effect(self.field, [eval_set for _, eval_set in points])
@@ -173,12 +181,15 @@ def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, poin
 
 
 def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
-    return [
-        Task("", f"optimum, {mode}", (x,), draw, partial(_reference_sample, episode, env), key)
-        for x, eval_set in points
-        for env in [eval_set.env(mode)]
-        for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True))
-    ]
+    tasks = []
+    for x, eval_set in points:
+        env = eval_set.env(mode)
+        # The draws of earlier releases do not say whether an extension made the reference violate.
+        checked = ":checked" if env.extensions else ""
+        for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
+            job = partial(_reference_sample, episode, env)
+            tasks.append(Task("", f"optimum, {mode}", (x,), draw, job, key + checked))
+    return tasks
 
 
 def _identity(
@@ -242,7 +253,7 @@ def _reference_sample(episode: Episode, env: EnvOptions) -> Sample:
         record = optimum_episode(episode, env)
     except Exception as error:
         return _failed(error, env, 1)
-    return _summed([record], record["servable"], env)
+    return _summed([record], record["servable"], env)._replace(broken=n_broken_slots(record))
 
 
 def _failed(error: Exception, env: EnvOptions, weight: int) -> Sample:

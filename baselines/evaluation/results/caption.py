@@ -54,11 +54,13 @@ def _sample_text(statistics: Statistics) -> str:
 
 
 def _method(statistics: Statistics) -> list[str]:
-    conditions, queues = statistics._conditions, statistics._has_queues
+    conditions = statistics._conditions
+    optimum = "one-slot optimum" if statistics._has_queues else "optimum"
+    scores = [f"Scores are shares of the {optimum} of the same mode on the true channels."]
     return [
         f"{_sample_text(statistics)}; {statistics.n_unservable:,} infeasible ones are left out.",
         "A slot that violates the sensing threshold counts as rate 0.",
-        f"Scores are shares of the {'one-slot ' * queues}optimum of the same mode on the true channels.",
+        *(scores if conditions.has_score else []),
         "Time is the median from observation to action, which flatters agents."
         if conditions.version == "0.1.0"
         else "Time is the median run time per decision.",
@@ -112,7 +114,7 @@ def system_notes(system: EnvOptions, extensions: ExtensionStack) -> list[str]:
             "observations, default actions and rules."
         )
         if ignored:
-            notes.append(f"That optimum does not allow for {', nor for '.join(ignored)}, so a score can exceed 100%.")
+            notes.append(f"That optimum does not allow for {', nor for '.join(ignored)}, so a policy can beat it.")
     if any(each.decides_feasibility for each in extensions):
         notes.append("Feasibility depends on the policy here, so every slot counts.")
     return notes

@@ -1,4 +1,4 @@
-"""A comparison's figures. They show the score or, with queues or another reward, the reward."""
+"""A comparison's figures. They show the score, the reward or the rate, whichever ranks the policies."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from baselines.evaluation.results.learning import as_drawn, learning_table
 from baselines.evaluation.results.statistics import Statistics
-from jcsmc_gym.plots.curves import ON_TIME_LABEL, ShownFigure, as_figure, reward_label
+from jcsmc_gym.plots.curves import ON_TIME_LABEL, RATE_LABEL, ShownFigure, as_figure, reward_label
 from jcsmc_gym.plots.patterns import draw_patterns
 from jcsmc_gym.plots.styles import TIER_COLORS, Style, policy_styles
 
@@ -25,7 +25,7 @@ def figures(comparison: Statistics) -> dict[str, Figure]:
         drawn = {"summary": _summary, "tiers": _tiers, "latency": _latency, "run_time": _run_time}
     made = {name: draw(comparison, styles) for name, draw in drawn.items()}
     if curves := {name: record.facts["learning"] for name, record in records.items() if "learning" in record.facts}:
-        table, spec = learning_table(curves, styles=styles)
+        table, spec = learning_table(curves, styles=styles, has_score=comparison._conditions.has_score)
         made["learning"] = as_figure(spec, as_drawn(table))
     return made
 
@@ -46,17 +46,16 @@ def _summary(comparison: Statistics, styles: Styles) -> Figure:
 
 
 def _slots(comparison: Statistics, styles: Styles) -> Figure:
+    key, _, label = _measure_column(comparison)
     axes, lines = _axes(), {}
     for name, record in comparison._records.items():
-        per_slot = (
-            comparison._kept(record)["reward"] if comparison._by_reward else 100 * (1 - comparison._shares(record))
-        )
-        xs, style = np.sort(per_slot, axis=None), styles[name]
+        per_slot = 100 * (1 - comparison._shares(record)) if key == "score" else comparison._kept(record)[key]
+        xs, style = np.sort(per_slot[~np.isnan(per_slot)]), styles[name]
         shares = np.linspace(0, 1, len(xs) + bool(len(xs)))
         (lines[name],) = axes.step(np.append(xs[:1], xs), shares, where="post", c=style.color, ls=style.linestyle)
     axes.set_ylabel("Share of slots with at most this value")
-    if comparison._by_reward:
-        axes.set_xlabel(f"{_measure(comparison)[0]} in a slot; right is better", parse_math=False)
+    if key != "score":
+        axes.set_xlabel(f"{label} in a slot; right is better", parse_math=False)
     else:
         axes.set_xscale("symlog", linthresh=0.1)
         axes.xaxis.set_major_formatter("{x:g}")
@@ -119,11 +118,20 @@ def _latency(comparison: Statistics, styles: Styles) -> Figure:
 
 def _measure(comparison: Statistics) -> tuple[str, dict[str, Any]]:
     """What ranks the policies: its label, and each policy's value with the ends of its interval."""
-    key, factor, label = ("rate_mbps", 1, ON_TIME_LABEL) if comparison._has_tasks else ("score", 100, "Score (%)")
-    if comparison._by_reward:
-        key, factor, label = "reward", 1, reward_label(comparison._conditions.reward)
+    key, factor, label = _measure_column(comparison)
     values = factor * comparison.table()[[key, f"{key}_low", f"{key}_high"]]
     return label, dict(zip(values.index, values.to_numpy(float), strict=True))
+
+
+def _measure_column(comparison: Statistics) -> tuple[str, float, str]:
+    """Its key in the table, the factor by which it is shown, and its label."""
+    if comparison._by_reward:
+        return "reward", 1, reward_label(comparison._conditions.reward)
+    if comparison._has_tasks:
+        return "rate_mbps", 1, ON_TIME_LABEL
+    if comparison._conditions.has_score:
+        return "score", 100, "Score (%)"
+    return "rate_mbps", 1, RATE_LABEL
 
 
 def _axes(inches: tuple[float, float] = (7, 3.6)) -> Axes:

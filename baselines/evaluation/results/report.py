@@ -29,10 +29,18 @@ def html_report(comparison: Statistics, figures: dict[str, Any], mixed_modes: bo
         summary=summary_cells(comparison),
         differences=difference_cells(comparison, mixed_modes),
         modes_note=modes_note(comparison, mixed_modes),
-        measure="reward" if comparison._by_reward else "on-time rate" if comparison._has_tasks else "score",
+        measure=_measure(comparison),
         figures={name: _png(figure, 200 if name == "learning" else 130) for name, figure in figures.items()},
         scenario=fields_in_use(comparison.scenario),
     )
+
+
+def _measure(comparison: Statistics) -> str:
+    if comparison._by_reward:
+        return "reward"
+    if comparison._has_tasks:
+        return "on-time rate"
+    return "score" if comparison._conditions.has_score else "rate"
 
 
 def _png(figure: Any, dpi: int) -> str:

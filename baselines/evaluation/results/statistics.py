@@ -201,10 +201,10 @@ class Statistics:
         return values | {"rate_mbps": own_mbps, "best_mbps": best_mbps}
 
     def _shares(self, record: PolicyRecord) -> Real:
-        """(training seeds, feasible slots): the counted rate over the optimum's."""
+        """(training seeds, feasible slots): the counted rate over the optimum's, or NaN where that is 0."""
         kept = self._kept(record)
-        own_mbps, best_mbps = kept["rate_mbps"], kept["best_mbps"]
-        return np.divide(own_mbps, best_mbps, out=np.ones_like(own_mbps), where=best_mbps > 0)
+        best_mbps = kept["best_mbps"]
+        return kept["rate_mbps"] / np.where(best_mbps > 0, best_mbps, np.nan)
 
     def _row(self, record: PolicyRecord) -> dict[str, Any]:
         kept = self._kept(record)
@@ -235,6 +235,8 @@ class Statistics:
                 statistics["left_to_win"] = gap.within(0)
         else:  # with queues, a slot's optimum depends on the policy's own past
             statistics["worst5_score"] = self._worst(record, self._shares(record))
+        if not self._conditions.has_score:
+            statistics |= {name: Interval(np.nan) for name in ("score", "worst5_score") if name in statistics}
         row: dict[str, Any] = {"offloading": record.env.offloading, "seeds": len(ones)}
         row["warm_start"] = bool(record.facts.get("warm_start"))
         for name, interval in statistics.items():
@@ -249,13 +251,19 @@ class Statistics:
             return interval.with_seeds(above.sum(1) / below.sum(1))
 
     def _worst(self, record: PolicyRecord, values: Real) -> Interval:
-        """The mean of the lowest share, written as a mean over all slots of how far each is under its edge."""
-        if not values.size:
+        """The mean of the lowest share, written as a mean over the slots of how far each is under its edge.
+
+        Slots in which the value is NaN are left out.
+        """
+        has_value = ~np.isnan(values)
+        if not has_value.any():
             return Interval(np.nan)
-        edge = float(np.quantile(values, _WORST_SHARE, method="inverted_cdf"))
-        terms = edge - np.maximum(edge - values, 0) / _WORST_SHARE
-        interval = self._ratio(terms, np.ones(values.shape), self._violations_of(record, edge / _WORST_SHARE)).within(0)
-        return interval if values.shape[1] * _WORST_SHARE >= _FEWEST_WORST and edge else Interval(interval.value)
+        edge = float(np.quantile(values[has_value], _WORST_SHARE, method="inverted_cdf"))
+        terms = np.where(has_value, edge - np.maximum(edge - values, 0) / _WORST_SHARE, 0)
+        violations = self._violations_of(record, edge / _WORST_SHARE)
+        interval = self._ratio(terms, has_value.astype(float), violations).within(0)
+        n_worst = has_value[0].sum() * _WORST_SHARE
+        return interval if n_worst >= _FEWEST_WORST and edge else Interval(interval.value)
 
     def _gap(self, first: PolicyRecord, second: PolicyRecord, unit: str, relative: bool) -> Interval:
         ours, theirs = self._kept(first), self._kept(second)

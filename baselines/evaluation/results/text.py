@@ -47,6 +47,9 @@ def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
     if comparison._has_own_reward:
         reward = {"Reward": ("reward", 1, _decimals(table["reward"], digits=5))}
         columns = reward | {key: each for key, each in columns.items() if key != "Reward"}
+    if not comparison._conditions.has_score:
+        columns = {heading: column for heading, column in columns.items() if "score" not in column[0]}
+        columns.setdefault("Worst 5% (Mbit/s)", _QUEUE_COLUMNS["Worst 5% (Mbit/s)"])
     if "episode_return" in table:
         columns = columns | {"Return": ("episode_return", 1, _decimals(table["episode_return"]))}
     if "left_to_win" in table:

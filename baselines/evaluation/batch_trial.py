@@ -1,0 +1,92 @@
+"""A short trial of a user's object with `predict`, which finds whether it can decide many episodes in one call."""
+
+import copy
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.evaluation.adapters import actor_of
+from jcsmc_gym import Scenario
+from jcsmc_gym.envs.env_config import EnvConfig
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.seeds import global_generators
+
+_N_ENVS, _N_SLOTS = 7, 24
+_LIBRARIES = ("stable_baselines3.", "agents.")
+
+Observations = NDArray[np.float32]  # (slots, envs, entries)
+
+
+class Calls(Enum):
+    """How `predict` is called, so that it gives the actions that it would give in a single env."""
+
+    IN_BATCHES = "one call for all episodes"
+    ONE_BY_ONE = "one call for each episode"
+    ON_COPIES = "each episode has a copy of the object, because it remembers earlier slots"
+
+
+def how_to_call(policy: Any, scenario: Scenario, env: EnvOptions) -> Calls:
+    """The trial runs on copies, so the object itself is left as it was."""
+    if any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__):
+        return Calls.IN_BATCHES
+    observations, n_action_entries = _trial_observations(scenario, env)
+    alone = [_actions(policy, observations[:, index], (n_action_entries,)) for index in range(_N_ENVS)]
+    together = _actions(policy, observations, (_N_ENVS, n_action_entries))
+    if any(actions is None for actions in alone):  # it takes only batches, or the evaluation will show its error
+        return Calls.ONE_BY_ONE if together is None else Calls.IN_BATCHES
+
+    # The second env's slots are replaced by the first env's from the middle on.
+    middle = _N_SLOTS // 2
+    other_past = np.concatenate([observations[:middle, 1], observations[middle:, 0]])
+    after_other_past = _actions(policy, other_past, (n_action_entries,))
+    first_alone: Any = alone[0]
+    if after_other_past is None or not _same(after_other_past[middle:], first_alone[middle:]):
+        return Calls.ON_COPIES
+    if together is not None and _same(together, np.stack(alone, axis=1)):  # type: ignore[arg-type]
+        return Calls.IN_BATCHES
+    return Calls.ONE_BY_ONE
+
+
+def copy_of(policy: Any) -> Any:
+    """It shares the object's models, networks and envs, which are large. If it cannot be copied, it is the object."""
+    attributes = getattr(policy, "__dict__", {}).values()
+    shared = {id(value): value for value in attributes if _is_large(value)}
+    try:
+        return copy.deepcopy(policy, shared)
+    except Exception:  # an attribute may refuse in any way
+        return policy
+
+
+def _is_large(value: Any) -> bool:
+    return any(hasattr(value, method) for method in ("learn", "state_dict", "render"))
+
+
+def _trial_observations(scenario: Scenario, env: EnvOptions) -> tuple[Observations, int]:
+    """Those of a few envs under random actions, and the size of an action."""
+    config = EnvConfig(scenario, env.replace(reward=None))
+    engine = config.engine(config.simulator(_N_ENVS))
+    (n_action_entries,) = engine.actions.space.shape
+    rng = np.random.default_rng(0)
+    observations = [engine.reset(rng)]
+    while len(observations) < _N_SLOTS:
+        observation, _, _ = engine.step(rng.uniform(-1, 1, (_N_ENVS, n_action_entries)))
+        observations.append(observation)
+    return np.array(observations), n_action_entries
+
+
+def _actions(policy: Any, observations: Observations, shape: tuple[int, ...]) -> NDArray[np.float64] | None:
+    """What a new copy does in these slots, or None if it fails or its actions are not of this shape."""
+    act = actor_of(copy_of(policy), batched=observations.ndim == 3)
+    try:
+        with global_generators(0):
+            actions = np.array([np.array(act(observation.copy()), float) for observation in observations])
+    except Exception:  # code that expects another shape may fail in any way
+        return None
+    return actions if actions.shape[1:] == shape else None
+
+
+def _same(first: NDArray[np.float64], second: NDArray[np.float64]) -> bool:
+    """Up to the rounding of float32, which differs with the size of a batch."""
+    return np.allclose(first, second, rtol=1e-4, atol=1e-4)

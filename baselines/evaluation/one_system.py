@@ -1,0 +1,82 @@
+"""All rows of a comparison run in one system. A policy that asks for another one is never run there in silence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from baselines.evaluation.policies import PolicyGroup, PolicyRun
+from baselines.evaluation.training_context import TrainingContext
+from baselines.workers.fingerprint import fingerprint
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file
+from jcsmc_gym.errors import warn
+
+_WAYS_ON = {
+    "scenario": "call evaluate once for each scenario, with the same seed, or use sweep",
+    "extensions": "pass extensions to the call itself, and give the rule 'off' to the policies that run without them",
+    "channels": "call evaluate once for each, and pass channels to that call",
+    "queues": "call evaluate once with queues and once without, with the same seed",
+}
+
+
+def check_one_system(
+    groups: list[PolicyGroup], scenario: Scenario, system: EnvOptions, named: Mapping[str, Any]
+) -> None:
+    """Refuse a pair (policy, env) whose setting would be replaced, or would be forced on the other rows.
+
+    `scenario` and `system` are those chosen for all rows. `named` has the caller's own arguments, or None for each.
+    """
+    defaults = _settings_of(TrainingContext(Scenario()))
+    chosen = _settings_of(TrainingContext(scenario, dict(system), named["channels"]))
+    runs = [run for group in groups for run in group.runs]
+    for group in groups:
+        for run in group.runs:
+            for key in run.asks_for:
+                own = _settings_of(run.context)[key]
+                # Without channels of the caller's, the policies' own are used, or a warning says why not.
+                is_replaced = own != chosen[key] and (key != "channels" or named[key] is not None)
+                if is_replaced:
+                    _report_replaced(group.name, run, key)
+                elif run.baseline and named.get(key) is None and own != defaults[key]:
+                    _check_not_forced(group.name, runs, key, own)
+
+
+def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
+    """An agent may be tried outside the setting that it is for, but for any other policy the pair has no other use."""
+    conflict = f"{name}: its pair differs from the evaluation in `{key}`, and all policies run in one system"
+    if not run.is_network:
+        raise InputError(f"{conflict}; leave `{key}` out of the pair, or {_WAYS_ON[key]}")
+    warn(f"{conflict}, so it is run in that of the evaluation")
+
+
+def _check_not_forced(name: str, runs: list[PolicyRun], key: str, setting: Any) -> None:
+    """The other rows follow an agent or a function into the setting that it was made for, but not a baseline."""
+    agreeing = [run for run in runs if _settings_of(run.context)[key] == setting]
+    if len(agreeing) < len(runs) and all(run.baseline for run in agreeing):
+        raise InputError(
+            f"{name}: the `{key}` in its pair would apply to all policies, since they run in one system. If that is "
+            f"meant, leave it out of the pair and give it to the whole evaluation. Otherwise {_WAYS_ON[key]}"
+        )
+
+
+def _settings_of(context: TrainingContext) -> dict[str, Any]:
+    """Each in a form that can be compared."""
+    extensions = context.options.get("extensions", ())
+    return {
+        "scenario": context.scenario,
+        "extensions": [fingerprint(ref.value) for ref in extensions],
+        "channels": _identity(context.channels),
+        "queues": context.options.get("queues", False),
+    }
+
+
+def _identity(channels: ChannelsLike) -> Any:
+    if channels is None or (isinstance(channels, str) and channels == DRAWN):
+        return None
+    if function := CallableRef.of(channels):
+        return function.value
+    if file := channel_file(channels):
+        return file
+    recording = channels if isinstance(channels, Recording) else Recording(channels)  # type: ignore[arg-type]
+    return recording.contents()

@@ -1,0 +1,146 @@
+"""What a policy brings to an evaluation takes effect, is refused, or draws a warning."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from own_extensions import Halved
+
+import agents
+from jcsmc_gym import Channels, InputError, Scenario
+
+FEW = {"n_slots": 5, "workers": 1}
+SLOTS = Channels.draw(Scenario(), 5)
+SETTINGS = [{"scenario": "sdma"}, {"extensions": [Halved()]}, {"channels": SLOTS}, {"queues": True}]
+
+
+def rates_mbps(policies, *arguments, **keywords):
+    return agents.evaluate(policies, *arguments, **FEW | keywords).table()["rate_mbps"].tolist()
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_a_baselines_setting_is_not_forced_on_the_other_rows(setting):
+    with pytest.raises(InputError, match=f"own: the `{next(iter(setting))}` in its pair would apply to all"):
+        rates_mbps({"plain": "heuristic", "own": ("heuristic", setting)})
+
+
+@pytest.mark.parametrize(
+    ("setting", "of_evaluation"),
+    [
+        ({"scenario": "sdma"}, {"scenario": "paper"}),
+        ({"extensions": []}, {"extensions": [Halved()]}),
+        ({"extensions": [Halved()]}, {"extensions": []}),
+        ({"channels": SLOTS}, {"channels": "drawn"}),
+    ],
+)
+def test_a_baselines_setting_is_not_replaced(setting, of_evaluation):
+    with pytest.raises(InputError, match=f"own: its pair differs from the evaluation in `{next(iter(setting))}`"):
+        rates_mbps({"own": ("heuristic", setting)}, **of_evaluation)
+
+
+def test_the_same_holds_for_an_env_in_a_pair_and_in_a_sweep(tmp_path):
+    policies = {"NOMA": "heuristic", "SDMA": ("heuristic", gym.make("JCSMC-Partial-v0", scenario="sdma"))}
+    with pytest.raises(InputError, match="SDMA: its pair differs"):
+        agents.sweep("n_users", [2], policies, tmp_path, "paper", draws=1)
+
+
+@pytest.mark.parametrize("setting", SETTINGS[:3])
+def test_a_setting_that_all_agree_on_takes_effect(setting):
+    expected = rates_mbps(["heuristic"], **setting)
+    assert expected != rates_mbps(["heuristic"])
+    assert rates_mbps([("heuristic", setting)]) == expected
+    assert rates_mbps({"plain": "heuristic", "own": ("heuristic", setting)}, **setting) == 2 * expected
+
+
+def test_an_agent_may_be_run_in_another_scenario_than_its_pairs_with_a_warning():
+    with pytest.warns(UserWarning, match="run in that of the evaluation"):
+        in_pair = rates_mbps([("general-partial", {"scenario": "sdma"})], "paper")
+    assert in_pair == rates_mbps(["general-partial"], "paper")
+
+
+@pytest.mark.parametrize(
+    ("agent", "scenario", "fields"),
+    [
+        ("tasks-agent", Scenario.load("deadlines", slot_ms=2, **{"tasks.battery_j": 1}), "slot_ms, tasks.battery_j"),
+        ("general-partial", Scenario(n_users=9), "n_users"),
+        ("general-partial", Scenario(min_sensing_sinr_db=5), "min_sensing_sinr_db"),
+        ("general-binary", Scenario(user_distance_range_m=(10, 50)), "user_distance_m"),
+        ("ppo-partial", Scenario(access="sdma"), "access"),
+    ],
+)
+def test_an_included_agent_names_the_fields_outside_its_training(agent, scenario, fields):
+    message = f"{agent}: it is run outside its training .*, in {fields}, and may"
+    with pytest.warns(UserWarning, match=message):
+        rates_mbps([agent], scenario, n_slots=100 if scenario.tasks else 2)
+    with pytest.warns(UserWarning, match=message):
+        agents.load(agent).make_env(scenario=scenario)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("agent", "where"),
+    [
+        ("tasks-agent", {"scenario": "deadlines-crowded", "n_slots": 100}),
+        ("general-partial", {"scenario": "paper"}),
+        ("general-binary", {"family": "wide"}),
+        ("ppo-partial", {}),
+    ],
+)
+def test_an_agent_inside_its_training_draws_no_warning(agent, where):
+    assert rates_mbps([agent], **where)[0] > 0
+
+
+WEIGHTS = np.random.default_rng(0).normal(size=(250, 38)) / 8
+
+
+class ForBatches:
+    def __init__(self):
+        self.batch_shapes = set()
+
+    def predict(self, observation):
+        self.batch_shapes.add(observation.shape[:-1])
+        return np.tanh(observation @ WEIGHTS), None
+
+
+class ForOneSlot:
+    def predict(self, observation):
+        return np.tanh(WEIGHTS.T @ observation), None
+
+
+class WrongInBatches:
+    def predict(self, observation):
+        return np.tanh(observation @ WEIGHTS / abs(observation).max() * abs(observation.T).max(0).min()), None
+
+
+class MemoryAsState:
+    def predict(self, observation, state=None):
+        last = observation if state is None else state
+        return np.tanh(last @ WEIGHTS), observation
+
+
+class MemoryAsAttribute:
+    last = None
+
+    def predict(self, observation):
+        last = observation if self.last is None else self.last
+        self.last = observation
+        return np.tanh(last @ WEIGHTS), None
+
+
+def with_tasks(**policies):
+    return agents.evaluate(policies, "deadlines", n_slots=300, workers=1)
+
+
+def test_an_object_is_batched_only_where_that_gives_the_same_actions():
+    for_batches = ForBatches()
+    comparison = with_tasks(batches=for_batches, single=ForOneSlot(), wrong=WrongInBatches())
+    table = comparison.table()
+    assert for_batches.batch_shapes == {(3,)}
+    assert table["batched"].tolist() == [True, False, False]
+    np.testing.assert_allclose(table["episode_return"], table["episode_return"]["batches"], rtol=1e-6)
+    assert "single (not batched)" in str(comparison)
+    assert "single: timed one slot at a time" in comparison.caption
+
+
+def test_an_object_with_a_memory_does_not_mix_up_the_episodes():
+    returns = with_tasks(state=MemoryAsState(), attribute=MemoryAsAttribute(), none=ForBatches()).table()["reward"]
+    assert returns["attribute"] == returns["state"] != returns["none"]
