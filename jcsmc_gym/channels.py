@@ -1,7 +1,7 @@
 """`Channels`, and its conversion to and from the `SlotBatch` that kernels work on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -26,6 +26,19 @@ _RANKS = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 
 _RANKS |= {"bursting": 1, "energy_j": 0}
 _RANKS |= {"task_mbit": 2, "task_cycles_per_bit": 2, "task_slots_left": 2, "task_age_slots": 2}
 _RANKS |= {"unfinished_mbit": 1, "task_tier": 1, "user_energy_j": 1}
+LIMIT_FIELDS = ("demand_mbps", "budget_w")  # they belong to a slot, as its channels do
+# These belong to an env, which carries them from slot to slot.
+QUEUE_FIELDS = ("bursting", "energy_j")
+TASK_FIELDS = (
+    "task_mbit",
+    "task_cycles_per_bit",
+    "task_slots_left",
+    "task_age_slots",
+    "unfinished_mbit",
+    "task_tier",
+    "user_energy_j",
+)
+STATE_FIELDS = QUEUE_FIELDS + TASK_FIELDS
 _COMPLEX = ("uplink", "cloud", "echo_gain")
 _LARGEST = 1e9  # of any amplitude or distance, so that no product of a few overflows
 
@@ -37,6 +50,10 @@ class Channels:
     Make one with `draw`, `from_arrays` or `load`. Index a batch as you would an array, to pick slots. A field without
     the batch axes is shared by all slots. All gains are complex amplitudes that include the path loss.
 
+    The fields from `bursting` on are the state of an env's queues or tasks. The env shows them to a policy, and takes
+    them as the first state of an episode in `reset(options={"channels": ...})`. They are refused in replayed slots, and
+    an extension's `apply` cannot change them.
+
     Attributes:
         uplink: The channel h_k from each user to the base station, shape (..., K, N).
         cloud: The channel h_d to the cloud server, shape (..., N). The server receives h_dᴴp from the beamformer p.
@@ -44,11 +61,12 @@ class Channels:
         echo_gain: Their round-trip amplitude gains times their reflection factors, shape (..., 1 + M).
         weights: Each user's weight in the computation rate, shape (..., K).
         user_distance_m: Each user's distance in metres, shape (..., K). It breaks ties in the decoding order.
-        demand_mbps: With queues, the rate in Mbit/s that would empty each user's buffer, shape (..., K).
-        budget_w: With queues, the most power in watts that the battery allows in this slot, shape (...).
+        demand_mbps: The most that each user can send in Mbit/s, shape (..., K). An env with queues lowers it to the
+            rate that would empty the user's buffer, and at a reset it fills the buffer from it.
+        budget_w: The base station's power budget in this slot in watts, shape (...). An env with queues lowers it to
+            what the battery allows.
         bursting: With queues, 1 for each user whose tasks are arriving in a burst, shape (..., K).
-        energy_j: With queues, the battery's energy in joules, shape (...). This field and `bursting` only inform a
-            policy, and do not change the slot's outcome. The same holds for those below.
+        energy_j: With queues, the energy in the base station's battery in joules, shape (...).
         task_mbit: With tasks, the size in Mbit of each of the Q tasks that a user can hold, shape (..., K, Q). The user
             works on the first, and an empty place has 0.
         task_cycles_per_bit: The CPU cycles that one bit of each task needs, shape (..., K, Q).
@@ -201,6 +219,13 @@ class Channels:
         with open_variables(Path(path).expanduser()) as variables:
             arrays, notes = read_channels(scenario, variables, options)
             channels = cls.from_arrays(scenario, **arrays)
+            unread = [name for name in LIMIT_FIELDS + STATE_FIELDS if name in variables]
+        if unread:
+            notes.append(
+                f"its {', '.join(unread)} cannot be read from a file. Save it without them. To use them, add them to "
+                "the loaded Channels with dataclasses.replace: demand_mbps and budget_w can then be replayed, and the "
+                "others given to reset."
+            )
         for note in notes:
             warn(f"{path}: {note}")
         return channels
@@ -233,6 +258,26 @@ def stack(slots: Sequence[Channels]) -> Channels:
     """Single slots as a batch."""
     names = [name for name in _RANKS if getattr(slots[0], name) is not None]
     return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
+
+
+def with_same_limits(scenario: Scenario, slots: Sequence[Channels]) -> list[Channels]:
+    """Single slots that can be stacked. If only some have a limit, the others get one that changes nothing."""
+    neutral: dict[str, Any] = {"demand_mbps": np.full(scenario.n_users, math.inf), "budget_w": scenario.bs_power_w}
+    needed = {name for slot in slots for name in fields_of(slot, LIMIT_FIELDS)}
+    if not needed:
+        return list(slots)
+    filled = []
+    for slot in slots:
+        limits_of_slot = {name: neutral[name] for name in needed}
+        for name, values in fields_of(slot, LIMIT_FIELDS).items():
+            limits_of_slot[name] = np.broadcast_to(values, np.shape(neutral[name]))
+        filled.append(replace(slot, **limits_of_slot))
+    return filled
+
+
+def fields_of(channels: Channels, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these fields that are not None."""
+    return {name: getattr(channels, name) for name in names if getattr(channels, name) is not None}
 
 
 def with_batch_axes(channels: Channels) -> Channels:

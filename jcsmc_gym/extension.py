@@ -85,16 +85,21 @@ class Extension:
 
         Returns:
             The channels on which the beamformer is chosen and the slot is simulated. Make them with
-            `dataclasses.replace(channels, uplink=...)`.
+            `dataclasses.replace(channels, uplink=...)`. They may have other limits `demand_mbps` and `budget_w`, but
+            the fields that hold the env's queues, tasks and batteries must stay as they are.
         """
         return channels
 
     def update(self, info: dict[str, Any], action: Any) -> None:
         """Move the state on to the next slot, and add to or change the info, from which the reward is computed.
 
+        Change only causes: the tiers' rates, the powers, "spent_j", the sensing keys and, without tasks, "rate_mbps".
+        What follows from them is then computed again. Setting a key that only follows, such as "backlog_mbit", is an
+        error. A battery that is asked for more than it holds lasts only that share of the slot.
+
         Args:
-            info: The slot's info, to be changed in place. For this call, it also holds the true "channels" that
-                `apply` returned, and the base station's "decision". "rate_mbps" follows a change of the tiers' rates,
-                and "sensing_ok" one of "sensing_sinr_db", unless they are changed too.
+            info: The slot's whole info, with the keys of any queues or tasks, as it would be if this method changed
+                nothing. Change it in place. For this call, it also holds copies of the true "channels" that `apply`
+                returned and of the base station's "decision".
             action: This extension's entries of the action, as for `apply`.
         """

@@ -21,6 +21,21 @@ class QueueState(NamedTuple):
     energy_j: Real  # (envs,)
 
 
+class QueueDraws(NamedTuple):
+    """The random numbers of one slot, each (envs, K)."""
+
+    uniform: Real  # for the bursts
+    exponential: Real  # for the arrivals
+
+
+class QueueOutcome(NamedTuple):
+    """How a slot ends."""
+
+    state: QueueState
+    history: Real  # the sums over the episode so far
+    info: Info
+
+
 class QueueParameters(NamedTuple):
     slot_s: float
     start: float  # the chance that a burst starts
@@ -72,20 +87,45 @@ class Queues:
         self._rng, shape = rng, (n_envs, scenario.n_users)
         bursting = (rng.random(shape) < queue.burst_share).astype(float)
         self.state = QueueState(np.zeros(shape), bursting, np.full(n_envs, queue.battery_j))
-        self._history = np.zeros((n_envs, len(_SO_FAR)))
+        self._history: Real = np.zeros((n_envs, len(_SO_FAR)))
 
-    def advance(self, outcome: Info, shape: tuple[int, ...]) -> Info:
-        """Take out what was computed, then let tasks and energy in. Returns what this adds to the info."""
-        before, size = self.state, self.state.bursting.shape
-        draws = self._rng.random(size), self._rng.standard_exponential(size)
-        computed_mbps = np.add(outcome["bs_rate_mbps"], outcome["cloud_rate_mbps"]).reshape(size)
-        power_w = np.reshape(outcome["beam_power_w"] + outcome["cpu_power_w"], size[0])
-        self.state = QueueState(np.empty(size), np.empty(size), np.empty(size[0]))
-        users, totals = np.empty((len(_USER), *size)), np.empty((len(_TOTAL), size[0]))
-        outputs = self.state, self._history, users, totals
-        _advance_each.unchecked(self._parameters, self._burst_mbit, before, *draws, computed_mbps, power_w, *outputs)
-        users, totals = users.reshape(len(_USER), *shape, -1), totals.reshape(len(_TOTAL), *shape)
-        return {name: users[index] for name, index in _USER_ROWS} | {name: totals[index] for name, index in _TOTAL_ROWS}
+    def count_backlog_as_admitted(self) -> None:
+        """For an episode that starts with bits in its buffers, whose waiting is part of the delay."""
+        self._history[:, _SO_FAR.admitted_mbit] = self.state.backlog_mbit.sum(-1)
+
+    def draw(self) -> QueueDraws:
+        size = self.state.bursting.shape
+        return QueueDraws(self._rng.random(size), self._rng.standard_exponential(size))
+
+    def outcome(self, draws: QueueDraws, computed_mbps: Real, spent_j: Real, shape: tuple[int, ...]) -> QueueOutcome:
+        """Take out what was computed and spent, then let tasks and energy in. Nothing changes until `commit`."""
+        size = draws.uniform.shape
+        n_envs = size[0]
+        after = QueueState(np.empty(size), np.empty(size), np.empty(n_envs))
+        history = self._history.copy()
+        users = np.empty((len(_USER), *size))
+        totals = np.empty((len(_TOTAL), n_envs))
+        _advance_each.unchecked(
+            self._parameters,
+            self._burst_mbit,
+            self.state,
+            draws.uniform,
+            draws.exponential,
+            computed_mbps.reshape(size),
+            spent_j.reshape(n_envs),
+            after,
+            history,
+            users,
+            totals,
+        )
+        users = users.reshape(len(_USER), *shape, -1)
+        totals = totals.reshape(len(_TOTAL), *shape)
+        info = {name: users[index] for name, index in _USER_ROWS} | {name: totals[index] for name, index in _TOTAL_ROWS}
+        return QueueOutcome(after, history, info)
+
+    def commit(self, outcome: QueueOutcome) -> None:
+        self.state = outcome.state
+        self._history = outcome.history
 
 
 @entry
@@ -96,13 +136,13 @@ def _advance_each(
     uniform: Real,
     exponential: Real,
     computed_mbps: Real,
-    power_w: Real,
+    spent_j: Real,
     after: QueueState,
     history: Real,
     users: Real,
     totals: Real,
 ) -> None:
-    for i in range(len(power_w)):
+    for i in range(len(spent_j)):
         for k in range(uniform.shape[1]):
             bursting = next_burst(queue, before.bursting[i, k], uniform[i, k])
             arrived_mbit = bursting * burst_mbit[k] * exponential[i, k]
@@ -113,9 +153,9 @@ def _advance_each(
             users[_USER.dropped_mbit, i, k], users[_USER.backlog_mbit, i, k] = dropped_mbit, backlog_mbit
             history[i, _SO_FAR.waited_mbit_ms] += backlog_mbit * 1e3 * queue.slot_s
             history[i, _SO_FAR.admitted_mbit] += arrived_mbit - dropped_mbit
-        spent_j = power_w[i] * queue.slot_s
-        after.energy_j[i], spilled_j = next_energy(queue, before.energy_j[i], spent_j)
+        after.energy_j[i], spilled_j = next_energy(queue, before.energy_j[i], spent_j[i])
         # Little's law, over the episode.
         totals[_TOTAL.delay_ms, i] = history[i, _SO_FAR.waited_mbit_ms] / (history[i, _SO_FAR.admitted_mbit] + TINY)
         totals[_TOTAL.energy_j, i] = after.energy_j[i]
-        totals[_TOTAL.spent_j, i], totals[_TOTAL.spilled_j, i] = spent_j, spilled_j
+        totals[_TOTAL.spent_j, i] = spent_j[i]
+        totals[_TOTAL.spilled_j, i] = spilled_j

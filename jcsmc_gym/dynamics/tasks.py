@@ -39,6 +39,13 @@ class TaskState(NamedTuple):
         return np.maximum(self.task_slots_left[..., 0] - tasks.cloud_delay_slots * (tier == CLOUD), 1)
 
 
+class TaskOutcome(NamedTuple):
+    """How a slot ends."""
+
+    state: TaskState
+    info: Info
+
+
 class TaskParameters(NamedTuple):
     """The scenario's values as kernels take them."""
 
@@ -168,16 +175,25 @@ class TaskQueues:
             *queues, np.zeros(users), np.full(users, WAIT, np.intp), np.full(users, tasks.battery_j / 2)
         )
 
-    def advance(self, choice: Indices, rate_mbps: Real, power_w: Real) -> Info:
-        """Do a slot's work at these (envs, K) rates and powers, then let tasks and energy in. Returns more info."""
-        age_slots = self.state.task_age_slots[..., 0].copy()
-        self.state = state = TaskState._make(values.copy() for values in self.state)
-        uniform, results = self._rng.random((*choice.shape, len(_DRAW))), np.zeros((*choice.shape, len(_RESULT)))
-        spent_j = power_w * self._parameters.slot_s
-        work = choice, rate_mbps, spent_j
-        _advance_each.unchecked(self._parameters, self._arrival_probability, uniform, *work, state, results)
-        info = {name: results[..., index] for name, index in zip(_RESULT._fields, _RESULT, strict=True)}
-        return info | {"task_age_slots": age_slots, "spent_j": spent_j, "user_energy_j": state.user_energy_j.copy()}
+    def draw(self) -> Real:
+        """The random numbers of one slot."""
+        return self._rng.random((*self.state.task_tier.shape, len(_DRAW)))
+
+    def outcome(self, draws: Real, choice: Indices, rate_mbps: Real, spent_j: Real) -> TaskOutcome:
+        """Do a slot's work, given as (envs, K), then let tasks and energy in. Nothing changes until `commit`."""
+        after = TaskState._make(values.copy() for values in self.state)
+        results = np.zeros((*choice.shape, len(_RESULT)))
+        _advance_each.unchecked(
+            self._parameters, self._arrival_probability, draws, choice, rate_mbps, spent_j, after, results
+        )
+        info: Info = {name: results[..., index] for name, index in zip(_RESULT._fields, _RESULT, strict=True)}
+        info["task_age_slots"] = self.state.task_age_slots[..., 0].copy()
+        info["spent_j"] = spent_j
+        info["user_energy_j"] = after.user_energy_j.copy()
+        return TaskOutcome(after, info)
+
+    def commit(self, outcome: TaskOutcome) -> None:
+        self.state = outcome.state
 
 
 @entry

@@ -1,13 +1,16 @@
 """Channels from a user's function of (scenario, n_slots, rng)."""
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.channels import Channels, to_slot_arrays
+from jcsmc_gym.channels import LIMIT_FIELDS, Channels, check_channels, fields_of, to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.placement import Placement
+from jcsmc_gym.envs.state_fields import refuse_state
 from jcsmc_gym.errors import EnvFunctionError, InputError, warn
 from jcsmc_gym.physics.geometry import GEOMETRY
 from jcsmc_gym.physics.propagation import path_amplitude
@@ -59,14 +62,24 @@ def draw_with(function: CallableRef, scenario: Scenario, n_slots: int, rng: np.r
 
 
 def _as_channels(drawn: Any, scenario: Scenario, n_slots: int, rng: np.random.Generator) -> Channels:
+    limits: dict[str, Any] = {}
     if isinstance(drawn, Channels):
-        uplink, cloud, geometry = drawn.uplink, drawn.cloud, {name: getattr(drawn, name) for name in GEOMETRY}
+        refuse_state(drawn)
+        uplink = drawn.uplink
+        cloud = drawn.cloud
+        geometry = {name: getattr(drawn, name) for name in GEOMETRY}
+        limits = copy.deepcopy(fields_of(drawn, LIMIT_FIELDS))  # the function may reuse its arrays
     elif isinstance(drawn, tuple | list) and len(drawn) == 2:
-        (uplink, cloud), geometry = drawn, Placement(scenario, n_slots, rng).fields
+        uplink, cloud = drawn
+        geometry = Placement(scenario, n_slots, rng).fields
     else:
         raise InputError(f"expected (uplink, cloud) or Channels, got {type(drawn).__name__}")
     expected = (n_slots, scenario.n_users, scenario.n_antennas)
     if getattr(uplink, "shape", None) != expected:
         found = getattr(uplink, "shape", type(uplink).__name__)
         raise InputError(f"uplink: expected an array of shape {expected}, for slots, users and antennas; got {found}")
-    return Channels.from_arrays(scenario, uplink, cloud, **geometry)
+    channels = Channels.from_arrays(scenario, uplink, cloud, **geometry)
+    if limits:
+        channels = replace(channels, **limits)
+        check_channels(scenario, channels)
+    return channels

@@ -17,6 +17,7 @@ from jcsmc_gym.channels import Channels, check_channels
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.fields import ONE_OR_MORE, Number
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.state_fields import refuse_state
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.io.channel_files import ReadOptions
 
@@ -118,6 +119,7 @@ def open_recording(scenario: Scenario, source: ChannelsLike) -> Recording | None
             return Recording(channels, file, hashlib.file_digest(data, "sha256").hexdigest())
     check_channels(scenario, source)  # type: ignore[arg-type]
     assert isinstance(source, Channels)
+    refuse_state(source)
     if not source.batch_shape:
         return Recording(replace(source, uplink=source.uplink[None], cloud=source.cloud[None]))
     if len(source.batch_shape) > 1 or not len(source):

@@ -1,13 +1,10 @@
 """The system through time: it shows a slot, takes a decision and moves on. Envs and evaluation both use it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.channels import Channels, check_channels, stack, to_channels, to_slot_batch
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import Scenario, slot_values
 from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
@@ -17,16 +14,13 @@ from jcsmc_gym.envs.channel_function import FunctionChannels
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.errors import InputError, unknown
+from jcsmc_gym.envs.reset_options import ResetOptions, checked_starts, first_slot
 from jcsmc_gym.physics.receiver import Receivers
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 
 EPISODE_SLOTS = 100
 _BLOCK_VALUES = 50_000  # about what the CPU cache holds
-
-# The first slot's `channels` and `estimate`: for the whole batch, or a mapping for each env.
-ResetOptions = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 
 class Simulator:
@@ -54,7 +48,9 @@ class Simulator:
 
     def reset(self, rng: np.random.Generator, options: ResetOptions = None, rewind: bool = False) -> None:
         """Start an episode. It takes one number from `rng`, however long it lasts."""
-        scenario, each_given = self._scenario, self._checked(options)
+        scenario = self._scenario
+        workload = self.extensions.workload
+        starts = checked_starts(scenario, workload, options, self._shape)
         rng = np.random.Generator(np.random.SFC64(int(rng.integers(2**63))))
         if rewind:
             self._n_steps = 0
@@ -62,15 +58,10 @@ class Simulator:
         self._coming: list[CurrentSlot] = []
         self.extensions.reset(self._n_envs, rng)
         drawn = self._draw_slot()
-        if isinstance(each_given, list):
-            own = to_channels(drawn.truth), to_channels(drawn.estimate)
-            pairs = [pair or (own[0][index], own[1][index]) for index, pair in enumerate(each_given)]
-            each_given = [
-                stack([replace(slot, demand_mbps=None, budget_w=None, bursting=None, energy_j=None) for slot in part])
-                for part in zip(*pairs, strict=True)
-            ]
-        if each_given:
-            drawn = CurrentSlot(*(to_slot_batch(scenario, channels) for channels in each_given))
+        if starts:
+            drawn = first_slot(starts, drawn)
+        for start in starts:
+            workload.start_from(start.state, start.rows)
         self._begin(drawn)
 
     def upcoming(self) -> list[SlotBatch]:
@@ -125,26 +116,3 @@ class Simulator:
         if estimates is not truths:
             estimated_batches = self._receivers.batches(estimates, self._indices, self._shape)
         return list(map(CurrentSlot, true_batches, estimated_batches))[::-1]
-
-    def _checked(self, given: ResetOptions) -> Any:
-        """The given truth and estimate, a list of them with one for each env, or nothing."""
-        if given is None or isinstance(given, Mapping):
-            return _pair(self._scenario, given or {}, self._shape)
-        if (len(given),) != self._shape:
-            raise InputError(f"options: expected a mapping, or one for each env, got {len(given)}")
-        pairs = [_pair(self._scenario, each or {}, ()) for each in given]
-        return pairs if any(pairs) else None
-
-
-def _pair(scenario: Scenario, given: Mapping[str, Any], batch: tuple[int, ...]) -> tuple[Channels, Channels] | None:
-    for key, channels in given.items():
-        if key not in ("channels", "estimate"):
-            raise unknown("reset option", key, ("channels", "estimate"))
-        check_channels(scenario, channels)
-        if channels.batch_shape != batch:
-            raise InputError(f"{key}: expected batch shape {batch}, got {channels.batch_shape}")
-    if not given:
-        return None
-    if "channels" not in given:
-        raise InputError("estimate: expected the true `channels` beside it")
-    return given["channels"], given.get("estimate", given["channels"])

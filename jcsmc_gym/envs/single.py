@@ -188,6 +188,7 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
         Args:
             seed: The seed of the channels and the arrivals. With a seed, replayed channels also start again.
             options: A mapping that may give the first slot as "channels", and the base station's "estimate" of it.
+                Any queues, tasks and batteries in the channels become the episode's first state.
 
         Returns:
             The first observation and an empty info.

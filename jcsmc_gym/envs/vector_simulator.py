@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.channels import stack, to_channels, to_slot_batch
+from jcsmc_gym.channels import stack, to_channels, to_slot_batch, with_same_limits
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.extensions.stack import CurrentSlot
-from jcsmc_gym.envs.simulator import ResetOptions, Simulator
-from jcsmc_gym.errors import InputError
+from jcsmc_gym.envs.reset_options import ResetOptions, checked_starts
+from jcsmc_gym.envs.simulator import Simulator
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -25,10 +26,9 @@ class VectorSimulator(Simulator):
             self._separate = ()
             return super().reset(rng, options, rewind)
         options = options or {}
+        # Before the options are divided, and before any env has been reset.
+        checked_starts(self._scenario, self.extensions.workload, options, self._shape)
         if isinstance(options, Mapping):
-            for key, channels in options.items():
-                if getattr(channels, "batch_shape", None) != self._shape:
-                    raise InputError(f"{key}: expected a reset option with Channels of batch shape {self._shape}")
             options = [{key: channels[index] for key, channels in options.items()} for index in range(self._n_envs)]
         shared = self._scenario, self._options, self._recorded
         self._separate = self._separate or [Simulator(*shared, (), first) for first in self._first_slots]
@@ -61,8 +61,11 @@ class VectorSimulator(Simulator):
         """The separate simulators' slots as one batch."""
         truths, estimates = zip(*slots, strict=True)
         details = {name: np.concatenate([each.details[name] for each in truths]) for name in truths[0].details}
-        stacked = (stack([*map(to_channels, batches)]) for batches in (truths, estimates))
-        batches = [to_slot_batch(self._scenario, each, trusted=True, details=details) for each in stacked]
+        batches = [self._stacked(truths, details), self._stacked(estimates, details)]
         return CurrentSlot(
             *(at_powers(each, details[USER_POWER]) if USER_POWER in details else each for each in batches)
         )
+
+    def _stacked(self, batches: Sequence[SlotBatch], details: Mapping[str, Real]) -> SlotBatch:
+        slots = with_same_limits(self._scenario, [to_channels(batch) for batch in batches])
+        return to_slot_batch(self._scenario, stack(slots), trusted=True, details=details)

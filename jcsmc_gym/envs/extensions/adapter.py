@@ -10,27 +10,39 @@ import cloudpickle
 import numpy as np
 
 from jcsmc_gym import limits
-from jcsmc_gym.channels import Channels, check_channels, to_channels, to_slot_batch, with_batch_axes
+from jcsmc_gym.channels import (
+    STATE_FIELDS,
+    Channels,
+    check_channels,
+    fields_of,
+    to_channels,
+    to_slot_batch,
+    with_batch_axes,
+)
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
+from jcsmc_gym.envs.extensions.info_changes import apply_changes
 from jcsmc_gym.envs.extensions.ref import ExtensionRef
+from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.errors import EnvFunctionError, InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
 
 _SET_LATER = ("penalty", "cost", "queue_cost")  # by the reward
-TIER_RATES = {"bs_rate_mbps", "cloud_rate_mbps"}
+_ONLY_SHOWN = ("channels", "decision")  # to `update`, beside the info
 
 
 class OwnExtension(SlotExtension):
     """Its sizes and `links_slots` are known only once it has run, which probe.py sees to."""
 
-    def __init__(self, ref: ExtensionRef, scenario: Scenario, index: int) -> None:
-        self._ref, self._scenario, self.key = ref, scenario, f"extension {index}"
+    def __init__(self, ref: ExtensionRef, scenario: Scenario, index: int, workload: Workload) -> None:
+        self._ref = ref
+        self._scenario = scenario
+        self._workload = workload
+        self.key = f"extension {index}"
         self.live: Extension = ref.get("extensions")
         self._observed: Entries | None = None
         self.changed_keys: set[str] = set()  # of the info, without those that it adds
@@ -82,53 +94,80 @@ class OwnExtension(SlotExtension):
             check_channels(self._scenario, changed)
         except InputError as error:
             raise self._error("apply", f"returned bad channels: {error}") from None
-        if batch.has_budget and (changed.budget_w is None or changed.demand_mbps is None):
-            raise self._error("apply", "dropped demand_mbps or budget_w; make its result with dataclasses.replace")
+        self._check_kept_fields(changed, batch)
+        try:
+            changed = self._workload.within_state(changed, batch)
+        except InputError as error:
+            raise self._error("apply", str(error)) from None
         changed = replace(changed, cloud=np.asarray(changed.cloud))
         return to_slot_batch(self._scenario, changed, trusted=True, details=details)._replace(shape=batch.shape)
+
+    def _check_kept_fields(self, changed: Channels, batch: SlotBatch) -> None:
+        """`apply` must keep the slot's limits, and may not change the env's state."""
+        lost_demand = batch.has_demand and changed.demand_mbps is None
+        lost_budget = batch.has_budget and changed.budget_w is None
+        if lost_demand or lost_budget:
+            raise self._error("apply", "dropped demand_mbps or budget_w; make its result with dataclasses.replace")
+        for name, values in fields_of(changed, STATE_FIELDS).items():
+            if name not in batch.details:
+                raise self._error(
+                    "apply", f"set {name}, which this env does not have; leave it out, or use an env that has it"
+                )
+            if not np.array_equal(values, batch.details[name]):
+                raise self._error(
+                    "apply",
+                    f"changed {name}, which is the env's own state; change spent_j or the tiers' rates in update "
+                    "instead, the arrivals in the scenario, or the first state in the options of reset",
+                )
 
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
         if not self.overrides("update"):
             return
-        n_envs, action = self._n_envs, truth.details[self.key]
         given = {name: np.array(values if truth.shape else [values]) for name, values in info.items()}
-        shapes = {name: values.shape for name, values in given.items()}
-        decision = copy.deepcopy(decision_of(decisions, (n_envs,), truth.details))
         channels = self._channels(truth)
         weights = channels.weights.reshape(*truth.shape, -1).copy()
+        decision = copy.deepcopy(decision_of(decisions, (self._n_envs,), truth.details))
         own: dict[str, Any] = given | {"channels": channels, "decision": decision}
-        returned = self._call("update", own, action.copy())
+        returned = self._call("update", own, truth.details[self.key].copy())
         if not isinstance(returned, Mapping | None):
             raise self._error("update", f"returned {type(returned).__name__}; expected it to change the info in place")
-        own = {
-            name: values for name, values in {**own, **(returned or {})}.items() if name not in ("channels", "decision")
-        }
+        own.update(returned or {})
+        own = {name: values for name, values in own.items() if name not in _ONLY_SHOWN}
 
+        self._check_keys(own, info)
+        changes = self._changes(own, given, info, truth.shape)
+        try:
+            apply_changes(info, changes, self._workload, self._scenario, weights)
+        except InputError as error:
+            raise self._error("update", str(error)) from None
+
+    def _check_keys(self, own: Info, info: Info) -> None:
         for name in own.keys() & _SET_LATER:
             raise self._error(
                 "update", f"set {name!r}, which the reward sets later; use another key and your own reward"
             )
-        self._added = own.keys() - shapes.keys() if self._added is None else self._added
-        for name in own.keys() ^ (self._added | shapes.keys()):
+        if self._added is None:
+            self._added = own.keys() - info.keys()
+        for name in own.keys() ^ (self._added | info.keys()):
             raise self._error("update", f"left {name!r} in the info of only some slots; expected the same keys in all")
-        changed = set()
-        for name, values in own.items():
-            shape = shapes.get(name) or (n_envs, *np.shape(values)[1:])
-            checked = self._numbers("update", values, shape, f"set info[{name!r}] to")
-            checked = checked.astype(bool) if name == "sensing_ok" else checked
-            if name in shapes and not np.array_equal(checked.ravel(), np.ravel(info[name])):
-                changed.add(name)
-            info[name] = checked if truth.shape else checked[0]
-        self.changed_keys |= changed
-        # A key that was set to its old value is the user's choice too.
-        self._follow_changes(info, changed | {name for name in given if own[name] is not given[name]}, weights)
 
-    def _follow_changes(self, info: Info, changed: set[str], weights: Real) -> None:
-        """The rate follows from the tiers' rates, and a violation from the SINR, unless those were changed too."""
-        if changed & TIER_RATES and "rate_mbps" in info.keys() - changed:
-            info["rate_mbps"] = (weights * (info["bs_rate_mbps"] + info["cloud_rate_mbps"])).sum(-1)
-        if "sensing_sinr_db" in changed and "sensing_ok" not in changed:
-            info["sensing_ok"] = info["sensing_sinr_db"] >= self._scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
+    def _changes(self, own: Info, given: Info, info: Info, batch_shape: tuple[int, ...]) -> Info:
+        """The checked values of the keys that `update` has set. Setting one to its old value is a choice too."""
+        changes = {}
+        for name, values in own.items():
+            if name in info:
+                if values is given[name] and values.tobytes() == info[name].tobytes():
+                    continue
+                shape = (self._n_envs, *info[name].shape[len(batch_shape) :])
+            else:
+                shape = (self._n_envs, *np.shape(values)[1:])
+            checked = self._numbers("update", values, shape, f"set info[{name!r}] to")
+            if name == "sensing_ok":
+                checked = checked.astype(bool)
+            changes[name] = checked if batch_shape else checked[0]
+            if name in info and not np.array_equal(changes[name], info[name]):
+                self.changed_keys.add(name)
+        return changes
 
     def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real, Real]:
         return batch.details[f"{self.key}, slot"], batch.details[f"{self.key}, users"]
@@ -175,7 +214,7 @@ class OwnExtension(SlotExtension):
             )
         if not (abs(array.astype(float)) <= np.finfo(np.float32).max).all():
             raise self._error(method, f"{did} {'NaN' if np.isnan(array).any() else 'infinity'}; expected finite values")
-        return array.astype(float)
+        return array.astype(float, order="C")  # as kernels take them
 
     def overrides(self, method: str) -> bool:
         return getattr(getattr(self.live, method), "__func__", None) is not getattr(Extension, method)

@@ -44,7 +44,7 @@ class SlotExtension:
         return batch
 
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
-        """Move the state on, and add to the info."""
+        """End the slot, and add to the info."""
 
     def summary(self, info: Info) -> dict[str, float]:
         """What an evaluation keeps of one slot's info."""

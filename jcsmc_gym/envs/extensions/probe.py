@@ -7,9 +7,11 @@ import numpy as np
 
 from jcsmc_gym.channels import to_channels, to_slot_batch, with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.extensions.adapter import TIER_RATES, OwnExtension
+from jcsmc_gym.envs.extensions.adapter import OwnExtension
 from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.info_changes import LINK_RATES
 from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
+from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import Simulator
 from jcsmc_gym.errors import EnvFunctionError, warn
@@ -18,7 +20,6 @@ from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 
 _N_SLOTS = 4
-_LINK_RATES = {"uplink_rate_mbps", "cloud_link_mbps"}
 _WRAPPER_METHODS = {"step": "update", "reward": "update", "observation": "observe"}
 
 
@@ -100,7 +101,8 @@ def _warn_of_no_effect(extension: OwnExtension) -> None:
     for theirs, ours in _WRAPPER_METHODS.items():
         if callable(getattr(extension.live, theirs, None)) and not extension.overrides(ours):
             warn(f"{name}.{theirs} is never called; an extension has the method {ours} instead")
-    if (links := sorted(changed & _LINK_RATES)) and not changed & {"rate_mbps", *TIER_RATES}:
+    links = sorted(changed.intersection(LINK_RATES))
+    if links and not changed & {"rate_mbps", *Workload.rate_keys}:
         warn(f"{name}: changing {' and '.join(links)} does not change what is computed; change the tiers' rates too")
 
 

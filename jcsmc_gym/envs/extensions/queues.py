@@ -1,13 +1,20 @@
 """Task buffers and the base station's battery. dynamics/queues.py has their equations."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
+from jcsmc_gym.channels import QUEUE_FIELDS, Channels
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.config.scenario import Queue, Scenario
 from jcsmc_gym.dynamics.queues import Queues, QueueState
-from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
+from jcsmc_gym.envs.extensions.base import Entries
+from jcsmc_gym.envs.extensions.workload import ROUNDING, Rows, Workload, share_covered
 from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, USER, USER_ENTRIES
 from jcsmc_gym.envs.observations.summary import TypicalValues, soft_clip
+from jcsmc_gym.envs.state_fields import checked_field, require
+from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import BatchArrays, SlotBatch
@@ -15,10 +22,15 @@ from jcsmc_gym.physics.state import BatchArrays, SlotBatch
 _SUMMED = ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")
 
 
-class QueueExtension(SlotExtension):
+class QueueExtension(Workload):
     """Its entry of the action, the CPU's limit, is part of every decision, and so belongs to the action mapping."""
 
     links_slots = judged_by_reward = True
+    state_fields = ("demand_mbps", *QUEUE_FIELDS)
+    power_keys = ("beam_power_w", "cpu_power_w")
+    following_keys = frozenset(
+        ("arrived_mbit", "computed_mbit", "dropped_mbit", "backlog_mbit", "delay_ms", "energy_j", "spilled_j")
+    )
 
     def __init__(self, scenario: Scenario, structured: bool) -> None:
         self._scenario, self._queue, self._slot_s = scenario, scenario.queue or Queue(), scenario.slot_ms / 1e3
@@ -29,19 +41,89 @@ class QueueExtension(SlotExtension):
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
         self._queues = Queues(self._scenario, self._queue, n_envs, rng.spawn(1)[0])
 
+    def checked_state(self, channels: Channels) -> dict[str, Real]:
+        users = (self._scenario.n_users,)
+        state = {}
+        if channels.demand_mbps is not None:
+            demand_mbps = checked_field(channels, "demand_mbps", users, np.inf)
+            full_mbps = self._queue.buffer_mbit / self._slot_s
+            fits = (demand_mbps <= full_mbps * ROUNDING) | np.isinf(demand_mbps)
+            require("demand_mbps", demand_mbps, fits, f"at most {full_mbps:g}, or infinity, for a full buffer")
+            state["backlog_mbit"] = np.minimum(demand_mbps * self._slot_s, self._queue.buffer_mbit)
+        if channels.bursting is not None:
+            bursting = checked_field(channels, "bursting", users, 1)
+            require("bursting", bursting, np.isin(bursting, (0, 1)), "0 or 1")
+            state["bursting"] = bursting
+        if channels.energy_j is not None:
+            state["energy_j"] = checked_field(channels, "energy_j", (), self._queue.battery_j)
+        return state
+
+    def start_from(self, state: Mapping[str, Real], rows: Rows) -> None:
+        for name, values in state.items():
+            getattr(self._queues.state, name)[rows] = values
+        self._queues.count_backlog_as_admitted()
+
     def begin_slot(self, estimate: SlotBatch) -> dict[str, Real]:
         backlog_mbit, bursting, energy_j = self._queues.state
         return {"backlog_mbit": backlog_mbit, "bursting": bursting, "energy_j": energy_j}
 
     def apply(self, batch: SlotBatch, control: None = None) -> SlotBatch:  # type: ignore[override]
-        """A user sends at most its backlog, and the base station spends at most what its battery holds."""
+        """A user sends at most its backlog, and the base station spends at most what its battery holds.
+
+        Any lower limits of the slot itself stay.
+        """
         state = batch.details
-        budget_w = np.minimum(state["energy_j"] / self._slot_s, self._bs_power_w)
-        arrays = BatchArrays(batch.arrays.block, batch.arrays.indices, state["backlog_mbit"] / self._slot_s, budget_w)
+        demand_mbps = state["backlog_mbit"] / self._slot_s
+        if batch.has_demand:
+            demand_mbps = np.minimum(demand_mbps, batch.arrays.demand_mbps)
+        budget_w = np.minimum(state["energy_j"] / self._slot_s, batch.arrays.budget_w)
+        arrays = BatchArrays(batch.arrays.block, batch.arrays.indices, demand_mbps, budget_w)
         return SlotBatch(batch.scenario, arrays, batch.shape, has_demand=True, has_budget=True, details=state)
 
+    def within_state(self, changed: Channels, batch: SlotBatch) -> Channels:
+        assert changed.demand_mbps is not None and changed.budget_w is not None
+        waiting_mbps = batch.details["backlog_mbit"] / self._slot_s
+        if (changed.demand_mbps > waiting_mbps * ROUNDING).any():
+            raise InputError(
+                "raised demand_mbps above what waits in the buffers; set a limit with "
+                "np.minimum(channels.demand_mbps, limit), or raise the scenario's queue.arrival_mbps"
+            )
+        battery_w = batch.details["energy_j"] / self._slot_s
+        return replace(changed, budget_w=np.minimum(changed.budget_w, battery_w))
+
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
-        info |= self._queues.advance(info, truth.shape)
+        self._draws = self._queues.draw()
+        self._work_out(info, self.powers_j(info))
+
+    def cut_to_backlog(self, info: Info) -> None:
+        computed_mbit = (info["bs_rate_mbps"] + info["cloud_rate_mbps"]) * self._slot_s
+        backlog_mbit = self._queues.state.backlog_mbit.reshape(computed_mbit.shape)
+        share = share_covered(computed_mbit, backlog_mbit)
+        for key in self.rate_keys:
+            info[key] = info[key] * share
+
+    def powers_j(self, info: Info) -> Real:
+        return (info["beam_power_w"] + info["cpu_power_w"]) * self._slot_s
+
+    def revise(self, info: Info) -> None:
+        spent_j = info["spent_j"]
+        held_j = self._queues.state.energy_j.reshape(spent_j.shape)
+        share = share_covered(spent_j, held_j)
+        if (share < 1).any():
+            for key in self.rate_keys:
+                info[key] = info[key] * share[..., None]
+            for key in ("rate_mbps", *self.power_keys):
+                info[key] = info[key] * share
+            spent_j = np.where(share < 1, held_j, spent_j)
+        self._work_out(info, spent_j)
+
+    def commit(self) -> None:
+        self._queues.commit(self._outcome)
+
+    def _work_out(self, info: Info, spent_j: Real) -> None:
+        computed_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
+        self._outcome = self._queues.outcome(self._draws, computed_mbps, spent_j, spent_j.shape)
+        info |= self._outcome.info
 
     def summary(self, info: Info) -> dict[str, float]:
         """With the slot's length, which a family may vary."""

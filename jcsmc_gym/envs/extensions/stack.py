@@ -11,6 +11,7 @@ from jcsmc_gym.envs.extensions.base import Controls, Entries, SlotExtension
 from jcsmc_gym.envs.extensions.power_control import PowerControl
 from jcsmc_gym.envs.extensions.queues import QueueExtension
 from jcsmc_gym.envs.extensions.tasks import TaskExtension
+from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.schedule import ScheduleBatch, simulate_schedule
 from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
@@ -25,17 +26,28 @@ class CurrentSlot(NamedTuple):
 
 
 class ExtensionStack:
-    """They are applied in order and updated in the opposite order.
+    """The queues or tasks are applied first, then the user's extensions in order, and then power control.
 
-    So the users' powers scale whatever paths a user's extension adds, and queues or tasks get the rates that it leaves.
+    So the users' powers scale whatever paths a user's extension adds. The user's extensions are updated last and in the
+    opposite order, so that they see the slot's whole info.
     """
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         structured = options.observation == "structured"
-        self.own = [OwnExtension(ref, scenario, index) for index, ref in enumerate(options.extensions)]
-        self._all: list[SlotExtension] = [QueueExtension(scenario, structured)] if options.queues else []
-        self._all += [TaskExtension(scenario)] if options.tasks else []
-        self._all += self.own + ([PowerControl(scenario, structured)] if options.power_control else [])
+        self.workload = Workload()
+        first: list[SlotExtension] = []
+        if options.queues:
+            self.workload = QueueExtension(scenario, structured)
+            first.append(self.workload)
+        elif options.tasks:
+            self.workload = TaskExtension(scenario)
+            first.append(self.workload)
+        self.own = [OwnExtension(ref, scenario, index, self.workload) for index, ref in enumerate(options.extensions)]
+        last: list[SlotExtension] = []
+        if options.power_control:
+            last.append(PowerControl(scenario, structured))
+        self._all = [*first, *self.own, *last]
+        self._update_order = [*last, *first, *reversed(self.own)]
         # With tasks, a `ScheduleBatch` stands wherever a `DecisionBatch` otherwise does.
         self._has_tasks = options.tasks
         self.simulate: Any = simulate_schedule if options.tasks else simulate_batch
@@ -86,8 +98,9 @@ class ExtensionStack:
         return ScheduleBatch.waiting(decisions.beam, truth.scenario.n_users) if self._has_tasks else decisions
 
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
-        for extension in reversed(self._all):
+        for extension in self._update_order:
             extension.update(info, truth, decisions)
+        self.workload.commit()
 
     def summary(self, info: Info) -> dict[str, float]:
         return {name: value for each in self._all for name, value in each.summary(info).items()}

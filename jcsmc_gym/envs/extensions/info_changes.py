@@ -1,0 +1,59 @@
+"""The one rule for a user's `update`: it changes causes, and all that follows from them is computed again."""
+
+import numpy as np
+
+from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.extensions.workload import Workload
+from jcsmc_gym.errors import InputError
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
+from jcsmc_gym.physics.receiver import USER_POWER
+from jcsmc_gym.physics.slot import Info
+
+LINK_RATES = ("uplink_rate_mbps", "cloud_link_mbps")  # they are only reported
+_POWERS = ("beam_power_w", "cpu_power_w", USER_POWER)
+_ROUNDED_ZERO = -1e-12
+
+
+def apply_changes(info: Info, changes: Info, workload: Workload, scenario: Scenario, weights: Real) -> None:
+    """Put the values that an extension has set into the info, together with their consequences."""
+    causes = {key: values for key, values in changes.items() if key not in workload.following_keys}
+    _refuse_negative({key: values for key, values in causes.items() if key in info}, workload)
+    before = dict(info)
+    info |= causes
+
+    if "sensing_sinr_db" in causes and "sensing_ok" not in causes:
+        info["sensing_ok"] = info["sensing_sinr_db"] >= scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
+    if causes.keys() & workload.rate_keys:
+        workload.cut_to_backlog(info)
+        if "rate_mbps" not in causes:  # with tasks, `revise` replaces it by the on-time rate
+            info["rate_mbps"] = (weights * (info["bs_rate_mbps"] + info["cloud_rate_mbps"])).sum(-1)
+    if causes.keys() & workload.power_keys and "spent_j" not in causes:
+        other_uses_j = before["spent_j"] - workload.powers_j(before)  # as set by the extensions before this one
+        info["spent_j"] = np.maximum(workload.powers_j(info) + other_uses_j, 0)
+    if causes.keys() & _cause_keys(workload):
+        workload.revise(info)
+
+    for key in sorted(changes.keys() & workload.following_keys):
+        if not np.array_equal(changes[key], info[key]):
+            raise InputError(
+                f"set info[{key!r}], which the env computes from the action, the arrivals and other keys; change "
+                f"{', '.join(_cause_keys(workload))} instead, or report your value under a key of your own"
+            )
+
+
+def _cause_keys(workload: Workload) -> tuple[str, ...]:
+    """The keys that the end of a slot depends on."""
+    if not workload.power_keys:  # there is no battery
+        return workload.rate_keys
+    return (*workload.rate_keys, *workload.power_keys, "spent_j")
+
+
+def _refuse_negative(changes: Info, workload: Workload) -> None:
+    """`rate_mbps` is not among these keys, since an extension may charge a cost against it."""
+    for key in (*_cause_keys(workload), *_POWERS, *LINK_RATES):
+        if key in changes and (lowest := changes[key].min()) < _ROUNDED_ZERO:
+            raise InputError(
+                f"set info[{key!r}] to {lowest:.3g}; expected no negative rate, power or energy, so limit it with "
+                "np.maximum(..., 0)"
+            )
