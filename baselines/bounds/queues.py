@@ -19,6 +19,7 @@ from jcsmc_gym.physics.state import SlotBatch, slot_at
 
 _VIOLATION_COST = 2.0  # the default penalty, 1 + the missing share of SINR, is at least twice that share
 _SOLVER_MARGIN = 1e-6  # of a slot's reward; Clarabel solves to 1e-8
+_LEAST_CLOUD_SNR = 1e-3  # the solver cannot resolve a weaker link, and a stronger one only raises the bound
 _STEP_FRACTIONS = 0.99, 0.9, 0.7, 0.5  # Clarabel's own first; now and then it stalls just short of its tolerance
 
 
@@ -70,6 +71,8 @@ def _gains(batch: SlotBatch) -> tuple[Real, Real, Real]:
         n_antennas = len(slot.target)
         along = snr * abs(slot.target @ slot.cloud) ** 2 / n_antennas
         across = max(snr * np.vdot(slot.cloud, slot.cloud).real - along, 0.0)
+        if along + across < _LEAST_CLOUD_SNR:
+            along = across = _LEAST_CLOUD_SNR
         array_gain = n_antennas * sensing_terms(system, slot, slot.target, slot.target)[0]
         best_sinr = snr * array_gain * abs(slot.echo_gain[0]) ** 2
         rows.append((along, across, threshold / max(best_sinr, TINY)))

@@ -19,6 +19,7 @@ from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.physics.algebra import Real
 
 CLOSE_ENOUGH = 1e-4
+_WEAK_LINK_BITS = 1e-4  # in bit/s/Hz
 _SUM_PRIORITY = 3
 _SOLVER_MARGIN = 1 + 1e-6  # Clarabel solves to 1e-8
 
@@ -88,7 +89,7 @@ class _Relaxation:
         self._cpu_costs.value = problem.cpu_cost * problem.bs_scale**3
         self._scales.value = [
             *(ln2 * scales),
-            ln2 * problem.link_bits,
+            _link_top(problem),
             2 / unit,  # more than a nat can gain
         ]
 
@@ -150,6 +151,16 @@ def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -
         for half in halves:
             add(half, -value)
     return max(float(-pieces[0][0]), 0.0) if pieces else 0.0
+
+
+def _link_top(problem: Problem) -> float:
+    """The cloud link's best rate in nats. The solver cannot resolve a weak link, so that one's constraint is lifted.
+
+    Each user's rate is still at most the link's, so the bound rises by no more than K times that tiny rate.
+    """
+    if problem.link_bits < _WEAK_LINK_BITS:
+        return 1.0
+    return np.log(2) * problem.link_bits
 
 
 def _highest_sinr(problem: Problem) -> float:

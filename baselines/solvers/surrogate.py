@@ -9,6 +9,10 @@ from baselines.solvers.convex import Repeated
 from baselines.solvers.problem import Assignment, Problem
 from jcsmc_gym.physics.algebra import Complex, Real
 
+# In bit/s/Hz. The solver cannot resolve the constraint of a cloud link that carries less, so that is scaled up.
+_WEAK_LINK_BITS = 0.05
+_LEAST_LINK_BITS = 1e-13  # with exactly 0, the constraint would have no interior
+
 
 def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
     """The MMSE receivers and weights for the beam z, as bounds on the rates in nats at any beam y.
@@ -41,6 +45,23 @@ def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
     return rows, offsets, tops
 
 
+def link_magnification(problem: Problem) -> float:
+    """The factor on both sides of the cloud link's constraint. It is 1 unless the link is weak."""
+    return max(_WEAK_LINK_BITS / max(problem.link_bits, _LEAST_LINK_BITS), 1.0)
+
+
+def magnified_link(problem: Problem, z: Complex, row: Complex, offset: float) -> tuple[Complex, float, float]:
+    """The cloud link's row, offset and top in a bound on `link_magnification` times its rate.
+
+    The bound keeps its value and its slope at z, times that factor. It curves more, so it is still a lower bound.
+    """
+    factor = link_magnification(problem)
+    link_nats = math.log(2) * max(problem.links(z)[1], _LEAST_LINK_BITS)
+    signal = (row @ z).real
+    error = signal - offset
+    return factor * row, factor * signal - error, factor * link_nats + error**2
+
+
 class Surrogate:
     """Variables, parameters and constraints. Each tier's rates are in units of the most it can give a user."""
 
@@ -50,7 +71,7 @@ class Surrogate:
         k = n_users
         self.beam, self.bs, self.cloud = cp.Variable(2 * size), cp.Variable(k), cp.Variable(k)
         self._rows, self._tops = cp.Parameter((2 * (k + 3), 2 * size + 1)), cp.Parameter(k + 2)
-        self._users, self._scales = cp.Parameter((6, k)), cp.Parameter(2)
+        self._users, self._scales = cp.Parameter((6, k)), cp.Parameter(3)
         self.gain = self._users[0] @ self.bs + self._users[1] @ self.cloud
 
         residuals = cp.reshape(self._rows[:, :-1] @ self.beam - self._rows[:, -1], (2, k + 3), order="C")
@@ -61,7 +82,7 @@ class Surrogate:
             self.cloud >= 0,
             cp.SOC(errors + 1, cp.vstack([2 * residuals, cp.reshape(errors - 1, (1, k + 3), order="C")])),
             used <= self._tops[:k] - errors[:k],
-            self._scales[1] * cp.sum(self.cloud) <= self._tops[k] - errors[k],
+            self._scales[2] * cp.sum(self.cloud) <= self._tops[k] - errors[k],
             errors[k + 1] + errors[k + 2] <= self._tops[k + 1],
             cp.power(self.bs, 3) <= cubes,
             cp.sum_squares(self.beam) + self._users[5] @ cubes <= 1,
@@ -78,10 +99,14 @@ class Surrogate:
         self.program.forget()
         cpu_costs = problem.cpu_cost * problem.bs_scale**3
         self.program[self._users][:] = np.vstack([gains, allowed, np.log(2) * problem.cap_bits, cpu_costs])
-        self.program[self._scales][:] = np.log(2) * scales
+        link_scale = link_magnification(problem) * problem.cloud_scale
+        self.program[self._scales][:] = np.log(2) * np.append(scales, link_scale)
 
     def set_beam(self, problem: Problem, z: Complex) -> None:
         rows, offsets, tops = mmse_terms(problem, z)
+        if problem.link_bits < _WEAK_LINK_BITS:
+            link = problem.n_users
+            rows[link], offsets[link], tops[link] = magnified_link(problem, z, rows[link], offsets[link])
         tops[-1] -= math.log1p(problem.threshold)
         self.program[self._tops][:] = tops
         (n_rows, size), matrix = rows.shape, self.program[self._rows]

@@ -7,6 +7,7 @@ import numpy as np
 from jcsmc_gym.beamforming.subspace import target_beam
 from jcsmc_gym.compiling import entry, large_kernel
 from jcsmc_gym.physics.algebra import (
+    FAINT_GAIN,
     TINY,
     Complex,
     Real,
@@ -34,10 +35,17 @@ _LONGEST_STEP = 0.3  # in radians
 
 @large_kernel
 def target_like_direction(system: System, slot: Slot, out: Complex) -> None:
-    """The direction of a beam whose clutter echo most resembles the target's: the r with rᴴp = a(θ₀)ᴴA_s⁻¹c."""
+    """The direction of a beam whose clutter echo most resembles the target's: the r with rᴴp = a(θ₀)ᴴA_s⁻¹c.
+
+    Clutter with no echo at all gives the direction that equally faint sources would.
+    """
     fill(out, 0j)
+    is_faint = norm2(slot.echo_gain[1:]) < FAINT_GAIN
     for m in range(len(slot.clutter)):
-        likeness = sensing_terms(system, slot, slot.target, slot.clutter[m])[1] * slot.echo_gain[1 + m]
+        gain = slot.echo_gain[1 + m]
+        if is_faint:
+            gain = complex(math.sqrt(FAINT_GAIN))
+        likeness = sensing_terms(system, slot, slot.target, slot.clutter[m])[1] * gain
         for n in range(len(out)):
             out[n] += (likeness * slot.clutter[m, n]).conjugate() / math.sqrt(system.noise_w)
 
@@ -61,7 +69,10 @@ def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch
         for n in range(len(out)):
             out[n] -= times(pull, 1 / (passed * math.sqrt(system.noise_w))) * slot.clutter[m, n].conjugate()
     add_scaled(out, times(inner(beam, out), -1 / (norm2(beam) + TINY)), beam)
-    return abs2(on_target * slot.echo_gain[0]) / system.noise_w * passed
+    gain = slot.echo_gain[0]
+    if abs2(gain) < FAINT_GAIN:  # at 0, no beam would count as better than another
+        gain = complex(math.sqrt(FAINT_GAIN))
+    return abs2(on_target * gain) / system.noise_w * passed
 
 
 @large_kernel

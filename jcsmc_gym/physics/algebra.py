@@ -13,6 +13,7 @@ Complex = NDArray[np.complexfloating[Any, Any]]
 Indices = NDArray[np.intp]
 
 TINY = 1e-120  # keeps a quotient finite where its numerator is 0 too
+FAINT_GAIN = 1e-60  # a channel with a lower power gain counts as 0, since its direction would soon drown in TINY
 DEPENDENT = 1e-12  # a unit vector with less than this left of its squared length adds no direction
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.config.scenario import Scenario, cpu_w_per_mbps3
-from jcsmc_gym.physics.algebra import Complex, Indices, Real
+from jcsmc_gym.physics.algebra import FAINT_GAIN, Complex, Indices, Real, abs2, norm2
 
 
 class System(NamedTuple):
@@ -84,7 +84,7 @@ class Scratch(NamedTuple):
 class ScratchMemory(NamedTuple):
     """What `scratch_of` cuts a `Scratch` from. Each array that is passed from Python to an entry costs time."""
 
-    vectors: Complex  # (8 + 2 + M, N)
+    vectors: Complex  # (8 + 2 + M + 1, N); the last row is no scratch, but the constant `_faint_channel`
     amplitudes: Complex  # (M,)
     tails: Complex  # (K, K), for the receive filters
     users: Real  # (5, K)
@@ -92,8 +92,17 @@ class ScratchMemory(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario) -> "ScratchMemory":
         antennas, users, clutter = scenario.n_antennas, scenario.n_users, scenario.n_clutter
-        vectors, tails = np.empty((10 + clutter, antennas), complex), np.empty((users, users), complex)
+        vectors = np.empty((11 + clutter, antennas), complex)
+        vectors[-1] = _faint_channel(antennas)
+        tails = np.empty((users, users), complex)
         return cls(vectors, np.empty(clutter, complex), tails, np.empty((5, users)))
+
+
+@lru_cache(64)
+def _faint_channel(n_antennas: int) -> Complex:
+    """It carries nothing. Its phases are a chirp, which favours no angle, much as a fading channel does not."""
+    phases = np.pi * np.arange(n_antennas) ** 2 / n_antennas
+    return np.sqrt(FAINT_GAIN) * np.exp(1j * phases)
 
 
 class Geometry(NamedTuple):
@@ -165,16 +174,25 @@ def row(n_rows: int, index: int) -> int:
 @kernel
 def scratch_of(arrays: BatchArrays) -> Scratch:
     v, amplitudes, _, u = arrays.block.memory
-    return Scratch(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8:], amplitudes, u[0], u[1], u[2], u[3], u[4])
+    return Scratch(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8:-1], amplitudes, u[0], u[1], u[2], u[3], u[4])
+
+
+@kernel
+def _is_faint(channel: Complex) -> bool:
+    """The first entry settles it for an ordinary channel, which saves time."""
+    return abs2(channel[0]) < FAINT_GAIN and norm2(channel) < FAINT_GAIN
 
 
 @kernel
 def slot_at(arrays: BatchArrays, i: int) -> Slot:
     block, geometry, at = arrays.block, arrays.block.geometry, arrays.indices[i]
+    cloud = block.links[at, -1]
+    if _is_faint(cloud):  # beams and observations use its direction, which a channel of 0 lacks
+        cloud = block.memory.vectors[-1]
     return Slot(
         block.links[at, :-1],
         block.user_power_w[row(len(block.user_power_w), at)],
-        block.links[at, -1],
+        cloud,
         geometry.target[row(len(geometry.target), at)],
         geometry.clutter[row(len(geometry.clutter), at)],
         geometry.echo_gain[row(len(geometry.echo_gain), at)],

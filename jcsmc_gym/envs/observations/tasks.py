@@ -32,6 +32,7 @@ _NEED = layout_of("power", "energy", "bs_power", "rate")
 _SHOWN_TASKS = 3
 # A user's entries are those of _USER and of each shown task, a flag for each tier, and a started task's need.
 # Then come those of a first task that has not started: its cycles a bit, and its need at each tier.
+PRESENT = _USER.present
 FIRST_TASK = len(_USER)
 _FIRST_FLAG = FIRST_TASK + _SHOWN_TASKS * len(_TASK)
 _STARTED_NEED = _FIRST_FLAG + N_TIERS
@@ -143,7 +144,8 @@ def _observe_each(
             out[_USER.fading] = _log_ratio(gain / mean_gain, 2.0)
             if task.size_mbit == 0:
                 continue
-            out[_USER.interference] = 2 * (1 - outlook.shared_gain[i, k] / (gain + TINY))
+            kept_share = (outlook.shared_gain[i, k] + TINY) / (gain + TINY)
+            out[_USER.interference] = 2 * (1 - kept_share)
             _observe_queue(tasks, state, i, k, out)
             expected_gain = math.sqrt(outlook.shared_gain[i, k] * mean_gain)  # the fade will pass, in part
             if task.tier != WAIT:
