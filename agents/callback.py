@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
 from baselines.evaluation.score import Record
-from baselines.evaluation.unwrap import unwrap
+from baselines.evaluation.training_context import is_recurrent
+from baselines.evaluation.unwrap import has_memory, unwrap
 from baselines.evaluation.validation import Validation, named_baselines
 from baselines.workers.pool import Pool
 from jcsmc_gym import limits
@@ -52,7 +54,8 @@ class TensorBoardCallback(BaseCallback):
 
     Attributes:
         scores: The validation score after each number of steps, starting with that of the untrained model. With tasks,
-            it is the share of the offered bits that is on time.
+            it is the share of the offered bits that is on time. It is NaN if an extension makes the optimum violate the
+            sensing threshold, and the charts then show the rate.
 
     Raises:
         InputError: When learning starts, if the model's env is not one of this package, or a baseline does not fit it.
@@ -141,8 +144,9 @@ class TensorBoardCallback(BaseCallback):
     def _evaluate(self) -> Record:
         validation, steps = self._validation, self.model.num_timesteps
         record = validation.run(to_groups({"the agent": self._policy()})[0])
-        self.scores[steps] = validation.summary(record)[validation.headline]
-        self.logger.record(f"eval/{validation.headline}", self.scores[steps], exclude="tensorboard")
+        value = validation.summary(record)[validation.headline]
+        self.scores[steps] = math.nan if validation.headline == "rate_mbps" else value
+        self.logger.record(f"eval/{validation.headline}", value, exclude="tensorboard")
         self._board.add_evaluation(record, steps)
         return record
 
@@ -171,6 +175,8 @@ class TensorBoardCallback(BaseCallback):
         n_slots = self._eval_slots or (_SLOTS_WITH_TASKS if options.tasks else _LINKED_SLOTS if is_linked else _SLOTS)
         n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
         eval_set = EvaluationSet(env.scenario, n_slots, system=options.system, channels=recorded, function=env.function)
+        if any(map(has_memory, env.wrappers)) or is_recurrent(self.model):  # it can tell how long an episode lasts
+            eval_set = replace(eval_set, episode_slots=env.episode_slots)
         return Validation(eval_set, options.offloading, self._compared(options), self._pool)
 
     def _compared(self, options: EnvOptions) -> list[PolicyGroup]:

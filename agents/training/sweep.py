@@ -12,6 +12,7 @@ from agents.storage.run_folder import RunFolder
 from agents.storage.saved_agents import trained_group
 from agents.storage.user_code import code_in, supplied
 from agents.training.config import TrainConfig
+from agents.training.config_rules import check_extensions
 from agents.training.curves import folder_name
 from agents.training.train import finish, start
 from baselines.evaluation.policies import PolicyGroup, to_groups
@@ -85,7 +86,9 @@ def _for_sweep(label: str, source: Any, sweep: Sweep, code: Any) -> TrainConfig:
     changes = {f"env.{key}": value for key, value in sweep.system.items() if value is not None}
     if sweep.channels is not None:
         changes["channels"] = None if isinstance(sweep.channels, str) and sweep.channels == DRAWN else sweep.channels
-    return supplied(config.replace(**changes), label, code)
+    config = supplied(config.replace(**changes), label, code)
+    check_extensions(config)  # before a network is built for it
+    return config
 
 
 def _check_code(path: Path, config: TrainConfig) -> None:

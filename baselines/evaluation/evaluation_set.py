@@ -15,10 +15,10 @@ from jcsmc_gym.beamforming.feasibility import is_feasible
 from jcsmc_gym.channels import to_channels, to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.family import Family
-from jcsmc_gym.config.scenario import slot_values
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.channel_function import draw_with
+from jcsmc_gym.envs.env_config import most_envs
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
@@ -191,8 +191,7 @@ class EvaluationSet:
             return 1
         if self.family is not None:
             return _FAMILY_BATCH_EPISODES if self.purpose == "validation" else 1
-        values = slot_values(self.scenario) * (1 + self.scenario.csi_delay_slots)
-        return max(min(_BATCH_EPISODES, limits.BATCH_VALUES // values), 1)
+        return max(min(_BATCH_EPISODES, most_envs(self.scenario, self.system)), 1)
 
     @cached_property
     def episodes(self) -> list[Episode]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup, to_groups
-from baselines.evaluation.resolve import choose_modes
+from baselines.evaluation.resolve import choose_modes, warn_if_past_training
 from baselines.evaluation.run import optimum_record, run_resolved
 from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score, warn_of_broken_reference
 from baselines.evaluation.task_metrics import metrics_in, value_of
@@ -22,8 +22,14 @@ class Validation:
     """The same slots for every training seed, and none that `evaluate` uses. Baselines are run once."""
 
     def __init__(self, eval_set: EvaluationSet, offloading: str, compared: list[PolicyGroup], pool: Pool) -> None:
-        """`eval_set` says where the agent trains, and on how many slots it is to be validated."""
-        length = None if eval_set.extensions.links_slots or eval_set.family else _EPISODE_SLOTS
+        """`eval_set` says where the agent trains, and on how many slots it is to be validated.
+
+        If it has `episode_slots`, no episode is longer.
+        """
+        length = _EPISODE_SLOTS
+        if eval_set.extensions.links_slots or eval_set.family:
+            length = replace(eval_set, episode_slots=None).length
+        length = min(length, eval_set.episode_slots or length)
         self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
         eval_set.warn_if_short()
         self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
@@ -37,6 +43,7 @@ class Validation:
         self.angles_deg = eval_set.first_slot().angles_deg
 
     def run(self, agent: PolicyGroup) -> Record:
+        warn_if_past_training([agent], self.eval_set)
         policy = resolve_policy(agent, self.eval_set, self._offloading, self._offloading)
         return run_resolved(policy, self.eval_set, IN_PROCESS)[0]
 

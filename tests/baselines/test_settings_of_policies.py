@@ -1,5 +1,7 @@
 """What a policy brings to an evaluation takes effect, is refused, or draws a warning."""
 
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -87,6 +89,17 @@ def test_an_included_agent_names_the_fields_outside_its_training(agent, scenario
 )
 def test_an_agent_inside_its_training_draws_no_warning(agent, where):
     assert rates_mbps([agent], **where)[0] > 0
+
+
+def test_weights_in_the_channels_are_refused_with_tasks():
+    weighted = replace(Channels.draw(Scenario.load("deadlines"), 100), weights=np.arange(6.0))
+    with pytest.raises(InputError, match="weights: with tasks every bit counts the same"):
+        agents.evaluate(["edf"], "deadlines", channels=weighted, workers=1)
+
+
+def test_the_bound_is_refused_where_the_channels_raise_the_budget():
+    with pytest.raises(InputError, match="bound: it does not hold"):
+        rates_mbps(["heuristic"], "bursty", channels=replace(SLOTS, budget_w=5.0), bound=True)
 
 
 WEIGHTS = np.random.default_rng(0).normal(size=(250, 38)) / 8

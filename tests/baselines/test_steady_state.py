@@ -6,6 +6,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3 import PPO
 from support import DATA
 
 import agents
@@ -79,7 +80,8 @@ def test_longer_episodes_remove_the_gain_from_batteries_that_filled_while_the_qu
 def test_the_return_is_that_of_the_envs_own_episodes():
     scenario = Scenario.load("deadlines")
     row = row_of(AtBaseStation(6), scenario, n_slots=60_030)  # the last episode is cut short, and must not count
-    assert_intervals_meet(row, "episode_return", 100 * rollout(AtBaseStation(6), scenario, n_envs=600, n_slots=100)["reward"])
+    mean_rewards = rollout(AtBaseStation(6), scenario, n_envs=600, n_slots=100)["reward"]
+    assert_intervals_meet(row, "episode_return", 100 * mean_rewards)
     assert row["episode_return"] == row_of(AtBaseStation(6), scenario, n_slots=60_000)["episode_return"]
     assert row["episode_return_high"] < 100 * row["reward_low"]  # queues start empty
 
@@ -148,6 +150,13 @@ def test_a_policy_with_a_clock_is_not_run_past_the_episodes_of_its_env():
     assert clock.latest == 99
     with pytest.warns(UserWarning, match="TimeAwareObservation, and is run for 150 slots"):
         agents.evaluate([(clock, env)], n_slots=150, episode_slots=150, workers=1)
+
+
+def test_nor_is_it_in_validation(tmp_path):
+    env = gym.wrappers.TimeAwareObservation(gym.make(ID, max_episode_steps=40))
+    model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, tensorboard_log=tmp_path, seed=0)
+    with pytest.warns(UserWarning, match="Episodes of 40 slots are too short"):
+        model.learn(64, agents.TensorBoardCallback([], eval_slots=80, progress=False))
 
 
 def test_a_sweep_takes_the_length_and_reports_what_an_evaluation_does(tmp_path):

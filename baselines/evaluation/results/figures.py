@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from baselines.evaluation.results.learning import as_drawn, learning_table
 from baselines.evaluation.results.statistics import Statistics
+from jcsmc_gym.io.tables import on_one_line
 from jcsmc_gym.plots.curves import ON_TIME_LABEL, RATE_LABEL, ShownFigure, as_figure, reward_label
 from jcsmc_gym.plots.patterns import draw_patterns
 from jcsmc_gym.plots.styles import TIER_COLORS, Style, policy_styles
@@ -152,4 +153,5 @@ def _with_legend(axes: Axes, lines: dict[str, Any]) -> Figure:
 
 
 def _short(name: str) -> str:
+    name = on_one_line(name)
     return name if len(name) <= 32 else f"…{name[-31:]}"

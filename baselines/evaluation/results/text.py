@@ -9,6 +9,7 @@ from typing import Any
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.task_metrics import METRICS
+from jcsmc_gym.io.tables import on_one_line
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
 Cells = list[list[str]]  # the first row is the heading
@@ -36,7 +37,6 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "\n": " ",
 }
 
 
@@ -116,7 +116,7 @@ def modes_note(comparison: Statistics, mixed_modes: bool) -> str:
 
 
 def latex_table(comparison: Statistics) -> str:
-    heading, *rows = ([cell.translate(str.maketrans(_LATEX)) for cell in row] for row in summary_cells(comparison))
+    heading, *rows = ([_as_latex(cell) for cell in row] for row in summary_cells(comparison))
     n_text = 1 if comparison._has_tasks else 2
     return "\n".join([
         f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",
@@ -129,6 +129,10 @@ def latex_table(comparison: Statistics) -> str:
         r"\bottomrule",
         "\\end{tabular}\n",
     ])  # fmt: skip
+
+
+def _as_latex(text: str) -> str:
+    return on_one_line(text).translate(str.maketrans(_LATEX))
 
 
 def interval_text(value: float, low: float, high: float, spec: str) -> str:

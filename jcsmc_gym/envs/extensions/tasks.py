@@ -12,6 +12,7 @@ from jcsmc_gym.envs.extensions.base import Entries
 from jcsmc_gym.envs.extensions.given_tasks import checked_tasks
 from jcsmc_gym.envs.extensions.workload import Rows, Workload, share_covered
 from jcsmc_gym.envs.observations.tasks import SLOT, USER_ENTRIES, TaskFeatures
+from jcsmc_gym.errors import EnvFunctionError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
@@ -61,6 +62,11 @@ class TaskExtension(Workload):
         return self._queues.state._asdict()
 
     def update(self, info: Info, truth: SlotBatch, decisions: Any) -> None:
+        if (truth.arrays.block.geometry.weights != 1).any():
+            raise EnvFunctionError(
+                "weights: with tasks every bit counts the same, so those of your channels or extension would have no "
+                "effect; leave them at 1, and weight info['on_time_mbit'] in a reward of your own"
+            )
         self._draws = self._queues.draw()
         self._choice = decisions.choice
         self._work_out(info, self.powers_j(info))

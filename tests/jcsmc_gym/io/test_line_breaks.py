@@ -5,6 +5,7 @@ import csv
 import pandas as pd
 import pytest
 
+import agents
 from jcsmc_gym.io.tables import on_one_line, write_csv
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
@@ -30,3 +31,11 @@ def test_a_table_without_line_breaks_has_no_quotes(tmp_path):
 @pytest.mark.parametrize("line_break", BREAKS, ids=ascii)
 def test_text_can_be_put_on_one_line(line_break):
     assert on_one_line(f"a{line_break}b") == "a" + " " * len(line_break) + "b"
+
+
+def test_a_label_stays_in_its_row_of_the_latex_table(tmp_path):
+    label = f"a{''.join(BREAKS)}b"
+    agents.evaluate({label: "heuristic"}, n_slots=2, workers=1).save(tmp_path)
+    lines = (tmp_path / "table.tex").read_bytes().decode().splitlines()
+    (row,) = [line for line in lines if "partial &" in line]
+    assert row.split()[:2] == ["{}a", "b"]
