@@ -69,12 +69,12 @@ def _gains(batch: SlotBatch) -> tuple[Real, Real, Real]:
     for index in range(len(batch.arrays.indices)):
         slot = slot_at(batch.arrays, index)
         n_antennas = len(slot.target)
-        along = snr * abs(slot.target @ slot.cloud) ** 2 / n_antennas
+        along = float(snr * abs(slot.target @ slot.cloud) ** 2 / n_antennas)
         across = max(snr * np.vdot(slot.cloud, slot.cloud).real - along, 0.0)
         if along + across < _LEAST_CLOUD_SNR:
             along = across = _LEAST_CLOUD_SNR
         array_gain = n_antennas * sensing_terms(system, slot, slot.target, slot.target)[0]
         best_sinr = snr * array_gain * abs(slot.echo_gain[0]) ** 2
         rows.append((along, across, threshold / max(best_sinr, TINY)))
-    along, across, least = np.array(rows).T
-    return along, across, least
+    alongs, acrosses, least_shares = np.array(rows).T
+    return alongs, acrosses, least_shares

@@ -57,7 +57,7 @@ def magnified_link(problem: Problem, z: Complex, row: Complex, offset: float) ->
     """
     factor = link_magnification(problem)
     link_nats = math.log(2) * max(problem.links(z)[1], _LEAST_LINK_BITS)
-    signal = (row @ z).real
+    signal = float((row @ z).real)
     error = signal - offset
     return factor * row, factor * signal - error, factor * link_nats + error**2
 
