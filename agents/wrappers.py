@@ -6,7 +6,7 @@ import gymnasium as gym
 from gymnasium.vector.utils import batch_space
 
 from baselines.evaluation.unwrap import unwrap
-from baselines.offloading_actions import TierActions
+from baselines.offloading_actions import TierActions, refuse_tasks
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.channels import stack, to_slot_batch
 from jcsmc_gym.envs.options import EnvOptions
@@ -27,9 +27,10 @@ def offloading_only(env: Any, action: str = "discrete", solver: str = "structure
         The wrapped env.
 
     Raises:
-        InputError: If the env or the solver is not one of these.
+        InputError: If the env or the solver is not one of these, or the env has tasks with deadlines.
     """
     made = unwrap(env)
+    refuse_tasks(made.options)
     if made.options.beam == "structured":
         raise InputError("beam: the solver's beam may not be a structured one; expected antenna or subspace")
     solving = _Solving(action, solver, made.options)

@@ -25,10 +25,19 @@ FORMS = ("discrete", "multi-binary")
 BEAM_SOLVERS = ("structured-search", "optimum")
 
 
+def refuse_tasks(options: EnvOptions) -> None:
+    if options.tasks:
+        raise InputError(
+            "offloading_only: its solver knows no tasks with deadlines, which also need a speed and may stay local. "
+            "Use JCSMC-Tasks-v0 as it is, since its action mapping already finds the beamformer, or wrap a Binary id"
+        )
+
+
 class TierActions(ActionMapping):
     """A 1 sends a user to the base station and a 0 to the cloud. In a discrete action, user k has the bit 2ᵏ."""
 
     def __init__(self, form: str, solver: str, scenario: Scenario, options: EnvOptions) -> None:
+        refuse_tasks(options)
         self._name, settings = parse_spec(solver)
         if form not in FORMS:
             raise unknown("form of action", form, FORMS)

@@ -37,8 +37,14 @@ def solve(
     from jcsmc_gym.config.callable_ref import CallableRef
     from jcsmc_gym.envs.channel_function import draw_with
     from jcsmc_gym.envs.recording import open_recording
+    from jcsmc_gym.simulation import WITHOUT_TASKS
 
     system = opt.scenario_of(scenario, overrides, channels)
+    if system.tasks is not None:
+        opt.refuse(
+            "tasks: they last many slots, but `jcsmc solve` solves one. Use `jcsmc evaluate` or, to solve the paper's "
+            f"problem on the same links, {WITHOUT_TASKS}"
+        )
     recording = open_recording(system, channels)
     recorded = recording.block("test") if recording else None
     limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)

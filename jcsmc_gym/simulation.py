@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.channels import Channels, to_slot_batch
 from jcsmc_gym.config.scenario import Scenario, full_powers_w
-from jcsmc_gym.errors import InputError, as_numbers
+from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.schedule import ScheduleBatch
@@ -21,6 +21,7 @@ from jcsmc_gym.schedule import schedule_of
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 _LARGEST_AMPLITUDE = 1e10  # in √W
+WITHOUT_TASKS = "remove the section with scenario.replace(tasks=None) (--set tasks=none)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,8 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
     Each user sends at its uplink rate, and its share decides how much of that is offered to each tier. Each tier
     serves what it can, so the sensing threshold is the only constraint that a decision can violate.
 
+    This is the paper's problem, which has no tasks with deadlines. A scenario that has them gives a warning.
+
     Args:
         scenario: The system's fixed parameters.
         channels: One slot or a batch of slots.
@@ -93,7 +96,20 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
         >>> simulate(scenario, Channels.draw(scenario, 100), decision).rate_mbps.shape
         (100,)
     """
-    return Outcome(**simulate_batch(*checked(to_slot_batch(Scenario.load(scenario), channels), decision)))
+    scenario = Scenario.load(scenario)
+    batch, decisions = checked(to_slot_batch(scenario, channels), decision)
+    warn_if_tasks("simulate", scenario)
+    return Outcome(**simulate_batch(batch, decisions))
+
+
+def warn_if_tasks(caller: str, scenario: Scenario) -> None:
+    """It is no error, because a scheduler may well ask for the links of its slot."""
+    if scenario.tasks is not None:
+        warn(
+            f"{caller}: it leaves out the scenario's tasks. The links and the sensing SINR hold for users at the "
+            "decision's powers, but the computation rates are those of the paper's endless streams of bits. For the "
+            f"tasks' rates, use JCSMC-Tasks-v0 or agents.evaluate. If you need only the links, {WITHOUT_TASKS}"
+        )
 
 
 def beampattern(

@@ -10,6 +10,7 @@ from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.channels import check_channels, to_slot_batch
 from jcsmc_gym.errors import as_numbers
 from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.simulation import WITHOUT_TASKS
 
 
 def upper_bound(
@@ -35,12 +36,17 @@ def upper_bound(
         `arrived_mbit`, a mean reward that no policy can exceed, under the default penalties and scale.
 
     Raises:
-        InputError: If a shape does not fit the scenario, or there are too many clutter sources.
+        InputError: If a shape does not fit the scenario, there are too many clutter sources, or the scenario has tasks.
     """
     from baselines.bounds.slot import CLOSE_ENOUGH, bound
 
     limits.check_count("max_pieces", max_pieces, 1_000_000)
     scenario = Scenario.load(scenario)
+    if scenario.tasks is not None:
+        raise InputError(
+            "tasks: upper_bound does not hold for tasks with deadlines, which have cycles of their own and may stay "
+            f"local. To bound the paper's problem on the same links, {WITHOUT_TASKS}"
+        )
     offloading, settings = check_solver("optimum", scenario, offloading, {})
     if arrived_mbit is not None:
         return _episode_bound(scenario, channels, as_numbers("arrived_mbit", arrived_mbit, float))

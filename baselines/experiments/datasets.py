@@ -15,6 +15,8 @@ from baselines.solvers.solve import Solution, solve
 from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, Decision, InputError, Scenario
 from jcsmc_gym.config.settings import Source
+from jcsmc_gym.dynamics.estimation import has_perfect_csi
+from jcsmc_gym.errors import warn
 from jcsmc_gym.io.arrays import is_matlab, open_variables, write_arrays
 from jcsmc_gym.io.channel_files import ReadOptions, read_channels
 from jcsmc_gym.io.dataset_files import dataset_scenario, per_slot
@@ -23,6 +25,7 @@ from jcsmc_gym.io.versions import FORMAT_VERSIONS
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.geometry import GEOMETRY
 from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.simulation import WITHOUT_TASKS
 
 _SLOTS_A_JOB = 25
 
@@ -66,6 +69,8 @@ class Dataset:
     ) -> Self:
         """Solve the slots of `Channels.draw(scenario, n_slots, seed=seed)`.
 
+        Each slot is solved alone and on its true channels, so a scenario with queues or imperfect CSI gives a warning.
+
         Args:
             scenario: A `Scenario`, a preset's name, a file or a mapping.
             n_slots: The number of slots.
@@ -80,9 +85,10 @@ class Dataset:
             The dataset.
 
         Raises:
-            InputError: If the solver, an option or the scenario is not valid.
+            InputError: If the solver, an option or the scenario is not valid, or the scenario has tasks.
         """
         scenario, (name, options) = Scenario.load(scenario), parse_spec(solver)
+        _check_sections(scenario)
         offloading, settings = check_solver(name, scenario, offloading, options)
         channels = Channels.draw(scenario, n_slots, seed=seed)
         per_slot_options = [options] * n_slots
@@ -153,6 +159,27 @@ class Dataset:
             seed, solver, offloading = (text_of(variables[name]) for name in ("seed", "solver", "offloading"))
             decision = Decision(beam, bs_share, None, read("user_power_w") if "user_power_w" in variables else None)
             return cls(scenario, channels, decision, rate_mbps[:, 0], feasible[:, 0] > 0, int(seed), solver, offloading)
+
+
+def _check_sections(scenario: Scenario) -> None:
+    """Refuse what no slot of a dataset can stand for, and tell of what its slots leave out."""
+    if scenario.tasks is not None:
+        raise InputError(
+            "tasks: a dataset holds independent slots, but a task with a deadline lasts many. Record the steps of "
+            f"JCSMC-Tasks-v0 instead or, to solve the paper's problem on the same links, {WITHOUT_TASKS}"
+        )
+    if scenario.queue is not None:
+        warn(
+            "queue: a dataset leaves this section out. Each slot is solved alone, with unlimited bits to send and the "
+            "full power budget. If you want that, remove the section with scenario.replace(queue=None) "
+            "(--set queue=none). For decisions with queues, step a JCSMC-Queue id with make_policy('max-weight', env)"
+        )
+    if not has_perfect_csi(scenario):
+        warn(
+            "imperfect CSI: a dataset holds the true channels and the decisions for them, so csi_error_variance, "
+            "csi_delay_slots and target_angle_error_deg have no effect on it. If you want that, set them to 0. For "
+            "decisions from estimates, step an env and solve env.unwrapped.estimate"
+        )
 
 
 def _solve_each(

@@ -15,7 +15,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.simulation import decision_of
+from jcsmc_gym.simulation import decision_of, warn_if_tasks
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,9 @@ class Solution:
 def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | None = None, **options: Any) -> Solution:
     """Choose the beamformer and the offloading for one slot.
 
+    The solvers are for the paper's problem, which has no tasks with deadlines. A scenario that has them gives a
+    warning.
+
     Args:
         name: One of `SOLVERS`, such as "optimum", "wmmse" or "admm".
         scenario: The system's fixed parameters.
@@ -69,6 +72,7 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     scenario = Scenario.load(scenario)
     offloading, settings = check_solver(name, scenario, offloading, options)
     check_slot(scenario, channels)
+    warn_if_tasks("solve", scenario)
 
     def solved(scenario: Scenario) -> Solution:
         batch = to_slot_batch(scenario, channels, trusted=True)
