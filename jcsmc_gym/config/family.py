@@ -88,9 +88,11 @@ class Family(NestedSettings):
             The scenarios of the sample.
 
         Raises:
-            InputError: If one of them is not valid, or `base` sets a field that the family replaces.
+            InputError: If one of them is not valid, only some have tasks, or `base` sets a field that the family
+                replaces.
         """
         self.check_unset(name for name, value in base if value != Scenario.model_fields[name].default)
+        self._check_section("tasks", base)
         rng = np.random.default_rng(0)
         pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
         return tuple(self._scenario(base, rng, pinned) for pinned in [*pins, *[{}] * _N_RANDOM_DRAWS])
@@ -105,10 +107,22 @@ class Family(NestedSettings):
             A changed copy of `base`.
         """
         fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
-        if isinstance(tasks := self._fields.get("tasks"), dict):  # the section stays, so that the env does
-            own = {key: spec for key, spec in tasks.items() if not list(_ends(spec))}
-            fixed["tasks"] = dict(base.tasks or {}) | own
+        for section in _SECTIONS:
+            choices = _choices(self._fields.get(section))
+            if all(isinstance(each, dict) for each in choices):  # the section stays, so that the env does
+                fixed[section] = dict(getattr(base, section) or {}) | _shared(choices)
         return base.replace(**fixed)
+
+    def check_queue(self, base: Scenario) -> None:
+        """Check that all of the family's scenarios have a `queue` section, or that none has.
+
+        Args:
+            base: The scenario that gives the fields which the family leaves out.
+
+        Raises:
+            InputError: If only some have it, or the family removes that of `base`.
+        """
+        self._check_section("queue", base)  # `extremes` does not, because stored agents may have such a family
 
     def check_unset(self, names: Iterable[str]) -> None:
         """Check that the family replaces none of these fields.
@@ -126,13 +140,13 @@ class Family(NestedSettings):
 
     @property
     def has_queue(self) -> bool:
-        """Whether the family has a `queue` section."""
-        return self._fields.get("queue") is not None
+        """Whether the family gives any of its scenarios a `queue` section."""
+        return self._gives("queue")
 
     @property
     def has_tasks(self) -> bool:
-        """Whether the family has a `tasks` section."""
-        return self._fields.get("tasks") is not None
+        """Whether the family gives any of its scenarios a `tasks` section."""
+        return self._gives("tasks")
 
     def __str__(self) -> str:
         for name in self.presets():
@@ -149,6 +163,24 @@ class Family(NestedSettings):
     @classmethod
     def _known_fields(cls) -> dict[str, Any]:
         return Scenario.model_fields | cls.model_fields
+
+    def _gives(self, section: str) -> bool:
+        return any(each is not None for each in _choices(self._fields.get(section)))
+
+    def _check_section(self, section: str, base: Scenario) -> None:
+        """A section decides which env is run, and all of a family's scenarios run in the same one."""
+        if section not in self._fields or None not in _choices(self._fields[section]):
+            return
+        if self._gives(section):
+            raise InputError(
+                f"family.{section}: only some of its scenarios have this section, but all must run in one kind of env. "
+                "Remove `none` from the choice, and make a second family for the scenarios without the section"
+            )
+        if getattr(base, section) is not None:
+            raise InputError(
+                f"{section}: the family removes this section, so the scenario's has no effect; leave out "
+                f"family.{section}, or use a scenario without the section"
+            )
 
     def _scenario(self, base: Scenario, rng: np.random.Generator, pinned: dict[str, Any]) -> Scenario:
         drawn = {name: _drawn(name, spec, rng) for name, spec in (self._fields | pinned).items()}
@@ -218,6 +250,19 @@ def _drawn(name: str, spec: Any, rng: np.random.Generator) -> Any:
         low, high = spec["range"]
         return int(rng.integers(low, high + 1)) if name in _WHOLE else rng.uniform(low, high)
     return {key: _drawn(key, spec[key], rng) for key in sorted(spec)}
+
+
+def _choices(spec: Any) -> list[Any]:
+    """The alternatives of a choice, however it is nested. Anything else is its own only alternative."""
+    if isinstance(spec, dict) and "choice" in spec:
+        return [inner for each in spec["choice"] for inner in _choices(each)]
+    return [spec]
+
+
+def _shared(sections: list[dict[str, Any]]) -> dict[str, Any]:
+    """The fields that have one fixed value in all of these sections."""
+    fixed = {key: spec for key, spec in sections[0].items() if not list(_ends(spec))}
+    return {key: spec for key, spec in fixed.items() if all(each.get(key) == spec for each in sections)}
 
 
 def _ends(spec: Any) -> Iterator[Any]:
