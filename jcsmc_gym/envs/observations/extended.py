@@ -4,8 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.extensions.tasks import TaskExtension
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES
+from jcsmc_gym.envs.observations.tasks import PRESENT
 from jcsmc_gym.physics.state import SlotBatch
 
 
@@ -20,6 +22,12 @@ class ExtendedObservations(ObservationBuilder):
         of_users = np.arange(n_slot + added.slot, self.size).reshape(n_users, n_user + added.user)
         self._base_columns = np.append(np.arange(n_slot), of_users[:, :n_user])
         self._n_base = n_slot, n_user
+        self._columns_of_ones: list[int] = []
+        first = n_user
+        for extension in self._extensions:
+            if isinstance(extension, TaskExtension):
+                self._columns_of_ones += of_users[:, first + PRESENT].tolist()
+            first += extension.observed_entries.user
 
     def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
         base = self._base.observe_rows(batch)
@@ -40,7 +48,10 @@ class ExtendedObservations(ObservationBuilder):
         return np.concatenate(of_slot, 1, dtype=np.float32)
 
     def could_show(self, observation: ArrayLike) -> bool:
-        return self._base.could_show(np.asarray(observation)[..., self._base_columns])
+        """The base must know its own entries. With tasks, each user also has an entry that is always 1."""
+        values = np.asarray(observation)
+        has_ones = bool((values[..., self._columns_of_ones] == 1).all())
+        return has_ones and self._base.could_show(values[..., self._base_columns])
 
     def read(self, observation: ArrayLike) -> SlotBatch:
         values = self._checked(observation)

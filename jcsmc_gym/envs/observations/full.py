@@ -72,11 +72,12 @@ class FullObservations(ObservationBuilder):
         return out
 
     def could_show(self, observation: ArrayLike) -> bool:
-        """The users' ranks must have their few possible values, and no amount may be negative."""
+        """The users' ranks must have their few possible values, one being the first. No amount may be negative."""
         users, values = self._scenario.n_users, np.asarray(observation)
         n_stronger = (1 - values[..., USER_SUMMARY.rank * users :][..., :users]) * (max(users - 1, 1) / 2)
         ranks_fit = (abs(n_stronger - np.minimum(abs(n_stronger.round()), users - 1)) < 1e-4).all()
-        return bool(ranks_fit and (values[..., self._never_negative] >= 0).all())
+        has_first = (n_stronger.min(-1) < 1e-4).all()  # normalising turns ranks that never change into the middle one
+        return bool(ranks_fit and has_first and (values[..., self._never_negative] >= 0).all())
 
     def read(self, observation: ArrayLike) -> SlotBatch:
         scenario, values = self._scenario, self._checked(observation)
