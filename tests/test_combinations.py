@@ -99,7 +99,10 @@ def draw_case(seed):
         kinds = rng.permutation([Shadowing, Overhead, Drain])[: rng.integers(1, 4)]
         options["extensions"] = [kind() for kind in kinds]
     scenario = Scenario(**fields)
-    family = Family(bs_power_dbm={"range": [28, 36]}, cloud_distance_m=[80, 200]) if "family" in features else None
+    drawn = {"bs_power_dbm": {"range": [28, 36]}, "cloud_distance_m": [80, 200]}
+    if "tasks" in features:
+        drawn["tasks"] = {"deadline_range_slots": {"choice": [[2, 3], [2, DEADLINE_SLOTS]]}}
+    family = Family(**drawn) if "family" in features else None
     channels = Channels.draw(scenario, N_EPISODES * EPISODE_SLOTS, seed=seed) if "replay" in features else None
     return Case(seed, features, scenario, options, family, channels)
 

@@ -18,6 +18,7 @@ from agents.vec_env import JCSMCVecEnv
 from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.run import run_policy
+from baselines.evaluation.score import merit
 from baselines.workers.pool import IN_PROCESS
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -40,7 +41,7 @@ def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
     name, n_slots = ("edf", 2000) if config.env.tasks else ("heuristic", 200)
     eval_set = evaluation_set_of(config, n_slots, "training", recorded)
     record = run_policy(partial(solver_policy, name, {}), eval_set, config.env, IN_PROCESS, name)
-    return float(record["reward"].mean())
+    return merit(record, by_reward=True)
 
 
 class LearnerEnv(JCSMCVecEnv):

@@ -15,8 +15,15 @@ from agents.training.config import TrainConfig
 from agents.training.config_rules import check_extensions
 from agents.training.curves import folder_name
 from agents.training.train import finish, start
+from baselines.evaluation.one_system import check_one_system
 from baselines.evaluation.policies import PolicyGroup, to_groups
-from baselines.evaluation.resolve import choose_extensions, choose_function, choose_reward, choose_scenario
+from baselines.evaluation.resolve import (
+    choose_extensions,
+    choose_function,
+    choose_reward,
+    choose_scenario,
+    choose_system,
+)
 from baselines.experiments.journal import check_settings
 from baselines.experiments.study import run_study
 from baselines.experiments.sweep import Sweep
@@ -41,6 +48,7 @@ def sweep_with_training(
     """The runs go into `out`/runs/LABEL/VALUE. They learn in the sweep's system, on its reward and channels."""
     if not isinstance(train, Mapping):
         raise InputError("train: expected a mapping from labels to training configs")
+    named = sweep.system | {"scenario": scenario, "channels": sweep.channels}
     reward, extensions = sweep.system["reward"] or choose_reward(groups, None), sweep.system["extensions"]
     extensions = choose_extensions(groups, None) or None if extensions is None else extensions
     system = sweep.system | {"reward": reward, "extensions": extensions}
@@ -48,6 +56,7 @@ def sweep_with_training(
     configs = {label: _for_sweep(label, config, sweep, code) for label, config in train.items()}
     placeholders = to_groups({label: untrained_agent(config) for label, config in configs.items()})
     scenario = choose_scenario(groups + placeholders, scenario, sweep.channels)
+    check_one_system(groups, scenario, choose_system(groups, scenario, None, system), named)
     points = sweep.points(scenario)
     runs = {
         label: {

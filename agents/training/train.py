@@ -29,6 +29,7 @@ from agents.training.progress import showing_steps
 from agents.training.tensorboard import TensorBoardLog, WriterFormat, open_writer
 from baselines.evaluation.evaluation_set import true_slots
 from baselines.evaluation.policies import Policies, PolicyGroup
+from baselines.evaluation.training_context import is_recurrent
 from baselines.evaluation.validation import Validation, named_baselines, resolve_compared
 from baselines.workers.jobs import one_thread
 from baselines.workers.pool import IN_PROCESS, Pool
@@ -36,6 +37,7 @@ from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import Recording, open_recording, slot_hashes
+from jcsmc_gym.envs.simulator import EPISODE_SLOTS
 from jcsmc_gym.errors import EnvFunctionError, InputError, warn
 from jcsmc_gym.io.safe import owning
 from jcsmc_gym.seeds import derive_seed, global_generators, seed_global_generators
@@ -167,6 +169,8 @@ def _steps_of(run: RunFolder) -> int:
 
 def _checked(config: TrainConfig, given: list[PolicyGroup]) -> tuple[float, dict[str, Any] | None]:
     """Try all that can be tried quickly. Returns the reward's centre and what a run records of its channels."""
+    if config.family is not None:
+        config.family.check_queue(config.scenario)
     check_extensions(config)
     resolve_compared(_compared(config, given), evaluation_set_of(config, 1, "validation", None), config.env.offloading)
     recording = open_recording(config.scenario, config.channels)
@@ -221,6 +225,8 @@ def _learn_from(steps: int, given: list[PolicyGroup], run: RunFolder, config: Tr
     env = LearnerEnv(config, channels, facts["reward_centre"])
     model = build_model(config, env)
     eval_set = evaluation_set_of(config, config.eval_slots, "validation", held)
+    if is_recurrent(model):  # its memory would meet longer episodes than in training
+        eval_set = replace(eval_set, episode_slots=EPISODE_SLOTS)
     validation = Validation(eval_set, config.env.offloading, _compared(config, given), pool)
     seed = derive_seed(config.seed, "training", steps)  # a resumed run does not see its first channels again
     seed_global_generators(seed % 2**32)

@@ -1,6 +1,7 @@
 """A short trial of a user's object with `predict`, which finds whether it can decide many episodes in one call."""
 
 import copy
+import random
 from enum import Enum
 from typing import Any
 
@@ -13,7 +14,10 @@ from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.seeds import global_generators
 
-_N_ENVS, _N_SLOTS = 7, 24
+_N_ENVS = 7
+_N_SLOTS = 24
+_PAST_SLOTS = 101  # a prime, so that no short cycle is back at its start
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _LIBRARIES = ("stable_baselines3.", "agents.")
 
 Observations = NDArray[np.float32]  # (slots, envs, entries)
@@ -28,7 +32,7 @@ class Calls(Enum):
 
 
 def how_to_call(policy: Any, scenario: Scenario, env: EnvOptions) -> Calls:
-    """The trial runs on copies, so the object itself is left as it was."""
+    """The trial runs on copies, so the object's own memory is left as it was."""
     if any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__):
         return Calls.IN_BATCHES
     observations, n_action_entries = _trial_observations(scenario, env)
@@ -37,12 +41,11 @@ def how_to_call(policy: Any, scenario: Scenario, env: EnvOptions) -> Calls:
     if any(actions is None for actions in alone):  # it takes only batches, or the evaluation will show its error
         return Calls.ONE_BY_ONE if together is None else Calls.IN_BATCHES
 
-    # The second env's slots are replaced by the first env's from the middle on.
-    middle = _N_SLOTS // 2
-    other_past = np.concatenate([observations[:middle, 1], observations[middle:, 0]])
-    after_other_past = _actions(policy, other_past, (n_action_entries,))
+    # The first env's slots again, but after a long past in the second env. That shows a counter as well as a memory.
+    past = np.resize(observations[:, 1], (_PAST_SLOTS, observations.shape[-1]))
+    after_past = _actions(policy, np.concatenate([past, observations[:, 0]]), (n_action_entries,))
     first_alone: Any = alone[0]
-    if after_other_past is None or not _same(after_other_past[middle:], first_alone[middle:]):
+    if after_past is None or not _same(after_past[_PAST_SLOTS:], first_alone):
         return Calls.ON_COPIES
     if together is not None and _same(together, np.stack(alone, axis=1)):  # type: ignore[arg-type]
         return Calls.IN_BATCHES
@@ -50,9 +53,13 @@ def how_to_call(policy: Any, scenario: Scenario, env: EnvOptions) -> Calls:
 
 
 def copy_of(policy: Any) -> Any:
-    """It shares the object's models, networks and envs, which are large. If it cannot be copied, it is the object."""
+    """The object itself, if it cannot be copied.
+
+    Copies share its models, networks and envs, which are large. They also share its generators, or all episodes would
+    get the same random numbers.
+    """
     attributes = getattr(policy, "__dict__", {}).values()
-    shared = {id(value): value for value in attributes if _is_large(value)}
+    shared = {id(value): value for value in attributes if _is_large(value) or isinstance(value, _GENERATORS)}
     try:
         return copy.deepcopy(policy, shared)
     except Exception:  # an attribute may refuse in any way

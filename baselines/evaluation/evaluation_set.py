@@ -46,6 +46,7 @@ class Episode:
     columns: OwnColumns = ()
     shape: tuple[int, ...] = ()  # with tasks, it stands for a batch of episodes
     warm_up_slots: int = 0  # with tasks, its first slots, in which the queues fill and nothing is counted
+    longest_deadline_slots: int = 0  # of all episodes of its set, so that their records fit together
 
     @cached_property
     def digest(self) -> str:
@@ -58,10 +59,11 @@ class Episode:
         simulator.reset(np.random.default_rng(self.seed))
         return simulator
 
-    def first_slot_only(self) -> "Episode":
-        """For a quick trial of a policy."""
+    def shortened(self) -> "Episode":
+        """For a quick trial of a policy: the first slot or, with tasks, enough slots for some of them to end."""
+        n_slots = min(self.n_slots, 1 + self.longest_deadline_slots)
         shape = (1,) if self.shape else ()
-        return replace(self, n_slots=1, shape=shape, warm_up_slots=0)
+        return replace(self, n_slots=n_slots, shape=shape, warm_up_slots=0)
 
     def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
         """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
@@ -157,16 +159,19 @@ class EvaluationSet:
         return min(self.longest_deadline_slots, simulated_slots // _DEADLINES_AN_EPISODE)
 
     def warn_if_short(self) -> str:
-        """Warn if episodes are too short to reach the steady state. Returns the warning, or an empty text."""
+        """Warn if episodes are too short for the steady state or the return. Returns the warning, or an empty text."""
         deadline_slots = self.longest_deadline_slots
-        if self.warm_up_slots == deadline_slots:
+        if self.warm_up_slots < deadline_slots:
+            needed_slots = _DEADLINES_AN_EPISODE * deadline_slots
+            message = (
+                f"Episodes of {min(self.length, self.n_slots):,} slots are too short for deadlines of up to "
+                f"{deadline_slots:,} slots. Their warm-up has only {self.warm_up_slots:,}, so the results are not "
+                f"those of the steady state. Use an episode_slots and an n_slots of at least {needed_slots:,} slots."
+            )
+        elif self.system.tasks and self.n_slots < self.length:
+            message = f"The return is that of only {self.n_slots:,} of an episode's {self.length:,} slots. Use more."
+        else:
             return ""
-        needed_slots = _DEADLINES_AN_EPISODE * deadline_slots
-        message = (
-            f"Episodes of {min(self.length, self.n_slots):,} slots are too short for deadlines of up to "
-            f"{deadline_slots:,} slots. Their warm-up has only {self.warm_up_slots:,}, so the results are not those "
-            f"of the steady state. Use at least {needed_slots:,} slots for an episode (episode_slots) and in all."
-        )
         warn(message)
         return message
 
@@ -224,7 +229,8 @@ class EvaluationSet:
             channels = self.channels[(first_slot + offsets) % len(self.channels)]
         seed = derive_seed(self.seed, self.purpose, index)
         shape = (n_episodes,) if self.system.tasks else ()
-        return Episode(scenario, seed, n_slots, self.system, channels, self.columns, shape, self.warm_up_slots)
+        of_tasks = self.warm_up_slots, self.longest_deadline_slots
+        return Episode(scenario, seed, n_slots, self.system, channels, self.columns, shape, *of_tasks)
 
     def _scenario_of(self, index: int) -> Scenario:
         if self.family is None:

@@ -38,26 +38,30 @@ def check_one_system(
                 is_replaced = own != chosen[key] and (key != "channels" or named[key] is not None)
                 if is_replaced:
                     _report_replaced(group.name, run, key)
-                elif run.baseline and named.get(key) is None and own != defaults[key]:
-                    _check_not_forced(group.name, runs, key, own)
+                elif not run.is_network and named.get(key) is None and own != defaults[key]:
+                    _check_not_forced(group.name, run, runs, key)
 
 
 def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
-    """An agent may be tried outside the setting that it is for, but for any other policy the pair has no other use."""
-    conflict = f"{name}: its pair differs from the evaluation in `{key}`, and all policies run in one system"
-    if not run.is_network:
-        raise InputError(f"{conflict}; leave `{key}` out of the pair, or {_WAYS_ON[key]}")
-    warn(f"{conflict}, so it is run in that of the evaluation")
-
-
-def _check_not_forced(name: str, runs: list[PolicyRun], key: str, setting: Any) -> None:
-    """The other rows follow an agent or a function into the setting that it was made for, but not a baseline."""
-    agreeing = [run for run in runs if _settings_of(run.context)[key] == setting]
-    if len(agreeing) < len(runs) and all(run.baseline for run in agreeing):
+    """A policy may be tried outside the setting that it was made for. But a solver's pair has no other meaning."""
+    if run.in_pair and not run.is_network:
         raise InputError(
-            f"{name}: the `{key}` in its pair would apply to all policies, since they run in one system. If that is "
-            f"meant, leave it out of the pair and give it to the whole evaluation. Otherwise {_WAYS_ON[key]}"
+            f"{name}: its pair differs from the evaluation in `{key}`, and all policies run in one system; "
+            f"leave `{key}` out of the pair, or {_WAYS_ON[key]}"
         )
+    warn(f"{name}: it has its own `{key}`, but all policies share one system, so it is run in that of the evaluation")
+
+
+def _check_not_forced(name: str, run: PolicyRun, all_runs: list[PolicyRun], key: str) -> None:
+    """It is usual for the other rows to follow an agent into the setting that it was trained in, but no other row."""
+    setting = _settings_of(run.context)[key]
+    agreeing = [other for other in all_runs if _settings_of(other.context)[key] == setting]
+    if len(agreeing) == len(all_runs) or any(other.is_network for other in agreeing):
+        return
+    way_on = f"If that is meant, give it to the whole evaluation. Otherwise {_WAYS_ON[key]}"
+    if all(other.baseline and other.in_pair for other in agreeing):
+        raise InputError(f"{name}: the `{key}` in its pair would apply to all policies. {way_on}")
+    warn(f"{name}: its `{key}` applies to all policies, since they run in one system. {way_on}")
 
 
 def _settings_of(context: TrainingContext) -> dict[str, Any]:

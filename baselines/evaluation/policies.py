@@ -18,6 +18,7 @@ from baselines.schedulers.registry import BASELINES
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import DRAWN
 from jcsmc_gym.errors import unknown, warn
 
 Policies = Sequence[Any] | Mapping[str, Any]
@@ -39,7 +40,8 @@ class PolicyRun:
     is_stateful: bool = False  # its wrappers may carry something from slot to slot
     source: str = ""  # identifies a baseline or saved weights across processes
     rule: Any = None  # for the actions of the user's extensions, as rules.py describes
-    asks_for: tuple[str, ...] = ()  # the parts of the system that the caller has set in a pair with it
+    asks_for: tuple[str, ...] = ()  # the parts of the system that its pair, or `make_policy`, has set for it
+    in_pair: bool = False
 
     @property
     def is_network(self) -> bool:
@@ -100,7 +102,8 @@ def _runs_of(name: str, policy: Any, load: Loader | None, given_env: Any = None)
     keywords = dict(given_env or {})
     rule = as_rule(keywords.pop("rule", None))
     runs = [replace(run, context=_overridden(run.context, dict(keywords)), rule=rule or run.rule) for run in runs]
-    runs = [replace(run, asks_for=_asked_for(run, keywords, env)) for run in runs]
+    if given_env is not None:
+        runs = [replace(run, asks_for=_asked_for(run, keywords, env), in_pair=True) for run in runs]
     if given_env is None and getattr(runs[0].policy, "needs_env", False):
         raise InputError(
             f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
@@ -121,7 +124,10 @@ def _overridden(context: TrainingContext, given: dict[str, Any]) -> TrainingCont
     """What the caller says replaces what the policy knows, except for the slots that it was trained on."""
     if "channels" in given:
         seen_hashes = context.training_hashes() if context.channels is not None else context.seen_hashes
-        context = replace(context, channels=given.pop("channels"), sha256="", seen_hashes=seen_hashes)
+        channels = given.pop("channels")
+        if isinstance(channels, str) and channels == DRAWN:
+            channels = None
+        context = replace(context, channels=channels, sha256="", seen_hashes=seen_hashes)
     if "scenario" in given:
         context = replace(context, scenario=Scenario.load(given.pop("scenario")))
     return replace(context, options=context.options | EnvOptions(**given).model_dump(exclude_unset=True))
@@ -149,7 +155,8 @@ def _run_of(name: str, policy: Any, env: Unwrapped | None, no_env_given: bool) -
         policy = policy.__self__
     if type(policy) is SolverPolicy:
         context = TrainingContext.of(policy.made_for, learnt=False) if policy.made_for else TrainingContext()
-        return _baseline(policy.name, policy.options, context, f"{policy.name}:{policy.options}")
+        run = _baseline(policy.name, policy.options, context, f"{policy.name}:{policy.options}")
+        return replace(run, asks_for=("scenario",) if policy.made_for else ())
     if not _is_policy(policy):
         raise InputError(
             f"{name}: expected a name, a function of (scenario, channels) or an object with a predict method, "

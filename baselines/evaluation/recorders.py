@@ -51,8 +51,6 @@ class TaskRecorder:
     """
 
     def __init__(self, episode: Episode) -> None:
-        tasks = episode.scenario.tasks
-        assert tasks is not None
         (n_episodes,) = episode.shape
         self._episode = episode
         self._decision_ms: list[float] = []
@@ -60,7 +58,7 @@ class TaskRecorder:
         self._sums: dict[str, Real] = {}
         self._on_time_mbit = np.zeros((n_episodes, episode.scenario.n_users))
         # The on-time tasks with a latency of 0, 1, 2 ... slots.
-        self._latency_counts = np.zeros((n_episodes, tasks.deadline_range_slots[1] + 1), int)
+        self._latency_counts = np.zeros((n_episodes, episode.longest_deadline_slots + 1), int)
 
     def add(self, truth: SlotBatch, decisions: Any, info: Info, measured: dict[str, Any]) -> None:
         """`measured` has the rewards, and the time that the decisions of the whole batch took."""

@@ -80,6 +80,8 @@ def choose_system(
     groups: list[PolicyGroup], scenario: Scenario, family: Family | None, given: Mapping[str, Any]
 ) -> EnvOptions:
     """The options that all policies share. `given` has the caller's reward, power_control and extensions, or None."""
+    if family is not None:
+        family.check_queue(scenario)
     power_control = given["power_control"]
     if power_control is None:
         power_control = any(context.options.get("power_control") for context in _contexts(groups))

@@ -87,7 +87,7 @@ def try_without_extensions(policy: ResolvedPolicy, eval_set: EvaluationSet) -> N
     """The user's reward or columns may read what an extension adds. That must fail before the other policies run."""
     if eval_set.system.extensions and not policy.envs[0].extensions:
         try:
-            run_episode(policy.factories[0], eval_set.episodes[0].first_slot_only(), policy.envs[0])
+            run_episode(policy.factories[0], eval_set.episodes[0].shortened(), policy.envs[0])
         except KeyError as error:
             raise InputError(
                 f"{policy.name}: it runs without the extensions, so its info has no {error}; read that with info.get"

@@ -195,7 +195,7 @@ def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
 def _identity(
     group: PolicyGroup, code: str, eval_set: EvaluationSet, policy: ResolvedPolicy
 ) -> tuple[str, list[Record]]:
-    """What must be unchanged for stored draws to be used. One slot's outcome stands in for files that it reads."""
+    """What must be unchanged for stored draws to be used. A short trial's outcome stands in for files that it reads."""
     if all(run.source for run in group.runs):
         is_scheduler = group.baseline and eval_set.system.tasks  # whose tuned options are no part of the code
         tuned = f":{fingerprint(tuned_for(group.baseline, eval_set.scenario))[:16]}" if is_scheduler else ""
@@ -203,7 +203,7 @@ def _identity(
     records = []
     for factory, env in zip(policy.factories, policy.envs, strict=True):
         with suppress(Exception):  # the sweep itself records failures
-            records.append(run_episode(factory, eval_set.episodes[0].first_slot_only(), env))
+            records.append(run_episode(factory, eval_set.episodes[0].shortened(), env))
     keys = ("reward", "spent_j") if eval_set.system.tasks else ("rate_mbps", "sensing_sinr_db")
     outcomes = [" ".join(f"{record[key][0]:.5g}" for key in keys) for record in records]
     return fingerprint([code, [dict(env) for env in policy.envs], outcomes]), records

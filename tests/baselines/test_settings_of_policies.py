@@ -8,6 +8,7 @@ import pytest
 from own_extensions import Halved
 
 import agents
+import baselines
 from jcsmc_gym import Channels, InputError, Scenario
 
 FEW = {"n_slots": 5, "workers": 1}
@@ -51,6 +52,24 @@ def test_a_setting_that_all_agree_on_takes_effect(setting):
     assert expected != rates_mbps(["heuristic"])
     assert rates_mbps([("heuristic", setting)]) == expected
     assert rates_mbps({"plain": "heuristic", "own": ("heuristic", setting)}, **setting) == 2 * expected
+
+
+def test_a_sweep_that_trains_forces_nothing_either(tmp_path):
+    policies = {"plain": "heuristic", "own": ("heuristic", {"extensions": [Halved()]})}
+    with pytest.raises(InputError, match="would apply to all"):
+        agents.sweep("n_users", [2], policies, tmp_path, train={"PPO": "ppo-partial"})
+
+
+def test_a_policy_that_was_made_for_an_env_warns_in_both_cases():
+    made = baselines.make_policy("heuristic", gym.make("JCSMC-Partial-v0", scenario="sdma"))
+    with pytest.warns(UserWarning, match="made: it has its own `scenario`"):
+        assert rates_mbps({"made": made}, "paper") == rates_mbps(["heuristic"], "paper")
+    with pytest.warns(UserWarning, match="made: its `scenario` applies to all"):
+        assert rates_mbps({"made": made, "plain": "heuristic"}) == 2 * rates_mbps(["heuristic"], "sdma")
+
+
+def test_a_pair_may_ask_for_drawn_channels():
+    assert rates_mbps([("heuristic", {"channels": "drawn"})]) == rates_mbps(["heuristic"])
 
 
 def test_an_agent_may_be_run_in_another_scenario_than_its_pairs_with_a_warning():
@@ -139,6 +158,20 @@ class MemoryAsAttribute:
         return np.tanh(last @ WEIGHTS), None
 
 
+class CountInState:
+    def predict(self, observation, state=None):
+        n_slots = state or 0
+        return np.sin(n_slots + np.arange(38)), n_slots + 1
+
+
+class CountInAttribute:
+    n_slots = 0
+
+    def predict(self, observation):
+        self.n_slots += 1
+        return np.sin(self.n_slots - 1 + np.arange(38)), None
+
+
 def with_tasks(**policies):
     return agents.evaluate(policies, "deadlines", n_slots=300, workers=1)
 
@@ -157,3 +190,8 @@ def test_an_object_is_batched_only_where_that_gives_the_same_actions():
 def test_an_object_with_a_memory_does_not_mix_up_the_episodes():
     returns = with_tasks(state=MemoryAsState(), attribute=MemoryAsAttribute(), none=ForBatches()).table()["reward"]
     assert returns["attribute"] == returns["state"] != returns["none"]
+
+
+def test_nor_does_one_that_counts_the_slots():
+    returns = with_tasks(state=CountInState(), attribute=CountInAttribute()).table()["episode_return"]
+    assert returns["attribute"] == returns["state"]

@@ -167,6 +167,27 @@ def test_a_sweep_takes_the_length_and_reports_what_an_evaluation_does(tmp_path):
     assert "episode_return" in means
 
 
+def test_a_sweep_notices_that_a_scheduler_reads_another_file(tmp_path):
+    file = tmp_path / "tier.txt"
+
+    def from_file(scenario, channels):
+        return Schedule(int(file.read_text()))
+
+    def bs_share(tier):
+        file.write_text(str(tier))
+        table = agents.sweep("n_users", [6], [from_file], tmp_path, "deadlines", draws=1, workers=1)
+        return table.set_index("metric")["mean"]["bs_share"]
+
+    assert bs_share(Schedule.BS) == 1
+    with pytest.warns(UserWarning, match="drawn again"):
+        assert bs_share(Schedule.CLOUD) == 0
+
+
+def test_a_return_of_less_than_an_episode_draws_a_warning():
+    with pytest.warns(UserWarning, match="only 150 of an episode's 300 slots"):
+        row_of("edf", "deadlines", n_slots=150, episode_slots=300)
+
+
 def test_tuning_takes_the_length():
     with pytest.warns(UserWarning, match="Episodes of 30 slots are too short"):
         baselines.tune("all-bs", "deadlines", n_slots=60, episode_slots=30, tries=1, workers=1)

@@ -42,6 +42,14 @@ def test_a_queue_in_only_some_scenarios_is_refused(spec):
         Family(queue=spec).check_queue(Scenario())
 
 
+def test_evaluation_and_training_refuse_such_a_queue(tmp_path):
+    family = {"queue": {"choice": [None, {}]}}
+    with pytest.raises(InputError, match="only some"):
+        agents.evaluate(["heuristic"], family=family, n_slots=1)
+    with pytest.raises(InputError, match="only some"):
+        agents.train({"family": family, "policy": "shared"}, tmp_path / "run")
+
+
 def test_a_family_may_not_remove_the_scenarios_section():
     with pytest.raises(InputError, match="removes this section"):
         Family(tasks=None).extremes(Scenario.load("deadlines"))
