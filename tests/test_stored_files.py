@@ -123,6 +123,15 @@ def test_results_of_format_3_and_a_dataset_of_format_2_open_whole():
     np.testing.assert_allclose(simulate(data.scenario, data.channels, data.decision).rate_mbps, data.rate_mbps)
 
 
+def test_results_of_format_4_open_whole():
+    stored = DATA / "format-4"
+    comparison = agents.Comparison.load(stored)
+    summary = pd.DataFrame(json.loads((stored / "results.json").read_text("utf-8"))["summary"]).set_index("policy")
+    assert "episode_return" in summary
+    assert "warm-up of 20 slots" in comparison.caption
+    pd.testing.assert_frame_equal(comparison.table()[list(summary)], summary, check_dtype=False)
+
+
 def test_an_earlier_releases_draws_are_kept_only_where_they_come_out_the_same(tmp_path, monkeypatch):
     stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
     with pytest.warns(UserWarning, match="12 draws of an earlier release are kept"):

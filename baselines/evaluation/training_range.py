@@ -1,6 +1,5 @@
 """Which fields of a scenario lie outside the scenarios that an agent was trained on."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
@@ -10,9 +9,9 @@ import numpy as np
 
 from baselines.evaluation.training_context import TrainingContext
 from jcsmc_gym import Family, Scenario
+from jcsmc_gym.config.family import best_sinr_db
 from jcsmc_gym.config.scenario import fields_in_use
 from jcsmc_gym.errors import warn
-from jcsmc_gym.physics.propagation import echo_amplitude
 
 _N_DRAWS = 300
 _SLACK = 0.02  # of a field's span, since a sample does not reach the ends of every range
@@ -62,7 +61,7 @@ def _training_values(base: Scenario, family: Family | None) -> Values:
 
 def _values_of(scenario: Scenario, family: Family | None) -> Values:
     """A field that is switched off has the value None."""
-    fields = dict.fromkeys(name for name in Scenario.model_fields if name not in _FIXED_FIELDS)
+    fields: dict[str, Any] = dict.fromkeys(name for name in Scenario.model_fields if name not in _FIXED_FIELDS)
     for name, value in fields_in_use(scenario).items():
         fields[_FIXED_FIELDS.get(name, name)] = value
     for section in ("queue", "tasks"):
@@ -71,19 +70,15 @@ def _values_of(scenario: Scenario, family: Family | None) -> Values:
         fields |= {f"{section}.{name}": value for name, value in own.items()}
     values = {name: np.ravel(value).tolist() for name, value in fields.items()}
     if family is not None and family.floor_below_best_db:  # the family then sets it relative to the best SINR
-        values[_THRESHOLD] = [_best_sinr_db(scenario) - scenario.min_sensing_sinr_db]
+        values[_THRESHOLD] = [best_sinr_db(scenario) - scenario.min_sensing_sinr_db]
     return values
-
-
-def _best_sinr_db(scenario: Scenario) -> float:
-    distance_m = np.mean(scenario.target_distance_range_m or scenario.target_distance_m)
-    amplitude = echo_amplitude(distance_m) * scenario.n_antennas
-    return 10 * math.log10(amplitude**2 * scenario.bs_power_w / scenario.noise_w)
 
 
 def _is_within(value: Any, trained: list[Any]) -> bool:
     numbers = [each for each in trained if type(each) in (int, float)]
     if type(value) not in (int, float) or not numbers:
         return value in trained
-    slack = 0 if type(value) is int else _SLACK * (max(numbers) - min(numbers))
-    return min(numbers) - slack <= value <= max(numbers) + slack
+    lowest = min(numbers)
+    highest = max(numbers)
+    slack = _SLACK * (highest - lowest) if type(value) is float else 0
+    return lowest - slack <= value <= highest + slack

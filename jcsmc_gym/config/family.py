@@ -203,14 +203,20 @@ class Family(NestedSettings):
             tied["clutter_angles_deg"] = (*beside_deg.clip(-90, 90), *scenario.clutter_angles_deg)
         threshold_db = scenario.min_sensing_sinr_db
         if self.floor_below_best_db:
-            amplitude = echo_amplitude(np.mean(scenario.target_distance_range_m or scenario.target_distance_m))
-            best_db = 10 * math.log10((amplitude * scenario.n_antennas) ** 2 * scenario.bs_power_w / scenario.noise_w)
-            tied["min_sensing_sinr_db"] = threshold_db = best_db - rng.uniform(*self.floor_below_best_db)
+            threshold_db = best_sinr_db(scenario) - rng.uniform(*self.floor_below_best_db)
+            tied["min_sensing_sinr_db"] = threshold_db
         if self.highest_floor_db is not None:
             tied["min_sensing_sinr_db"] = min(threshold_db, self.highest_floor_db)
         if self.sdma_spare_antennas is not None and scenario.n_antennas - scenario.n_users < self.sdma_spare_antennas:
             tied["access"] = "noma"
         return tied
+
+
+def best_sinr_db(scenario: Scenario) -> float:
+    """The sensing SINR of a beamformer that points at the target with the whole budget and meets no clutter."""
+    distance_m = np.mean(scenario.target_distance_range_m or scenario.target_distance_m)
+    amplitude = echo_amplitude(distance_m) * scenario.n_antennas
+    return 10 * math.log10(amplitude**2 * scenario.bs_power_w / scenario.noise_w)
 
 
 def _in_one_form(name: str, spec: Any, listed: bool = False) -> Any:

@@ -50,7 +50,8 @@ def _slots(comparison: Statistics, styles: Styles) -> Figure:
     key, _, label = _measure_column(comparison)
     axes, lines = _axes(), {}
     for name, record in comparison._records.items():
-        per_slot = 100 * (1 - comparison._shares(record)) if key == "score" else comparison._kept(record)[key]
+        gap_percent = 100 * (1 - comparison._shares(record))
+        per_slot = gap_percent if key == "score" else comparison._kept(record)[key]
         xs, style = np.sort(per_slot[~np.isnan(per_slot)]), styles[name]
         shares = np.linspace(0, 1, len(xs) + bool(len(xs)))
         (lines[name],) = axes.step(np.append(xs[:1], xs), shares, where="post", c=style.color, ls=style.linestyle)

@@ -47,7 +47,7 @@ def test_evaluation_and_training_refuse_such_a_queue(tmp_path):
     with pytest.raises(InputError, match="only some"):
         agents.evaluate(["heuristic"], family=family, n_slots=1)
     with pytest.raises(InputError, match="only some"):
-        agents.train({"family": family, "policy": "shared"}, tmp_path / "run")
+        agents.train({"family": family}, tmp_path / "run")
 
 
 def test_a_family_may_not_remove_the_scenarios_section():
