@@ -32,7 +32,7 @@ from jcsmc_gym.seeds import derive_seed
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
 _BATCH_EPISODES = 200  # with tasks, whose statistics need many episodes
 _FAMILY_BATCH_EPISODES = 16  # of one scenario, and so only for validation, which has no intervals
-_DEADLINES_AN_EPISODE = 5  # with tasks; the first of these spans is the warm-up
+_DEADLINES_AN_EPISODE = 5  # with tasks, an episode lasts this many of the longest deadline
 _PLAIN = EnvOptions()
 
 
@@ -60,7 +60,7 @@ class Episode:
         return simulator
 
     def shortened(self) -> "Episode":
-        """For a quick trial of a policy: the first slot or, with tasks, enough slots for some of them to end."""
+        """For a quick trial of a policy: one slot or, with tasks, enough slots for the first tasks to end."""
         n_slots = min(self.n_slots, 1 + self.longest_deadline_slots)
         shape = (1,) if self.shape else ()
         return replace(self, n_slots=n_slots, shape=shape, warm_up_slots=0)
@@ -154,7 +154,7 @@ class EvaluationSet:
 
     @property
     def warm_up_slots(self) -> int:
-        """The longest deadline, by which no task is left that met empty queues. Short episodes have less."""
+        """The longest deadline, after which the episode's first tasks have all ended. Short episodes have less."""
         simulated_slots = min(self.length, self.n_slots)
         return min(self.longest_deadline_slots, simulated_slots // _DEADLINES_AN_EPISODE)
 

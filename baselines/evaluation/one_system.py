@@ -43,7 +43,7 @@ def check_one_system(
 
 
 def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
-    """A policy may be tried outside the setting that it was made for. But a solver's pair has no other meaning."""
+    """An agent may be tried in another setting. A solver's pair can only mean that it is to run in its own."""
     if run.in_pair and not run.is_network:
         raise InputError(
             f"{name}: its pair differs from the evaluation in `{key}`, and all policies run in one system; "
@@ -53,7 +53,7 @@ def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
 
 
 def _check_not_forced(name: str, run: PolicyRun, all_runs: list[PolicyRun], key: str) -> None:
-    """It is usual for the other rows to follow an agent into the setting that it was trained in, but no other row."""
+    """Baselines are usually run in an agent's setting. If any other policy imposes its own, the caller is told."""
     setting = _settings_of(run.context)[key]
     agreeing = [other for other in all_runs if _settings_of(other.context)[key] == setting]
     if len(agreeing) == len(all_runs) or any(other.is_network for other in agreeing):

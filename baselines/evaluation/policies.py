@@ -113,7 +113,7 @@ def _runs_of(name: str, policy: Any, load: Loader | None, given_env: Any = None)
 
 
 def _asked_for(run: PolicyRun, keywords: dict[str, Any], env: Unwrapped | None) -> tuple[str, ...]:
-    """A mapping holds what the caller has chosen. An env also holds defaults, and beside a network only its past."""
+    """Every key of a mapping counts. An env's defaults do not, and a network's env only says where it was trained."""
     keys = [key for key in _OF_THE_SYSTEM if key in keywords]
     if env is None:
         return tuple(keys)

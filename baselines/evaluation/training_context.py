@@ -30,7 +30,7 @@ class TrainingContext:
     family: Family | None = None  # over `scenario`
     actions: Callable[[Scenario, EnvOptions], ActionMapping] = actions_for  # makes its action mapping
     recurrent: bool = False
-    # The scenario that it learnt in, or that of its family, if leaving it draws a warning. No pair replaces it.
+    # The training config's scenario, which no pair replaces. With None, no other scenario draws a warning.
     learnt_in: Scenario | None = None
 
     @classmethod
