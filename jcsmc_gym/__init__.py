@@ -20,8 +20,8 @@ from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.moved import keep_old_names as _keep_old_names
-from jcsmc_gym.schedule import Schedule
 from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
+from jcsmc_gym.tasks.schedule import Schedule
 
 __version__ = _version("jcsmc-gym")
 __all__ = [

@@ -14,6 +14,7 @@ _MOVED = {
     "baselines.datasets": "baselines.experiments.datasets",
     "baselines.evaluation.results.findings": "baselines.evaluation.results.statistics",
     "baselines.solving": "baselines.solvers.solve",
+    "jcsmc_gym.schedule": "jcsmc_gym.tasks.schedule",
     "jcsmc_gym.system": "jcsmc_gym.physics",
     "jcsmc_gym.system.family": "jcsmc_gym.config.family",
     "jcsmc_gym.system.scenario": "jcsmc_gym.config.scenario",

@@ -13,11 +13,11 @@ from jcsmc_gym.config.scenario import Scenario, full_powers_w
 from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
-from jcsmc_gym.physics.schedule import ScheduleBatch
 from jcsmc_gym.physics.sensing import beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
-from jcsmc_gym.schedule import schedule_of
+from jcsmc_gym.tasks.schedule import schedule_of
+from jcsmc_gym.tasks.slot import ScheduleBatch
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 _LARGEST_AMPLITUDE = 1e10  # in √W

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from agents.policies.late_optimizer import LateOptimizerPolicy
 from agents.policies.shared import Sizes
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.actions.planner import MATCHED
-from jcsmc_gym.envs.actions.tasks import ENTRIES_OF_CHOICES, USER_ACTION_ENTRIES
 from jcsmc_gym.envs.extensions.probe import describe_extensions
-from jcsmc_gym.envs.observations.tasks import FIRST_TASK, SLOT, STARTED
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.physics.schedule import CHOICES, N_TIERS
+from jcsmc_gym.tasks.actions import ENTRIES_OF_CHOICES, USER_ACTION_ENTRIES
+from jcsmc_gym.tasks.observations import FIRST_TASK, SLOT, STARTED
+from jcsmc_gym.tasks.planner import MATCHED
+from jcsmc_gym.tasks.slot import CHOICES, N_TIERS
 
 _N_CHOICES, _ENTRIES_OF = len(CHOICES), torch.tensor(ENTRIES_OF_CHOICES, dtype=torch.float32)
 _POOLED_USERS = 8  # sums over the users are divided by this, to be of order 1

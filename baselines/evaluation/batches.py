@@ -8,13 +8,13 @@ import numpy as np
 from baselines.evaluation.adapters import PolicyFactory, PolicyInput
 from baselines.solvers.problem import SolverResult
 from jcsmc_gym import Decision, InputError, Scenario, Schedule
-from jcsmc_gym.envs.actions.planner import Planner
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import as_numbers
-from jcsmc_gym.physics.schedule import CHOICES, ScheduleBatch
 from jcsmc_gym.physics.state import SlotBatch, repeated
 from jcsmc_gym.simulation import checked
+from jcsmc_gym.tasks.planner import Planner
+from jcsmc_gym.tasks.slot import CHOICES, ScheduleBatch
 
 
 class OneByOne:

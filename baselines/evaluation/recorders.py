@@ -9,10 +9,10 @@ from baselines.evaluation.evaluation_set import Episode
 from baselines.evaluation.score import Record
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.schedule import CHOICES, N_TIERS
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.slot import CHOICES, N_TIERS
 
 _SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
 TASK_TOTALS = (

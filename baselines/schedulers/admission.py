@@ -6,11 +6,11 @@ from typing import NamedTuple
 from baselines.schedulers.options import AdmissionOptions
 from jcsmc_gym.beamforming.matched import matched_power_w
 from jcsmc_gym.compiling import kernel, layout_of
-from jcsmc_gym.dynamics.tasks import FirstTask, TaskParameters, TaskState, first_task, usable_slots
-from jcsmc_gym.envs.observations.task_needs import Load, Need, Outlook, just_in_time_mbps, used_share
 from jcsmc_gym.physics.algebra import TINY, Indices, Real
-from jcsmc_gym.physics.schedule import BS, CLOUD, DROP, LOCAL, WAIT, computing_power_w
 from jcsmc_gym.physics.state import System
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.needs import Load, Need, Outlook, just_in_time_mbps, used_share
+from jcsmc_gym.tasks.slot import BS, CLOUD, DROP, LOCAL, WAIT, computing_power_w
 
 _OPTION = layout_of(*AdmissionOptions.model_fields)  # they come first among every such scheduler's options
 _HALVINGS = 6

@@ -13,10 +13,10 @@ from baselines.schedulers.admission import (
 )
 from baselines.schedulers.options import EdfOptions
 from jcsmc_gym.compiling import entry, layout_of
-from jcsmc_gym.dynamics.tasks import first_task
-from jcsmc_gym.envs.observations.task_needs import load_at, need_of, with_task
 from jcsmc_gym.physics.algebra import TINY, Indices, Real
-from jcsmc_gym.physics.schedule import LOCAL, N_TIERS
+from jcsmc_gym.tasks.dynamics import first_task
+from jcsmc_gym.tasks.needs import load_at, need_of, with_task
+from jcsmc_gym.tasks.slot import LOCAL, N_TIERS
 
 _OPTION = layout_of(*EdfOptions.model_fields)
 

@@ -13,11 +13,11 @@ from baselines.schedulers.admission import (
 )
 from baselines.schedulers.options import MaxWeightOptions
 from jcsmc_gym.compiling import entry, layout_of
-from jcsmc_gym.dynamics.tasks import first_task
-from jcsmc_gym.envs.actions.tasks import FASTEST
-from jcsmc_gym.envs.observations.task_needs import load_at, need_of, with_task
 from jcsmc_gym.physics.algebra import TINY, Indices, Real
-from jcsmc_gym.physics.schedule import N_TIERS
+from jcsmc_gym.tasks.actions import FASTEST
+from jcsmc_gym.tasks.dynamics import first_task
+from jcsmc_gym.tasks.needs import load_at, need_of, with_task
+from jcsmc_gym.tasks.slot import N_TIERS
 
 _OPTION = layout_of(*MaxWeightOptions.model_fields)
 _SPEED_STEP = 1.2

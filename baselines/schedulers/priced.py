@@ -14,10 +14,10 @@ from baselines.schedulers.admission import (
 )
 from baselines.schedulers.options import PricedOptions
 from jcsmc_gym.compiling import entry, kernel, layout_of
-from jcsmc_gym.dynamics.tasks import first_task
-from jcsmc_gym.envs.observations.task_needs import Load, Need, load_at, need_of, used_share, with_task
 from jcsmc_gym.physics.algebra import TINY, Indices, Real
-from jcsmc_gym.physics.schedule import CLOUD, LOCAL, N_TIERS, WAIT
+from jcsmc_gym.tasks.dynamics import first_task
+from jcsmc_gym.tasks.needs import Load, Need, load_at, need_of, used_share, with_task
+from jcsmc_gym.tasks.slot import CLOUD, LOCAL, N_TIERS, WAIT
 
 _OPTION = layout_of(*PricedOptions.model_fields)
 _MOST_LOAD = 1.5

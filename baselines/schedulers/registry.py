@@ -18,13 +18,13 @@ from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
-from jcsmc_gym.dynamics.tasks import TaskParameters, TaskState
-from jcsmc_gym.envs.actions.tasks import TaskActions
-from jcsmc_gym.envs.observations.task_needs import outlook_of
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Indices, Real
-from jcsmc_gym.physics.schedule import BS, CLOUD, LOCAL, N_TIERS, WAIT, ScheduleBatch
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.actions import TaskActions
+from jcsmc_gym.tasks.dynamics import TaskParameters, TaskState
+from jcsmc_gym.tasks.needs import outlook_of
+from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, N_TIERS, WAIT, ScheduleBatch
 
 Choose = Callable[[Any, SlotBatch, TaskParameters], tuple[Indices, Real]]  # from the options, the choices and speeds
 _SLOT_SOLVERS = "heuristic"  # all solvers use the options that were tuned with this fast one

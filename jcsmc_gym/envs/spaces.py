@@ -5,14 +5,14 @@ from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.actions.extended import ExtendedActions
 from jcsmc_gym.envs.actions.structured import StructuredActions
-from jcsmc_gym.envs.actions.tasks import TaskActions
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.extended import ExtendedObservations
 from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.observations.structured import StructuredObservations
-from jcsmc_gym.envs.observations.tasks import OnlyExtensions
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.tasks.actions import TaskActions
+from jcsmc_gym.tasks.observations import OnlyExtensions
 
 
 def actions_for(scenario: Scenario, options: EnvOptions) -> ActionMapping:

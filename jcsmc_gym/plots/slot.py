@@ -11,8 +11,8 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.physics.propagation import echo_distance_m, steering_vectors
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG
 from jcsmc_gym.plots.patterns import draw_patterns
-from jcsmc_gym.plots.tasks import draw_tasks
 from jcsmc_gym.simulation import Decision, Outcome, beampattern
+from jcsmc_gym.tasks.picture import draw_tasks
 
 
 def draw_slot(

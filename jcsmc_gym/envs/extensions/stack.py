@@ -10,12 +10,12 @@ from jcsmc_gym.envs.extensions.adapter import OwnExtension
 from jcsmc_gym.envs.extensions.base import Controls, Entries, SlotExtension
 from jcsmc_gym.envs.extensions.power_control import PowerControl
 from jcsmc_gym.envs.extensions.queues import QueueExtension
-from jcsmc_gym.envs.extensions.tasks import TaskExtension
 from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.physics.schedule import ScheduleBatch, simulate_schedule
 from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
+from jcsmc_gym.tasks.workload import TaskExtension
 
 
 class CurrentSlot(NamedTuple):

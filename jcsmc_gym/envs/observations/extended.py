@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
-from jcsmc_gym.envs.extensions.tasks import TaskExtension
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES
-from jcsmc_gym.envs.observations.tasks import PRESENT
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.observations import PRESENT
+from jcsmc_gym.tasks.workload import TaskExtension
 
 
 class ExtendedObservations(ObservationBuilder):

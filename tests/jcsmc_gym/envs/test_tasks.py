@@ -10,7 +10,7 @@ from plain_tasks import PlainTasks
 
 import agents
 from jcsmc_gym import InputError, Scenario, Schedule
-from jcsmc_gym.envs.actions.tasks import ENTRIES_OF_CHOICES
+from jcsmc_gym.tasks.actions import ENTRIES_OF_CHOICES
 
 ID = "JCSMC-Tasks-v0"
 IMPERFECT = {"csi_error_variance": 0.03, "csi_delay_slots": 1, "target_angle_error_deg": 0.5}

@@ -7,7 +7,7 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.state_fields import checked_field, require
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.schedule import CLOUD, WAIT
+from jcsmc_gym.tasks.slot import CLOUD, WAIT
 
 _NEEDED = ("task_mbit", "task_cycles_per_bit", "task_slots_left")
 # For a place that holds a task. They are the limits of the scenario's own fields.

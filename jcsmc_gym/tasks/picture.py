@@ -7,8 +7,8 @@ from matplotlib.lines import Line2D
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.physics.algebra import Indices
-from jcsmc_gym.physics.schedule import CHOICES, WAIT
 from jcsmc_gym.plots.styles import TIER_COLORS
+from jcsmc_gym.tasks.slot import CHOICES, WAIT
 
 _COLORS = TIER_COLORS | {"wait": "darkgrey", "drop": "tab:red"}
 _LARGEST_AREA = 220  # in points², for the largest task with up to six users

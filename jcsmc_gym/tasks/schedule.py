@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jcsmc_gym.physics import schedule as physics
+from jcsmc_gym.tasks import slot
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +33,11 @@ class Schedule:
         >>> comparison = evaluate([light_tasks_stay], "deadlines", n_slots=100)
     """
 
-    BS: ClassVar[int] = physics.BS
-    CLOUD: ClassVar[int] = physics.CLOUD
-    LOCAL: ClassVar[int] = physics.LOCAL
-    WAIT: ClassVar[int] = physics.WAIT
-    DROP: ClassVar[int] = physics.DROP
+    BS: ClassVar[int] = slot.BS
+    CLOUD: ClassVar[int] = slot.CLOUD
+    LOCAL: ClassVar[int] = slot.LOCAL
+    WAIT: ClassVar[int] = slot.WAIT
+    DROP: ClassVar[int] = slot.DROP
 
     choice: ArrayLike
     rate_mbps: ArrayLike = np.inf
@@ -45,6 +45,6 @@ class Schedule:
     beam_entries: ArrayLike | None = None
 
 
-def schedule_of(decisions: physics.ScheduleBatch, shape: tuple[int, ...]) -> Any:
+def schedule_of(decisions: slot.ScheduleBatch, shape: tuple[int, ...]) -> Any:
     """With the rates and the beamformer that were planned."""
     return Schedule(*(each.reshape(*shape, -1) for each in (decisions.choice, decisions.rate_mbps, decisions.beam)))

@@ -9,15 +9,15 @@ from jcsmc_gym.beamforming.matched import matched_beam, meet_threshold, needed_s
 from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
-from jcsmc_gym.dynamics.tasks import FirstTask, TaskParameters, TaskState, first_task, usable_slots
 from jcsmc_gym.envs.actions.structured import threshold_at
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, inner, norm2
 from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain, noma_powers, sdma_powers
 from jcsmc_gym.physics.links import echoes
 from jcsmc_gym.physics.receiver import at_powers
-from jcsmc_gym.physics.schedule import BS, CLOUD, LOCAL, WAIT, ScheduleBatch, computing_power_w, computing_rate_mbps
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, scratch_of, slot_at
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, WAIT, ScheduleBatch, computing_power_w, computing_rate_mbps
 
 # The entries, from −1 to 1, that shape the matched beamformer. The margin is there only with imperfect CSI.
 MATCHED = layout_of("suppression", "power", "margin")

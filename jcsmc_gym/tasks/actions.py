@@ -11,14 +11,14 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.dynamics.tasks import TaskState
 from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.actions.direct import DirectActions
-from jcsmc_gym.envs.actions.planner import MATCHED, Planner
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
-from jcsmc_gym.physics.schedule import CHOICES, DROP, N_TIERS, WAIT, ScheduleBatch
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.dynamics import TaskState
+from jcsmc_gym.tasks.planner import MATCHED, Planner
+from jcsmc_gym.tasks.slot import CHOICES, DROP, N_TIERS, WAIT, ScheduleBatch
 
 USER_ACTION_ENTRIES = len(CHOICES) + 1
 SLOWEST, FASTEST = 2**-1.5, 2**2.5  # the speeds at the entries −1 and 1

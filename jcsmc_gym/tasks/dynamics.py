@@ -8,9 +8,9 @@ import numpy as np
 from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.physics.algebra import Indices, Real
-from jcsmc_gym.physics.schedule import CLOUD, DROP, WAIT
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.slot import CLOUD, DROP, WAIT
 
 _ROUNDING = 1e-9  # a task is finished once less than this share of it is left
 _RESULT = layout_of(

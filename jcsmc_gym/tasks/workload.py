@@ -7,16 +7,16 @@ import numpy as np
 
 from jcsmc_gym.channels import TASK_FIELDS, Channels
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.dynamics.tasks import TaskQueues
 from jcsmc_gym.envs.extensions.base import Entries
-from jcsmc_gym.envs.extensions.given_tasks import checked_tasks
 from jcsmc_gym.envs.extensions.workload import Rows, Workload, share_covered
-from jcsmc_gym.envs.observations.tasks import SLOT, USER_ENTRIES, TaskFeatures
 from jcsmc_gym.errors import EnvFunctionError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.dynamics import TaskQueues
+from jcsmc_gym.tasks.given_state import checked_tasks
+from jcsmc_gym.tasks.observations import SLOT, USER_ENTRIES, TaskFeatures
 
 
 class TaskExtension(Workload):

@@ -8,13 +8,13 @@ import numpy as np
 from jcsmc_gym.beamforming.matched import Plane, matched_power_w, needed_sinr
 from jcsmc_gym.beamforming.threshold import headroom_of
 from jcsmc_gym.compiling import entry, kernel, layout_of
-from jcsmc_gym.dynamics.tasks import FirstTask, TaskParameters, TaskState, first_task, usable_slots
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, dot, inner, norm2
 from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain
 from jcsmc_gym.physics.propagation import path_amplitude
-from jcsmc_gym.physics.schedule import BS, CLOUD, LOCAL, WAIT, computing_power_w
 from jcsmc_gym.physics.state import BatchArrays, SlotBatch, System, slot_at
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, WAIT, computing_power_w
 
 _TOTAL = layout_of("sensing_w", "along", "across", "cpu_w", "cloud_mbps", "n_sending", "budget_w")
 

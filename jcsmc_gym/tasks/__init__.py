@@ -1,0 +1,1 @@
+"""The problem of indivisible tasks with deadlines. problem.py puts its parts together."""
