@@ -8,10 +8,11 @@ from gymnasium.vector.utils import batch_space
 from baselines.evaluation.unwrap import unwrap
 from baselines.offloading_actions import TierActions, refuse_tasks
 from jcsmc_gym import Channels, InputError, Scenario
-from jcsmc_gym.channels import stack, to_slot_batch
+from jcsmc_gym.channels import stack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.simulation import decision_of
+from jcsmc_gym.slot_batches import to_slot_batch
 
 
 def offloading_only(env: Any, action: str = "discrete", solver: str = "structured-search") -> Any:

@@ -64,7 +64,7 @@ def _comparison() -> None:
     from baselines.solvers.problem import Problem
     from baselines.solvers.solve import solve
     from jcsmc_gym import Channels, Scenario, beampattern
-    from jcsmc_gym.channels import to_slot_batch
+    from jcsmc_gym.slot_batches import to_slot_batch
 
     _step(beam="structured", observation="structured")
     scenario = Scenario()

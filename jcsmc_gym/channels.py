@@ -1,4 +1,4 @@
-"""`Channels`, and its conversion to and from the `SlotBatch` that kernels work on."""
+"""`Channels`: the public form of one slot or a batch of slots."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -17,15 +17,13 @@ from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.io.arrays import open_variables
 from jcsmc_gym.io.channel_files import ReadOptions, read_channels
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
-from jcsmc_gym.physics.geometry import GEOMETRY, build_geometry, fixed_geometry
-from jcsmc_gym.physics.receiver import Receivers
-from jcsmc_gym.physics.state import SlotArrays, SlotBatch
+from jcsmc_gym.physics.geometry import GEOMETRY, fixed_geometry
 
 # The axes of one slot. A field with no more is shared by the whole batch.
-_RANKS = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
-_RANKS |= {"bursting": 1, "energy_j": 0}
-_RANKS |= {"task_mbit": 2, "task_cycles_per_bit": 2, "task_slots_left": 2, "task_age_slots": 2}
-_RANKS |= {"unfinished_mbit": 1, "task_tier": 1, "user_energy_j": 1}
+N_SLOT_AXES = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
+N_SLOT_AXES |= {"bursting": 1, "energy_j": 0}
+N_SLOT_AXES |= {"task_mbit": 2, "task_cycles_per_bit": 2, "task_slots_left": 2, "task_age_slots": 2}
+N_SLOT_AXES |= {"unfinished_mbit": 1, "task_tier": 1, "user_energy_j": 1}
 LIMIT_FIELDS = ("demand_mbps", "budget_w")  # they belong to a slot, as its channels do
 # These belong to an env, which carries them from slot to slot.
 QUEUE_FIELDS = ("bursting", "energy_j")
@@ -246,17 +244,19 @@ class Channels:
     def __getitem__(self, index: Any) -> "Channels":
         if self.cloud.ndim == 1:
             raise TypeError("a single slot cannot be indexed")
-        own = {name: getattr(self, name) for name, rank in _RANKS.items() if np.ndim(getattr(self, name)) > rank}
+        own = {name: getattr(self, name) for name, rank in N_SLOT_AXES.items() if np.ndim(getattr(self, name)) > rank}
         # An axis of length 1 stands for the whole batch.
-        whole = {name: self.batch_shape + values.shape[values.ndim - _RANKS[name] :] for name, values in own.items()}
+        whole = {
+            name: self.batch_shape + values.shape[values.ndim - N_SLOT_AXES[name] :] for name, values in own.items()
+        }
         own |= {name: np.broadcast_to(own[name], shape) for name, shape in whole.items() if own[name].shape != shape}
         batch_axes = np.index_exp[index]
-        return replace(self, **{name: own[name][batch_axes + (slice(None),) * _RANKS[name]] for name in own})
+        return replace(self, **{name: own[name][batch_axes + (slice(None),) * N_SLOT_AXES[name]] for name in own})
 
 
 def stack(slots: Sequence[Channels]) -> Channels:
     """Single slots as a batch."""
-    names = [name for name in _RANKS if getattr(slots[0], name) is not None]
+    names = [name for name in N_SLOT_AXES if getattr(slots[0], name) is not None]
     return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
 
 
@@ -284,61 +284,10 @@ def with_batch_axes(channels: Channels) -> Channels:
     """A copy in which no field is shared by the slots."""
     fields = {name: values for name, values in vars(channels).items() if values is not None}
     shapes = {
-        name: channels.batch_shape + np.shape(values)[np.ndim(values) - _RANKS[name] :]
+        name: channels.batch_shape + np.shape(values)[np.ndim(values) - N_SLOT_AXES[name] :]
         for name, values in fields.items()
     }
     return Channels(**{name: np.broadcast_to(values, shapes[name]).copy() for name, values in fields.items()})
-
-
-def to_slot_arrays(scenario: Scenario, channels: Channels) -> SlotArrays:
-    """Copies of the arrays, with all leading axes as one. They must have passed `check_channels`."""
-    shape, n_users, n_antennas = channels.batch_shape, scenario.n_users, scenario.n_antennas
-    links = np.empty((*shape, n_users + 1, n_antennas), complex)
-    links[..., :-1, :], links[..., -1, :] = channels.uplink, channels.cloud
-
-    def rows(name: str, one: tuple[int, ...], kind: type = float) -> Any:
-        values = getattr(channels, name)
-        if values is None:
-            return None
-        values = np.array(values, kind, order="C")
-        if values.shape == one:
-            return values[None]
-        return np.broadcast_to(values, shape + one).reshape(math.prod(shape), *one).copy()
-
-    echoes = scenario.n_clutter + 1
-    angles_deg, echo_gain = rows("angles_deg", (echoes,)), rows("echo_gain", (echoes,), complex)
-    weights, distance_m = rows("weights", (n_users,)), rows("user_distance_m", (n_users,))
-    demand_mbps, budget_w = rows("demand_mbps", (n_users,)), rows("budget_w", ())
-    geometry = build_geometry(scenario, angles_deg, echo_gain, weights, distance_m)
-    return SlotArrays(links.reshape(-1, n_users + 1, n_antennas), geometry, demand_mbps, budget_w)
-
-
-def to_slot_batch(scenario: Scenario, channels: Channels, trusted: bool = False, details: Any = None) -> SlotBatch:
-    """The slots with their receive filters, ready for any kernel. `trusted` channels are not checked again."""
-    if not trusted:
-        check_channels(scenario, channels)
-    slots = to_slot_arrays(scenario, channels)
-    (batch,) = Receivers(scenario).batches(slots, [np.arange(len(slots.links))], channels.batch_shape)
-    return batch._replace(details=details) if details else batch
-
-
-def to_channels(batch: SlotBatch) -> Channels:
-    """Copies of a batch's slots, with those of its details that are fields of `Channels`."""
-    arrays, geometry, shape = batch.arrays, batch.arrays.block.geometry, batch.shape
-
-    def picked(values: Any, index: Any = arrays.indices) -> Any:
-        return values[index % len(values)].reshape((*shape, *values.shape[1:]))
-
-    links, in_order = picked(arrays.block.links), np.arange(len(arrays.indices))
-    fields = {name: picked(getattr(geometry, name)) for name in GEOMETRY[1:]}
-    fields["angles_deg"] = np.concatenate([picked(geometry.target_deg)[..., None], picked(geometry.clutter_deg)], -1)
-    if shape:  # what the scenario fixes is given once for the batch
-        fixed = fixed_geometry(batch.scenario)
-        fields |= {name: values for name, values in fixed.items() if (fields[name] == values).all()}
-    fields["demand_mbps"] = picked(arrays.demand_mbps, in_order) if batch.has_demand else None
-    fields["budget_w"] = picked(arrays.budget_w, in_order)[()] if batch.has_budget else None
-    fields |= {name: picked(values, in_order)[()] for name, values in batch.details.items() if name in _RANKS}
-    return Channels(links[..., :-1, :], links[..., -1, :], **fields)
 
 
 def check_channels(scenario: Scenario, channels: Channels) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jcsmc_gym.channels import Channels, to_slot_batch
+from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.scenario import Scenario, full_powers_w
 from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.physics.algebra import Complex, Real
@@ -16,6 +16,7 @@ from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.sensing import beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
+from jcsmc_gym.slot_batches import to_slot_batch
 from jcsmc_gym.tasks.schedule import schedule_of
 from jcsmc_gym.tasks.slot import ScheduleBatch
 

@@ -7,10 +7,11 @@ from baselines.solvers.problem import Problem
 from baselines.solvers.registry import BY_NAME, check_solver
 from baselines.solvers.solve import check_slot, solution_of
 from jcsmc_gym import Channels, InputError, Scenario, limits
-from jcsmc_gym.channels import check_channels, to_slot_batch
+from jcsmc_gym.channels import check_channels
 from jcsmc_gym.errors import as_numbers
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.simulation import WITHOUT_TASKS
+from jcsmc_gym.slot_batches import to_slot_batch
 
 
 def upper_bound(

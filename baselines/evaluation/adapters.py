@@ -12,7 +12,6 @@ from baselines.solvers.problem import SolverResult
 from baselines.solvers.registry import BY_NAME
 from baselines.solvers.solve import Solution
 from jcsmc_gym import Channels, Decision, InputError, Scenario
-from jcsmc_gym.channels import to_channels, to_slot_batch
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.extensions.base import Controls
@@ -21,6 +20,7 @@ from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 
 class PolicyInput(NamedTuple):

@@ -12,7 +12,6 @@ from baselines.evaluation.columns import OwnColumns
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import is_feasible
-from jcsmc_gym.channels import to_channels, to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.family import Family
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
@@ -28,6 +27,7 @@ from jcsmc_gym.physics.receiver import USER_POWER, silenced
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.slot_batches import to_channels, to_slot_arrays
 
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
 _BATCH_EPISODES = 200  # with tasks, whose statistics need many episodes

@@ -20,7 +20,7 @@ from baselines.workers.fingerprint import loaded_fingerprints
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import Decision, InputError
 from jcsmc_gym.beamforming.feasibility import is_feasible
-from jcsmc_gym.channels import stack, to_channels
+from jcsmc_gym.channels import stack
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import refuse_powers
 from jcsmc_gym.envs.extensions.base import Controls
@@ -34,6 +34,7 @@ from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.simulation import checked
+from jcsmc_gym.slot_batches import to_channels
 
 _OPTIMUM = partial(solver_policy, "optimum", {})
 _MOST_KEPT = 8

@@ -20,13 +20,13 @@ from baselines.solvers.solve import Solution, solve
 from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, InputError, Scenario, beampattern, limits
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
-from jcsmc_gym.channels import to_slot_batch
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.plots.curves import FigureSpec
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import Style, policy_styles
 from jcsmc_gym.seeds import derive_seed
+from jcsmc_gym.slot_batches import to_slot_batch
 
 AUTHORS_TOLERANCE = 3e-4
 _ITERATIONS = {"partial": 120, "binary": 300}

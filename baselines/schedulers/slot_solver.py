@@ -7,11 +7,11 @@ import numpy as np
 
 from baselines.schedulers.options import SlotSolverOptions
 from baselines.solvers.registry import BY_NAME
-from jcsmc_gym.channels import to_channels, to_slot_batch
 from jcsmc_gym.config.scenario import full_powers_w
 from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 from jcsmc_gym.tasks.dynamics import TaskParameters, TaskState
 from jcsmc_gym.tasks.slot import BS, CLOUD, DROP, LOCAL, WAIT, computing_power_w
 

@@ -10,12 +10,13 @@ import numpy as np
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario
-from jcsmc_gym.channels import check_channels, to_slot_batch
+from jcsmc_gym.channels import check_channels
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of, warn_if_tasks
+from jcsmc_gym.slot_batches import to_slot_batch
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.channels import LIMIT_FIELDS, Channels, check_channels, fields_of, to_slot_arrays
+from jcsmc_gym.channels import LIMIT_FIELDS, Channels, check_channels, fields_of
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.placement import Placement
@@ -15,6 +15,7 @@ from jcsmc_gym.errors import EnvFunctionError, InputError, warn
 from jcsmc_gym.physics.geometry import GEOMETRY
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import SlotArrays
+from jcsmc_gym.slot_batches import to_slot_arrays
 
 _BELIEVABLE_DB = (-45, 55)  # from the scenario's path gain; a missing or doubled path loss is beyond
 

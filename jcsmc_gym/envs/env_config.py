@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 
 from jcsmc_gym import limits
-from jcsmc_gym.channels import to_slot_arrays
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import Scenario, slot_values
 from jcsmc_gym.config.settings import Source
@@ -24,6 +23,7 @@ from jcsmc_gym.envs.simulator import Simulator
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.envs.vector_simulator import VectorSimulator
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.slot_batches import to_slot_arrays
 
 
 def most_envs(scenario: Scenario, options: EnvOptions) -> int:

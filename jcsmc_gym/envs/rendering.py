@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jcsmc_gym.channels import to_channels
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
 from jcsmc_gym.simulation import Decision, Outcome, decision_of
+from jcsmc_gym.slot_batches import to_channels
 from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
 
 _SIZE_INCHES = (10, 6.4)

@@ -14,8 +14,6 @@ from jcsmc_gym.channels import (
     check_channels,
     fields_of,
     stack,
-    to_channels,
-    to_slot_batch,
     with_same_limits,
 )
 from jcsmc_gym.config.scenario import Scenario
@@ -25,6 +23,7 @@ from jcsmc_gym.envs.state_fields import how_to_drop
 from jcsmc_gym.errors import InputError, unknown
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 # The first slot's `channels` and `estimate`: for the whole batch, or a mapping for each env.
 ResetOptions = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
-from jcsmc_gym.channels import Channels, to_channels
+from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.engine import Engine
@@ -21,6 +21,7 @@ from jcsmc_gym.extension import Extension
 from jcsmc_gym.physics.receiver import silenced
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import Decision, decision_of
+from jcsmc_gym.slot_batches import to_channels
 
 
 class SingleOrVectorEnv:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jcsmc_gym.channels import stack, to_channels, to_slot_batch, with_same_limits
+from jcsmc_gym.channels import stack, with_same_limits
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.reset_options import ResetOptions, checked_starts
@@ -14,6 +14,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 
 class VectorSimulator(Simulator):

@@ -11,7 +11,7 @@ from agents.agent import untrained_agent
 from agents.training.learner_env import LearnerEnv
 from baselines.evaluation.results.caption import caption
 from jcsmc_gym import Channels, Family, InputError, JCSMCEnv, Scenario
-from jcsmc_gym.channels import to_channels
+from jcsmc_gym.slot_batches import to_channels
 
 SHARED = {"env": {"beam": "structured", "observation": "structured"}, "policy": "shared"}
 

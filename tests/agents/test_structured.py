@@ -19,10 +19,10 @@ from agents.agent import untrained_agent
 from agents.training.grouped_envs import GroupBuffer
 from jcsmc_gym import InputError, simulate
 from jcsmc_gym.beamforming.feasibility import is_feasible
-from jcsmc_gym.channels import to_slot_batch
 from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, SLOT_EXTRAS, USER_ENTRIES, USER_EXTRAS
 from jcsmc_gym.physics import reference
 from jcsmc_gym.physics.computing import leave_to_cloud
+from jcsmc_gym.slot_batches import to_slot_batch
 
 
 def shared_agent(**changes):

@@ -20,8 +20,8 @@ from baselines.evaluation.results.caption import caption
 from baselines.evaluation.run import _kept_optima
 from baselines.evaluation.validation import Validation
 from jcsmc_gym import Channels, InputError, Scenario
-from jcsmc_gym.channels import to_channels
 from jcsmc_gym.physics.slot import simulate_batch
+from jcsmc_gym.slot_batches import to_channels
 
 DRAWN = Channels.draw(Scenario(), 100, seed=11)
 

@@ -15,7 +15,7 @@ import baselines
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.run import _kept_optima
 from jcsmc_gym import InputError
-from jcsmc_gym.channels import to_channels
+from jcsmc_gym.slot_batches import to_channels
 
 
 class Fixed:

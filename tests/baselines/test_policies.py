@@ -19,11 +19,11 @@ import agents
 import baselines
 from baselines.evaluation.evaluation_set import EvaluationSet
 from jcsmc_gym import Channels, Decision, Family, InputError, JCSMCEnv, Scenario, simulate
-from jcsmc_gym.channels import to_channels, to_slot_batch
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.slot import simulate_batch
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 SMALL = {"beam": "subspace", "observation": "summary"}
 N_SLOTS = 8  # within one episode

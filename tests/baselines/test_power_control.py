@@ -13,8 +13,8 @@ import baselines
 from baselines.solvers.joint_sqp import JointSqp
 from baselines.solvers.problem import Problem
 from jcsmc_gym import Channels, InputError, Scenario
-from jcsmc_gym.channels import to_slot_batch
 from jcsmc_gym.physics import reference
+from jcsmc_gym.slot_batches import to_slot_batch
 
 SMALL = Scenario(access="sdma", n_users=2, n_antennas=2, min_sensing_sinr_db=18, clutter_angles_deg=[40])
 UNEQUAL = Scenario(user_power_dbm=[5, 15, 20], cycles_per_bit=[100, 1000, 300], weights=[1, 1.5, 0.8])

@@ -12,9 +12,9 @@ from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
 from baselines.evaluation.intervals import ratio, ratio_difference
 from baselines.schedulers.registry import BASELINES
 from jcsmc_gym import Decision, InputError, Scenario
-from jcsmc_gym.channels import to_channels
 from jcsmc_gym.plots import curves
 from jcsmc_gym.plots.styles import policy_styles
+from jcsmc_gym.slot_batches import to_channels
 
 
 def slowest_mbps(info):

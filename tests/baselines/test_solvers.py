@@ -21,9 +21,10 @@ from baselines.solvers.sqp import Sqp
 from baselines.solvers.surrogate import mmse_terms
 from jcsmc_gym import Channels, Decision, InputError, Scenario, simulate
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
-from jcsmc_gym.channels import stack, to_channels, to_slot_batch
+from jcsmc_gym.channels import stack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics import reference
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 QUICK = {"tolerance": 3e-4}
 

@@ -11,7 +11,7 @@ import baselines
 from baselines.solvers.problem import Problem
 from baselines.solvers.surrogate import link_magnification, magnified_link, mmse_terms
 from jcsmc_gym import Channels, Decision, Scenario, simulate
-from jcsmc_gym.channels import to_slot_batch
+from jcsmc_gym.slot_batches import to_slot_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore:No beam meets")
 

@@ -10,15 +10,7 @@ import cloudpickle
 import numpy as np
 
 from jcsmc_gym import limits
-from jcsmc_gym.channels import (
-    STATE_FIELDS,
-    Channels,
-    check_channels,
-    fields_of,
-    to_channels,
-    to_slot_batch,
-    with_batch_axes,
-)
+from jcsmc_gym.channels import STATE_FIELDS, Channels, check_channels, fields_of, with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
 from jcsmc_gym.envs.extensions.info_changes import apply_changes
@@ -30,6 +22,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import DecisionBatch, Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 _SET_LATER = ("penalty", "cost", "queue_cost")  # by the reward
 _ONLY_SHOWN = ("channels", "decision")  # to `update`, beside the info

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jcsmc_gym.channels import to_channels, to_slot_batch, with_batch_axes
+from jcsmc_gym.channels import with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.extensions.adapter import OwnExtension
 from jcsmc_gym.envs.extensions.base import Controls
@@ -18,6 +18,7 @@ from jcsmc_gym.errors import EnvFunctionError, warn
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
+from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 _N_SLOTS = 4
 _WRAPPER_METHODS = {"step": "update", "reward": "update", "observation": "observe"}

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.beamforming.subspace import aligned_cloud
-from jcsmc_gym.channels import Channels, to_slot_batch
+from jcsmc_gym.channels import Channels
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.observations.base import ObservationBuilder
@@ -17,6 +17,7 @@ from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.physics.geometry import fixed_geometry
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import BatchArrays, SlotBatch, row, scratch_of, slot_at
+from jcsmc_gym.slot_batches import to_slot_batch
 
 _COMPLEX = ("cloud", "uplink", "echo_gain")  # shown as all real parts, then all imaginary parts
 _UPLINK_SCALE = 0.3  # the many raw uplink inputs would otherwise drown the summaries
