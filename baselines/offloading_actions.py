@@ -7,12 +7,12 @@ from gymnasium.spaces import Discrete, MultiBinary
 from numpy.typing import ArrayLike
 
 from baselines.policies import parse_spec
-from baselines.solvers.heuristic import heuristic
 from baselines.solvers.objective import Objective
-from baselines.solvers.optimum import optimum_for
+from baselines.solvers.optimum.multistart import optimum_for
 from baselines.solvers.problem import Assignment, Problem
 from baselines.solvers.registry import check_solver
-from baselines.solvers.structured_search import FIXED, TRIES, improve
+from baselines.solvers.search.heuristic import heuristic
+from baselines.solvers.search.structured_search import FIXED, TRIES, improve
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.extensions.probe import describe_extensions

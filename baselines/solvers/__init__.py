@@ -1,1 +1,1 @@
-"""One module an algorithm. Each takes a `Problem` and returns a `SearchResult`."""
+"""The solvers of one slot. registry.py gives them their names, and the other modules here are shared by them."""

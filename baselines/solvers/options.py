@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from baselines.solvers.optimum import STARTS
+from baselines.solvers.optimum.multistart import STARTS
 from jcsmc_gym.config.fields import ANY_CASE, Count, Flag, Number
 from jcsmc_gym.config.settings import Settings
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.heuristic import share_on_target
 from baselines.solvers.objective import Objective, Rates, objective_mbps
 from baselines.solvers.problem import Assignment, Problem
+from baselines.solvers.search.heuristic import share_on_target
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.physics.algebra import Real, copy
 from jcsmc_gym.physics.state import System

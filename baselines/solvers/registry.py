@@ -7,14 +7,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from baselines.solvers import options as opt
-from baselines.solvers import structured_search
-from baselines.solvers.heuristic import heuristic
-from baselines.solvers.joint_optimum import joint_optimum
-from baselines.solvers.max_weight import max_weight
 from baselines.solvers.objective import Objective
-from baselines.solvers.optimum import solve_optimum
-from baselines.solvers.power_search import with_searched_powers
+from baselines.solvers.optimum.joint_optimum import joint_optimum
+from baselines.solvers.optimum.max_weight import max_weight
+from baselines.solvers.optimum.multistart import solve_optimum
 from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, infeasible_message
+from baselines.solvers.search import structured_search
+from baselines.solvers.search.heuristic import heuristic
+from baselines.solvers.search.power_search import with_searched_powers
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.options import EnvOptions
@@ -79,7 +79,7 @@ def _random(batch: SlotBatch, binary: bool, options: Any) -> SolverResult:
 
 
 def _paper() -> Any:
-    from baselines.solvers import algorithms  # CVXPY takes a second to import
+    from baselines.solvers.paper import algorithms  # CVXPY takes a second to import
 
     return algorithms
 

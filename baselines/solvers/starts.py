@@ -6,10 +6,10 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from baselines.solvers.heuristic import closed_form_beams_of
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.problem import Assignment, Point, Problem
-from baselines.solvers.structured_search import FIXED, FREE, improve
+from baselines.solvers.search.heuristic import closed_form_beams_of
+from baselines.solvers.search.structured_search import FIXED, FREE, improve
 from jcsmc_gym.beamforming.best_sensing import raise_sinr
 from jcsmc_gym.beamforming.threshold import least_power_w
 from jcsmc_gym.compiling import entry

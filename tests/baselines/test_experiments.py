@@ -106,7 +106,7 @@ def test_a_failed_solve_is_counted_and_the_sweep_goes_on(tmp_path):
 
 
 def test_every_figure_of_the_paper_is_made(tmp_path, monkeypatch):
-    monkeypatch.setattr("baselines.solvers.admm._MAX_ITERATIONS", 3)
+    monkeypatch.setattr("baselines.solvers.paper.admm._MAX_ITERATIONS", 3)
     tables = baselines.reproduce(tmp_path, draws=1, tolerance=0.05, workers=1)
     assert len(tables) == 7
     for name, table in tables.items():

@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 
 import agents
 import baselines
-from baselines.solvers.joint_sqp import JointSqp
+from baselines.solvers.optimum.joint_sqp import JointSqp
 from baselines.solvers.problem import Problem
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.physics import reference

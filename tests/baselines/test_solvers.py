@@ -13,12 +13,13 @@ import baselines
 from baselines import solve, upper_bound
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.run import reward_bounds
-from baselines.solvers import convex, slsqp
-from baselines.solvers.admm import AdmmStep
+from baselines.solvers import convex
+from baselines.solvers.optimum import slsqp
+from baselines.solvers.optimum.sqp import Sqp
+from baselines.solvers.paper.admm import AdmmStep
+from baselines.solvers.paper.surrogate import mmse_terms
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.problem import Problem, all_assignments
-from baselines.solvers.sqp import Sqp
-from baselines.solvers.surrogate import mmse_terms
 from jcsmc_gym import Channels, Decision, InputError, Scenario, simulate
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.channels import stack

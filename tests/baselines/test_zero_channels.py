@@ -8,8 +8,8 @@ import pytest
 
 import agents
 import baselines
+from baselines.solvers.paper.surrogate import link_magnification, magnified_link, mmse_terms
 from baselines.solvers.problem import Problem
-from baselines.solvers.surrogate import link_magnification, magnified_link, mmse_terms
 from jcsmc_gym import Channels, Decision, Scenario, simulate
 from jcsmc_gym.slot_batches import to_slot_batch
 

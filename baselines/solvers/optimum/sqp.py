@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.constraints import Terms, evaluate
+from baselines.solvers.optimum.constraints import Terms, evaluate
+from baselines.solvers.optimum.slsqp import Evaluate, slsqp
 from baselines.solvers.problem import Assignment, Point, Problem
-from baselines.solvers.slsqp import Evaluate, slsqp
 from jcsmc_gym.physics.algebra import TINY, Complex, Real
 
 TOLERANCE = 1e-8

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import cvxpy as cp
 
 from baselines.solvers.convex import compiled, repeated
+from baselines.solvers.paper.surrogate import Surrogate
 from baselines.solvers.problem import Assignment, Point, Problem, SearchResult
-from baselines.solvers.surrogate import Surrogate
 from jcsmc_gym.physics.algebra import Complex
 
 _ROUNDING = 1e-5  # of the value

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from baselines.solvers import assignments
-from baselines.solvers.accelerated import accelerated, momentum_run
-from baselines.solvers.admm import admm
+from baselines.solvers.paper import assignments
+from baselines.solvers.paper.accelerated import accelerated, momentum_run
+from baselines.solvers.paper.admm import admm
+from baselines.solvers.paper.wmmse import Stopping, wmmse
 from baselines.solvers.problem import Assignment, Problem, SearchResult
 from baselines.solvers.starts import structured_start
-from baselines.solvers.wmmse import Stopping, wmmse
 from jcsmc_gym.physics.algebra import Complex
 
 _TOLERANCE = {False: 1e-7, True: 1e-6}  # without and with acceleration, whose iterations go much further

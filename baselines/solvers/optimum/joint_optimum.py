@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.heuristic import heuristic
-from baselines.solvers.joint_sqp import JointSqp
-from baselines.solvers.optimum import solve_optimum
-from baselines.solvers.power_search import at_shares, search_powers
+from baselines.solvers.optimum.joint_sqp import JointSqp
+from baselines.solvers.optimum.multistart import solve_optimum
 from baselines.solvers.problem import Point, Problem, SearchResult, SolverResult
+from baselines.solvers.search.heuristic import heuristic
+from baselines.solvers.search.power_search import at_shares, search_powers
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.state import SlotBatch

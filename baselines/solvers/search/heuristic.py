@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.solvers.objective import Objective, Rates, objective_mbps, try_beam
-from baselines.solvers.structured_search import BINARY, FREE, improve
+from baselines.solvers.search.structured_search import BINARY, FREE, improve
 from jcsmc_gym.beamforming.best_sensing import feasible_beam, sinr_of, target_like_direction
 from jcsmc_gym.beamforming.subspace import target_beam
 from jcsmc_gym.compiling import entry, kernel, large_kernel

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.solvers.heuristic import heuristic
 from baselines.solvers.objective import Objective
 from baselines.solvers.problem import SolverResult
+from baselines.solvers.search.heuristic import heuristic
 from jcsmc_gym.config.scenario import full_powers_w
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.solvers.optimum.slsqp import slsqp
 from baselines.solvers.problem import Assignment, Point, Problem
-from baselines.solvers.slsqp import slsqp
 from jcsmc_gym.config.scenario import full_powers_w
 from jcsmc_gym.physics.algebra import TINY, Complex, Real
 from jcsmc_gym.physics.state import slot_at

@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
+from baselines.solvers.optimum.sqp import TOLERANCE, LocalOptimum, Sqp
 from baselines.solvers.plane import relaxed_values
 from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, all_assignments
-from baselines.solvers.sqp import TOLERANCE, LocalOptimum, Sqp
 from baselines.solvers.starts import (
     COSTLY,
     MOST_NEIGHBOURS,

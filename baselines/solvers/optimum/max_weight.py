@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.solvers.optimum import optimum_for, solve_optimum
+from baselines.solvers.optimum.multistart import optimum_for, solve_optimum
 from baselines.solvers.options import MaxWeightOptions
 from baselines.solvers.problem import Assignment, Problem, SolverResult, all_assignments
 from baselines.solvers.starts import neighbours

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.solvers.convex import compiled, repeated
+from baselines.solvers.paper.surrogate import Surrogate
 from baselines.solvers.problem import Point, Problem, SearchResult
-from baselines.solvers.surrogate import Surrogate
 from jcsmc_gym.physics.algebra import TINY, Real
 
 # The penalty parameters of z_b = m·r_b, z_c = (1 − m)·r_c, m = m̃ and m·(1 − m̃) = 0. Rows below are in this order.

@@ -11,8 +11,8 @@ from itertools import islice
 import numpy as np
 
 from baselines.solvers import starts
+from baselines.solvers.paper.wmmse import Iteration, Stopping, out_of_iterations
 from baselines.solvers.problem import Assignment, Point, Problem, SearchResult
-from baselines.solvers.wmmse import Iteration, Stopping, out_of_iterations
 from jcsmc_gym.physics.algebra import TINY, Complex
 
 _WINDOW = 5  # iterations over which the gain is averaged, since momentum makes it uneven

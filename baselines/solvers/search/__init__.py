@@ -1,0 +1,1 @@
+"""The fast solvers, which try many candidates and keep the best."""
