@@ -1,62 +1,114 @@
-"""`jcsmc compile`, and the process that compiles ahead while another waits for the compiler.
+"""`jcsmc compile`, and the second process that compiles ahead while any other command waits for the compiler.
 
-To learn the types of an entry's arguments, a small piece of work is first run as plain Python.
+To learn the types of an entry's arguments, a small example is first run as plain Python.
 """
 
+import atexit
+import os
+import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from jcsmc_gym import JCSMCVectorEnv
+    from jcsmc_gym.compiling import Arguments, entry
+
+_MOST_PROCESSES = 4
 
 
 def compile_all() -> None:
     """Compile the whole simulation now, as for a container image or before a cluster job."""
-    from jcsmc_gym.compiling.waiting import start_compiling_ahead, usable_cores
-
     typer.echo("Compiling whatever is not yet in the cache. This takes up to a minute.")
-    for _ in range(min(usable_cores(), 4) - 1):
+    n_processes = min(_usable_cores(), _MOST_PROCESSES)
+    for _ in range(n_processes - 1):
         start_compiling_ahead()
+
     calls = list(entry_calls())
-    _compile_unclaimed(calls[::-1])  # the other processes begin at the other end
-    for function, arguments in calls:
+    for function, arguments in reversed(calls):  # the other processes begin at the other end
+        function.precompile(arguments)
+    for function, arguments in calls:  # this waits for the other processes, and replaces damaged code
         function.compile(arguments)
     typer.echo("Done.")
 
 
-def entry_calls() -> Iterator[tuple[Any, tuple[Any, ...]]]:
-    """Every entry with its arguments. Within each piece of work, they are in the opposite order to their first use."""
+def with_compiling_ahead(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command, so that the first entry that it misses in the cache starts a process that compiles the others."""
+
+    @wraps(command)
+    def run(**arguments: object) -> None:
+        from jcsmc_gym.compiling.waiting import cache_miss_callbacks
+
+        cache_miss_callbacks.append(_start_once_if_wanted)
+        try:
+            command(**arguments)
+        finally:
+            cache_miss_callbacks.remove(_start_once_if_wanted)
+
+    return run
+
+
+@cache
+def _start_once_if_wanted() -> None:
+    if os.environ.get("JCSMC_COMPILE_AHEAD") != "0" and _usable_cores() > 1:
+        with suppress(OSError):  # the command can do without it
+            start_compiling_ahead()
+
+
+def start_compiling_ahead() -> None:
+    """Start a process that compiles every entry that no other has begun. It ends with this one at the latest."""
+    import_paths = [str(Path(__file__).parents[1])]
+    if os.environ.get("PYTHONPATH"):
+        import_paths.append(os.environ["PYTHONPATH"])
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(import_paths), "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", "-m", "jcsmc_cli.compiling", str(os.getpid())]
+    null = subprocess.DEVNULL
+    process = subprocess.Popen(command, env=variables, stdin=null, stdout=null, stderr=null)
+    atexit.register(process.wait)
+    atexit.register(process.kill)  # the last to be registered runs first
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def entry_calls() -> Iterator[tuple["entry", "Arguments"]]:
+    """Yield every entry that this process has not compiled, with arguments of the types that it is used with.
+
+    Each example's entries come last first, because a command that waits for them compiles them from the first on.
+    """
     from jcsmc_gym.compiling import entry
 
-    calls: dict[entry, tuple[Any, ...]] = {}
-    for work in (_default_env, _comparison, _other_dynamics, _tasks):
-        n_before, entry.calls = len(calls), calls
+    calls: dict[entry, Arguments] = {}
+    for run_example in (_default_env, _comparison, _other_dynamics, _tasks):
+        n_earlier_calls = len(calls)
+        entry.recorded_calls = calls
         try:
-            work()
+            run_example()
         finally:
-            entry.calls = None
-        yield from list(calls.items())[n_before:][::-1]
+            entry.recorded_calls = None
+        new_calls = list(calls.items())[n_earlier_calls:]
+        yield from reversed(new_calls)
 
 
-def _compile_unclaimed(calls: Any) -> None:
-    from jcsmc_gym.compiling.cache import InUse
-
-    for function, arguments in calls:
-        with suppress(InUse):
-            function.compile(arguments, wait=False)
-
-
-def _step(**keywords: Any) -> None:
+def _stepped_env(**keywords: Any) -> "JCSMCVectorEnv":
     from jcsmc_gym import JCSMCVectorEnv
 
     envs = JCSMCVectorEnv(1, **keywords)
     envs.reset(seed=0)
     envs.step(envs.action_space.low)  # type: ignore[attr-defined]
+    return envs
 
 
 def _default_env() -> None:
-    _step()
+    _stepped_env()
 
 
 def _comparison() -> None:
@@ -66,7 +118,7 @@ def _comparison() -> None:
     from jcsmc_gym import Channels, Scenario, beampattern
     from jcsmc_gym.slot_batches import to_slot_batch
 
-    _step(beam="structured", observation="structured")
+    _stepped_env(beam="structured", observation="structured")
     scenario = Scenario()
     channels = Channels.draw(scenario)
     beampattern(scenario, channels, channels.cloud, [0])
@@ -78,28 +130,24 @@ def _comparison() -> None:
 
 
 def _other_dynamics() -> None:
-    _step(scenario="mobile", queues=True, beam="subspace")
+    _stepped_env(scenario="mobile", queues=True, beam="subspace")
 
 
 def _tasks() -> None:
     from baselines.schedulers.registry import Scheduler
-    from jcsmc_gym import JCSMCVectorEnv
 
-    envs = JCSMCVectorEnv(1, "deadlines", tasks=True)
-    envs.reset(seed=0)
-    envs.step(envs.action_space.low)  # type: ignore[attr-defined]
+    envs = _stepped_env(scenario="deadlines", tasks=True)
     for name in ("priced", "max-weight", "edf"):
         Scheduler(name, envs.scenario, {}).decide(envs._engine.now.estimate)
 
 
-if __name__ == "__main__":
-    from filelock import FileLock, Timeout
-
+def _compile_ahead(parent_id: int) -> None:
     from baselines.workers.parent import end_with_parent
 
-    parent_id, *locks = sys.argv[1:]
-    end_with_parent(int(parent_id))
-    with suppress(Timeout), ExitStack() as stack:
-        for lock in locks:
-            stack.enter_context(FileLock(lock, timeout=0))
-        _compile_unclaimed(entry_calls())
+    end_with_parent(parent_id)
+    for function, arguments in entry_calls():
+        function.precompile(arguments)
+
+
+if __name__ == "__main__":
+    _compile_ahead(parent_id=int(sys.argv[1]))

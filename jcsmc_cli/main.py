@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated, Any
 
@@ -19,18 +20,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    training.train,
-    compare.evaluate,
-    compare.report,
-    compare.curves,
-    slots.solve,
-    slots.dataset,
-    studies.reproduce,
-    studies.sweep,
-    studies.tune,
-):
-    app.command()(command)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "train": training.train,
+    "evaluate": compare.evaluate,
+    "report": compare.report,
+    "curves": compare.curves,
+    "solve": slots.solve,
+    "dataset": slots.dataset,
+    "reproduce": studies.reproduce,
+    "sweep": studies.sweep,
+    "tune": studies.tune,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(compiling.with_compiling_ahead(_command))
 app.command("compile")(compiling.compile_all)
 app.command("list")(listing.list_names)
 

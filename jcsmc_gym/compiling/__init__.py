@@ -11,74 +11,94 @@ from collections.abc import Callable
 from functools import update_wrapper
 from typing import Any, TypeVar
 
-from jcsmc_gym.compiling.compiler import compile_entry, declare_kernel
+from jcsmc_gym.compiling.compiler import CompiledEntry, compile_entry, declare_kernel, precompile_entry
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = tuple[object, ...]
 
-_compiling = threading.Lock()
+_compiler_lock = threading.Lock()
 
 
 def kernel(function: Function) -> Function:
-    """It writes its results into arrays that it is given, and returns numbers. Each caller gets a copy of its code."""
-    return declare_kernel(function, forceinline=True)
+    """Mark a function that allocates nothing: it writes into the arrays that it is given, and returns only numbers.
+
+    Each caller gets its own copy of the kernel's code, so a call costs nothing.
+    """
+    declare_kernel(function, forceinline=True)
+    return function
 
 
 def large_kernel(function: Function) -> Function:
-    """A kernel that does so much work that a call costs nothing. Its callers share one copy, which compiles sooner."""
-    return declare_kernel(function)
+    """Mark a kernel whose work far outweighs a call. Its callers share one copy of it, which compiles sooner."""
+    declare_kernel(function)
+    return function
 
 
 def allocating_kernel(function: Function) -> Function:
-    """A kernel that may make arrays for its own use, and call `np.linalg`, at some cost in speed."""
-    return declare_kernel(function, _nrt=True)
+    """Mark a kernel that may make arrays for its own use and call `np.linalg`, at some cost in speed."""
+    declare_kernel(function, _nrt=True)
+    return function
 
 
 class entry:
-    """A call checks the types of its arguments, and others than those of the first call are compiled anew.
+    """Mark a function that is called from Python, and that is compiled with its kernels at the first call.
 
+    A call checks the types of its arguments, and compiles the function again for types that it has not seen.
     That check takes as long as a whole env step, so the hottest loops call `unchecked`. Their arguments must have the
     first call's types: contiguous, writable arrays, numbers, and tuples of them, all made by this package.
     """
 
-    _long_loops = False  # over a few antennas or users, SIMD and unrolling gain little and are slow to compile
-    calls: dict["entry", tuple[Any, ...]] | None = None  # if set, entries run as Python and record their arguments here
+    # While this is a dictionary, entries that are not yet compiled run as Python and put their first arguments in it.
+    recorded_calls: dict["entry", Arguments] | None = None
+    # Over a few antennas or users, SIMD instructions gain little and are slow to compile.
+    _vectorize_loops = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
         self._function = function
+        # The first call replaces both by machine code.
         self._checked: Callable[..., Any] = self._compile_and_call
         self.unchecked: Callable[..., Any] = self._compile_and_call
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self._checked(*arguments)
 
-    def compile(self, arguments: tuple[Any, ...], wait: bool = True) -> Any:
-        """Returns it with and without the check of types. Unless it may `wait`, it leaves what others have begun."""
-        return compile_entry(self._function, arguments, self._long_loops, wait)
+    def compile(self, arguments: Arguments) -> CompiledEntry:
+        """Return the machine code for the types of these arguments, from the cache if it is there."""
+        return compile_entry(self._function, arguments, self._vectorize_loops)
 
-    def _compile_and_call(self, *arguments: Any) -> Any:
-        if self.calls is not None:
-            self.calls.setdefault(self, arguments)
+    def precompile(self, arguments: Arguments) -> None:
+        """Put the machine code into the cache, unless it is there or another process is compiling it."""
+        precompile_entry(self._function, arguments, self._vectorize_loops)
+
+    def _compile_and_call(self, *arguments: object) -> Any:
+        if self.recorded_calls is not None:
+            self.recorded_calls.setdefault(self, arguments)
             return self._function(*arguments)
-        with _compiling:
-            if self._checked == self._compile_and_call:
+        with _compiler_lock:
+            if self._checked == self._compile_and_call:  # or else another thread has compiled it meanwhile
                 self._checked, self.unchecked = self.compile(arguments)
         return self._checked(*arguments)
 
 
 class flat_entry(entry):
-    """An entry whose loops run over long, flat arrays."""
+    """Mark an entry whose loops run over long, flat arrays, and so gain from SIMD instructions."""
 
-    _long_loops = True
+    _vectorize_loops = True
 
 
 def layout_of(*names: str) -> Any:
-    """Names for the indices 0, 1, 2 ... of an array, as a constant that kernels can use: `out[LAYOUT.name]`."""
-    return namedtuple("Layout", names)(*range(len(names)))
+    """Return names for the indices 0, 1, 2 ... of an array, as a constant that kernels can use: `out[LAYOUT.name]`."""
+    layout_class = namedtuple("Layout", names)  # type: ignore[misc]
+    indices = range(len(names))
+    return layout_class(*indices)
 
 
 class OwnsArrays:
-    """For objects whose arrays go to unchecked calls. joblib, Dask and Ray may unpickle those as read-only."""
+    """A base for objects whose arrays go to unchecked calls, and so must be writable.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    joblib, Dask and Ray may unpickle arrays as read-only, so such an object copies them when it is unpickled.
+    """
+
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(copy.deepcopy(state))

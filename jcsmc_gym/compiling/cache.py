@@ -1,54 +1,111 @@
-"""Machine code on disk. Numba's own cache would miss an edit to a kernel in another file, or a damaged file."""
+"""Machine code on disk. Numba's own cache would miss an edit to a kernel in another file, or a damaged file.
+
+The code of each entry is in the folder ROOT/NAME/KEY, where the key is a hash of all that the code depends on.
+"""
 
 import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+
+_CHECKSUM_FILE = "checksum"
 
 
 class InUse(Exception):
     """Another process is compiling into the folder."""
 
 
-def cache_folder(name: str, digest: str, users_folder: str) -> Path | None:
-    """In the first place that can be written: `NUMBA_CACHE_DIR`, the package, or the user's cache."""
-    for place in _places(users_folder):
-        folder = place / name / digest
+def entry_folder(name: str, key: str, numba_cache_dir: str) -> Path | None:
+    """Return an entry's folder under the first root that can be written, and delete those of its other keys."""
+    for root in _possible_roots(numba_cache_dir):
+        folder = root / name / key
         if _can_write(folder):
-            with suppress(OSError):
-                for outdated in set(folder.parent.iterdir()) - {folder}:
-                    shutil.rmtree(outdated, ignore_errors=True)
+            _delete_siblings(folder)
             return folder
     return None
 
 
-def passes_once(check: Callable[[], bool], name: str, users_folder: str) -> bool:
-    """Whether a slow check passes. If it does, a file of this name saves later processes from running it."""
-    place = next(filter(_can_write, _places(users_folder)), None)
-    if place is None:
+def root_of(folder: Path | None) -> Path | None:
+    """Return the root of the cache that holds an entry's folder."""
+    if folder is None:
+        return None
+    return folder.parents[1]
+
+
+def is_filled(folder: Path | None) -> bool:
+    """Return whether an entry has been compiled into the folder, without taking the lock or looking for damage."""
+    return folder is not None and (folder / _CHECKSUM_FILE).exists()
+
+
+@contextmanager
+def locked(folder: Path | None, wait: bool) -> Iterator[bool]:
+    """Keep other processes out of an entry's folder, and yield whether it holds undamaged machine code.
+
+    Damaged code is deleted first, and the checksum of new code is saved afterwards. If another process holds the
+    lock, this waits for it, or raises `InUse` if it must not `wait`.
+    """
+    from filelock import FileLock, Timeout
+
+    if folder is None:
+        yield False
+        return
+
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / "lock", blocking=wait))
+        except Timeout:
+            raise InUse from None
+        except OSError:  # without a lock, the files may be half written
+            is_intact = False
+        else:
+            is_intact = _matches_checksum(folder)
+
+        if not is_intact:
+            for path in _code_files(folder):
+                path.unlink(missing_ok=True)
+        yield is_intact
+        if not _matches_checksum(folder):
+            with suppress(OSError):
+                (folder / _CHECKSUM_FILE).write_bytes(_checksum(folder))
+
+
+def passes_once(check: Callable[[], bool], name: str, numba_cache_dir: str) -> bool:
+    """Return whether a slow check passes. If it does, a file of this name saves later processes from running it."""
+    writable_roots = filter(_can_write, _possible_roots(numba_cache_dir))
+    root = next(writable_roots, None)
+    if root is None:
         return check()
-    if (place / name).exists():
+    if (root / name).exists():
         return True
     if not check():
         return False
     with suppress(OSError):
-        (place / name).touch()
+        (root / name).touch()
     return True
 
 
-def _places(users_folder: str) -> list[Path]:
+def _possible_roots(numba_cache_dir: str) -> list[Path]:
+    """Return the places for the cache in order of preference: `NUMBA_CACHE_DIR`, the package, and the user's cache."""
     package = Path(__file__).parents[1]
-    home = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    install = f"jcsmc-gym-{hashlib.sha256(bytes(package)).hexdigest()[:8]}"
-    places = [package / "__pycache__/kernels", Path(home, install)]
-    if users_folder:
-        places.insert(0, Path(users_folder, install))
-    return places
+    package_hash = hashlib.sha256(bytes(package)).hexdigest()[:8]
+    installation = f"jcsmc-gym-{package_hash}"  # several installations may share a folder
+
+    roots = []
+    if numba_cache_dir:
+        roots.append(Path(numba_cache_dir, installation))
+    roots.append(package / "__pycache__/kernels")
+    roots.append(Path(_user_cache_dir(), installation))
+    return roots
+
+
+def _user_cache_dir() -> str:
+    for variable in ("LOCALAPPDATA", "XDG_CACHE_HOME"):
+        if os.environ.get(variable):
+            return os.environ[variable]
+    return os.path.expanduser("~/.cache")  # noqa: PTH111  (pathlib raises an error if there is no home folder)
 
 
 def _can_write(folder: Path) -> bool:
@@ -60,68 +117,26 @@ def _can_write(folder: Path) -> bool:
     return True
 
 
-def is_filled(folder: Path | None) -> bool:
-    """A quick guess, without the lock."""
-    return folder is not None and (folder / "checksum").exists()
+def _delete_siblings(folder: Path) -> None:
+    with suppress(OSError):
+        for sibling in folder.parent.iterdir():
+            if sibling != folder:
+                shutil.rmtree(sibling, ignore_errors=True)
 
 
-@contextmanager
-def sole_use_of(folder: Path | None, wait: bool) -> Iterator[bool]:
-    """Wait for other processes, and clear out damaged machine code. Yields whether the folder holds whole code."""
-    from filelock import FileLock, Timeout
-
-    if folder is None:
-        yield False
-        return
-
-    def files() -> list[Path]:
-        return sorted(folder.rglob("*.nb[ic]"))
-
-    def checksum() -> bytes:
-        return hashlib.sha256(b"".join(path.read_bytes() for path in files())).digest()
-
-    with ExitStack() as stack:
-        record, whole = folder / "checksum", False
-        with suppress(OSError):
-            try:
-                stack.enter_context(FileLock(folder / "lock", timeout=-1 if wait else 0))
-            except Timeout:
-                raise InUse from None
-            whole = bool(files()) and record.read_bytes() == checksum()
-        for path in [] if whole else files():
-            path.unlink(missing_ok=True)
-        yield whole
-        with suppress(OSError):
-            if not whole or record.read_bytes() != checksum():
-                record.write_bytes(checksum())
+def _code_files(folder: Path) -> list[Path]:
+    """Return Numba's index (.nbi) and code (.nbc) files."""
+    return sorted(folder.rglob("*.nb[ic]"))
 
 
-def describe(value: Any, kernels: Mapping[Any, Any], seen: set[Any]) -> Iterator[Any]:
-    """The code of a function and of all that it calls, with the constants that they use."""
-    if isinstance(value, FunctionType):
-        if value not in seen and (not seen or value in kernels):
-            seen.add(value)
-            yield kernels.get(value), value.__defaults__
-            names = [name for code in _codes(value.__code__) for name in code.co_names]
-            for code in _codes(value.__code__):
-                yield code.co_code, code.co_names, [each for each in code.co_consts if not isinstance(each, CodeType)]
-            for found in (value.__globals__[name] for name in names if name in value.__globals__):
-                own = isinstance(found, ModuleType) and found.__name__.startswith(("jcsmc_gym", "baselines"))
-                for each in [vars(found).get(name) for name in names] if own else [found]:
-                    yield from describe(each, kernels, seen)
-        yield value.__name__
-    elif isinstance(value, type | ModuleType):
-        yield value.__name__, getattr(value, "_fields", None)
-    else:
-        yield value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", value)
+def _checksum(folder: Path) -> bytes:
+    contents = [path.read_bytes() for path in _code_files(folder)]
+    return hashlib.sha256(b"".join(contents)).digest()
 
 
-def _codes(code: CodeType) -> list[CodeType]:
-    return [code, *(inner for each in code.co_consts if isinstance(each, CodeType) for inner in _codes(each))]
-
-
-def field_names(values: tuple[Any, ...]) -> Iterator[Any]:
-    for value in values:
-        if isinstance(value, tuple):
-            yield getattr(value, "_fields", None)
-            yield from field_names(value)
+def _matches_checksum(folder: Path) -> bool:
+    try:
+        saved = (folder / _CHECKSUM_FILE).read_bytes()
+        return bool(_code_files(folder)) and saved == _checksum(folder)
+    except OSError:
+        return False

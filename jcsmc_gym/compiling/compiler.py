@@ -2,140 +2,200 @@
 
 import functools
 import gc
-import hashlib
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple, cast
 
-from jcsmc_gym.compiling import cache, shortcuts
+from jcsmc_gym.compiling import cache, cache_key, shortcuts
 from jcsmc_gym.compiling.waiting import waiting
 from jcsmc_gym.errors import warn
 
-_OPTIONS = {"error_model": "numpy", "fastmath": ("contract",)}
-_kernels: dict[Callable[..., Any], dict[str, Any]] = {}
-_registered: set[Callable[..., Any]] = set()
-# Kernels that were defined again after compiling. Numba still holds their old code, so nothing more is kept on disk.
-_RELOADED: list[str] = []
+Function = Callable[..., Any]
+
+# A division by zero gives inf or NaN as in NumPy, and a·b + c may become one instruction.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_kernel_options: dict[Function, dict[str, bool]] = {}
+_registered_kernels: set[Function] = set()
+# Modules whose kernels were defined again after compiling. Numba still holds their old code, so nothing more is cached.
+_reloaded_modules: set[str] = set()
 
 
-def declare_kernel(function: Any, **options: bool) -> Any:
-    if any((each.__module__, each.__name__) == (function.__module__, function.__name__) for each in _registered):
-        if function.__module__ not in _RELOADED:
-            warn(f"{function.__module__}: its kernels stay as they were compiled; restart Python")
-        _RELOADED.append(function.__module__)
-    _kernels[function] = options
-    return function
+class CompiledEntry(NamedTuple):
+    """An entry's machine code, with and without a check of its arguments' types."""
+
+    checked: Function
+    unchecked: Function
 
 
-@contextmanager
-def _garbage_collection_paused() -> Iterator[None]:
-    """Importing and running Numba creates many objects, and the garbage collector would scan them again and again."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def declare_kernel(function: Function, **options: bool) -> None:
+    """Note a kernel and its own options for Numba. Numba itself is not loaded until an entry is called."""
+    module = function.__module__
+    is_redefined = any(old.__module__ == module and old.__name__ == function.__name__ for old in _registered_kernels)
+    if is_redefined and module not in _reloaded_modules:
+        warn(f"{module}: its kernels stay as they were compiled; restart Python")
+        _reloaded_modules.add(module)
+    _kernel_options[function] = options
 
 
-@_garbage_collection_paused()
-def compile_entry(function: Callable[..., Any], arguments: tuple[Any, ...], long_loops: bool, wait: bool) -> Any:
-    """The function with and without a check of its arguments' types."""
-    with _ctrl_c_deferred():
-        import numba
+def compile_entry(function: Function, arguments: tuple[object, ...], vectorize_loops: bool) -> CompiledEntry:
+    """Return an entry's machine code for the types of these arguments, and tell the user if that means a wait."""
+    with _garbage_collection_paused(), ExitStack() as stack:
+        if _numba_config().DISABLE_JIT:
+            return CompiledEntry(function, function)
+        folder = _cache_folder(function, arguments, vectorize_loops)
+        was_filled = cache.is_filled(folder)
+        if not was_filled:  # the wait begins before the lock, which a process that compiles this entry may hold
+            stack.enter_context(waiting(cache.root_of(folder)))
+        is_intact = stack.enter_context(cache.locked(folder, wait=True))
+        if was_filled and not is_intact:
+            stack.enter_context(waiting(cache.root_of(folder)))
+        return _run_numba(function, arguments, vectorize_loops, folder)
 
-        types = tuple(map(numba.typeof, arguments))
-    config: Any = numba.config
-    if config.DISABLE_JIT:
-        return function, function
-    code = [*cache.field_names(arguments), *cache.describe(function, _kernels, set())]
-    digest = _digest([_OPTIONS, long_loops, numba.__version__, types, code])
-    fast = _uses_shortcuts()
-    name = f"{function.__module__}.{function.__name__}-{sys.implementation.cache_tag}"
-    name += "-boundscheck" if config.BOUNDSCHECK else ""
-    if not fast:  # Numba's own index would not tell the two kinds of code apart
-        name += "-no-shortcuts"
-    folder = None if _RELOADED else cache.cache_folder(name, digest, config.CACHE_DIR)
-    seems_compiled = cache.is_filled(folder)
-    if seems_compiled and not wait:
-        return None
-    with ExitStack() as stack:
-        if wait and not seems_compiled:  # before the lock, since another process may be compiling it
-            stack.enter_context(waiting(folder and folder.parents[1]))
-        compiled_before = stack.enter_context(cache.sole_use_of(folder, wait))
-        if seems_compiled and not compiled_before:
-            stack.enter_context(waiting(folder and folder.parents[1]))
-        stack.enter_context(_ctrl_c_deferred())
-        stack.enter_context(_setting(config, CACHE_DIR=str(folder), LOOP_VECTORIZE=long_loops))
-        options: dict[str, Any] = _OPTIONS | {"fastmath": set(_OPTIONS["fastmath"])}
-        _register_kernels(options, fast)
-        if fast:
-            options = options | shortcuts.entry_options()
-        dispatcher = numba.njit(**options, cache=folder is not None)(function)
+
+def precompile_entry(function: Function, arguments: tuple[object, ...], vectorize_loops: bool) -> None:
+    """Put an entry's machine code into the cache, unless it is there or another process is compiling it."""
+    with _garbage_collection_paused(), suppress(cache.InUse):
+        if _numba_config().DISABLE_JIT:
+            return
+        folder = _cache_folder(function, arguments, vectorize_loops)
+        if folder is not None and not cache.is_filled(folder):
+            with cache.locked(folder, wait=False):
+                _run_numba(function, arguments, vectorize_loops, folder)
+
+
+def _run_numba(
+    function: Function, arguments: tuple[object, ...], vectorize_loops: bool, folder: Path | None
+) -> CompiledEntry:
+    """Let Numba load the machine code from the folder, or compile it and save it there."""
+    import numba
+
+    types = _numba_types(arguments)
+    with _ctrl_c_deferred(), _numba_settings(CACHE_DIR=str(folder), LOOP_VECTORIZE=vectorize_loops):
+        _register_new_kernels()
+        dispatcher = numba.njit(**_entry_options(), cache=folder is not None)(function)
         with suppress(OSError):  # a full disk only means that nothing is kept
             dispatcher.compile(types)
-        unchecked = dispatcher.compile(types)
-    return dispatcher, unchecked if fast else dispatcher
+        machine_code = dispatcher.compile(types)
+    if _uses_shortcuts():
+        return CompiledEntry(checked=dispatcher, unchecked=machine_code)
+    return CompiledEntry(checked=dispatcher, unchecked=dispatcher)
+
+
+def _cache_folder(function: Function, arguments: tuple[object, ...], vectorize_loops: bool) -> Path | None:
+    """Return the folder for this machine code, or None if it cannot be kept."""
+    import numba
+
+    if _reloaded_modules:
+        return None
+    name = f"{function.__module__}.{function.__name__}-{sys.implementation.cache_tag}"
+    # Numba's own index would not tell these kinds of code apart.
+    if _numba_config().BOUNDSCHECK:
+        name += "-boundscheck"
+    if not _uses_shortcuts():
+        name += "-no-shortcuts"
+
+    settings = [_entry_options(), vectorize_loops, numba.__version__]
+    signature = [_numba_types(arguments), *cache_key.field_names(arguments)]
+    code = list(cache_key.describe_code(cast(FunctionType, function), _kernel_options))
+    key = cache_key.digest([settings, signature, code])
+    return cache.entry_folder(name, key, _numba_config().CACHE_DIR)
+
+
+def _entry_options() -> dict[str, Any]:
+    if _uses_shortcuts():
+        return _OPTIONS | shortcuts.PRIVATE_OPTIONS
+    return _OPTIONS
+
+
+def _register_new_kernels() -> None:
+    """Let compiled code call the kernels that have been declared since the last entry was compiled."""
+    from numba.extending import register_jitable
+
+    for function in _kernel_options.keys() - _registered_kernels:
+        own_options = _kernel_options[function]
+        if _uses_shortcuts():
+            shortcuts.register_kernel(function, _OPTIONS | own_options)
+        else:
+            register_jitable(**_OPTIONS, forceinline="forceinline" in own_options)(function)
+        _registered_kernels.add(function)
 
 
 @functools.cache
 def _uses_shortcuts() -> bool:
-    """One answer for the whole process, because all entries share the kernels, which are registered only once."""
+    """Return whether Numba's private interfaces work. All entries share the kernels, and so must share one answer."""
     import llvmlite
     import numba
 
-    config: Any = numba.config
     source = Path(shortcuts.__file__).read_bytes()
-    checked = _digest([sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, source])
+    key = cache_key.digest([sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, source])
     with _ctrl_c_deferred():
-        return cache.passes_once(shortcuts.shortcuts_work, f"shortcuts-work-{checked}", config.CACHE_DIR)
+        return cache.passes_once(shortcuts.shortcuts_work, f"shortcuts-work-{key}", _numba_config().CACHE_DIR)
 
 
-def _digest(values: list[Any]) -> str:
-    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
+def _numba_config() -> ModuleType:
+    with _ctrl_c_deferred():  # an import that is cut short cannot be repeated
+        import numba
+
+    return numba.config
 
 
-def _register_kernels(options: dict[str, Any], fast: bool) -> None:
-    from numba.extending import register_jitable
+def _numba_types(arguments: tuple[object, ...]) -> tuple[object, ...]:
+    import numba
 
-    for function in _kernels.keys() - _registered:
-        if fast:
-            shortcuts.register_kernel(function, options | _kernels[function])
-        else:
-            register_jitable(**options, forceinline="forceinline" in _kernels[function])(function)
-        _registered.add(function)
+    with _ctrl_c_deferred():
+        return tuple(numba.typeof(argument) for argument in arguments)
+
+
+@contextmanager
+def _numba_settings(**settings: object) -> Iterator[None]:
+    """Change settings that Numba has only for the whole process, and put them back for the user's own functions."""
+    config = _numba_config()
+    config.reload_config()  # or the compiler's first start would undo the change
+    previous = {name: getattr(config, name) for name in settings}
+    vars(config).update(settings)
+    try:
+        yield
+    finally:
+        vars(config).update(previous)
+
+
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the garbage collector, which would scan the many objects that Numba creates again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager
 def _ctrl_c_deferred() -> Iterator[None]:
-    """Inside the compiler it would be swallowed, or leave it in a broken state. A second one is not deferred."""
-    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
+    """Hold back a first Ctrl-C until the end. The compiler would swallow it, or be left in a broken state."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    usual_handler = signal.getsignal(signal.SIGINT)
+    if not in_main_thread or not callable(usual_handler):
         yield
         return
 
-    def note(*_: Any) -> None:
-        signal.signal(signal.SIGINT, usual)
+    was_pressed = False
 
-    usual = signal.signal(signal.SIGINT, note)
+    def hold_back(*_: object) -> None:
+        nonlocal was_pressed
+        was_pressed = True
+        signal.signal(signal.SIGINT, usual_handler)  # a second Ctrl-C takes effect at once
+
+    signal.signal(signal.SIGINT, hold_back)
     try:
         yield
     finally:
-        if signal.signal(signal.SIGINT, usual) is not note:
+        signal.signal(signal.SIGINT, usual_handler)
+        if was_pressed:
             signal.raise_signal(signal.SIGINT)
-
-
-@contextmanager
-def _setting(config: Any, **values: Any) -> Iterator[None]:
-    """Numba takes these only for the whole process, so they are put back for the user's own functions."""
-    config.reload_config()  # or the compiler's first start would undo them
-    before = {name: getattr(config, name) for name in values}
-    vars(config).update(values)
-    try:
-        yield
-    finally:
-        vars(config).update(before)

@@ -1,31 +1,36 @@
-"""While the user waits for the compiler: one line that says so, and a second process that compiles ahead."""
+"""The one line that tells the user of a wait for the compiler."""
 
-import atexit
 import multiprocessing
 import os
-import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 
 _SILENT_S = 1.5
 _SAME_WAIT_S = 120  # a worker says nothing if another process has said it this recently
 _ONCE = "This happens once for each installation, and takes up to a minute. `jcsmc compile` does it ahead."
 _EVERY_TIME = "No cache folder can be written, so this happens in every process. Set NUMBA_CACHE_DIR to one."
-_waited_s, _announced = 0.0, False
+
+# These are called whenever an entry has to be compiled into the cache. The `jcsmc` command adds one to compile ahead.
+cache_miss_callbacks: list[Callable[[], None]] = []
+_waited_s = 0.0
+_announced = False
 
 
 @contextmanager
-def waiting(root: Path | None) -> Iterator[None]:
-    """Around each compilation into the cache at `root`. The line is printed once they add up to a noticeable time."""
+def waiting(cache_root: Path | None) -> Iterator[None]:
+    """Time one compilation, and print the line as soon as all of them add up to a noticeable wait."""
     global _waited_s
-    if root is not None and os.environ.get("JCSMC_COMPILE_AHEAD") != "0" and usable_cores() > 1:
-        _start_helper(root)
-    start_s, timer = time.perf_counter(), threading.Timer(max(_SILENT_S - _waited_s, 0), _announce, [root])
+    if cache_root is not None:
+        for callback in cache_miss_callbacks:
+            callback()
+
+    silence_left_s = max(_SILENT_S - _waited_s, 0)
+    timer = threading.Timer(silence_left_s, _announce, [cache_root])
+    start_s = time.perf_counter()
     timer.start()
     try:
         yield
@@ -35,45 +40,31 @@ def waiting(root: Path | None) -> Iterator[None]:
         _waited_s += time.perf_counter() - start_s
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def start_compiling_ahead(*arguments: str) -> subprocess.Popen[bytes]:
-    """A process that compiles whatever no other has begun. It ends with this one at the latest."""
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    variables = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-P", "-m", "jcsmc_cli.compiling", str(os.getpid()), *arguments]
-    silent = subprocess.DEVNULL
-    process = subprocess.Popen(command, env=variables, stdin=silent, stdout=silent, stderr=silent)
-    atexit.register(process.wait)
-    atexit.register(process.kill)  # the last to be registered runs first
-    return process
-
-
-@cache
-def _start_helper(root: Path) -> None:
-    """Many processes may start one. All but the first of those find the lock taken, and end at once."""
-    with suppress(OSError):
-        start_compiling_ahead(str(root / "helper.lock"))
-
-
-def _announce(root: Path | None) -> None:
+def _announce(cache_root: Path | None) -> None:
     global _announced
-    if not _announced and os.environ.get("JCSMC_QUIET", "0") == "0":
-        _announced = True
-        said_by_another = root is not None and _said_recently(root / "announced")
-        if not (said_by_another and multiprocessing.parent_process()):
-            print(
-                f"jcsmc-gym is compiling its simulation. {_ONCE if root else _EVERY_TIME}", file=sys.stderr, flush=True
-            )
+    is_quiet = os.environ.get("JCSMC_QUIET", "0") != "0"
+    if _announced or is_quiet:
+        return
+    _announced = True
+
+    if cache_root is None:
+        advice = _EVERY_TIME
+    else:
+        advice = _ONCE
+        age_s = _renew_mark(cache_root / "announced")
+        is_worker = multiprocessing.parent_process() is not None
+        if is_worker and age_s < _SAME_WAIT_S:
+            return
+    print(f"jcsmc-gym is compiling its simulation. {advice}", file=sys.stderr, flush=True)
 
 
-def _said_recently(mark: Path) -> bool:
+def _renew_mark(mark: Path) -> float:
+    """Touch the file that marks the last announcement of any process, and return how old it was, in seconds."""
     from filelock import FileLock
 
+    age_s = float("inf")
     with suppress(OSError), FileLock(mark.with_suffix(".lock")):
-        recently = mark.exists() and time.time() - mark.stat().st_mtime < _SAME_WAIT_S
+        if mark.exists():
+            age_s = time.time() - mark.stat().st_mtime
         mark.touch()
-        return recently
-    return False
+    return age_s

@@ -16,7 +16,7 @@ PARENT = """
 import os, pathlib, sys, time
 from functools import partial
 from baselines.workers.pool import Pool
-from jcsmc_gym.compiling.waiting import start_compiling_ahead
+from jcsmc_cli.compiling import start_compiling_ahead
 
 def work(name):
     pathlib.Path(name).touch()

@@ -1,11 +1,14 @@
 """Machine code is kept on disk with and without Numba's private interfaces, and the two kinds stay apart."""
 
+import json
 import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
-import sys
+import json, sys
 from jcsmc_gym.compiling import entry, kernel, shortcuts
 
 @kernel
@@ -18,23 +21,40 @@ def total(x):
 
 if sys.argv[1] == "broken":
     shortcuts.PRIVATE_OPTIONS["_gone"] = 1
-value = total(1.0)
-code = "loaded" if total._checked.stats.cache_hits else "compiled"
-way = "public" if total.unchecked is total._checked else "shortcuts"
-check = "checked" if shortcuts.shortcuts_work.cache_info().misses else "unchecked"
-print(value, code, way, check)
+print(json.dumps({
+    "value": total(1.0),
+    "loaded": bool(total._checked.stats.cache_hits),
+    "used_shortcuts": total.unchecked is not total._checked,
+    "checked_shortcuts": bool(shortcuts.shortcuts_work.cache_info().misses),
+}))
 """
 
 
-def test_each_way_loads_only_its_own_code(tmp_path):
-    (tmp_path / "program.py").write_text(PROGRAM)
-    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "JCSMC_COMPILE_AHEAD": "0"}
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    """What four processes with one cache report: two with broken private interfaces, and then two with working ones."""
+    folder = tmp_path_factory.mktemp("shortcuts")
+    program = folder / "program.py"
+    program.write_text(PROGRAM)
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    reports = []
+    for interfaces in ("broken", "broken", "working", "working"):
+        printed = subprocess.check_output([sys.executable, program, interfaces], env=variables)
+        reports.append(json.loads(printed))
+    return reports
 
-    def run(interfaces):
-        command = [sys.executable, tmp_path / "program.py", interfaces]
-        return subprocess.check_output(command, env=variables, text=True).strip()
 
-    assert run("broken") == "3.0 compiled public checked"
-    assert run("broken") == "3.0 loaded public checked"
-    assert run("working") == "3.0 compiled shortcuts checked"
-    assert run("working") == "3.0 loaded shortcuts unchecked"
+def test_both_ways_give_the_same_value(runs):
+    assert [run["value"] for run in runs] == [3.0, 3.0, 3.0, 3.0]
+
+
+def test_the_shortcuts_are_used_only_if_they_work(runs):
+    assert [run["used_shortcuts"] for run in runs] == [False, False, True, True]
+
+
+def test_each_way_loads_only_its_own_code(runs):
+    assert [run["loaded"] for run in runs] == [False, True, False, True]
+
+
+def test_the_shortcuts_are_checked_until_they_have_passed_once(runs):
+    assert [run["checked_shortcuts"] for run in runs] == [True, True, True, False]
