@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.scenario import Scenario
@@ -42,7 +43,7 @@ class Extension:
             rng: The extension's own generator. Keep it to draw from in `update`, and use no other.
         """
 
-    def observe(self, channels: Channels) -> Any:
+    def observe(self, channels: Channels) -> ArrayLike:
         """Add entries to the observation. They should be real numbers of order 1.
 
         Args:
@@ -53,7 +54,7 @@ class Extension:
         """
         return np.empty((len(channels), 0))
 
-    def observe_users(self, channels: Channels) -> Any:
+    def observe_users(self, channels: Channels) -> ArrayLike:
         """Add entries to the observation for each user. The shared policy treats all users' entries alike.
 
         Args:
@@ -62,9 +63,10 @@ class Extension:
         Returns:
             An array of shape (envs, K, entries).
         """
-        return np.empty((*channels.uplink.shape[:2], 0))
+        n_envs, n_users = channels.uplink.shape[:2]
+        return np.empty((n_envs, n_users, 0))
 
-    def default_action(self, channels: Channels) -> Any:
+    def default_action(self, channels: Channels) -> ArrayLike:
         """Choose the action under which baselines are run, and under which an agent is shown the slot.
 
         Args:
@@ -73,9 +75,11 @@ class Extension:
         Returns:
             An action as `apply` takes it. Unless you write this method, it is all zeros.
         """
-        return np.zeros((len(channels), self.action_size + channels.uplink.shape[1] * self.user_action_size))
+        n_users = channels.uplink.shape[1]
+        n_entries = self.action_size + n_users * self.user_action_size
+        return np.zeros((len(channels), n_entries))
 
-    def apply(self, channels: Channels, action: Any) -> Channels:
+    def apply(self, channels: Channels, action: NDArray[np.float64]) -> Channels:
         """Change the slot's channels. It is called several times in a slot, so it must not draw or change any state.
 
         Args:
@@ -90,7 +94,7 @@ class Extension:
         """
         return channels
 
-    def update(self, info: dict[str, Any], action: Any) -> None:
+    def update(self, info: dict[str, Any], action: NDArray[np.float64]) -> None:
         """Move the state on to the next slot, and add to or change the info, from which the reward is computed.
 
         Change only causes: the tiers' rates, the powers, "spent_j", the sensing keys and, without tasks, "rate_mbps".

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jcsmc_gym.beamforming.subspace import target_beam
-from jcsmc_gym.compiling import entry, large_kernel
+from jcsmc_gym.compiling import entry, kernel, large_kernel
 from jcsmc_gym.physics.algebra import (
     FAINT_GAIN,
     TINY,
@@ -31,6 +31,7 @@ from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, Syste
 _MOST_STEPS = 2000
 _FLAT = 1e-11  # the squared gradient at which the ascent ends
 _LONGEST_STEP = 0.3  # in radians
+_FIRST_STEP = 0.03  # of the longest one
 
 
 @large_kernel
@@ -75,27 +76,40 @@ def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch
     return abs2(on_target * gain) / system.noise_w * passed
 
 
+@kernel
+def _next_step(last_step: float, longest: float, last_gradient: Complex, gradient: Complex) -> float:
+    """Barzilai and Borwein's step size, or twice the last one where the SINR is not concave."""
+    if last_step == 0:
+        return _FIRST_STEP * longest
+    curvature = norm2(last_gradient) - inner(last_gradient, gradient).real
+    if curvature > 0:
+        return min(last_step * norm2(last_gradient) / curvature, longest)
+    return min(2 * last_step, longest)
+
+
 @large_kernel
 def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: Scratch, out: Complex) -> float:
     """Gradient ascent at full power from `scratch.beam`, with Barzilai–Borwein steps, until the SINR is `enough`.
 
     Any beam whose SINR passes `best` goes to `out`. Returns the best SINR.
     """
-    beam, gradient, last_gradient, step = scratch.beam, scratch.vector, scratch.last_gradient, 0.0
+    beam = scratch.beam
+    gradient = scratch.vector
+    last_gradient = scratch.last_gradient
+    step = 0.0
     for _ in range(_MOST_STEPS):
         scale(beam, math.sqrt(slot.budget_w / (norm2(beam) + TINY)))
-        sinr, gradient2 = sensing_gradient(system, slot, beam, scratch, gradient), norm2(gradient)
+        sinr = sensing_gradient(system, slot, beam, scratch, gradient)
+        gradient2 = norm2(gradient)
         if sinr > best:
             best = sinr
             copy(out, beam)
-        if sinr >= enough or not gradient2 * slot.budget_w > _FLAT:
+        has_slope = gradient2 * slot.budget_w > _FLAT  # false for NaN too
+        if sinr >= enough or not has_slope:
             break
+
         longest = _LONGEST_STEP * math.sqrt(slot.budget_w / gradient2)
-        if step:
-            curvature = norm2(last_gradient) - inner(last_gradient, gradient).real
-            step = min(step * norm2(last_gradient) / curvature, longest) if curvature > 0 else min(2 * step, longest)
-        else:
-            step = 0.03 * longest
+        step = _next_step(step, longest, last_gradient, gradient)
         add_scaled(beam, step + 0j, gradient)
         copy(last_gradient, gradient)
     return best
@@ -103,19 +117,19 @@ def raise_sinr(system: System, slot: Slot, enough: float, best: float, scratch: 
 
 @large_kernel
 def best_sensing_beam(system: System, slot: Slot, scratch: Scratch, out: Complex) -> float:
-    """The beam of the highest sensing SINR, and that SINR.
+    """Write the beam of the highest sensing SINR to `out`, and return that SINR.
 
     The ascent starts from the target beamformer, and again from that beamformer without its `target_like_direction`.
     """
-    best, target_like = -math.inf, scratch.vector
-    for start in range(2):
-        target_beam(slot, scratch.beam)
-        if start:
-            target_like_direction(system, slot, target_like)
-            normalise(target_like)
-            add_scaled(scratch.beam, -inner(target_like, scratch.beam), target_like)
-        best = raise_sinr(system, slot, math.inf, best, scratch, out)
-    return best
+    target_beam(slot, scratch.beam)
+    best = raise_sinr(system, slot, math.inf, -math.inf, scratch, out)
+
+    target_beam(slot, scratch.beam)
+    target_like = scratch.vector
+    target_like_direction(system, slot, target_like)
+    normalise(target_like)
+    add_scaled(scratch.beam, -inner(target_like, scratch.beam), target_like)
+    return raise_sinr(system, slot, math.inf, best, scratch, out)
 
 
 @large_kernel
@@ -124,13 +138,16 @@ def feasible_beam(system: System, slot: Slot, threshold: float, scratch: Scratch
     target_beam(slot, out)
     scale(out, math.sqrt(slot.budget_w))
     sinr = sinr_of(system, slot, out, scratch)
-    return sinr if sinr >= threshold else best_sensing_beam(system, slot, scratch, out)
+    if sinr >= threshold:
+        return sinr
+    return best_sensing_beam(system, slot, scratch, out)
 
 
 def feasible_beams(batch: SlotBatch, threshold: float) -> tuple[Complex, Real]:
-    """`feasible_beam` for each slot. An infinite threshold gives the best sensing beams."""
+    """Each slot's `feasible_beam`, (slots, N), and its SINR. An infinite threshold gives the best sensing beams."""
     n_slots = len(batch.arrays.indices)
-    beams, sinrs = np.empty((n_slots, batch.scenario.n_antennas), complex), np.empty(n_slots)
+    beams = np.empty((n_slots, batch.scenario.n_antennas), complex)
+    sinrs = np.empty(n_slots)
     _feasible_beam_of_each(batch.arrays, float(threshold), beams, sinrs)
     return beams, sinrs
 

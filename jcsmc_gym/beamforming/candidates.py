@@ -43,7 +43,7 @@ _MOST_POWER_NEEDED = 1e30  # it would be infinite with an empty battery
 
 
 class Candidates(NamedTuple):
-    """One row for each candidate."""
+    """What the candidate beamformers achieve in one slot, with one row for each."""
 
     power_needed: Real  # the power that meets the threshold, over the budget
     rate_mbps: Real  # at no more than the budget
@@ -56,15 +56,24 @@ class Candidates(NamedTuple):
 
     @classmethod
     def empty(cls, n_users: int) -> "Candidates":
-        totals, users = np.empty((5, N_CANDIDATES)), np.empty((N_CANDIDATES + 2, n_users))
-        return cls(totals[0], totals[1], totals[2], totals[3], totals[4], users[2:], users[0], users[1])
+        return cls(
+            power_needed=np.empty(N_CANDIDATES),
+            rate_mbps=np.empty(N_CANDIDATES),
+            link_mbps=np.empty(N_CANDIDATES),
+            spare_w=np.empty(N_CANDIDATES),
+            drop_db=np.empty(N_CANDIDATES),
+            uplink_mbps=np.empty((N_CANDIDATES, n_users)),
+            bs_mbps=np.empty(n_users),
+            cloud_mbps=np.empty(n_users),
+        )
 
 
 @kernel
 def ranks_above(weights: Real, sent_mbps: Real, j: int, k: int) -> bool:
-    """By weight times what a user sends, and then by index."""
-    worth, other = weights[k] * sent_mbps[k], weights[j] * sent_mbps[j]
-    return other > worth or (other == worth and j < k)
+    """Whether user j ranks above user k. Users rank by their weight times what they send, and then by index."""
+    worth_of_k = weights[k] * sent_mbps[k]
+    worth_of_j = weights[j] * sent_mbps[j]
+    return worth_of_j > worth_of_k or (worth_of_j == worth_of_k and j < k)
 
 
 @kernel
@@ -72,17 +81,24 @@ def fills_cloud(weights: Real, sent_mbps: Real, link_mbps: float, k: int) -> boo
     """Whether half of what user k sends fits into the cloud link, after all that the higher ranks send."""
     total_mbps = sent_mbps[k] / 2
     for j in range(len(weights)):
-        total_mbps += sent_mbps[j] if ranks_above(weights, sent_mbps, j, k) else 0.0
+        if ranks_above(weights, sent_mbps, j, k):
+            total_mbps += sent_mbps[j]
     return total_mbps < link_mbps
 
 
 @kernel
 def weigh_for_likely_tiers(system: System, slot: Slot, scratch: Scratch, matrices: BeamMatrices) -> None:
-    sent_mbps, bs_share, link_mbps = scratch.sent_mbps, scratch.bs_share, _LIKELY_LINK * best_link_mbps(system, slot)
+    """Call `weigh_interference` before any tiers are chosen, with the guess that the highest ranks fill the cloud."""
+    sent_mbps = scratch.sent_mbps
+    bs_share = scratch.bs_share
+    link_mbps = _LIKELY_LINK * best_link_mbps(system, slot)
     for k in range(len(sent_mbps)):
         sent_mbps[k] = min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
     for k in range(len(sent_mbps)):
-        bs_share[k] = not fills_cloud(slot.weights, sent_mbps, link_mbps, k)
+        if fills_cloud(slot.weights, sent_mbps, link_mbps, k):
+            bs_share[k] = 0.0
+        else:
+            bs_share[k] = 1.0
     weigh_interference(system, slot, bs_share, matrices)
 
 
@@ -97,13 +113,20 @@ def evaluate_candidate(
     scratch: Scratch,
     out: Candidates,
 ) -> None:
-    """The CPU takes what it can or, if `binary`, the highest ranks fill the cloud. The beam is left in `scratch`."""
-    beam, sent_mbps, offered_mbps = scratch.beam, scratch.sent_mbps, scratch.offered_mbps
+    """Fill in row `index` of `out` for the beamformer of the five numbers `point`, which is left in `scratch.beam`.
+
+    The CPU takes what it can and the cloud the rest. If `binary`, the highest ranks fill the cloud instead.
+    """
+    beam = scratch.beam
+    sent_mbps = scratch.sent_mbps
+    offered_mbps = scratch.offered_mbps
+
     threshold = 10 ** (system.threshold_db / 10)
     direction_at(matrices, point, headroom_of(system, slot, threshold), beam)
     least_w = least_power_w(system, slot, beam, threshold, scratch)
     power_w = power_at_w(min(least_w, slot.budget_w), slot.budget_w, point[BEAM.power])
     scale(beam, math.sqrt(power_w))
+
     evaluate_links(system, slot, beam, scratch)
     out.power_needed[index] = min(least_w / (slot.budget_w + TINY), _MOST_POWER_NEEDED)
     out.spare_w[index] = spare_power_w(slot.budget_w, power_w)
@@ -111,12 +134,18 @@ def evaluate_candidate(
     for k in range(len(sent_mbps)):
         out.uplink_mbps[index, k] = system.bandwidth_mhz * scratch.bits[k]
         sent_mbps[k] = min(out.uplink_mbps[index, k], slot.demand_mbps[k])
+
     for k in range(len(sent_mbps)):
-        in_cloud = binary and fills_cloud(slot.weights, sent_mbps, out.link_mbps[index], k)
-        offered_mbps[k] = 0.0 if in_cloud else sent_mbps[k]
+        if binary and fills_cloud(slot.weights, sent_mbps, out.link_mbps[index], k):
+            offered_mbps[k] = 0.0
+        else:
+            offered_mbps[k] = sent_mbps[k]
     serve_bs(system, slot.weights, offered_mbps, out.spare_w[index], out.bs_mbps)
     for k in range(len(sent_mbps)):
-        offered_mbps[k] = sent_mbps[k] - (offered_mbps[k] if binary else out.bs_mbps[k])
+        if binary:  # a user at the CPU offers the cloud nothing, even if the CPU serves only a part
+            offered_mbps[k] = sent_mbps[k] - offered_mbps[k]
+        else:
+            offered_mbps[k] = sent_mbps[k] - out.bs_mbps[k]
     serve_cloud(slot.weights, offered_mbps, out.link_mbps[index], out.cloud_mbps)
     out.rate_mbps[index] = computation_rate_mbps(slot.weights, out.bs_mbps, out.cloud_mbps)
 
@@ -128,4 +157,5 @@ def drop_db(slot: Slot, target_deg: float, error_deg: float, beam: Complex, scra
     for side in (-1.0, 1.0):
         steering(target_deg + side * error_deg, scratch.vector)
         lowest = min(lowest, abs2(dot(scratch.vector, beam)))
-    return -decibels((lowest + TINY) / (abs2(dot(slot.target, beam)) + TINY))
+    on_target = abs2(dot(slot.target, beam))
+    return -decibels((lowest + TINY) / (on_target + TINY))

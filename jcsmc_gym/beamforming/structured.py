@@ -48,9 +48,11 @@ from jcsmc_gym.physics.state import Scratch, Slot, System
 
 BEAM = layout_of("interference", "target_like", "harmless", "cloud", "power")  # the five numbers
 _ROUNDING = 1e-18  # of all the echo: a form with no more than this holds only rounding errors
-_LEAST_VALUE = 0.02
+_LEAST_WEIGHT = 0.02
 # Fitted: α_k is halved when its echo-free rate is this multiple of its demand, the CPU's or the link's rate.
-_DEMAND_RATIO, _CPU_RATIO, _LINK_RATIO = 1.15, 1.1, 0.85
+_DEMAND_RATIO = 1.15
+_CPU_RATIO = 1.1
+_LINK_RATIO = 0.85
 
 
 class BeamMatrices(NamedTuple):
@@ -69,16 +71,30 @@ class BeamMatrices(NamedTuple):
     @classmethod
     def empty(cls, scenario: Scenario) -> "BeamMatrices":
         size = scenario.n_clutter + 2
-        beams, forms = np.empty((2, size, scenario.n_antennas), complex), np.empty((4, size, size), complex)
-        vectors, filtered = np.empty((3, size), complex), np.empty((scenario.n_users, size), complex)
-        return cls(beams[0], forms[0], forms[1], forms[2], vectors[0], filtered, beams[1], forms[3], vectors[1:])
+        return cls(
+            basis=np.empty((size, scenario.n_antennas), complex),
+            interference=np.empty((size, size), complex),
+            target_like=np.empty((size, size), complex),
+            harmless=np.empty((size, size), complex),
+            cloud=np.empty(size, complex),
+            filtered=np.empty((scenario.n_users, size), complex),
+            echoes=np.empty((size, scenario.n_antennas), complex),
+            factor=np.empty((size, size), complex),
+            vectors=np.empty((2, size), complex),
+        )
 
 
 @kernel
 def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scratch, out: BeamMatrices) -> None:
-    """A user counts in F₁ as far as it has bits to send. If `binary`, `weigh_interference` must follow."""
+    """Fill in a slot's matrices. If `binary`, `weigh_interference` must follow.
+
+    A user counts in F₁ as far as it has bits to send.
+    """
     beam_basis(slot, out.basis)
-    likeness, projected, size, rounding = out.vectors[0], out.vectors[1], len(out.basis), 0.0
+    size = len(out.basis)
+    likeness = out.vectors[0]
+    projected = out.vectors[1]
+    rounding = 0.0
     for d in range(size):
         echoes(system, slot, out.basis[d], scratch)
         copy(out.echoes[d], scratch.echo)
@@ -88,7 +104,8 @@ def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scrat
     normalise(out.cloud)
     for d in range(size):
         for other in range(size):
-            out.interference[d, other], out.target_like[d, other] = 0j, likeness[d].conjugate() * likeness[other]
+            out.interference[d, other] = 0j
+            out.target_like[d, other] = likeness[d].conjugate() * likeness[other]
             out.harmless[d, other] = inner(out.echoes[d], out.echoes[other])
     for k in range(len(slot.filters)):
         for d in range(size):
@@ -98,8 +115,8 @@ def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scrat
     if binary and system.noma:
         _discount_late_users(system, slot, abs(out.harmless[0, 0].real), out.filtered)
     for k in range(len(slot.filters)):
-        value = _interference_weight(echo_free_mbps(system, slot, k), _DEMAND_RATIO * slot.demand_mbps[k])
-        scale(out.filtered[k], math.sqrt(value))
+        weight = _interference_weight(echo_free_mbps(system, slot, k), _DEMAND_RATIO * slot.demand_mbps[k])
+        scale(out.filtered[k], math.sqrt(weight))
         _add_outer(out.interference, 1.0, out.filtered[k])
     for form in (out.interference, out.target_like, out.harmless):
         _to_unit_trace(form, rounding)
@@ -107,20 +124,25 @@ def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scrat
 
 @kernel
 def weigh_interference(system: System, slot: Slot, bs_share: Real, matrices: BeamMatrices) -> None:
-    """With binary offloading a user counts only as far as its tier could serve more than its uplink brings."""
-    n_at_bs, to_cloud_mbps = 0.0, 0.0
+    """Build F₁ again for binary offloading, where a user counts only as far as its tier could serve more of it."""
+    n_at_bs = 0.0
+    to_cloud_mbps = 0.0
     for k in range(len(bs_share)):
         n_at_bs += bs_share[k]
-        to_cloud_mbps += (1 - bs_share[k]) * min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
+        sent_mbps = min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
+        to_cloud_mbps += (1 - bs_share[k]) * sent_mbps
     each_at_bs_mbps = (slot.budget_w / (max(n_at_bs, 1.0) * system.cpu_w_per_mbps3)) ** (1 / 3)
-    cloud_value = _interference_weight(to_cloud_mbps, _LINK_RATIO * best_link_mbps(system, slot))
+    cloud_weight = _interference_weight(to_cloud_mbps, _LINK_RATIO * best_link_mbps(system, slot))
+
     for row in matrices.interference:
         fill(row, 0j)
     for k in range(len(bs_share)):
-        own_mbps = echo_free_mbps(system, slot, k)
-        at_bs_mbps = each_at_bs_mbps / math.sqrt(system.cpu_load[k])
-        value = _interference_weight(own_mbps, _CPU_RATIO * at_bs_mbps) if bs_share[k] else cloud_value
-        _add_outer(matrices.interference, value, matrices.filtered[k])
+        if bs_share[k] == 0:
+            weight = cloud_weight
+        else:
+            at_bs_mbps = each_at_bs_mbps / math.sqrt(system.cpu_load[k])
+            weight = _interference_weight(echo_free_mbps(system, slot, k), _CPU_RATIO * at_bs_mbps)
+        _add_outer(matrices.interference, weight, matrices.filtered[k])
     _to_unit_trace(matrices.interference, 0.0)
 
 
@@ -129,23 +151,34 @@ def structured_direction(
     matrices: BeamMatrices, lambda1: float, lambda2: float, nu: float, mu: float, out: Complex
 ) -> None:
     """The unit-norm direction, by the equations at the top of this file."""
-    u, v, size = matrices.vectors[0], matrices.vectors[1], len(matrices.basis)
+    size = len(matrices.basis)
+    u = matrices.vectors[0]
+    v = matrices.vectors[1]
+
+    # W⁻¹ = I + λ₁·F₁ + λ₂·F₂, and its Cholesky factor
     for d in range(size):
         for other in range(d + 1):
             matrices.factor[d, other] = times(matrices.interference[d, other], lambda1)
             matrices.factor[d, other] += times(matrices.target_like[d, other], lambda2)
         matrices.factor[d, d] += 1
     _cholesky(matrices.factor)
+
+    # u = unit(W·e₀)
     fill(u, 0j)
     u[0] = 1
     _solve_to_unit(matrices.factor, u)
+
+    # u += ν·unit(W·F₃·u)
     for d in range(size):
         v[d] = dot(matrices.harmless[d], u)
     _solve_to_unit(matrices.factor, v)
     add_scaled(u, nu + 0j, v)
+
+    # u += μ·unit(W·h_d), in phase at the cloud server
     copy(v, matrices.cloud)
     _solve_to_unit(matrices.factor, v)
     add_scaled(u, times(phase(inner(matrices.cloud, u)), mu), v)
+
     combine(u, matrices.basis, out)
     normalise(out)
 
@@ -157,7 +190,8 @@ def direction_at(matrices: BeamMatrices, point: Real, headroom: float, out: Comp
     λ₁ runs from e⁻⁴ to e¹², λ₂ from e⁻⁵ to e¹¹, ν from −3 to 3, and μ from 0 to 1.1·√headroom. These ranges were chosen
     by experiment. μ grows with the `headroom`, since a low threshold leaves more of the budget for the cloud.
     """
-    lambda1, lambda2 = math.exp(8 * point[BEAM.interference] + 4), math.exp(8 * point[BEAM.target_like] + 3)
+    lambda1 = math.exp(8 * point[BEAM.interference] + 4)
+    lambda2 = math.exp(8 * point[BEAM.target_like] + 3)
     mu = 1.1 * math.sqrt(headroom) * ((point[BEAM.cloud] + 1) / 2) ** 2
     nu = 3 * point[BEAM.harmless] * abs(point[BEAM.harmless])
     structured_direction(matrices, lambda1, lambda2, nu, mu, out)
@@ -166,7 +200,8 @@ def direction_at(matrices: BeamMatrices, point: Real, headroom: float, out: Comp
 @kernel
 def _interference_weight(uplink_mbps: float, usable_mbps: float) -> float:
     """A factor of α_k: 0.02 + 1/(1 + z⁶), where z is the user's uplink rate over the rate that it can use."""
-    return _LEAST_VALUE + 1 / (1 + min(uplink_mbps / (usable_mbps + TINY), 10.0) ** 6)
+    z = min(uplink_mbps / (usable_mbps + TINY), 10.0)
+    return _LEAST_WEIGHT + 1 / (1 + z**6)
 
 
 @kernel
@@ -193,6 +228,7 @@ def _add_outer(form: Complex, factor: float, row: Complex) -> None:
 
 @kernel
 def _to_unit_trace(form: Complex, rounding: float) -> None:
+    """Scale a form to a trace of 1. One whose trace is far below `rounding` stays near 0."""
     trace = rounding + TINY
     for d in range(len(form)):
         trace += abs(form[d, d].real)
@@ -207,15 +243,17 @@ def _cholesky(matrix: Complex) -> None:
         for other in range(d):
             rest = matrix[d, other] - inner(matrix[other, :other], matrix[d])
             matrix[d, other] = times(rest, matrix[other, other].real)
-        matrix[d, d] = 1 / math.sqrt(max((matrix[d, d] - inner(matrix[d, :d], matrix[d])).real, 1.0))
+        pivot = matrix[d, d] - inner(matrix[d, :d], matrix[d])
+        matrix[d, d] = 1 / math.sqrt(max(pivot.real, 1.0))  # the matrix is I or more, so `max` only undoes rounding
 
 
 @kernel
 def _solve_to_unit(factor: Complex, vector: Complex) -> None:
     """vector = unit(W·vector), given the Cholesky factor of W⁻¹."""
-    for d in range(len(vector)):
-        vector[d] = times(vector[d] - dot(factor[d, :d], vector), factor[d, d].real)
-    for d in range(len(vector) - 1, -1, -1):
+    for d in range(len(vector)):  # forward substitution
+        rest = vector[d] - dot(factor[d, :d], vector)
+        vector[d] = times(rest, factor[d, d].real)
+    for d in range(len(vector) - 1, -1, -1):  # back substitution
         vector[d] = times(vector[d], factor[d, d].real)
         for other in range(d):
             vector[other] -= factor[d, other].conjugate() * vector[d]

@@ -33,8 +33,9 @@ def beam_basis(slot: Slot, out: Complex) -> None:
 
 
 def bases_of(batch: SlotBatch) -> Complex:
-    """(slots, 2 + M, N)"""
-    bases = np.empty((len(batch.arrays.indices), batch.scenario.n_clutter + 2, batch.scenario.n_antennas), complex)
+    """The `beam_basis` of each slot, in the shape (slots, 2 + M, N)."""
+    n_slots = len(batch.arrays.indices)
+    bases = np.empty((n_slots, 2 + batch.scenario.n_clutter, batch.scenario.n_antennas), complex)
     _basis_of_each(batch.arrays, bases)
     return bases
 

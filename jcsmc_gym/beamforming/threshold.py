@@ -18,7 +18,10 @@ def headroom_of(system: System, slot: Slot, threshold: float) -> float:
 
 @kernel
 def power_at_w(least_w: float, budget_w: float, level: float) -> float:
-    """The least at a `level` of −1 and the budget at 1. Steps are finer near the least, where most good beams are."""
+    """The power for a `level`: `least_w` at −1 and `budget_w` at 1.
+
+    Steps are finer near the least power, where most good beams are.
+    """
     return least_w + (budget_w - least_w) * ((level + 1) / 2) ** 3
 
 
@@ -44,23 +47,28 @@ def rotate_toward_best(
     That power is (P_min + P_b)/2, where `best` needs P_min, because at P_b the CPU would get nothing.
     If not even `best` meets the threshold, it is taken, at the budget.
     """
-    power_w = min((least_power_w(system, slot, best, threshold, scratch) + slot.budget_w) / 2, slot.budget_w)
+    best_needs_w = least_power_w(system, slot, best, threshold, scratch)
+    power_w = min((best_needs_w + slot.budget_w) / 2, slot.budget_w)
     start = scratch.beam
     set_scaled(start, phase(inner(beam, best)), beam)
-    short, enough = 0.0, 1.0
+
+    # Bisect the share of `best` in the blend.
+    too_little = 0.0
+    enough = 1.0
     for _ in range(_HALVINGS):
-        middle = (short + enough) / 2
+        middle = (too_little + enough) / 2
         _blend(start, best, middle, beam)
         if least_power_w(system, slot, beam, threshold, scratch) <= power_w:
             enough = middle
         else:
-            short = middle
+            too_little = middle
     _blend(start, best, enough, beam)
     return power_w
 
 
 @kernel
 def _blend(start: Complex, end: Complex, share: float, out: Complex) -> None:
+    """out = unit((1 − share)·start + share·end)"""
     set_scaled(out, 1 - share + 0j, start)
     add_scaled(out, share + 0j, end)
     normalise(out)

@@ -16,7 +16,7 @@ _LIGHT_MPS = 299_792_458
 
 
 def link_amplitudes(scenario: Scenario, user_distance_m: Real) -> Real:
-    """(rows, K + 1): the path amplitude of each user and, last, of the cloud."""
+    """The path amplitude of each user and, last, of the cloud, in the shape (rows, K + 1)."""
     distance_m = np.full((len(user_distance_m), scenario.n_users + 1), scenario.cloud_distance_m)
     distance_m[:, :-1] = user_distance_m
     return path_amplitude(distance_m)
@@ -34,10 +34,12 @@ def slot_correlation(scenario: Scenario) -> float:
 
 @kernel
 def gauss_markov(correlation: float, before: Real, fresh: Real) -> None:
-    """h = ρ·h_before + √(1 − ρ²)·fresh, written to both. Real and imaginary parts are alike."""
-    novelty = math.sqrt(1 - correlation**2)
+    """h = ρ·h_before + √(1 − ρ²)·fresh, written to both arrays. It treats real and imaginary parts alike."""
+    fresh_scale = math.sqrt(1 - correlation**2)
     for i in range(len(fresh)):
-        fresh[i] = before[i] = correlation * before[i] + novelty * fresh[i]
+        value = correlation * before[i] + fresh_scale * fresh[i]
+        fresh[i] = value
+        before[i] = value
 
 
 class Fading:
@@ -47,32 +49,44 @@ class Fading:
         self._gaussians = Gaussians(rng, n_envs, scenario.n_users + 1, scenario.n_antennas)
         self.placement = Placement(scenario, n_envs, rng)
         self._correlation = slot_correlation(scenario)
-        self._before: Real | None = None
-        self._slot = 0
+        self._last_scattered: Real | None = None  # of the slot before, as real and imaginary parts
+        self._next_slot = 0
 
+        rician_k = 0.0
+        if scenario.rician_k_db is not None:
+            rician_k = 10 ** (scenario.rician_k_db / 10)
         amplitude = link_amplitudes(scenario, self.placement.geometry.user_distance_m)
-        factor = 0.0 if scenario.rician_k_db is None else 10 ** (scenario.rician_k_db / 10)
-        self._scattered = amplitude / np.sqrt(1 + factor)
+        self._scattered_amplitude = amplitude / np.sqrt(1 + rician_k)
         self._line_of_sight: Complex | None = None
-        if factor:
-            angles_deg = rng.uniform(-90, 90, (n_envs, scenario.n_users + 1))
-            if scenario.user_angle_range_deg is not None:
-                angles_deg[:, :-1] = rng.uniform(*scenario.user_angle_range_deg, (n_envs, scenario.n_users))
-            gains = amplitude * np.sqrt(factor / (1 + factor)) * np.exp(2j * np.pi * rng.random(angles_deg.shape))
-            self._line_of_sight = gains[..., None] * steering_vectors(angles_deg, scenario.n_antennas)
+        if rician_k:
+            direct_amplitude = amplitude * np.sqrt(rician_k / (1 + rician_k))
+            self._line_of_sight = _draw_line_of_sight(scenario, direct_amplitude, n_envs, rng)
 
     def take(self, n_slots: int) -> SlotArrays:
         """The next slots: every env's first, then every env's second, and so on."""
-        links = self._gaussians.draw(n_slots, self._scattered)
+        links = self._gaussians.draw(n_slots, self._scattered_amplitude)
         if self._correlation:
-            parts = links.view(float).reshape(n_slots, -1)
-            if self._before is None:
-                self._before, parts = parts[0].copy(), parts[1:]
-            _correlate_each.unchecked(self._correlation, self._before, parts)
+            scattered = links.view(float).reshape(n_slots, -1)
+            if self._last_scattered is None:  # the episode's first slot stays as it was drawn
+                self._last_scattered = scattered[0].copy()
+                scattered = scattered[1:]
+            _correlate_each.unchecked(self._correlation, self._last_scattered, scattered)
         if self._line_of_sight is not None:
-            links.reshape(n_slots, *self._line_of_sight.shape)[...] += self._line_of_sight
-        self._slot += n_slots
-        return SlotArrays(links, self.placement.at(self._slot - n_slots, n_slots))
+            links_by_slot = links.reshape(n_slots, *self._line_of_sight.shape)  # a view
+            links_by_slot += self._line_of_sight
+        geometry = self.placement.at(self._next_slot, n_slots)
+        self._next_slot += n_slots
+        return SlotArrays(links, geometry)
+
+
+def _draw_line_of_sight(scenario: Scenario, amplitude: Real, n_envs: int, rng: np.random.Generator) -> Complex:
+    """The direct path of each user and of the cloud, with a random angle and phase, in the shape (envs, K + 1, N)."""
+    angles_deg = rng.uniform(-90, 90, (n_envs, scenario.n_users + 1))
+    if scenario.user_angle_range_deg is not None:
+        low_deg, high_deg = scenario.user_angle_range_deg
+        angles_deg[:, :-1] = rng.uniform(low_deg, high_deg, (n_envs, scenario.n_users))
+    gains = amplitude * np.exp(2j * np.pi * rng.random(angles_deg.shape))
+    return gains[..., None] * steering_vectors(angles_deg, scenario.n_antennas)
 
 
 @flat_entry

@@ -9,13 +9,18 @@ from jcsmc_gym.config.scenario import Queue, Scenario
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.slot import Info
 
+# The keys that the queues add to the info, with a value for each user and for each env.
 _USER = layout_of("arrived_mbit", "computed_mbit", "dropped_mbit", "backlog_mbit")
 _TOTAL = layout_of("delay_ms", "energy_j", "spent_j", "spilled_j")
-_USER_ROWS, _TOTAL_ROWS = _USER._asdict().items(), _TOTAL._asdict().items()
+_USER_ROWS = _USER._asdict().items()
+_TOTAL_ROWS = _TOTAL._asdict().items()
+# The columns of the history: sums over an episode so far.
 _SO_FAR = layout_of("waited_mbit_ms", "admitted_mbit")
 
 
 class QueueState(NamedTuple):
+    """What one slot leaves to the next."""
+
     backlog_mbit: Real  # (envs, K)
     bursting: Real  # (envs, K), 1 for a user whose tasks arrived in the last slot
     energy_j: Real  # (envs,)
@@ -37,18 +42,40 @@ class QueueOutcome(NamedTuple):
 
 
 class QueueParameters(NamedTuple):
+    """The settings of a `Queue`, as kernels take them."""
+
     slot_s: float
-    start: float  # the chance that a burst starts
-    stay: float  # the chance that it goes on
+    start_probability: float  # that a burst starts
+    stay_probability: float  # that it goes on
     buffer_mbit: float
     recharge_w: float
     battery_j: float
 
+    @classmethod
+    def of(cls, scenario: Scenario, queue: Queue) -> "QueueParameters":
+        if queue.burst_share == 1:
+            start_probability = 1.0
+            stay_probability = 1.0
+        else:
+            start_probability = queue.burst_share / (1 - queue.burst_share) / queue.burst_slots
+            stay_probability = 1 - 1 / queue.burst_slots
+        return cls(
+            slot_s=scenario.slot_ms / 1e3,
+            start_probability=start_probability,
+            stay_probability=stay_probability,
+            buffer_mbit=queue.buffer_mbit,
+            recharge_w=queue.recharge_w,
+            battery_j=queue.battery_j,
+        )
+
 
 @kernel
 def next_burst(queue: QueueParameters, bursting: float, uniform: float) -> float:
-    """A two-state Markov chain."""
-    return 1.0 if uniform < (queue.stay if bursting else queue.start) else 0.0
+    """One step of a two-state Markov chain: 1 if the user is now in a burst, and 0 if not."""
+    probability = queue.start_probability
+    if bursting:
+        probability = queue.stay_probability
+    return 1.0 if uniform < probability else 0.0
 
 
 @kernel
@@ -73,27 +100,22 @@ class Queues:
     """One episode's queues for each env. Buffers start empty and the battery full."""
 
     def __init__(self, scenario: Scenario, queue: Queue, n_envs: int, rng: np.random.Generator) -> None:
-        slot_s, always = scenario.slot_ms / 1e3, queue.burst_share == 1
-        self._parameters = QueueParameters(
-            slot_s=slot_s,
-            start=1.0 if always else queue.burst_share / (1 - queue.burst_share) / queue.burst_slots,
-            stay=1.0 if always else 1 - 1 / queue.burst_slots,
-            buffer_mbit=queue.buffer_mbit,
-            recharge_w=queue.recharge_w,
-            battery_j=queue.battery_j,
-        )
-        # Each user's mean arrival in a slot of a burst.
-        self._burst_mbit = np.full(scenario.n_users, queue.arrival_mbps) * slot_s / queue.burst_share
-        self._rng, shape = rng, (n_envs, scenario.n_users)
+        self._rng = rng
+        self._parameters = QueueParameters.of(scenario, queue)
+        mean_mbit = np.full(scenario.n_users, queue.arrival_mbps) * self._parameters.slot_s
+        self._burst_mbit = mean_mbit / queue.burst_share  # each user's mean arrival in a slot of a burst
+
+        shape = (n_envs, scenario.n_users)
         bursting = (rng.random(shape) < queue.burst_share).astype(float)
         self.state = QueueState(np.zeros(shape), bursting, np.full(n_envs, queue.battery_j))
         self._history: Real = np.zeros((n_envs, len(_SO_FAR)))
 
     def count_backlog_as_admitted(self) -> None:
-        """For an episode that starts with bits in its buffers, whose waiting is part of the delay."""
+        """Count the bits that an episode starts with as admitted, since their waiting is part of the delay."""
         self._history[:, _SO_FAR.admitted_mbit] = self.state.backlog_mbit.sum(-1)
 
     def draw(self) -> QueueDraws:
+        """Draw the random numbers for the next slot."""
         size = self.state.bursting.shape
         return QueueDraws(self._rng.random(size), self._rng.standard_exponential(size))
 
@@ -109,8 +131,7 @@ class Queues:
             self._parameters,
             self._burst_mbit,
             self.state,
-            draws.uniform,
-            draws.exponential,
+            draws,
             computed_mbps.reshape(size),
             spent_j.reshape(n_envs),
             after,
@@ -120,10 +141,12 @@ class Queues:
         )
         users = users.reshape(len(_USER), *shape, -1)
         totals = totals.reshape(len(_TOTAL), *shape)
-        info = {name: users[index] for name, index in _USER_ROWS} | {name: totals[index] for name, index in _TOTAL_ROWS}
+        info = {name: users[index] for name, index in _USER_ROWS}
+        info |= {name: totals[index] for name, index in _TOTAL_ROWS}
         return QueueOutcome(after, history, info)
 
     def commit(self, outcome: QueueOutcome) -> None:
+        """Move on to the next slot."""
         self.state = outcome.state
         self._history = outcome.history
 
@@ -133,8 +156,7 @@ def _advance_each(
     queue: QueueParameters,
     burst_mbit: Real,
     before: QueueState,
-    uniform: Real,
-    exponential: Real,
+    draws: QueueDraws,
     computed_mbps: Real,
     spent_j: Real,
     after: QueueState,
@@ -142,20 +164,28 @@ def _advance_each(
     users: Real,
     totals: Real,
 ) -> None:
-    for i in range(len(spent_j)):
-        for k in range(uniform.shape[1]):
-            bursting = next_burst(queue, before.bursting[i, k], uniform[i, k])
-            arrived_mbit = bursting * burst_mbit[k] * exponential[i, k]
+    """End the slot in each env. It fills in `after`, `users` and `totals`, and adds to `history`."""
+    n_envs, n_users = computed_mbps.shape
+    for i in range(n_envs):
+        for k in range(n_users):
+            bursting = next_burst(queue, before.bursting[i, k], draws.uniform[i, k])
+            arrived_mbit = bursting * burst_mbit[k] * draws.exponential[i, k]
             computed_mbit = computed_mbps[i, k] * queue.slot_s
             backlog_mbit, dropped_mbit = next_backlog(queue, before.backlog_mbit[i, k], computed_mbit, arrived_mbit)
-            after.backlog_mbit[i, k], after.bursting[i, k] = backlog_mbit, bursting
-            users[_USER.arrived_mbit, i, k], users[_USER.computed_mbit, i, k] = arrived_mbit, computed_mbit
-            users[_USER.dropped_mbit, i, k], users[_USER.backlog_mbit, i, k] = dropped_mbit, backlog_mbit
+
+            after.backlog_mbit[i, k] = backlog_mbit
+            after.bursting[i, k] = bursting
+            users[_USER.arrived_mbit, i, k] = arrived_mbit
+            users[_USER.computed_mbit, i, k] = computed_mbit
+            users[_USER.dropped_mbit, i, k] = dropped_mbit
+            users[_USER.backlog_mbit, i, k] = backlog_mbit
             history[i, _SO_FAR.waited_mbit_ms] += backlog_mbit * 1e3 * queue.slot_s
             history[i, _SO_FAR.admitted_mbit] += arrived_mbit - dropped_mbit
-        after.energy_j[i], spilled_j = next_energy(queue, before.energy_j[i], spent_j[i])
+
+        energy_j, spilled_j = next_energy(queue, before.energy_j[i], spent_j[i])
+        after.energy_j[i] = energy_j
         # Little's law, over the episode.
         totals[_TOTAL.delay_ms, i] = history[i, _SO_FAR.waited_mbit_ms] / (history[i, _SO_FAR.admitted_mbit] + TINY)
-        totals[_TOTAL.energy_j, i] = after.energy_j[i]
+        totals[_TOTAL.energy_j, i] = energy_j
         totals[_TOTAL.spent_j, i] = spent_j[i]
         totals[_TOTAL.spilled_j, i] = spilled_j

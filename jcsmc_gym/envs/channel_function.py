@@ -12,19 +12,25 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.placement import Placement
 from jcsmc_gym.envs.state_fields import refuse_state
 from jcsmc_gym.errors import EnvFunctionError, InputError, warn
+from jcsmc_gym.physics.algebra import Complex
 from jcsmc_gym.physics.geometry import GEOMETRY
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import SlotArrays
 from jcsmc_gym.slot_batches import to_slot_arrays
 
-_BELIEVABLE_DB = (-45, 55)  # from the scenario's path gain; a missing or doubled path loss is beyond
+# How far a link's mean gain may be from the scenario's path gain. A missing or doubled path loss is further.
+_LOWEST_EXCESS_DB = -45
+_HIGHEST_EXCESS_DB = 55
 
 
 class FunctionChannels:
     """A source of independent slots for a batch of envs."""
 
     def __init__(self, function: CallableRef, scenario: Scenario, n_envs: int, rng: np.random.Generator) -> None:
-        self._function, self._scenario, self._n_envs, self._rng = function, scenario, n_envs, rng
+        self._function = function
+        self._scenario = scenario
+        self._n_envs = n_envs
+        self._rng = rng
 
     def take(self, n_slots: int) -> SlotArrays:
         channels = draw_with(self._function, self._scenario, n_slots * self._n_envs, self._rng)
@@ -32,6 +38,7 @@ class FunctionChannels:
 
 
 def check_function(function: CallableRef, scenario: Scenario) -> None:
+    """Refuse a function of which only the name is known, and a scenario that needs consecutive slots."""
     function.get("channels")
     if scenario.csi_delay_slots:
         raise InputError(
@@ -52,17 +59,27 @@ def draw_with(function: CallableRef, scenario: Scenario, n_slots: int, rng: np.r
         channels = _as_channels(drawn, scenario, n_slots, rng)
     except InputError as error:
         raise EnvFunctionError(f"channels: {function} returned bad slots: {error}") from None
-    for link, distance_m in (("uplink", np.mean(channels.user_distance_m)), ("cloud", scenario.cloud_distance_m)):
-        excess_db = 10 * np.log10(np.mean(abs(getattr(channels, link)) ** 2) / path_amplitude(distance_m) ** 2 + 1e-300)
-        if not _BELIEVABLE_DB[0] < excess_db < _BELIEVABLE_DB[1]:
-            warn(
-                f"channels: the {link} of {function} is far {'above' if excess_db > 0 else 'below'} the scenario's "
-                "path gain; expected complex amplitudes with the path loss applied once"
-            )
+    _warn_of_odd_gain(function, "uplink", channels.uplink, float(np.mean(channels.user_distance_m)))
+    _warn_of_odd_gain(function, "cloud", channels.cloud, scenario.cloud_distance_m)
     return channels
 
 
-def _as_channels(drawn: Any, scenario: Scenario, n_slots: int, rng: np.random.Generator) -> Channels:
+def _warn_of_odd_gain(function: CallableRef, link: str, amplitudes: Complex, distance_m: float) -> None:
+    """Warn if a link's mean gain is far from the path gain at this distance."""
+    mean_gain = np.mean(abs(amplitudes) ** 2)
+    path_gain = path_amplitude(distance_m) ** 2
+    excess_db = 10 * np.log10(mean_gain / path_gain + 1e-300)
+    if _LOWEST_EXCESS_DB < excess_db < _HIGHEST_EXCESS_DB:
+        return
+    side = "above" if excess_db > 0 else "below"
+    warn(
+        f"channels: the {link} of {function} is far {side} the scenario's "
+        "path gain; expected complex amplitudes with the path loss applied once"
+    )
+
+
+def _as_channels(drawn: object, scenario: Scenario, n_slots: int, rng: np.random.Generator) -> Channels:
+    """A checked copy of what the function has returned."""
     limits: dict[str, Any] = {}
     if isinstance(drawn, Channels):
         refuse_state(drawn)

@@ -19,12 +19,13 @@ DEPENDENT = 1e-12  # a unit vector with less than this left of its squared lengt
 
 @kernel
 def abs2(value: complex) -> float:
+    """|value|²"""
     return value.real * value.real + value.imag * value.imag
 
 
 @kernel
 def times(value: complex, factor: float) -> complex:
-    """By a real factor, which `*` would first make complex."""
+    """The product with a real factor. It is faster than `*`, which would first make the factor complex."""
     return complex(value.real * factor, value.imag * factor)
 
 
@@ -111,7 +112,7 @@ def set_conjugate(out: Complex, factor: float, vector: Complex) -> None:
 
 @kernel
 def normalise(vector: Complex) -> None:
-    """To length 1; a zero vector stays zero."""
+    """Scale the vector to length 1. A zero vector stays zero."""
     scale(vector, 1 / math.sqrt(norm2(vector) + TINY))
 
 
@@ -122,4 +123,7 @@ def orthonormalise(rows: Complex) -> None:
         for j in range(i):
             add_scaled(rows[i], -inner(rows[j], rows[i]), rows[j])
         length2 = norm2(rows[i])
-        scale(rows[i], 1 / math.sqrt(length2) if length2 > DEPENDENT else 0.0)
+        factor = 0.0
+        if length2 > DEPENDENT:
+            factor = 1 / math.sqrt(length2)
+        scale(rows[i], factor)

@@ -14,20 +14,24 @@ _LEAST_ROOT = 1e-40  # so that a user of weight 0 gets what the others leave
 @kernel
 def spare_power_w(budget_w: float, beam_power_w: float) -> float:
     """P_b − ‖p‖². A rounding error counts as 0, because its cube root would show in the rate."""
-    return budget_w - beam_power_w if beam_power_w < budget_w * (1 - 1e-14) else 0.0
+    if beam_power_w < budget_w * (1 - 1e-14):
+        return budget_w - beam_power_w
+    return 0.0
 
 
 @kernel
 def serve_cloud(weights: Real, offered_mbps: Real, link_mbps: float, out: Real) -> None:
-    """By descending weight. Users of equal weight get the same share of their offers."""
+    """Share the cloud link out by descending weight. Users of equal weight get the same share of their offers."""
     for k in range(len(out)):
-        left_mbps, equal_weight_mbps = link_mbps, TINY
+        left_mbps = link_mbps
+        equal_weight_mbps = TINY
         for j in range(len(out)):
             if weights[j] > weights[k]:
                 left_mbps -= offered_mbps[j]
             elif weights[j] == weights[k]:
                 equal_weight_mbps += offered_mbps[j]
-        out[k] = offered_mbps[k] * min(max(left_mbps, 0.0) / equal_weight_mbps, 1.0)
+        served_share = min(max(left_mbps, 0.0) / equal_weight_mbps, 1.0)
+        out[k] = offered_mbps[k] * served_share
 
 
 @kernel
@@ -36,24 +40,38 @@ def serve_bs(system: System, weights: Real, offered_mbps: Real, spare_w: float, 
 
     Powers are in units of κφ³, in which user k's rate r costs load_k·r³.
     """
-    load, roots = system.cpu_load, out
-    most_cubes, root_cubes = spare_w / system.cpu_w_per_mbps3, 0.0
+    load = system.cpu_load
+    spare_power = spare_w / system.cpu_w_per_mbps3
+    roots = out  # √(ω_k/load_k); a kernel cannot allocate, so `out` holds them until the last loop
+    power_at_unit_level = 0.0
     for k in range(len(out)):
         roots[k] = max(math.sqrt(weights[k] / load[k]), _LEAST_ROOT)
-        root_cubes += load[k] * roots[k] ** 3
+        power_at_unit_level += load[k] * roots[k] ** 3
+    level_cubed = spare_power / power_at_unit_level
+
     # A user is full if its whole offer is served. That leaves more for the others, so the level rises.
-    level_cubed, n_full = most_cubes / root_cubes, 0
+    n_full = 0
     while True:
-        left, root_cubes, n_were_full, n_full = most_cubes, 0.0, n_full, 0
+        n_full_before = n_full
+        n_full = 0
+        power_left = spare_power
+        power_at_unit_level = 0.0
         for k in range(len(out)):
             if offered_mbps[k] ** 3 <= level_cubed * roots[k] ** 3:
-                left, n_full = left - load[k] * offered_mbps[k] ** 3, n_full + 1
+                power_left -= load[k] * offered_mbps[k] ** 3
+                n_full += 1
             else:
-                root_cubes += load[k] * roots[k] ** 3
-        if n_full == n_were_full or n_full == len(out):
+                power_at_unit_level += load[k] * roots[k] ** 3
+        if n_full == n_full_before or n_full == len(out):
             break
-        level_cubed = max(level_cubed, left / root_cubes)
-    level = math.inf if n_full == len(out) else np.exp2(np.log2(level_cubed) / 3) if level_cubed else 0.0
+        level_cubed = max(level_cubed, power_left / power_at_unit_level)
+
+    if n_full == len(out):
+        level = math.inf
+    elif level_cubed == 0:
+        level = 0.0
+    else:
+        level = np.exp2(np.log2(level_cubed) / 3)  # the cube root
     for k in range(len(out)):
         out[k] = min(offered_mbps[k], level * roots[k])
 
@@ -61,16 +79,22 @@ def serve_bs(system: System, weights: Real, offered_mbps: Real, spare_w: float, 
 @kernel
 def leave_to_cloud(sent_mbps: Real, link_mbps: float, bs_mbps: Real) -> None:
     """For the structured action: lower the highest `bs_mbps`, which cost most, until the rest fills the link."""
-    needed_mbps = -link_mbps
+    needed_mbps = -link_mbps  # from the CPU: all that is sent, less what the link carries
     for k in range(len(sent_mbps)):
         needed_mbps += sent_mbps[k]
+
     level_mbps = 0.0
     for _ in range(len(bs_mbps)):  # each pass finds at least one more user under the level, or the level itself
-        left_mbps, n_above = needed_mbps, 0
+        left_mbps = needed_mbps
+        n_above = 0
         for k in range(len(bs_mbps)):
-            n_above += bs_mbps[k] > level_mbps
-            left_mbps -= 0.0 if bs_mbps[k] > level_mbps else bs_mbps[k]
-        level_mbps = max(level_mbps, left_mbps / n_above) if n_above else level_mbps
+            if bs_mbps[k] > level_mbps:
+                n_above += 1
+            else:
+                left_mbps -= bs_mbps[k]
+        if n_above > 0:
+            level_mbps = max(level_mbps, left_mbps / n_above)
+
     for k in range(len(bs_mbps)):
         bs_mbps[k] = min(bs_mbps[k], level_mbps)
 

@@ -16,6 +16,7 @@ def path_amplitude(distance_m: ArrayLike) -> Real:
 
 
 def echo_amplitude(distance_m: ArrayLike) -> Real:
+    """The amplitude gain of the path to a reflector at this distance and back."""
     return path_amplitude(2 * np.asarray(distance_m, float))
 
 
@@ -27,8 +28,9 @@ def echo_distance_m(echo_gain: Complex) -> Real:
 @kernel
 def steering(angle_deg: float, out: Complex) -> None:
     """a(θ)_n = e^{jπn·sin θ}, for a line array at half-wavelength spacing."""
-    turn = math.pi * math.sin(math.radians(angle_deg))
-    step, value = complex(math.cos(turn), math.sin(turn)), 1 + 0j
+    phase_step_rad = math.pi * math.sin(math.radians(angle_deg))
+    step = complex(math.cos(phase_step_rad), math.sin(phase_step_rad))
+    value = 1 + 0j
     for n in range(len(out)):
         out[n] = value
         value *= step

@@ -9,7 +9,6 @@ with user k. Then
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,17 @@ from jcsmc_gym.physics.algebra import (
     scale,
     set_conjugate,
 )
-from jcsmc_gym.physics.state import BatchArrays, Block, Geometry, ScratchMemory, SlotArrays, SlotBatch, System, row
+from jcsmc_gym.physics.state import (
+    BatchArrays,
+    Block,
+    Geometry,
+    ScratchMemory,
+    SlotArrays,
+    SlotBatch,
+    System,
+    faint_channel,
+    row,
+)
 
 USER_POWER = "user_power_w"  # the key of the users' powers in a batch's details, and in the info
 
@@ -79,53 +88,84 @@ class Receivers:
     """Computes the receive filters of a scenario's slots."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self._system, self._memory = scenario, System.of(scenario), ScratchMemory.of(scenario)
-        self._default_limits = np.array([[math.inf] * scenario.n_users]), np.array([self._system.bs_power_w])
+        self.scenario = scenario
+        self._system = System.of(scenario)
+        self._memory = ScratchMemory.of(scenario)
+        self._unlimited_demand_mbps = np.full((1, scenario.n_users), math.inf)
+        self._full_budget_w = np.array([self._system.bs_power_w])
         self._full_powers_w = full_powers_w(scenario)[None]
 
     def batches(self, slots: SlotArrays, indices: list[Indices], shape: tuple[int, ...]) -> list[SlotBatch]:
-        """One batch for each array of `indices` into the slots."""
-        scenario, (links, geometry, demand_mbps, budget_w) = self.scenario, slots
-        block = _block(self._system, links, geometry, self._memory, self._full_powers_w)
-        any_demand, full_budget = self._default_limits
-        if demand_mbps is None and budget_w is None:
-            return [SlotBatch(scenario, BatchArrays(block, at, any_demand, full_budget), shape) for at in indices]
-        has_demand, has_budget = demand_mbps is not None, budget_w is not None
-        limits: Any = demand_mbps if has_demand else any_demand, budget_w if has_budget else full_budget
-        arrays = [BatchArrays(block, at, *(rows[at % len(rows)] for rows in limits)) for at in indices]
-        return [SlotBatch(scenario, each, shape, has_demand, has_budget) for each in arrays]
+        """One batch of this `shape` for each array of `indices` into the slots."""
+        scenario = self.scenario
+        block = _block(self._system, slots.links, slots.geometry, self._memory, self._full_powers_w)
+        demand_mbps = self._unlimited_demand_mbps
+        budget_w = self._full_budget_w
+        has_demand = slots.demand_mbps is not None
+        has_budget = slots.budget_w is not None
+        if not (has_demand or has_budget):
+            return [SlotBatch(scenario, BatchArrays(block, at, demand_mbps, budget_w), shape) for at in indices]
+
+        if slots.demand_mbps is not None:
+            demand_mbps = slots.demand_mbps
+        if slots.budget_w is not None:
+            budget_w = slots.budget_w
+        batches = []
+        for at in indices:
+            arrays = BatchArrays(block, at, demand_mbps[at % len(demand_mbps)], budget_w[at % len(budget_w)])
+            batches.append(SlotBatch(scenario, arrays, shape, has_demand, has_budget))
+        return batches
 
 
 def at_powers(batch: SlotBatch, user_power_w: Real, order: Indices | None = None) -> SlotBatch:
     """The same slots with the filters for other (slots, K) powers, which its details record, and another `order`."""
-    arrays, old = batch.arrays, batch.arrays.block
-    geometry = Geometry._make(each if len(each) == 1 else each[arrays.indices % len(each)] for each in old.geometry)
-    geometry = geometry if order is None else geometry._replace(order=order)
-    block = _block(old.system, old.links[arrays.indices], geometry, old.memory, user_power_w)
-    arrays = arrays._replace(block=block, indices=np.arange(len(arrays.indices)))
+    old_block = batch.arrays.block
+    indices = batch.arrays.indices
+    fields = []
+    for values in old_block.geometry:
+        if len(values) == 1:  # all slots share it
+            fields.append(values)
+        else:
+            fields.append(values[indices % len(values)])
+    geometry = Geometry._make(fields)
+    if order is not None:
+        geometry = geometry._replace(order=order)
+
+    block = _block(old_block.system, old_block.links[indices], geometry, old_block.memory, user_power_w)
+    arrays = batch.arrays._replace(block=block, indices=np.arange(len(indices)))
     return batch._replace(arrays=arrays, details={**batch.details, USER_POWER: user_power_w})
 
 
 def silenced(batch: SlotBatch) -> SlotBatch:
-    """With no user sending, which gives the highest sensing SINR that power control can."""
-    return at_powers(batch, np.zeros((len(batch.arrays.indices), batch.scenario.n_users)))
+    """The same slots with no user sending, which gives the highest sensing SINR that power control can."""
+    n_slots = len(batch.arrays.indices)
+    return at_powers(batch, np.zeros((n_slots, batch.scenario.n_users)))
 
 
 def _block(system: System, links: Complex, geometry: Geometry, memory: ScratchMemory, user_power_w: Real) -> Block:
-    inverse_factor = np.empty((len(links), links.shape[1] - 1, links.shape[2]), complex)
-    filters = inverse_factor if system.noma else np.empty_like(inverse_factor)
-    gain, user_power_w = np.empty(inverse_factor.shape[:2]), np.array(user_power_w, float, order="C")
-    block = Block(system, links, user_power_w, geometry, gain, filters, inverse_factor, memory)
+    """The slots together with their receive filters at these powers."""
+    n_slots, n_links, n_antennas = links.shape
+    n_users = n_links - 1
+    user_power_w = np.array(user_power_w, float, order="C")
+    echo_free_gain = np.empty((n_slots, n_users))
+    inverse_factor = np.empty((n_slots, n_users, n_antennas), complex)
+    filters = inverse_factor  # under NOMA, the two are the same
+    if not system.noma:
+        filters = np.empty_like(inverse_factor)
+    faint_cloud = faint_channel(n_antennas)
+    block = Block(system, links, user_power_w, geometry, echo_free_gain, filters, inverse_factor, faint_cloud, memory)
     _build_each.unchecked(block, np.sqrt(user_power_w / system.noise_w))
     return block
 
 
 @entry
 def _build_each(block: Block, amplitudes: Real) -> None:
-    """`amplitudes` are √(P_k/σ²). SDMA needs `noma_filters` too, for W and T."""
-    orders, tails = block.geometry.order, block.memory.tails
+    """Fill in the block's filters. `amplitudes` are √(P_k/σ²). SDMA needs `noma_filters` too, for W and T."""
+    orders = block.geometry.order
+    tails = block.memory.tails
     for i in range(len(block.links)):
-        order, own = orders[row(len(orders), i)], amplitudes[row(len(amplitudes), i)]
-        noma_filters(own, block.links[i], order, block.inverse_factor[i], tails, block.echo_free_gain[i])
+        order = orders[row(len(orders), i)]
+        slot_amplitudes = amplitudes[row(len(amplitudes), i)]
+        noma_filters(slot_amplitudes, block.links[i], order, block.inverse_factor[i], tails, block.echo_free_gain[i])
         if not block.system.noma:
             sdma_filters(order, block.inverse_factor[i], tails, block.filters[i], block.echo_free_gain[i])

@@ -37,9 +37,12 @@ class DecisionBatch(NamedTuple):
 
     @classmethod
     def empty(cls, batch: SlotBatch) -> "DecisionBatch":
-        n_slots, scenario = len(batch.arrays.indices), batch.scenario
-        beam = np.empty((n_slots, scenario.n_antennas), complex)
-        return cls(beam, np.empty((n_slots, scenario.n_users)), np.empty(n_slots))
+        """Arrays of the right shapes for the batch, not yet filled in."""
+        n_slots = len(batch.arrays.indices)
+        beam = np.empty((n_slots, batch.scenario.n_antennas), complex)
+        bs_share = np.empty((n_slots, batch.scenario.n_users))
+        cpu_limit_w = np.empty(n_slots)
+        return cls(beam, bs_share, cpu_limit_w)
 
     @property
     def splits(self) -> bool:
@@ -47,6 +50,7 @@ class DecisionBatch(NamedTuple):
         return any(share not in (0, 1) for share in self.bs_share.ravel().tolist())
 
     def pick(self, index: int) -> "DecisionBatch":
+        """One slot's decision, as a batch of one."""
         return DecisionBatch._make(values[index : index + 1] for values in self)
 
 
@@ -86,22 +90,29 @@ def simulate_slot(
 
 def target_decisions(batch: SlotBatch, share: float) -> DecisionBatch:
     """The beamformer that points at the target with this share of P_b, and all users at the cloud."""
-    scenario, decisions, targets = batch.scenario, DecisionBatch.empty(batch), batch.arrays.block.geometry.target
+    scenario = batch.scenario
+    block_targets = batch.arrays.block.geometry.target
+    targets = block_targets[batch.arrays.indices % len(block_targets)]
     amplitude = math.sqrt(share * scenario.bs_power_w / scenario.n_antennas)
-    decisions.beam[:] = amplitude * targets[batch.arrays.indices % len(targets)].conj()
-    decisions.bs_share[:], decisions.cpu_limit_w[:] = 0, math.inf
+    decisions = DecisionBatch.empty(batch)
+    decisions.beam[:] = amplitude * targets.conj()
+    decisions.bs_share[:] = 0
+    decisions.cpu_limit_w[:] = math.inf
     return decisions
 
 
 def simulate_batch(batch: SlotBatch, decisions: DecisionBatch) -> Info:
-    """The fields of `Outcome`."""
+    """Apply each decision to its slot. Returns the fields of `Outcome`, each with the batch's shape in front."""
     n_slots, n_users = decisions.bs_share.shape
-    totals, users = np.empty((len(_TOTAL), n_slots)), np.empty((len(_PER_USER), n_slots, n_users))
+    totals = np.empty((len(_TOTAL), n_slots))
+    users = np.empty((len(_PER_USER), n_slots, n_users))
     _simulate_each.unchecked(batch.arrays, decisions, totals, users)
     if not batch.shape:
-        totals, users = totals[:, 0], users[:, 0]
+        totals = totals[:, 0]
+        users = users[:, 0]
     elif len(batch.shape) > 1:
-        totals, users = totals.reshape(len(totals), *batch.shape), users.reshape(len(users), *batch.shape, n_users)
+        totals = totals.reshape(len(_TOTAL), *batch.shape)
+        users = users.reshape(len(_PER_USER), *batch.shape, n_users)
     sinr_db = totals[_TOTAL.sensing_sinr_db]
     return {
         "rate_mbps": totals[_TOTAL.rate_mbps],
@@ -118,11 +129,18 @@ def simulate_batch(batch: SlotBatch, decisions: DecisionBatch) -> Info:
 
 @entry
 def _simulate_each(arrays: BatchArrays, decisions: DecisionBatch, totals: Real, users: Real) -> None:
-    system, scratch = arrays.block.system, scratch_of(arrays)
-    bs, cloud = users[_PER_USER.bs_rate_mbps], users[_PER_USER.cloud_rate_mbps]
+    scratch = scratch_of(arrays)
     for i in range(len(arrays.indices)):
-        beam, share, limit_w = decisions.beam[i], decisions.bs_share[i], decisions.cpu_limit_w[i]
-        slot, uplink = slot_at(arrays, i), users[_PER_USER.uplink_rate_mbps, i]
-        slot_totals = simulate_slot(system, slot, beam, share, limit_w, scratch, bs[i], cloud[i], uplink)
-        for j in range(len(slot_totals)):
-            totals[j, i] = slot_totals[j]
+        slot_totals = simulate_slot(
+            arrays.block.system,
+            slot_at(arrays, i),
+            decisions.beam[i],
+            decisions.bs_share[i],
+            decisions.cpu_limit_w[i],
+            scratch,
+            users[_PER_USER.bs_rate_mbps, i],
+            users[_PER_USER.cloud_rate_mbps, i],
+            users[_PER_USER.uplink_rate_mbps, i],
+        )
+        for field in range(len(slot_totals)):
+            totals[field, i] = slot_totals[field]

@@ -15,12 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcsmc_gym.compiling import kernel
+from jcsmc_gym.compiling import kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario, cpu_w_per_mbps3
 from jcsmc_gym.physics.algebra import FAINT_GAIN, Complex, Indices, Real, abs2, norm2
 
 
 class System(NamedTuple):
+    """The constants of a scenario that kernels need."""
+
     noma: bool
     noise_w: float  # σ²
     bs_power_w: float  # P_b
@@ -33,19 +35,22 @@ class System(NamedTuple):
     @lru_cache(64)  # a solver asks for it in every slot
     def of(cls, scenario: Scenario) -> "System":
         costs = cpu_w_per_mbps3(scenario)
-        typical_cost = float(costs[0] / np.sqrt(costs[0] / costs).mean() ** 2)
+        relative_speeds = np.sqrt(costs[0] / costs)
+        typical_cost = float(costs[0] / relative_speeds.mean() ** 2)
         return cls(
-            scenario.access == "noma",
-            scenario.noise_w,
-            scenario.bs_power_w,
-            scenario.bandwidth_mhz,
-            scenario.min_sensing_sinr_db,
-            typical_cost,
-            costs / typical_cost,
+            noma=scenario.access == "noma",
+            noise_w=scenario.noise_w,
+            bs_power_w=scenario.bs_power_w,
+            bandwidth_mhz=scenario.bandwidth_mhz,
+            threshold_db=scenario.min_sensing_sinr_db,
+            cpu_w_per_mbps3=typical_cost,
+            cpu_load=costs / typical_cost,
         )
 
 
 class Slot(NamedTuple):
+    """One slot's channels, receive filters and limits."""
+
     uplink: Complex  # (K, N): h_k
     user_power_w: Real  # (K,): P_k
     cloud: Complex  # (N,): h_d
@@ -81,42 +86,58 @@ class Scratch(NamedTuple):
     bs_share: Real  # (K,)
 
 
-class ScratchMemory(NamedTuple):
-    """What `scratch_of` cuts a `Scratch` from. Each array that is passed from Python to an entry costs time."""
+# The rows of `ScratchMemory.vectors` and `ScratchMemory.users`. The basis begins at its row and takes all that follow.
+_VECTOR_ROW = layout_of(
+    "target_echo", "clutter_echo", "echo", "beam", "vector", "last_gradient", "mvdr", "cleaned", "basis"
+)
+_USER_ROW = layout_of("bits", "sent_mbps", "offered_mbps", "bs_mbps", "bs_share")
 
-    vectors: Complex  # (8 + 2 + M + 1, N); the last row is no scratch, but the constant `_faint_channel`
+
+class ScratchMemory(NamedTuple):
+    """The arrays of a `Scratch`, stacked, because each array that is passed from Python to an entry costs time."""
+
+    vectors: Complex  # (rows, N)
     amplitudes: Complex  # (M,)
     tails: Complex  # (K, K), for the receive filters
-    users: Real  # (5, K)
+    users: Real  # (rows, K)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "ScratchMemory":
-        antennas, users, clutter = scenario.n_antennas, scenario.n_users, scenario.n_clutter
-        vectors = np.empty((11 + clutter, antennas), complex)
-        vectors[-1] = _faint_channel(antennas)
-        tails = np.empty((users, users), complex)
-        return cls(vectors, np.empty(clutter, complex), tails, np.empty((5, users)))
+        basis_size = 2 + scenario.n_clutter
+        return cls(
+            vectors=np.empty((_VECTOR_ROW.basis + basis_size, scenario.n_antennas), complex),
+            amplitudes=np.empty(scenario.n_clutter, complex),
+            tails=np.empty((scenario.n_users, scenario.n_users), complex),
+            users=np.empty((len(_USER_ROW), scenario.n_users)),
+        )
 
 
 @lru_cache(64)
-def _faint_channel(n_antennas: int) -> Complex:
-    """It carries nothing. Its phases are a chirp, which favours no angle, much as a fading channel does not."""
+def faint_channel(n_antennas: int) -> Complex:
+    """A channel that has a direction but is too weak to carry anything.
+
+    Its phases are a chirp, which favours no angle, much as a fading channel does not.
+    """
     phases = np.pi * np.arange(n_antennas) ** 2 / n_antennas
     return np.sqrt(FAINT_GAIN) * np.exp(1j * phases)
 
 
 class Geometry(NamedTuple):
-    target_deg: Real
-    clutter_deg: Real
-    user_distance_m: Real
-    target: Complex
-    clutter: Complex
-    echo_gain: Complex
-    weights: Real
-    order: Indices
+    """What a block's slots have besides their fading. Each array has a number of rows of its own."""
+
+    target_deg: Real  # (rows,)
+    clutter_deg: Real  # (rows, M)
+    user_distance_m: Real  # (rows, K)
+    target: Complex  # (rows, N); this and the rest are as in `Slot`
+    clutter: Complex  # (rows, M, N)
+    echo_gain: Complex  # (rows, 1 + M)
+    weights: Real  # (rows, K)
+    order: Indices  # (rows, K)
 
 
 class SlotArrays(NamedTuple):
+    """Slots as they are drawn or replayed, before their receive filters are computed."""
+
     links: Complex  # (slots, K + 1, N): the users' channels, then the cloud's
     geometry: Geometry
     demand_mbps: Real | None = None  # (slots, K); these two only where replayed channels bring their own
@@ -127,12 +148,13 @@ class Block(NamedTuple):
     """Slots with their receivers, which is all that does not depend on the decision."""
 
     system: System
-    links: Complex
-    user_power_w: Real
+    links: Complex  # (slots, K + 1, N)
+    user_power_w: Real  # (rows, K)
     geometry: Geometry
-    echo_free_gain: Real
-    filters: Complex
-    inverse_factor: Complex
+    echo_free_gain: Real  # (slots, K)
+    filters: Complex  # (slots, K, N)
+    inverse_factor: Complex  # (slots, K, N)
+    faint_cloud: Complex  # (N,): the `faint_channel`, which takes the place of a cloud channel of 0
     memory: ScratchMemory
 
 
@@ -158,49 +180,76 @@ class SlotBatch(NamedTuple):
 
 def repeated(batch: SlotBatch, picks: Indices) -> SlotBatch:
     """The batch's slots at the indices `picks`, in which an index may occur many times."""
-    arrays = batch.arrays
-    limits = (each if len(each) == 1 else each[picks] for each in (arrays.demand_mbps, arrays.budget_w))
-    picked = BatchArrays(arrays.block, arrays.indices[picks], *limits)
+    block, indices, demand_mbps, budget_w = batch.arrays
+    if len(demand_mbps) != 1:
+        demand_mbps = demand_mbps[picks]
+    if len(budget_w) != 1:
+        budget_w = budget_w[picks]
+    arrays = BatchArrays(block, indices[picks], demand_mbps, budget_w)
     details = {name: values[picks] for name, values in batch.details.items()}
-    return batch._replace(arrays=picked, shape=picks.shape, details=details)
+    return batch._replace(arrays=arrays, shape=picks.shape, details=details)
 
 
 @kernel
 def row(n_rows: int, index: int) -> int:
-    """Which row of a block's array belongs to a slot."""
-    return index if index < n_rows else 0 if n_rows == 1 else index % n_rows
+    """Which row of a block's array belongs to a slot: `index % n_rows`, without the slow division where possible."""
+    if index < n_rows:
+        return index
+    if n_rows == 1:
+        return 0
+    return index % n_rows
 
 
 @kernel
 def scratch_of(arrays: BatchArrays) -> Scratch:
-    v, amplitudes, _, u = arrays.block.memory
-    return Scratch(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8:-1], amplitudes, u[0], u[1], u[2], u[3], u[4])
+    """The rows of the block's `ScratchMemory`, by name."""
+    memory = arrays.block.memory
+    return Scratch(
+        target_echo=memory.vectors[_VECTOR_ROW.target_echo],
+        clutter_echo=memory.vectors[_VECTOR_ROW.clutter_echo],
+        echo=memory.vectors[_VECTOR_ROW.echo],
+        beam=memory.vectors[_VECTOR_ROW.beam],
+        vector=memory.vectors[_VECTOR_ROW.vector],
+        last_gradient=memory.vectors[_VECTOR_ROW.last_gradient],
+        mvdr=memory.vectors[_VECTOR_ROW.mvdr],
+        cleaned=memory.vectors[_VECTOR_ROW.cleaned],
+        basis=memory.vectors[_VECTOR_ROW.basis :],
+        amplitudes=memory.amplitudes,
+        bits=memory.users[_USER_ROW.bits],
+        sent_mbps=memory.users[_USER_ROW.sent_mbps],
+        offered_mbps=memory.users[_USER_ROW.offered_mbps],
+        bs_mbps=memory.users[_USER_ROW.bs_mbps],
+        bs_share=memory.users[_USER_ROW.bs_share],
+    )
 
 
 @kernel
 def _is_faint(channel: Complex) -> bool:
-    """The first entry settles it for an ordinary channel, which saves time."""
+    """Whether a channel counts as 0. For an ordinary channel the first entry settles that, which saves time."""
     return abs2(channel[0]) < FAINT_GAIN and norm2(channel) < FAINT_GAIN
 
 
 @kernel
 def slot_at(arrays: BatchArrays, i: int) -> Slot:
-    block, geometry, at = arrays.block, arrays.block.geometry, arrays.indices[i]
-    cloud = block.links[at, -1]
+    """Slot number `i` of a batch."""
+    block = arrays.block
+    geometry = block.geometry
+    in_block = arrays.indices[i]
+    cloud = block.links[in_block, -1]
     if _is_faint(cloud):  # beams and observations use its direction, which a channel of 0 lacks
-        cloud = block.memory.vectors[-1]
+        cloud = block.faint_cloud
     return Slot(
-        block.links[at, :-1],
-        block.user_power_w[row(len(block.user_power_w), at)],
-        cloud,
-        geometry.target[row(len(geometry.target), at)],
-        geometry.clutter[row(len(geometry.clutter), at)],
-        geometry.echo_gain[row(len(geometry.echo_gain), at)],
-        geometry.weights[row(len(geometry.weights), at)],
-        geometry.order[row(len(geometry.order), at)],
-        block.echo_free_gain[at],
-        block.filters[at],
-        block.inverse_factor[at],
-        arrays.demand_mbps[row(len(arrays.demand_mbps), i)],
-        arrays.budget_w[row(len(arrays.budget_w), i)],
+        uplink=block.links[in_block, :-1],
+        user_power_w=block.user_power_w[row(len(block.user_power_w), in_block)],
+        cloud=cloud,
+        target=geometry.target[row(len(geometry.target), in_block)],
+        clutter=geometry.clutter[row(len(geometry.clutter), in_block)],
+        echo_gain=geometry.echo_gain[row(len(geometry.echo_gain), in_block)],
+        weights=geometry.weights[row(len(geometry.weights), in_block)],
+        order=geometry.order[row(len(geometry.order), in_block)],
+        echo_free_gain=block.echo_free_gain[in_block],
+        filters=block.filters[in_block],
+        inverse_factor=block.inverse_factor[in_block],
+        demand_mbps=arrays.demand_mbps[row(len(arrays.demand_mbps), i)],
+        budget_w=arrays.budget_w[row(len(arrays.budget_w), i)],
     )

@@ -12,15 +12,21 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from jcsmc_gym.io.safe import atomic_write
 from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
 RATE_LABEL = "Computation rate (Mbit/s)"
 ON_TIME_LABEL = "On-time rate (Mbit/s)"
-_WIDTH_INCHES, _PANEL_INCHES, _STRIP_INCHES, _LEGEND_ROW_INCHES = 3.5, 1.85, 0.8, 0.15
+_WIDTH_INCHES = 3.5
+_PANEL_INCHES = 1.85
+_STRIP_INCHES = 0.8
+_MARGIN_INCHES = 0.3
+_LEGEND_ROW_INCHES = 0.15
+_LEGEND_ROW_CHARACTERS = 48
 _MOST_MARKERS = 12
-_PRINT: Any = {
+_PRINT_SETTINGS: dict[Any, object] = {
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,
@@ -34,6 +40,12 @@ _PRINT: Any = {
 
 @dataclass(frozen=True)
 class FigureSpec:
+    """How to draw a table of curves.
+
+    The table has a row for each point. Its columns are "panel", "series", "x", "mean", the two of the `band`, and the
+    counts "slots", "missed", "draws" and "failed".
+    """
+
     x_labels: dict[str, str]  # by panel
     y_label: str = RATE_LABEL
     styles: dict[str, Style] = field(default_factory=dict)  # by series; the others take the next free one
@@ -46,7 +58,7 @@ class FigureSpec:
 
 
 class ShownFigure(Figure):
-    """A notebook shows it even if pyplot has never been imported."""
+    """A figure that a notebook shows even if pyplot has never been imported."""
 
     def _repr_png_(self) -> bytes:
         data = io.BytesIO()
@@ -55,18 +67,24 @@ class ShownFigure(Figure):
 
 
 def reward_label(reward: object) -> str:
+    """The label of an axis that shows an env's `reward`, which is None, a name or a reference to a function."""
+    if reward is None:
+        return "Reward"
     if reward == "energy-efficiency":
         return "Energy efficiency (Gbit/J)"
-    return "Reward" if reward is None else f"Reward ({str(reward).rpartition(':')[2]})"
+    function_name = str(reward).rpartition(":")[2]
+    return f"Reward ({function_name})"
 
 
 def as_figure(spec: FigureSpec, table: pd.DataFrame) -> Figure:
-    with rc_context(_PRINT):
+    """Draw the table, whose columns `FigureSpec` lists."""
+    with rc_context(_PRINT_SETTINGS):
         return _draw(spec, table)
 
 
 def save_figure(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
-    with rc_context(_PRINT):
+    """Draw the table, and save the figure under the name `stem` as both PNG and PDF."""
+    with rc_context(_PRINT_SETTINGS):
         figure = _draw(spec, table)
         for kind in ("png", "pdf"):
             with atomic_write(stem.with_suffix(f".{kind}")) as file:
@@ -74,85 +92,138 @@ def save_figure(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
 
 
 def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
-    """Panels are stacked. A strip under a panel shows any violations and failed draws."""
+    """Draw the panels one above the other. A strip under a panel shows any violations and failed draws."""
     styles = _styles(spec, list(table["series"].unique()))
-    keys: dict[str, Any] = {}
     panels = {name: table[table["panel"] == name] for name in spec.x_labels}
-    lossy = {name: bool(rows[["missed", "failed"]].to_numpy().any()) for name, rows in panels.items()}
-    heights = [inches for name in panels for inches in [_PANEL_INCHES, _STRIP_INCHES][: 1 + lossy[name]]]
-    columns = 2 if max(map(len, styles)) <= 24 else 1
-    legend_inches = _LEGEND_ROW_INCHES * math.ceil((len(styles) + len(spec.marks) + 1) / columns)
-    figure = ShownFigure((_WIDTH_INCHES, sum(heights) + 0.3 + legend_inches), layout="constrained")
-    stack = iter(figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    heights_inches = []
+    for rows in panels.values():
+        heights_inches.append(_PANEL_INCHES)
+        if _has_losses(rows):
+            heights_inches.append(_STRIP_INCHES)
+
+    n_legend_columns = 1
+    if max(map(len, styles)) <= _LEGEND_ROW_CHARACTERS // 2:
+        n_legend_columns = 2
+    n_legend_entries = len(styles) + len(spec.marks) + 1  # the last is for any failed draws
+    legend_inches = _LEGEND_ROW_INCHES * math.ceil(n_legend_entries / n_legend_columns)
+    figure = ShownFigure((_WIDTH_INCHES, sum(heights_inches) + _MARGIN_INCHES + legend_inches), layout="constrained")
+    grid = figure.subplots(len(heights_inches), squeeze=False, height_ratios=heights_inches)
+    unused_axes = iter(grid[:, 0])
+
+    legend_lines: dict[str, Line2D] = {}
     for name, rows in panels.items():
-        axes = last = next(stack)
+        axes = next(unused_axes)
         if spec.share_y:
             axes.sharey(figure.axes[0])
-        keys |= _draw_curves(axes, spec, rows, styles)
+        legend_lines |= _draw_curves(axes, spec, rows, styles)
         axes.set(title=name, ylabel=spec.y_label)
-        if lossy[name]:
-            last = next(stack)
-            last.sharex(axes)
+        if _has_losses(rows):
+            strip = next(unused_axes)
+            strip.sharex(axes)
             axes.tick_params(labelbottom=False)
-            keys |= _draw_losses(last, rows, styles)
-        last.set_xlabel(spec.x_labels[name])
-    labels = [f"rate {name}" if spec.own_reward and name.partition(",")[0] == "optimum" else name for name in keys]
-    labels = [name if len(name) <= 48 else f"…{name[-47:]}" for name in labels]
-    spacing: Any = {"ncols": columns, "handlelength": 2.8, "columnspacing": 1}
-    figure.legend(list(keys.values()), labels, loc="outside lower center", frameon=False, **spacing)
+            legend_lines |= _draw_losses(strip, rows, styles)
+            strip.set_xlabel(spec.x_labels[name])
+        else:
+            axes.set_xlabel(spec.x_labels[name])
+
+    figure.legend(
+        list(legend_lines.values()),
+        [_legend_label(spec, name) for name in legend_lines],
+        loc="outside lower center",
+        frameon=False,
+        ncols=n_legend_columns,
+        handlelength=2.8,
+        columnspacing=1,
+    )
     return figure
 
 
+def _has_losses(rows: pd.DataFrame) -> bool:
+    """Whether any slot violated the sensing threshold, or any draw failed."""
+    return bool(rows[["missed", "failed"]].to_numpy().any())
+
+
+def _legend_label(spec: FigureSpec, series: str) -> str:
+    """The series' name, cut to one row of the legend. Under a user's reward, it says what the optimum maximises."""
+    label = series
+    if spec.own_reward and series.partition(",")[0] == "optimum":
+        label = f"rate {series}"
+    if len(label) > _LEGEND_ROW_CHARACTERS:
+        n_kept = _LEGEND_ROW_CHARACTERS - 1
+        return f"…{label[-n_kept:]}"
+    return label
+
+
 def _styles(spec: FigureSpec, names: list[str]) -> dict[str, Style]:
-    own = {f"optimum, {mode}": style for mode, style in OPTIMUM.items()} | spec.styles
-    own |= policy_styles({name: "" for name in names if name not in own})
-    return {name: own[name] for name in names}
+    """The style of each of these series: the one in the spec, the optimum's, or the next free one."""
+    styles = {f"optimum, {mode}": style for mode, style in OPTIMUM.items()}
+    styles |= spec.styles
+    styles |= policy_styles({name: "" for name in names if name not in styles})
+    return {name: styles[name] for name in names}
 
 
-def _draw_curves(axes: Axes, spec: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
-    keys = {}
-    for index, (series, rows) in enumerate(table.groupby("series", sort=False)):
-        xs, rows = _in_order(rows)
+def _draw_curves(axes: Axes, spec: FigureSpec, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Line2D]:
+    """Draw one panel's curves with their bands. Returns the lines for the legend, by name."""
+    legend_lines = {}
+    for index, (series, unsorted_rows) in enumerate(table.groupby("series", sort=False)):
+        rows = _sorted_by_x(unsorted_rows)
+        xs = rows["x"].tolist()
         values = rows[["mean", *spec.band]].to_numpy(float).T
-        mean, low, high = 10 * np.log10(np.maximum(values, 1e-12)) if spec.in_db else values
-        style, every = styles[series], math.ceil(len(xs) / _MOST_MARKERS)
+        if spec.in_db:
+            values = 10 * np.log10(np.maximum(values, 1e-12))
+        mean, low, high = values
+
+        style = styles[series]
         if not style.marker and np.isfinite(mean).sum() == 1:  # a line of one point would not show
             style = style._replace(marker="_", markersize=12)
-        keys[series] = _plot(axes, xs, mean, style, markevery=(index * every // 3 % every, every))
+        marker_step = math.ceil(len(xs) / _MOST_MARKERS)
+        first_marker = (index * marker_step // 3) % marker_step  # staggered, so that markers do not hide each other
+        legend_lines[series] = _plot(axes, xs, mean, style, markevery=(first_marker, marker_step))
         axes.fill_between(xs, low, high, color=style.color, alpha=0.18, linewidth=0)
+
     if spec.mark_xs and len(xs) <= _MOST_MARKERS:
         axes.set_xticks(xs)
         axes.update_datalim([(tick, 0) for tick in axes.get_xticks()], updatey=False)  # also where nothing is feasible
     if spec.in_db:
         axes.set(ylim=(-60, 8), xlim=(-90, 90), xticks=range(-90, 91, 30))
     for name, (style, angles_deg) in spec.marks.items():
-        keys[name] = _plot(axes, angles_deg, [4] * len(angles_deg), style)
+        heights_db = [4] * len(angles_deg)
+        legend_lines[name] = _plot(axes, angles_deg, heights_db, style)
     axes.grid(alpha=0.25, linewidth=0.5)
-    return keys
+    return legend_lines
 
 
-def _draw_losses(axes: Axes, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Any]:
-    failure = Style("black", "x", ":")
-    for series, rows in table.groupby("series", sort=False):
-        xs, rows = _in_order(rows)
+def _draw_losses(axes: Axes, table: pd.DataFrame, styles: dict[str, Style]) -> dict[str, Line2D]:
+    """Draw the shares of violated slots and of failed draws. Returns the line for the legend, if any draw failed."""
+    failure_style = Style("black", "x", ":")
+    for series, unsorted_rows in table.groupby("series", sort=False):
+        rows = _sorted_by_x(unsorted_rows)
+        xs = rows["x"].tolist()
         if rows["missed"].any():
-            _plot(axes, xs, 100 * rows["missed"] / rows["slots"], styles[series])
+            violated_percent = 100 * rows["missed"] / rows["slots"]
+            _plot(axes, xs, violated_percent, styles[series])
         if rows["failed"].any():
             failed_percent = 100 * rows["failed"] / (rows["failed"] + rows["draws"])
-            _plot(axes, xs, failed_percent, failure._replace(color=styles[series].color))
+            _plot(axes, xs, failed_percent, failure_style._replace(color=styles[series].color))
     axes.set(ylabel="Violated or\nfailed (%)", ylim=(0, None))
     axes.grid(alpha=0.25, linewidth=0.5)
-    key = Line2D([], [], linewidth=1, **failure._asdict())
-    return {"failed draws, counted as 0": key} if table["failed"].any() else {}
+    if not table["failed"].any():
+        return {}
+    return {"failed draws, counted as 0": Line2D([], [], linewidth=1, **failure_style._asdict())}
 
 
-def _plot(axes: Axes, xs: Any, ys: Any, style: Style, **more: Any) -> Line2D:
-    """The optimum's thin black line goes on top, where it hides nothing."""
-    on_top: Any = {"linewidth": 0.8, "zorder": 3} if style.color == "black" else {"linewidth": 1.0}
-    hollow: Any = {"fillstyle": "none", "markeredgewidth": 0.8, "clip_on": not style.marker}
-    return axes.plot(xs, ys, **style._asdict(), **hollow, **on_top, **more)[0]
+def _plot(axes: Axes, xs: ArrayLike, ys: ArrayLike, style: Style, markevery: tuple[int, int] | None = None) -> Line2D:
+    """Draw one line, with hollow markers. `markevery` is the first point that gets one, and the step to the next."""
+    keywords = style._asdict()
+    keywords |= {"linewidth": 1.0, "fillstyle": "none", "markeredgewidth": 0.8, "clip_on": not style.marker}
+    if style.color == "black":  # the optimum's thin line goes on top, where it hides nothing
+        keywords |= {"linewidth": 0.8, "zorder": 3}
+    (line,) = axes.plot(xs, ys, markevery=markevery, **keywords)
+    return line
 
 
-def _in_order(rows: pd.DataFrame) -> tuple[list[Any], pd.DataFrame]:
-    rows = rows if isinstance(rows["x"].iloc[0], str) else rows.sort_values("x")
-    return rows["x"].tolist(), rows
+def _sorted_by_x(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows by rising x. Where x is text, they keep their order."""
+    if isinstance(rows["x"].iloc[0], str):
+        return rows
+    return rows.sort_values("x")

@@ -1,13 +1,18 @@
 """Colours and markers. A policy keeps its own in every figure, and all stay apart in greyscale."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+# As Matplotlib takes it: a name such as "-", or an offset and the lengths of the dashes and gaps.
+LineStyle = str | tuple[float, tuple[float, ...]]
 
 
 class Style(NamedTuple):
+    """How a curve is drawn. The fields are keywords of Matplotlib's `plot`."""
+
     color: str
     marker: str = ""
-    linestyle: Any = "-"
+    linestyle: LineStyle = "-"
     markersize: float = 4.5
 
 
@@ -28,8 +33,13 @@ _OF_BASELINE = {
     "random-offloading": Style("#AA8877", "x"),
 }
 # The baselines for tasks share the styles of solvers that are rarely run with tasks.
-_SHARED = {"priced": "wmmse", "edf": "structured-search"}
-_SHARED |= {"all-bs": "bs-only", "all-cloud": "cs-only", "all-local": "exhaustive"}
+_OF_BASELINE |= {
+    "priced": _OF_BASELINE["wmmse"],
+    "edf": _OF_BASELINE["structured-search"],
+    "all-bs": _OF_BASELINE["bs-only"],
+    "all-cloud": _OF_BASELINE["cs-only"],
+    "all-local": _OF_BASELINE["exhaustive"],
+}
 _OF_OTHERS = [
     Style("#009E73", "^", markersize=5.5),
     Style("#CC79A7", "v", markersize=5.5),
@@ -40,15 +50,28 @@ _OF_OTHERS = [
 
 
 def policy_styles(baselines: Mapping[str, str]) -> dict[str, Style]:
-    """For labels, each with its solver's name or "". A solver has a fixed style, and other policies take turns."""
+    """A style for each policy. A baseline has a fixed one, and the other policies take the next free one.
+
+    `baselines` maps each policy's label to the name of its baseline, or to "" if it is no baseline.
+    """
     styles: dict[str, Style] = {}
     n_others = 0
     for label, baseline in baselines.items():
-        fixed = _OF_BASELINE.get(_SHARED.get(baseline, baseline))
-        if fixed and fixed not in styles.values():  # with other options, it must look different
+        fixed = _OF_BASELINE.get(baseline)
+        if fixed is not None and fixed not in styles.values():  # a second use, with other options, must look different
             styles[label] = fixed
         else:
-            rounds, at = divmod(n_others, len(_OF_OTHERS))
-            styles[label] = _OF_OTHERS[at]._replace(linestyle=(0, (3, 1, *(1, 1) * rounds)) if rounds else "-")
+            styles[label] = _other_style(n_others)
             n_others += 1
     return styles
+
+
+def _other_style(number: int) -> Style:
+    """The styles for other policies in turn. Each time that they are used up, their line gets one more dot."""
+    n_dots, position = divmod(number, len(_OF_OTHERS))
+    style = _OF_OTHERS[position]
+    if n_dots == 0:
+        return style
+    dash = (3, 1)
+    dot = (1, 1)
+    return style._replace(linestyle=(0, dash + dot * n_dots))

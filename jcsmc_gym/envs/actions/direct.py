@@ -15,32 +15,44 @@ from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, scratch_of, slot_at
 from jcsmc_gym.simulation import Decision, checked
 
-_CENTRE = 0.5  # on the target and cloud coordinates, so that the zero action is already a sound beam
+_N_MAIN = 2  # the subspace's first coordinates, toward the target and the cloud
+_CENTRE = 0.5  # on the main coordinates, so that the zero action is already a sound beam
 _CLUTTER_SCALE = 0.3  # good beams have small clutter coordinates; exploring them at full size costs rate
 
 
 @kernel
 def antenna_direction(action: Real, out: Complex) -> None:
-    for n in range(len(out)):
-        out[n] = complex(action[n], action[len(out) + n])
+    """The direction whose real and then imaginary parts are the action's first 2N entries."""
+    n_antennas = len(out)
+    for n in range(n_antennas):
+        out[n] = complex(action[n], action[n_antennas + n])
 
 
 @kernel
 def subspace_direction(slot: Slot, action: Real, scratch: Scratch, out: Complex) -> None:
-    """The entries are coordinates in the orthonormalised basis [target, cloud, clutter]."""
+    """The direction whose coordinates in the orthonormalised basis [target, cloud, clutter] the action gives."""
     beam_basis(slot, scratch.basis)
+    size = len(scratch.basis)
     fill(out, 0j)
-    for d in range(len(scratch.basis)):
-        coordinate = complex(action[d], action[len(scratch.basis) + d])
-        add_scaled(out, coordinate + _CENTRE if d < 2 else coordinate * _CLUTTER_SCALE, scratch.basis[d])
+    for d in range(size):
+        coordinate = complex(action[d], action[size + d])
+        if d < _N_MAIN:
+            coordinate += _CENTRE
+        else:
+            coordinate *= _CLUTTER_SCALE
+        add_scaled(out, coordinate, scratch.basis[d])
 
 
 @kernel
 def set_power(system: System, slot: Slot, level: float, beam: Complex) -> None:
-    """From 0 at −1 to P_b at 1, but at most the slot's budget. With no direction given, it aims at the target."""
+    """Scale the beam to a power from 0 at a `level` of −1 to P_b at 1, but at most the slot's budget.
+
+    A beam with no direction is aimed at the target.
+    """
     if norm2(beam) <= TINY:
         target_beam(slot, beam)
-    scale(beam, math.sqrt(min((level + 1) / 2 * system.bs_power_w, slot.budget_w) / norm2(beam)))
+    power_w = min((level + 1) / 2 * system.bs_power_w, slot.budget_w)
+    scale(beam, math.sqrt(power_w / norm2(beam)))
 
 
 class DirectActions(BoxActions):
@@ -48,40 +60,60 @@ class DirectActions(BoxActions):
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._subspace = options.beam == "subspace"
-        super().__init__(scenario, options, 2 * (scenario.n_clutter + 2 if self._subspace else scenario.n_antennas))
+        n_coordinates = scenario.n_antennas
+        if self._subspace:
+            n_coordinates = _N_MAIN + scenario.n_clutter
+        super().__init__(scenario, options, n_direction=2 * n_coordinates)
 
     def _decode_rows(self, actions: Real, batch: SlotBatch, out: DecisionBatch) -> bool:
-        decode = _decode_in_subspace if self._subspace else _decode_per_antenna  # apart, to compile only one
-        return decode.unchecked(batch.arrays, actions, self.layout, out)
+        # There are two entries so that an env compiles only the one that it uses.
+        if self._subspace:
+            return _decode_in_subspace.unchecked(batch.arrays, actions, self.layout, out)
+        return _decode_per_antenna.unchecked(batch.arrays, actions, self.layout, out)
 
     def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
         layout = self.layout
         refuse_powers(decision)
-        batch, (beam, share, limit_w) = checked(batch, decision, layout.binary)
+        batch, wanted = checked(batch, decision, layout.binary)
+        coordinates = wanted.beam
         if self._subspace:  # power outside it reaches nothing, so it is not sent
-            beam = np.vecdot(bases_of(batch), beam[:, None, :])
-        power_w = np.vecdot(beam, beam).real
-        direction = beam / np.sqrt(power_w[:, None] + TINY)
+            coordinates = np.vecdot(bases_of(batch), wanted.beam[:, None, :])
+        power_w = np.vecdot(coordinates, coordinates).real
+        direction = coordinates / np.sqrt(power_w[:, None] + TINY)
         if self._subspace:
             direction = _subspace_entries(direction)
-        action = np.empty((len(beam), *self._shape), np.float32)
-        action[:, : layout.power], action[:, self._users] = np.hstack([direction.real, direction.imag]), 2 * share - 1
+
+        action = np.empty((len(direction), *self._shape), np.float32)
+        action[:, : layout.power] = np.hstack([direction.real, direction.imag])
         # Near −1 a float32 step is a large part of the power, and rounding down would violate the sensing threshold.
-        level = 2 * power_w / self._scenario.bs_power_w - 1
-        rounded = level.astype(np.float32)
-        action[:, layout.power] = np.where(rounded < level, np.nextafter(rounded, np.float32(1)), rounded)
+        action[:, layout.power] = _rounded_up(2 * power_w / self._scenario.bs_power_w - 1)
+        action[:, self._users] = 2 * wanted.bs_share - 1
         if layout.cpu != ABSENT:
-            action[:, layout.cpu] = self._cpu_entry(limit_w)
+            action[:, layout.cpu] = self._cpu_entry(wanted.cpu_limit_w)
         return action.clip(-1, 1).reshape(batch.shape + self._shape)
 
 
+def _rounded_up(levels: Real) -> NDArray[np.float32]:
+    """Entries of an action as float32, rounded toward 1."""
+    nearest = levels.astype(np.float32)
+    return np.where(nearest < levels, np.nextafter(nearest, np.float32(1)), nearest)
+
+
 def _subspace_entries(coordinates: Complex) -> Complex:
-    """Length carries no meaning. Take the zero action's, or less where the box needs it."""
-    main = np.arange(coordinates.shape[-1]) < 2
-    centre, reach = np.where(main, _CENTRE, 0), np.where(main, 1, _CLUTTER_SCALE)
-    room_real = reach + np.sign(coordinates.real) * centre
-    excess = np.maximum(abs(coordinates.real) / room_real, abs(coordinates.imag) / reach).max(-1, keepdims=True)
-    return (coordinates / np.maximum(excess, 1 / np.hypot(_CENTRE, _CENTRE)) - centre) / reach
+    """The inverse of `subspace_direction`, for (slots, 2 + M) coordinates of length 1.
+
+    A direction's length has no effect. It gets that of the zero action, or less if an entry would leave [−1, 1].
+    """
+    is_main = np.arange(coordinates.shape[-1]) < _N_MAIN
+    centre = np.where(is_main, _CENTRE, 0)
+    reach = np.where(is_main, 1, _CLUTTER_SCALE)  # how far an entry can move a coordinate from its centre
+    real_reach = reach + np.sign(coordinates.real) * centre
+    real_excess = abs(coordinates.real) / real_reach
+    imaginary_excess = abs(coordinates.imag) / reach
+    excess = np.maximum(real_excess, imaginary_excess).max(-1, keepdims=True)
+    zero_action_length = np.hypot(_CENTRE, _CENTRE)
+    scaled = coordinates / np.maximum(excess, 1 / zero_action_length)
+    return (scaled - centre) / reach
 
 
 @entry

@@ -24,76 +24,114 @@ from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import decision_of
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
-_SET_LATER = ("penalty", "cost", "queue_cost")  # by the reward
-_ONLY_SHOWN = ("channels", "decision")  # to `update`, beside the info
+_REWARD_KEYS = ("penalty", "cost", "queue_cost")  # the reward adds these to the info, after `update`
+_SHOWN_ONLY_TO_UPDATE = ("channels", "decision")
 
 
 class OwnExtension(SlotExtension):
-    """Its sizes and `links_slots` are known only once it has run, which probe.py sees to."""
+    """A user's `Extension` as a `SlotExtension`.
+
+    Its numbers of entries and its `links_slots` are known only once it has run, so probe.py runs it first.
+    """
 
     def __init__(self, ref: ExtensionRef, scenario: Scenario, index: int, workload: Workload) -> None:
         self._ref = ref
         self._scenario = scenario
         self._workload = workload
         self.key = f"extension {index}"
-        self.live: Extension = ref.get("extensions")
-        self._observed: Entries | None = None
+        self._slot_entries_key = f"{self.key}, slot"  # these two hold its observation in a batch's details
+        self._user_entries_key = f"{self.key}, users"
+        self.live: Extension = ref.get("extensions")  # after a reset, the copy that runs the episode
         self.changed_keys: set[str] = set()  # of the info, without those that it adds
-        self._added: set[str] | None = None  # to the info
+        # What the first slot shows, and every later one must repeat.
+        self._first_observed_entries: Entries | None = None
+        self._added_keys: set[str] | None = None
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
-        self._n_envs, self.live = n_envs, copy.deepcopy(self._ref.value)
-        self._rng, self._rule_rng = rng.spawn(1)[0].spawn(2)
+        self._n_envs = n_envs
+        self.live = copy.deepcopy(self._ref.value)
+        (own_rng,) = rng.spawn(1)
+        self._rng, self._rule_rng = own_rng.spawn(2)
         self._call("reset", self._scenario, n_envs, self._rng)
-        self.action_entries = Entries(self._size("action_size"), self._size("user_action_size"))
+        self.action_entries = Entries(self._checked_size("action_size"), self._checked_size("user_action_size"))
 
     def begin_slot(self, estimate: SlotBatch) -> dict[str, Real]:
-        n_envs, n_users, rule = self._n_envs, self._scenario.n_users, self._ref.rule
-        of_slot = self._entries("observe", estimate, (n_envs, 0))
-        of_users = self._entries("observe_users", estimate, (n_envs, n_users, 0))
+        of_slot = self._observed("observe", estimate, (self._n_envs,))
+        of_users = self._observed("observe_users", estimate, (self._n_envs, self._scenario.n_users))
         self.observed_entries = Entries(of_slot.shape[-1], of_users.shape[-1])
-        self._observed = self._observed or self.observed_entries
-        if self._observed != self.observed_entries:
+        if self._first_observed_entries is None:
+            self._first_observed_entries = self.observed_entries
+        if self.observed_entries != self._first_observed_entries:
             raise self._error("observe", "changed its number of entries; expected the same in every slot")
 
-        name = "default_action" if rule is None else rule.attribute
-        shape = n_envs, self.action_entries.total(n_users)
+        action = self._default_action(estimate)
+        return {self.key: action, self._slot_entries_key: of_slot, self._user_entries_key: of_users}
+
+    def _observed(self, method: str, estimate: SlotBatch, leading_shape: tuple[int, ...]) -> Real:
+        """What a method adds to the observation, in the shape (*leading_shape, entries)."""
+        if not self.overrides(method):
+            return np.empty((*leading_shape, 0))
+        values = self._call(method, self._channels(estimate))
+        if np.shape(values) == leading_shape:  # a last axis of length 1 may be left out
+            values = np.expand_dims(values, -1)
+        n_entries: int | str = "entries"  # for the error, if the values have no such axis
+        if np.ndim(values) == len(leading_shape) + 1:
+            n_entries = np.shape(values)[-1]
+        return self._checked_numbers(method, values, (*leading_shape, n_entries))
+
+    def _default_action(self, estimate: SlotBatch) -> Real:
+        """The action that the policy's rule chooses if there is one, and otherwise the extension's own."""
+        rule = self._ref.rule
+        shape = (self._n_envs, self.action_entries.total(self._scenario.n_users))
+        method = "default_action"
         if rule is not None:
-            returned = self._run(name, rule.value, self.live, self._channels(estimate), self._rule_rng)
-        elif self.overrides(name):
-            returned = self._call(name, self._channels(estimate), draws=False)
+            method = rule.attribute
+            returned = self._run(method, rule.value, self.live, self._channels(estimate), self._rule_rng)
+        elif self.overrides(method):
+            returned = self._call_without_draws(method, self._channels(estimate))
         else:
             returned = np.zeros(shape)
-        action = self._numbers(name, returned, shape)
-        if (largest := abs(action).max(initial=0)) > 1 + 1e-9:
-            raise self._error(name, f"returned {largest:.3g}; expected entries from −1 to 1, as an agent's are")
-        return {self.key: action, f"{self.key}, slot": of_slot, f"{self.key}, users": of_users}
+
+        action = self._checked_numbers(method, returned, shape)
+        largest = abs(action).max(initial=0)
+        if largest > 1 + 1e-9:
+            raise self._error(method, f"returned {largest:.3g}; expected entries from −1 to 1, as an agent's are")
+        return action
 
     def apply(self, batch: SlotBatch, control: Real | None) -> SlotBatch:
         assert control is not None
         details = {**batch.details, self.key: control}
         if not self.overrides("apply"):
             return batch._replace(details=details)
-        changed = self._call("apply", self._channels(batch), control.copy(), draws=False)
-        if not isinstance(changed, Channels):
-            found = "nothing; did you forget its return? It" if changed is None else f"{type(changed).__name__}, but"
-            raise self._error(
-                "apply", f"returned {found} must return Channels, as from dataclasses.replace(channels, ...)"
-            )
-        try:
-            expected = (self._n_envs, self._scenario.n_users, self._scenario.n_antennas)
-            if np.shape(changed.uplink) != expected:
-                raise InputError(f"uplink: expected shape {expected}, got {np.shape(changed.uplink)}")
-            check_channels(self._scenario, changed)
-        except InputError as error:
-            raise self._error("apply", f"returned bad channels: {error}") from None
+
+        returned = self._call_without_draws("apply", self._channels(batch), control.copy())
+        changed = self._checked_channels(returned)
         self._check_kept_fields(changed, batch)
         try:
             changed = self._workload.within_state(changed, batch)
         except InputError as error:
             raise self._error("apply", str(error)) from None
         changed = replace(changed, cloud=np.asarray(changed.cloud))
-        return to_slot_batch(self._scenario, changed, trusted=True, details=details)._replace(shape=batch.shape)
+        changed_batch = to_slot_batch(self._scenario, changed, trusted=True, details=details)
+        return changed_batch._replace(shape=batch.shape)
+
+    def _checked_channels(self, returned: object) -> Channels:
+        """What `apply` has returned, if it is valid channels for all envs."""
+        if not isinstance(returned, Channels):
+            found = f"{type(returned).__name__}, but"
+            if returned is None:
+                found = "nothing; did you forget its return? It"
+            raise self._error(
+                "apply", f"returned {found} must return Channels, as from dataclasses.replace(channels, ...)"
+            )
+        try:
+            expected = (self._n_envs, self._scenario.n_users, self._scenario.n_antennas)
+            if np.shape(returned.uplink) != expected:
+                raise InputError(f"uplink: expected shape {expected}, got {np.shape(returned.uplink)}")
+            check_channels(self._scenario, returned)
+        except InputError as error:
+            raise self._error("apply", f"returned bad channels: {error}") from None
+        return returned
 
     def _check_kept_fields(self, changed: Channels, batch: SlotBatch) -> None:
         """`apply` must keep the slot's limits, and may not change the env's state."""
@@ -116,54 +154,73 @@ class OwnExtension(SlotExtension):
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
         if not self.overrides("update"):
             return
-        given = {name: np.array(values if truth.shape else [values]) for name, values in info.items()}
+        if truth.shape:
+            given = {name: np.array(values) for name, values in info.items()}
+        else:  # an extension sees a single env as a batch of one
+            given = {name: np.array([values]) for name, values in info.items()}
         channels = self._channels(truth)
-        weights = channels.weights.reshape(*truth.shape, -1).copy()
+        weights = channels.weights.reshape(*truth.shape, -1).copy()  # before the user's code can change them
         decision = copy.deepcopy(decision_of(decisions, (self._n_envs,), truth.details))
-        own: dict[str, Any] = given | {"channels": channels, "decision": decision}
-        returned = self._call("update", own, truth.details[self.key].copy())
-        if not isinstance(returned, Mapping | None):
-            raise self._error("update", f"returned {type(returned).__name__}; expected it to change the info in place")
-        own.update(returned or {})
-        own = {name: values for name, values in own.items() if name not in _ONLY_SHOWN}
 
-        self._check_keys(own, info)
-        changes = self._changes(own, given, info, truth.shape)
+        shown: Info = given | {"channels": channels, "decision": decision}
+        returned = self._call("update", shown, truth.details[self.key].copy())
+        if isinstance(returned, Mapping):
+            shown.update(returned)
+        elif returned is not None:
+            raise self._error("update", f"returned {type(returned).__name__}; expected it to change the info in place")
+        updated = {name: values for name, values in shown.items() if name not in _SHOWN_ONLY_TO_UPDATE}
+
+        self._check_keys(updated, info)
+        changes = self._changes(updated, given, info, truth.shape)
         try:
             apply_changes(info, changes, self._workload, self._scenario, weights)
         except InputError as error:
             raise self._error("update", str(error)) from None
 
-    def _check_keys(self, own: Info, info: Info) -> None:
-        for name in own.keys() & _SET_LATER:
+    def _check_keys(self, updated: Info, info: Info) -> None:
+        """`update` must leave the same keys in every slot, and none that belong to the reward."""
+        reward_keys = updated.keys() & _REWARD_KEYS
+        if reward_keys:
+            name = reward_keys.pop()
             raise self._error(
                 "update", f"set {name!r}, which the reward sets later; use another key and your own reward"
             )
-        if self._added is None:
-            self._added = own.keys() - info.keys()
-        for name in own.keys() ^ (self._added | info.keys()):
+        if self._added_keys is None:
+            self._added_keys = updated.keys() - info.keys()
+        expected_keys = self._added_keys | info.keys()
+        missing_or_new_keys = updated.keys() ^ expected_keys
+        if missing_or_new_keys:
+            name = missing_or_new_keys.pop()
             raise self._error("update", f"left {name!r} in the info of only some slots; expected the same keys in all")
 
-    def _changes(self, own: Info, given: Info, info: Info, batch_shape: tuple[int, ...]) -> Info:
-        """The checked values of the keys that `update` has set. Setting one to its old value is a choice too."""
+    def _changes(self, updated: Info, given: Info, info: Info, batch_shape: tuple[int, ...]) -> Info:
+        """The checked values of the keys that `update` has set, even if it set one to its old value.
+
+        `given` is the copy of the env's `info` that `update` was called with, and `updated` is what it left.
+        """
         changes = {}
-        for name, values in own.items():
+        for name, values in updated.items():
             if name in info:
-                if values is given[name] and values.tobytes() == info[name].tobytes():
+                is_untouched = values is given[name] and values.tobytes() == info[name].tobytes()
+                if is_untouched:
                     continue
-                shape = (self._n_envs, *info[name].shape[len(batch_shape) :])
+                shape_in_one_env = info[name].shape[len(batch_shape) :]
             else:
-                shape = (self._n_envs, *np.shape(values)[1:])
-            checked = self._numbers("update", values, shape, f"set info[{name!r}] to")
+                shape_in_one_env = np.shape(values)[1:]
+
+            shape = (self._n_envs, *shape_in_one_env)
+            checked = self._checked_numbers("update", values, shape, verb=f"set info[{name!r}] to")
             if name == "sensing_ok":
                 checked = checked.astype(bool)
-            changes[name] = checked if batch_shape else checked[0]
-            if name in info and not np.array_equal(changes[name], info[name]):
+            if not batch_shape:
+                checked = checked[0]
+            changes[name] = checked
+            if name in info and not np.array_equal(checked, info[name]):
                 self.changed_keys.add(name)
         return changes
 
     def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real, Real]:
-        return batch.details[f"{self.key}, slot"], batch.details[f"{self.key}, users"]
+        return batch.details[self._slot_entries_key], batch.details[self._user_entries_key]
 
     def read(self, batch: SlotBatch, entries: Real) -> SlotBatch:
         raise InputError(f"extensions: the slot under {self._ref.attribute} cannot be read from an observation")
@@ -175,60 +232,66 @@ class OwnExtension(SlotExtension):
         except (pickle.PicklingError, TypeError):
             return None
 
-    def _size(self, name: str) -> int:
-        return limits.check_count(self._where(name), getattr(self.live, name), limits.EXTENSION_ENTRIES, 0)
+    def overrides(self, method: str) -> bool:
+        """Whether the user's object has a version of this method other than that of `Extension`."""
+        function = getattr(getattr(self.live, method), "__func__", None)
+        return function is not getattr(Extension, method)
 
     def _channels(self, batch: SlotBatch) -> Channels:
-        """A copy, in which every field has the envs on its first axis."""
+        """A copy of the slots for the user's code, in which every field has the envs on its first axis."""
         return with_batch_axes(to_channels(batch._replace(shape=(self._n_envs,))))
 
-    def _entries(self, method: str, estimate: SlotBatch, empty: tuple[int, ...]) -> Real:
-        """What a method adds to the observation. A last axis of length 1 may be left out."""
-        if not self.overrides(method):
-            return np.empty(empty)
-        values = self._call(method, self._channels(estimate))
-        values = np.expand_dims(values, -1) if values is not None and np.shape(values) == empty[:-1] else values
-        size = np.shape(values)[-1] if np.ndim(values) == len(empty) else "entries"
-        return self._numbers(method, values, (*empty[:-1], size))
+    def _checked_size(self, attribute: str) -> int:
+        size = getattr(self.live, attribute)
+        return limits.check_count(self._full_name(attribute), size, limits.EXTENSION_ENTRIES, 0)
 
-    def _numbers(self, method: str, values: Any, shape: tuple[Any, ...], did: str = "returned") -> Real:
-        """A copy of the values, if they are finite real numbers in this shape."""
+    def _checked_numbers(
+        self, method: str, values: object, shape: tuple[int | str, ...], verb: str = "returned"
+    ) -> Real:
+        """A copy of the values, if they are finite real numbers in this shape. An error says what the method did."""
         if values is None:
-            raise self._error(method, f"{did} nothing; did you forget its return?")
+            raise self._error(method, f"{verb} nothing; did you forget its return?")
         array = np.array(values)
         if array.dtype.kind == "c":
-            raise self._error(method, f"{did} complex numbers; split them into real and imaginary parts")
+            raise self._error(method, f"{verb} complex numbers; split them into real and imaginary parts")
         if array.dtype.kind not in "fiub":
-            raise self._error(method, f"{did} {type(values).__name__}; expected real numbers")
+            raise self._error(method, f"{verb} {type(values).__name__}; expected real numbers")
         if array.shape != shape:
             expected = str(shape).replace("'", "")
             raise self._error(
-                method, f"{did} shape {array.shape}; expected {expected}, with the envs on the first axis"
+                method, f"{verb} shape {array.shape}; expected {expected}, with the envs on the first axis"
             )
-        if not (abs(array.astype(float)) <= np.finfo(np.float32).max).all():
-            raise self._error(method, f"{did} {'NaN' if np.isnan(array).any() else 'infinity'}; expected finite values")
-        return array.astype(float, order="C")  # as kernels take them
+        numbers = array.astype(float, order="C")  # as kernels take them
+        if not (abs(numbers) <= np.finfo(np.float32).max).all():
+            found = "NaN" if np.isnan(array).any() else "infinity"
+            raise self._error(method, f"{verb} {found}; expected finite values")
+        return numbers
 
-    def overrides(self, method: str) -> bool:
-        return getattr(getattr(self.live, method), "__func__", None) is not getattr(Extension, method)
+    def _call(self, method: str, *arguments: object) -> Any:
+        """Call a method of the user's object."""
+        return self._run(method, getattr(self.live, method), *arguments)
 
-    def _call(self, method: str, *arguments: Any, draws: bool = True) -> Any:
-        """Methods that some policies call more often than others must not draw, or they would get other slots."""
-        before = None if draws else repr(self._rng.bit_generator.state)
+    def _call_without_draws(self, method: str, *arguments: object) -> Any:
+        """Call a method that must not draw. Some policies call it more often than others, and would get other slots."""
+        state_before = repr(self._rng.bit_generator.state)
         result = self._run(method, getattr(self.live, method), *arguments)
-        if not draws and repr(self._rng.bit_generator.state) != before:
+        if repr(self._rng.bit_generator.state) != state_before:
             raise self._error(method, "drew random numbers; draw them in reset or update, and keep them as attributes")
         return result
 
-    def _run(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _run(self, name: str, function: Callable[..., object], *arguments: object) -> Any:
+        """Call the user's function, and add to any error that it raises a note of where that was."""
         try:
             return function(*arguments)
         except Exception as error:
-            error.add_note(f"This was raised by {self._where(name)}, on a batch of {self._n_envs} envs.")
+            error.add_note(f"This was raised by {self._full_name(name)}, on a batch of {self._n_envs} envs.")
             raise
 
-    def _where(self, method: str) -> str:
-        return method if "." in method else f"{self._ref.attribute}.{method}"
+    def _full_name(self, method: str) -> str:
+        """A name such as `Ris.apply`."""
+        if "." in method:  # a rule's name already has its class
+            return method
+        return f"{self._ref.attribute}.{method}"
 
     def _error(self, method: str, what: str) -> EnvFunctionError:
-        return EnvFunctionError(f"extensions: {self._where(method)} {what} (on a batch of {self._n_envs} envs)")
+        return EnvFunctionError(f"extensions: {self._full_name(method)} {what} (on a batch of {self._n_envs} envs)")

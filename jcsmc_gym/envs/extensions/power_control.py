@@ -1,5 +1,7 @@
 """Users' power control: an entry of the action for each user, and what the structured observation shows for it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario, full_powers_w
@@ -10,20 +12,34 @@ from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_d
 from jcsmc_gym.physics.state import SlotBatch, repeated
 
 _ZERO_ACTION_SHARE = 1 / 8  # of a user's highest power
-_PER_DB, _PER_BIT = 0.5, 0.4  # they make the entries of order 1
+_LOWEST_MARGIN_DB = -30
+# These factors make the observation's entries of order 1.
+_PER_DB = 0.5
+_PER_BIT = 0.4
+
+
+class _Trials(NamedTuple):
+    """The results of trying several sets of powers in each slot."""
+
+    effects: Real  # (slots, trials, 2): the scaled margin over the sensing threshold, and the scaled sum rate
+    uplink_bits: Real  # (slots, trials, K), in bit/s/Hz
 
 
 class PowerControl(SlotExtension):
-    """Its control is the users' powers in watts. Without one, they send at full power."""
+    """The extension whose control is the users' powers in watts. Without a control, they send at full power."""
 
-    key, action_entries = USER_POWER, Entries(user=1)
+    key = USER_POWER
+    action_entries = Entries(user=1)
 
     def __init__(self, scenario: Scenario, structured: bool) -> None:
         self._full_w = full_powers_w(scenario)
-        self.observed_entries = Entries(slot=4, user=8) if structured else Entries()
+        if structured:
+            self.observed_entries = Entries(slot=4, user=8)
 
     def apply(self, batch: SlotBatch, control: Real | None) -> SlotBatch:
-        return batch if control is None else at_powers(batch, control)
+        if control is None:
+            return batch
+        return at_powers(batch, control)
 
     def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
         info[USER_POWER] = self._powers_w(truth).reshape(*truth.shape, -1).copy()
@@ -47,36 +63,57 @@ class PowerControl(SlotExtension):
         """
         if structured is None:
             return None, None
-        n_slots, n_users, (n_for_slot, n_for_user) = len(structured), len(self._full_w), self.observed_entries
+        n_slots = len(structured)
+        n_users = len(self._full_w)
         if batch.scenario.access == "noma":
-            return np.zeros((n_slots, n_for_slot)), np.zeros((n_slots, n_users, n_for_user))
+            entries = self.observed_entries
+            return np.zeros((n_slots, entries.slot)), np.zeros((n_slots, n_users, entries.user))
 
-        first, each = np.full((n_slots, 1, n_users), _ZERO_ACTION_SHARE), np.eye(n_users, dtype=bool)
-        tried, _ = self._try(batch, np.hstack([first, np.where(each, 0, first)]))
-        all_sending, one_silent = tried[:, :1], tried[:, 1:]
-        is_worst = each[one_silent[..., 0].argmax(1)]
+        # Shares have the shape (slots, trials, K). With `is_changed`, trial k changes the share of user k.
+        is_changed = np.eye(n_users, dtype=bool)
+        start_shares = np.full((n_slots, 1, n_users), _ZERO_ACTION_SHARE)
+        first = self._try(batch, np.hstack([start_shares, np.where(is_changed, 0, start_shares)]))
+        all_sending = first.effects[:, :1]
+        one_silent = first.effects[:, 1:]
+        margins = one_silent[..., 0]
+        is_worst = is_changed[margins.argmax(1)]  # (slots, K)
 
-        second = np.where(is_worst[:, None], 0, first)
-        tried, own_bits = self._try(batch, np.hstack([second, np.where(each, 0, second), np.where(each, 1, second)]))
-        without_worst, (two_silent, one_raised) = tried[:, :1], np.split(tried[:, 1:], 2, axis=1)
+        shares = np.where(is_worst[:, None], 0, start_shares)
+        silenced_shares = np.where(is_changed, 0, shares)
+        raised_shares = np.where(is_changed, 1, shares)
+        second = self._try(batch, np.hstack([shares, silenced_shares, raised_shares]))
+        without_worst = second.effects[:, :1]
+        two_silent = second.effects[:, 1 : 1 + n_users]
+        one_raised = second.effects[:, 1 + n_users :]
 
-        of_slot = np.concatenate([all_sending, without_worst], -1)[:, 0] * [1, 1 / n_users, 1, 1 / n_users]
-        changes = [one_silent - all_sending, two_silent - without_worst, one_raised - without_worst]
-        return of_slot, np.concatenate([*changes, 2 * is_worst[..., None], own_bits[..., None] * _PER_BIT], -1)
+        sums_to_means = [1, 1 / n_users, 1, 1 / n_users]  # the slot's entries show the mean rate of a user
+        of_slot = np.concatenate([all_sending[:, 0], without_worst[:, 0]], -1) * sums_to_means
+        of_users = [
+            one_silent - all_sending,
+            two_silent - without_worst,
+            one_raised - without_worst,
+            np.where(is_worst[..., None], 2, 0),
+            second.uplink_bits[:, 0, :, None] * _PER_BIT,
+        ]
+        return of_slot, np.concatenate(of_users, -1)
 
-    def _try(self, batch: SlotBatch, shares: Real) -> tuple[Real, Real]:
-        """Evaluate (slots, tries, K) shares of the highest powers under the target beamformer, at half the budget.
+    def _try(self, batch: SlotBatch, shares: Real) -> _Trials:
+        """Evaluate (slots, trials, K) shares of the highest powers under the target beamformer, at half the budget."""
+        scenario = batch.scenario
+        n_slots, n_trials, n_users = shares.shape
+        copies = repeated(batch._replace(details={}), np.arange(n_slots).repeat(n_trials))
+        trials = at_powers(copies, shares.reshape(-1, n_users) * self._full_w)
+        info = simulate_batch(trials, target_decisions(trials, share=0.5))
 
-        Returns the scaled margin over the threshold and sum rate, (slots, tries, 2), and the first try's uplink rates.
-        """
-        (n_slots, n_tries, n_users), scenario = shares.shape, batch.scenario
-        tries = repeated(batch._replace(details={}), np.arange(n_slots).repeat(n_tries))
-        tries = at_powers(tries, shares.reshape(-1, n_users) * self._full_w)
-        outcome = simulate_batch(tries, target_decisions(tries, 0.5))
-        margin_db = np.maximum(outcome["sensing_sinr_db"] - scenario.min_sensing_sinr_db, -30).reshape(n_slots, n_tries)
-        uplink_bits = outcome["uplink_rate_mbps"].reshape(shares.shape) / scenario.bandwidth_mhz
-        return np.stack([margin_db * _PER_DB, uplink_bits.sum(-1) * _PER_BIT], -1), uplink_bits[:, 0]
+        sinr_db = info["sensing_sinr_db"].reshape(n_slots, n_trials)
+        margin_db = np.maximum(sinr_db - scenario.min_sensing_sinr_db, _LOWEST_MARGIN_DB)
+        uplink_bits = info["uplink_rate_mbps"].reshape(shares.shape) / scenario.bandwidth_mhz
+        effects = np.stack([margin_db * _PER_DB, uplink_bits.sum(-1) * _PER_BIT], -1)
+        return _Trials(effects, uplink_bits)
 
     def _powers_w(self, batch: SlotBatch) -> Real:
-        chosen_w = batch.details.get(USER_POWER)
-        return np.tile(self._full_w, (len(batch.arrays.indices), 1)) if chosen_w is None else chosen_w
+        """The (slots, K) powers at which the batch's users send."""
+        if USER_POWER in batch.details:
+            return batch.details[USER_POWER]
+        n_slots = len(batch.arrays.indices)
+        return np.tile(self._full_w, (n_slots, 1))

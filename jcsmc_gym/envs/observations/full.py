@@ -1,6 +1,5 @@
-"""Observations, and the way back from one to the slot it shows."""
+"""`observation="full"` and `observation="summary"`, and the way back from a full observation to its slot."""
 
-from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -34,66 +33,83 @@ class _Units(NamedTuple):
     user_distance_m: float
 
 
-class _Layout(NamedTuple):
-    """Where each part begins, after the summary. A part that the observation lacks has no entries."""
-
-    cloud: int
-    uplink: int
-    angles_deg: int
-    echo_gain: int
-    weights: int
-    user_distance_m: int
-    end: int
+def _field_slices(scenario: Scenario) -> dict[str, slice]:
+    """Where a full observation shows each field of `Channels`, in the order in which they follow the summary."""
+    n_echoes = 1 + scenario.n_clutter
+    sizes = {
+        "cloud": 2 * scenario.n_antennas,
+        "uplink": 2 * scenario.n_users * scenario.n_antennas,
+        "angles_deg": n_echoes,
+        "echo_gain": 2 * n_echoes,
+        "weights": scenario.n_users,
+        "user_distance_m": scenario.n_users,
+    }
+    slices = {}
+    start = summary_size(scenario)
+    for name, size in sizes.items():
+        slices[name] = slice(start, start + size)
+        start += size
+    return slices
 
 
 class FullObservations(ObservationBuilder):
     """The summary, then the slot's channels unless `observation="summary"`."""
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self._scenario, self._full, self._typical = scenario, options.observation == "full", TypicalValues.of(scenario)
-        users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
+        self._scenario = scenario
+        self._full = options.observation == "full"
+        self._typical = TypicalValues.of(scenario)
         mean_distance_m = float(np.mean(scenario.user_distance_m))
+        strongest_echo = abs(fixed_geometry(scenario)["echo_gain"]).max()
         self._units = _Units(
             cloud=float(path_amplitude(scenario.cloud_distance_m)),
             uplink=float(path_amplitude(mean_distance_m) / _UPLINK_SCALE),
             angles_deg=90.0,
-            echo_gain=float(2 * abs(fixed_geometry(scenario)["echo_gain"]).max()),
+            echo_gain=float(2 * strongest_echo),
             weights=2 * self._typical.weight,
             user_distance_m=2 * mean_distance_m,
         )
-        sizes = [size * self._full for size in (2 * antennas, 2 * users * antennas, echoes, 2 * echoes, users, users)]
-        self._layout = layout = _Layout(*accumulate(sizes, initial=summary_size(scenario)))
-        self._parts = dict(zip(layout._fields, starmap(slice, pairwise(layout)), strict=False))
-        self._never_negative = slice(layout.weights, layout.end)
-        super().__init__(layout.end)
+
+        self._summary_size = summary_size(scenario)
+        self._slices = _field_slices(scenario)  # in a summary alone, they lie past the end and select nothing
+        full_size = self._slices["user_distance_m"].stop
+        self._never_negative = slice(self._slices["weights"].start, full_size)
+        super().__init__(full_size if self._full else self._summary_size)
 
     def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
         out = np.empty((len(batch.arrays.indices), self.size), np.float32)
-        _observe_each.unchecked(batch.arrays, self._typical, self._units, self._full, self._layout.cloud, out)
+        _observe_each.unchecked(batch.arrays, self._typical, self._units, self._full, self._summary_size, out)
         return out
 
     def could_show(self, observation: ArrayLike) -> bool:
-        """The users' ranks must have their few possible values, one being the first. No amount may be negative."""
-        users, values = self._scenario.n_users, np.asarray(observation)
-        n_stronger = (1 - values[..., USER_SUMMARY.rank * users :][..., :users]) * (max(users - 1, 1) / 2)
-        ranks_fit = (abs(n_stronger - np.minimum(abs(n_stronger.round()), users - 1)) < 1e-4).all()
+        """Whether the users' ranks are whole, one of them is the first, and no weight or distance is negative."""
+        values = np.asarray(observation)
+        n_users = self._scenario.n_users
+        first_rank = USER_SUMMARY.rank * n_users
+        rank_entries = values[..., first_rank : first_rank + n_users]
+        n_stronger = (1 - rank_entries) * (max(n_users - 1, 1) / 2)
+        nearest_possible = np.minimum(abs(n_stronger.round()), n_users - 1)
+        ranks_fit = (abs(n_stronger - nearest_possible) < 1e-4).all()
         has_first = (n_stronger.min(-1) < 1e-4).all()  # normalising turns ranks that never change into the middle one
-        return bool(ranks_fit and has_first and (values[..., self._never_negative] >= 0).all())
+        signs_fit = (values[..., self._never_negative] >= 0).all()
+        return bool(ranks_fit and has_first and signs_fit)
 
     def read(self, observation: ArrayLike) -> SlotBatch:
-        scenario, values = self._scenario, self._checked(observation)
-        values[..., self._never_negative] = abs(values[..., self._never_negative])  # `could_show` tells of any
-        shape, parts = values.shape[:-1], {name: values[..., where] for name, where in self._parts.items()}
-        fields = {name: parts[name] * unit for name, unit in self._units._asdict().items()}
+        scenario = self._scenario
+        values = self._checked(observation)
+        values[..., self._never_negative] = abs(values[..., self._never_negative])  # `could_show` reports a wrong sign
+        fields = {name: values[..., self._slices[name]] * unit for name, unit in self._units._asdict().items()}
         for name in _COMPLEX:
             real, imaginary = np.split(fields[name], 2, axis=-1)
             fields[name] = real + 1j * imaginary
-        fields["uplink"] = fields["uplink"].reshape(*shape, scenario.n_antennas, scenario.n_users).mT
+        batch_shape = values.shape[:-1]
+        fields["uplink"] = fields["uplink"].reshape(*batch_shape, scenario.n_antennas, scenario.n_users).mT
         return to_slot_batch(scenario, Channels(**fields))
 
 
 @kernel
 def _put(out: Real, at: int, values: Real, unit: float) -> int:
+    """Write the values in this unit to `out`, from the index `at` on. Returns the index after the last."""
     part = out[at:]
     for i in range(len(values)):
         part[i] = values[i] * (1 / unit)
@@ -102,39 +118,53 @@ def _put(out: Real, at: int, values: Real, unit: float) -> int:
 
 @kernel
 def _put_complex(out: Real, at: int, values: Complex, unit: float) -> int:
-    real, imaginary = out[at:], out[at + len(values) :]
+    """As `_put`, with all real parts and then all imaginary parts."""
+    real = out[at:]
+    imaginary = out[at + len(values) :]
     for i in range(len(values)):
-        real[i], imaginary[i] = values[i].real * (1 / unit), values[i].imag * (1 / unit)
+        real[i] = values[i].real * (1 / unit)
+        imaginary[i] = values[i].imag * (1 / unit)
     return at + 2 * len(values)
 
 
 @kernel
 def _put_uplink(out: Real, at: int, uplink: Complex, unit: float) -> int:
-    """Users vary fastest."""
+    """As `_put_complex`, with all users of the first antenna, then all of the second, and so on."""
     n_users, n_antennas = uplink.shape
-    real, imaginary = out[at:], out[at + uplink.size :]
+    real = out[at:]
+    imaginary = out[at + uplink.size :]
     for k in range(n_users):
         for n in range(n_antennas):
             i = np.uintp(n * n_users + k)  # unsigned, so that no check for a negative index is needed
-            real[i], imaginary[i] = uplink[k, n].real * (1 / unit), uplink[k, n].imag * (1 / unit)
+            real[i] = uplink[k, n].real * (1 / unit)
+            imaginary[i] = uplink[k, n].imag * (1 / unit)
     return at + 2 * uplink.size
 
 
 @entry
 def _observe_each(
-    arrays: BatchArrays, typical: TypicalValues, units: _Units, full: bool, start: int, rows: Real
+    arrays: BatchArrays, typical: TypicalValues, units: _Units, full: bool, summary_end: int, rows: Real
 ) -> None:
-    system, geometry, scratch = arrays.block.system, arrays.block.geometry, scratch_of(arrays)
+    """Write each slot's summary to its row and, if `full`, its channels in the order of `_field_slices`."""
+    geometry = arrays.block.geometry
+    scratch = scratch_of(arrays)
     cloud = scratch.vector
     for i in range(len(rows)):
-        slot, out, index = slot_at(arrays, i), rows[i], arrays.indices[i]
+        slot = slot_at(arrays, i)
+        out = rows[i]
         aligned_cloud(slot, cloud)
-        summarise(system, slot, cloud, typical, scratch, out)
-        if full:
-            at = _put_complex(out, start, cloud, units.cloud)
-            at = _put_uplink(out, at, slot.uplink, units.uplink)
-            out[at] = geometry.target_deg[row(len(geometry.target_deg), index)] / units.angles_deg
-            at = _put(out, at + 1, geometry.clutter_deg[row(len(geometry.clutter_deg), index)], units.angles_deg)
-            at = _put_complex(out, at, slot.echo_gain, units.echo_gain)
-            at = _put(out, at, slot.weights, units.weights)
-            _put(out, at, geometry.user_distance_m[row(len(geometry.user_distance_m), index)], units.user_distance_m)
+        summarise(arrays.block.system, slot, cloud, typical, scratch, out)
+        if not full:
+            continue
+
+        in_block = arrays.indices[i]
+        target_deg = geometry.target_deg[row(len(geometry.target_deg), in_block)]
+        clutter_deg = geometry.clutter_deg[row(len(geometry.clutter_deg), in_block)]
+        user_distance_m = geometry.user_distance_m[row(len(geometry.user_distance_m), in_block)]
+        at = _put_complex(out, summary_end, cloud, units.cloud)
+        at = _put_uplink(out, at, slot.uplink, units.uplink)
+        out[at] = target_deg / units.angles_deg
+        at = _put(out, at + 1, clutter_deg, units.angles_deg)
+        at = _put_complex(out, at, slot.echo_gain, units.echo_gain)
+        at = _put(out, at, slot.weights, units.weights)
+        _put(out, at, user_distance_m, units.user_distance_m)
