@@ -10,6 +10,7 @@ from itertools import product as _product
 
 import gymnasium as _gym
 
+from jcsmc_gym import sources as _sources  # noqa: F401  (it reads the files now, so that later edits are noticed)
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.family import Family
 from jcsmc_gym.config.scenario import Scenario

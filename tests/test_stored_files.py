@@ -191,7 +191,7 @@ def test_an_unwritable_folder_is_found_before_the_work(tmp_path, jcsmc):
 
 
 def test_an_unreachable_scheduler_is_named(jcsmc, monkeypatch):
-    monkeypatch.setattr("baselines.workers.pool._CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr("baselines.workers.executors._CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -16,7 +16,7 @@ from baselines.evaluation.recorders import SlotRecorder, TaskRecorder
 from baselines.evaluation.score import EXTENSION_VIOLATES, Record
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.solve import Solution
-from baselines.workers.fingerprint import loaded_fingerprints
+from baselines.workers.package_changes import package_fingerprint
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import Decision, InputError
 from jcsmc_gym.beamforming.feasibility import is_feasible
@@ -38,7 +38,7 @@ from jcsmc_gym.slot_batches import to_channels
 
 _OPTIMUM = partial(solver_policy, "optimum", {})
 _MOST_KEPT = 8
-_kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[dict[str, str], Record]] = OrderedDict()
+_kept_optima: OrderedDict[tuple[EvaluationSet, str], tuple[str, Record]] = OrderedDict()
 
 
 def run_resolved(policy: ResolvedPolicy, eval_set: EvaluationSet, pool: Pool) -> list[Record]:
@@ -110,8 +110,8 @@ def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Reco
     system = eval_set.system
     has_user_code = eval_set.function or eval_set.columns or system.extensions or isinstance(system.reward, CallableRef)
     kept = eval_set.kept_optima if has_user_code else _kept_optima
-    key, code = (eval_set, offloading), loaded_fingerprints()
-    if key not in kept or not kept[key][0].items() <= code.items():  # the package may have been edited and reloaded
+    key, code = (eval_set, offloading), package_fingerprint()
+    if key not in kept or kept[key][0] != code:  # the package may have been edited or patched
         env = eval_set.env(offloading)
         jobs = [partial(optimum_episode, episode, env) for episode in eval_set.episodes]
         kept[key] = code, _join(pool.run(jobs, f"optimum ({offloading})", _same))

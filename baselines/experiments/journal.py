@@ -1,4 +1,8 @@
-"""Finished work, saved as it comes, so that a killed study goes on where it stopped."""
+"""Finished draws, saved as they come, so that a study that was killed goes on where it stopped.
+
+A journal has one JSON object on each line. The first is a header with the study's settings, the release, and a digest
+of the package's code. Each further one is a row with a `Task`'s `key` and `by`, and the fields of its `Sample`.
+"""
 
 import json
 import os
@@ -10,14 +14,14 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from baselines.workers.fingerprint import package_fingerprint
+from baselines.experiments import older_journals
+from baselines.workers.package_changes import package_fingerprint
 from baselines.workers.pool import Pool
 from jcsmc_gym.errors import InputError, warn
 from jcsmc_gym.io.safe import reading, write_text
 from jcsmc_gym.io.versions import FORMAT_VERSIONS, check_version
 
-# Their defaults have changed since format 1.
-_SINCE_ACCELERATED = ("wmmse:", "admm:", "exhaustive:", "bs-only:", "cs-only:", "random-offloading:")
+JsonObject = dict[str, Any]
 
 
 class Sample(NamedTuple):
@@ -32,9 +36,11 @@ class Sample(NamedTuple):
 
 
 class Task(NamedTuple):
+    """One draw of one series of a figure, and the function that computes it."""
+
     panel: str
     series: str
-    xs: tuple[Any, ...]
+    xs: tuple[Any, ...]  # the values on the x axis that the draw is for; usually one
     draw: int
     run: Callable[[], Sample]
     by: str = ""  # identifies the policy; a stored draw by another is never used
@@ -45,139 +51,200 @@ class Task(NamedTuple):
 
     @property
     def key(self) -> str:
+        """The name of the draw in a journal."""
         return json.dumps([self.panel, self.series, self.xs[0], self.draw, *self.xs[1:]])
+
+    @property
+    def point(self) -> tuple[str, str, tuple[Any, ...]]:
+        """What the draws of one point of a curve have in common."""
+        return self.panel, self.series, self.xs
+
+    @property
+    def sample_id(self) -> tuple[str, str]:
+        """What a stored sample must match to be used for this task."""
+        return self.key, self.by
+
+
+SamplesById = dict[tuple[str, str], Sample]
 
 
 def failure(error: Exception, weight: float) -> Sample:
+    """Return the sample that records a draw which raised an error."""
     return Sample([], weight, error=f"{type(error).__name__}: {error}")
 
 
-def collect(tasks: Sequence[Task], settings: dict[str, Any], path: Path, pool: Pool) -> list[Sample]:
-    """Each task's sample, from the journal at `path` or by running it.
+def collect(tasks: Sequence[Task], settings: JsonObject, path: Path, pool: Pool) -> list[Sample]:
+    """Return each task's sample, from the journal or by running the task.
 
-    A task that raises is recorded too, and tried again by the next call.
+    A task that raises an error is recorded too, and tried again by the next call.
+
+    Args:
+        tasks: The draws that are wanted.
+        settings: What all draws depend on. A journal with other settings is refused.
+        path: The journal, which need not exist yet.
+        pool: Where tasks run.
     """
-    header = json.loads(json.dumps({"format_version": FORMAT_VERSIONS["sweep"], "settings": settings}))
-    header |= {"version": version("jcsmc-gym"), "code": package_fingerprint()}
-    stored, rows = _read(path, header["settings"]) if path.exists() else ({}, [])
-    if stored and stored.get("code") != header["code"]:
-        edited = stored.get("version") == header["version"]
-        outdated = {row["task"] for row in rows} if edited else _not_repeated(tasks, _samples_in(rows), path, pool)
-        rows = [row | {"by": f"{row['by']}:outdated"} if row["task"] in outdated else row for row in rows]
-    done = _samples_in(rows)
-    waiting = [task for task in tasks if (task.key, task.by) not in done or done[task.key, task.by].error]
-    _say_changed(waiting, done, path)
-    if waiting and stored != header:
-        write_text(path, "".join(json.dumps(row) + "\n" for row in [header, *rows]))
+    header = {
+        "format_version": FORMAT_VERSIONS["sweep"],
+        "settings": _as_stored(settings),
+        "version": version("jcsmc-gym"),
+        "code": package_fingerprint(),
+    }
+    stored_header = None
+    rows: list[JsonObject] = []
+    if path.exists():
+        stored_header, rows = _read(path, settings)
+        if stored_header.get("code") != header["code"]:
+            kept_keys: set[str] = set()  # none, if this release has been edited or patched
+            if stored_header.get("version") != header["version"]:
+                kept_keys = _confirmed_keys(tasks, _samples_in(rows), path, pool)
+            _mark_outdated(rows, kept_keys)
+
+    samples = _samples_in(rows)
+    missing = [task for task in tasks if not _has_succeeded(task, samples)]
+    _warn_of_changed_series(missing, samples, path)
+    if missing and stored_header != header:
+        lines = [json.dumps(each) + "\n" for each in [header, *rows]]
+        write_text(path, "".join(lines))
     with path.open("ab", buffering=0) as file:
-        for task, sample in _run(waiting, path.stem, pool):
-            done[task.key, task.by] = sample
+        for task, sample in _run(missing, path.stem, pool):
+            samples[task.sample_id] = sample
             _append(file, {"task": task.key, "by": task.by, **sample._asdict()}, path)
-    return [done[task.key, task.by] for task in tasks]
+    return [samples[task.sample_id] for task in tasks]
 
 
-def check_settings(path: Path, settings: dict[str, Any]) -> None:
+def check_settings(path: Path, settings: JsonObject) -> None:
     """Refuse a journal of other settings, as `collect` would."""
     if path.exists():
-        _read(path, json.loads(json.dumps(settings)))
+        _read(path, settings)
 
 
-def _samples_in(rows: list[dict[str, Any]]) -> dict[tuple[str, str], Sample]:
-    return {(row["task"], row["by"]): Sample(*(row[name] for name in Sample._fields)) for row in rows}
+def _samples_in(rows: list[JsonObject]) -> SamplesById:
+    samples = {}
+    for row in rows:
+        fields = {name: row[name] for name in Sample._fields}
+        samples[row["task"], row["by"]] = Sample(**fields)
+    return samples
+
+
+def _has_succeeded(task: Task, samples: SamplesById) -> bool:
+    return task.sample_id in samples and not samples[task.sample_id].error
+
+
+def _mark_outdated(rows: list[JsonObject], kept_keys: set[str]) -> None:
+    """Change the `by` of all other rows, so that they stay in the journal but match no task."""
+    for row in rows:
+        if row["task"] not in kept_keys:
+            row["by"] = f"{row['by']}:outdated"
+
+
+def _confirmed_keys(tasks: Sequence[Task], stored: SamplesById, path: Path, pool: Pool) -> set[str]:
+    """Repeat one of an earlier release's draws at each point, and return the keys at the points where it agrees."""
+    usable = [task for task in tasks if _has_succeeded(task, stored)]
+    # Each point keeps its last task in this order, which is a feasible draw if there is one.
+    feasible_last = sorted(usable, key=lambda task: stored[task.sample_id].weight != 0)
+    task_by_point = {task.point: task for task in feasible_last}
+
+    confirmed_points = set()
+    for task, sample in _run(list(task_by_point.values()), path.stem, pool):
+        if _same(sample, stored[task.sample_id]):
+            confirmed_points.add(task.point)
+
+    keys = {task.key for task in usable if task.point in confirmed_points}
+    if keys:
+        warn(
+            f"{path}: {len(keys):,} draws of an earlier release are kept, since one at each point came out the same "
+            "again; to draw them all anew, choose another folder (--out)"
+        )
+    return keys
+
+
+def _warn_of_changed_series(missing: list[Task], samples: SamplesById, path: Path) -> None:
+    """Name the series whose draws are stored, but by another policy or by other code."""
+    stored_keys = {key for key, _ in samples}
+    changed = [task.series for task in missing if task.key in stored_keys and task.sample_id not in samples]
+    if changed:
+        names = ", ".join(dict.fromkeys(changed))
+        warn(f"{names}: not as when {path} was written, so drawn again")
 
 
 def _run(tasks: Sequence[Task], label: str, pool: Pool) -> Iterator[tuple[Task, Sample]]:
-    """Series by series, so that a policy which must run in this process holds no other back."""
-    for series, in_process in dict.fromkeys((task.series, task.in_process) for task in tasks):
-        own = [task for task in tasks if (task.series, task.in_process) == (series, in_process)]
-        jobs = [partial(_guarded, task.run) for task in own]
-        where = Pool(workers=1, progress=pool.progress) if in_process else pool
-        yield from zip(own, where.stream(jobs, f"{label}: {series}", _same), strict=True)
+    """Run the tasks series by series, so that a policy which must run in this process holds no other back."""
+    groups: dict[tuple[str, bool], list[Task]] = {}
+    for task in tasks:
+        groups.setdefault((task.series, task.in_process), []).append(task)
+
+    for (series, in_process), group in groups.items():
+        group_pool = pool
+        if in_process:
+            group_pool = Pool(workers=1, progress=pool.progress)
+        jobs = [partial(_sample_or_failure, task.run) for task in group]
+        samples = group_pool.stream(jobs, f"{label}: {series}", _same)
+        yield from zip(group, samples, strict=True)
+
+
+def _sample_or_failure(run: Callable[[], Sample]) -> Sample:
+    try:
+        return run()
+    except InputError:  # a fault of the set-up, which every draw would meet
+        raise
+    except Exception as error:
+        return failure(error, weight=1)
 
 
 def _same(first: Sample, second: Sample) -> bool:
-    """Up to the solvers' tolerance."""
-    alike = first.weight == second.weight and len(first.values) == len(second.values)
-    return alike and np.allclose(first.values, second.values, rtol=1e-4)
+    """Return whether two samples agree up to the solvers' tolerance."""
+    if first.weight != second.weight or len(first.values) != len(second.values):
+        return False
+    return np.allclose(first.values, second.values, rtol=1e-4)
 
 
-def _not_repeated(tasks: Sequence[Task], stored: dict[tuple[str, str], Sample], path: Path, pool: Pool) -> set[str]:
-    """Of another release's draws, one is repeated at each point. Returns the keys at points where it differs."""
-    usable = [task for task in tasks if (task.key, task.by) in stored and not stored[task.key, task.by].error]
-    # The last one that counts wins, so that a feasible draw is repeated if there is one.
-    repeated = {task[:3]: task for task in sorted(usable, key=lambda task: bool(stored[task.key, task.by].weight))}
-    samples = _run(list(repeated.values()), path.stem, pool)
-    confirmed = {task[:3] for task, sample in samples if _same(sample, stored[task.key, task.by])}
-    kept = {task.key for task in usable if task[:3] in confirmed}
-    if kept:
-        warn(
-            f"{path}: {len(kept):,} draws of an earlier release are kept, since one at each point came out the same "
-            "again; to draw them all anew, choose another folder (--out)"
-        )
-    return {key for key, _ in stored} - kept
-
-
-def _guarded(run: Callable[[], Sample]) -> Sample:
+def _append(file: BinaryIO, row: JsonObject, path: Path) -> None:
+    unwritten = json.dumps(row).encode() + b"\n"
     try:
-        return run()
-    except InputError:  # of the set-up, and so of every draw
-        raise
-    except Exception as error:
-        return failure(error, 1)
-
-
-def _append(file: BinaryIO, row: dict[str, Any], path: Path) -> None:
-    line = json.dumps(row).encode() + b"\n"
-    try:
-        while line:
-            line = line[file.write(line) :]
+        while unwritten:  # an unbuffered file may take only a part
+            n_written = file.write(unwritten)
+            unwritten = unwritten[n_written:]
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
 
 
-def _say_changed(waiting: list[Task], done: dict[tuple[str, str], Sample], path: Path) -> None:
-    stored = {key for key, _ in done}
-    if changed := {task.series: None for task in waiting if task.key in stored and (task.key, task.by) not in done}:
-        warn(f"{', '.join(changed)}: not as when {path} was written, so drawn again")
-
-
-def _read(path: Path, settings: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """The file's header, and its rows in today's format."""
+def _read(path: Path, settings: JsonObject) -> tuple[JsonObject, list[JsonObject]]:
+    """Return the header of a journal of these settings, and its rows in today's format."""
+    wanted_settings = _as_stored(settings)
     with reading(path, "journal"):
         data = path.read_bytes()
-        whole = data[: data.rfind(b"\n") + 1]  # a kill can leave half a last line
-        header, *rows = map(json.loads, whole.splitlines())
+        whole_lines = data[: data.rfind(b"\n") + 1]  # a kill can leave half a last line
+        header, *rows = (json.loads(line) for line in whole_lines.splitlines())
         check_version("sweep", header["format_version"])
-        if header["format_version"] == 1:
-            _from_format_1(header["settings"], rows)
-        if header["format_version"] < 3:
-            rows = [row | {"broken": 0} for row in rows]
-        for extent in ("values", "draws"):  # earlier releases fixed these too
-            header["settings"].pop(extent, None)
-        if changed := _differences(header["settings"], settings):
+        older_journals.upgrade(header, rows)
+        changed = _differences(header["settings"], wanted_settings)
+        if changed:
             raise InputError(
                 f"it holds results of other settings ({', '.join(changed)}); choose another folder (--out)"
             )
-        rows = [{name: row[name] for name in ("task", "by", *Sample._fields)} for row in rows]
-    if len(whole) < len(data):
-        os.truncate(path, len(whole))
+        rows = [_known_fields(row) for row in rows]
+    if len(whole_lines) < len(data):
+        os.truncate(path, len(whole_lines))
     return header, rows
 
 
-def _from_format_1(settings: dict[str, Any], rows: list[dict[str, Any]]) -> None:
-    """It identified policies once, among the settings."""
-    policies, mode = settings.pop("policies", {}), settings.pop("offloading", None)
-    identities = {name: f"{source}:{env.get('offloading', mode)}" for name, (source, env) in policies.items()}
-    for row in rows:
-        row["by"] = identities.get(json.loads(row["task"])[1], "")
-        if row["by"].startswith(_SINCE_ACCELERATED) and "tolerance=" not in row["by"]:
-            row["by"] += ":plain"
+def _known_fields(row: JsonObject) -> JsonObject:
+    """Return the row's fields in their usual order. A missing one raises an error, and so counts as damage."""
+    return {name: row[name] for name in ("task", "by", *Sample._fields)}
 
 
-def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+def _as_stored(settings: JsonObject) -> JsonObject:
+    """Return the settings as they would be read back, with lists in place of tuples."""
+    return json.loads(json.dumps(settings))
+
+
+def _differences(stored: JsonObject, wanted: JsonObject) -> list[str]:
+    """Return the names of the settings that differ, with dots for nested ones."""
     changed = []
     for key in sorted(stored.keys() | wanted.keys()):
-        old, new = stored.get(key), wanted.get(key)
+        old = stored.get(key)
+        new = wanted.get(key)
         if isinstance(old, dict) and isinstance(new, dict):
             changed += [f"{key}.{inner}" for inner in _differences(old, new)]
         elif old != new:

@@ -1,25 +1,28 @@
-"""Running a job here or in a worker. A worker gives a result only if it holds the same code and values as the caller.
+"""One job's way to a worker: `Packer.pack` pickles it in the calling process, and `run_packed` runs it in the worker.
 
-The user's code travels by value, as it is in the caller's memory, so a worker never reads it from disk. Fingerprints
-show whether it arrived whole, whether a job changed it, and whether the worker's copy of this package is the caller's.
+A job is a function without arguments. The user's code in it travels by value, as it is in the caller's memory, because
+its file may have been edited since. Wherever a worker might give another result than the caller would, `NotPortable`
+is raised, and the pool then runs the job in the calling process.
 """
 
 import io
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from baselines.workers.fingerprint import fingerprint, loaded_fingerprints, module_fingerprint
+from baselines.workers.fingerprint import fingerprint
+from baselines.workers.package_changes import files_fingerprint
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.user_code import dumps_by_value, is_users_file, users_modules
 
@@ -27,96 +30,106 @@ Job = Callable[[], Any]
 
 
 class NotPortable(BaseException):
-    """Why a job must run in the calling process. It is no `Exception`, so that no job takes it for its own failure."""
+    """The reason why a job must run in the calling process.
+
+    It is not an `Exception`, so that a job which catches its own errors does not catch this too.
+    """
 
 
-class _SentCode(NamedTuple):
-    key: str  # new for each call
+class PackedCode(NamedTuple):
+    """One function, class or object of the user's, pickled by value."""
+
+    key: str  # stands for it in the pickles of the jobs; it is new for each `Packer`, so no worker reuses an old copy
     name: str
-    data: bytes
-    fingerprint: str
+    pickled: bytes
+    fingerprint: str  # as it is in the calling process
 
 
 @dataclass(frozen=True)
 class PackedJob:
-    data: bytes
-    codes: dict[str, _SentCode]
-    package: dict[str, str]  # the fingerprints of the caller's modules
-    folder: Path
-    float_errors: Any  # what NumPy does at an overflow or a NaN
-    stateless: bool  # the job must leave the user's code as it found it
+    """A pickled job, with what a worker needs to run it as the calling process would."""
+
+    pickled: bytes
+    user_code: dict[str, PackedCode]  # by key
+    repeatable: bool  # the caller may run the job again, so the job must leave the user's code as it found it
+    package_files: str  # the caller's `files_fingerprint`
+    working_folder: Path
+    numpy_error_state: Any  # what NumPy does at an overflow or a NaN, from `np.geterr`
 
 
 class Packer:
-    """Pickles the jobs of one call. Each `CallableRef` in them is pickled once, and each worker loads it once."""
+    """Pickles a list of jobs in the calling process.
 
-    def __init__(self, stateless: bool) -> None:
-        self._stateless, self._package, self._modules = stateless, loaded_fingerprints(), users_modules()
-        self._sent: dict[tuple[str, int], _SentCode] = {}
+    The jobs hold the user's code as `CallableRef`s. That code may be large, so it is pickled apart from the jobs, and
+    only once. A job's own pickle holds just a key in its place.
+    """
 
-    @property
-    def has_user_code(self) -> bool:
-        return bool(self._sent)
+    def __init__(self, repeatable: bool) -> None:
+        self._repeatable = repeatable
+        self._users_modules = users_modules()
+        self._packed_code: dict[tuple[str, int], PackedCode] = {}
 
     def pack(self, job: Job) -> PackedJob:
-        codes: dict[str, _SentCode] = {}
+        """Return the job in the form that `run_packed` takes."""
+        user_code: dict[str, PackedCode] = {}
 
-        def key_of(value: Any) -> str | None:
+        def key_if_user_code(value: object) -> str | None:
             if type(value) is not CallableRef:  # a subclass is pickled as a plain one and its other attributes
                 return None
-            sent = self._send(value)
-            return codes.setdefault(sent.key, sent).key
+            code = self._pack_code(value)
+            user_code[code.key] = code
+            return code.key
 
-        return PackedJob(self._dumps(job, key_of), codes, self._package, Path.cwd(), np.geterr(), self._stateless)
+        pickled = self._pickle(job, persistent_id=key_if_user_code)
+        return PackedJob(
+            pickled=pickled,
+            user_code=user_code,
+            repeatable=self._repeatable,
+            package_files=files_fingerprint(),
+            working_folder=Path.cwd(),
+            numpy_error_state=np.geterr(),
+        )
 
-    def _send(self, code: CallableRef) -> _SentCode:
-        identity = code.name, id(code.value)
-        if identity not in self._sent:
-            self._sent[identity] = _SentCode(uuid4().hex, code.name, self._dumps(code.value), fingerprint(code.value))
-        return self._sent[identity]
+    def _pack_code(self, ref: CallableRef) -> PackedCode:
+        identity = (ref.name, id(ref.value))
+        if identity not in self._packed_code:
+            pickled = self._pickle(ref.value)
+            self._packed_code[identity] = PackedCode(uuid4().hex, ref.name, pickled, fingerprint(ref.value))
+        return self._packed_code[identity]
 
-    def _dumps(self, value: Any, persistent_id: Any = None) -> bytes:
+    def _pickle(self, value: object, persistent_id: Callable[[object], str | None] | None = None) -> bytes:
         try:
-            return dumps_by_value(value, self._modules, persistent_id)
+            return dumps_by_value(value, self._users_modules, persistent_id)
         except Exception as error:  # an object may refuse to be pickled in any way
             raise NotPortable(f"it cannot be sent to a worker ({error})") from None
 
 
-def run_in_process(job: Job) -> Any:
-    with one_thread():
-        return job()
-
-
 def run_packed(packed: PackedJob) -> Any:
-    """In a worker: the job's result, or a `NotPortable`."""
+    """Run a job in a worker, and return its result or a `NotPortable`, which the pool raises in the caller."""
     try:
-        with np.errstate(**packed.float_errors), ExitStack() as surroundings:
-            if packed.folder.is_dir():  # a cluster's machines may lack it
-                surroundings.enter_context(chdir(packed.folder))
-            if packed.codes:
-                surroundings.enter_context(_NoUserImports())
+        if packed.package_files != files_fingerprint():
+            raise NotPortable("a worker has another version of this package's files")
+        with _as_in_the_caller(packed):
             job = _unpack(packed)
-            _check_package(packed)
-            try:
-                result = run_in_process(job)
-            except Exception as error:
-                if packed.codes and packed.stateless:  # the caller repeats it, and gets its error first-hand, if any
-                    raise NotPortable(f"it raised {type(error).__name__} in a worker") from None
-                raise
-            _check_package(packed)  # the job may have imported more of it
-            for sent in packed.codes.values():
-                if packed.stateless and fingerprint(_load(sent).value) != sent.fingerprint:
-                    raise NotPortable(f"{sent.name} keeps a state from call to call, such as a generator or a counter")
-            return result
+            if packed.repeatable:
+                return _run_repeatable(job, packed)
+            return run_in_process(job)
     except NotPortable as reason:
         return reason
 
 
+def run_in_process(job: Job) -> Any:
+    """Run a job in this process, on one thread."""
+    with one_thread():
+        return job()
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """These matrices and networks gain nothing from more threads, and with one the last digits repeat."""
+    """Limit BLAS and torch to one thread. More would gain nothing here, and would change the last digits."""
     with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
+        torch = sys.modules.get("torch")
+        if torch is not None:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         stack.enter_context(_thread_pools().limit(limits=1))
@@ -130,49 +143,81 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _as_in_the_caller(packed: PackedJob) -> Iterator[None]:
+    """Take on the caller's working folder and NumPy settings, and keep the user's files on disk from being imported."""
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(**packed.numpy_error_state))
+        if packed.working_folder.is_dir():  # a cluster's machines may lack it
+            stack.enter_context(chdir(packed.working_folder))
+        if packed.user_code:
+            stack.enter_context(_NoUserImports())
+        yield
+
+
 def _unpack(packed: PackedJob) -> Job:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, key: str) -> CallableRef:
-            return _load(packed.codes[key])
+            return _load_code(packed.user_code[key])
 
     try:
-        return Unpickler(io.BytesIO(packed.data)).load()
+        return Unpickler(io.BytesIO(packed.pickled)).load()
     except Exception as error:
         raise NotPortable(f"a worker cannot load it ({error})") from None
 
 
 @lru_cache(32)
-def _load(sent: _SentCode) -> CallableRef:
-    value = pickle.loads(sent.data)
-    if fingerprint(value) != sent.fingerprint:
-        raise NotPortable(f"{sent.name} does not reach a worker unchanged")
-    return CallableRef(sent.name, value)
+def _load_code(code: PackedCode) -> CallableRef:
+    """Return this worker's copy of the user's code, which all its jobs share."""
+    value = pickle.loads(code.pickled)
+    if fingerprint(value) != code.fingerprint:
+        raise NotPortable(f"{code.name} does not reach a worker unchanged")
+    return CallableRef(code.name, value)
 
 
-def _check_package(packed: PackedJob) -> None:
-    for name, callers in packed.package.items():
-        if name in sys.modules and _own_fingerprint(name) != callers:
-            raise NotPortable(f"{name} has been edited, reloaded or patched here; restart Python to use workers again")
+def _run_repeatable(job: Job, packed: PackedJob) -> Any:
+    """Run a job, and hand it back to the caller if it fails or if it changes the user's code."""
+    try:
+        result = run_in_process(job)
+    except Exception as error:  # in the caller, it either works or raises the error with its own traceback
+        raise NotPortable(f"it raised {type(error).__name__} in a worker") from None
 
-
-@cache
-def _own_fingerprint(module_name: str) -> str:
-    return module_fingerprint(sys.modules[module_name])
+    # With a state, a result would depend on which jobs this worker happened to run before.
+    for code in packed.user_code.values():
+        used_copy = _load_code(code).value
+        if fingerprint(used_copy) != code.fingerprint:
+            raise NotPortable(f"{code.name} keeps a state from call to call, such as a generator or a counter")
+    return result
 
 
 class _NoUserImports:
-    """An import hook for this thread. A module of the user's on disk may not be the one that the caller holds."""
+    """An import hook that refuses the user's modules, whose files may differ from what the caller has in memory.
+
+    It acts only on the thread that enters it, because a Dask worker runs several jobs side by side.
+    """
 
     def __enter__(self) -> None:
-        self._thread = threading.get_ident()
+        self._thread_id = threading.get_ident()
         sys.meta_path.insert(0, self)
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         sys.meta_path.remove(self)
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
-        if threading.get_ident() == self._thread:
-            finders = (each for each in sys.meta_path if not isinstance(each, _NoUserImports))
-            spec = next((found for each in finders if (found := each.find_spec(name, path, target))), None)
-            if spec is not None and spec.origin and is_users_file(name, spec.origin):
-                raise NotPortable(f"it imports your module {name} while it runs; import that at the top of the file")
+    def find_spec(self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None) -> None:
+        """Raise `NotPortable` for a module of the user's, and leave any other to Python's own finders."""
+        if threading.get_ident() != self._thread_id:
+            return
+        file = _file_to_import(name, path, target)
+        if file and is_users_file(name, file):
+            raise NotPortable(f"it imports your module {name} while it runs; import that at the top of the file")
+
+
+def _file_to_import(name: str, path: Sequence[str] | None, target: ModuleType | None) -> str | None:
+    """Return the file from which Python would import a module."""
+    for finder in sys.meta_path:
+        if isinstance(finder, _NoUserImports):
+            continue
+        spec = finder.find_spec(name, path, target)
+        if spec is not None:
+            return spec.origin
+    return None

@@ -11,8 +11,12 @@ _INTERVAL_S = 0.5
 
 
 def end_with_parent(parent_id: int) -> None:
-    """The parent must pass its own id, because it may have ended before this process could ask for it."""
-    threading.Thread(target=_exit_after, args=[parent_id], name="end-with-parent", daemon=True).start()
+    """Watch the parent in a thread, and end this process when the parent has ended.
+
+    The parent must pass its own id, because it may have ended before this process could ask for it.
+    """
+    watcher = threading.Thread(target=_exit_after, args=[parent_id], name="end-with-parent", daemon=True)
+    watcher.start()
 
 
 def _exit_after(parent_id: int) -> None:

@@ -1,50 +1,48 @@
-"""Independent jobs on all cores, or on a Dask cluster, with the results that this process would give."""
+"""Independent jobs on all cores, or on a Dask cluster, with the results that this process would give.
 
-import gc
+The jobs go to the workers until there is a sign that a worker could give another result. From that job on, they run in
+this process, and one line says why. The signs are:
+
+- This package has been edited or patched, and a worker would not have the change (`package_changes.py`).
+- The user's code cannot be sent to a worker, or changes there as it runs (`jobs.py`).
+- The first job gives another result when it is repeated in this process (`_check_by_repeating`).
+"""
+
 import logging
-import os
-import signal
-import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field
-from functools import partial
-from threading import Semaphore
 from typing import Any
 
 from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
 
-from baselines.workers.fingerprint import source_fingerprint
-from baselines.workers.jobs import Job, NotPortable, Packer, run_in_process, run_packed
-from baselines.workers.parent import end_with_parent
+from baselines.workers.executors import Submit, dask_workers, local_workers
+from baselines.workers.jobs import Job, NotPortable, Packer, run_in_process
+from baselines.workers.package_changes import changed_modules
 from baselines.workers.progress import progress_bar
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
 
-_CONNECT_TIMEOUT_S = 5
-_WORKER_TIMEOUT_S = 120
-_IDLE_TIMEOUT_S = 300
-_IN_FLIGHT = 2048
-_DEAD_WORKER = (
-    "a worker process died, perhaps for lack of memory or by a crash in a policy; "
-    "try fewer workers, or workers=1 (--workers 1) to see the cause"
-)
+_MOST_PENDING_JOBS = 2048  # which limits the memory for results that wait for an earlier one
 Same = Callable[[Any, Any], bool]
-# Workers that wait for the next call: what they were started with, the pool whose user's code they ran, and themselves.
-_idle: list[tuple[Any, "Pool | None", ProcessPoolExecutor]] = []
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Where jobs run: `workers` local processes (default: every core), or the cluster at `scheduler`."""
+    """Where jobs run.
+
+    Attributes:
+        workers: The number of local processes. The default is one for each core, and 1 means this process.
+        scheduler: The address of a Dask cluster, to be used instead of local processes.
+        progress: Whether to show a progress bar.
+    """
 
     workers: int | None = None
     scheduler: str | None = None
     progress: bool = False
-    _reasons_given: set[str] = field(default_factory=set, init=False)
+    _reasons_logged: set[str] = field(default_factory=set, init=False)
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -52,133 +50,113 @@ class Pool:
             if self.scheduler is not None:
                 raise InputError("workers: a Dask cluster has its own; expected either workers or scheduler")
 
-    def stream(self, jobs: Sequence[Job], label: str, same: Same | None = None) -> Iterator[Any]:
-        """The results in the order of the jobs. From the first that a worker could get wrong, jobs run here.
-
-        `same` compares two results, for jobs that may be repeated. With it, user's code that carries a state from job
-        to job, or that gives another result in a worker, is noticed too.
-        """
-        if jobs:
-            results = self._results(jobs, label, same)
-            with progress_bar(self.progress, label, len(jobs)) as bar, closing(results):
-                for result in results:
-                    bar.update()
-                    yield result
-
     def run(self, jobs: Sequence[Job], label: str, same: Same | None = None) -> list[Any]:
+        """Return the results of `stream` as a list."""
         return list(self.stream(jobs, label, same))
 
-    def _results(self, jobs: Sequence[Job], label: str, same: Same | None) -> Any:
-        n_done, reason = 0, ""
-        if self.scheduler is not None or min(len(jobs), self.workers or cpu_count()) > 1:
-            packer = Packer(stateless=same is not None)
+    def stream(self, jobs: Sequence[Job], label: str, same: Same | None = None) -> Iterator[Any]:
+        """Yield the results of the jobs, in the order of the jobs.
+
+        Args:
+            jobs: Functions without arguments.
+            label: What the progress bar and messages call the jobs.
+            same: Tells whether two results agree. Passing it declares that a job may be run twice, which the checks for
+                a state in the user's code and for another result in a worker both need.
+        """
+        if not jobs:
+            return
+        results = self._results(jobs, label, same)
+        with progress_bar(self.progress, label, len(jobs)) as bar, closing(results):
+            for result in results:
+                bar.update()
+                yield result
+
+    def _results(self, jobs: Sequence[Job], label: str, same: Same | None) -> Generator[Any, None, None]:
+        """Yield results from the workers for as long as they can be trusted, and then from this process."""
+        n_done = 0
+        reason = None
+        if self._uses_workers(len(jobs)):
             try:
-                with self._local(packer) if self.scheduler is None else _cluster(self.scheduler) as submit:
-                    for result in _in_order(submit, packer, jobs):
-                        if not n_done and same is not None and packer.has_user_code:
-                            _check_by_repeating(jobs[0], result, same)
+                with closing(self._results_from_workers(jobs, same)) as results:
+                    for result in results:
                         yield result
                         n_done += 1
             except NotPortable as error:
                 reason = str(error)
-        for result in map(run_in_process, jobs[n_done:]):
-            if reason and reason not in self._reasons_given:  # only now, since an error of the job's would say more
-                self._reasons_given.add(reason)
-                logging.getLogger(__name__).warning("%s runs in this process and not in workers: %s.", label, reason)
+
+        for job in jobs[n_done:]:
+            result = run_in_process(job)
+            if reason is not None:  # only after the job, because if that fails here too, its error says more
+                self._log_once(label, reason)
             yield result
 
-    @contextmanager
-    def _local(self, packer: Packer) -> Iterator[Callable[..., Any]]:
-        """Starting workers takes seconds, so those of the last call are used if new ones would be no different."""
-        n_workers, executor, owner = self.workers or cpu_count(), None, None
-        start = n_workers, dict(os.environ), list(sys.path), os.getpid(), source_fingerprint()
-        if _idle:
-            its_start, owner, executor = _idle.pop()
-            if its_start != start or owner not in (None, self) or _has_lost_a_worker(executor):
-                executor.shutdown(wait=False)
-                executor = owner = None
-        if executor is None:
-            prepare = partial(_prepare_worker, os.getpid())
-            executor = ProcessPoolExecutor(n_workers, timeout=_IDLE_TIMEOUT_S, initializer=prepare)
-        room = Semaphore(2 * n_workers)  # loky prints a traceback if it is ended with more jobs than its queue holds
+    def _results_from_workers(self, jobs: Sequence[Job], same: Same | None) -> Generator[Any, None, None]:
+        """Yield the workers' results, and raise `NotPortable` in place of the first that cannot be trusted."""
+        packer = Packer(repeatable=same is not None)
+        with self._workers() as submit:
+            _check_package_unchanged()
+            for index, result in enumerate(_in_order(jobs, packer, submit)):
+                if index == 0 and same is not None:
+                    _check_by_repeating(jobs[0], result, same)
+                yield result
 
-        def submit(*call: Any) -> Any:
-            room.acquire()
-            future = executor.submit(*call)
-            future.add_done_callback(lambda _: room.release())
-            return future
+    def _uses_workers(self, n_jobs: int) -> bool:
+        if self.scheduler is not None:
+            return True
+        return n_jobs > 1 and self._n_local_workers() > 1
 
-        try:
-            yield submit
-        except BaseException as error:
-            executor.shutdown(kill_workers=True)
-            if isinstance(error, BrokenExecutor):
-                raise InputError(_DEAD_WORKER) from None
-            raise
-        _idle.append((start, self if packer.has_user_code else owner, executor))
+    def _workers(self) -> AbstractContextManager[Submit]:
+        if self.scheduler is not None:
+            return dask_workers(self.scheduler)
+        return local_workers(self._n_local_workers(), pool=self)
+
+    def _n_local_workers(self) -> int:
+        if self.workers is None:
+            return cpu_count()
+        return self.workers
+
+    def _log_once(self, label: str, reason: str) -> None:
+        if reason not in self._reasons_logged:
+            self._reasons_logged.add(reason)
+            logging.getLogger(__name__).warning("%s runs in this process and not in workers: %s.", label, reason)
 
 
 IN_PROCESS = Pool(workers=1)
 
 
-def _in_order(submit: Callable[..., Any], packer: Packer, jobs: Sequence[Job]) -> Iterator[Any]:
-    running: deque[Any] = deque()
+def _in_order(jobs: Sequence[Job], packer: Packer, submit: Submit) -> Iterator[Any]:
+    """Submit the jobs one by one, and meanwhile yield each result as soon as all earlier ones have been yielded."""
+    pending: deque[Future[Any]] = deque()
     for job in jobs:
-        running.append(submit(run_packed, packer.pack(job)))
-        while running and (len(running) == _IN_FLIGHT or running[0].done()):
-            yield _result_of(running.popleft())
-    while running:
-        yield _result_of(running.popleft())
+        pending.append(submit(packer.pack(job)))
+        if len(pending) == _MOST_PENDING_JOBS:
+            yield _wait_for(pending.popleft())
+        while pending and pending[0].done():
+            yield _wait_for(pending.popleft())
+    while pending:
+        yield _wait_for(pending.popleft())
 
 
-def _result_of(future: Any) -> Any:
+def _wait_for(future: Future[Any]) -> Any:
     result = future.result()
     if isinstance(result, NotPortable):
         raise result
     return result
 
 
-def _check_by_repeating(job: Job, result: Any, same: Same) -> None:
-    """This finds what no fingerprint can, such as a changed library. A job that is random anyway may go on."""
-    here = run_in_process(job)
-    if not same(here, result) and same(here, run_in_process(job)):
+def _check_package_unchanged() -> None:
+    changed = changed_modules()
+    if changed:
+        raise NotPortable(
+            f"{changed[0]} has been edited, reloaded or patched here; restart Python to use workers again"
+        )
+
+
+def _check_by_repeating(job: Job, workers_result: object, same: Same) -> None:
+    """Run the job here too. This finds what the other checks cannot see, such as a patched library."""
+    own_result = run_in_process(job)
+    if same(own_result, workers_result):
+        return
+    is_random_anyway = not same(own_result, run_in_process(job))
+    if not is_random_anyway:
         raise NotPortable("it gave another result in a worker, perhaps because a library was changed in this process")
-
-
-def _has_lost_a_worker(executor: ProcessPoolExecutor) -> bool:
-    """Ask with a job that cannot fail, so that no real job is blamed for a worker that died while idle."""
-    try:
-        executor.submit(os.getpid).result()
-    except BrokenExecutor:
-        return True
-    return False
-
-
-def _prepare_worker(parent_id: int) -> None:
-    end_with_parent(parent_id)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends Ctrl-C to workers too, but the caller ends them
-    gc.set_threshold(5000)  # at Python's 700, searching for garbage is a good part of the time that imports take
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Callable[..., Any]]:
-    """Dask runs a lost worker's jobs again elsewhere."""
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise InputError("scheduler: Dask is not installed; install this package's 'dask' extra") from None
-    try:
-        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError):
-        raise InputError(f"scheduler: no Dask scheduler answers at {address!r}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_S)
-        except TimeoutError:
-            raise InputError(f"scheduler: the cluster at {address!r} has no worker") from None
-        try:
-            yield partial(client.submit, pure=False)
-        except KilledWorker:
-            raise InputError(_DEAD_WORKER) from None
-        except CancelledError:
-            raise InputError(f"scheduler: lost the cluster at {address!r}") from None

@@ -42,15 +42,19 @@ def test_workers_and_the_compiling_process_end_with_a_killed_parent(tmp_path, mo
         assert len(children) >= 3
         assert any("jcsmc_cli.compiling" in child.cmdline() for child in children)
         parent.kill()  # it can clean up nothing, and nobody collects its exit status
-        wait_until(lambda: all(map(has_ended, children)), timeout_s=10)
+        wait_until(lambda: all(has_ended(child) for child in children), timeout_s=10)
 
 
-def test_a_worker_that_died_while_idle_is_replaced_but_a_crash_in_a_job_is_reported():
-    worker = psutil.Process(Pool(2).run([os.getpid] * 2, "ids")[0])
+def test_a_worker_that_died_while_idle_is_replaced():
+    first_ids = Pool(2).run([os.getpid] * 2, "ids")
+    worker = psutil.Process(first_ids[0])
     worker.kill()
     wait_until(partial(has_ended, worker))
-    ids = Pool(2).run([os.getpid] * 4, "ids")
-    assert not {worker.pid, os.getpid()} & set(ids)
+    later_ids = Pool(2).run([os.getpid] * 4, "ids")
+    assert worker.pid not in later_ids
+    assert os.getpid() not in later_ids
 
+
+def test_a_crash_in_a_job_is_reported():
     with pytest.raises(InputError, match="a worker process died"):
         Pool(2).run([partial(os._exit, 1)] * 2, "crashes")
