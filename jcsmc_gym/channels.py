@@ -11,21 +11,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jcsmc_gym import limits
+from jcsmc_gym.channel_checks import check_fields, checked_cloud, checked_gains, checked_reals, checked_uplink
 from jcsmc_gym.config.scenario import Scenario, check_batch
 from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.io.arrays import open_variables
 from jcsmc_gym.io.channel_files import ReadOptions, read_channels
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
-from jcsmc_gym.physics.geometry import GEOMETRY, fixed_geometry
+from jcsmc_gym.physics.geometry import fixed_geometry
 
-# The axes of one slot. A field with no more is shared by the whole batch.
-N_SLOT_AXES = {"uplink": 2, "cloud": 1, **dict.fromkeys(GEOMETRY, 1), "demand_mbps": 1, "budget_w": 0}
-N_SLOT_AXES |= {"bursting": 1, "energy_j": 0}
-N_SLOT_AXES |= {"task_mbit": 2, "task_cycles_per_bit": 2, "task_slots_left": 2, "task_age_slots": 2}
-N_SLOT_AXES |= {"unfinished_mbit": 1, "task_tier": 1, "user_energy_j": 1}
-LIMIT_FIELDS = ("demand_mbps", "budget_w")  # they belong to a slot, as its channels do
-# These belong to an env, which carries them from slot to slot.
+# How many axes each field has in a single slot. A field that has no more than these is shared by the whole batch.
+N_SLOT_AXES = {
+    "uplink": 2,
+    "cloud": 1,
+    "angles_deg": 1,
+    "echo_gain": 1,
+    "weights": 1,
+    "user_distance_m": 1,
+    "demand_mbps": 1,
+    "budget_w": 0,
+    "bursting": 1,
+    "energy_j": 0,
+    "task_mbit": 2,
+    "task_cycles_per_bit": 2,
+    "task_slots_left": 2,
+    "task_age_slots": 2,
+    "unfinished_mbit": 1,
+    "task_tier": 1,
+    "user_energy_j": 1,
+}
+_COMPLEX_FIELDS = ("uplink", "cloud", "echo_gain")
+
+# The limits belong to a slot, as its channels do.
+LIMIT_FIELDS = ("demand_mbps", "budget_w")
+
+# The state belongs to an env, which carries it from slot to slot.
 QUEUE_FIELDS = ("bursting", "energy_j")
 TASK_FIELDS = (
     "task_mbit",
@@ -37,8 +57,6 @@ TASK_FIELDS = (
     "user_energy_j",
 )
 STATE_FIELDS = QUEUE_FIELDS + TASK_FIELDS
-_COMPLEX = ("uplink", "cloud", "echo_gain")
-_LARGEST = 1e9  # of any amplitude or distance, so that no product of a few overflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +117,14 @@ class Channels:
     user_energy_j: Real | None = None
 
     def __post_init__(self) -> None:
-        for name, values in vars(self).items():
-            if not (values is None or isinstance(values, np.ndarray | float)):
-                vars(self)[name] = as_numbers(name, values, complex if name in _COMPLEX else float)
+        fields = vars(self)  # a frozen dataclass can be changed only through this dictionary
+        for name, values in fields.items():
+            if values is None or isinstance(values, np.ndarray | float):
+                continue
+            if name in _COMPLEX_FIELDS:
+                fields[name] = as_numbers(name, values, complex)
+            else:
+                fields[name] = as_numbers(name, values, float)
 
     @classmethod
     def from_arrays(
@@ -133,21 +156,21 @@ class Channels:
             InputError: If an array has the wrong shape, or a value that is not finite or is out of range.
         """
         scenario = Scenario.load(scenario)
-        users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
-        uplink = _checked("uplink", uplink, complex, (users, antennas))
-        batch = uplink.shape[:-2]
-        cloud = _checked("cloud", cloud, complex, (antennas,), [batch])
+        uplink = checked_uplink(scenario, uplink)
+        batch_shape = uplink.shape[:-2]
+        cloud = checked_cloud(scenario, cloud, batch_shape)
+
+        per_echo = (*batch_shape, 1 + scenario.n_clutter)
+        per_user = (*batch_shape, scenario.n_users)
         geometry = fixed_geometry(scenario)
-        for name, values, kind, size, low, high in (
-            ("angles_deg", angles_deg, float, echoes, -90, 90),
-            ("echo_gain", echo_gain, complex, echoes, None, None),
-            ("weights", weights, float, users, 0, 1e6),
-            ("user_distance_m", user_distance_m, float, users, 0.1, 1e9),
-        ):
-            if values is not None:
-                geometry[name] = array = _checked(name, values, kind, (size,), [batch, ()])
-                if low is not None and not ((low <= array) & (array <= high)).all():
-                    raise InputError(f"{name}: expected values from {low:g} to {high:g}")
+        if angles_deg is not None:
+            geometry["angles_deg"] = checked_reals("angles_deg", angles_deg, per_echo, low=-90, high=90)
+        if echo_gain is not None:
+            geometry["echo_gain"] = checked_gains("echo_gain", echo_gain, per_echo)
+        if weights is not None:
+            geometry["weights"] = checked_reals("weights", weights, per_user, low=0, high=1e6)
+        if user_distance_m is not None:
+            geometry["user_distance_m"] = checked_reals("user_distance_m", user_distance_m, per_user, low=0.1, high=1e9)
         return cls(uplink, cloud, **geometry)
 
     @classmethod
@@ -166,12 +189,16 @@ class Channels:
             InputError: If the number of slots or the seed is out of range.
         """
         scenario = Scenario.load(scenario)
-        n_drawn = 1 if n_slots is None else limits.check_count("n_slots", n_slots, limits.SLOTS)
-        check_batch(scenario, n_drawn, "n_slots")
-        fading = Fading(scenario, n_drawn, np.random.default_rng(limits.check_seed(seed)))
-        links = _frozen(fading.take(1).links)
-        drawn = cls(links[:, :-1], links[:, -1], **fading.placement.fields)
-        return drawn[0] if n_slots is None else drawn
+        if n_slots is None:
+            return cls.draw(scenario, 1, seed=seed)[0]
+
+        n_slots = limits.check_count("n_slots", n_slots, limits.SLOTS)
+        check_batch(scenario, n_slots, "n_slots")
+        rng = np.random.default_rng(limits.check_seed(seed))
+        fading = Fading(scenario, n_slots, rng)  # one slot from each of that many envs, so that they are independent
+        links = fading.take(1).links
+        links.flags.writeable = False
+        return cls(uplink=links[:, :-1], cloud=links[:, -1], **fading.placement.fields)
 
     @classmethod
     def load(
@@ -244,106 +271,69 @@ class Channels:
     def __getitem__(self, index: Any) -> "Channels":
         if self.cloud.ndim == 1:
             raise TypeError("a single slot cannot be indexed")
-        own = {name: getattr(self, name) for name, rank in N_SLOT_AXES.items() if np.ndim(getattr(self, name)) > rank}
-        # An axis of length 1 stands for the whole batch.
-        whole = {
-            name: self.batch_shape + values.shape[values.ndim - N_SLOT_AXES[name] :] for name, values in own.items()
-        }
-        own |= {name: np.broadcast_to(own[name], shape) for name, shape in whole.items() if own[name].shape != shape}
-        batch_axes = np.index_exp[index]
-        return replace(self, **{name: own[name][batch_axes + (slice(None),) * N_SLOT_AXES[name]] for name in own})
-
-
-def stack(slots: Sequence[Channels]) -> Channels:
-    """Single slots as a batch."""
-    names = [name for name in N_SLOT_AXES if getattr(slots[0], name) is not None]
-    return Channels(**{name: np.array([getattr(slot, name) for slot in slots]) for name in names})
-
-
-def with_same_limits(scenario: Scenario, slots: Sequence[Channels]) -> list[Channels]:
-    """Single slots that can be stacked. If only some have a limit, the others get one that changes nothing."""
-    neutral: dict[str, Any] = {"demand_mbps": np.full(scenario.n_users, math.inf), "budget_w": scenario.bs_power_w}
-    needed = {name for slot in slots for name in fields_of(slot, LIMIT_FIELDS)}
-    if not needed:
-        return list(slots)
-    filled = []
-    for slot in slots:
-        limits_of_slot = {name: neutral[name] for name in needed}
-        for name, values in fields_of(slot, LIMIT_FIELDS).items():
-            limits_of_slot[name] = np.broadcast_to(values, np.shape(neutral[name]))
-        filled.append(replace(slot, **limits_of_slot))
-    return filled
-
-
-def fields_of(channels: Channels, names: Iterable[str]) -> dict[str, Any]:
-    """Those of these fields that are not None."""
-    return {name: getattr(channels, name) for name in names if getattr(channels, name) is not None}
-
-
-def with_batch_axes(channels: Channels) -> Channels:
-    """A copy in which no field is shared by the slots."""
-    fields = {name: values for name, values in vars(channels).items() if values is not None}
-    shapes = {
-        name: channels.batch_shape + np.shape(values)[np.ndim(values) - N_SLOT_AXES[name] :]
-        for name, values in fields.items()
-    }
-    return Channels(**{name: np.broadcast_to(values, shapes[name]).copy() for name, values in fields.items()})
+        batch_index = np.index_exp[index]
+        picked = {}
+        for name, n_slot_axes in N_SLOT_AXES.items():
+            values = getattr(self, name)
+            if values is None or np.ndim(values) <= n_slot_axes:
+                continue  # all slots share the field
+            full_shape = _full_shape(self, name)
+            if values.shape != full_shape:  # an axis of length 1 stands for the whole batch
+                values = np.broadcast_to(values, full_shape)
+            whole_slot = (slice(None),) * n_slot_axes
+            picked[name] = values[batch_index + whole_slot]
+        return replace(self, **picked)
 
 
 def check_channels(scenario: Scenario, channels: Channels) -> None:
     """Refuse shapes and values that the kernels cannot take. Arrays can be changed in place, so each use checks."""
     if not isinstance(channels, Channels):
         raise InputError(f"channels: expected Channels, got {type(channels).__name__}")
-    users, antennas, echoes = scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1
-    shapes = np.shape(channels.uplink), np.shape(channels.angles_deg)
-    found = (*shapes[0][-2:], *(size - 1 for size in shapes[1][-1:]))
-    if found != (users, antennas, echoes - 1):
-        raise InputError(
-            f"channels: (users, antennas, clutter) is {found}, but the scenario has {users, antennas, echoes - 1}"
-        )
-    batch = shapes[0][:-2]
-    # Estimation errors are relative to the path gain, which is infinite at a distance of 0.
-    nearest_m = 0.099 if scenario.csi_error_variance else 0
-    for name, one_slot, low, high in (
-        ("uplink", (users, antennas), None, _LARGEST),
-        ("cloud", (antennas,), None, _LARGEST),
-        ("echo_gain", (echoes,), None, _LARGEST),
-        ("angles_deg", (echoes,), -360, 360),
-        ("weights", (users,), 0, _LARGEST),
-        ("user_distance_m", (users,), nearest_m, 2 * _LARGEST),
-        ("demand_mbps", (users,), 0, math.inf),
-        ("budget_w", (), 0, 2 * _LARGEST**2),
-    ):
-        given = getattr(channels, name)
-        if given is None and name in ("demand_mbps", "budget_w"):
-            continue
-        values = as_numbers(name, given, complex if low is None else float)
-        if values.shape != batch + one_slot and (name == "cloud" or not _broadcasts_to(values.shape, batch + one_slot)):
-            raise InputError(f"{name}: expected shape {batch + one_slot}, got {values.shape}")
-        if low is None and not (abs(values) <= high).all():
-            raise InputError(f"{name}: expected finite values of at most {high:g}, got NaN, infinity or more")
-        if low is not None and not (valid := (low <= values) & (values <= high)).all():
-            raise InputError(f"{name}: expected values from {low:g} to {high:g}, got {values[~valid].flat[0]:g}")
+    check_fields(scenario, vars(channels))
 
 
-def _broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
-    last_axes = zip(shape[::-1], whole[::-1], strict=False)
-    return len(shape) <= len(whole) and all(size in (1, full) for size, full in last_axes)
+def fields_of(channels: Channels, names: Iterable[str]) -> dict[str, Any]:
+    """The values of the named fields, without those that are None."""
+    return {name: getattr(channels, name) for name in names if getattr(channels, name) is not None}
 
 
-def _checked(
-    name: str, values: ArrayLike, kind: type, core: tuple[int, ...], batches: list[tuple[int, ...]] | None = None
-) -> Any:
-    array = as_numbers(name, values, kind).copy()
-    batch = array.shape[: -len(core)]
-    if array.shape[-len(core) :] != core or (batches is not None and batch not in batches):
-        expected = (*batches[0], *core) if batches else f"(..., {core[0]} users, {core[1]} antennas)"
-        raise InputError(f"{name}: expected shape {expected}, got {array.shape}")
-    if not (np.abs(array) <= _LARGEST).all():
-        raise InputError(f"{name}: expected finite values of at most 1e9, got NaN, infinity or more")
-    return _frozen(array)
+def stack(slots: Sequence[Channels]) -> Channels:
+    """Join single slots into a batch, which has the fields of the first."""
+    fields = {}
+    for name in fields_of(slots[0], N_SLOT_AXES):
+        fields[name] = np.array([getattr(slot, name) for slot in slots])
+    return Channels(**fields)
 
 
-def _frozen(array: Any) -> Any:
-    array.flags.writeable = False
-    return array
+def with_same_limits(scenario: Scenario, slots: Sequence[Channels]) -> list[Channels]:
+    """Single slots that can be stacked. If only some have a limit, the others get one that changes nothing."""
+    limits_in_use: set[str] = set()
+    for slot in slots:
+        limits_in_use.update(fields_of(slot, LIMIT_FIELDS))
+    if not limits_in_use:
+        return list(slots)
+
+    no_limit: dict[str, Any] = {"demand_mbps": np.full(scenario.n_users, math.inf), "budget_w": scenario.bs_power_w}
+    filled = []
+    for slot in slots:
+        limits_of_slot = {name: no_limit[name] for name in limits_in_use}
+        for name, values in fields_of(slot, LIMIT_FIELDS).items():
+            limits_of_slot[name] = np.broadcast_to(values, np.shape(no_limit[name]))
+        filled.append(replace(slot, **limits_of_slot))
+    return filled
+
+
+def with_batch_axes(channels: Channels) -> Channels:
+    """A copy in which no field is shared by the slots."""
+    fields = {}
+    for name, values in vars(channels).items():
+        if values is not None:
+            fields[name] = np.broadcast_to(values, _full_shape(channels, name)).copy()
+    return Channels(**fields)
+
+
+def _full_shape(channels: Channels, name: str) -> tuple[int, ...]:
+    """The shape that a field has when each slot has its own values."""
+    shape = np.shape(getattr(channels, name))
+    n_batch_axes = len(shape) - N_SLOT_AXES[name]
+    return channels.batch_shape + shape[n_batch_axes:]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_NOT_THE_USERS = ("jcsmc_gym.", "baselines.", "agents.", "gymnasium.")
+_LIBRARY_MODULES = ("jcsmc_gym.", "baselines.", "agents.", "gymnasium.")
 
 
 class InputError(ValueError):
@@ -17,36 +17,54 @@ class InputError(ValueError):
 
 
 class KeywordError(InputError, TypeError):
-    """A keyword that an env does not take. Some libraries offer one, and go without it on Python's usual TypeError."""
+    """A keyword that an env does not take.
+
+    It is also a TypeError, because some libraries try a keyword and call again without it when they catch one.
+    """
 
 
 class EnvFunctionError(InputError):
-    """The fault is in the user's reward, channel function or extension, and not in the policy that was being run."""
+    """A fault in the user's reward, channel function or extension, as opposed to the policy that was being run."""
 
 
 def warn(message: str) -> None:
-    """Warn at the line of the user's that called this project."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
-        frame, level = frame.f_back, level + 1
+    """Give a warning that points at the user's own line, and not at one inside this project or Gymnasium."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None:
+        module_name = frame.f_globals.get("__name__", "")
+        if not module_name.startswith(_LIBRARY_MODULES):
+            break
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 
 def option(keyword: str, value: str | None = None) -> str:
-    """How a message names an option: as the keyword and as the flag."""
+    """An option as a message shows it, with both the keyword and the flag: `path_loss=True (--path-loss)`."""
     flag = "--" + keyword.replace("_", "-")
-    return f"{keyword}=True ({flag})" if value is None else f'{keyword}="{value}" ({flag} {value})'
+    if value is None:
+        return f"{keyword}=True ({flag})"
+    return f'{keyword}="{value}" ({flag} {value})'
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
-    names = list(known)
-    nearest = get_close_matches(str(name).lower(), names, n=1) or get_close_matches(str(name), names, n=1)
-    hint = f"did you mean '{nearest[0]}'?" if nearest else f"expected one of: {', '.join(names) or '(none)'}"
-    return InputError(f"unknown {kind} {str(name)[:80]!r}; {hint}")
+    given = str(name)
+    known_names = list(known)
+    nearest = get_close_matches(given.lower(), known_names, n=1)
+    if not nearest:
+        nearest = get_close_matches(given, known_names, n=1)
+
+    if nearest:
+        hint = f"did you mean '{nearest[0]}'?"
+    else:
+        listed = ", ".join(known_names) or "(none)"
+        hint = f"expected one of: {listed}"
+    return InputError(f"unknown {kind} {given[:80]!r}; {hint}")
 
 
-def as_numbers(name: str, values: Any, kind: type) -> NDArray[Any]:
+def as_numbers(name: str, values: object, kind: type) -> NDArray[Any]:
     """A user's values as an array of `float` or `complex`. It may share their memory, and have any strides."""
     try:
         if np.ma.is_masked(values):

@@ -30,16 +30,20 @@ DOUBLE_SEARCH_USERS = 4  # both at once
 
 
 def check_count(name: str, value: object, most: int, least: int = 1) -> int:
-    """`value` as an int, if it is a whole number within the limits."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name}: expected a whole number from {least} to {most:,}, got {value!r}")
-    return int(value)
+    """Return `value` as an int, and refuse anything but a whole number from `least` to `most`."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        count = int(value)
+        if least <= count <= most:
+            return count
+    raise InputError(f"{name}: expected a whole number from {least} to {most:,}, got {value!r}")
 
 
 def check_seed(seed: object) -> int:
-    return check_count("seed", seed, 2**63 - 1, least=0)
+    """Return the seed as an int, and refuse one that is negative or does not fit a signed 64-bit integer."""
+    return check_count("seed", seed, most=2**63 - 1, least=0)
 
 
 def check_bytes(what: object, n_bytes: int, most: int) -> None:
+    """Refuse a size of more than `most` bytes. The message starts with `what`."""
     if n_bytes > most:
         raise InputError(f"{what}: {n_bytes:,} bytes is past the limit of {most:,}")

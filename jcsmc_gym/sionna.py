@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.scenario import Scenario
@@ -18,8 +19,11 @@ from jcsmc_gym.seeds import global_generators
 
 __all__ = ["narrowband", "urban_micro"]
 
-_BS_HEIGHT_M, _TERMINAL_HEIGHT_M = 10.0, 1.5  # the model's own for a street canyon
-_VALID_M = (10, 5000)
+# The model's own heights for a street canyon, and the distances for which it holds.
+_BS_HEIGHT_M = 10.0
+_TERMINAL_HEIGHT_M = 1.5
+_NEAREST_M = 10
+_FARTHEST_M = 5000
 
 
 def urban_micro(
@@ -51,17 +55,24 @@ def urban_micro(
         InputError: If Sionna is not installed, or a distance is outside the model's range of 10 to 5,000 m.
     """
     geometry = Placement(scenario, n_slots, rng).fields
+
+    # Sionna's terminals are the users and then the cloud server.
     distance_m = np.full((n_slots, scenario.n_users + 1), scenario.cloud_distance_m)
     distance_m[:, :-1] = geometry["user_distance_m"]
-    if not (_VALID_M[0] <= distance_m.min() and distance_m.max() <= _VALID_M[1]):
-        raise EnvFunctionError(f"channels: UMi holds for users and a cloud at {_VALID_M[0]} to {_VALID_M[1]:,} m")
+    if distance_m.min() < _NEAREST_M or distance_m.max() > _FARTHEST_M:
+        raise EnvFunctionError(f"channels: UMi holds for users and a cloud at {_NEAREST_M} to {_FARTHEST_M:,} m")
     angle_deg = rng.uniform(*sector_deg, distance_m.shape)
-    links = narrowband(_paths(scenario, distance_m, angle_deg, los, shadowing, int(rng.integers(2**63))))
+
+    seed = int(rng.integers(2**63))
+    paths = _draw_paths(scenario, _positions_m(distance_m, angle_deg), los, shadowing, seed)
+    links = narrowband(paths)
+    uplink = links[:, :-1]
     # By reciprocity the cloud receives linkᵀ·beam, which this package writes as cloudᴴ·beam.
-    return Channels.from_arrays(scenario, links[:, :-1], links[:, -1].conj(), **geometry)
+    cloud = links[:, -1].conj()
+    return Channels.from_arrays(scenario, uplink, cloud, **geometry)
 
 
-def narrowband(paths: Any) -> Complex:
+def narrowband(paths: ArrayLike) -> Complex:
     """Sum the path coefficients of any of Sionna's uplink models into narrowband channels.
 
     The base station's array must be one row at half-wavelength spacing that faces along the x axis. Angles then count
@@ -80,10 +91,22 @@ def narrowband(paths: Any) -> Complex:
     paths = np.asarray(paths)
     if paths.ndim != 7 or paths.shape[1] != 1 or paths.shape[4] != 1:
         raise InputError(f"paths: expected one base station and terminals of one antenna, got shape {paths.shape}")
-    return paths[:, 0, :, :, 0, :, 0].sum(-1).mT.astype(complex)
+    by_path = paths[:, 0, :, :, 0, :, 0]  # (slots, N, terminals, paths)
+    gains = by_path.sum(axis=-1)
+    return gains.mT.astype(complex)
 
 
-def _paths(scenario: Scenario, distance_m: Real, angle_deg: Real, los: bool | None, shadowing: bool, seed: int) -> Any:
+def _positions_m(distance_m: Real, angle_deg: Real) -> Real:
+    """The terminals' coordinates x, y and z, shape (slots, terminals, 3)."""
+    angle_rad = np.radians(angle_deg)
+    x_m = distance_m * np.cos(angle_rad)
+    y_m = distance_m * np.sin(angle_rad)
+    z_m = np.full_like(distance_m, _TERMINAL_HEIGHT_M)
+    return np.stack([x_m, y_m, z_m], axis=-1)
+
+
+def _draw_paths(scenario: Scenario, positions_m: Real, los: bool | None, shadowing: bool, seed: int) -> Complex:
+    """The model's path coefficients for terminals at these positions, in the form that `narrowband` takes."""
     try:
         import torch
 
@@ -92,31 +115,57 @@ def _paths(scenario: Scenario, distance_m: Real, angle_deg: Real, los: bool | No
     except ImportError:
         raise EnvFunctionError("channels: Sionna is not installed; install this package's 'sionna' extra") from None
 
-    angle, height = np.radians(angle_deg), np.full_like(distance_m, _TERMINAL_HEIGHT_M)
-    terminals = torch.tensor(np.stack([distance_m * np.cos(angle), distance_m * np.sin(angle), height], -1)).float()
-    station = torch.tensor([0, 0, _BS_HEIGHT_M]).repeat(len(terminals), 1, 1)
-    with torch.no_grad(), _own_draws(sionna.phy.config):
-        model = _model(scenario.n_antennas, scenario.carrier_ghz * 1e9, shadowing)
+    n_slots, n_terminals, _ = positions_m.shape
+    terminals_m = torch.tensor(positions_m).float()
+    station_m = torch.tensor([0, 0, _BS_HEIGHT_M]).repeat(n_slots, 1, 1)
+    with torch.no_grad(), _restoring_generators(sionna.phy.config):
+        model = _new_model(scenario.n_antennas, scenario.carrier_ghz * 1e9, shadowing)
         sionna.phy.config.torch_rng("cpu").manual_seed(seed)
-        still, indoors = torch.zeros_like(terminals), torch.zeros(distance_m.shape, dtype=torch.bool)
-        model.set_topology(terminals, station, still, 0 * station, still, indoors, "random" if los is None else los)
-        return model(1, 1.0)[0].numpy()
+        model.set_topology(
+            ut_loc=terminals_m,
+            bs_loc=station_m,
+            ut_orientations=torch.zeros_like(terminals_m),
+            bs_orientations=torch.zeros_like(station_m),
+            ut_velocities=torch.zeros_like(terminals_m),
+            in_state=torch.zeros((n_slots, n_terminals), dtype=torch.bool),  # no terminal is indoors
+            los="random" if los is None else los,
+        )
+        coefficients, _delays = model(num_time_samples=1, sampling_frequency=1.0)
+        return coefficients.numpy()
 
 
 @contextmanager
-def _own_draws(config: Any) -> Iterator[None]:
-    """The model draws from Sionna's global generator, whose state is the user's."""
-    state = config.torch_rng("cpu").get_state()
+def _restoring_generators(sionna_config: Any) -> Iterator[None]:
+    """Put Sionna's and the other global generators back afterwards, so that the user's own draws do not change."""
+    state = sionna_config.torch_rng("cpu").get_state()
     try:
         with global_generators():
             yield
     finally:
-        config.torch_rng("cpu").set_state(state)
+        sionna_config.torch_rng("cpu").set_state(state)
 
 
-def _model(n_antennas: int, carrier_hz: float, shadowing: bool) -> Any:
-    """A new one each time, since a model keeps some of what it drew before."""
+def _new_model(n_antennas: int, carrier_hz: float, shadowing: bool) -> Any:
+    """Build Sionna's UMi model. It cannot be used twice, because it keeps some of what it drew."""
     from sionna.phy.channel.tr38901 import PanelArray, UMi
 
-    terminal, station = (PanelArray(1, n, "single", "V", "omni", carrier_hz, device="cpu") for n in (1, n_antennas))
-    return UMi(carrier_hz, "low", terminal, station, "uplink", enable_shadow_fading=shadowing, device="cpu")
+    def row_of_antennas(n_columns: int) -> Any:
+        return PanelArray(
+            num_rows_per_panel=1,
+            num_cols_per_panel=n_columns,
+            polarization="single",
+            polarization_type="V",
+            antenna_pattern="omni",
+            carrier_frequency=carrier_hz,
+            device="cpu",
+        )
+
+    return UMi(
+        carrier_frequency=carrier_hz,
+        o2i_model="low",
+        ut_array=row_of_antennas(1),
+        bs_array=row_of_antennas(n_antennas),
+        direction="uplink",
+        enable_shadow_fading=shadowing,
+        device="cpu",
+    )
