@@ -3,7 +3,7 @@
 import pickle
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,30 +13,42 @@ from pydantic import PlainSerializer
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.user_code import dumps_by_value, users_modules
 
+# As in my_file.py:name or module:name. The name may hold <lambda> or <locals>.
 _NAME = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d]|<)[\w.<>]*", re.IGNORECASE)
-_DATA = (".npz", ".npy", ".mat")
+_DATA_SUFFIXES = (".npz", ".npy", ".mat")
 
 
 class CallableRef:
-    """Named as in `my_file.py:fn` or `module:fn`. Its `value` is None while only the name is known."""
+    """A function or class with its name, such as `my_file.py:fn` or `module:fn`.
+
+    Its `value` is None while only the name is known.
+    """
 
     def __init__(self, name: str, value: Any = None) -> None:
-        self.name, self.value = name, value
+        self.name = name
+        self.value = value
 
     @classmethod
-    def of(cls, given: Any) -> "CallableRef | None":
-        """For a callable, or text that names one; None for anything else."""
+    def of(cls, given: object) -> "CallableRef | None":
+        """The reference to a callable or to text that names one, or None for anything else."""
         if isinstance(given, CallableRef):
             return given
         if isinstance(given, str):
-            return cls(given) if _NAME.fullmatch(given) and not given.lower().endswith(_DATA) else None
-        return cls(_name_of(given), given) if callable(given) else None
+            is_data_file = given.lower().endswith(_DATA_SUFFIXES)
+            if _NAME.fullmatch(given) and not is_data_file:
+                return cls(given)
+            return None
+        if callable(given):
+            return cls(_name_of(given), given)
+        return None
 
     @property
     def attribute(self) -> str:
+        """The part of the name after the colon."""
         return self.name.rpartition(":")[2]
 
     def get(self, setting: str) -> Any:
+        """The function or class. If only its name is known, raise an error about this setting."""
         if self.value is None:
             raise InputError(
                 f"{setting}: {self.name} is only a name, and only the command line loads code by name; "
@@ -44,31 +56,63 @@ class CallableRef:
             )
         return self.value
 
-    def found_in(self, offered: Iterable[Any]) -> "CallableRef":
-        """With the value of this name among modules, functions and classes. One from the named file goes first."""
-        found = [code for each in offered if (code := self._offered_by(each))] if self.value is None else []
-        found = [code for code in found if code.name == self.name] or found
-        if len({id(code.value) for code in found}) > 1:
-            raise InputError(f"code: {self.name} could be any of {', '.join(map(str, found))}; pass only one of them")
-        return found[0] if found else self
+    def found_in(self, offered: Iterable[object]) -> "CallableRef":
+        """This reference with its value taken from the offered modules, functions and classes, if one has the name.
 
-    def _offered_by(self, source: Any) -> "CallableRef | None":
-        if not isinstance(source, ModuleType):
-            code = CallableRef.of(source)
-            return code if code and code.value is not None and code.attribute == self.attribute else None
-        value: Any = source
+        A value from the file or module that the name gives is preferred to one from another.
+        """
+        if self.value is not None:
+            return self
+
+        matches = []
+        for source in offered:
+            match = self._match_in(source)
+            if match is not None:
+                matches.append(match)
+        exact_matches = [match for match in matches if match.name == self.name]
+        if exact_matches:
+            matches = exact_matches
+        if not matches:
+            return self
+
+        if any(match.value is not matches[0].value for match in matches):
+            listed = ", ".join(match.name for match in matches)
+            raise InputError(f"code: {self.name} could be any of {listed}; pass only one of them")
+        return matches[0]
+
+    def _match_in(self, source: object) -> "CallableRef | None":
+        """The source itself or, if it is a module, its member, provided that it is called like this reference."""
+        if isinstance(source, ModuleType):
+            return self._match_in_module(source)
+        code = CallableRef.of(source)
+        if code is not None and code.value is not None and code.attribute == self.attribute:
+            return code
+        return None
+
+    def _match_in_module(self, module: ModuleType) -> "CallableRef | None":
+        value: object = module
         for part in self.attribute.split("."):
-            value = None if part.startswith("__") else getattr(value, part, None)
-            if isinstance(value, ModuleType):  # a stored name must not reach whatever the file imports
+            # A stored name must reach neither Python's internals nor whatever the file imports.
+            if part.startswith("__"):
                 return None
-        in_file = self.name.rpartition(":")[0].lower().endswith(".py") or source.__name__.startswith("user_")
-        where = Path(getattr(source, "__file__", None) or source.__name__).name if in_file else source.__name__
-        return CallableRef(f"{where}:{self.attribute}", value) if callable(value) else None
+            value = getattr(value, part, None)
+            if isinstance(value, ModuleType):
+                return None
+        if not callable(value):
+            return None
+
+        where = module.__name__
+        stored_where = self.name.rpartition(":")[0]
+        if stored_where.lower().endswith(".py") or module.__name__.startswith("user_"):
+            file = getattr(module, "__file__", None) or module.__name__
+            where = Path(file).name
+        return CallableRef(f"{where}:{self.attribute}", value)
 
     def as_json(self) -> Any:
+        """What a file stores of this reference."""
         return self.name
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[object, ...]:
         """What two references must share to count as equal."""
         return (self.name,)
 
@@ -84,36 +128,44 @@ class CallableRef:
     def __hash__(self) -> int:
         return hash(self.identity())
 
-    def __deepcopy__(self, _: Any) -> "CallableRef":
+    def __deepcopy__(self, _memo: object) -> "CallableRef":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """So that an env can be pickled, whatever its reward is."""
-        return _unpickled, (self.name, dumps_by_value(self.value, users_modules()))
+        """Pickle the code itself, so that an env can be pickled even if its reward is a lambda or a local function."""
+        pickled_value = dumps_by_value(self.value, users_modules())
+        return _unpickled, (self.name, pickled_value)
 
 
-def _unpickled(name: str, data: bytes) -> CallableRef:
-    return CallableRef(name, pickle.loads(data))
+def _unpickled(name: str, pickled_value: bytes) -> CallableRef:
+    return CallableRef(name, pickle.loads(pickled_value))
 
 
-def _name_of(value: Any) -> str:
-    """With no folder, so that a stored name tells nothing of the machine."""
-    named = getattr(value, "func", value)  # of a partial
-    named = named if hasattr(named, "__qualname__") else type(named)
-    module = getattr(named, "__module__", None) or "__main__"
-    file = getattr(sys.modules.get(module), "__file__", None)
-    from_file = file and (module == "__main__" or module.startswith("user_"))
-    return f"{Path(file).name if from_file and file.endswith('.py') else module}:{named.__qualname__}"  # type: ignore[arg-type, union-attr]
+def _name_of(value: Callable[..., object]) -> str:
+    """The name under which a callable is stored. It has no folder, so that it tells nothing of the machine."""
+    named: Any = getattr(value, "func", value)  # a partial is named after its function
+    if not hasattr(named, "__qualname__"):  # a callable object is named after its class
+        named = type(named)
+
+    module_name = getattr(named, "__module__", None) or "__main__"
+    was_run_as_file = module_name == "__main__" or module_name.startswith("user_")
+    file = getattr(sys.modules.get(module_name), "__file__", None)
+    if was_run_as_file and file and file.endswith(".py"):
+        return f"{Path(file).name}:{named.__qualname__}"
+    return f"{module_name}:{named.__qualname__}"
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(value: object) -> object:
+    """A setting's value as JSON can hold it, with each reference in it replaced by what a file stores of it."""
     if isinstance(value, dict):
         return {key: _as_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_as_json(each) for each in value]
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")
-    return value.as_json() if isinstance(value, CallableRef) else value
+    if isinstance(value, CallableRef):
+        return value.as_json()
+    return value
 
 
 BY_NAME = PlainSerializer(_as_json, when_used="json")

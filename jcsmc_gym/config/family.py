@@ -2,29 +2,22 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, model_validator
+from pydantic import ConfigDict, Field, model_validator
+from pydantic.fields import FieldInfo
 
-from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, PerUser, is_none
-from jcsmc_gym.config.reader import fold_keys
+from jcsmc_gym.config import family_specs
+from jcsmc_gym.config.family_specs import SECTIONS, Range, Spec
+from jcsmc_gym.config.fields import Count, Number
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.config.settings import NestedSettings, Settings
-from jcsmc_gym.config.tasks import Tasks
+from jcsmc_gym.config.settings import NestedSettings
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.propagation import echo_amplitude
 
-Range = Annotated[tuple[Number, Number], LOW_HIGH]
-
-_WHOLE = ("n_antennas", "n_users", "csi_delay_slots", "queue_length", "cloud_delay_slots", "deadline_range_slots")
-# Fields that always hold a list. For those that may also hold one number, a plain list is a choice.
-_TYPES = {name: field.annotation for name, field in (Scenario.model_fields | Tasks.model_fields).items()}
-_LISTS = [name for name, kind in _TYPES.items() if "tuple" in str(kind) and kind != PerUser]
-_SECTIONS = ("queue", "tasks")
 _N_RANDOM_DRAWS = 20
 
 
@@ -56,9 +49,10 @@ class Family(NestedSettings):
 
     @model_validator(mode="after")
     def _check_fields(self) -> Self:
-        fields = self.__pydantic_extra__ or {}
-        fields.update({name: _in_one_form(name, value) for name, value in fields.items()})
-        if self.floor_below_best_db and "min_sensing_sinr_db" in fields:
+        specs = self.__pydantic_extra__ or {}
+        for name, given in specs.items():
+            specs[name] = family_specs.parse(name, given)
+        if self.floor_below_best_db and "min_sensing_sinr_db" in specs:
             raise ValueError("min_sensing_sinr_db: it has no effect while floor_below_best_db is set; remove one")
         return self
 
@@ -75,7 +69,7 @@ class Family(NestedSettings):
         Raises:
             InputError: If the drawn values are not a valid scenario.
         """
-        return self._scenario(base, rng, {})
+        return self._draw_from(self._specs, base, rng)
 
     @lru_cache(8)  # noqa: B019
     def extremes(self, base: Scenario) -> tuple[Scenario, ...]:
@@ -91,11 +85,19 @@ class Family(NestedSettings):
             InputError: If one of them is not valid, only some have tasks, or `base` sets a field that the family
                 replaces.
         """
-        self.check_unset(name for name, value in base if value != Scenario.model_fields[name].default)
+        changed_in_base = [name for name, value in base if value != Scenario.model_fields[name].default]
+        self.check_unset(changed_in_base)
         self._check_section("tasks", base)
+
         rng = np.random.default_rng(0)
-        pins = [{name: value} for name, spec in self._fields.items() for value in _ends(spec)]
-        return tuple(self._scenario(base, rng, pinned) for pinned in [*pins, *[{}] * _N_RANDOM_DRAWS])
+        specs = self._specs
+        scenarios = []
+        for name, spec in specs.items():
+            for extreme in family_specs.extremes(spec):
+                scenarios.append(self._draw_from(specs | {name: extreme}, base, rng))
+        for _ in range(_N_RANDOM_DRAWS):
+            scenarios.append(self._draw_from(specs, base, rng))
+        return tuple(scenarios)
 
     def fixed_in(self, base: Scenario) -> Scenario:
         """Apply only the values that all scenarios of the family share.
@@ -106,11 +108,18 @@ class Family(NestedSettings):
         Returns:
             A changed copy of `base`.
         """
-        fixed = {name: spec for name, spec in self._fields.items() if "_range" not in name and not list(_ends(spec))}
-        for section in _SECTIONS:
-            choices = _choices(self._fields.get(section))
-            if all(isinstance(each, dict) for each in choices):  # the section stays, so that the env does
-                fixed[section] = dict(getattr(base, section) or {}) | _shared(choices)
+        specs = self._specs
+        fixed = {}
+        for name, spec in specs.items():
+            is_drawn_for_each_episode = "_range" in name
+            if family_specs.is_fixed(spec) and not is_drawn_for_each_episode:
+                fixed[name] = spec
+
+        # A section that all scenarios have stays even if some of its fields are drawn, because it decides the env.
+        for section in SECTIONS:
+            alternatives = family_specs.alternatives(specs.get(section))
+            if all(isinstance(each, dict) for each in alternatives):
+                fixed[section] = _section_over_base(base, section, family_specs.shared_fields(alternatives))
         return base.replace(**fixed)
 
     def check_queue(self, base: Scenario) -> None:
@@ -122,7 +131,8 @@ class Family(NestedSettings):
         Raises:
             InputError: If only some have it, or the family removes that of `base`.
         """
-        self._check_section("queue", base)  # `extremes` does not, because stored agents may have such a family
+        # `extremes` leaves this check out, because a stored agent may have a family that fails it.
+        self._check_section("queue", base)
 
     def check_unset(self, names: Iterable[str]) -> None:
         """Check that the family replaces none of these fields.
@@ -133,9 +143,11 @@ class Family(NestedSettings):
         Raises:
             InputError: If the family sets one of them.
         """
+        replaced = set(self._specs) - set(SECTIONS)  # a section is merged with the scenario's
+        if self.floor_below_best_db:
+            replaced.add("min_sensing_sinr_db")
         for name in names:
-            is_derived = name == "min_sensing_sinr_db" and self.floor_below_best_db
-            if is_derived or name in self._fields.keys() - set(_SECTIONS):
+            if name in replaced:
                 raise InputError(f"{name}: the family sets it, so the scenario's has no effect; change family.{name}")
 
     @property
@@ -155,21 +167,25 @@ class Family(NestedSettings):
         return json.dumps(self.model_dump(mode="json", exclude_defaults=True))
 
     @property
-    def _fields(self) -> dict[str, Any]:
-        """In the scenario's order, so that the order in a file changes no draw."""
+    def _specs(self) -> dict[str, Spec]:
+        """The family's specs in the order of the scenario's fields, so that their order in a file changes no draw."""
         given = self.__pydantic_extra__ or {}
         return {name: given[name] for name in Scenario.model_fields if name in given}
 
     @classmethod
-    def _known_fields(cls) -> dict[str, Any]:
+    def _known_fields(cls) -> dict[str, FieldInfo]:
         return Scenario.model_fields | cls.model_fields
 
     def _gives(self, section: str) -> bool:
-        return any(each is not None for each in _choices(self._fields.get(section)))
+        """Whether the family gives any of its scenarios this section."""
+        alternatives = family_specs.alternatives(self._specs.get(section))
+        return any(each is not None for each in alternatives)
 
     def _check_section(self, section: str, base: Scenario) -> None:
-        """A section decides which env is run, and all of a family's scenarios run in the same one."""
-        if section not in self._fields or None not in _choices(self._fields[section]):
+        """Refuse a family that takes a section away from some scenarios or from `base`, since it decides the env."""
+        specs = self._specs
+        may_remove_section = section in specs and None in family_specs.alternatives(specs[section])
+        if not may_remove_section:
             return
         if self._gives(section):
             raise InputError(
@@ -182,103 +198,56 @@ class Family(NestedSettings):
                 f"family.{section}, or use a scenario without the section"
             )
 
-    def _scenario(self, base: Scenario, rng: np.random.Generator, pinned: dict[str, Any]) -> Scenario:
-        drawn = {name: _drawn(name, spec, rng) for name, spec in (self._fields | pinned).items()}
-        for section in _SECTIONS:
-            if isinstance(drawn.get(section), dict) and getattr(base, section) is not None:
-                drawn[section] = dict(getattr(base, section)) | drawn[section]
+    def _draw_from(self, specs: dict[str, Spec], base: Scenario, rng: np.random.Generator) -> Scenario:
+        drawn = {name: family_specs.draw(name, spec, rng) for name, spec in specs.items()}
+        for section in SECTIONS:
+            if isinstance(drawn.get(section), dict):
+                drawn[section] = _section_over_base(base, section, drawn[section])
         try:
             scenario = Scenario(**dict(base) | drawn)
-            tied = self._tied(scenario, rng)
-            return Scenario(**dict(scenario) | tied) if tied else scenario
+            dependent = self._dependent_fields(scenario, rng)
+            if not dependent:
+                return scenario
+            return Scenario(**dict(scenario) | dependent)
         except InputError as error:
             raise InputError(f"family: it holds a scenario that cannot be: {error}") from None
 
-    def _tied(self, scenario: Scenario, rng: np.random.Generator) -> dict[str, Any]:
-        tied: dict[str, Any] = {}
+    def _dependent_fields(self, scenario: Scenario, rng: np.random.Generator) -> dict[str, Any]:
+        """The values that the family's own four settings derive from the other fields of a drawn scenario."""
+        dependent: dict[str, Any] = {}
         if self.clutter_offsets_deg:
             if scenario.target_angle_range_deg or scenario.clutter_angle_ranges_deg:
                 raise InputError("clutter_offsets_deg: expected angles from {range: ...}, not from a _range field")
-            beside_deg = scenario.target_angle_deg + rng.uniform(*np.transpose(self.clutter_offsets_deg))
-            tied["clutter_angles_deg"] = (*beside_deg.clip(-90, 90), *scenario.clutter_angles_deg)
+            lows_deg, highs_deg = np.transpose(self.clutter_offsets_deg)
+            offsets_deg = rng.uniform(lows_deg, highs_deg)
+            added_deg = np.clip(scenario.target_angle_deg + offsets_deg, -90, 90)
+            dependent["clutter_angles_deg"] = (*added_deg, *scenario.clutter_angles_deg)
+
         threshold_db = scenario.min_sensing_sinr_db
         if self.floor_below_best_db:
             threshold_db = best_sinr_db(scenario) - rng.uniform(*self.floor_below_best_db)
-            tied["min_sensing_sinr_db"] = threshold_db
+            dependent["min_sensing_sinr_db"] = threshold_db
         if self.highest_floor_db is not None:
-            tied["min_sensing_sinr_db"] = min(threshold_db, self.highest_floor_db)
-        if self.sdma_spare_antennas is not None and scenario.n_antennas - scenario.n_users < self.sdma_spare_antennas:
-            tied["access"] = "noma"
-        return tied
+            dependent["min_sensing_sinr_db"] = min(threshold_db, self.highest_floor_db)
+
+        n_spare_antennas = scenario.n_antennas - scenario.n_users
+        if self.sdma_spare_antennas is not None and n_spare_antennas < self.sdma_spare_antennas:
+            dependent["access"] = "noma"
+        return dependent
+
+
+def _section_over_base(base: Scenario, section: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a section, completed by those of the same section in `base` if it has one."""
+    base_section = getattr(base, section)
+    if base_section is None:
+        return fields
+    return dict(base_section) | fields
 
 
 def best_sinr_db(scenario: Scenario) -> float:
     """The sensing SINR of a beamformer that points at the target with the whole budget and meets no clutter."""
-    distance_m = np.mean(scenario.target_distance_range_m or scenario.target_distance_m)
+    distance_m = scenario.target_distance_m
+    if scenario.target_distance_range_m is not None:
+        distance_m = float(np.mean(scenario.target_distance_range_m))
     amplitude = echo_amplitude(distance_m) * scenario.n_antennas
     return 10 * math.log10(amplitude**2 * scenario.bs_power_w / scenario.noise_w)
-
-
-def _in_one_form(name: str, spec: Any, listed: bool = False) -> Any:
-    """As plain lists and mappings, with a choice always written out."""
-    if isinstance(spec, Mapping | Settings):
-        spec = fold_keys(dict(spec).items())
-        if list(spec) == ["range"]:
-            try:
-                kind: Any = Annotated[tuple[Count, Count], LOW_HIGH] if name in _WHOLE else Range
-                return {"range": list(TypeAdapter(kind).validate_python(spec["range"]))}
-            except ValidationError:
-                whole = " of whole numbers" * (name in _WHOLE)
-                raise ValueError(f"{name}: expected a range{whole} as [low, high], got {spec['range']!r}") from None
-        if list(spec) == ["choice"] and isinstance(spec["choice"], list | tuple | range) and spec["choice"]:
-            return {"choice": [_in_one_form(name, each, listed=True) for each in spec["choice"]]}
-        if name not in _SECTIONS:
-            raise ValueError(f"{name}: expected a value, {{range: [low, high]}} or {{choice: [a, b]}}, got {spec}")
-        return {key: _in_one_form(key, value) for key, value in spec.items()}
-    if isinstance(spec, list | tuple | range | np.ndarray):
-        if name in _LISTS or listed:
-            return [_in_one_form(name, each, listed=True) for each in spec]
-        return _in_one_form(name, {"choice": list(spec)})
-    if isinstance(spec, str):  # a file's numbers come as text
-        with suppress(ValueError):
-            return int(spec) if spec.isdecimal() else TypeAdapter(Number).validate_python(spec)
-    return None if is_none(spec) else spec.item() if isinstance(spec, np.generic) else spec
-
-
-def _drawn(name: str, spec: Any, rng: np.random.Generator) -> Any:
-    if isinstance(spec, list):
-        return [_drawn(name, each, rng) for each in spec]
-    if not isinstance(spec, dict):
-        return spec
-    if "choice" in spec:
-        return _drawn(name, spec["choice"][rng.integers(len(spec["choice"]))], rng)
-    if "range" in spec:
-        low, high = spec["range"]
-        return int(rng.integers(low, high + 1)) if name in _WHOLE else rng.uniform(low, high)
-    return {key: _drawn(key, spec[key], rng) for key in sorted(spec)}
-
-
-def _choices(spec: Any) -> list[Any]:
-    """The alternatives of a choice, however it is nested. Anything else is its own only alternative."""
-    if isinstance(spec, dict) and "choice" in spec:
-        return [inner for each in spec["choice"] for inner in _choices(each)]
-    return [spec]
-
-
-def _shared(sections: list[dict[str, Any]]) -> dict[str, Any]:
-    """The fields that have one fixed value in all of these sections."""
-    fixed = {key: spec for key, spec in sections[0].items() if not list(_ends(spec))}
-    return {key: spec for key, spec in fixed.items() if all(each.get(key) == spec for each in sections)}
-
-
-def _ends(spec: Any) -> Iterator[Any]:
-    """The specification with one of its draws fixed, in every way that is at an end or a choice."""
-    if isinstance(spec, dict) and "range" in spec:
-        yield from spec["range"]
-    elif isinstance(spec, dict) and "choice" in spec:
-        for each in spec["choice"]:
-            yield from (each, *_ends(each))
-    elif isinstance(spec, dict):
-        yield from (spec | {key: end} for key, inner in spec.items() for end in _ends(inner))
-    elif isinstance(spec, list):
-        yield from ([*spec[:at], end, *spec[at + 1 :]] for at, inner in enumerate(spec) for end in _ends(inner))

@@ -19,9 +19,12 @@ Distance = Annotated[Number, Field(ge=0.1, le=1e9)]
 Weight = Annotated[Number, Field(ge=0, le=1e6)]
 PowerDbm = Annotated[Number, Field(ge=-200, le=200)]
 Speed = Annotated[Number, Field(ge=0, le=1e4)]
+CyclesPerBit = Annotated[Number, Field(ge=1e-3, le=1e9)]
+ArrivalMbps = Annotated[Number, Field(ge=1e-6, le=1e6)]
 AngleRange = Annotated[tuple[Angle, Angle], LOW_HIGH]
 DistanceRange = Annotated[tuple[Distance, Distance], LOW_HIGH]
 
+# Fields with a fixed value, and the range that replaces each of them when it is set.
 _RANGE_OF = {
     "user_distance_m": "user_distance_range_m",
     "target_angle_deg": "target_angle_range_deg",
@@ -29,6 +32,7 @@ _RANGE_OF = {
     "clutter_distance_m": "clutter_distance_range_m",
     "weights": "weight_range",
 }
+# Fields that have no effect in a scenario with tasks, and why.
 _NOT_WITH_TASKS = {
     "queue": "tasks have queues of their own",
     "cycles_per_bit": "each task has its own, from tasks.cycles_per_bit_range",
@@ -55,7 +59,7 @@ class Queue(Settings):
         drop_cost: The bits of reward that are lost for each bit that is dropped.
     """
 
-    arrival_mbps: Annotated[PerUser, one_or_each(Annotated[Number, Field(ge=1e-6, le=1e6)]), AS_IT_IS] = 120
+    arrival_mbps: Annotated[PerUser, one_or_each(ArrivalMbps), AS_IT_IS] = 120
     burst_share: Annotated[Number, Field(ge=1e-3, le=1)] = 0.4
     burst_slots: Annotated[Number, Field(ge=1, le=1e6)] = 8
     buffer_mbit: Annotated[Number, Field(ge=1e-6, le=1e9)] = 1.2
@@ -66,9 +70,9 @@ class Queue(Settings):
 
     @model_validator(mode="after")
     def _check_gaps(self) -> Self:
-        most = self.burst_slots / (self.burst_slots + 1)
-        if most < self.burst_share < 1:
-            raise ValueError(f"burst_share: gaps would last under a slot; expected 1 or at most {most:.3g}")
+        highest_share = self.burst_slots / (self.burst_slots + 1)  # the gaps between bursts then last one slot
+        if highest_share < self.burst_share < 1:
+            raise ValueError(f"burst_share: gaps would last under a slot; expected 1 or at most {highest_share:.3g}")
         return self
 
 
@@ -146,7 +150,7 @@ class Scenario(Settings):
     noise_dbm: Annotated[Number, Field(ge=-300, le=100)] = -80
     bandwidth_mhz: Annotated[Number, Field(ge=1e-6, le=1e6)] = 30
     min_sensing_sinr_db: Annotated[Number, Field(ge=-90, le=200)] = 30
-    cycles_per_bit: Annotated[PerUser, one_or_each(Annotated[Number, Field(ge=1e-3, le=1e9)]), AS_IT_IS] = 300
+    cycles_per_bit: Annotated[PerUser, one_or_each(CyclesPerBit), AS_IT_IS] = 300
     kappa: Annotated[Number, Field(ge=1e-45, le=1e-10)] = 1e-32
 
     # Drawn anew for each episode, in place of the fixed value.
@@ -176,67 +180,96 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        for key, expected, each in (
-            ("weights", self.n_users, "user"),
-            ("user_distance_m", self.n_users, "user"),
-            ("user_power_dbm", self.n_users, "user"),
-            ("cycles_per_bit", self.n_users, "user"),
-            ("queue.arrival_mbps", self.n_users, "user"),
-            ("tasks.arrival_probability", self.n_users, "user"),
-            ("clutter_distance_m", self.n_clutter, "clutter angle"),
-            ("clutter_angle_ranges_deg", self.n_clutter, "clutter angle"),
-        ):
-            section, _, name = key.rpartition(".")
-            values = getattr(getattr(self, section) if section else self, name, None)
-            if isinstance(values, tuple) and len(values) not in (1, expected):
-                raise ValueError(f"{key}: expected one value, or one per {each} ({expected}), got {len(values)}")
-        for key in ("weights", "weight_range"):
-            if getattr(self, key) is not None and max(getattr(self, key)) < 1e-6:
-                raise ValueError(f"{key}: expected at least one value of 1e-6 or more")
-        for fixed, drawn in _RANGE_OF.items():
-            if getattr(self, drawn) is not None and getattr(self, fixed) != type(self).model_fields[fixed].default:
-                raise ValueError(f"{fixed}: it has no effect while {drawn} is set; change that, or set it to none")
-        for key, reason in _NOT_WITH_TASKS.items() if self.tasks else ():
-            if getattr(self, key) != type(self).model_fields[key].default:
-                raise ValueError(f"{key}: it has no effect with a tasks section, where {reason}; remove one")
-        if self.decoding_order is not None:
-            if self.access != "noma":
-                raise ValueError("decoding_order: SDMA has no decoding order; expected access: noma")
-            if sorted(self.decoding_order) != list(range(self.n_users)):
-                raise ValueError(f"decoding_order: expected each user from 0 to {self.n_users - 1} once")
+        """Refuse values that are valid one by one, but do not fit each other."""
+        self._check_lengths()
+        self._check_weights()
+        self._check_unused_fields()
+        self._check_decoding_order()
         if self.user_angle_range_deg is not None and self.rician_k_db is None:
             raise ValueError("user_angle_range_deg: Rayleigh fading has no direction; expected rician_k_db too")
+        self._check_task_sizes()
         return self
 
-    @model_validator(mode="after")
-    def _check_task_sizes(self) -> Self:
-        """Sizes in bits or kbit would give a table of zeros."""
+    def _check_lengths(self) -> None:
+        per_user = {
+            "weights": self.weights,
+            "user_distance_m": self.user_distance_m,
+            "user_power_dbm": self.user_power_dbm,
+            "cycles_per_bit": self.cycles_per_bit,
+        }
+        if self.queue is not None:
+            per_user["queue.arrival_mbps"] = self.queue.arrival_mbps
+        if self.tasks is not None:
+            per_user["tasks.arrival_probability"] = self.tasks.arrival_probability
+        for key, values in per_user.items():
+            _check_one_or_each(key, values, self.n_users, "user")
+
+        _check_one_or_each("clutter_distance_m", self.clutter_distance_m, self.n_clutter, "clutter angle")
+        _check_one_or_each("clutter_angle_ranges_deg", self.clutter_angle_ranges_deg, self.n_clutter, "clutter angle")
+
+    def _check_weights(self) -> None:
+        for key in ("weights", "weight_range"):
+            weights = getattr(self, key)
+            if weights is not None and max(weights) < 1e-6:
+                raise ValueError(f"{key}: expected at least one value of 1e-6 or more")
+
+    def _check_unused_fields(self) -> None:
+        """Refuse a value that would have no effect, because another field replaces it."""
+        for fixed_key, range_key in _RANGE_OF.items():
+            if getattr(self, range_key) is not None and not self._is_default(fixed_key):
+                raise ValueError(
+                    f"{fixed_key}: it has no effect while {range_key} is set; change that, or set it to none"
+                )
+        if self.tasks:
+            for key, reason in _NOT_WITH_TASKS.items():
+                if not self._is_default(key):
+                    raise ValueError(f"{key}: it has no effect with a tasks section, where {reason}; remove one")
+
+    def _is_default(self, key: str) -> bool:
+        return getattr(self, key) == type(self).model_fields[key].default
+
+    def _check_decoding_order(self) -> None:
+        if self.decoding_order is None:
+            return
+        if self.access != "noma":
+            raise ValueError("decoding_order: SDMA has no decoding order; expected access: noma")
+        if sorted(self.decoding_order) != list(range(self.n_users)):
+            raise ValueError(f"decoding_order: expected each user from 0 to {self.n_users - 1} once")
+
+    def _check_task_sizes(self) -> None:
+        """Refuse tasks of which none could ever be done, as happens when their sizes are given in bits or kbit."""
         if self.tasks is None:
-            return self
+            return
+        smallest_mbit = self.tasks.size_range_mbit[0]
+        fewest_cycles_per_bit = self.tasks.cycles_per_bit_range[0]
+        longest_deadline_s = self.tasks.deadline_range_slots[1] * self.slot_ms / 1e3
         uplink_mbps = _UNREACHABLE_BPS_PER_HZ * self.bandwidth_mhz
-        local_mbps = 1e3 * self.tasks.user_cpu_ghz / self.tasks.cycles_per_bit_range[0]
-        deadline_s = self.tasks.deadline_range_slots[1] * self.slot_ms / 1e3
-        if self.tasks.size_range_mbit[0] > max(uplink_mbps, local_mbps) * deadline_s:
+        local_mbps = 1e3 * self.tasks.user_cpu_ghz / fewest_cycles_per_bit
+        if smallest_mbit > max(uplink_mbps, local_mbps) * longest_deadline_s:
             raise ValueError(
-                f"tasks.size_range_mbit: even a task of {self.tasks.size_range_mbit[0]:g} Mbit could never be done in "
-                f"{deadline_s:g} s; expected sizes in Mbit, or longer deadlines or slots"
+                f"tasks.size_range_mbit: even a task of {smallest_mbit:g} Mbit could never be done in "
+                f"{longest_deadline_s:g} s; expected sizes in Mbit, or longer deadlines or slots"
             )
-        return self
 
     @classmethod
     def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
         scenario = super()._build(values, overrides, folder)
-        before, given = values.get("tasks"), overrides.get("tasks")
-        if not (isinstance(before, Mapping) and isinstance(given, Mapping)):
-            return scenario
-        for key, value in Tasks(**before):
+        old_section = values.get("tasks")
+        new_section = overrides.get("tasks")
+        if isinstance(old_section, Mapping) and isinstance(new_section, Mapping):
+            scenario._warn_of_lost_task_fields(Tasks(**old_section), new_section)
+        return scenario
+
+    def _warn_of_lost_task_fields(self, old_tasks: Tasks, new_section: Mapping[str, Any]) -> None:
+        """Warn of each field that went back to its default only because an override replaced the whole section."""
+        for key, old_value in old_tasks:
             default = Tasks.model_fields[key].default
-            if key not in given and value != default and getattr(scenario.tasks, key) == default:
+            was_reset = old_value != default and getattr(self.tasks, key) == default
+            if was_reset and key not in new_section:
                 warn(
-                    f"tasks: a mapping replaces the whole section, so {key} is no longer {value}. To keep the "
+                    f"tasks: a mapping replaces the whole section, so {key} is no longer {old_value}. To keep the "
                     "other fields, use dotted keys, as in Scenario.load(preset, **{'tasks.queue_length': 5})"
                 )
-        return scenario
 
     @property
     def n_clutter(self) -> int:
@@ -249,15 +282,21 @@ class Scenario(Settings):
         return 10 ** (self.bs_power_dbm / 10 - 3)
 
     @property
-    def user_power_w(self) -> Any:
+    def user_power_w(self) -> float | NDArray[np.float64]:
         """The users' transmit power in watts: a number, or an array of shape (K,) if each user has its own."""
-        power_dbm = np.array(self.user_power_dbm) if isinstance(self.user_power_dbm, tuple) else self.user_power_dbm
-        return 10 ** (power_dbm / 10 - 3)
+        if isinstance(self.user_power_dbm, tuple):
+            return 10 ** (np.array(self.user_power_dbm) / 10 - 3)
+        return 10 ** (self.user_power_dbm / 10 - 3)
 
     @property
     def noise_w(self) -> float:
         """The noise power in watts."""
         return 10 ** (self.noise_dbm / 10 - 3)
+
+
+def _check_one_or_each(key: str, values: object, n_expected: int, each: str) -> None:
+    if isinstance(values, tuple) and len(values) not in (1, n_expected):
+        raise ValueError(f"{key}: expected one value, or one per {each} ({n_expected}), got {len(values)}")
 
 
 def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
@@ -267,31 +306,41 @@ def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
 
 def cpu_w_per_mbps3(scenario: Scenario) -> NDArray[np.float64]:
     """κφ_k³, shape (K,). Computing r Mbit/s for a user takes this times r³ watts."""
-    return scenario.kappa * (np.full(scenario.n_users, scenario.cycles_per_bit) * 1e6) ** 3
+    cycles_per_mbit = np.full(scenario.n_users, scenario.cycles_per_bit) * 1e6
+    return scenario.kappa * cycles_per_mbit**3
 
 
 def fields_in_use(scenario: Scenario) -> dict[str, Any]:
-    """As JSON values, without those that are unset or that another field replaces."""
-    unused = {fixed for fixed, drawn in _RANGE_OF.items() if getattr(scenario, drawn) is not None}
-    unused |= set(_NOT_WITH_TASKS if scenario.tasks else ())
+    """The scenario's fields as JSON values, without those that are unset or that another field replaces."""
+    unused = set()
+    for fixed_key, range_key in _RANGE_OF.items():
+        if getattr(scenario, range_key) is not None:
+            unused.add(fixed_key)
+    if scenario.tasks:
+        unused.update(_NOT_WITH_TASKS)
     return scenario.model_dump(mode="json", exclude=unused, exclude_none=True)
 
 
 def offered_mbps(scenario: Scenario) -> float:
     """The mean rate at which the bits of tasks arrive at all users together."""
     assert scenario.tasks is not None
-    tasks_a_slot = np.full(scenario.n_users, scenario.tasks.arrival_probability).sum()
-    return float(tasks_a_slot * np.mean(scenario.tasks.size_range_mbit) / (scenario.slot_ms / 1e3))
+    tasks_per_slot = np.full(scenario.n_users, scenario.tasks.arrival_probability).sum()
+    mean_size_mbit = np.mean(scenario.tasks.size_range_mbit)
+    slot_s = scenario.slot_ms / 1e3
+    return float(tasks_per_slot * mean_size_mbit / slot_s)
 
 
 def slot_values(scenario: Scenario) -> int:
     """About how many complex numbers the work on one slot holds."""
-    rows = scenario.n_users + scenario.n_clutter + 2
-    queued = 2 * scenario.n_users * scenario.tasks.queue_length if scenario.tasks else 0
-    return rows * (scenario.n_antennas + scenario.n_users) + queued
+    n_vectors = scenario.n_users + scenario.n_clutter + 2  # the two others are the cloud's and the target's
+    n_values = n_vectors * (scenario.n_antennas + scenario.n_users)
+    if scenario.tasks:
+        n_values += 2 * scenario.n_users * scenario.tasks.queue_length
+    return n_values
 
 
 def check_batch(scenario: Scenario, n_slots: int, name: str) -> None:
+    """Refuse a batch of slots that would take too much memory. `name` is the argument that asked for it."""
     most = limits.BATCH_VALUES // slot_values(scenario)
     if n_slots > most:
         raise InputError(f"{name}: {n_slots:,} is past the limit of {most:,} for this many antennas, users and clutter")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
 
 from jcsmc_gym.config.fields import is_none
 from jcsmc_gym.config.reader import SUFFIXES, fold_keys, read_mapping
@@ -18,7 +19,7 @@ Source = str | PathLike[str] | Mapping[str, Any]
 
 
 class Settings(BaseModel):
-    """Frozen and validated. A bad key or value raises `InputError`."""
+    """A frozen and validated group of settings. A bad key or value raises `InputError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", validate_default=True)
     _preset_folder: ClassVar[str] = ""
@@ -37,10 +38,12 @@ class Settings(BaseModel):
             raise InputError(_describe(error)) from None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release lacks the fields that were added since."""
-        stored, fields = state["__dict__"], type(self).model_fields
-        added = {name: fields[name].get_default(call_default_factory=True) for name in fields if name not in stored}
-        super().__setstate__(state | {"__dict__": stored | added})
+        """Restore a pickle. Fields that were added since it was made get their defaults."""
+        values = dict(state["__dict__"])
+        for name, field in type(self).model_fields.items():
+            if name not in values:
+                values[name] = field.get_default(call_default_factory=True)
+        super().__setstate__(state | {"__dict__": values})
 
     @classmethod
     def presets(cls) -> list[str]:
@@ -61,7 +64,9 @@ class Settings(BaseModel):
         Returns:
             One line that says what the preset is for.
         """
-        return cls._locate(preset).read_text("utf-8").partition("\n")[0].removeprefix("# ")
+        text = cls._locate(preset).read_text("utf-8")
+        first_line = text.partition("\n")[0]
+        return first_line.removeprefix("# ")
 
     @classmethod
     def load(cls, source: Self | Source, /, **overrides: Any) -> Self:
@@ -79,7 +84,9 @@ class Settings(BaseModel):
             InputError: If the source cannot be read, a key is unknown or a value is invalid.
         """
         if isinstance(source, cls):
-            return source.replace(**overrides) if overrides else source
+            if overrides:
+                return source.replace(**overrides)
+            return source
         if isinstance(source, Mapping):
             return cls._build(fold_keys(source.items()), overrides, Path())
         if not isinstance(source, str | PathLike):
@@ -89,7 +96,9 @@ class Settings(BaseModel):
         try:
             return cls._build(values, overrides, path.parent)
         except InputError as error:
-            raise InputError(f"{source}{' with overrides' if overrides else ''}: {error}") from None
+            if overrides:
+                raise InputError(f"{source} with overrides: {error}") from None
+            raise InputError(f"{source}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
         """Copy the settings with some fields changed.
@@ -116,12 +125,15 @@ class Settings(BaseModel):
         Returns:
             The checked copy.
         """
-        return type(self)(**dict(self) | dict(update)) if update else super().model_copy(deep=deep)
+        if not update:
+            return super().model_copy(deep=deep)
+        values = dict(self) | dict(update)
+        return type(self)(**values)
 
     copy = model_copy  # type: ignore[assignment]
 
     @classmethod
-    def model_construct(cls, _fields_set: Any = None, **values: Any) -> Self:
+    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
         """Do the same as calling the class, under pydantic's name.
 
         Args:
@@ -135,10 +147,12 @@ class Settings(BaseModel):
 
     @classmethod
     def _unknown_key(cls, key: str) -> InputError:
-        """A key that belongs to a section is not taken for a misspelling."""
-        if paths := [path for path in cls._dotted_keys() if path.endswith(f".{key}")]:
-            return InputError(f"unknown key {key!r}; did you mean {' or '.join(map(repr, paths))}?")
-        if key in cls._dotted_keys():
+        """The error for a key that is no field. One that belongs to a section is not taken for a misspelling."""
+        dotted_keys = list(cls._dotted_keys())
+        in_sections = [repr(dotted_key) for dotted_key in dotted_keys if dotted_key.endswith(f".{key}")]
+        if in_sections:
+            return InputError(f"unknown key {key!r}; did you mean {' or '.join(in_sections)}?")
+        if key in dotted_keys:
             return InputError(
                 f"{key}: a key with a dot works only in `load`, `replace` and --set; write it in its section"
             )
@@ -146,73 +160,108 @@ class Settings(BaseModel):
 
     @classmethod
     def _dotted_keys(cls) -> Iterator[str]:
+        """Every field's name, and those of the fields in its sections, such as "queue.arrival_mbps"."""
         for name, field in cls._known_fields().items():
             yield name
-            for kind in get_args(field.annotation) or [field.annotation]:
-                if isinstance(kind, type) and issubclass(kind, Settings):
-                    yield from (f"{name}.{key}" for key in kind._dotted_keys())
+            for section in _section_classes(field):
+                for key in section._dotted_keys():
+                    yield f"{name}.{key}"
 
     @classmethod
-    def _known_fields(cls) -> dict[str, Any]:
+    def _known_fields(cls) -> dict[str, FieldInfo]:
+        """The fields that may be given as keys."""
         return cls.model_fields
 
     @classmethod
     def _build(cls, values: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Self:
+        """Make the settings from `values`, whose paths are relative to `folder`, with the overrides applied."""
         check_version("config", values.pop("format_version", 1))
         values = copy.deepcopy(cls._resolve(values, folder))
-        for key, value in sorted(fold_keys(overrides.items()).items()):  # a section before its parts
-            *sections, name = key.split(".")
-            if not sections:
-                value = cls._resolve({name: value}, Path())[name]
-            elif sections[0] not in cls._known_fields() and key.partition(".")[2] in cls._dotted_keys():
-                raise InputError(f"unknown key {key!r}; did you mean {key.partition('.')[2]!r}?")
-            target = values
-            for section in sections:
-                current = target.get(section) or {}
-                if not isinstance(current, Mapping | Settings):
-                    raise InputError(f"{key}: {section} is not a section")
-                target[section] = fold_keys(dict(current).items())
-                target = target[section]
-            target[name] = value
+        overrides = fold_keys(overrides.items())
+        for key in sorted(overrides):  # this puts a section before its parts
+            if "." in key:
+                cls._check_first_section(key)
+                _set_in_section(values, key, overrides[key])
+            else:
+                resolved = cls._resolve({key: overrides[key]}, Path())
+                values[key] = resolved[key]
         return cls(**values)
 
     @classmethod
+    def _check_first_section(cls, dotted_key: str) -> None:
+        """Refuse a key that would be right without its first section, such as "scenario.n_users" for a scenario."""
+        first_section, _, rest = dotted_key.partition(".")
+        if first_section not in cls._known_fields() and rest in cls._dotted_keys():
+            raise InputError(f"unknown key {dotted_key!r}; did you mean {rest!r}?")
+
+    @classmethod
     def _resolve(cls, values: dict[str, Any], folder: Path) -> dict[str, Any]:
-        """Hook for settings that name other files, relative to `folder`."""
+        """The values with the files that they name looked up in `folder`. Subclasses that name files override this."""
         return values
 
     @classmethod
     def _preset_path(cls) -> Path:
+        """The folder of this class's presets."""
         package = Path(__file__).parents[1]
-        # A wheel holds configs/ inside the package; a clone holds it beside the package.
-        root = package if (package / "configs").is_dir() else package.parent
-        return root / "configs" / cls._preset_folder
+        configs = package / "configs"  # where a wheel holds them
+        if not configs.is_dir():
+            configs = package.parent / "configs"  # where a clone holds them
+        return configs / cls._preset_folder
 
     @classmethod
     def _locate(cls, source: str | PathLike[str]) -> Path:
+        """The file that a preset's name or a path stands for."""
         path = Path(source).expanduser()
-        if str(source).lower() in cls.presets():
-            return cls._preset_path() / f"{str(source).lower()}.yaml"
-        if len(path.parts) == 1 and path.suffix.lower() not in SUFFIXES and not path.is_file():
+        preset = str(source).lower()
+        if preset in cls.presets():
+            return cls._preset_path() / f"{preset}.yaml"
+        looks_like_preset = len(path.parts) == 1 and path.suffix.lower() not in SUFFIXES
+        if looks_like_preset and not path.is_file():
             raise unknown("preset", source, cls.presets())
         return path
 
 
 class NestedSettings(Settings):
-    """They may hold lists and mappings, and still be the key of a cache."""
+    """Settings that may hold lists and mappings, and can still be the key of a cache."""
 
     def __hash__(self) -> int:
         return hash(json.dumps(self.model_dump(mode="json"), sort_keys=True))
 
 
+def _section_classes(field: FieldInfo) -> list[type[Settings]]:
+    """The classes of settings that a field may hold, such as `Queue` for the type `Queue | None`."""
+    kinds = get_args(field.annotation)
+    if not kinds:
+        kinds = (field.annotation,)
+    return [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]
+
+
+def _set_in_section(values: dict[str, Any], dotted_key: str, value: object) -> None:
+    """Put a value where a dotted key points. Each section on the way is made, or becomes a plain dictionary."""
+    *sections, name = dotted_key.split(".")
+    target = values
+    for section in sections:
+        current = target.get(section) or {}
+        if not isinstance(current, Mapping | Settings):
+            raise InputError(f"{dotted_key}: {section} is not a section")
+        target[section] = fold_keys(dict(current).items())
+        target = target[section]
+    target[name] = value
+
+
 def _describe(error: ValidationError) -> str:
+    """The first of pydantic's complaints as one line that starts with the key."""
     first = error.errors()[0]
-    key = ".".join(str(part) for part in first["loc"] if isinstance(part, str))
     if first["type"] == "value_error":
         message = str(first["ctx"]["error"])
     elif first["type"] == "missing":
         message = "a value is required"
     else:
         expected = first["msg"].replace("Input should be", "expected").replace("Tuple should have", "expected")
-        message = f"{expected}, got {str(first['input'])[:80]}"
-    return f"{key}: {message}" if key else message
+        given = str(first["input"])
+        message = f"{expected}, got {given[:80]}"
+
+    key = ".".join(part for part in first["loc"] if isinstance(part, str))  # the other parts are indices in lists
+    if not key:
+        return message
+    return f"{key}: {message}"
