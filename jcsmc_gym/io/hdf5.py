@@ -30,56 +30,90 @@ _ELSEWHERE = Unreadable("expected a numeric array stored in the file itself; sav
 
 @contextmanager
 def hdf5_variables(path: Path) -> Iterator[Variables]:
+    """Open the file's variables, which can be read until the block ends."""
     with h5py.File(path, "r") as file:
         yield _members(file)
 
 
 def _members(group: h5py.Group) -> Variables:
-    # Opening any other kind of link could open another file.
-    return {
-        name: _variable(group[name]) if isinstance(group.get(name, getlink=True), h5py.HardLink) else _ELSEWHERE
-        for name in group
-        if not name.startswith("#")  # MATLAB's own storage for cells and objects
-    }
+    members: Variables = {}
+    for name in group:
+        if name.startswith("#"):  # MATLAB's own storage for cells and objects
+            continue
+        link = group.get(name, getlink=True)
+        if isinstance(link, h5py.HardLink):
+            members[name] = _variable(group[name])
+        else:  # opening any other kind of link could open another file
+            members[name] = _ELSEWHERE
+    return members
 
 
-def _variable(stored: Any) -> Variable:
+def _variable(stored: h5py.HLObject) -> Variable:
     if "MATLAB_sparse" in stored.attrs or "MATLAB_object_decode" in stored.attrs:
         return NOT_NUMBERS
     if isinstance(stored, h5py.Group):
         return Struct(cache(lambda: _members(stored)))
-    if not isinstance(stored, h5py.Dataset):
-        return NOT_NUMBERS
+    if isinstance(stored, h5py.Dataset):
+        return _dataset_variable(stored)
+    return NOT_NUMBERS
+
+
+def _dataset_variable(stored: h5py.Dataset) -> Variable:
     if stored.external or stored.is_virtual:
         return _ELSEWHERE
     if not stored.size or np.any(stored.attrs.get("MATLAB_empty")):
         return EMPTY
     try:
-        shape, kind = stored.shape[::-1], stored.dtype  # MATLAB stores the axes in reverse
+        dtype = stored.dtype
     except TypeError:  # a type that NumPy lacks
         return NOT_NUMBERS
-    if h5py.check_ref_dtype(kind) is h5py.Reference:
-        return TOO_MANY_CELLS if _held(stored) > MOST_CELLS else _cells(stored)
-    if kind.hasobject or not (kind.kind in "iufc" or set(kind.names or ()) == {"real", "imag"}):
+
+    shape = stored.shape[::-1]  # MATLAB stores the axes in reverse
+    if h5py.check_ref_dtype(dtype) is h5py.Reference:
+        return _cells(stored, shape)
+    if not _holds_numbers(dtype):
         return NOT_NUMBERS
-    return Array(shape, lambda: _values(stored), is_text=stored.attrs.get("MATLAB_class") in (b"char", "char"))
+    is_text = stored.attrs.get("MATLAB_class") in (b"char", "char")
+    return Array(shape, lambda: _values(stored), is_text)
 
 
-def _held(stored: h5py.Dataset) -> int:
-    """How many values reading it takes; a chunk may be larger than the array."""
-    return max(stored.size, math.prod(stored.chunks or ()))
+def _holds_numbers(dtype: np.dtype[Any]) -> bool:
+    """Whether the type is a number, or a complex number in MATLAB's form as a pair."""
+    if dtype.hasobject:
+        return False
+    if dtype.names:
+        return set(dtype.names) == {"real", "imag"}
+    return dtype.kind in "iufc"
 
 
-def _cells(stored: h5py.Dataset) -> Cells:
-    file, references = stored.file, cache(lambda: np.ravel(stored[()]))
+def _n_values_to_read(stored: h5py.Dataset) -> int:
+    """How many values reading the array takes. It is read in chunks, and a chunk may be larger than the array."""
+    if stored.chunks is None:
+        return stored.size
+    return max(stored.size, math.prod(stored.chunks))
+
+
+def _cells(stored: h5py.Dataset, shape: tuple[int, ...]) -> Variable:
+    if _n_values_to_read(stored) > MOST_CELLS:
+        return TOO_MANY_CELLS
+    file = stored.file
+
+    @cache
+    def references() -> NDArray[Any]:
+        return np.ravel(stored[()])
 
     def item(index: int) -> Variable:
-        return _variable(file[references()[index]]) if references()[index] else EMPTY
+        reference = references()[index]
+        if not reference:
+            return EMPTY
+        return _variable(file[reference])
 
-    return Cells(stored.shape[::-1], item)
+    return Cells(shape, item)
 
 
 def _values(stored: h5py.Dataset) -> NDArray[Any]:
-    check_size("an array", _held(stored), stored.dtype.itemsize)
+    check_size("an array", _n_values_to_read(stored), stored.dtype.itemsize)
     values = np.asarray(stored[()]).T
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+    if values.dtype.names:
+        return values["real"] + 1j * values["imag"]
+    return values

@@ -22,7 +22,7 @@ _RETRY_WAITS_S = (0.05, 0.2, 0.75)
 @contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is whole and on disk."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    draft = path.with_name(f".{path.name}.{_random_tag()}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("w+b") as file:
@@ -37,8 +37,13 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             draft.unlink()
 
 
+def _random_tag() -> str:
+    """Eight characters that make a file's name unique."""
+    return uuid.uuid4().hex[:8]
+
+
 def _replace(draft: Path, path: Path) -> None:
-    """Windows refuses while another process, often a virus scanner, has `path` open."""
+    """Move the draft to `path`. This is retried, since Windows refuses while a virus scanner has that file open."""
     for wait_s in _RETRY_WAITS_S:
         with suppress(PermissionError):
             draft.replace(path)
@@ -48,19 +53,22 @@ def _replace(draft: Path, path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text as UTF-8, either whole or not at all."""
     with atomic_write(path) as file:
         file.write(text.encode())
 
 
-def write_json(path: Path, data: Any, indent: int | None = 1) -> None:
-    write_text(path, json.dumps(data, indent=indent, allow_nan=False) + "\n")
+def write_json(path: Path, data: object, indent: int | None = 1) -> None:
+    """Write JSON, either whole or not at all. NaN and infinity are refused, because JSON does not have them."""
+    text = json.dumps(data, indent=indent, allow_nan=False)
+    write_text(path, text + "\n")
 
 
 def check_writable(folder: Path) -> None:
-    """Fail before long work, not after it."""
+    """Make the folder and try to write in it, so that a failure comes before long work and not after it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        trial_file = folder / f".{uuid.uuid4().hex[:8]}.tmp"
+        trial_file = folder / f".{_random_tag()}.tmp"
         trial_file.touch()
         trial_file.unlink()
     except OSError as error:
@@ -97,19 +105,24 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except PermissionError:
         raise
     except Exception as error:  # parsers of binary formats raise nearly every type
-        cause = (str(error).splitlines() or [""])[0][:120]
+        lines = str(error).splitlines()
+        cause = lines[0][:120] if lines else ""
         raise InputError(f"{path}: truncated, damaged or not a {kind} ({type(error).__name__}: {cause})") from None
 
 
 @contextmanager
 def read_json(path: Path, kind: str) -> Iterator[dict[str, Any]]:
-    """A file of this package with its version checked. A key that the block misses counts as damage."""
+    """Open one of this package's JSON files and check its version. An error in the block is reported as damage."""
     with reading(path, f"{kind} file"):
         record = json.loads(path.read_bytes())
         check_version(kind, record["format_version"])
         yield record
 
 
-def check_unpacked(archive: zipfile.ZipFile, most_bytes: int, skip_prefix: str = "\0") -> None:
-    members = [member for member in archive.infolist() if not member.filename.startswith(skip_prefix)]
-    limits.check_bytes("unpacked size", sum(member.file_size for member in members), most_bytes)
+def check_unpacked(archive: zipfile.ZipFile, most_bytes: int, skip_prefix: str | None = None) -> None:
+    """Refuse an archive that unpacks to more than `most_bytes`, not counting members whose names have this prefix."""
+    members = archive.infolist()
+    if skip_prefix is not None:
+        members = [member for member in members if not member.filename.startswith(skip_prefix)]
+    n_bytes = sum(member.file_size for member in members)
+    limits.check_bytes("unpacked size", n_bytes, most_bytes)
