@@ -3,6 +3,7 @@
 import dataclasses
 import doctest
 import inspect
+import pydoc
 import re
 from functools import cached_property
 from importlib import import_module
@@ -22,53 +23,111 @@ MODULES = ["jcsmc_gym", "jcsmc_gym.sionna", "baselines", "agents"]
 
 
 def is_ours(item):
-    return getattr(item, "__module__", "").split(".")[0] in PACKAGES
+    package = getattr(item, "__module__", "").partition(".")[0]
+    return package in PACKAGES
 
 
 def entries(item, *sections):
     """The names that have an entry in these sections of a Google-style docstring."""
-    bodies = re.findall(rf"^(?:{'|'.join(sections)}):\n((?: +.*\n?|\n)*)", inspect.getdoc(item) or "", re.MULTILINE)
-    return set(re.findall(r"^ {4}\*{0,2}(\w+): \S", "".join(bodies), re.MULTILINE))
+    docstring = inspect.getdoc(item) or ""
+    names = set()
+    for section in sections:
+        for body in re.findall(rf"^{section}:\n((?: +.*\n?|\n)*)", docstring, re.MULTILINE):
+            names.update(re.findall(r"^ {4}\*{0,2}(\w+): \S", body, re.MULTILINE))
+    return names
 
 
 def arguments(function):
     return {name for name in inspect.signature(function).parameters if name not in ("self", "cls")}
 
 
-def fields(kind):
-    names = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    return {name for name in getattr(kind, "model_fields", names) if not name.startswith("_")}
+def public_fields(kind):
+    if hasattr(kind, "model_fields"):
+        names = list(kind.model_fields)
+    elif dataclasses.is_dataclass(kind):
+        names = [field.name for field in dataclasses.fields(kind)]
+    else:
+        names = []
+    return {name for name in names if not name.startswith("_")}
 
 
-def members(kind):
-    """The public methods and properties that this project gives the class."""
+def function_behind(member):
+    if isinstance(member, property):
+        return member.fget
+    if isinstance(member, cached_property):
+        return member.func
+    return member
+
+
+def public_members(kind):
+    """The public methods and properties that this project gives the class, by their full names."""
+    members = {}
     for name in dir(kind):
         member = inspect.getattr_static(kind, name)
-        member = getattr(member, "__func__", member)
-        function = member.fget if isinstance(member, property) else member
-        function = member.func if isinstance(member, cached_property) else function
+        member = getattr(member, "__func__", member)  # unwraps a class method or a static method
+        function = function_behind(member)
         if not name.startswith("_") and inspect.isfunction(function) and is_ours(function):
-            yield pytest.param(member, id=f"{kind.__name__}.{name}")
+            members[f"{kind.__name__}.{name}"] = member
+    return members
 
 
-PUBLIC = [getattr(import_module(module), name) for module in MODULES for name in import_module(module).__all__]
+def public_items():
+    items = []
+    for module_name in MODULES:
+        module = import_module(module_name)
+        items += [getattr(module, name) for name in module.__all__]
+    return items
+
+
+def functions_and_properties():
+    """The public functions, and the methods and properties of the public classes, by their names."""
+    found = {item.__name__: item for item in PUBLIC if inspect.isfunction(item)}
+    for kind in CLASSES:
+        found |= public_members(kind)
+    return found
+
+
+def name_of(item):
+    return item.__name__
+
+
+PUBLIC = public_items()
 CLASSES = [item for item in PUBLIC if inspect.isclass(item)] + [Queue, Tasks]
-FUNCTIONS = [pytest.param(item, id=item.__name__) for item in PUBLIC if inspect.isfunction(item)]
+FUNCTIONS_AND_PROPERTIES = functions_and_properties()
+FUNCTIONS = {name: item for name, item in FUNCTIONS_AND_PROPERTIES.items() if inspect.isfunction(item)}
+WITH_EXAMPLES = [item for item in PUBLIC if ">>>" in item.__doc__]
 
 
-@pytest.mark.parametrize("item", FUNCTIONS + [member for kind in CLASSES for member in members(kind)])
-def test_each_function_documents_its_arguments_and_its_result(item):
-    assert item.__doc__
-    if inspect.isfunction(item):
-        assert entries(item, "Args") == arguments(item)
-        assert item.__annotations__["return"] is None or "\nReturns:\n" in inspect.getdoc(item)
+@pytest.mark.parametrize("name", FUNCTIONS_AND_PROPERTIES)
+def test_each_function_and_property_has_a_docstring(name):
+    assert FUNCTIONS_AND_PROPERTIES[name].__doc__
 
 
-@pytest.mark.parametrize("kind", CLASSES, ids=lambda kind: kind.__name__)
-def test_each_class_documents_its_fields_and_arguments(kind):
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_documents_its_arguments(name):
+    function = FUNCTIONS[name]
+    assert entries(function, "Args") == arguments(function)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_documents_its_result(name):
+    function = FUNCTIONS[name]
+    if function.__annotations__["return"] is not None:
+        assert "\nReturns:\n" in inspect.getdoc(function)
+
+
+@pytest.mark.parametrize("kind", CLASSES, ids=name_of)
+def test_each_class_has_a_docstring(kind):
     assert kind.__doc__
-    expected = fields(kind) or (arguments(kind.__init__) if is_ours(kind.__init__) else set())
-    assert expected - entries(kind, "Args", "Attributes") == set()
+
+
+@pytest.mark.parametrize("kind", CLASSES, ids=name_of)
+def test_each_class_documents_its_fields_or_arguments(kind):
+    expected = public_fields(kind)
+    if not expected and is_ours(kind.__init__):
+        expected = arguments(kind.__init__)
+    undocumented = expected - entries(kind, "Args", "Attributes")
+    assert undocumented == set()
 
 
 @pytest.mark.parametrize("kind", [JCSMCEnv, JCSMCVectorEnv, JCSMCVecEnv])
@@ -77,14 +136,16 @@ def test_help_shows_the_options_of_an_env(kind):
 
 
 def test_help_opens_on_the_fields_of_a_scenario():
-    import pydoc
+    help_text = pydoc.plain(pydoc.render_doc(Scenario))
+    first_screen = help_text.splitlines()[:30]
+    assert "n_antennas: " in "".join(first_screen)
 
-    assert "n_antennas: " in "".join(pydoc.plain(pydoc.render_doc(Scenario)).splitlines()[:30])
 
-
-@pytest.mark.parametrize("item", [item for item in PUBLIC if ">>>" in item.__doc__], ids=lambda item: item.__name__)
+@pytest.mark.parametrize("item", WITH_EXAMPLES, ids=name_of)
 def test_the_examples_in_docstrings_run(item, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"gym": gym, "np": np} | {each.__name__: each for each in PUBLIC if is_ours(each)}
-    example = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0
+    namespace = {each.__name__: each for each in PUBLIC if is_ours(each)}
+    namespace |= {"gym": gym, "np": np}
+    example = doctest.DocTestParser().get_doctest(item.__doc__, namespace, item.__name__, filename=None, lineno=0)
+    results = doctest.DocTestRunner().run(example)
+    assert results.failed == 0

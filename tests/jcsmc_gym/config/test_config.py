@@ -1,3 +1,5 @@
+"""Config files as people write them, overrides and presets."""
+
 import codecs
 
 import pytest
@@ -38,10 +40,16 @@ def test_files_as_people_save_them_read_the_same(tmp_path, kind, form):
 
 def test_yaml_guesses_nothing(tmp_path):
     path = tmp_path / "s.yml"
-    path.write_text("n_antennas: 010\naccess: NOMA\ntarget_distance_m: &d 40\nclutter_distance_m: *d\nweights: [1,2,3]")
-    assert Scenario.load(path) == Scenario(
-        n_antennas=10, target_distance_m=40, clutter_distance_m=40, weights=(1, 2, 3)
-    )
+    lines = [
+        "n_antennas: 010",  # YAML 1.1 would read this as octal
+        "access: NOMA",
+        "target_distance_m: &d 40",
+        "clutter_distance_m: *d",
+        "weights: [1,2,3]",
+    ]
+    path.write_text("\n".join(lines))
+    expected = Scenario(n_antennas=10, target_distance_m=40, clutter_distance_m=40, weights=(1, 2, 3))
+    assert Scenario.load(path) == expected
 
 
 WRONG = [
@@ -76,6 +84,10 @@ def test_what_is_wrong_is_named_with_its_file_and_key(tmp_path, key, value, expe
         Scenario.load(path)
     assert str(path) in str(error.value)
     assert key in str(error.value)
+
+
+@pytest.mark.parametrize(("key", "value"), [(key, value) for key, value, _ in WRONG])
+def test_a_wrong_override_is_named_with_its_key(key, value):
     with pytest.raises(InputError, match=key):
         Scenario.load({}, **parse_overrides([f"{key}={value}"]))
 
@@ -105,34 +117,78 @@ def test_broken_files_are_named(tmp_path, name, text, expected):
         Scenario.load(tmp_path / name)
 
 
-def test_presets_load_and_scenarios_are_frozen():
+def test_the_papers_preset_has_the_defaults():
     assert Scenario.load("paper") == Scenario()
-    assert len({Scenario.load(name) for name in Scenario.presets()}) == 12
-    assert len({TrainConfig.load(name) for name in TrainConfig.presets()}) == len(TrainConfig.presets()) >= 8
+
+
+def test_the_scenario_presets_load_and_differ():
+    scenarios = {Scenario.load(name) for name in Scenario.presets()}
+    assert len(scenarios) == 12
+
+
+def test_the_training_presets_load_and_differ():
+    names = TrainConfig.presets()
+    configs = {TrainConfig.load(name) for name in names}
+    assert len(names) >= 8
+    assert len(configs) == len(names)
+
+
+def test_a_misspelt_preset_gets_a_suggestion():
     with pytest.raises(InputError, match="did you mean 'mobile'"):
         Scenario.load("mobil")
+
+
+def test_a_scenario_is_frozen():
     with pytest.raises(ValueError, match="frozen"):
         Scenario().n_users = 4
 
 
-def test_overrides_reach_into_sections_and_files_are_found_beside_their_config(tmp_path):
+@pytest.fixture
+def overridden_config(tmp_path):
+    """A training config that names two files beside it, loaded with overrides as the command line gives them."""
     (tmp_path / "site.toml").write_text("n_users = 2")
-    (tmp_path / "train.yaml").write_text(
-        "Algorithm: SAC\nscenario: site.toml\nHyperparameters: {Tau: 1e-2}\nchannels: h.mat"
-    )
+    lines = ["Algorithm: SAC", "scenario: site.toml", "Hyperparameters: {Tau: 1e-2}", "channels: h.mat"]
+    (tmp_path / "train.yaml").write_text("\n".join(lines))
     overrides = parse_overrides(["Scenario.n_antennas=4.0", "hyperparameters.batch_size=6.4e1", "env.beam=SUBSPACE"])
-    config = TrainConfig.load(tmp_path / "train.yaml", **overrides)
-    assert config.scenario == Scenario(n_users=2, n_antennas=4)
-    assert (config.hyperparameters.tau, config.hyperparameters.batch_size, config.env.beam) == (0.01, 64, "subspace")
-    assert config.channels.path == str(tmp_path / "h.mat")
+    return TrainConfig.load(tmp_path / "train.yaml", **overrides)
+
+
+def test_an_override_reaches_into_the_scenario_file_beside_the_config(overridden_config):
+    assert overridden_config.scenario == Scenario(n_users=2, n_antennas=4)
+
+
+def test_an_override_keeps_the_rest_of_its_section(overridden_config):
+    assert overridden_config.hyperparameters.batch_size == 64
+    assert overridden_config.hyperparameters.tau == 0.01
+
+
+def test_an_override_reaches_into_a_section_that_the_file_lacks(overridden_config):
+    assert overridden_config.env.beam == "subspace"
+
+
+def test_a_channel_file_is_looked_for_beside_its_config(overridden_config, tmp_path):
+    assert overridden_config.channels.path == str(tmp_path / "h.mat")
+
+
+def test_a_scenario_with_a_queue_turns_the_envs_queues_on():
     assert TrainConfig.load({}, scenario="bursty").env.queues
+
+
+def test_a_hyperparameter_of_another_algorithm_is_refused():
     with pytest.raises(InputError, match="hyperparameters: unknown key 'tau'"):
         TrainConfig.load({"algorithm": "ppo", "hyperparameters": {"tau": 0.1}})
+
+
+def test_a_repeated_override_is_refused():
     with pytest.raises(InputError, match="repeated"):
         parse_overrides(["seed=1", "SEED=2"])
 
 
-def test_a_fixed_value_under_a_range_is_refused_until_the_range_is_off():
+def test_a_fixed_value_under_a_range_is_refused():
     with pytest.raises(InputError, match="target_distance_m: it has no effect while target_distance_range_m"):
         Scenario.load("mobile", target_distance_m=80)
-    assert Scenario.load("mobile", target_distance_m=80, target_distance_range_m="None").target_distance_m == 80
+
+
+def test_a_fixed_value_is_taken_once_its_range_is_off():
+    scenario = Scenario.load("mobile", target_distance_m=80, target_distance_range_m="None")
+    assert scenario.target_distance_m == 80

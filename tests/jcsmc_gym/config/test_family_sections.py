@@ -5,7 +5,13 @@ import pytest
 import agents
 from jcsmc_gym import Family, InputError, Scenario
 
-ONLY_SOME = [{"choice": [None, {}]}, [{}, "none"], {"choice": [{}, {"choice": [{}, None]}]}]
+# Ways to give a section to only some of a family's scenarios.
+ONLY_SOME = [
+    {"choice": [None, {}]},
+    [{}, "none"],
+    {"choice": [{}, {"choice": [{}, None]}]},
+]
+QUEUE_IN_ONLY_SOME = {"queue": {"choice": [None, {}]}}
 
 
 @pytest.mark.parametrize(
@@ -42,33 +48,51 @@ def test_a_queue_in_only_some_scenarios_is_refused(spec):
         Family(queue=spec).check_queue(Scenario())
 
 
-def test_evaluation_and_training_refuse_such_a_queue(tmp_path):
-    family = {"queue": {"choice": [None, {}]}}
+def test_an_evaluation_refuses_a_queue_in_only_some_scenarios():
     with pytest.raises(InputError, match="only some"):
-        agents.evaluate(["heuristic"], family=family, n_slots=1)
-    with pytest.raises(InputError, match="only some"):
-        agents.train({"family": family}, tmp_path / "run")
+        agents.evaluate(["heuristic"], family=QUEUE_IN_ONLY_SOME, n_slots=1)
 
 
-def test_a_family_may_not_remove_the_scenarios_section():
+def test_training_refuses_a_queue_in_only_some_scenarios(tmp_path):
+    with pytest.raises(InputError, match="only some"):
+        agents.train({"family": QUEUE_IN_ONLY_SOME}, tmp_path / "run")
+
+
+def test_a_family_may_not_remove_the_scenarios_tasks():
     with pytest.raises(InputError, match="removes this section"):
         Family(tasks=None).extremes(Scenario.load("deadlines"))
+
+
+def test_a_family_may_not_remove_the_scenarios_queue():
     with pytest.raises(InputError, match="removes this section"):
         Family(queue=None).check_queue(Scenario.load("bursty"))
 
 
 @pytest.mark.parametrize(
-    ("family", "base"), [({"tasks": {}, "queue": {}}, "paper"), ({"tasks": {}}, "bursty"), ({"queue": {}}, "deadlines")]
+    ("family", "base"),
+    [
+        ({"tasks": {}, "queue": {}}, "paper"),
+        ({"tasks": {}}, "bursty"),
+        ({"queue": {}}, "deadlines"),
+    ],
 )
 def test_tasks_with_a_queue_are_refused(family, base):
     with pytest.raises(InputError, match="tasks have queues of their own"):
         Family(**family).extremes(Scenario.load(base))
 
 
-def test_a_choice_of_sections_is_drawn_and_fixes_what_they_share():
+def family_with_a_choice_of_tasks():
     sections = [{"queue_length": 2, "cloud_delay_slots": 1}, {"queue_length": 5, "cloud_delay_slots": 1}]
-    family = Family(tasks={"choice": sections})
-    assert {each.tasks.queue_length for each in family.extremes(Scenario())} == {2, 5}
+    return Family(tasks={"choice": sections})
+
+
+def test_each_section_of_a_choice_is_drawn():
+    scenarios = family_with_a_choice_of_tasks().extremes(Scenario())
+    assert {scenario.tasks.queue_length for scenario in scenarios} == {2, 5}
+
+
+def test_what_the_sections_of_a_choice_share_is_fixed():
+    family = family_with_a_choice_of_tasks()
     assert family.fixed_in(Scenario()) == Scenario(tasks={"cloud_delay_slots": 1})
 
 
