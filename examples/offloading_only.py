@@ -9,11 +9,17 @@ import agents
 
 
 def main(steps=20_000):
-    env = agents.offloading_only(gym.make("jcsmc_gym:JCSMC-Binary-v0", observation="summary"), "discrete")
-    model = DQN("MlpPolicy", env, learning_rate=1e-3, gamma=0.0, seed=0).learn(steps)
-    comparison = agents.evaluate({"DQN": model, "heuristic": "heuristic"}, n_slots=100, workers=1)
-    print(comparison.table()[["score", "decision_ms"]])
+    full_env = gym.make("jcsmc_gym:JCSMC-Binary-v0", observation="summary")
+    env = agents.offloading_only(full_env, "discrete")
+
+    model = DQN("MlpPolicy", env, learning_rate=1e-3, gamma=0.0, seed=0)
+    model.learn(int(steps))
+
+    policies = {"DQN": model, "heuristic": "heuristic"}
+    comparison = agents.evaluate(policies, n_slots=100, workers=1)
+    table = comparison.table()
+    print(table[["score", "decision_ms"]])
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

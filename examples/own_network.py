@@ -19,7 +19,9 @@ class Residual(BaseFeaturesExtractor):
         size = observation_space.shape[0]
         super().__init__(observation_space, size)
         self.correction = torch.nn.Sequential(
-            torch.nn.Linear(size, width), torch.nn.SiLU(), torch.nn.Linear(width, size)
+            torch.nn.Linear(size, width),
+            torch.nn.SiLU(),
+            torch.nn.Linear(width, size),
         )
 
     def forward(self, observations):
@@ -41,12 +43,16 @@ class ShrinkingPPO(PPO):
 
 def shadowed(scenario, n_slots, rng):
     """The scenario's own fading, with 4 dB of log-normal shadowing on each user."""
-    plain = Channels.draw(scenario, n_slots, seed=int(rng.integers(2**63)))
-    shadow_db = rng.normal(0, 4, (n_slots, scenario.n_users, 1))
-    return plain.uplink * np.power(10, shadow_db / 20), plain.cloud
+    seed = int(rng.integers(2**63))
+    plain = Channels.draw(scenario, n_slots, seed=seed)
+    shadow_db = rng.normal(0, 4, size=(n_slots, scenario.n_users, 1))  # the same at each antenna
+    shadow_amplitude = np.power(10, shadow_db / 20)
+    uplink = plain.uplink * shadow_amplitude
+    return uplink, plain.cloud
 
 
 def main(steps=200_000):
+    steps = int(steps)
     config = agents.TrainConfig.load(
         "ppo-partial",
         algorithm=ShrinkingPPO,
@@ -59,10 +65,16 @@ def main(steps=200_000):
     )
     with TemporaryDirectory() as folder:
         run = agents.train(config, folder, workers=1)
-        policies = {"mine": run, "untrained": f"{run}:untrained=true", "heuristic": "heuristic"}
-        comparison = agents.evaluate(policies, n_slots=100, code=[ShrinkingPPO, Residual, shadowed], workers=1)
-    print(comparison.table()[["score", "miss_rate"]])
+        policies = {
+            "mine": run,
+            "untrained": f"{run}:untrained=true",
+            "heuristic": "heuristic",
+        }
+        own_code = [ShrinkingPPO, Residual, shadowed]  # the run's files hold only their names
+        comparison = agents.evaluate(policies, n_slots=100, code=own_code, workers=1)
+    table = comparison.table()
+    print(table[["score", "miss_rate"]])
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])
