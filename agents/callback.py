@@ -1,23 +1,21 @@
 """The SB3 callback that shows the system and the baselines in TensorBoard."""
 
 import math
-from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
+from agents.policies.memory import longest_episode_slots
 from agents.storage.saved_agents import policy_groups
+from agents.training.info_means import InfoMeans
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
 from baselines.evaluation.score import Record
-from baselines.evaluation.training_context import is_recurrent
-from baselines.evaluation.unwrap import has_memory, unwrap
+from baselines.evaluation.unwrap import Unwrapped, unwrap
 from baselines.evaluation.validation import Validation, named_baselines
 from baselines.workers.pool import Pool
 from jcsmc_gym import limits
@@ -25,16 +23,20 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, warn
 
-BATCH_INFO = "batch_info"  # under this key, an env's first info may hold the values of the whole batch
-_CURVE_POINTS, _EVALUATIONS = 200, 20
-_SLOTS, _LINKED_SLOTS, _SLOTS_WITH_TASKS = 100, 500, 10_000
-_MOST_WAITING_INFOS = 4096
-_NOT_SHOWN = (
-    "choice",  # its numbers are names
-    "latency_ms",  # it is 0 wherever no task ended
-    "terminal_observation",  # SB3 adds this one and the next
-    "TimeLimit.truncated",
-)
+# How often the charts of the env and those of the validation get a point during learning.
+_N_CURVE_POINTS = 200
+_N_EVALUATIONS = 20
+# The default numbers of validation slots.
+_INDEPENDENT_SLOTS = 100
+_LINKED_SLOTS = 500
+_SLOTS_WITH_TASKS = 10_000
+
+
+class Periodic(NamedTuple):
+    """Something that the callback does again and again during learning."""
+
+    run: Callable[[], object]
+    every_steps: int
 
 
 class TensorBoardCallback(BaseCallback):
@@ -81,7 +83,9 @@ class TensorBoardCallback(BaseCallback):
         for name, count in (("eval_slots", eval_slots), ("eval_every_steps", eval_every_steps)):
             if count is not None:
                 limits.check_count(name, count, 10**12)
-        self._baselines, self._eval_slots, self._eval_every_steps = baselines, eval_slots, eval_every_steps
+        self._baselines = baselines
+        self._eval_slots = eval_slots
+        self._eval_every_steps = eval_every_steps
         self._pool = Pool(workers=1, progress=progress)
         self.scores: dict[int, float] = {}
         self._is_learning = False
@@ -95,6 +99,7 @@ class TensorBoardCallback(BaseCallback):
             super().on_training_end()
 
     def _place_in_logs(self) -> tuple[str | None, int]:
+        """The folder of the logs and the current step."""
         return self.logger.get_dir(), self.model.num_timesteps
 
     def _init_callback(self) -> None:
@@ -106,12 +111,15 @@ class TensorBoardCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._init_callback()  # again, since a CallbackList sets `parent` only after the first call
-        self._seen_steps, self._means = self.model.num_timesteps, _InfoMeans()
+        self._seen_steps = self.model.num_timesteps
+        self._means = InfoMeans()
         if self._seen_steps < max(self.scores, default=0):  # the count of steps has started anew
             self.scores = {}
         n_steps = self._n_steps()
-        self._tasks: list[tuple[Any, int]] = [(self._log_means, math.ceil(n_steps / _CURVE_POINTS))]
-        self._tasks += [(self._evaluate, self._eval_every_steps or math.ceil(n_steps / _EVALUATIONS))]
+        self._periodic = [
+            Periodic(self._log_means, math.ceil(n_steps / _N_CURVE_POINTS)),
+            Periodic(self._evaluate, self._eval_every_steps or math.ceil(n_steps / _N_EVALUATIONS)),
+        ]
         self._validation = self._make_validation()
         self._board = self._open_board(self._validation)
         if self._is_new():
@@ -119,18 +127,19 @@ class TensorBoardCallback(BaseCallback):
         self._is_learning = True
 
     def _on_step(self) -> bool:
-        normalised = self.model.get_vec_normalize_env()
-        self._means.add(
-            self.locals["infos"], normalised.get_original_reward() if normalised else self.locals["rewards"]
-        )
+        rewards = self.locals["rewards"]
+        normalising_env = self.model.get_vec_normalize_env()
+        if normalising_env is not None:
+            rewards = normalising_env.get_original_reward()
+        self._means.add(self.locals["infos"], rewards)
         return True
 
     def _on_rollout_start(self) -> None:
-        """Just after an update, when the model is in a state worth evaluating."""
+        """Do what has become due. The model has just been updated, so it is in a state worth evaluating."""
         steps = self.model.num_timesteps
-        for task, every_steps in self._tasks:
+        for run, every_steps in self._periodic:
             if steps // every_steps > self._seen_steps // every_steps:
-                task()
+                run()
         self._seen_steps = steps
 
     def _on_training_end(self) -> None:
@@ -139,115 +148,83 @@ class TensorBoardCallback(BaseCallback):
         self._board.close_baselines()
 
     def _log_means(self) -> None:
-        self._record({f"env/{name}": mean for name, mean in self._means.take().items()})
+        """Write the infos' means to TensorBoard at once, and to SB3's other formats with its next output."""
+        means = {f"env/{name}": mean for name, mean in self._means.take().items()}
+        self._board.add_scalars(means, self.model.num_timesteps)
+        for tag, mean in means.items():
+            self.logger.record(tag, mean, exclude="tensorboard")
 
     def _evaluate(self) -> Record:
-        validation, steps = self._validation, self.model.num_timesteps
-        record = validation.run(to_groups({"the agent": self._policy()})[0])
+        validation = self._validation
+        steps = self.model.num_timesteps
+        agent = to_groups({"the agent": self._policy()})[0]
+        record = validation.run(agent)
         value = validation.summary(record)[validation.headline]
-        self.scores[steps] = math.nan if validation.headline == "rate_mbps" else value
+        if validation.headline == "rate_mbps":  # there is no score
+            self.scores[steps] = math.nan
+        else:
+            self.scores[steps] = value
         self.logger.record(f"eval/{validation.headline}", value, exclude="tensorboard")
         self._board.add_evaluation(record, steps)
         return record
 
-    def _record(self, values: dict[str, float]) -> None:
-        """At once to TensorBoard, and with SB3's next output to its other formats."""
-        self._board.add_scalars(values, self.model.num_timesteps)
-        for tag, value in values.items():
-            self.logger.record(tag, value, exclude="tensorboard")
-
     # `jcsmc train` replaces the methods from here on.
 
     def _n_steps(self) -> int:
+        """The steps over which the points of the charts are spread."""
         return max(self.locals["total_timesteps"] - self.model.num_timesteps, 1)
 
     def _is_new(self) -> bool:
         """Whether the charts lack a point at this step. They have one if `learn` goes on where it last ended."""
         return self._place_in_logs() != self._ended_at
 
-    def _policy(self) -> Any:
+    def _policy(self) -> object:
+        """The model, in a form that `evaluate` takes."""
         return self.model
 
     def _make_validation(self) -> Validation:
         env = unwrap(self.training_env)
-        options, recorded = env.options, env.recordings[0].block("validation") if env.recordings else None
-        is_linked = describe_extensions(env.scenario, options).links_slots
-        n_slots = self._eval_slots or (_SLOTS_WITH_TASKS if options.tasks else _LINKED_SLOTS if is_linked else _SLOTS)
-        n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
-        eval_set = EvaluationSet(env.scenario, n_slots, system=options.system, channels=recorded, function=env.function)
-        if any(map(has_memory, env.wrappers)) or is_recurrent(self.model):  # it can tell how long an episode lasts
-            eval_set = replace(eval_set, episode_slots=env.episode_slots)
-        return Validation(eval_set, options.offloading, self._compared(options), self._pool)
+        n_slots = self._eval_slots or _default_eval_slots(env)
+        recorded = None
+        if env.recordings:
+            recorded = env.recordings[0].block("validation")
+            n_slots = min(n_slots, len(recorded))
+        eval_set = EvaluationSet(
+            env.scenario,
+            n_slots,
+            system=env.options.system,
+            channels=recorded,
+            episode_slots=longest_episode_slots(self.model, env.episode_slots, env.wrappers),
+            function=env.function,
+        )
+        return Validation(eval_set, env.options.offloading, self._compared(env.options), self._pool)
 
     def _compared(self, options: EnvOptions) -> list[PolicyGroup]:
         if self._baselines is None:
-            usual = ["heuristic", "paper", *["max-weight"] * options.queues]
-            return named_baselines(
-                ["all-bs", "edf", "max-weight", "priced"] if options.tasks else usual, options.offloading
-            )
-        return policy_groups(self._baselines) if self._baselines else []
+            return named_baselines(_default_baselines(options), options.offloading)
+        if not self._baselines:
+            return []
+        return policy_groups(self._baselines)
 
     def _open_board(self, validation: Validation) -> TensorBoardLog:
-        writers = [each.writer for each in self.logger.output_formats if isinstance(each, TensorBoardOutputFormat)]
-        if not writers:
-            warn("TensorBoardCallback: the model writes nothing to TensorBoard; give it tensorboard_log='runs'")
-            return TensorBoardLog(None, None, validation)
-        return TensorBoardLog(writers[0], Path(writers[0].log_dir), validation)
+        for output in self.logger.output_formats:
+            if isinstance(output, TensorBoardOutputFormat):
+                return TensorBoardLog(output.writer, Path(output.writer.log_dir), validation)
+        warn("TensorBoardCallback: the model writes nothing to TensorBoard; give it tensorboard_log='runs'")
+        return TensorBoardLog(None, None, validation)
 
 
-class _InfoMeans:
-    """Each entry's mean over the steps and envs in which it holds numbers. The values of all users are added up."""
-
-    def __init__(self) -> None:
-        self._sums: dict[str, float] = defaultdict(float)
-        self._counts: dict[str, int] = defaultdict(int)
-        self._waiting: list[dict[str, Any]] = []  # adding up many at once is faster
-
-    def add(self, infos: list[dict[str, Any]], rewards: Any) -> None:
-        if BATCH_INFO in infos[0]:
-            for name, of_batch in infos[0][BATCH_INFO].items():
-                self._add_entry(name, [of_batch], slots_each=len(infos))
-            return
-        self._add_entry("reward", [rewards], slots_each=len(infos))
-        self._waiting += infos
-        if len(self._waiting) > _MOST_WAITING_INFOS:
-            self._add_waiting()
-
-    def take(self) -> dict[str, float]:
-        """The means since the last call."""
-        self._add_waiting()
-        means = {name: total / self._counts[name] for name, total in self._sums.items()}
-        if "cost" in means:
-            means["miss_rate"] = means.pop("cost")
-        self._sums.clear()
-        self._counts.clear()
-        return means
-
-    def _add_waiting(self) -> None:
-        names = set().union(*self._waiting)
-        names.discard("reward")  # that chart is for the reward that the env returns
-        for name in names:
-            values = [info[name] for info in self._waiting if name in info]
-            self._add_entry(name, values, slots_each=1)
-        self._waiting.clear()
-
-    def _add_entry(self, name: str, values: list[Any], slots_each: int) -> None:
-        if name in _NOT_SHOWN:
-            return
-        arrays = _numeric_arrays(values)
-        if arrays:
-            self._sums[name] += float(np.concatenate(arrays, axis=None).sum(dtype=float))
-            self._counts[name] += len(arrays) * slots_each
+def _default_eval_slots(env: Unwrapped) -> int:
+    if env.options.tasks:
+        return _SLOTS_WITH_TASKS
+    if describe_extensions(env.scenario, env.options).links_slots:
+        return _LINKED_SLOTS
+    return _INDEPENDENT_SLOTS
 
 
-def _numeric_arrays(values: list[Any]) -> list[NDArray[Any]]:
-    """Those of the values that hold flags, whole numbers or real numbers."""
-    arrays = []
-    for value in values:
-        try:
-            array = np.asarray(value)
-        except (TypeError, ValueError, RuntimeError):  # such as a ragged list, or a tensor with a gradient
-            continue
-        if array.dtype.kind in "biuf":
-            arrays.append(array)
-    return arrays
+def _default_baselines(options: EnvOptions) -> list[str]:
+    if options.tasks:
+        return ["all-bs", "edf", "max-weight", "priced"]
+    if options.queues:
+        return ["heuristic", "paper", "max-weight"]
+    return ["heuristic", "paper"]

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from agents.storage.code_argument import Code
 from agents.storage.saved_agents import policy_groups, with_extensions
 from baselines.evaluation.compare import compare
 from baselines.evaluation.plan import Request
@@ -33,7 +34,7 @@ def evaluate(
     power_control: bool | None = None,
     extensions: Any = None,
     columns: Any = (),
-    code: Any = (),
+    code: Code = (),
     bound: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -84,7 +85,18 @@ def evaluate(
     """
     pool = Pool(workers, scheduler, progress)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
-    request = Request(scenario, family, offloading, n_slots, seed, episode_slots, channels, system, bound, columns)
+    request = Request(
+        scenario=scenario,
+        family=family,
+        offloading=offloading,
+        n_slots=n_slots,
+        seed=seed,
+        episode_slots=episode_slots,
+        channels=channels,
+        system=system,
+        bound=bound,
+        columns=columns,
+    )
     groups = policy_groups(policies, with_extensions(code, extensions), reward, channels, curves=True)
     return compare(groups, request, pool)
 
@@ -105,7 +117,7 @@ def sweep(
     reward: Any = None,
     power_control: bool | None = None,
     extensions: Any = None,
-    code: Any = (),
+    code: Code = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -147,7 +159,9 @@ def sweep(
 
     code = with_extensions(code, extensions)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
-    groups = policy_groups(policies, code, reward, channels) if policies or not train else []
+    groups = []
+    if policies or not train:  # the agents that it trains are enough for a sweep
+        groups = policy_groups(policies, code, reward, channels)
     request = Sweep(field.lower(), values, offloading, draws, seed, channels, system, episode_slots)
     pool = Pool(workers, scheduler, progress)
     if not train:

@@ -1,14 +1,17 @@
 """Wrappers with which an agent chooses only the offloading, and a solver finds the beamformer."""
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
 
 from baselines.evaluation.unwrap import unwrap
 from baselines.offloading_actions import TierActions, refuse_tasks
-from jcsmc_gym import Channels, InputError, Scenario
+from jcsmc_gym import Channels, InputError, JCSMCEnv, Scenario
 from jcsmc_gym.channels import stack
+from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for
 from jcsmc_gym.simulation import decision_of
@@ -30,12 +33,12 @@ def offloading_only(env: Any, action: str = "discrete", solver: str = "structure
     Raises:
         InputError: If the env or the solver is not one of these, or the env has tasks with deadlines.
     """
-    made = unwrap(env)
-    refuse_tasks(made.options)
-    if made.options.beam == "structured":
+    made_with = unwrap(env)
+    refuse_tasks(made_with.options)
+    if made_with.options.beam == "structured":
         raise InputError("beam: the solver's beam may not be a structured one; expected antenna or subspace")
-    solving = _Solving(action, solver, made.options)
-    space = TierActions(action, solver, made.scenario, made.options).space
+    solving = _Solving(action, solver, made_with.options)
+    space = TierActions(action, solver, made_with.scenario, made_with.options).space
     if isinstance(env, gym.Env):
         return OffloadingOnly(env, solving, space)
     if isinstance(env, gym.vector.VectorEnv):
@@ -46,39 +49,57 @@ def offloading_only(env: Any, action: str = "discrete", solver: str = "structure
 
 
 class _Solving:
-    """From a choice of tiers to the action of the env below."""
+    """A function from a choice of tiers to the action of the env below."""
 
     def __init__(self, form: str, solver: str, options: EnvOptions) -> None:
-        self._form, self._solver, self._options = form, solver, options
-        self._coders: dict[Scenario, Any] = {}  # a copy may be run in another scenario
+        self._form = form
+        self._solver = solver
+        self._options = options
+        # The mappings of this action and of the one below, by scenario, since a copy may be run in another.
+        self._coders: dict[Scenario, tuple[TierActions, ActionMapping]] = {}
 
-    def __call__(self, action: Any, scenario: Scenario, estimate: Channels | list[Channels]) -> Any:
+    def __call__(
+        self, action: ArrayLike, scenario: Scenario, estimate: Channels | list[Channels]
+    ) -> NDArray[np.float32]:
         if scenario not in self._coders:
-            tiers = TierActions(self._form, self._solver, scenario, self._options)
-            self._coders[scenario] = tiers, actions_for(scenario, self._options)
-        tiers, below = self._coders[scenario]
-        batch = to_slot_batch(scenario, stack(estimate) if isinstance(estimate, list) else estimate)
-        return below.encode(decision_of(tiers.decode(action, batch), batch.shape), batch)
+            self._coders[scenario] = (
+                TierActions(self._form, self._solver, scenario, self._options),
+                actions_for(scenario, self._options),
+            )
+        tier_actions, env_actions = self._coders[scenario]
+        if isinstance(estimate, list):
+            estimate = stack(estimate)
+        batch = to_slot_batch(scenario, estimate)
+        decision = decision_of(tier_actions.decode(action, batch), batch.shape)
+        return env_actions.encode(decision, batch)
 
 
 class OffloadingOnly(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
+    """The wrapper that `offloading_only` gives a single env."""
+
     def __init__(self, env: gym.Env, solving: _Solving, space: gym.Space) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, solving=solving, space=space)
         super().__init__(env)
-        self._solving, self.action_space = solving, space
+        self._solving = solving
+        self.action_space = space
 
-    def action(self, action: Any) -> Any:
-        base: Any = self.env.unwrapped
+    def action(self, action: ArrayLike) -> NDArray[np.float32]:
+        base = cast(JCSMCEnv, self.env.unwrapped)
         return self._solving(action, base.scenario, base.estimate)
 
 
 class VectorOffloadingOnly(gym.vector.VectorActionWrapper):
+    """The wrapper that `offloading_only` gives a Gymnasium vector env."""
+
     def __init__(self, env: gym.vector.VectorEnv, solving: _Solving, space: gym.Space) -> None:
         super().__init__(env)
-        self._solving, self._scenario = solving, unwrap(env).scenario
-        self.single_action_space, self.action_space = space, batch_space(space, env.num_envs)
+        self._solving = solving
+        self._scenario = unwrap(env).scenario
+        self.single_action_space = space
+        self.action_space = batch_space(space, env.num_envs)
 
     def actions(self, actions: Any) -> Any:
-        base: Any = self.env.unwrapped
-        estimate = base.estimate if hasattr(base, "estimate") else list(base.get_attr("estimate"))
-        return self._solving(actions, self._scenario, estimate)
+        base: Any = self.env.unwrapped  # this package's batch, or Gymnasium's vector env of separate envs
+        if hasattr(base, "estimate"):
+            return self._solving(actions, self._scenario, base.estimate)
+        return self._solving(actions, self._scenario, list(base.get_attr("estimate")))

@@ -1,16 +1,28 @@
 """An optimizer that is built when it is first used."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 from stable_baselines3.common.policies import ActorCriticPolicy
+from torch.optim import Optimizer
 
 
 class LateOptimizerPolicy(ActorCriticPolicy):
-    """A process's first optimizer makes torch import its compiler. That takes a second, and predictions need none."""
+    """A policy that builds its optimizer only for training.
 
-    _first_rate: float  # `_build` sets it
+    A process's first optimizer makes torch import its compiler. That takes a second, and predictions need none.
+    """
+
+    _first_rate: float  # the learning rate, which `_build` sets
 
     @cached_property
-    def optimizer(self) -> Any:  # type: ignore[override]
-        return self.optimizer_class(self.parameters(), lr=self._first_rate, **self.optimizer_kwargs)  # type: ignore[call-arg]
+    def optimizer(self) -> Optimizer:  # type: ignore[override]
+        make_optimizer: Callable[..., Optimizer] = self.optimizer_class
+        return make_optimizer(self.parameters(), lr=self._first_rate, **self.optimizer_kwargs)
+
+    @property
+    def _actor_widths(self) -> list[int]:
+        """The widths of the actor's hidden layers, from either form of SB3's `net_arch`."""
+        if isinstance(self.net_arch, list):
+            return self.net_arch
+        return self.net_arch["pi"]

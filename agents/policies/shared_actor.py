@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,38 +13,55 @@ from agents.policies.shared import SharedPolicy, outputs_of
 from jcsmc_gym import InputError
 from jcsmc_gym.envs.observations.structured import SLOT
 
-_ACTIVATIONS: dict[type, Any] = {nn.Tanh: np.tanh, nn.ReLU: lambda x: np.maximum(x, 0), nn.SiLU: lambda x: x * expit(x)}
+_Layer = Callable[[NDArray[np.float32]], NDArray[np.float32]]
+
+_ACTIVATIONS: dict[type[nn.Module], _Layer] = {
+    nn.Tanh: np.tanh,
+    nn.ReLU: lambda x: np.maximum(x, 0),
+    nn.SiLU: lambda x: x * expit(x),
+}
 
 
 class SharedActor:
-    """Its arrays share their memory with the policy's weights, so they follow any training."""
+    """A shared policy's actor in NumPy. Its arrays share their memory with the weights, so they follow any training."""
 
     def __init__(self, policy: SharedPolicy) -> None:
         self._policy = policy
-        self._layers = SimpleNamespace(**{name: _in_numpy(each) for name, each in policy.actor.named_children()})
+        self._layers = SimpleNamespace()
+        for name, child in policy.actor.named_children():
+            if isinstance(child, nn.ModuleList):
+                setattr(self._layers, name, [_in_numpy(layer) for layer in child])
+            else:
+                setattr(self._layers, name, _in_numpy(child))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[SharedPolicy]]:
         return SharedActor, (self._policy,)
 
     def __call__(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:
-        """For one observation or a batch. The observation shows which entries the action has."""
+        """The action for one observation or for a batch. The observation shows which entries the action has."""
         sizes = self._policy.sizes
-        n_users, rest = divmod(observation.shape[-1] - sizes.slot_in, sizes.user_in) if observation.ndim else (0, 0)
-        if n_users < 1 or rest:
+        n_entries = observation.shape[-1] if observation.ndim else 0
+        n_users, left_over = divmod(n_entries - sizes.slot_in, sizes.user_in)
+        if n_users < 1 or left_over:
             raise InputError(f"observation: expected a structured one, got shape {observation.shape}; see make_env")
-        rows = observation.reshape(-1, observation.shape[-1])
-        picked = sizes.columns(n_users, bool(rows[0, SLOT.imperfect_csi]), bool(rows[0, SLOT.queues]))
-        actions = outputs_of(self._layers, sizes, rows).take(picked, 1)
+        rows = observation.reshape(-1, n_entries)
+        has_margin = bool(rows[0, SLOT.imperfect_csi])
+        has_queues = bool(rows[0, SLOT.queues])
+        columns = sizes.columns(n_users, has_margin, has_queues)
+        actions = outputs_of(self._layers, sizes, rows).take(columns, 1)
         if not deterministic:
             with torch.inference_mode():
-                actions = self._policy.around(torch.from_numpy(actions), torch.tensor(picked)).sample().numpy()
-        return np.minimum(np.maximum(actions, -1), 1).reshape(*observation.shape[:-1], -1)
+                distribution = self._policy.distribution_around(torch.from_numpy(actions), torch.tensor(columns))
+                actions = distribution.sample().numpy()
+        clipped = np.minimum(np.maximum(actions, -1), 1)  # faster than np.clip for a few entries
+        return clipped.reshape(*observation.shape[:-1], -1)
 
 
-def _in_numpy(layer: nn.Module) -> Callable[[Any], Any] | list[Any]:
-    if isinstance(layer, nn.ModuleList):
-        return [_in_numpy(each) for each in layer]
+def _in_numpy(layer: nn.Module) -> _Layer:
     if isinstance(layer, nn.Linear):
-        weight, bias = layer.weight.detach().numpy().T, layer.bias.detach().numpy()
+        weight = layer.weight.detach().numpy().T
+        bias = layer.bias.detach().numpy()
         return lambda x: x @ weight + bias
-    return _ACTIVATIONS.get(type(layer), lambda x: layer(torch.from_numpy(x)).detach().numpy())
+    if type(layer) in _ACTIVATIONS:
+        return _ACTIVATIONS[type(layer)]
+    return lambda x: layer(torch.from_numpy(x)).detach().numpy()

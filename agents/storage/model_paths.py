@@ -5,29 +5,37 @@ from pathlib import Path
 
 from jcsmc_gym.errors import InputError, unknown
 
-_SHIPPED = Path(__file__).parents[1] / "pretrained"
-PRETRAINED = tuple(sorted(path.stem for path in _SHIPPED.glob("*.zip")))
+_INCLUDED_FOLDER = Path(__file__).parents[1] / "pretrained"
+PRETRAINED = tuple(sorted(path.stem for path in _INCLUDED_FOLDER.glob("*.zip")))
 
 
 def model_paths(source: str | PathLike[str], other_names: tuple[str, ...] = ()) -> list[Path]:
     """The model file of each training seed. `other_names` join the suggestions for an unknown name."""
     path = Path(source).expanduser()
     if source in PRETRAINED:
-        return [_SHIPPED / f"{source}.zip"]
+        return [_INCLUDED_FOLDER / f"{source}.zip"]
     if path.is_file():
         return [path]
     if path.is_dir():
-        found = [*path.glob("best.zip")] or sorted(path.glob("seed-*/best.zip"))
-        if not found:
-            raise InputError(f"{path}: not a run folder; expected best.zip in it")
-        return [newest(path) for path in found]
+        return _best_models_in(path)
     if len(path.parts) == 1 and not path.suffix:
         raise unknown("policy", source, (*PRETRAINED, *other_names))
     raise InputError(f"{path}: no such run folder or model file")
 
 
+def _best_models_in(folder: Path) -> list[Path]:
+    """The best model of the run in a folder, or else that of each of its seeds."""
+    found = list(folder.glob("best.zip"))
+    if not found:
+        found = sorted(folder.glob("seed-*/best.zip"))
+    if not found:
+        raise InputError(f"{folder}: not a run folder; expected best.zip in it")
+    return [newest(path) for path in found]
+
+
 def is_included(path: Path) -> bool:
-    return path.parent == _SHIPPED
+    """Whether a model file is one of the package's own agents."""
+    return path.parent == _INCLUDED_FOLDER
 
 
 def spare(path: Path) -> Path:
@@ -36,4 +44,7 @@ def spare(path: Path) -> Path:
 
 
 def newest(path: Path) -> Path:
-    return spare(path) if spare(path).exists() else path
+    """The spare of a model file while there is one, and otherwise the file itself."""
+    if spare(path).exists():
+        return spare(path)
+    return path

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -21,8 +21,17 @@ from jcsmc_gym.io.versions import FORMAT_VERSIONS
 _PACKAGES = ("jcsmc-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy")
 
 
+class RunDescription(NamedTuple):
+    """What run.json holds."""
+
+    config: TrainConfig
+    facts: dict[str, Any]  # command, seed, versions, reward_centre and channels
+
+
 @dataclass(frozen=True)
 class RunFolder:
+    """The folder of one run, with one training seed."""
+
     path: Path
 
     @property
@@ -42,6 +51,7 @@ class RunFolder:
         return (self.path / "run.json").exists()
 
     def check_free(self, overwrite: bool) -> None:
+        """Refuse a folder in which a new run would destroy something."""
         if self.path.is_file():
             raise InputError(f"{self.path}: expected a folder, got a file")
         if self.started and not overwrite:
@@ -59,14 +69,17 @@ class RunFolder:
             model.unlink(missing_ok=True)
         if self.tensorboard.exists():
             shutil.rmtree(self.tensorboard)
-        versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-        if config.base in FROM_CONTRIB:
-            versions["sb3-contrib"] = version("sb3-contrib")
-        facts = {"command": command, "seed": config.seed, "versions": versions}
-        self._describe(config, facts | {"reward_centre": reward_centre, "channels": channels})
+        facts = {
+            "command": command,
+            "seed": config.seed,
+            "versions": _versions_for(config),
+            "reward_centre": reward_centre,
+            "channels": channels,
+        }
+        self._describe(config, facts)
 
     def extend(self, total_steps: int) -> None:
-        """The schedules keep their length, so the added steps are at their last values."""
+        """Raise the run's total. The schedules keep their length, so the added steps are at their last values."""
         config, facts = self.read()
         if total_steps < config.total_steps:
             raise InputError(
@@ -79,8 +92,8 @@ class RunFolder:
     def _describe(self, config: TrainConfig, facts: dict[str, Any]) -> None:
         settings = config.model_dump(mode="json")
         write_json(self.path / "run.json", {"format_version": FORMAT_VERSIONS["run"], **facts, "config": settings})
-        settings = {"format_version": FORMAT_VERSIONS["config"]} | settings
-        write_text(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, default_flow_style=None))
+        config_file = {"format_version": FORMAT_VERSIONS["config"]} | settings
+        write_text(self.path / "config.yaml", yaml.safe_dump(config_file, sort_keys=False, default_flow_style=None))
 
     def keep(self, name: str, save: Callable[[Path], None]) -> None:
         """Save best.zip or last.zip. On Windows a file that another process holds open cannot be replaced."""
@@ -96,17 +109,28 @@ class RunFolder:
             save(spare(path))
             warn(f"{path} is held open, so {spare(path).name} stands in for it until it is free")
 
-    def read(self) -> tuple[TrainConfig, dict[str, Any]]:
+    def read(self) -> RunDescription:
         """The settings that the run started with, and its other facts."""
         with read_json(self.path / "run.json", "run") as record:
             facts = {key: record[key] for key in ("command", "seed", "versions", "reward_centre")}
             facts["channels"] = record.get("channels")  # format 1 did not record them
-            return TrainConfig(**record["config"]), facts
+            return RunDescription(TrainConfig(**record["config"]), facts)
+
+
+def _versions_for(config: TrainConfig) -> dict[str, str]:
+    """The versions of Python and of the packages on which a run depends."""
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        versions[name] = version(name)
+    if config.base in FROM_CONTRIB:
+        versions["sb3-contrib"] = version("sb3-contrib")
+    return versions
 
 
 def runs_in(folder: Path) -> list[RunFolder]:
     """The run in a folder, or one for each of its seeds."""
-    runs = [each for path in (folder, *sorted(folder.glob("seed-*"))) if (each := RunFolder(path)).started]
+    candidates = [RunFolder(path) for path in (folder, *sorted(folder.glob("seed-*")))]
+    runs = [run for run in candidates if run.started]
     if not runs:
         raise InputError(f"{folder}: not a run folder; expected run.json in it")
     return runs

@@ -1,9 +1,9 @@
 """What a training config's settings must be to go together. Each rule raises a `ValueError` that names a key."""
 
 from itertools import pairwise
-from typing import Any
 
 from agents.policies.compatibility import incompatibilities
+from agents.training.config_fields import TrainFields
 from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import check_batch
@@ -14,14 +14,20 @@ from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.errors import warn
 
-
-def check_rules(config: Any) -> None:
-    for rule in (_check_learner, _check_actions, _check_family, _check_sizes):
-        rule(config)
+_FLOAT32_BYTES = 4
 
 
-def check_extensions(config: Any) -> None:
-    """The rules that need the code of the user's extensions, which a config may only name."""
+def check_rules(config: TrainFields) -> None:
+    """Apply the rules that need none of the user's code."""
+    _check_common_random_numbers(config)
+    _check_network(config)
+    _check_actions(config)
+    _check_family(config)
+    _check_sizes(config)
+
+
+def check_extensions(config: TrainFields) -> None:
+    """Apply the rules that need the code of the user's extensions, which a config may only name."""
     if config.env.extensions:
         check_envs(config.largest_scenario, config.env, config.n_envs, "n_envs")
         _check_memory(config, config.env)
@@ -31,48 +37,57 @@ def check_extensions(config: Any) -> None:
             "group_size: it judges an action by its own slot, but an extension keeps a state. Use twin_envs or, if no "
             "slot depends on earlier ones, set links_slots = False in its class"
         )
-    if config.warm_start_slots and any(any(each.action_entries) for each in extensions.own):
+    with_action = [extension for extension in extensions.own if any(extension.action_entries)]
+    if config.warm_start_slots and with_action:
         raise InputError("warm_start_slots: optimum does not choose an extension's action; expected 0")
-    if config.env.tasks and dict(config.hyperparameters).get("gamma") == 0:
+    ignores_later_slots = dict(config.hyperparameters).get("gamma") == 0
+    if config.env.tasks and ignores_later_slots:
         warn("gamma: it is 0, but a task takes many slots; raise hyperparameters.gamma, as the preset tasks-agent does")
-    acts_on_state = any(each.links_slots and any(each.action_entries) for each in extensions.own)
-    if acts_on_state and dict(config.hyperparameters).get("gamma") == 0:
+    acts_on_state = any(extension.links_slots for extension in with_action)
+    if acts_on_state and ignores_later_slots:
         warn(
             "gamma: it is 0, so the agent ignores what its action does to an extension's later slots; raise "
             "hyperparameters.gamma or, if it does nothing to them, set links_slots = False in the class"
         )
 
 
-def _check_learner(config: Any) -> None:
-    structured = config.env.beam == "structured"
-    only_named = isinstance(config.algorithm, CallableRef) and config.algorithm.value is None
-    on_policy = config.base in ("ppo", "a2c") or only_named
-    if config.twin_envs and (not on_policy or config.n_envs % 2):
+def _may_be_ppo_or_a2c(config: TrainFields) -> bool:
+    """Whether the algorithm is or extends one of these, or is a class of which only the name is known."""
+    is_only_named = isinstance(config.algorithm, CallableRef) and config.algorithm.value is None
+    return config.base in ("ppo", "a2c") or is_only_named
+
+
+def _check_common_random_numbers(config: TrainFields) -> None:
+    if config.twin_envs and (not _may_be_ppo_or_a2c(config) or config.n_envs % 2 != 0):
         raise ValueError("twin_envs: expected PPO or A2C, and an even n_envs")
-    if config.group_size > 1:
-        if not on_policy or config.n_envs % config.group_size or config.twin_envs:
-            raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
-        if config.env.queues or config.env.tasks or dict(config.hyperparameters).get("gamma"):
-            raise ValueError(
-                "group_size: it judges an action by its own slot; expected no queues or tasks, and gamma 0"
-            )
-    if config.policy == "shared" and not (on_policy and structured and config.env.observation == "structured"):
+    if config.group_size == 1:
+        return
+    if not _may_be_ppo_or_a2c(config) or config.n_envs % config.group_size != 0 or config.twin_envs:
+        raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
+    if config.env.queues or config.env.tasks or dict(config.hyperparameters).get("gamma"):
+        raise ValueError("group_size: it judges an action by its own slot; expected no queues or tasks, and gamma 0")
+
+
+def _check_network(config: TrainFields) -> None:
+    has_structured_beam = config.env.beam == "structured"
+    is_structured = has_structured_beam and config.env.observation == "structured"
+    if config.policy == "shared" and not (_may_be_ppo_or_a2c(config) and is_structured):
         raise ValueError("policy: shared needs PPO or A2C, and `structured` as env.beam and env.observation")
-    if config.warm_start_slots and (structured or config.family is not None or not config.is_plain):
+    if config.warm_start_slots and (has_structured_beam or config.family is not None or not config.is_plain):
         raise ValueError(
             "warm_start_slots: it needs one scenario, the antenna or subspace beam, and the plain network of PPO, "
             "A2C, SAC, TD3 or DDPG; expected 0"
         )
 
 
-def _check_actions(config: Any) -> None:
+def _check_actions(config: TrainFields) -> None:
     check_tasks(config.largest_scenario, config.env)
     if config.env.tasks and (config.offloading_only or config.warm_start_slots):
         raise ValueError("tasks: offloading_only and warm_start_slots are for the paper's problem; leave them out")
     if config.base == "dqn" and config.offloading_only != "discrete":
         raise ValueError("algorithm: DQN picks one of a few actions; expected offloading_only: discrete")
     if config.offloading_only is None:
-        if config.beam_solver != type(config).model_fields["beam_solver"].default:
+        if config.beam_solver != TrainFields.model_fields["beam_solver"].default:
             raise ValueError("beam_solver: it has no effect while the agent picks the beam; set offloading_only")
         return
     if config.base in ("sac", "td3", "ddpg", "tqc", "crossq") or config.env.beam != "antenna":
@@ -82,19 +97,21 @@ def _check_actions(config: Any) -> None:
     config.actions_for(config.largest_scenario, config.env.replace(extensions=()))  # checks the solver
 
 
-def _check_family(config: Any) -> None:
-    if config.family is not None:
-        if isinstance(config.channels, ChannelFile):
-            raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
-        for scenario in config.family.extremes(config.scenario):
-            if differences := incompatibilities(config, scenario, config.env):
-                raise ValueError(
-                    f"family: one network does not fit all of it ({differences[0]}); expected policy: shared, with "
-                    "`structured` as env.beam and env.observation"
-                )
+def _check_family(config: TrainFields) -> None:
+    if config.family is None:
+        return
+    if isinstance(config.channels, ChannelFile):
+        raise ValueError("family: a channel file is of one scenario; expected either channels or a family")
+    for scenario in config.family.extremes(config.scenario):
+        differences = incompatibilities(config, scenario, config.env)
+        if differences:
+            raise ValueError(
+                f"family: one network does not fit all of it ({differences[0]}); expected policy: shared, with "
+                "`structured` as env.beam and env.observation"
+            )
 
 
-def _check_sizes(config: Any) -> None:
+def _check_sizes(config: TrainFields) -> None:
     if config.env.random_start and not isinstance(config.channels, ChannelFile):
         raise ValueError("env.random_start: it picks among replayed slots; expected channels too")
     if max(config.learning_rate) > 1:
@@ -105,7 +122,7 @@ def _check_sizes(config: Any) -> None:
         raise ValueError("hyperparameters.n_steps: expected n_steps times n_envs to be 2 or more")
 
 
-def _check_memory(config: Any, env: EnvOptions) -> None:
+def _check_memory(config: TrainFields, env: EnvOptions) -> None:
     """Refuse a network or a buffer that would be too large for the observations and actions of `env`."""
     scenario = config.largest_scenario
     n_inputs = observations_for(scenario, env).space.shape[0]
@@ -121,11 +138,12 @@ def _check_memory(config: Any, env: EnvOptions) -> None:
             f"and {n_outputs:,} outputs; use narrower layers"
         )
 
-    values = {key: value for key, value in dict(config.hyperparameters).items() if isinstance(value, int)}
-    rows = {
-        "n_steps": values.get("n_steps", 0) * config.n_envs,
-        "buffer_size": 2 * values.get("buffer_size", 0),
-        "batch_size": values.get("batch_size", 0),
+    counts = {key: value for key, value in dict(config.hyperparameters).items() if isinstance(value, int)}
+    rows_by_key = {
+        "n_steps": counts.get("n_steps", 0) * config.n_envs,
+        "buffer_size": 2 * counts.get("buffer_size", 0),  # it holds each observation and the next
+        "batch_size": counts.get("batch_size", 0),
     }
-    for key, n_rows in rows.items():
-        limits.check_bytes(f"hyperparameters.{key}", 4 * n_rows * (n_inputs + n_outputs), limits.DATA_BYTES)
+    row_bytes = _FLOAT32_BYTES * (n_inputs + n_outputs)
+    for key, n_rows in rows_by_key.items():
+        limits.check_bytes(f"hyperparameters.{key}", n_rows * row_bytes, limits.DATA_BYTES)

@@ -10,12 +10,15 @@ from typing import Any
 import pandas as pd
 
 from agents.storage.run_folder import RunFolder, runs_in
+from agents.training.config import TrainConfig
 from jcsmc_gym import InputError
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.io.tables import write_csv
 
 _METRICS = ("score", "reward", "rate_mbps")
 Run = str | PathLike[str]
+# A run's validations: the `steps`, a list for each metric, the `baselines`' values, and what it was `judged_by`.
+LearningCurve = dict[str, Any]
 
 
 def learning_curves(
@@ -40,12 +43,14 @@ def learning_curves(
 
     if metric not in (None, *_METRICS):
         raise unknown("metric", metric, _METRICS)
-    runs = [runs] if isinstance(runs, str | PathLike) else runs
-    labelled = runs if isinstance(runs, Mapping) else {str(run): run for run in runs}
-    curves = {label: [_curve(each) for each in runs_in(Path(run))] for label, run in labelled.items()}
+    curves = {}
+    for label, folder in _labelled(runs).items():
+        curves[label] = [_curve(seed) for seed in runs_in(Path(folder))]
     if not curves:
         raise InputError("runs: expected one or more")
-    if metric == "reward" and len({own[0]["judged_by"].replace("score", "default") for own in curves.values()}) > 1:
+    # A run that is judged by its score has the default reward.
+    rewards = {of_seeds[0]["judged_by"].replace("score", "default") for of_seeds in curves.values()}
+    if metric == "reward" and len(rewards) > 1:
         raise InputError("metric: the runs were trained on different rewards; expected score")
     if metric == "score" and not all_have_scores(curves):
         raise InputError(
@@ -58,43 +63,69 @@ def learning_curves(
     return table
 
 
-def curve_beside(model: Path) -> dict[str, Any] | None:
+def curve_beside(model: Path) -> LearningCurve | None:
     """The curve of the run that a model file is in, if it is in one."""
     run = RunFolder(model.parent)
+    if not run.started or not model.name.startswith(("best.", "last.")):
+        return None
     try:
-        return _curve(run) if run.started and model.name.startswith(("best.", "last.")) else None
+        return _curve(run)
     except InputError:
         return None
 
 
-def folder_name(name: str) -> str:
-    return re.sub(r"[^\w.=-]|^\.", "_", name)
+def folder_name(label: str) -> str:
+    """The label with an underscore for each character that a folder's name should not have."""
+    return re.sub(r"[^\w.=-]|^\.", "_", label)
 
 
-def _curve(run: RunFolder) -> dict[str, Any]:
-    config, found = run.read()[0], {path.name: _evaluations(path) for path in sorted(run.tensorboard.glob("*/"))}
-    agent = found.pop("agent", None)
+def _labelled(runs: Run | Sequence[Run] | Mapping[str, Run]) -> Mapping[str, Run]:
+    if isinstance(runs, Mapping):
+        return runs
+    if isinstance(runs, str | PathLike):
+        return {str(runs): runs}
+    return {str(run): run for run in runs}
+
+
+def _curve(run: RunFolder) -> LearningCurve:
+    config = run.read().config
+    by_folder = {path.name: _evaluations(path) for path in sorted(run.tensorboard.glob("*/"))}
+    agent = by_folder.pop("agent", None)
     if not agent or not agent["steps"]:
         raise InputError(f"{run.path}: it holds no evaluation yet; expected events under {run.tensorboard.name}/agent")
-    names = {folder_name(name): name for name in config.eval_baselines}
-    found = {names.get(name, name): own for name, own in found.items() if own["steps"]}
-    baselines = {name: {metric: own[metric][-1] for metric in _METRICS} for name, own in found.items()}
-    by_reward = config.env.queues or config.env.tasks or config.env.reward is not None
-    return agent | {"baselines": baselines, "judged_by": str(config.env.reward or "default") if by_reward else "score"}
+
+    labels_by_folder = {folder_name(label): label for label in config.eval_baselines}
+    baselines = {}
+    for folder, evaluations in by_folder.items():
+        if evaluations["steps"]:
+            label = labels_by_folder.get(folder, folder)
+            baselines[label] = {metric: evaluations[metric][-1] for metric in _METRICS}
+    return agent | {"baselines": baselines, "judged_by": _judged_by(config)}
+
+
+def _judged_by(config: TrainConfig) -> str:
+    """What the run chose its best model by: "score", or the name of its reward."""
+    if config.env.reward is not None:
+        return str(config.env.reward)
+    if config.env.queues or config.env.tasks:
+        return "default"
+    return "score"
 
 
 def _evaluations(folder: Path) -> dict[str, list[Any]]:
+    """The `steps` of the validations in a folder of events, and each metric's value at them or None."""
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     events = EventAccumulator(str(folder), {"scalars": 0, "images": 1}).Reload()
     tags = events.Tags()["scalars"]
-    values = {
-        metric: {each.step: each.value for each in events.Scalars(f"eval/{metric}")} if f"eval/{metric}" in tags else {}
-        for metric in _METRICS
-    }
+    values: dict[str, dict[int, float]] = {metric: {} for metric in _METRICS}
+    for metric in _METRICS:
+        if f"eval/{metric}" in tags:
+            values[metric] = {event.step: event.value for event in events.Scalars(f"eval/{metric}")}
+
     steps = sorted(values["reward"])  # every run has a reward, but not every run has a score
-    curve: dict[str, list[Any]] = {"steps": steps}
+    evaluations: dict[str, list[Any]] = {"steps": steps}
     for metric, by_step in values.items():
-        of_steps = [by_step.get(step, math.nan) for step in steps]
-        curve[metric] = [value if math.isfinite(value) else None for value in of_steps]
-    return curve
+        finite = {step: value for step, value in by_step.items() if math.isfinite(value)}
+        evaluations[metric] = [finite.get(step) for step in steps]
+    return evaluations

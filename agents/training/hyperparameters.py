@@ -1,9 +1,11 @@
 """Each algorithm's settings, by SB3's names, with defaults for an action that affects only its own slot."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
+from agents.training.keywords import check_keywords, keywords_of, storable
+from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.fields import Count, Flag, Number
 from jcsmc_gym.config.settings import Settings
 
@@ -62,24 +64,60 @@ class _DQN(_Replaying):
     max_grad_norm: Positive = 10
 
 
-# By algorithm: the name of its class, and its settings.
-BUILT_IN: dict[str, tuple[str, type[Settings]]] = {
-    "ppo": ("PPO", _PPO),
-    "a2c": ("A2C", _A2C),
-    "sac": ("SAC", _OffPolicy),
-    "td3": ("TD3", _TD3),
-    "ddpg": ("DDPG", _OffPolicy),
-    "dqn": ("DQN", _DQN),
-    "tqc": ("TQC", _TQC),
-    "crossq": ("CrossQ", _CrossQ),
-    "recurrent-ppo": ("RecurrentPPO", _PPO),
+class Algorithm(NamedTuple):
+    """An algorithm that a config can name."""
+
+    class_name: str  # in SB3 or sb3-contrib
+    hyperparameters: type[Settings]
+
+
+BUILT_IN = {
+    "ppo": Algorithm("PPO", _PPO),
+    "a2c": Algorithm("A2C", _A2C),
+    "sac": Algorithm("SAC", _OffPolicy),
+    "td3": Algorithm("TD3", _TD3),
+    "ddpg": Algorithm("DDPG", _OffPolicy),
+    "dqn": Algorithm("DQN", _DQN),
+    "tqc": Algorithm("TQC", _TQC),
+    "crossq": Algorithm("CrossQ", _CrossQ),
+    "recurrent-ppo": Algorithm("RecurrentPPO", _PPO),
 }
 FROM_CONTRIB = ("tqc", "crossq", "recurrent-ppo")
+_SET_BY_THE_RUN = {"policy", "env", "learning_rate", "policy_kwargs", "seed", "device"}
 
 
-def base_of(algorithm: Any) -> str | None:
+def base_of(algorithm: type | None) -> str | None:
     """The built-in algorithm that a class is or extends."""
-    by_class = {class_name: name for name, (class_name, _) in BUILT_IN.items()}
-    parents = getattr(algorithm, "__mro__", ())
-    ours = [each for each in parents if each.__module__.startswith(("stable_baselines3.", "sb3_contrib."))]
-    return next((by_class[each.__name__] for each in ours if each.__name__ in by_class), None)
+    if algorithm is None:
+        return None
+    names_by_class = {built_in.class_name: name for name, built_in in BUILT_IN.items()}
+    for parent in algorithm.__mro__:
+        is_from_sb3 = parent.__module__.startswith(("stable_baselines3.", "sb3_contrib."))
+        if is_from_sb3 and parent.__name__ in names_by_class:
+            return names_by_class[parent.__name__]
+    return None
+
+
+def checked_hyperparameters(algorithm: str | CallableRef, given: dict[str, Any]) -> Settings | dict[str, Any]:
+    """The given values with the algorithm's defaults. For a class of the user's, they stay a dict."""
+    if not isinstance(algorithm, CallableRef):
+        return BUILT_IN[algorithm].hyperparameters(**given)
+    values = storable(given)
+    own_class = algorithm.value
+    if own_class is None:  # only its name is known
+        return values
+    set_twice = set(values) & _SET_BY_THE_RUN
+    if set_twice:
+        raise ValueError(f"{set_twice.pop()}: the run sets it; see the keys beside hyperparameters")
+    check_keywords(own_class, values, "hyperparameters")
+    return _defaults_for(own_class) | values
+
+
+def _defaults_for(own_class: type) -> dict[str, Any]:
+    """The defaults of the built-in algorithm that a class extends, as far as the class takes them."""
+    defaults: dict[str, Any] = {"gamma": 0.0}
+    base = base_of(own_class)
+    if base is not None:
+        defaults = dict(BUILT_IN[base].hyperparameters())
+    taken = keywords_of(own_class)
+    return {key: value for key, value in defaults.items() if key in taken}

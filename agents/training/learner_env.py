@@ -2,19 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
-import numpy as np
-from numpy.typing import NDArray
-
-from agents.callback import BATCH_INFO
 from agents.policies.shared_tasks import TaskSizes
 from agents.training.config import TrainConfig
 from agents.training.family_envs import FamilyEngines
-from agents.training.grouped_envs import ExtendedGroupEngine, GroupEngine
+from agents.training.grouped_envs import engine_in_groups
+from agents.training.info_means import BATCH_INFO
+from agents.training.joined_envs import BatchEngine, Observations
 from agents.training.paired_envs import PairedEngines
 from agents.training.user_values import has_user_values, users_rewards
-from agents.vec_env import JCSMCVecEnv
+from agents.vec_env import JCSMCVecEnv, VecStepResult
 from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.run import run_policy
@@ -22,82 +20,110 @@ from baselines.evaluation.score import merit
 from baselines.workers.pool import IN_PROCESS
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.envs.env_config import EnvConfig
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import Info
 
 
 def evaluation_set_of(
     config: TrainConfig, n_slots: int, purpose: str, recorded: Channels | None, seed: int = 0
 ) -> EvaluationSet:
     """Slots of the scenario, family or channels that the run trains on."""
-    n_slots = n_slots if recorded is None else min(n_slots, len(recorded))
-    system, function = config.env.system, CallableRef.of(config.channels)
+    if recorded is not None:
+        n_slots = min(n_slots, len(recorded))
     return EvaluationSet(
-        config.scenario, n_slots, seed, purpose, system, recorded, family=config.family, function=function
+        config.scenario,
+        n_slots,
+        seed=seed,
+        purpose=purpose,
+        system=config.env.system,
+        channels=recorded,
+        family=config.family,
+        function=CallableRef.of(config.channels),
     )
 
 
 def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
     """A fast baseline's mean reward. It is near a trained agent's, so the critic fits values around 0."""
-    name, n_slots = ("edf", 2000) if config.env.tasks else ("heuristic", 200)
+    baseline = "heuristic"
+    n_slots = 200
+    if config.env.tasks:
+        baseline = "edf"
+        n_slots = 2000
     eval_set = evaluation_set_of(config, n_slots, "training", recorded)
-    record = run_policy(partial(solver_policy, name, {}), eval_set, config.env, IN_PROCESS, name)
+    record = run_policy(partial(solver_policy, baseline, {}), eval_set, config.env, IN_PROCESS, baseline)
     return merit(record, by_reward=True)
 
 
+def training_engine(config: TrainConfig, env: EnvConfig) -> BatchEngine:
+    """The engine of all envs of a run: one batch or a pair of them, with one or more scenarios, each in groups."""
+
+    def for_scenario(scenario: Scenario, n_envs: int) -> BatchEngine:
+        actions = config.actions_for(scenario, config.env)
+        return engine_in_groups(replace(env, scenario=scenario), actions, n_envs, config.group_size)
+
+    def batch_of(n_envs: int) -> BatchEngine:
+        if config.family is None:
+            return for_scenario(config.scenario, n_envs)
+        return FamilyEngines(config, config.family, n_envs, for_scenario)
+
+    if not config.twin_envs:
+        return batch_of(config.n_envs)
+    n_pairs = config.n_envs // 2
+    return PairedEngines(batch_of(n_pairs), batch_of(n_pairs), n_pairs)
+
+
 class LearnerEnv(JCSMCVecEnv):
-    """Rewards are centred and scaled. One info holds the batch, since a dict for each env costs more than a step."""
+    """The envs of a run, with centred and scaled rewards.
+
+    The first env's info holds the values of the whole batch, since a dict for each env costs more than a step.
+    """
 
     _checked_feasibility = True  # by the run, before it starts
 
     def __init__(self, config: TrainConfig, recorded: Channels | None, reward_centre: float) -> None:
-        self._training, self._by_user = config, has_user_values(config)
+        self._train_config = config
+        self.batch_engine: BatchEngine
         channels = recorded or config.channels
         super().__init__(config.n_envs, config.largest_scenario, channels=channels, **dict(config.env))
-        self._needs_last_value = bool(dict(config.hyperparameters).get("gamma", 1)) and not self._by_user
-        self._rejoins = config.twin_envs and self._by_user and recorded is None  # a file would be copied every time
-        self._centre, self._gain = reward_centre, config.reward_gain
+        self._reward_centre = reward_centre
+        self._reward_gain = config.reward_gain
+        self._has_user_values = has_user_values(config)
+        gamma = dict(config.hyperparameters).get("gamma", 1)
+        self._needs_last_value = bool(gamma) and not self._has_user_values
+        self._synchronises_pairs = self._has_user_values and recorded is None  # a file would be copied every time
 
-    def _make_engine(self, _: int | None) -> Any:
-        config = self._training
-        if config.twin_envs:
-            return PairedEngines(*(self._batch_of(config.n_envs // 2) for _ in range(2)))
-        return self._batch_of(config.n_envs)
+    def _make_engine(self, n_envs: int | None) -> Engine:
+        self.batch_engine = training_engine(self._train_config, self._config)
+        # The rest of `Engine` serves to render or decode one env's slot, which training never does.
+        return cast(Engine, self.batch_engine)
 
-    def _batch_of(self, n_envs: int) -> Any:
-        config = self._training
+    def reset(self) -> Observations:
+        observations = super().reset()
+        if self._has_user_values:
+            sizes = TaskSizes.of(self._train_config.largest_scenario, self._train_config.env)
+            self._user_is_present = observations[:, sizes.slot_in :: sizes.user_in] > 0
+        return observations
 
-        def engine_for(scenario: Scenario, n_groups: int) -> Any:
-            own = replace(self._config, scenario=scenario)
-            actions, size = config.actions_for(scenario, config.env), config.group_size
-            if size > 1 and describe_extensions(scenario, config.env):
-                return ExtendedGroupEngine([own.engine(own.simulator(n_groups), actions) for _ in range(size)])
-            engine = own.engine(own.simulator(n_groups), actions)
-            return GroupEngine(engine, n_groups, size) if size > 1 else engine
-
-        if config.family is None:
-            return engine_for(config.scenario, n_envs // config.group_size)
-        return FamilyEngines(config, n_envs, engine_for)
-
-    def reset(self) -> NDArray[np.float32]:
-        observation, config = super().reset(), self._training
-        if self._by_user:
-            sizes = TaskSizes.of(config.largest_scenario, config.env)
-            self._present = observation[:, sizes.slot_in :: sizes.user_in] > 0
-        return observation
-
-    def start_rollout(self, observations: NDArray[np.float32]) -> NDArray[np.float32]:
+    def start_rollout(self, observations: Observations) -> Observations:
         """The observations to go on from. The last rollout's returns must have been computed, since states may jump."""
-        return self._engine.rejoin(observations) if self._rejoins else observations  # type: ignore[attr-defined]
+        if self._synchronises_pairs and isinstance(self.batch_engine, PairedEngines):
+            return self.batch_engine.synchronise(observations)
+        return observations
 
-    def step_wait(self) -> tuple[Any, NDArray[Any], NDArray[Any], list[dict[str, Any]]]:
-        observation, reward, done, infos = super().step_wait()
-        if done[0] and not self._needs_last_value:  # SB3 would ask the critic about each env's end, one at a time
+    def step_wait(self) -> VecStepResult:
+        observations, rewards, dones, infos = super().step_wait()
+        if dones[0] and not self._needs_last_value:  # SB3 would ask the critic about each env's end, one at a time
             for info in infos:
                 info["TimeLimit.truncated"] = False
-        return observation, reward, done, infos
+        return observations, rewards, dones, infos
 
-    def _report(self, reward: NDArray[Any], info: dict[str, Any]) -> tuple[NDArray[Any], list[dict[str, Any]]]:
-        infos: list[dict[str, Any]] = [{BATCH_INFO: info | {"reward": reward}}, *({} for _ in range(self.num_envs - 1))]
-        if self._by_user:
-            return users_rewards(reward, self._centre, info["on_time_mbit"], self._present) * self._gain, infos
-        return (reward - self._centre) * self._gain, infos
+    def _report(self, rewards: Real, info: Info) -> tuple[Real, list[Info]]:
+        infos: list[Info] = [{} for _ in range(self.num_envs)]
+        infos[0][BATCH_INFO] = info | {"reward": rewards}
+        if self._has_user_values:
+            centred = users_rewards(rewards, self._reward_centre, info["on_time_mbit"], self._user_is_present)
+        else:
+            centred = rewards - self._reward_centre
+        return centred * self._reward_gain, infos

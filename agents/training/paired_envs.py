@@ -6,40 +6,42 @@ stays unbiased.
 """
 
 import copy
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.buffers import RolloutBuffer
+from torch import Tensor
 
-from jcsmc_gym.envs.engine import Engine
+from agents.training.joined_envs import BatchEngine, JoinedEngines, Observations, Part
 
 
-class PairedEngines:
-    """Two engines that step as one; env i of the first half is paired with env i of the second."""
+class PairedEngines(JoinedEngines):
+    """Two engines with the same random numbers. Env i of the first half is paired with env i of the second."""
 
-    def __init__(self, first: Engine, second: Engine) -> None:
-        self._engines, self.actions, self.observations = (first, second), first.actions, first.observations
+    def __init__(self, first: BatchEngine, second: BatchEngine, n_pairs: int) -> None:
+        halves = [Part(first, slice(0, n_pairs)), Part(second, slice(n_pairs, None))]
+        super().__init__(halves, 2 * n_pairs, first.actions, first.observations)
 
-    def reset(self, rng: np.random.Generator, _given: Any, rewind: bool) -> NDArray[np.float32]:
-        rngs = copy.deepcopy(rng), rng
-        return np.concatenate([each.reset(own, None, rewind) for each, own in zip(self._engines, rngs, strict=True)])
+    def _reset_parts(self, rng: np.random.Generator, rewind: bool) -> list[Observations]:
+        first, second = self.parts
+        same_rng = copy.deepcopy(rng)
+        return [first.engine.reset(same_rng, None, rewind), second.engine.reset(rng, None, rewind)]
 
-    def step(self, actions: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any], dict[str, Any]]:
-        first, second = (each.step(half) for each, half in zip(self._engines, np.split(actions, 2), strict=True))
-        info = {name: np.concatenate([values, second[2][name]]) for name, values in first[2].items()}
-        return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]]), info
-
-    def rejoin(self, observations: NDArray[np.float32]) -> NDArray[np.float32]:
+    def synchronise(self, observations: Observations) -> Observations:
         """Put each second env into the state of its first, and return the observations that follow from that.
 
         The two drift apart as they explore, and then share less and less of their variance.
         """
-        self._engines = self._engines[0], copy.deepcopy(self._engines[0])
-        return np.tile(observations[: len(observations) // 2], (2, 1))
+        first, second = self.parts
+        self.parts = [first, second._replace(engine=copy.deepcopy(first.engine))]
+        of_first = observations[first.rows]
+        return self._join_observations([of_first, of_first])
 
 
 class PairedBuffer(RolloutBuffer):
-    def compute_returns_and_advantage(self, last_values: Any, dones: NDArray[Any]) -> None:
+    """A rollout buffer that subtracts from each env's advantage that of the other env of its pair."""
+
+    def compute_returns_and_advantage(self, last_values: Tensor, dones: NDArray[np.bool_]) -> None:
         super().compute_returns_and_advantage(last_values, dones)
-        self.advantages = self.advantages - np.roll(self.advantages, self.n_envs // 2, axis=1)
+        of_other_env = np.roll(self.advantages, self.n_envs // 2, axis=1)
+        self.advantages = self.advantages - of_other_env

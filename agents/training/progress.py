@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from tqdm import tqdm
 
@@ -16,10 +17,11 @@ _MOST_LISTED = 5  # runs whose steps fit into 80 columns
 
 
 class StepCounter:
-    """A run's side."""
+    """Writes a run's count of steps to its file, at most once in each interval."""
 
     def __init__(self, run: RunFolder) -> None:
-        self._path, self._due_s = run.path / _FILE, 0.0
+        self._path = run.path / _FILE
+        self._due_s = 0.0
 
     def show(self, n_steps: int, now: bool = False) -> None:
         if now or time.monotonic() >= self._due_s:
@@ -30,39 +32,32 @@ class StepCounter:
 
 @contextmanager
 def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolder, int]) -> Iterator[None]:
-    """The caller's side. `done` has the steps that each run starts from."""
-    steps, finished = dict(done), threading.Event()
-
-    def of_each_run() -> str:
-        if len(steps) <= 1:
-            return ""
-        if len(steps) <= _MOST_LISTED:
-            return f"steps of each: {_listed(steps.values())}"
-        n_done = sum(steps[run] == totals[run] for run in steps)
-        running = _listed(steps[run] for run in steps if 0 < steps[run] < totals[run])
-        return f"{n_done} of {len(steps)} runs done{', others at ' * bool(running)}{running}"
+    """Show the steps that the runs count in their files. `done` has the steps that each run starts from."""
+    steps = dict(done)
+    finished = threading.Event()
 
     def update() -> None:
         for run in steps:
-            with suppress(OSError, ValueError):  # it has not begun, or is just writing the file
-                steps[run] = max(steps[run], min(int((run.path / _FILE).read_text()), totals[run]))
-        bar.set_postfix_str(of_each_run(), refresh=False)
+            counted = min(_read_count(run), totals[run])
+            steps[run] = max(steps[run], counted)
+        bar.set_postfix_str(_describe_runs(steps, totals), refresh=False)
         bar.update(sum(steps.values()) - bar.n)
 
     def keep_updating() -> None:
         while not finished.wait(_INTERVAL_S):
             update()
 
-    def remove_files() -> None:
-        for run in steps:
-            with suppress(OSError):
-                (run.path / _FILE).unlink()
-
-    remove_files()  # a killed run leaves its own
-    more = {"initial": sum(done.values()), "unit": " steps", "unit_scale": True, "postfix": of_each_run()}
-    if len(steps) > 1:  # short enough for 80 columns, and with the mean speed, which includes the pauses between runs
-        more |= {"bar_format": "{l_bar}{bar}| {elapsed}<{remaining}{postfix}", "smoothing": 0}
-    with progress_bar(shown, "Training", sum(totals.values()), **more) as bar:
+    _remove_counts(steps)  # a killed run leaves its own
+    bar_options: dict[str, Any] = {
+        "initial": sum(done.values()),
+        "unit": " steps",
+        "unit_scale": True,
+        "postfix": _describe_runs(steps, totals),
+    }
+    if len(steps) > 1:
+        bar_options["bar_format"] = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"  # short enough for 80 columns
+        bar_options["smoothing"] = 0  # the mean speed includes the pauses between runs
+    with progress_bar(shown, "Training", sum(totals.values()), **bar_options) as bar:
         thread = threading.Thread(target=keep_updating, daemon=True)
         thread.start()
         try:
@@ -71,8 +66,42 @@ def showing_steps(shown: bool, done: dict[RunFolder, int], totals: dict[RunFolde
             finished.set()
             thread.join()
             update()
-            remove_files()
+            _remove_counts(steps)
+
+
+def _read_count(run: RunFolder) -> int:
+    """The steps in a run's file, or 0 if the run has not begun or is just writing the file."""
+    try:
+        return int((run.path / _FILE).read_text())
+    except (OSError, ValueError):
+        return 0
+
+
+def _remove_counts(runs: Iterable[RunFolder]) -> None:
+    for run in runs:
+        with suppress(OSError):
+            (run.path / _FILE).unlink()
+
+
+def _describe_runs(steps: dict[RunFolder, int], totals: dict[RunFolder, int]) -> str:
+    """The text beside the bar that says how far each of several runs has come."""
+    if len(steps) <= 1:
+        return ""
+    if len(steps) <= _MOST_LISTED:
+        return f"steps of each: {_listed(steps.values())}"
+    done = [run for run in steps if steps[run] == totals[run]]
+    text = f"{len(done)} of {len(steps)} runs done"
+    running_steps = [steps[run] for run in steps if 0 < steps[run] < totals[run]]
+    if running_steps:
+        text += f", others at {_listed(running_steps)}"
+    return text
 
 
 def _listed(counts: Iterable[int]) -> str:
-    return " ".join(tqdm.format_sizeof(count) if count >= 1000 else str(count) for count in counts)
+    return " ".join(_short(count) for count in counts)
+
+
+def _short(count: int) -> str:
+    if count < 1000:
+        return str(count)
+    return tqdm.format_sizeof(count)

@@ -8,13 +8,15 @@ from typing import Any
 import pandas as pd
 
 from agents.agent import untrained_agent
+from agents.storage.code_argument import Code
 from agents.storage.run_folder import RunFolder
 from agents.storage.saved_agents import trained_group
 from agents.storage.user_code import code_in, supplied
 from agents.training.config import TrainConfig
 from agents.training.config_rules import check_extensions
 from agents.training.curves import folder_name
-from agents.training.train import finish, start
+from agents.training.learning import finish_runs
+from agents.training.starting import start_runs
 from baselines.evaluation.one_system import check_one_system
 from baselines.evaluation.policies import PolicyGroup, to_groups
 from baselines.evaluation.resolve import (
@@ -35,75 +37,104 @@ from jcsmc_gym.envs.recording import DRAWN
 from jcsmc_gym.io.safe import read_json, write_json
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
+_MAY_DIFFER_WHEN_CONTINUED = ("total_steps", "schedule_steps", "eval_baselines")
+
 
 def sweep_with_training(
     sweep: Sweep,
     groups: list[PolicyGroup],
     train: Mapping[str, Any],
-    code: Any,
+    code: Code,
     scenario: Scenario | Source | None,
     out: Path,
     pool: Pool,
 ) -> pd.DataFrame:
-    """The runs go into `out`/runs/LABEL/VALUE. They learn in the sweep's system, on its reward and channels."""
+    """Train an agent of each config at each value, and compare them with the other policies.
+
+    The runs go into `out`/runs/LABEL/VALUE. They learn in the sweep's system, on its reward and channels.
+    """
     if not isinstance(train, Mapping):
         raise InputError("train: expected a mapping from labels to training configs")
-    named = sweep.system | {"scenario": scenario, "channels": sweep.channels}
-    reward, extensions = sweep.system["reward"] or choose_reward(groups, None), sweep.system["extensions"]
-    extensions = choose_extensions(groups, None) or None if extensions is None else extensions
-    system = sweep.system | {"reward": reward, "extensions": extensions}
-    sweep = sweep._replace(system=system, channels=choose_function(groups, sweep.channels) or sweep.channels)
-    configs = {label: _for_sweep(label, config, sweep, code) for label, config in train.items()}
+    named_by_caller = sweep.system | {"scenario": scenario, "channels": sweep.channels}
+    sweep = _completed_from_policies(sweep, groups)
+    configs = {label: _config_in_sweep(label, source, sweep, code) for label, source in train.items()}
     placeholders = to_groups({label: untrained_agent(config) for label, config in configs.items()})
     scenario = choose_scenario(groups + placeholders, scenario, sweep.channels)
-    check_one_system(groups, scenario, choose_system(groups, scenario, None, system), named)
+    check_one_system(groups, scenario, choose_system(groups, scenario, None, sweep.system), named_by_caller)
+
+    folders = {label: out / "runs" / folder_name(label) for label in configs}
     points = sweep.points(scenario)
-    runs = {
-        label: {
-            RunFolder(out / "runs" / folder_name(label) / folder_name(str(x))): config.replace(scenario=own)
-            for x, own in points.items()
-        }
-        for label, config in configs.items()
-    }
-    every = {run: config for own in runs.values() for run, config in own.items()}
-    if len(every) < len(points) * len(configs):
+    runs_by_label = {label: _runs_at(points, configs[label], folders[label]) for label in configs}
+    runs: dict[RunFolder, TrainConfig] = {}
+    for own_runs in runs_by_label.values():
+        runs |= own_runs
+    if len(runs) < len(points) * len(configs):
         raise InputError(
             "train: two labels or values would share a folder; expected them to differ in letters or digits"
         )
 
     # All that can be refused is refused before the training.
-    untrained = {label: [to_groups({label: untrained_agent(own)})[0] for own in runs[label].values()] for label in runs}
-    check_settings(out / "sweep.jsonl", sweep.plan(groups, untrained, scenario)[1])
+    untrained = {}
+    for label, own_runs in runs_by_label.items():
+        untrained[label] = [to_groups({label: untrained_agent(config)})[0] for config in own_runs.values()]
+    _, settings, *_ = sweep.plan(groups, untrained, scenario)
+    check_settings(out / "sweep.jsonl", settings)
     for label, config in configs.items():
-        _check_code(out / "runs" / folder_name(label) / "code.json", config)
-    for run, config in every.items():
+        _check_code(folders[label] / "code.json", config)
+    for run, config in runs.items():
         if run.started:
-            every[run] = _continued(run, config)
-    start({run: config for run, config in every.items() if not run.started}, False, [])
-    finish(every, [], pool)
+            runs[run] = _continued(run, config)
 
-    trained = {label: [trained_group(label, run.best, every[run]) for run in own] for label, own in runs.items()}
+    new_runs = {run: config for run, config in runs.items() if not run.started}
+    start_runs(new_runs, overwrite=False, given_policies=[])
+    finish_runs(runs, given_policies=[], pool=pool)
+    trained = {}
+    for label, own_runs in runs_by_label.items():
+        trained[label] = [trained_group(label, run.best, runs[run]) for run in own_runs]
     return run_study("sweep", *sweep.plan(groups, trained, scenario), out, pool)
 
 
-def _for_sweep(label: str, source: Any, sweep: Sweep, code: Any) -> TrainConfig:
+def _completed_from_policies(sweep: Sweep, groups: list[PolicyGroup]) -> Sweep:
+    """The sweep with the other policies' reward, extensions and channel function, where the caller chose none."""
+    system = dict(sweep.system)
+    if not system["reward"]:
+        system["reward"] = choose_reward(groups, None)
+    if system["extensions"] is None:
+        system["extensions"] = choose_extensions(groups, None) or None  # None leaves each config its own
+    function = choose_function(groups, sweep.channels)
+    return sweep._replace(system=system, channels=function or sweep.channels)
+
+
+def _runs_at(points: Mapping[Any, Scenario], config: TrainConfig, folder: Path) -> dict[RunFolder, TrainConfig]:
+    """A run of the config for the scenario at each of the sweep's values."""
+    runs = {}
+    for value, scenario in points.items():
+        runs[RunFolder(folder / folder_name(str(value)))] = config.replace(scenario=scenario)
+    return runs
+
+
+def _config_in_sweep(label: str, source: TrainConfig | Source, sweep: Sweep, code: Code) -> TrainConfig:
+    """The training config with the sweep's system and channels, and with its code."""
     config = TrainConfig.load(source)
     if config.family is not None:
         raise InputError(
             f"{label}: it trains on a family, and so needs no run at each value; pass its agent as a policy"
         )
     changes = {f"env.{key}": value for key, value in sweep.system.items() if value is not None}
-    if sweep.channels is not None:
-        changes["channels"] = None if isinstance(sweep.channels, str) and sweep.channels == DRAWN else sweep.channels
+    if isinstance(sweep.channels, str) and sweep.channels == DRAWN:
+        changes["channels"] = None
+    elif sweep.channels is not None:
+        changes["channels"] = sweep.channels
     config = supplied(config.replace(**changes), label, code)
     check_extensions(config)  # before a network is built for it
     return config
 
 
 def _check_code(path: Path, config: TrainConfig) -> None:
-    """Agents that learnt with the user's code as it was must not be drawn for the code as it is."""
-    digest = fingerprint([each.value for each in code_in(config)])
-    if any(path.parent.glob("*/last*.zip")) and path.exists():
+    """Refuse agents that learnt with an earlier state of the user's code, and record its present state in the file."""
+    digest = fingerprint([ref.value for ref in code_in(config)])
+    has_trained_agents = any(path.parent.glob("*/last*.zip"))
+    if has_trained_agents and path.exists():
         with read_json(path, "sweep") as stored:
             if stored["code"] != digest:
                 raise InputError(
@@ -115,11 +146,12 @@ def _check_code(path: Path, config: TrainConfig) -> None:
 
 def _continued(run: RunFolder, config: TrainConfig) -> TrainConfig:
     """The config with which a run that is already there goes on. More steps extend it."""
-    stored, wanted = (json.loads(each.model_dump_json()) for each in (run.read()[0], config))
-    differing = [key for key in wanted if stored[key] != wanted[key]]
-    if changed := [key for key in differing if key not in ("total_steps", "schedule_steps", "eval_baselines")]:
+    stored = json.loads(run.read().config.model_dump_json())
+    wanted = json.loads(config.model_dump_json())
+    changed = [key for key in wanted if stored[key] != wanted[key] and key not in _MAY_DIFFER_WHEN_CONTINUED]
+    if changed:
         raise InputError(
             f"{run.path}: it holds a run of other settings ({', '.join(changed)}); choose another folder (--out)"
         )
     run.extend(config.total_steps)
-    return config.replace(schedule_steps=run.read()[0].schedule_steps)
+    return config.replace(schedule_steps=run.read().config.schedule_steps)

@@ -5,64 +5,87 @@ every step instead of one, and becomes accurate much sooner. The advantage is th
 policy still maximises the whole reward.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.type_aliases import RolloutBufferSamples
+from stable_baselines3.common.vec_env import VecNormalize
 from torch import Tensor
 
 from agents.training.config import TrainConfig
 from agents.training.paired_envs import PairedBuffer
+from jcsmc_gym.physics.algebra import Real
 
 
 def has_user_values(config: TrainConfig) -> bool:
+    """Whether the run's critic learns a value for each user."""
     return config.env.tasks and config.policy == "shared" and config.algorithm in ("ppo", "a2c")
 
 
-def users_rewards(reward: NDArray[Any], centre: float, on_time_mbit: NDArray[Any], present: NDArray[Any]) -> Any:
-    """Parts of shape (envs, K) that add up to the reward less its centre. Users who finished a task share the reward.
+def users_rewards(rewards: Real, centre: float, on_time_mbit: Real, present: NDArray[np.bool_]) -> Real:
+    """Split each env's reward among the users who finished a task, or evenly if none did.
 
-    `on_time_mbit` has a value for each user that is `present`, since a family pads its observations with absent ones.
+    Args:
+        rewards: The reward of each env, shape (envs,).
+        centre: The amount to subtract from each reward. All users bear it evenly.
+        on_time_mbit: The size of the task that each present user finished on time, in the order of `present`.
+        present: Which users each env has, shape (envs, K), since a family pads its observations with absent ones.
+
+    Returns:
+        Parts of shape (envs, K) that add up to the reward less its centre.
     """
-    finished_mbit, even_shares = np.zeros(present.shape), present / present.sum(1, keepdims=True)
+    even_shares = present / present.sum(1, keepdims=True)
+    finished_mbit = np.zeros(present.shape)
     finished_mbit[present] = on_time_mbit.ravel()
     total_mbit = finished_mbit.sum(1, keepdims=True)
     shares = np.divide(finished_mbit, total_mbit, out=even_shares.copy(), where=total_mbit > 0)
-    return reward[:, None] * shares - centre * even_shares
+    return rewards[:, None] * shares - centre * even_shares
 
 
 class UserValueBuffer(RolloutBuffer):
-    """It takes rewards and values of shape (envs, K), and gives PPO's or A2C's value loss a return for each user."""
+    """A rollout buffer for rewards and values of shape (envs, K). It gives the value loss a return for each user."""
 
     def reset(self) -> None:
         super().reset()
-        self._user_rewards: list[NDArray[Any]] = []
-        self._user_values: list[NDArray[Any]] = []
+        self._user_rewards: list[Real] = []
+        self._user_values: list[Real] = []
 
-    def add(self, obs: Any, action: Any, reward: Any, episode_start: Any, value: Tensor, log_prob: Tensor) -> None:
-        self._user_rewards.append(np.array(reward).reshape(self.n_envs, -1))
+    def add(
+        self,
+        obs: np.ndarray,
+        action: np.ndarray,
+        reward: Real,
+        episode_start: np.ndarray,
+        value: Tensor,
+        log_prob: Tensor,
+    ) -> None:
+        user_rewards = np.array(reward).reshape(self.n_envs, -1)
+        self._user_rewards.append(user_rewards)
         self._user_values.append(value.numpy())
-        super().add(obs, action, self._user_rewards[-1].sum(1), episode_start, value.sum(1), log_prob)
+        super().add(obs, action, user_rewards.sum(1), episode_start, value.sum(1), log_prob)
 
-    def compute_returns_and_advantage(self, last_values: Tensor, dones: NDArray[Any]) -> None:
+    def compute_returns_and_advantage(self, last_values: Tensor, dones: NDArray[np.bool_]) -> None:
         """Generalised advantage estimation. An episode's last step is left out, since no later value is known."""
-        values = np.stack([*self._user_values, last_values.numpy()])  # (steps + 1, envs, K)
-        goes_on = 1 - np.vstack([self.episode_starts[1:], dones])[..., None]
-        advantages = goes_on * (np.stack(self._user_rewards) + self.gamma * values[1:] - values[:-1])
+        all_values = np.stack([*self._user_values, last_values.numpy()])
+        values = all_values[:-1]  # shape (steps, envs, K)
+        next_values = all_values[1:]
+        rewards = np.stack(self._user_rewards)
+        ends_episode = np.vstack([self.episode_starts[1:], dones])[..., None]
+        non_terminal = 1 - ends_episode
+
+        advantages = non_terminal * (rewards + self.gamma * next_values - values)
         for step in reversed(range(self.buffer_size - 1)):
-            advantages[step] += self.gamma * self.gae_lambda * goes_on[step] * advantages[step + 1]
+            advantages[step] += self.gamma * self.gae_lambda * non_terminal[step] * advantages[step + 1]
         self.advantages = advantages.sum(2)
         self.returns = self.advantages + self.values
-        self._old_values, self._user_returns = map(self.swap_and_flatten, (values[:-1], values[:-1] + advantages))
+        self._old_user_values = self.swap_and_flatten(values)
+        self._user_returns = self.swap_and_flatten(values + advantages)
 
-    def _get_samples(self, batch_inds: NDArray[Any], env: Any = None) -> RolloutBufferSamples:
-        old_values, returns = (
-            self.to_torch(each[batch_inds].ravel()) for each in (self._old_values, self._user_returns)
-        )
+    def _get_samples(self, batch_inds: NDArray[np.integer], env: VecNormalize | None = None) -> RolloutBufferSamples:
+        old_values = self.to_torch(self._old_user_values[batch_inds].ravel())
+        returns = self.to_torch(self._user_returns[batch_inds].ravel())
         return super()._get_samples(batch_inds, env)._replace(old_values=old_values, returns=returns)
 
 
 class PairedUserValueBuffer(PairedBuffer, UserValueBuffer):
-    """With `twin_envs`."""
+    """A buffer with a value for each user, for envs in pairs."""

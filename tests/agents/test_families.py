@@ -77,7 +77,7 @@ def test_each_env_of_a_mixture_gets_the_reward_of_its_own_slot_and_entries():
     env.seed(0)
     observations, actions = env.reset(), np.random.default_rng(0).uniform(-1, 1, (128, 9))
     np.testing.assert_array_equal(observations[::2], observations[1::2])
-    engines = [each.engine._engine for each in env._engine._scenarios]
+    engines = [part.engine.engine for part in env.batch_engine.parts]
     scenarios = [each.actions._scenario for each in engines]
     assert len({(each.n_users, each.csi_error_variance) for each in scenarios}) > 2
     expected = []

@@ -127,7 +127,7 @@ def test_nothing_overwrites_a_run_unasked_and_a_seed_repeats(tmp_path):
 
 
 def test_divergence_is_one_message(tmp_path, monkeypatch):
-    monkeypatch.setattr("agents.training.train.reward_centre", lambda *_: 1e300)
+    monkeypatch.setattr("agents.training.starting.reward_centre", lambda *_: 1e300)
     with pytest.warns(RuntimeWarning), pytest.raises(InputError, match="diverged"):
         agents.train(tiny_training(), tmp_path / "run", workers=1)
 
