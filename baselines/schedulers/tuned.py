@@ -4,7 +4,7 @@ import json
 import math
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jcsmc_gym import Scenario
 
@@ -20,10 +20,11 @@ class Tuned(NamedTuple):
 @lru_cache(256)
 def nearest_tuned(name: str, scenario: Scenario) -> Tuned | None:
     """Among the scenarios for which this scheduler was tuned, the one that differs least."""
-    own = _flat(scenario)
+    own_fields = _flat_fields(scenario)
 
     def distance(tuned: Tuned) -> float:
-        return sum(_difference(own[key], value) for key, value in _flat(tuned.scenario).items())
+        tuned_fields = _flat_fields(tuned.scenario)
+        return sum(_difference(own_fields[key], value) for key, value in tuned_fields.items())
 
     return min(_all_tuned(name), key=distance, default=None)
 
@@ -33,18 +34,31 @@ def _all_tuned(name: str) -> list[Tuned]:
     found = []
     for point in json.loads(FILE.read_text("utf-8")):
         if name in point["options"]:
-            changes = ", ".join(f"{key}={value}" for key, value in point["changes"].items())
-            label = f"{point['preset']} with {changes}" if changes else point["preset"]
-            found.append(Tuned(label, Scenario.load(point["preset"], **point["changes"]), point["options"][name]))
+            label = _label(point["preset"], point["changes"])
+            scenario = Scenario.load(point["preset"], **point["changes"])
+            found.append(Tuned(label, scenario, point["options"][name]))
     return found
 
 
-def _flat(scenario: Scenario) -> dict[str, Any]:
-    return dict(scenario) | {f"tasks.{key}": value for key, value in scenario.tasks or ()} | {"tasks": None}
+def _label(preset: str, changes: dict[str, object]) -> str:
+    if not changes:
+        return preset
+    listed = ", ".join(f"{key}={value}" for key, value in changes.items())
+    return f"{preset} with {listed}"
 
 
-def _difference(first: Any, second: Any) -> float:
-    """From 0 to 1. Between positive numbers, it grows with their ratio."""
-    if all(isinstance(each, int | float) and each > 0 for each in (first, second)):
+def _flat_fields(scenario: Scenario) -> dict[str, object]:
+    """The scenario's fields, with those of its tasks under dotted keys."""
+    fields = dict(scenario)
+    tasks = fields.pop("tasks")
+    if tasks is not None:
+        for key, value in tasks:
+            fields[f"tasks.{key}"] = value
+    return fields
+
+
+def _difference(first: object, second: object) -> float:
+    """How much two values of a field differ, from 0 to 1. Between positive numbers, it grows with their ratio."""
+    if isinstance(first, int | float) and isinstance(second, int | float) and first > 0 and second > 0:
         return math.tanh(abs(math.log(first / second)))
     return float(first != second)
