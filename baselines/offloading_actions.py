@@ -1,18 +1,16 @@
 """Actions that choose only each user's tier. A solver finds the beam for them."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium.spaces import Discrete, MultiBinary
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from baselines.policies import parse_spec
 from baselines.solvers.objective import Objective
-from baselines.solvers.optimum.multistart import optimum_for
-from baselines.solvers.problem import Assignment, Problem
+from baselines.solvers.optimum.multistart import solve_optimum_for
+from baselines.solvers.problem import Assignment, Problem, stack_decisions
 from baselines.solvers.registry import check_solver
 from baselines.solvers.search.heuristic import heuristic
-from baselines.solvers.search.structured_search import FIXED, TRIES, improve
+from baselines.solvers.search.structured_search import FIXED, PARTIAL_TRIES, improve
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.extensions.probe import describe_extensions
@@ -54,31 +52,44 @@ class TierActions(ActionMapping):
             )
         if form == "discrete" and scenario.n_users > limits.DISCRETE_USERS:
             raise InputError(f"n_users: a discrete action takes at most {limits.DISCRETE_USERS}; use multi-binary")
-        self._settings, self._n_users = check_solver(self._name, scenario, "binary", settings)[1], scenario.n_users
-        self.space = Discrete(2**self._n_users) if form == "discrete" else MultiBinary(self._n_users)
+        _, self._settings = check_solver(self._name, scenario, "binary", settings)
+        self._n_users = scenario.n_users
+        if form == "discrete":
+            self.space = Discrete(2**self._n_users)
+        else:
+            self.space = MultiBinary(self._n_users)
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
-        tiers = self._tiers(np.asarray(action), batch.shape)
+        assignments = self._assignments(np.asarray(action), batch.shape)
         if self._name == "optimum":
-            found = [self._optimum(repeated(batch, np.array([index])), own) for index, own in enumerate(tiers)]
-            return DecisionBatch._make(map(np.concatenate, zip(*found, strict=True)))
-        objective = Objective.of(batch.scenario, self._settings.margin_db)
-        decisions = heuristic(batch, objective, binary=False)[0]  # a beam that meets the threshold, if any can
-        decisions.bs_share[:] = tiers
-        improve(batch, objective, FIXED, self._settings.tries or TRIES[False], decisions)
-        return decisions
+            return self._optimum(batch, assignments)
+        return self._structured_search(batch, assignments)
 
-    def _tiers(self, action: Any, shape: tuple[int, ...]) -> Assignment:
-        n_values = int(self.space.n) if isinstance(self.space, Discrete) else 2
-        expected = shape + self.space.shape
-        if action.shape != expected or action.dtype.kind not in "iubf" or not np.isin(action, range(n_values)).all():
-            raise InputError(
-                f"action: expected whole numbers from 0 to {n_values - 1} in shape {expected}, got {action}"
-            )
+    def _assignments(self, action: NDArray[np.generic], batch_shape: tuple[int, ...]) -> Assignment:
+        """The checked action as (slots, K) tiers."""
         if isinstance(self.space, Discrete):
-            action = action.astype(int)[..., None] >> np.arange(self._n_users) & 1
+            _check_action(action, int(self.space.n), batch_shape)
+            bits = (action.astype(int)[..., None] >> np.arange(self._n_users)) & 1
+            return bits.reshape(-1, self._n_users) == 1
+        _check_action(action, 2, (*batch_shape, self._n_users))
         return action.reshape(-1, self._n_users) == 1
 
-    def _optimum(self, batch: SlotBatch, tiers: Assignment) -> DecisionBatch:
-        problem = Problem(batch, self._settings.margin_db)
-        return problem.solve(lambda start: optimum_for(problem, start, tiers, self._settings.starts), tiers).decisions
+    def _optimum(self, batch: SlotBatch, assignments: Assignment) -> DecisionBatch:
+        decisions = []
+        for index, assignment in enumerate(assignments):
+            problem = Problem(repeated(batch, np.array([index])), self._settings.margin_db)
+            decisions.append(solve_optimum_for(problem, assignment, self._settings.starts).decisions)
+        return stack_decisions(decisions)
+
+    def _structured_search(self, batch: SlotBatch, assignments: Assignment) -> DecisionBatch:
+        objective = Objective.of(batch.scenario, self._settings.margin_db)
+        decisions, _ = heuristic(batch, objective, binary=False)  # a beam that meets the threshold, if any can
+        decisions.bs_share[:] = assignments
+        improve(batch, objective, FIXED, self._settings.tries or PARTIAL_TRIES, decisions)
+        return decisions
+
+
+def _check_action(action: NDArray[np.generic], n_values: int, shape: tuple[int, ...]) -> None:
+    is_real = action.dtype.kind in "iubf"
+    if action.shape != shape or not is_real or not np.isin(action, range(n_values)).all():
+        raise InputError(f"action: expected whole numbers from 0 to {n_values - 1} in shape {shape}, got {action}")

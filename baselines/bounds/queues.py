@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.solvers.convex import run
+from baselines.solvers.convex import optimal_value, run
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.scenario import Queue, cpu_w_per_mbps3
 from jcsmc_gym.envs.reward import rate_ceiling_mbps
@@ -24,10 +24,16 @@ _STEP_FRACTIONS = 0.99, 0.9, 0.7, 0.5  # Clarabel's own first; now and then it s
 
 
 def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real, counted: NDArray[np.bool_]) -> float:
-    """For the sum of the default reward over the `counted` slots. Rates are in bit/s/Hz, and powers in peak powers."""
-    queue, (n_slots, n_users) = scenario.queue or Queue(), arrived_mbit.shape
-    slot_s, batch = scenario.slot_ms / 1e3, to_slot_batch(scenario, channels)
-    unit_mbit, unit_j = scenario.bandwidth_mhz * slot_s, scenario.bs_power_w * slot_s
+    """A bound on the sum of the default reward over the `counted` slots. `arrived_mbit` has the shape (slots, K).
+
+    In the program, rates are in bit/s/Hz, and powers are shares of the peak power.
+    """
+    queue = scenario.queue or Queue()
+    n_slots, n_users = arrived_mbit.shape
+    slot_s = scenario.slot_ms / 1e3
+    unit_mbit = scenario.bandwidth_mhz * slot_s
+    unit_j = scenario.bs_power_w * slot_s
+    batch = to_slot_batch(scenario, channels)
     along, across, least = _gains(batch)
 
     bs, cloud, backlog, dropped = (cp.Variable((n_slots, n_users), nonneg=True) for _ in range(4))
@@ -53,19 +59,28 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
         energy <= queue.battery_j / unit_j,
     ]
     weights = np.broadcast_to(channels.weights, bs.shape)
-    net_bits = cp.sum(cp.multiply(weights, bs + cloud) - queue.backlog_cost * backlog - queue.drop_cost * dropped, 1)
+    served_bits = cp.multiply(weights, bs + cloud)
+    net_bits = cp.sum(served_bits - queue.backlog_cost * backlog - queue.drop_cost * dropped, 1)
     rewards = net_bits * (scenario.bandwidth_mhz / rate_ceiling_mbps(scenario)) - _VIOLATION_COST * missing
     program = cp.Problem(cp.Maximize(counted.astype(float) @ rewards), constraints)
-    for step in _STEP_FRACTIONS:
-        if (status := run(program, max_step_fraction=step)) == cp.OPTIMAL:
-            return float(program.value) + _SOLVER_MARGIN * n_slots
+    return _maximum(program) + _SOLVER_MARGIN * n_slots
+
+
+def _maximum(program: cp.Problem) -> float:
+    """Solve with ever shorter steps until the solver meets its tolerance."""
+    for step_fraction in _STEP_FRACTIONS:
+        status = run(program, max_step_fraction=step_fraction)
+        if status == cp.OPTIMAL:
+            return optimal_value(program)
     raise InputError(f"the episode's bound was not found ({status}); try shorter episodes")
 
 
 def _gains(batch: SlotBatch) -> tuple[Real, Real, Real]:
     """At full power: the cloud's SNR along and across the target beamformer, and the share that sensing needs."""
-    system, rows = batch.arrays.block.system, []
-    threshold, snr = 10 ** ((system.threshold_db - SENSING_TOLERANCE_DB) / 10), system.bs_power_w / system.noise_w
+    system = batch.arrays.block.system
+    threshold = 10 ** ((system.threshold_db - SENSING_TOLERANCE_DB) / 10)
+    snr = system.bs_power_w / system.noise_w
+    rows = []
     for index in range(len(batch.arrays.indices)):
         slot = slot_at(batch.arrays, index)
         n_antennas = len(slot.target)

@@ -13,30 +13,55 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from baselines.solvers.convex import compiled, run
+from baselines.solvers.convex import compiled, optimal_value, run
 from baselines.solvers.problem import Problem
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.physics.algebra import Real
 
-CLOSE_ENOUGH = 1e-4
+CLOSE_ENOUGH = 1e-4  # of the known value
 _WEAK_LINK_BITS = 1e-4  # in bit/s/Hz
 _SUM_PRIORITY = 3
+_EXACT = 1e-6  # a piece that overstates no rate by more is not split
+_CLEARLY_IN_BOTH = 1e-4  # a user with this much gain at both tiers is split by tier first
 _SOLVER_MARGIN = 1 + 1e-6  # Clarabel solves to 1e-8
 
 
 class _Piece(NamedTuple):
+    """A part of all decisions, over which one convex problem gives a bound."""
+
     low: Real  # (n_users,), limits of 1 + each user's echo power
     high: Real
     tiers: Real  # (2, n_users), 1 where a user may use the base station and the cloud
 
     def cut(self, user: int, echo: float) -> list["_Piece"]:
         """Split one user's interval near `echo`, but not near its ends."""
-        low, ratio = self.low[user], self.high[user] / self.low[user]
-        echo = np.clip(echo, low * ratio**0.2, low * ratio**0.8)
-        return [self._replace(high=_with(self.high, user, echo)), self._replace(low=_with(self.low, user, echo))]
+        low = self.low[user]
+        ratio = self.high[user] / low
+        middle = np.clip(echo, low * ratio**0.2, low * ratio**0.8)
+        lower_half = self._replace(high=_with(self.high, user, middle))
+        upper_half = self._replace(low=_with(self.low, user, middle))
+        return [lower_half, upper_half]
+
+    def cut_widest(self) -> list["_Piece"]:
+        user = int(np.argmax(self.high / self.low))
+        return self.cut(user, np.inf)
+
+    def cut_tiers(self, user: int) -> list["_Piece"]:
+        """Split into the piece in which a user may not use the base station, and that without the cloud."""
+        return [self._replace(tiers=_with(self.tiers, (tier, user), 0)) for tier in (0, 1)]
+
+
+class _Bounded(NamedTuple):
+    """A piece that has been solved. On a heap, the one with the highest bound comes first, and then the oldest."""
+
+    negative_bound: float
+    serial_number: int
+    halves: list[_Piece]  # none if the bound is exact
 
 
 class _Relaxation:
+    """The convex problem of a piece."""
+
     def __init__(self, size: int, n_users: int) -> None:
         k = n_users
         lifted = cp.Variable((2 * size, 2 * size), PSD=True)  # of the beam's real and imaginary parts
@@ -103,54 +128,77 @@ class _Relaxation:
         self._sets.value, self._slopes.value = sets, uses * slopes
 
         status = run(self._program)
+        if status == cp.INFEASIBLE:
+            return -np.inf
         if status != cp.OPTIMAL:
-            return -np.inf if status == cp.INFEASIBLE else None
+            return None
         # By how much each rate, and each telescoped sum, exceeds what the relaxed beam really allows.
         echo, reach = np.log(np.clip(self._echo.value, low, 1)), np.log(np.maximum(self._residual.value, 1e-300))
         nats = self._nats.value - echo_free
         excess = np.concatenate([nats + echo, sets @ nats + echo[last] - np.log(piece.high / piece.high[last])])
         # Single rates can often be traded among users, so a sum's excess counts for more.
         self._excess = (uses * ((excess - np.tile(reach, 2)) * np.repeat([1, _SUM_PRIORITY], k))[:, None]).max(0)
-        return float(self._program.value) * unit * _SOLVER_MARGIN
+        return optimal_value(self._program) * unit * _SOLVER_MARGIN
 
     def split(self, piece: _Piece, binary: bool) -> list[_Piece]:
         """Two halves of the piece just solved, cut where it overstates a rate most; none if it is exact."""
-        in_both = np.min(self._gains.value * self._rates.value, 0) * binary
-        if max(in_both.max(), self._excess.max()) < 1e-6:
+        echo_is_exact = self._excess.max() < _EXACT
+        if binary:
+            in_both = np.min(self._gains.value * self._rates.value, 0)  # each user's gain at its lesser tier
+            most_in_both = in_both.max()
+            if most_in_both > _CLEARLY_IN_BOTH or (echo_is_exact and most_in_both >= _EXACT):
+                return piece.cut_tiers(int(in_both.argmax()))
+        if echo_is_exact:
             return []
-        if in_both.max() > 1e-4 or self._excess.max() < 1e-6:
-            return [piece._replace(tiers=_with(piece.tiers, (tier, in_both.argmax()), 0)) for tier in (0, 1)]
         user = int(self._excess.argmax())
         return piece.cut(user, self._echo.value[user] * piece.high[user])
 
 
 def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -> float:
     """Branch until the bound is within 0.01% of a value known to be reachable, or the pieces run out."""
-    if not known_value and _highest_sinr(problem) < problem.lowest_sinr:
+    if known_value == 0 and _highest_sinr(problem) < problem.lowest_sinr:
         return 0.0
-    k = problem.n_users
-    relaxation = compiled(_Relaxation, problem.size, k)
+    relaxation = compiled(_Relaxation, problem.size, problem.n_users)
     unit = max(known_value, problem.bs_scale, problem.cloud_scale)
-    ceiling = problem.weights @ np.minimum(problem.cap_bits, problem.bs_scale + problem.cloud_scale) * (1 + 1e-12)
-    high = 1 + 1e-9 + np.maximum(np.linalg.eigvalsh(problem.echo_forms)[:, -1], 0)
-    pieces: list[tuple[float, int, list[_Piece]]] = []
-    order = itertools.count()
+    heap: list[_Bounded] = []
+    serial_numbers = itertools.count()
 
-    def add(piece: _Piece, parent: float) -> None:
+    def add(piece: _Piece, parents_bound: float) -> None:
         value = relaxation.solve(problem, piece, unit)
-        if value is None:  # no point to cut at: keep the parent's bound and cut the widest interval
-            heapq.heappush(pieces, (-parent, next(order), piece.cut(int(np.argmax(piece.high / piece.low)), np.inf)))
+        if value is None:  # there is no solution to cut at
+            heapq.heappush(heap, _Bounded(-parents_bound, next(serial_numbers), piece.cut_widest()))
         elif value > -np.inf:
-            heapq.heappush(pieces, (-min(value, parent), next(order), relaxation.split(piece, binary)))
+            own_bound = min(value, parents_bound)
+            heapq.heappush(heap, _Bounded(-own_bound, next(serial_numbers), relaxation.split(piece, binary)))
 
-    add(_Piece(np.ones(k), high, np.ones((2, k))), ceiling)
+    add(_all_decisions(problem), _ceiling(problem))
     for _ in range((max_pieces - 1) // 2):
-        if not pieces or not pieces[0][2] or -pieces[0][0] <= known_value * (1 + CLOSE_ENOUGH):
+        if not heap:
             break
-        value, _, halves = heapq.heappop(pieces)
-        for half in halves:
-            add(half, -value)
-    return max(float(-pieces[0][0]), 0.0) if pieces else 0.0
+        highest = heap[0]
+        highest_bound = -highest.negative_bound
+        if not highest.halves or highest_bound <= known_value * (1 + CLOSE_ENOUGH):
+            break
+        heapq.heappop(heap)
+        for half in highest.halves:
+            add(half, highest_bound)
+
+    if not heap:  # every piece was empty
+        return 0.0
+    return max(float(-heap[0].negative_bound), 0.0)
+
+
+def _all_decisions(problem: Problem) -> _Piece:
+    """The first piece, with every echo power that a beam can cause and both tiers for each user."""
+    strongest_echoes = np.maximum(np.linalg.eigvalsh(problem.echo_forms)[:, -1], 0)
+    k = problem.n_users
+    return _Piece(low=np.ones(k), high=1 + 1e-9 + strongest_echoes, tiers=np.ones((2, k)))
+
+
+def _ceiling(problem: Problem) -> float:
+    """A bound that needs no solver: each user has an uplink without echo, and both tiers to itself."""
+    most_bits = np.minimum(problem.cap_bits, problem.bs_scale + problem.cloud_scale)
+    return problem.weights @ most_bits * (1 + 1e-12)
 
 
 def _link_top(problem: Problem) -> float:
@@ -165,14 +213,16 @@ def _link_top(problem: Problem) -> float:
 
 def _highest_sinr(problem: Problem) -> float:
     """A limit on the sensing SINR, which is min over μ of ‖(H_s − μH_c)z‖² + |μ|². Any one μ gives a limit."""
-    z = problem.coordinates(feasible_beams(problem.batch, np.inf)[0][0])
+    best_sensing_beams, _ = feasible_beams(problem.batch, np.inf)
+    z = problem.coordinates(best_sensing_beams[0])
     mu = np.conj(z.conj() @ problem.cross_form @ z) / (1 + abs(z.conj() @ problem.clutter_form @ z))
     cross = mu * problem.cross_form
     form = problem.target_form - cross - cross.conj().T + abs(mu) ** 2 * problem.clutter_form
     return float(np.linalg.eigvalsh(form)[-1] + abs(mu) ** 2)
 
 
-def _with(values: Real, index: Any, value: float) -> Real:
+def _with(values: Real, index: int | tuple[int, int], value: float) -> Real:
+    """A copy with one entry changed."""
     changed = values.copy()
     changed[index] = value
     return changed

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.solvers.options import OptimumOptions
 from baselines.solvers.problem import Problem
 from baselines.solvers.registry import BY_NAME, check_solver
 from baselines.solvers.solve import check_slot, solution_of
@@ -39,8 +40,6 @@ def upper_bound(
     Raises:
         InputError: If a shape does not fit the scenario, there are too many clutter sources, or the scenario has tasks.
     """
-    from baselines.bounds.slot import CLOSE_ENOUGH, bound
-
     limits.check_count("max_pieces", max_pieces, 1_000_000)
     scenario = Scenario.load(scenario)
     if scenario.tasks is not None:
@@ -51,15 +50,28 @@ def upper_bound(
     offloading, settings = check_solver("optimum", scenario, offloading, {})
     if arrived_mbit is not None:
         return _episode_bound(scenario, channels, as_numbers("arrived_mbit", arrived_mbit, float))
+    return _slot_bound_mbps(scenario, channels, offloading == "binary", settings, max_pieces)
+
+
+def _slot_bound_mbps(
+    scenario: Scenario, channels: Channels, binary: bool, settings: OptimumOptions, max_pieces: int
+) -> float:
+    from baselines.bounds.slot import CLOSE_ENOUGH, bound
+
     check_slot(scenario, channels)
     problem = Problem(to_slot_batch(scenario, channels))
     if problem.size > limits.BOUND_DIRECTIONS:
         raise InputError(f"clutter_angles_deg: upper_bound takes at most {limits.BOUND_DIRECTIONS - 2} angles")
-    best = solution_of(problem.batch, BY_NAME["optimum"].decide(problem.batch, offloading == "binary", settings))
-    known_value = best.feasible * float(best.outcome.rate_mbps) / problem.unit_mbps
-    value = bound(problem, offloading == "binary", known_value, max_pieces)
-    if offloading == "binary" and value > known_value * (1 + CLOSE_ENOUGH):
-        value = min(value, bound(problem, False, known_value, max_pieces))  # it spends no pieces on tiers
+
+    optimum = solution_of(problem.batch, BY_NAME["optimum"].decide(problem.batch, binary, settings))
+    known_value = 0.0
+    if optimum.feasible:
+        known_value = float(optimum.outcome.rate_mbps) / problem.unit_mbps
+
+    value = bound(problem, binary, known_value, max_pieces)
+    if binary and value > known_value * (1 + CLOSE_ENOUGH):
+        partial_value = bound(problem, False, known_value, max_pieces)  # it spends no pieces on tiers
+        value = min(value, partial_value)
     return value * problem.unit_mbps
 
 
@@ -72,6 +84,9 @@ def _episode_bound(scenario: Scenario, channels: Channels, arrived_mbit: Real) -
             f"arrived_mbit: expected a row of {scenario.n_users} values for each of an episode's slots, got shape "
             f"{arrived_mbit.shape} for channels of batch shape {channels.batch_shape}"
         )
-    if not (arrived_mbit.size and np.isfinite(arrived_mbit).all() and (arrived_mbit >= 0).all()):
+    is_valid = np.isfinite(arrived_mbit) & (arrived_mbit >= 0)
+    if arrived_mbit.size == 0 or not is_valid.all():
         raise InputError("arrived_mbit: expected finite values of 0 or more")
-    return total_reward_bound(scenario, channels, arrived_mbit, np.ones(len(channels), bool)) / len(channels)
+    n_slots = len(channels)
+    every_slot = np.ones(n_slots, bool)
+    return total_reward_bound(scenario, channels, arrived_mbit, every_slot) / n_slots

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.policies import parse_spec
+from baselines.solvers.options import Ordered, Seeded, SolverOptions
 from baselines.solvers.registry import check_solver
 from baselines.solvers.solve import Solution, solve
 from baselines.workers.pool import Pool
@@ -87,23 +88,26 @@ class Dataset:
         Raises:
             InputError: If the solver, an option or the scenario is not valid, or the scenario has tasks.
         """
-        scenario, (name, options) = Scenario.load(scenario), parse_spec(solver)
+        scenario = Scenario.load(scenario)
+        name, options = parse_spec(solver)
         _check_sections(scenario)
         offloading, settings = check_solver(name, scenario, offloading, options)
         channels = Channels.draw(scenario, n_slots, seed=seed)
-        per_slot_options = [options] * n_slots
-        if hasattr(settings, "seed"):
-            seeds = (derive_seed(seed, "imitation", settings.seed, slot) for slot in range(n_slots))
-            per_slot_options = [options | {"seed": own} for own in seeds]
-        if getattr(settings, "decoding_order", "scenario") != "scenario":
+        if isinstance(settings, Ordered) and settings.decoding_order != "scenario":
             raise InputError("decoding_order: a dataset keeps only the scenario's; set it there")
-        parts = [slice(first, first + _SLOTS_A_JOB) for first in range(0, n_slots, _SLOTS_A_JOB)]
-        jobs = [partial(_solve_each, name, scenario, channels[at], offloading, per_slot_options[at]) for at in parts]
-        solved = [each for job in Pool(workers, scheduler, progress).run(jobs, solver) for each in job]
-        rows = [(each.decision.beam, each.decision.bs_share, each.outcome.rate_mbps, each.feasible) for each in solved]
-        beam, bs_share, rate_mbps, feasible = map(np.array, zip(*rows, strict=True))
-        powers_w = [each.decision.user_power_w for each in solved]
-        decision = Decision(beam, bs_share, user_power_w=None if powers_w[0] is None else np.array(powers_w))
+
+        slots_options = _options_for_each_slot(options, settings, seed, n_slots)
+        jobs = []
+        for first in range(0, n_slots, _SLOTS_A_JOB):
+            part = slice(first, first + _SLOTS_A_JOB)
+            jobs.append(partial(_solve_each, name, scenario, channels[part], offloading, slots_options[part]))
+        solutions: list[Solution] = []
+        for of_one_job in Pool(workers, scheduler, progress).run(jobs, solver):
+            solutions.extend(of_one_job)
+
+        decision = _stacked([solution.decision for solution in solutions])
+        rate_mbps = np.array([solution.outcome.rate_mbps for solution in solutions])
+        feasible = np.array([solution.feasible for solution in solutions])
         return cls(scenario, channels, decision, rate_mbps, feasible, seed, solver, offloading)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -115,24 +119,42 @@ class Dataset:
         Raises:
             InputError: If the name has another ending.
         """
-        arrays: dict[str, Any] = {
-            "uplink": self.channels.uplink,
-            "cloud": self.channels.cloud,
-            "beam": self.decision.beam,
-        }
-        arrays |= {"bs_share": self.decision.bs_share, "rate_mbps": self.rate_mbps, "feasible": self.feasible}
-        arrays |= {name: values for name in GEOMETRY if (values := getattr(self.channels, name)).ndim > 1}
-        if has_powers := self.decision.user_power_w is not None:
-            arrays["user_power_w"] = self.decision.user_power_w
-        matlab = is_matlab(Path(path))
-        write_arrays(Path(path), {name: values.T if matlab else values for name, values in arrays.items()} | {
-            "format_version": FORMAT_VERSIONS["dataset"] if has_powers else 1,  # so that earlier releases read it
-            "layout": "NKT" if matlab else "TKN",
+        arrays = self._arrays_by_slot()
+        layout = "TKN"
+        if is_matlab(Path(path)):
+            layout = "NKT"
+            arrays = {name: values.T for name, values in arrays.items()}
+
+        version = FORMAT_VERSIONS["dataset"]
+        if self.decision.user_power_w is None:
+            version = 1  # so that earlier releases read it
+        description = {
+            "format_version": version,
+            "layout": layout,
             "scenario": self.scenario.model_dump_json(),
             "seed": self.seed,
             "solver": self.solver,
             "offloading": self.offloading,
-        })  # fmt: skip
+        }
+        write_arrays(Path(path), arrays | description)
+
+    def _arrays_by_slot(self) -> dict[str, NDArray[Any]]:
+        """The arrays of a file, with the slots as their first axis."""
+        arrays: dict[str, NDArray[Any]] = {
+            "uplink": self.channels.uplink,
+            "cloud": self.channels.cloud,
+            "beam": self.decision.beam,
+            "bs_share": self.decision.bs_share,
+            "rate_mbps": self.rate_mbps,
+            "feasible": self.feasible,
+        }
+        for name in GEOMETRY:
+            values = getattr(self.channels, name)
+            if values.ndim > 1:  # it changes from slot to slot
+                arrays[name] = values
+        if self.decision.user_power_w is not None:
+            arrays["user_power_w"] = self.decision.user_power_w
+        return arrays
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -151,14 +173,23 @@ class Dataset:
             scenario = dataset_scenario(variables)
             if scenario is None:
                 raise InputError("not a dataset; for plain channels use Channels.load")
-            channels = Channels.from_arrays(scenario, **read_channels(scenario, variables, ReadOptions())[0])
-            read = partial(
-                per_slot, variables, n_slots=len(channels), slots_first=text_of(variables["layout"]) == "TKN"
-            )
-            beam, bs_share, rate_mbps, feasible = map(read, ("beam", "bs_share", "rate_mbps", "feasible"))
-            seed, solver, offloading = (text_of(variables[name]) for name in ("seed", "solver", "offloading"))
-            decision = Decision(beam, bs_share, None, read("user_power_w") if "user_power_w" in variables else None)
-            return cls(scenario, channels, decision, rate_mbps[:, 0], feasible[:, 0] > 0, int(seed), solver, offloading)
+            channel_arrays = read_channels(scenario, variables, ReadOptions())[0]
+            channels = Channels.from_arrays(scenario, **channel_arrays)
+            slots_first = text_of(variables["layout"]) == "TKN"
+            read = partial(per_slot, variables, n_slots=len(channels), slots_first=slots_first)
+
+            beam = read("beam")
+            bs_share = read("bs_share")
+            rate_mbps = read("rate_mbps")[:, 0]
+            feasible = read("feasible")[:, 0] > 0
+            seed = int(text_of(variables["seed"]))
+            solver = text_of(variables["solver"])
+            offloading = text_of(variables["offloading"])
+            user_power_w = None
+            if "user_power_w" in variables:
+                user_power_w = read("user_power_w")
+            decision = Decision(beam, bs_share, user_power_w=user_power_w)
+            return cls(scenario, channels, decision, rate_mbps, feasible, seed, solver, offloading)
 
 
 def _check_sections(scenario: Scenario) -> None:
@@ -182,7 +213,29 @@ def _check_sections(scenario: Scenario) -> None:
         )
 
 
+def _options_for_each_slot(
+    options: dict[str, Any], settings: SolverOptions, seed: int, n_slots: int
+) -> list[dict[str, Any]]:
+    """The given options, with a seed of its own for each slot if the solver takes one."""
+    if not isinstance(settings, Seeded):
+        return [options] * n_slots
+    return [options | {"seed": derive_seed(seed, "imitation", settings.seed, slot)} for slot in range(n_slots)]
+
+
 def _solve_each(
-    solver: str, scenario: Scenario, channels: Channels, offloading: str, options: list[dict[str, Any]]
+    solver: str, scenario: Scenario, channels: Channels, offloading: str, slots_options: list[dict[str, Any]]
 ) -> list[Solution]:
-    return [solve(solver, scenario, channels[slot], offloading, **own) for slot, own in enumerate(options)]
+    solutions = []
+    for slot, options in enumerate(slots_options):
+        solutions.append(solve(solver, scenario, channels[slot], offloading, **options))
+    return solutions
+
+
+def _stacked(decisions: list[Decision]) -> Decision:
+    """One decision with the slots as its first axis."""
+    beam = np.array([decision.beam for decision in decisions])
+    bs_share = np.array([decision.bs_share for decision in decisions])
+    if decisions[0].user_power_w is None:
+        return Decision(beam, bs_share)
+    user_power_w = np.array([decision.user_power_w for decision in decisions])
+    return Decision(beam, bs_share, user_power_w=user_power_w)

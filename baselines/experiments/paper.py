@@ -1,10 +1,10 @@
 """The seven result figures of the paper, with its own algorithms and the optimum beside them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from jcsmc_gym import Channels, InputError, Scenario, beampattern, limits
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.plots.curves import FigureSpec
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import Style, policy_styles
@@ -34,8 +35,13 @@ _FEASIBILITY_DRAWS = 10  # for each draw of the other figures: it needs no solve
 _PAPER = Scenario()
 _ACCESS = {"NOMA": _PAPER, "SDMA": Scenario(access="sdma")}
 
+# What a figure shows of a solved slot: a value for each of the xs.
+_Read = Callable[[Solution, Scenario, Channels, Sequence[float]], Real]
+
 
 class _Scheme(NamedTuple):
+    """How the slots of one curve are solved."""
+
     solver: str
     offloading: str
     decoding_order: str = "scenario"
@@ -56,41 +62,58 @@ _STYLES["random choice"] = _STYLES["random choice"]._replace(linestyle=(4.5, (3,
 
 
 class _Plan(NamedTuple):
+    """The arguments of `reproduce` that all figures share."""
+
     draws: int
     seed: int
     tolerance: float
     accelerate_benchmarks: bool = False
-    groups: Sequence[PolicyGroup] = ()
+    groups: Sequence[PolicyGroup] = ()  # the caller's policies
 
     def tasks(
-        self, panel: str, series: str, xs: Sequence[Any], scheme: _Scheme, scenario: Scenario, read: Callable[..., Any]
+        self, panel: str, series: str, xs: Sequence[float], scheme: _Scheme, scenario: Scenario, read: _Read
     ) -> list[Task]:
-        """Every figure uses the same draws, so that curves differ by scheme and not by luck."""
-        seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.draws)]
-        options: dict[str, Any] = {} if scheme.solver == "optimum" else {"tolerance": self.tolerance}
-        accelerated = self.accelerate_benchmarks and scheme.solver not in ("wmmse", "admm", "optimum")
-        work = partial(_sample, scheme, scenario, options | {"accelerate": True} if accelerated else options, read, xs)
-        against = "" if scheme.solver == "optimum" else f"optimum, {scheme.offloading}"
-        by = "accelerated" * accelerated
-        return [Task(panel, series, tuple(xs), i, partial(work, seed), by, against) for i, seed in enumerate(seeds)]
+        """A task for each draw, which solves one slot and reads its values at all the xs."""
+        options: dict[str, object] = {}
+        against = ""
+        by = ""
+        if scheme.solver != "optimum":
+            options["tolerance"] = self.tolerance
+            against = f"optimum, {scheme.offloading}"
+        is_benchmark = scheme.solver not in ("wmmse", "admm", "optimum")
+        if is_benchmark and self.accelerate_benchmarks:
+            options["accelerate"] = True
+            by = "accelerated"
+
+        tasks = []
+        for draw, seed in enumerate(_seeds_of_draws(self.seed, self.draws)):
+            run = partial(_sample, scheme, scenario, options, read, xs, seed)
+            tasks.append(Task(panel, series, tuple(xs), draw, run, by, against))
+        return tasks
 
     def rates(
-        self, panel: str, schemes: dict[str, _Scheme], scenario: Scenario, key: str, xs: Iterable[Any]
+        self, panel: str, schemes: dict[str, _Scheme], scenario: Scenario, key: str, xs: Sequence[float]
     ) -> list[Task]:
-        return [
-            task
-            for x in xs
-            for series, scheme in schemes.items()
-            for task in self.tasks(panel, series, [x], scheme, scenario.replace(**{key: x}), _rate)
-        ]
+        """The tasks for each scheme's rate, with the scenario's field `key` at each of the xs."""
+        tasks = []
+        for x in xs:
+            at_x = scenario.replace(**{key: x})
+            for series, scheme in schemes.items():
+                tasks += self.tasks(panel, series, [x], scheme, at_x, _rate)
+        return tasks
 
-    def policy_rates(self, panel: str, scenario: Scenario, key: str, xs: Iterable[Any]) -> list[Task]:
-        """The caller's policies on the same draws. A violation in a feasible slot counts as rate 0."""
-        points = [(x, _Draws(scenario.replace(**{key: x}), self.draws, self.seed, episode_slots=1)) for x in xs]
+    def policy_rates(self, panel: str, scenario: Scenario, key: str, xs: Sequence[float]) -> list[Task]:
+        """The same for the caller's policies, on the same draws. A violation in a feasible slot counts as rate 0."""
+        points = []
+        for x in xs:
+            at_x = scenario.replace(**{key: x})
+            points.append((x, _Draws(at_x, self.draws, self.seed, episode_slots=1)))
+
         modes = choose_modes(list(self.groups), None, EnvOptions())
-        with_modes = zip(self.groups, modes, strict=True)
-        curves = [curve_tasks([group] * len(points), mode, None, points) for group, mode in with_modes]
-        return [task._replace(panel=panel) for tasks in curves for task in tasks]
+        tasks = []
+        for group, mode in zip(self.groups, modes, strict=True):
+            tasks += curve_tasks([group] * len(points), mode, None, points)
+        return [task._replace(panel=panel) for task in tasks]
 
 
 class _Draws(EvaluationSet):
@@ -98,48 +121,61 @@ class _Draws(EvaluationSet):
 
     @cached_property
     def episodes(self) -> list[Episode]:
-        seeds = [derive_seed(self.seed, "test", draw) for draw in range(self.n_slots)]
-        return [
-            Episode(self.scenario, seed, 1, self.system, Channels.draw(self.scenario, 1, seed=seed)) for seed in seeds
-        ]
+        episodes = []
+        for seed in _seeds_of_draws(self.seed, self.n_slots):
+            channels = Channels.draw(self.scenario, 1, seed=seed)
+            episodes.append(Episode(self.scenario, seed, 1, self.system, channels))
+        return episodes
+
+
+def _seeds_of_draws(seed: int, n_draws: int) -> list[int]:
+    """Every figure uses the same draws, so that curves differ by scheme and not by luck."""
+    return [derive_seed(seed, "test", draw) for draw in range(n_draws)]
 
 
 def _sample(
-    scheme: _Scheme, scenario: Scenario, options: dict[str, Any], read: Callable[..., Any], xs: Any, seed: int
+    scheme: _Scheme, scenario: Scenario, options: dict[str, object], read: _Read, xs: Sequence[float], seed: int
 ) -> Sample:
     channels = Channels.draw(scenario, seed=seed)
     options = options | {"decoding_order": scheme.decoding_order, "seed": seed + 1}
     solution = solve(scheme.solver, scenario, channels, scheme.offloading, **options)
     values = np.ravel(read(solution, scenario, channels, xs)).tolist()
-    return Sample(values, solution.feasible, not solution.converged)  # as in the paper, only feasible draws count
+    # As in the paper, only feasible draws count.
+    return Sample(values, weight=solution.feasible, unconverged=not solution.converged)
 
 
-def _rate(solution: Solution, _scenario: Scenario, _channels: Channels, xs: Any) -> Any:
+def _rate(solution: Solution, _scenario: Scenario, _channels: Channels, xs: Sequence[float]) -> Real:
     return np.full(len(xs), solution.outcome.rate_mbps)
 
 
-def _history(solution: Solution, _scenario: Scenario, _channels: Channels, xs: Any) -> Any:
-    return solution.history[np.minimum(xs, len(solution.history) - 1)]
+def _history(solution: Solution, _scenario: Scenario, _channels: Channels, iterations: Sequence[float]) -> Real:
+    """The rate after each of these iterations. It stays at its last value once the solver has stopped."""
+    last_iteration = len(solution.history) - 1
+    return solution.history[np.minimum(iterations, last_iteration)]
 
 
-def _pattern(solution: Solution, scenario: Scenario, channels: Channels, xs: Any) -> Any:
-    return beampattern(scenario, channels, solution.decision.beam, xs)
+def _pattern(solution: Solution, scenario: Scenario, channels: Channels, angles_deg: Sequence[float]) -> Real:
+    return beampattern(scenario, channels, solution.decision.beam, angles_deg)
 
 
-def _feasible(scenario: Scenario, seed: int, best_beam: bool, thresholds_db: Any) -> Sample:
+def _feasible(scenario: Scenario, seed: int, sought_sinr: float, thresholds_db: Sequence[float]) -> Sample:
+    """For each threshold, 1 if one draw meets it. The aimed beam is improved until it reaches `sought_sinr`."""
     batch = to_slot_batch(scenario, Channels.draw(scenario, seed=seed))
-    (sinr,) = feasible_beams(batch, np.inf if best_beam else -np.inf)[1]
-    return Sample([float(10 * np.log10(sinr) >= threshold_db) for threshold_db in thresholds_db])
+    _, sinrs = feasible_beams(batch, sought_sinr)
+    sinr_db = 10 * np.log10(sinrs[0])
+    return Sample([float(sinr_db >= threshold_db) for threshold_db in thresholds_db])
 
 
 def _convergence(plan: _Plan) -> Study:
-    tasks, panels = ([], {"Algorithm 1: partial": "partial (WMMSE-AO)", "Algorithm 2: binary": "binary (ADMM-AO)"})
+    panels = {"Algorithm 1: partial": "partial (WMMSE-AO)", "Algorithm 2: binary": "binary (ADMM-AO)"}
+    tasks = []
     for panel, series in panels.items():
         mode = _SCHEMES[series].offloading
         xs = list(range(0, _ITERATIONS[mode] + 1, 2))
         tasks += plan.tasks(panel, series, xs, _SCHEMES[series], _PAPER, _history)
         tasks += plan.tasks(panel, f"optimum, {mode}", xs, _Scheme("optimum", mode), _PAPER, _rate)
-    return Study(tasks, FigureSpec(dict.fromkeys(panels, "Iteration"), styles=_STYLES, share_y=False))
+    x_labels = dict.fromkeys(panels, "Iteration")
+    return Study(tasks, FigureSpec(x_labels, styles=_STYLES, share_y=False))
 
 
 def _offloading_and_order(plan: _Plan) -> Study:
@@ -156,51 +192,66 @@ def _offloading_and_order(plan: _Plan) -> Study:
         "random choice": _Scheme("wmmse", "partial", "random"),
         "optimum, partial": _Scheme("optimum", "partial", "exhaustive"),
     }
-    cases: dict[str, dict[str, Any]] = {
-        "Decoding order, with weights 1.5, 0.5 and 1": {"weights": (1.5, 0.5, 1)},
-        "Decoding order, with users at 40, 80 and 60 m": {"user_distance_m": (40, 80, 60)},
+    order_panels = {
+        "Decoding order, with weights 1.5, 0.5 and 1": _PAPER.replace(weights=(1.5, 0.5, 1)),
+        "Decoding order, with users at 40, 80 and 60 m": _PAPER.replace(user_distance_m=(40, 80, 60)),
     }
-    for panel, changes in cases.items():
-        tasks += plan.rates(panel, orders, _PAPER.replace(**changes), "bs_power_dbm", (28, 32, 36, 40))
-    x_labels = {"Choice of tiers": LABELS["n_users"]} | dict.fromkeys(cases, LABELS["bs_power_dbm"])
+    x_labels = {"Choice of tiers": LABELS["n_users"]}
+    for panel, scenario in order_panels.items():
+        tasks += plan.rates(panel, orders, scenario, "bs_power_dbm", (28, 32, 36, 40))
+        x_labels[panel] = LABELS["bs_power_dbm"]
     return Study(tasks, FigureSpec(x_labels, styles=_STYLES, share_y=False))
 
 
 def _feasibility(plan: _Plan) -> Study:
+    scenarios = {"NOMA, any K": _PAPER}
+    styles = {"NOMA, any K": Style("black")}
+    markers = {2: "<", 3: ">", 4: "h", 5: "d"}  # by the number of users
+    for index, (n_users, marker) in enumerate(markers.items()):
+        series = f"SDMA, K = {n_users}"
+        grey = str(0.1 + 0.15 * index)
+        scenarios[series] = Scenario(access="sdma", n_users=n_users)
+        styles[series] = Style(grey, marker)
+
     thresholds_db = tuple(np.arange(26, 38.1, 0.25).tolist())
-    cases = {"NOMA, any K": _PAPER} | {f"SDMA, K = {k}": Scenario(access="sdma", n_users=k) for k in (2, 3, 4, 5)}
-    panels = {"The paper's aimed beam": False, "The best sensing beam": True}
-    seeds = [derive_seed(plan.seed, "test", draw) for draw in range(plan.draws * _FEASIBILITY_DRAWS)]
-    tasks = [
-        Task(panel, series, thresholds_db, draw, partial(_feasible, scenario, seed, best, thresholds_db))
-        for panel, best in panels.items()
-        for series, scenario in cases.items()
-        for draw, seed in enumerate(seeds)
-    ]
-    greys = [Style("black"), *(Style(str(0.1 + 0.15 * index), marker) for index, marker in enumerate("<>hd"))]
-    x_labels = dict.fromkeys(panels, LABELS["min_sensing_sinr_db"])
-    return Study(tasks, FigureSpec(x_labels, "Share of feasible draws", dict(zip(cases, greys, strict=True))))
+    sought_sinrs = {"The paper's aimed beam": -np.inf, "The best sensing beam": np.inf}  # by panel
+    seeds = _seeds_of_draws(plan.seed, plan.draws * _FEASIBILITY_DRAWS)
+    tasks = []
+    for panel, sought_sinr in sought_sinrs.items():
+        for series, scenario in scenarios.items():
+            for draw, seed in enumerate(seeds):
+                run = partial(_feasible, scenario, seed, sought_sinr, thresholds_db)
+                tasks.append(Task(panel, series, thresholds_db, draw, run))
+    x_labels = dict.fromkeys(sought_sinrs, LABELS["min_sensing_sinr_db"])
+    return Study(tasks, FigureSpec(x_labels, "Share of feasible draws", styles))
 
 
-def _rate_against(key: str, xs: Sequence[Any], plan: _Plan) -> Study:
-    tasks = [task for panel, scenario in _ACCESS.items() for task in plan.rates(panel, _SCHEMES, scenario, key, xs)]
-    tasks += [task for panel, scenario in _ACCESS.items() for task in plan.policy_rates(panel, scenario, key, xs)]
-    styles = policy_styles(_SOLVERS | {each.name: each.baseline for each in plan.groups})
+def _rate_against(key: str, xs: Sequence[float], plan: _Plan) -> Study:
+    tasks = []
+    for panel, scenario in _ACCESS.items():
+        tasks += plan.rates(panel, _SCHEMES, scenario, key, xs)
+    for panel, scenario in _ACCESS.items():
+        tasks += plan.policy_rates(panel, scenario, key, xs)
+    baselines_of_policies = {group.name: group.baseline for group in plan.groups}
+    styles = policy_styles(_SOLVERS | baselines_of_policies)
     return Study(tasks, FigureSpec(dict.fromkeys(_ACCESS, LABELS[key]), styles=styles))
 
 
 def _beampatterns(plan: _Plan) -> Study:
-    tasks = [
-        task
-        for panel, scenario in _ACCESS.items()
-        for series in ("partial (WMMSE-AO)", "binary (ADMM-AO)", "optimum, partial", "optimum, binary")
-        for task in plan.tasks(panel, series, list(range(-90, 91)), _SCHEMES[series], scenario, _pattern)
-    ]
-    target, clutter = Style("black", "*", "", 6), Style("black", "x", "")
-    marks = {"target": (target, (_PAPER.target_angle_deg,)), "clutter": (clutter, _PAPER.clutter_angles_deg)}
+    angles_deg = list(range(-90, 91))
+    tasks = []
+    for panel, scenario in _ACCESS.items():
+        for series in ("partial (WMMSE-AO)", "binary (ADMM-AO)", "optimum, partial", "optimum, binary"):
+            tasks += plan.tasks(panel, series, angles_deg, _SCHEMES[series], scenario, _pattern)
+    unpaired_tasks = [task._replace(against="") for task in tasks]
+
+    marks = {
+        "target": (Style("black", marker="*", linestyle="", markersize=6), (_PAPER.target_angle_deg,)),
+        "clutter": (Style("black", marker="x", linestyle=""), _PAPER.clutter_angles_deg),
+    }
     x_labels = dict.fromkeys(_ACCESS, "Angle (°)")
     spec = FigureSpec(x_labels, "Transmit-receive gain (dB)", _STYLES, in_db=True, marks=marks)
-    return Study([task._replace(against="") for task in tasks], spec)
+    return Study(unpaired_tasks, spec)
 
 
 _FIGURES: dict[str, Callable[[_Plan], Study]] = {
@@ -247,17 +298,30 @@ def reproduce(
     Raises:
         InputError: If a figure is unknown, or the folder holds results of other settings.
     """
-    draws, groups = limits.check_count("draws", draws, limits.DRAWS), to_groups(policies) if policies else ()
+    draws = limits.check_count("draws", draws, limits.DRAWS)
+    groups = to_groups(policies) if policies else []
     plan = _Plan(draws, limits.check_seed(seed), tolerance, accelerate_benchmarks, groups)
-    for group in plan.groups:
+    for group in groups:
         if group.name in _SCHEMES:
             raise InputError(f"{group.name}: a curve of the paper has that name; expected another label")
     check_solver("wmmse", _PAPER, None, {"tolerance": tolerance})
-    names = [figures] if isinstance(figures, str) else list(figures or _FIGURES)
+    names = _figure_names(figures)
+    pool = Pool(workers, scheduler, progress)
+
+    # All are planned before any runs, so that a policy that does not fit shows at once.
+    studies = {name: _FIGURES[name](plan) for name in names}
+    settings = {"seed": seed, "tolerance": tolerance}
+    return {name: run_study(name, study, settings, Path(out), pool) for name, study in studies.items()}
+
+
+def _figure_names(figures: Sequence[str] | None) -> list[str]:
+    """The checked names, for one name, several, or none, which stands for all."""
+    if isinstance(figures, str):
+        figures = [figures]
+    if not figures:
+        return list(_FIGURES)
+    names = list(figures)
     for name in names:
         if name not in _FIGURES:
             raise unknown("figure", name, _FIGURES)
-    pool = Pool(workers, scheduler, progress)
-    settings = {"seed": seed, "tolerance": tolerance}
-    studies = {name: _FIGURES[name](plan) for name in names}  # first, so that a policy that does not fit shows at once
-    return {name: run_study(name, study, settings, Path(out), pool) for name, study in studies.items()}
+    return names

@@ -17,6 +17,10 @@ from jcsmc_gym.physics.algebra import Real
 
 Program = TypeVar("Program")
 
+# The statuses that come with a solution, in CVXPY's words and in Clarabel's.
+_CVXPY_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
+_CLARABEL_SOLVED = ("Solved", "AlmostSolved", "MaxIterations")
+
 
 def compiled(kind: Callable[..., Program], *sizes: int) -> Program:
     """This thread's instance of a parametrised program; CVXPY problems are not thread-safe."""
@@ -24,7 +28,7 @@ def compiled(kind: Callable[..., Program], *sizes: int) -> Program:
 
 
 @lru_cache(64)
-def _instance(kind: Callable[..., Any], sizes: tuple[int, ...], _thread: int) -> Any:
+def _instance(kind: Callable[..., Program], sizes: tuple[int, ...], _thread: int) -> Program:
     return kind(*sizes)
 
 
@@ -38,6 +42,11 @@ def run(program: cp.Problem, **settings: float) -> str:
     except cp.SolverError:
         return cp.SOLVER_ERROR
     return str(program.status)
+
+
+def optimal_value(program: cp.Problem) -> float:
+    """The value of a program that has been solved."""
+    return np.asarray(program.value, float).item()
 
 
 class Repeated:
@@ -58,33 +67,45 @@ class Repeated:
         """Call this for each new slot, so that nothing is carried over from the last."""
 
     def solve(self) -> str:
-        """An empty text, or why there is no solution."""
+        """Solve with the current parameters. Returns why there is no solution, or "" if there is one."""
         for parameter in self.problem.parameters():
             parameter.value = self[parameter]
         status = run(self.problem)
-        return "" if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT) else status
+        if status in _CVXPY_SOLVED:
+            return ""
+        return status
 
 
 def repeated(problem: cp.Problem) -> Repeated:
-    """By the shortcut if that works with this CVXPY. The variables must have no attributes, such as `nonneg`, and the
-    quadratic terms no parameters.
+    """Prepare a program for many solves, by the shortcut if that works with this CVXPY.
+
+    The variables must have no attributes, such as `nonneg`, and the quadratic terms no parameters.
     """
-    return _Shortcut(problem) if _shortcut_works() else Repeated(problem)
+    if _shortcut_works():
+        return _Shortcut(problem)
+    return Repeated(problem)
 
 
 @cache
 def _shortcut_works() -> bool:
-    """On a small program with each kind of term and cone that the solvers' programs have."""
-    x, y, matrix, vector = cp.Variable(3), cp.Variable(2), cp.Parameter((2, 3)), cp.Parameter(2)
+    """Whether both ways agree on a small program with each kind of term and cone that the solvers' programs have."""
+    x = cp.Variable(3)
+    y = cp.Variable(2)
+    matrix = cp.Parameter((2, 3))
+    vector = cp.Parameter(2)
     constraints = [cp.SOC(y[0] + 1, matrix @ x - vector), cp.power(x[:2], 3) <= y, y <= 2 * vector, x >= 0]
     problem = cp.Problem(cp.Maximize(matrix[0] @ x - vector @ y - cp.sum_squares(x)), constraints)
 
     def solutions(program: Repeated) -> Real:
-        rng, found = np.random.default_rng(0), []
-        for _ in range(2):  # the second solve takes another way, by updating the first
-            program[matrix][:], program[vector][:] = rng.random((2, 3)), rng.random(2)
-            found.append([np.nan] * 5 if program.solve() else [*program.value(x), *program.value(y)])
-        return np.array(found)
+        rng = np.random.default_rng(0)
+        found = np.full((2, x.size + y.size), np.nan)
+        for solution in found:  # the second solve takes another way, by updating the first
+            program[matrix][:] = rng.random(matrix.shape)
+            program[vector][:] = rng.random(vector.shape)
+            failure = program.solve()
+            if not failure:
+                solution[:] = np.concatenate([program.value(x), program.value(y)])
+        return found
 
     with suppress(Exception):  # a private interface may change in any way
         if np.allclose(solutions(_Shortcut(problem)), solutions(Repeated(problem)), atol=1e-4):
@@ -106,16 +127,26 @@ class _Shortcut(Repeated):
         for parameter in problem.parameters():
             parameter.value = np.ones(parameter.shape)
         data = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0]
-        self._stuffed = stuffed = data["param_prob"]
+        self._stuffed = data["param_prob"]  # CVXPY's name for the program in the solver's standard form
         n_rows, n_columns = data["A"].shape
-        # The map gives the matrix [−A, b], column by column.
-        to_entries = sparse.csr_array(stuffed.A)
-        used = np.flatnonzero(np.diff(to_entries.indptr[: n_rows * n_columns + 1]))
-        self._a = sparse.csc_array((np.ones(len(used)), (used % n_rows, used // n_rows)), (n_rows, n_columns))
-        parts = [-to_entries[used], to_entries[n_rows * n_columns :], sparse.csr_array(stuffed.q)[:n_columns]]
-        self._to_data, self._edges = sparse.vstack(parts, "csr"), (len(used), len(used) + n_rows)
-        self._p = sparse.triu(data.get("P", sparse.csc_array((n_columns, n_columns))), format="csc")
-        self._cones, self._values = dims_to_solver_cones(data["dims"]), np.ones(to_entries.shape[1])
+        size_of_a = n_rows * n_columns
+
+        # This maps the parameters to the matrix [−A, b], column by column. Most entries of A are always 0.
+        to_entries = sparse.csr_array(self._stuffed.A)
+        used = np.flatnonzero(np.diff(to_entries.indptr[: size_of_a + 1]))
+        to_a = -to_entries[used]
+        to_b = to_entries[size_of_a:]
+        to_q = sparse.csr_array(self._stuffed.q)[:n_columns]
+        self._to_data = sparse.vstack([to_a, to_b, to_q], "csr")
+        self._start_of_b = len(used)
+        self._start_of_q = len(used) + n_rows
+        self._values = np.ones(to_entries.shape[1])
+
+        used_positions = (used % n_rows, used // n_rows)
+        self._a = sparse.csc_array((np.ones(len(used)), used_positions), (n_rows, n_columns))
+        no_quadratic_term = sparse.csc_array((n_columns, n_columns))
+        self._p = sparse.triu(data.get("P", no_quadratic_term), format="csc")
+        self._cones = dims_to_solver_cones(data["dims"])
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
         self._solver: Any = None
@@ -133,16 +164,25 @@ class _Shortcut(Repeated):
         self._solver = None
 
     def solve(self) -> str:
-        data, (first, second) = self._to_data @ self._values, self._edges
-        a, b, q = data[:first], data[first:second], data[second:]
-        if self._solver is not None:
+        data = self._to_data @ self._values
+        a = data[: self._start_of_b]
+        b = data[self._start_of_b : self._start_of_q]
+        q = data[self._start_of_q :]
+
+        if self._solver is not None:  # updating the last solver is faster than making a new one
             self._solver.update(A=a.tolist(), b=b.tolist(), q=q.tolist())
-            if (found := self._solver.solve()).status == clarabel.SolverStatus.Solved:
+            found = self._solver.solve()
+            if found.status == clarabel.SolverStatus.Solved:
                 self._solution = np.array(found.x)
                 return ""
+
         self._a.data = a
-        solver = clarabel.DefaultSolver(self._p, q, self._a, b, self._cones, self._settings)
-        found = solver.solve()
-        self._solution, self._solver = np.array(found.x), solver if solver.is_data_update_allowed() else None
+        self._solver = clarabel.DefaultSolver(self._p, q, self._a, b, self._cones, self._settings)
+        found = self._solver.solve()
+        self._solution = np.array(found.x)
+        if not self._solver.is_data_update_allowed():
+            self._solver = None
         status = str(found.status)
-        return "" if status in ("Solved", "AlmostSolved", "MaxIterations") else status
+        if status in _CLARABEL_SOLVED:
+            return ""
+        return status

@@ -19,21 +19,22 @@ class Objective(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, margin_db: float = 0.0, price_mbps_per_w: float = 0.0) -> "Objective":
-        return cls(10 ** ((scenario.min_sensing_sinr_db + margin_db) / 10), float(price_mbps_per_w))
+        threshold_db = scenario.min_sensing_sinr_db + margin_db
+        return cls(10 ** (threshold_db / 10), float(price_mbps_per_w))
 
 
 class Rates(NamedTuple):
-    """A candidate's rates and shares, one of each a user."""
+    """Room for a candidate's rates and shares. Each field has the shape (K,)."""
 
     sent_mbps: Real
     bs_share: Real
     bs_mbps: Real
     cloud_mbps: Real
-    offered_mbps: Real
+    offered_mbps: Real  # to the tier that is being served
 
     @classmethod
     def empty(cls, n_users: int) -> "Rates":
-        return cls(*np.empty((5, n_users)))
+        return cls(*np.empty((len(cls._fields), n_users)))
 
 
 @kernel
@@ -42,7 +43,8 @@ def try_beam(system: System, slot: Slot, beam: Complex, scratch: Scratch, rates:
     sinr = evaluate_links(system, slot, beam, scratch)
     for k in range(len(scratch.bits)):
         rates.sent_mbps[k] = min(system.bandwidth_mhz * scratch.bits[k], slot.demand_mbps[k])
-    return sinr, system.bandwidth_mhz * cloud_link_bits(system, slot, beam), norm2(beam)
+    link_mbps = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)
+    return sinr, link_mbps, norm2(beam)
 
 
 @kernel
@@ -63,18 +65,27 @@ def objective_mbps(
     link_mbps: float,
     power_w: float,
     budget_w: float,
-    free: bool,
+    free_shares: bool,
     rates: Rates,
 ) -> float:
-    """The weighted rate less the price of the power. If the shares are `free`, the CPU takes what it can."""
-    sent_mbps, share = rates.sent_mbps, rates.bs_share
+    """The weighted rate less the price of the power, for the rates that `try_beam` has left in `rates`.
+
+    With `free_shares` the CPU takes what it can, and the shares that result are written into `rates`.
+    """
+    sent_mbps = rates.sent_mbps
+    bs_share = rates.bs_share
     for k in range(len(weights)):
-        rates.offered_mbps[k] = sent_mbps[k] * (1.0 if free else share[k])
+        if free_shares:
+            rates.offered_mbps[k] = sent_mbps[k]
+        else:
+            rates.offered_mbps[k] = sent_mbps[k] * bs_share[k]
     _compute_at_bs(system, objective, weights, spare_power_w(budget_w, power_w), rates)
+
     for k in range(len(weights)):
-        if free:
-            share[k] = min(rates.bs_mbps[k] / (sent_mbps[k] + TINY), 1.0)
-        rates.offered_mbps[k] = sent_mbps[k] * (1 - share[k])
+        if free_shares:
+            bs_share[k] = min(rates.bs_mbps[k] / (sent_mbps[k] + TINY), 1.0)
+        rates.offered_mbps[k] = sent_mbps[k] * (1 - bs_share[k])
     serve_cloud(weights, rates.offered_mbps, link_mbps, rates.cloud_mbps)
+
     cost_mbps = objective.price_mbps_per_w * (power_w + cpu_power_w(system, rates.bs_mbps))
     return computation_rate_mbps(weights, rates.bs_mbps, rates.cloud_mbps) - cost_mbps

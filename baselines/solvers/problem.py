@@ -31,8 +31,23 @@ class Point(NamedTuple):
     cloud_bits: Real
     value: float  # -inf where the sensing threshold is violated
 
+    @property
+    def assignment(self) -> Assignment:
+        """The tier that gets most of each user's bits."""
+        return self.bs_share > 0.5
+
+
+class Links(NamedTuple):
+    """What a beam leaves of each link. Rates are in bit/s/Hz."""
+
+    uplink_bits: Real  # (n_users,)
+    cloud_bits: float
+    sensing_sinr: float
+
 
 class SearchResult(NamedTuple):
+    """What an iterative algorithm returns for one `Problem`."""
+
     point: Point
     converged: bool = True
     iterations: int = 0
@@ -63,14 +78,25 @@ class Problem:
         self, batch: SlotBatch, margin_db: float = 0.0, weights: Real | None = None, price_mbps_per_w: float = 0.0
     ) -> None:
         """`weights` replace the slot's in the objective only; the price is charged on all power."""
-        scenario, system, slot = batch.scenario, batch.arrays.block.system, slot_at(batch.arrays, 0)
-        self.batch, self.scenario, self.n_users, self.margin_db = batch, scenario, scenario.n_users, margin_db
+        scenario = batch.scenario
+        system = batch.arrays.block.system
+        slot = slot_at(batch.arrays, 0)
+        self.batch = batch
+        self.scenario = scenario
+        self.n_users = scenario.n_users
+        self.margin_db = margin_db
+
         self.objective = Objective.of(scenario, margin_db, price_mbps_per_w)
         self.threshold = self.objective.threshold
         self.lowest_sinr = self.threshold * 10 ** (-SENSING_TOLERANCE_DB / 10)
         self.budget_w = float(slot.budget_w)
-        self.objective_weights = slot.weights if weights is None else np.array(weights, float)
-        self.unit_mbps = scenario.bandwidth_mhz * (float(self.objective_weights.max()) or 1.0)  # of a value
+        self.objective_weights = slot.weights
+        if weights is not None:
+            self.objective_weights = np.array(weights, float)
+        largest_weight = float(self.objective_weights.max())
+        if largest_weight == 0:
+            largest_weight = 1.0
+        self.unit_mbps = scenario.bandwidth_mhz * largest_weight  # what a value of 1 stands for
         self.weights = self.objective_weights * (scenario.bandwidth_mhz / self.unit_mbps)
         self.price = price_mbps_per_w * self.budget_w / self.unit_mbps
         self.cpu_cost = system.cpu_load * (system.cpu_w_per_mbps3 * scenario.bandwidth_mhz**3 / (self.budget_w + TINY))
@@ -82,7 +108,8 @@ class Problem:
         self.remaining = ((position >= position[:, None]) | (not system.noma)).astype(float)
         basis = bases_of(batch)[0]
         self._basis = basis[basis.any(1)]
-        self.to_beam, self.size = self._basis * math.sqrt(self.budget_w), len(self._basis)
+        self.to_beam = self._basis * math.sqrt(self.budget_w)
+        self.size = len(self._basis)
 
         per_noise = self.to_beam.T / math.sqrt(system.noise_w)
         target = slot.target[:, None] * (slot.echo_gain[0] * (slot.target @ per_noise))
@@ -101,7 +128,8 @@ class Problem:
         self.residual_forms = echo.conj().T @ echo - (absorbed.T @ self.remaining.T).T
         self.echo_forms = self.residual_forms + _outer(self.filtered_echo_rows)
         # The sensing SINR is target − |cross|² / (1 + clutter).
-        self.target_form, self.clutter_form = sensed(target, target), sensed(clutter, clutter)
+        self.target_form = sensed(target, target)
+        self.clutter_form = sensed(clutter, clutter)
         self.cross_form = sensed(target, clutter)
         self.forms = np.concatenate([
             self.residual_forms,
@@ -118,15 +146,20 @@ class Problem:
 
     @cached_property
     def target_z(self) -> Complex:
+        """The beam that points at the target with full power."""
         return np.eye(self.size, dtype=complex)[0]
 
     @cached_property
     def real_forms(self) -> Real:
         """The forms and then the beam's power, for the variables [Re z, Im z] of a beam whose z₀ is real."""
-        size, real, imaginary = self.size, self.forms.real, self.forms.imag
+        size = self.size
+        real = self.forms.real
+        imaginary = self.forms.imag
         forms = np.empty((len(real) + 1, 2 * size - 1, 2 * size - 1))
-        forms[:-1, :size, :size], forms[:-1, :size, size:] = real, -imaginary[:, :, 1:]
-        forms[:-1, size:, :size], forms[:-1, size:, size:] = imaginary[:, 1:], real[:, 1:, 1:]
+        forms[:-1, :size, :size] = real
+        forms[:-1, :size, size:] = -imaginary[:, :, 1:]
+        forms[:-1, size:, :size] = imaginary[:, 1:]
+        forms[:-1, size:, size:] = real[:, 1:, 1:]
         forms[-1] = np.eye(2 * size - 1)
         return forms
 
@@ -134,31 +167,42 @@ class Problem:
         """The z of (..., N) beams."""
         return beams @ self._basis.conj().T / math.sqrt(self.budget_w + TINY)
 
-    def links(self, z: Complex) -> tuple[Real, float, float]:
-        """The uplink rates, the cloud link and the sensing SINR."""
+    def links(self, z: Complex) -> Links:
         uplink_bits = np.empty(self.n_users)
-        link_bits, sinr = _links.unchecked(self.batch.arrays, z @ self.to_beam, uplink_bits)
-        return uplink_bits, link_bits, sinr
+        cloud_bits, sensing_sinr = _links.unchecked(self.batch.arrays, z @ self.to_beam, uplink_bits)
+        return Links(uplink_bits, cloud_bits, sensing_sinr)
 
     def evaluate_beam(self, z: Complex, bs_share: Real | Assignment | None = None, exact: bool = False) -> Point:
         """The best of (..., size) beams, with these shares. By default the CPU takes what it can.
 
         If `exact`, the threshold must be met without its tolerance.
         """
-        objective = self.objective._replace(threshold=self.threshold / THRESHOLD_SLACK) if exact else self.objective
-        zs, users, free = np.array(z, complex, order="C", ndmin=2), np.empty((3, self.n_users)), bs_share is None
-        if not free:
-            self._rates.bs_share[:] = np.minimum(np.maximum(bs_share, 0), 1)  # type: ignore[arg-type]
+        objective = self.objective
+        if exact:
+            objective = objective._replace(threshold=self.threshold / THRESHOLD_SLACK)
+        free_shares = bs_share is None
+        if bs_share is not None:
+            self._rates.bs_share[:] = np.minimum(np.maximum(bs_share, 0), 1)
+        zs = np.array(z, complex, order="C", ndmin=2)
+        users = np.empty((len(_PER_USER), self.n_users))
         best, value_mbps = _evaluate.unchecked(
-            self.batch.arrays, objective, self.objective_weights, self.to_beam, zs, free, self._rates, users
+            self.batch.arrays, objective, self.objective_weights, self.to_beam, zs, free_shares, self._rates, users
         )
-        share, bs_bits, cloud_bits = users[_PER_USER.bs_share], users[_PER_USER.bs_bits], users[_PER_USER.cloud_bits]
-        return Point(zs[best], share, bs_bits, cloud_bits, value_mbps / self.unit_mbps)
+        return Point(
+            zs[best],
+            users[_PER_USER.bs_share],
+            users[_PER_USER.bs_bits],
+            users[_PER_USER.cloud_bits],
+            value_mbps / self.unit_mbps,
+        )
 
     def evaluate_rates(self, z: Complex, bs_bits: Real, cloud_bits: Real, assignment: Assignment | None) -> Point:
         """The point for an optimiser's own rate variables. It is worth at least as much as they are."""
-        bs_bits, cloud_bits = np.maximum(bs_bits, 0), np.maximum(cloud_bits, 0)
-        return self.evaluate_beam(z, bs_bits / (bs_bits + cloud_bits + TINY) if assignment is None else assignment)
+        if assignment is not None:
+            return self.evaluate_beam(z, assignment)
+        bs_bits = np.maximum(bs_bits, 0)
+        cloud_bits = np.maximum(cloud_bits, 0)
+        return self.evaluate_beam(z, bs_bits / (bs_bits + cloud_bits + TINY))
 
     def solve(self, run: Callable[[Complex], SearchResult], tiers: Assignment | None) -> SolverResult:
         """Run a solver from a feasible beam. With none, sense as well as possible and send users to `tiers`."""
@@ -167,24 +211,48 @@ class Problem:
         if sinrs[0] >= self.threshold:
             return self.to_result(run(start))
         point = self.evaluate_beam(start, tiers)
-        message = "" if point.value > -np.inf else infeasible_message(self.margin_db)
-        return self.to_result(SearchResult(point, message=message))
+        if point.value > -np.inf:  # it misses the threshold by less than the tolerance
+            return self.to_result(SearchResult(point))
+        return self.to_result(SearchResult(point, message=infeasible_message(self.margin_db)))
 
     def to_result(self, result: SearchResult) -> SolverResult:
-        point, system = result.point, self.batch.arrays.block.system
-        limit_w = cpu_power_w(system, point.bs_bits * system.bandwidth_mhz) if self.price else math.inf
+        """Convert a result from the problem's units to a decision and Mbit/s."""
+        point = result.point
+        cpu_limit_w = math.inf
+        if self.price:  # without a limit, the CPU would also compute the bits that are not worth their power
+            system = self.batch.arrays.block.system
+            cpu_limit_w = cpu_power_w(system, point.bs_bits * system.bandwidth_mhz)
         beam = point.z @ self.to_beam
-        decisions = DecisionBatch(beam[None], np.array([point.bs_share], float), np.array([limit_w]))
-        history_mbps = np.array(result.history) * self.unit_mbps if result.history else None
+        decisions = DecisionBatch(beam[None], np.array([point.bs_share], float), np.array([cpu_limit_w]))
+        history_mbps = None
+        if result.history:
+            history_mbps = np.array(result.history) * self.unit_mbps
         return SolverResult(decisions, result.converged, result.iterations, history_mbps, result.message)
 
 
 def infeasible_message(margin_db: float) -> str:
-    return f"no beam meets the sensing threshold{' plus the margin' if margin_db else ''}; this one comes nearest"
+    if margin_db:
+        return "no beam meets the sensing threshold plus the margin; this one comes nearest"
+    return "no beam meets the sensing threshold; this one comes nearest"
 
 
 def all_assignments(n_users: int) -> Assignment:
-    return (np.arange(2**n_users)[:, None] >> np.arange(n_users)) % 2 == 1
+    """The 2ᴷ assignments as rows. In row i, user k has the bit 2ᵏ of i."""
+    rows = np.arange(2**n_users)[:, None]
+    return (rows >> np.arange(n_users)) % 2 == 1
+
+
+def all_in_cloud(n_users: int) -> Assignment:
+    return np.zeros(n_users, bool)
+
+
+def stack_decisions(batches: list[DecisionBatch]) -> DecisionBatch:
+    """One batch with the decisions of all these."""
+    return DecisionBatch(
+        np.concatenate([each.beam for each in batches]),
+        np.concatenate([each.bs_share for each in batches]),
+        np.concatenate([each.cpu_limit_w for each in batches]),
+    )
 
 
 def _outer(rows: Complex) -> Complex:
@@ -199,7 +267,9 @@ def _hermitian_parts(form: Complex) -> tuple[Complex, Complex]:
 
 @entry
 def _links(arrays: BatchArrays, beam: Complex, uplink_bits: Real) -> tuple[float, float]:
-    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), scratch_of(arrays)
+    system = arrays.block.system
+    slot = slot_at(arrays, 0)
+    scratch = scratch_of(arrays)
     sinr = evaluate_links(system, slot, beam, scratch)
     copy(uplink_bits, scratch.bits)
     return cloud_link_bits(system, slot, beam), sinr
@@ -212,22 +282,26 @@ def _evaluate(
     weights: Real,
     to_beam: Complex,
     zs: Complex,
-    free: bool,
+    free_shares: bool,
     rates: Rates,
     users: Real,
 ) -> tuple[int, float]:
     """The best beam's index and value; its shares and both tiers' bits go to `users`. Beams are cut to the budget."""
-    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), scratch_of(arrays)
-    best, best_mbps = 0, -math.inf
+    system = arrays.block.system
+    slot = slot_at(arrays, 0)
+    scratch = scratch_of(arrays)
+    best = 0
+    best_mbps = -math.inf
     for i in range(len(zs)):
         scale(zs[i], 1 / math.sqrt(max(norm2(zs[i]), 1.0)))
         combine(zs[i], to_beam, scratch.beam)
         sinr, link_mbps, power_w = try_beam(system, slot, scratch.beam, scratch, rates)
-        value_mbps = objective_mbps(system, objective, weights, link_mbps, power_w, slot.budget_w, free, rates)
+        value_mbps = objective_mbps(system, objective, weights, link_mbps, power_w, slot.budget_w, free_shares, rates)
         if not sinr >= objective.threshold * THRESHOLD_SLACK:
             value_mbps = -math.inf
         if i == 0 or value_mbps > best_mbps:
-            best, best_mbps = i, value_mbps
+            best = i
+            best_mbps = value_mbps
             for k in range(len(weights)):
                 users[_PER_USER.bs_share, k] = rates.bs_share[k]
                 users[_PER_USER.bs_bits, k] = rates.bs_mbps[k] / system.bandwidth_mhz

@@ -1,12 +1,12 @@
 """`solve`: running a solver on one slot."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
+from baselines.solvers.options import Ordered, SolverOptions
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import Channels, Decision, InputError, Outcome, Scenario
@@ -75,29 +75,53 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     check_slot(scenario, channels)
     warn_if_tasks("solve", scenario)
 
-    def solved(scenario: Scenario) -> Solution:
-        batch = to_slot_batch(scenario, channels, trusted=True)
-        return solution_of(batch, BY_NAME[name].decide(batch, offloading == "binary", settings))
+    binary = offloading == "binary"
+    if not isinstance(settings, Ordered) or settings.decoding_order == "scenario":
+        return _solve_checked(name, scenario, channels, binary, settings)
 
-    if getattr(settings, "decoding_order", "scenario") == "scenario":
-        return solved(scenario)
-    orders: Iterable[tuple[int, ...]] = permutations(range(scenario.n_users))
+    solutions = []
+    for order in _decoding_orders(settings, scenario.n_users):
+        solution = _solve_checked(name, scenario.replace(decoding_order=order), channels, binary, settings)
+        solutions.append(replace(solution, decoding_order=order))
+    return max(solutions, key=lambda each: (each.feasible, each.outcome.rate_mbps))
+
+
+def _solve_checked(
+    name: str, scenario: Scenario, channels: Channels, binary: bool, settings: SolverOptions
+) -> Solution:
+    batch = to_slot_batch(scenario, channels, trusted=True)
+    return solution_of(batch, BY_NAME[name].decide(batch, binary, settings))
+
+
+def _decoding_orders(settings: Ordered, n_users: int) -> list[tuple[int, ...]]:
+    """The orders to try: a random one, or all of them."""
     if settings.decoding_order == "random":
-        orders = [tuple(np.random.default_rng(settings.seed).permutation(scenario.n_users).tolist())]
-    solutions = (replace(solved(scenario.replace(decoding_order=order)), decoding_order=order) for order in orders)
-    return max(solutions, key=lambda solution: (solution.feasible, solution.outcome.rate_mbps))
+        order = np.random.default_rng(settings.seed).permutation(n_users)
+        return [tuple(order.tolist())]
+    return list(permutations(range(n_users)))
 
 
 def check_slot(scenario: Scenario, channels: Channels) -> None:
+    """Refuse channels that are not one slot of this scenario."""
     check_channels(scenario, channels)
     if channels.batch_shape:
         raise InputError(f"channels: expected one slot, got a batch of {channels.batch_shape}; pass channels[i]")
 
 
 def solution_of(batch: SlotBatch, found: SolverResult) -> Solution:
+    """A solver's result for one slot, with what it achieves there."""
     if USER_POWER in found.controls:
         batch = at_powers(batch, found.controls[USER_POWER])
     outcome = Outcome(**simulate_batch(batch, found.decisions))
-    history = np.array([outcome.rate_mbps]) if found.history_mbps is None else found.history_mbps
-    decision, feasible = decision_of(found.decisions, (), found.controls), bool(outcome.sensing_ok)
-    return Solution(feasible, decision, outcome, found.converged, found.iterations, history, found.message)
+    history_mbps = found.history_mbps
+    if history_mbps is None:
+        history_mbps = np.array([outcome.rate_mbps])
+    return Solution(
+        feasible=bool(outcome.sensing_ok),
+        decision=decision_of(found.decisions, (), found.controls),
+        outcome=outcome,
+        converged=found.converged,
+        iterations=found.iterations,
+        history=history_mbps,
+        message=found.message,
+    )

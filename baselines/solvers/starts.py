@@ -17,26 +17,33 @@ from jcsmc_gym.physics.algebra import TINY, Complex, combine, copy, norm2, scale
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import BatchArrays, scratch_of, slot_at
 
-ROUGH = 1e-5  # a tolerance that is enough to tell local optima apart
+ROUGH_TOLERANCE = 1e-5  # enough to tell local optima apart
 MOST_NEIGHBOURS = 40  # of an assignment, that a local search tries
-_TRIES = 150
+COSTLY_LOSS = 0.01  # a `lost_share` at which beams that deal differently with echo and clutter may do better
+_STRUCTURED_TRIES = 150
 _NEAR_STARTS = 3  # after these, most starts are far from the best beam
-_SCREENED = (256, 16, 64, 1, 4)
-COSTLY = 0.01  # a lost share at which beams that deal differently with echo and clutter may do better
+_NEAR_SPREADS = (0.3, 0.7, 1.5)  # the norm of a near start's noise over that of its centre, in turn
+_N_SCREENED = (256, 16, 64, 1, 4)  # the random beams of which a far start is the best, in turn
 
 
 def structured_start(problem: Problem, feasible: Complex, assignment: Assignment | None) -> Complex:
     """The end of a short search over the structured beam. It is no worse than `feasible`."""
-    share = np.zeros(problem.n_users) if assignment is None else assignment
-    decisions = DecisionBatch((feasible @ problem.to_beam)[None], np.array([share], float), np.empty(1))
-    shares = FREE if assignment is None else FIXED
-    improve(problem.batch, problem.objective, shares, _TRIES, decisions, problem.objective_weights)
+    if assignment is None:
+        share_mode = FREE
+        bs_share = np.zeros((1, problem.n_users))
+    else:
+        share_mode = FIXED
+        bs_share = np.array([assignment], float)
+    beam = feasible @ problem.to_beam
+    decisions = DecisionBatch(beam[None], bs_share, np.empty(1))
+    improve(problem.batch, problem.objective, share_mode, _STRUCTURED_TRIES, decisions, problem.objective_weights)
     return problem.coordinates(decisions.beam[0])
 
 
 def heuristic_starts(problem: Problem, feasible: Complex) -> Complex:
     """The heuristic's beams. The first is the weakest that meets the threshold."""
-    return problem.coordinates(closed_form_beams_of(problem.batch, problem.threshold, feasible @ problem.to_beam))
+    beams = closed_form_beams_of(problem.batch, problem.threshold, feasible @ problem.to_beam)
+    return problem.coordinates(beams)
 
 
 def other_starts(
@@ -49,10 +56,14 @@ def other_starts(
 ) -> Iterator[Complex]:
     """The heuristic's best beam, the weakest and the strongest that meet the threshold, and fixed random ones."""
     yield problem.evaluate_beam(heuristic_beams, assignment).z
+    weakest = heuristic_beams[0]
     rng = np.random.default_rng(0)
-    near, far = _near_starts(problem, best, heuristic_beams[0], rng), _far_starts(problem, assignment, rng)
+    near = _near_starts(problem, best, weakest, rng)
+    far = _far_starts(problem, assignment, rng)
     yield from islice(far, n_far_first)
-    yield from (heuristic_beams[0], feasible, *islice(near, _NEAR_STARTS))
+    yield weakest
+    yield feasible
+    yield from islice(near, _NEAR_STARTS)
     for source in cycle([far, far, far, near]):
         yield next(source)
 
@@ -60,7 +71,7 @@ def other_starts(
 def _near_starts(problem: Problem, best: Complex, weakest: Complex, rng: np.random.Generator) -> Iterator[Complex]:
     """Good beams, or their part on the target, with noise off the target."""
     centres = [best * problem.target_z, best, weakest * problem.target_z, best]
-    for centre, spread in zip(cycle(centres), cycle([0.3, 0.7, 1.5])):
+    for centre, spread in zip(cycle(centres), cycle(_NEAR_SPREADS)):
         noise = rng.standard_normal(2 * problem.size).view(complex)
         noise[0] = 0
         yield centre + noise * spread * np.linalg.norm(centre) / (np.linalg.norm(noise) + 1e-6)
@@ -71,11 +82,12 @@ def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.
 
     Narrow optima lie where the echo is weak, which it is for few directions.
     """
-    powers, axes = np.linalg.eigh(problem.echo_forms.mean(0))
-    for n_screened in cycle(_SCREENED):
+    echo_powers, axes = np.linalg.eigh(problem.echo_forms.mean(0))
+    for n_screened in cycle(_N_SCREENED):
         noise = rng.standard_normal((n_screened, 2 * problem.size)).view(complex)
-        directions = (noise / np.sqrt(1 + np.maximum(powers, 0))) @ axes.T
-        yield problem.evaluate_beam(meeting_threshold(problem, directions, 0.0), assignment).z
+        directions = (noise / np.sqrt(1 + np.maximum(echo_powers, 0))) @ axes.T
+        beams = meeting_threshold(problem, directions, least_gain=0.0)
+        yield problem.evaluate_beam(beams, assignment).z
 
 
 def meeting_threshold(problem: Problem, zs: Complex, least_gain: float) -> Complex:
@@ -88,33 +100,44 @@ def meeting_threshold(problem: Problem, zs: Complex, least_gain: float) -> Compl
 def toward_threshold(problem: Problem, z: Complex) -> Complex:
     """The beam at full power, turned until it meets the threshold or can sense no better."""
     beam = z @ problem.to_beam
-    _raise(problem.batch.arrays, problem.threshold * (1 + 1e-6), beam)
+    _raise_sinr(problem.batch.arrays, problem.threshold * (1 + 1e-6), beam)
     return problem.coordinates(beam)
 
 
 def lost_share(problem: Problem, point: Point, assignment: Assignment | None) -> float:
-    """About what echo and clutter cost, and so the most that another local optimum can gain."""
-    relaxed = relaxed_values(problem, None if assignment is None else assignment[None])[0]
-    return 1 - max(point.value, 0) / relaxed if relaxed > 0 else 0.0
+    """About the share of the value that echo and clutter cost, and so the most that another local optimum can gain."""
+    assignments = None if assignment is None else assignment[None]
+    relaxed_value = relaxed_values(problem, assignments)[0]
+    if relaxed_value > 0:
+        return 1 - max(point.value, 0) / relaxed_value
+    return 0.0
 
 
 def neighbours(assignment: Assignment) -> Assignment:
-    """One user moved, or two of different tiers swapped."""
-    flips = np.eye(len(assignment), dtype=bool)
-    swaps = flips[assignment][:, None] | flips[~assignment][None]
-    return assignment ^ np.concatenate([flips, swaps.reshape(-1, len(assignment))])
+    """The assignments, as rows, in which one user has moved or two of different tiers have swapped."""
+    n_users = len(assignment)
+    one_moves = np.eye(n_users, dtype=bool)
+    from_bs = one_moves[assignment]
+    from_cloud = one_moves[~assignment]
+    two_swap = (from_bs[:, None] | from_cloud[None]).reshape(-1, n_users)
+    return assignment ^ np.concatenate([one_moves, two_swap])
 
 
 @entry
-def _raise(arrays: BatchArrays, threshold: float, beam: Complex) -> None:
-    copy(scratch_of(arrays).beam, beam)
-    raise_sinr(arrays.block.system, slot_at(arrays, 0), threshold, -math.inf, scratch_of(arrays), beam)
+def _raise_sinr(arrays: BatchArrays, threshold: float, beam: Complex) -> None:
+    scratch = scratch_of(arrays)
+    copy(scratch.beam, beam)
+    raise_sinr(arrays.block.system, slot_at(arrays, 0), threshold, -math.inf, scratch, beam)
 
 
 @entry
 def _scale_each(arrays: BatchArrays, threshold: float, to_beam: Complex, least_gain: float, zs: Complex) -> None:
-    system, slot, scratch = arrays.block.system, slot_at(arrays, 0), scratch_of(arrays)
+    system = arrays.block.system
+    slot = slot_at(arrays, 0)
+    scratch = scratch_of(arrays)
     for i in range(len(zs)):
         combine(zs[i], to_beam, scratch.beam)
-        gain = max(least_power_w(system, slot, scratch.beam, threshold, scratch) * (1 + 1e-9), least_gain)
-        scale(zs[i], math.sqrt(min(gain, 1 / (norm2(zs[i]) + TINY))))
+        needed_gain = least_power_w(system, slot, scratch.beam, threshold, scratch) * (1 + 1e-9)
+        most_gain = 1 / (norm2(zs[i]) + TINY)
+        gain = min(max(needed_gain, least_gain), most_gain)
+        scale(zs[i], math.sqrt(gain))

@@ -16,7 +16,8 @@ from jcsmc_gym.physics.state import SlotBatch
 
 _SILENT = 1e-4  # of a user's highest power
 _GAIN = 2e-5  # of the value; less is not worth another step
-_ROUGH, _FINE = 1e-5, 1e-9  # tolerances of a local search
+_ROUGH_TOLERANCE = 1e-5  # of a local search
+_FINE_TOLERANCE = 1e-9
 _N_BINARY = 4  # the best partial optima from whose powers a binary one is sought
 
 
@@ -28,79 +29,114 @@ class _Found(NamedTuple):
 def joint_optimum(
     make_problem: Callable[[SlotBatch], Problem], batch: SlotBatch, binary: bool, starts: int
 ) -> SolverResult:
-    """It is never worse than `optimum` at full power, nor than `optimum` at the powers of the outer search."""
-    search, objective = _JointSearch(make_problem, batch, starts), make_problem(batch).objective
+    """The best powers and decision. They are no worse than `optimum` at full power or at those of `search_powers`."""
+    search = _JointSearch(make_problem, batch, starts)
     at_full_power = search.at_fixed_powers(np.ones(batch.scenario.n_users), binary)
-    searched = search.at_fixed_powers(search_powers(batch, objective, binary), binary)
-    found = search.partial_optima([at_full_power, searched])
+    searched_shares = search_powers(batch, make_problem(batch).objective, binary)
+    at_searched_powers = search.at_fixed_powers(searched_shares, binary)
+    partial_optima = search.partial_optima([at_full_power, at_searched_powers])
+
     if binary:
-        own = [search.at_fixed_powers(each.power_shares, binary) for each in found[:_N_BINARY]]
-        found = [search.refined(each, binary) for each in [at_full_power, searched, *own]]
-    best = max(found, key=_value)
+        binary_starts = [at_full_power, at_searched_powers]
+        for optimum in partial_optima[:_N_BINARY]:
+            binary_starts.append(search.at_fixed_powers(optimum.power_shares, binary))
+        best = max((search.refined(start, binary) for start in binary_starts), key=_value)
+    else:
+        best = max(partial_optima, key=_value)
+
     # The search over beamformers and tiers has more starts than the joint one, and may still gain at these powers.
-    best = search.refined(max(best, search.at_fixed_powers(best.power_shares, binary), key=_value), binary)
-    return search.result(best if _gains(best, at_full_power) else at_full_power, binary)
+    at_best_powers = search.at_fixed_powers(best.power_shares, binary)
+    best = search.refined(max(best, at_best_powers, key=_value), binary)
+    if _gains(best, at_full_power):
+        return search.result(best, binary)
+    return search.result(at_full_power, binary)
 
 
 class _JointSearch:
+    """Local searches on one slot. Powers are given as shares of each user's highest one."""
+
     def __init__(self, make_problem: Callable[[SlotBatch], Problem], batch: SlotBatch, starts: int) -> None:
-        self._make_problem, self._batch, self._starts = make_problem, batch, starts
-        self._sqp, self._n_users = JointSqp(make_problem(batch)), batch.scenario.n_users
+        self._make_problem = make_problem
+        self._batch = batch
+        self._starts = starts
+        self._sqp = JointSqp(make_problem(batch))
         self._iterations = 0
 
     def at_fixed_powers(self, shares: Real, binary: bool) -> _Found:
-        problem = self._problem(shares)
+        """The result of `optimum` without power control, at these powers."""
+        problem = self._problem_at(shares)
         decisions = solve_optimum(problem, binary, self._starts).decisions
-        return _Found(problem.evaluate_beam(problem.coordinates(decisions.beam[0]), decisions.bs_share[0]), shares)
+        z = problem.coordinates(decisions.beam[0])
+        return _Found(problem.evaluate_beam(z, decisions.bs_share[0]), shares)
 
     def partial_optima(self, starts: list[_Found]) -> list[_Found]:
         """A local optimum for each set of silent users that was reached, with the best first."""
-        found = [self.refined(start, False, _ROUGH) for start in starts]
-        tried = {_silent(each.power_shares) for each in found}
+        found = [self.refined(start, binary=False, tolerance=_ROUGH_TOLERANCE) for start in starts]
+        tried = {_silent_set(each.power_shares) for each in found}
         while True:
-            best = max(found, key=_value)
-            for shares in _neighbours(best.power_shares):
-                if _silent(shares) not in tried:
-                    tried.add(_silent(shares))
+            centre = max(found, key=_value)
+            for shares in _neighbours(centre.power_shares):
+                if _silent_set(shares) not in tried:
+                    tried.add(_silent_set(shares))
                     found.append(self._from_powers(shares))
-            if not _gains(max(found, key=_value), best):
-                best_of_each = {_silent(each.power_shares): each for each in sorted(found, key=_value)}
-                return sorted(best_of_each.values(), key=_value, reverse=True)
+            if not _gains(max(found, key=_value), centre):
+                break
 
-    def refined(self, start: _Found, binary: bool, tolerance: float = _FINE) -> _Found:
+        worst_first = sorted(found, key=_value)  # so that the best of each set replaces the others
+        best_of_each_set = {_silent_set(each.power_shares): each for each in worst_first}
+        return sorted(best_of_each_set.values(), key=_value, reverse=True)
+
+    def refined(self, start: _Found, binary: bool, tolerance: float = _FINE_TOLERANCE) -> _Found:
         """The local optimum in all variables. Its value is computed by the kernels."""
-        assignment = start.point.bs_share > 0.5 if binary else None
+        assignment = start.point.assignment if binary else None
         found, iterations = self._sqp.solve_from(start.point, start.power_shares, assignment, tolerance)
         self._iterations += iterations
-        point = self._problem(found.power_shares).evaluate_rates(found.z, found.bs_bits, found.cloud_bits, assignment)
+        problem = self._problem_at(found.power_shares)
+        point = problem.evaluate_rates(found.z, found.bs_bits, found.cloud_bits, assignment)
         return max(_Found(point, found.power_shares), start, key=_value)
 
     def result(self, best: _Found, binary: bool) -> SolverResult:
         if best.point.value > -np.inf:
-            problem = self._problem(best.power_shares)
+            problem = self._problem_at(best.power_shares)
             found = problem.to_result(SearchResult(best.point, iterations=self._iterations))
-        else:  # under SDMA, silent users give the highest sensing SINR
-            problem = self._problem(np.full(self._n_users, float(self._batch.scenario.access == "noma")))
+        else:
+            problem = self._problem_at(self._shares_for_sensing())
             found = solve_optimum(problem, binary, self._starts)
         return found._replace(controls={USER_POWER: problem.batch.details[USER_POWER]})
 
-    def _from_powers(self, shares: Real) -> _Found:
-        problem = self._problem(shares)
-        beam = heuristic(problem.batch, problem.objective, binary=False)[0].beam[0]
-        return self.refined(_Found(problem.evaluate_beam(problem.coordinates(beam)), shares), False, _ROUGH)
+    def _shares_for_sensing(self) -> Real:
+        """The powers with the highest sensing SINR. Under NOMA the users do not disturb sensing."""
+        scenario = self._batch.scenario
+        if scenario.access == "noma":
+            return np.ones(scenario.n_users)
+        return np.zeros(scenario.n_users)
 
-    def _problem(self, shares: Real) -> Problem:
+    def _from_powers(self, shares: Real) -> _Found:
+        """A rough partial optimum, from the heuristic's beam at these powers."""
+        problem = self._problem_at(shares)
+        decisions, _ = heuristic(problem.batch, problem.objective, binary=False)
+        point = problem.evaluate_beam(problem.coordinates(decisions.beam[0]))
+        return self.refined(_Found(point, shares), binary=False, tolerance=_ROUGH_TOLERANCE)
+
+    def _problem_at(self, shares: Real) -> Problem:
         return self._make_problem(at_shares(self._batch, shares))
 
 
 def _neighbours(shares: Real) -> Real:
-    """One user falls silent or starts to send. Or all send at a common power, except one."""
-    sending, each = shares >= _SILENT, np.eye(len(shares), dtype=bool)
-    usual = float(np.median(shares[sending])) if sending.any() else 1.0
-    return np.vstack([np.where(each, usual * ~sending, shares), usual * ~each])
+    """Rows of powers in which one user falls silent or starts to send, or all but one send at a common power."""
+    sends = shares >= _SILENT
+    usual_share = 1.0
+    if sends.any():
+        usual_share = float(np.median(shares[sends]))
+    is_changed = np.eye(len(shares), dtype=bool)
+    switched_shares = np.where(sends, 0.0, usual_share)
+    one_switches = np.where(is_changed, switched_shares, shares)
+    all_but_one_send = np.where(is_changed, 0.0, usual_share)
+    return np.vstack([one_switches, all_but_one_send])
 
 
-def _silent(shares: Real) -> bytes:
+def _silent_set(shares: Real) -> bytes:
+    """Which users are silent, as a key."""
     return (shares < _SILENT).tobytes()
 
 
@@ -109,5 +145,8 @@ def _value(found: _Found) -> float:
 
 
 def _gains(found: _Found, other: _Found) -> bool:
-    before = other.point.value
-    return found.point.value > before + (_GAIN * abs(before) if before > -np.inf else 0)
+    """Whether the first is noticeably better."""
+    before = _value(other)
+    if before == -np.inf:
+        return _value(found) > before
+    return _value(found) > before + _GAIN * abs(before)

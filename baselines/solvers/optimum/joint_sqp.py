@@ -56,22 +56,29 @@ class JointSqp:
         self, start: Point, power_shares: Real, assignment: Assignment | None, tolerance: float
     ) -> tuple[JointPoint, int]:
         """The local optimum from a point and its powers, and the iterations. An assignment ties users to tiers."""
-        k, size, spans = self._problem.n_users, self._problem.size, np.log1p(self._snrs)
-        levels, rates = np.log1p(power_shares * self._snrs) / spans, np.append(start.bs_bits, start.cloud_bits)
-        first = np.concatenate([start.z.real, start.z.imag, levels, rates / self._unit_bits])
-        allowed = np.ones(2 * k) if assignment is None else np.append(assignment, ~assignment)
+        k = self._problem.n_users
+        size = self._problem.size
+        levels = np.log1p(power_shares * self._snrs) / np.log1p(self._snrs)
+        rates = np.append(start.bs_bits, start.cloud_bits) / self._unit_bits
+        first = np.concatenate([start.z.real, start.z.imag, levels, rates])
+
+        highest_rates = np.ones(2 * k)
+        if assignment is not None:
+            highest_rates = np.append(assignment, ~assignment).astype(float)
         low = np.concatenate([np.full(2 * size, -1.0), np.zeros(3 * k)])
-        high = np.concatenate([np.ones(2 * size + k), allowed + 1e-12])
+        high = np.concatenate([np.ones(2 * size + k), highest_rates + 1e-12])
+
         found = slsqp(self._evaluate, first, low, high, tolerance)
-        return self._point(np.clip(found.x, low, high) if np.isfinite(found.x).all() else first), found.iterations
+        if not np.isfinite(found.x).all():
+            return self._point(first), found.iterations
+        return self._point(np.clip(found.x, low, high)), found.iterations
 
     def _point(self, x: Real) -> JointPoint:
         size = self._problem.size
+        z = x[:size] + 1j * x[size : 2 * size]
         levels, bs, cloud = x[2 * size :].reshape(3, -1)
         power_shares = np.clip(np.expm1(levels * np.log1p(self._snrs)) / self._snrs, 0, 1)
-        return JointPoint(
-            x[:size] + 1j * x[size : 2 * size], power_shares, bs * self._unit_bits, cloud * self._unit_bits
-        )
+        return JointPoint(z, power_shares, bs * self._unit_bits, cloud * self._unit_bits)
 
     def _sinrs(self, z: Complex, powers: Real) -> tuple[Real, Complex, Real]:
         """The users' and the radar's SINRs, and their gradients: dSINR = Re(by_beam·dz) + by_power·dp."""

@@ -8,12 +8,12 @@ import numpy as np
 from baselines.solvers.optimum.constraints import Terms, evaluate
 from baselines.solvers.optimum.slsqp import Evaluate, slsqp
 from baselines.solvers.problem import Assignment, Point, Problem
-from jcsmc_gym.physics.algebra import TINY, Complex, Real
+from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real
 
 TOLERANCE = 1e-8
 _RETRIES = 8
-_REACH = 0.3
-_IDLE = 1e-9
+_REACH = 0.3  # how far a retry may move each rescaled variable of the beam
+_IDLE = 1e-9  # of the highest rate; a user that can send no more gets no variables
 
 
 class LocalOptimum(NamedTuple):
@@ -28,25 +28,53 @@ class Sqp:
 
     def __init__(self, problem: Problem, assignment: Assignment | None) -> None:
         """With an assignment, users are tied to tiers."""
-        self._problem, self._assignment, k = problem, assignment, problem.n_users
-        self._n = n = 2 * problem.size - 1
-        active = problem.cap_bits > _IDLE * problem.cap_bits.max()  # an empty queue would pin a variable twice
-        self._on_bs = (active if assignment is None else active & assignment).nonzero()[0]
-        self._on_cloud = (active if assignment is None else active & ~assignment).nonzero()[0]
-        n_bs, n_cloud = len(self._on_bs), len(self._on_cloud)
-        self._users = np.concatenate([self._on_bs, self._on_cloud])  # of the rate variables
-        self._scales = np.array([problem.bs_scale] * n_bs + [problem.cloud_scale] * n_cloud)
-        unit = float(max(problem.bs_scale * bool(n_bs), problem.cloud_scale * bool(n_cloud), problem.price) or 1)
-        capped = (active & (problem.cap_bits < problem.echo_free_bits)).nonzero()[0]
+        self._problem = problem
+        self._assignment = assignment
+        self._n_beam = 2 * problem.size - 1  # the number of the beam's variables
 
-        linear = np.zeros((k + 3 + len(capped), n + n_bs + n_cloud))
-        linear[self._users, np.arange(n, linear.shape[1])] = -self._scales / unit
-        linear[k, n + n_bs :], linear[k + 3 :] = -problem.cloud_scale / unit, linear[capped]
-        constant = np.concatenate([problem.echo_free_bits, np.zeros(3), problem.cap_bits[capped]]) / unit
-        cpu_costs = problem.cpu_cost[self._on_bs] * problem.bs_scale**3
-        numbers = unit, problem.threshold, problem.best_sinr
-        self._terms = Terms(problem.real_forms, constant, linear, k, cpu_costs, *map(float, numbers))
-        self._slope, self._price = problem.weights @ linear[:k], problem.price / unit
+        active = problem.cap_bits > _IDLE * problem.cap_bits.max()  # an empty queue would pin a variable twice
+        if assignment is None:
+            self._on_bs = active.nonzero()[0]
+            self._on_cloud = self._on_bs
+        else:
+            self._on_bs = (active & assignment).nonzero()[0]
+            self._on_cloud = (active & ~assignment).nonzero()[0]
+        bs_scales = [problem.bs_scale] * len(self._on_bs)
+        cloud_scales = [problem.cloud_scale] * len(self._on_cloud)
+        self._scales = np.array(bs_scales + cloud_scales)  # of the rate variables
+
+        unit_bits = float(max([problem.price, *bs_scales, *cloud_scales]))
+        if unit_bits == 0:
+            unit_bits = 1.0
+        backlog_limited = (active & (problem.cap_bits < problem.echo_free_bits)).nonzero()[0]
+        self._terms = self._constraint_terms(backlog_limited, unit_bits)
+        self._slope = problem.weights @ self._terms.linear[: problem.n_users]
+        self._price = problem.price / unit_bits
+
+    def _constraint_terms(self, backlog_limited: Indices, unit_bits: float) -> Terms:
+        """The constraints, with a row for the backlog of each of these users."""
+        problem = self._problem
+        link_row = problem.n_users
+        first_backlog_row = link_row + 3  # after the cloud link, sensing and power
+        first_cloud_column = self._n_beam + len(self._on_bs)
+        n_columns = first_cloud_column + len(self._on_cloud)
+
+        linear = np.zeros((first_backlog_row + len(backlog_limited), n_columns))
+        user_of_rate = np.concatenate([self._on_bs, self._on_cloud])
+        linear[user_of_rate, np.arange(self._n_beam, n_columns)] = -self._scales / unit_bits
+        linear[link_row, first_cloud_column:] = -problem.cloud_scale / unit_bits
+        linear[first_backlog_row:] = linear[backlog_limited]
+        constant_bits = np.concatenate([problem.echo_free_bits, np.zeros(3), problem.cap_bits[backlog_limited]])
+        return Terms(
+            forms=problem.real_forms,
+            constant=constant_bits / unit_bits,
+            linear=linear,
+            n_users=problem.n_users,
+            cpu_costs=problem.cpu_cost[self._on_bs] * problem.bs_scale**3,
+            unit_bits=unit_bits,
+            threshold=float(problem.threshold),
+            best_sinr=float(problem.best_sinr),
+        )
 
     def solve_from(self, z: Complex, tolerance: float = TOLERANCE, cautious: bool = False) -> LocalOptimum:
         """The local optimum reached from `z`. A search that stalls goes on in rescaled variables while it gains.
@@ -54,12 +82,16 @@ class Sqp:
         A `cautious` one starts in those too, since a plain first step can jump right out of a narrow optimum.
         """
         start = self._problem.evaluate_beam(z, self._assignment)
-        stretch, reach = (self._stretch(start.z), math.inf) if cautious else (np.eye(self._n), None)
-        found = self._search(start, stretch, reach, tolerance)
+        if cautious:
+            found = self._search(start, self._stretch(start.z), math.inf, tolerance)
+        else:
+            found = self._search(start, np.eye(self._n_beam), None, tolerance)
+
         for _ in range(_RETRIES):
             if found.converged:
                 break
-            start = found.point if found.point.value > -math.inf else start
+            if found.point.value > -math.inf:
+                start = found.point
             again = self._search(start, self._stretch(start.z), _REACH, tolerance)
             gained = again.point.value > found.point.value + 1e-9 * abs(again.point.value)
             found = again._replace(iterations=found.iterations + again.iterations)
@@ -68,41 +100,68 @@ class Sqp:
         return found
 
     def _search(self, start: Point, stretch: Real, reach: float | None, tolerance: float) -> LocalOptimum:
-        """One run of SLSQP. The beam is `stretch` times its variables, which stay within `reach` of their start."""
-        n, terms, first = self._n, self._terms, self._to_real(start.z)
-        rates = np.concatenate([start.bs_bits[self._on_bs], start.cloud_bits[self._on_cloud]]) / self._scales
-        low, high = np.zeros(n + len(rates)), np.full(n + len(rates), math.inf)
-        low[:n], high[:n] = -1, 1
-        if reach is not None:
-            terms, first = terms._replace(forms=stretch.T @ terms.forms @ stretch), np.linalg.solve(stretch, first)
-            low[:n], high[:n] = first - reach, first + reach
-        found = slsqp(self._functions(terms), np.concatenate([first, rates]), low, high, tolerance)
+        """One run of SLSQP. The beam is `stretch` times its variables, which stay within `reach` of their start.
+
+        With no `reach`, `stretch` must be the identity, and the variables stay between −1 and 1.
+        """
+        n_beam = self._n_beam
+        terms = self._terms
+        first_beam = self._to_real(start.z)
+        first_rates = np.concatenate([start.bs_bits[self._on_bs], start.cloud_bits[self._on_cloud]]) / self._scales
+        low = np.zeros(n_beam + len(first_rates))
+        high = np.full(n_beam + len(first_rates), math.inf)
+        if reach is None:
+            low[:n_beam] = -1
+            high[:n_beam] = 1
+        else:
+            terms = terms._replace(forms=stretch.T @ terms.forms @ stretch)
+            first_beam = np.linalg.solve(stretch, first_beam)
+            low[:n_beam] = first_beam - reach
+            high[:n_beam] = first_beam + reach
+
+        found = slsqp(self._functions(terms), np.concatenate([first_beam, first_rates]), low, high, tolerance)
         if not np.isfinite(found.x).all():
-            return LocalOptimum(start, False, found.iterations, math.inf)
-        point = max(self._evaluate(stretch @ found.x[:n], found.x[n:]), start, key=lambda each: each.value)
-        lost_bits = self._problem.echo_free_bits - self._problem.links(point.z)[0]
+            return LocalOptimum(start, converged=False, iterations=found.iterations, echo_cost=math.inf)
+
+        last_beam = found.x[:n_beam]
+        point = self._evaluate(stretch @ last_beam, found.x[n_beam:])
+        if start.value > point.value:
+            point = start
+        lost_bits = self._problem.echo_free_bits - self._problem.links(point.z).uplink_bits
         echo_cost = float(found.multipliers[: terms.n_users] @ lost_bits) / (abs(point.value) + TINY)
-        inside = reach is None or abs(found.x[:n] - first).max() < 0.999 * reach
-        return LocalOptimum(point, bool(found.success and inside), found.iterations, echo_cost)
+        within_reach = reach is None or abs(last_beam - first_beam).max() < 0.999 * reach
+        return LocalOptimum(point, bool(found.success and within_reach), found.iterations, echo_cost)
 
     def _functions(self, terms: Terms) -> Evaluate:
-        scratch = np.empty(len(terms.forms)), np.empty(terms.forms.shape[:2])
-        values, transposed = np.empty(len(terms.linear)), np.empty(terms.linear.shape[::-1])
-        slope, price, jacobian, power = self._slope, self._price, transposed.T, terms.n_users + 2
+        """The cost, which is the price of the power less the weighted rate, and the constraints, with gradients."""
+        form_values = np.empty(len(terms.forms))
+        form_slopes = np.empty(terms.forms.shape[:2])
+        values = np.empty(len(terms.linear))
+        transposed = np.empty(terms.linear.shape[::-1])
+        jacobian = transposed.T
+        power_row = terms.n_users + 2  # its value is the share of the budget that is left
+        slope = self._slope
+        price = self._price
 
         def at(x: Real) -> tuple[float, Real, Real, Real]:
-            evaluate.unchecked(terms, x, *scratch, values, transposed)
-            if price:
-                return slope.dot(x) + price * (1 - values[power]), slope - price * jacobian[power], values, jacobian
-            return slope.dot(x), slope, values, jacobian
+            evaluate.unchecked(terms, x, form_values, form_slopes, values, transposed)
+            if not price:
+                return slope.dot(x), slope, values, jacobian
+            cost = slope.dot(x) + price * (1 - values[power_row])
+            gradient = slope - price * jacobian[power_row]
+            return cost, gradient, values, jacobian
 
         return at
 
     def _evaluate(self, beam: Real, rates: Real) -> Point:
-        problem, z, n_bs = self._problem, self._to_complex(beam), len(self._on_bs)
-        bs_bits, cloud_bits = np.zeros((2, problem.n_users))
+        """The point for the variables of the beam and of the rates."""
+        problem = self._problem
+        z = self._to_complex(beam)
         bits = rates * self._scales
-        bs_bits[self._on_bs], cloud_bits[self._on_cloud] = bits[:n_bs], bits[n_bs:]
+        n_bs = len(self._on_bs)
+        bs_bits, cloud_bits = np.zeros((2, problem.n_users))
+        bs_bits[self._on_bs] = bits[:n_bs]
+        cloud_bits[self._on_cloud] = bits[n_bs:]
         point = problem.evaluate_rates(z, bs_bits, cloud_bits, self._assignment)
         if self._assignment is None and beam @ beam > 0.999:
             # The power constraint's tolerance buys a visible rate, being under a cube root. Do not count on it.
@@ -111,9 +170,13 @@ class Sqp:
 
     def _stretch(self, z: Complex) -> Real:
         """The map from variables in which a unit step changes the beam's power, or an echo's, by about itself."""
-        k, beam, forms = self._problem.n_users, self._to_real(z), self._terms.forms
+        k = self._problem.n_users
+        beam = self._to_real(z)
+        forms = self._terms.forms
         relative = forms / (1 + abs(forms @ beam @ beam))[:, None, None]
-        curvatures, axes = np.linalg.eigh(relative[k : 2 * k].mean(0) + relative[2 * k + 1])
+        echo = relative[k : 2 * k].mean(0)
+        clutter = relative[2 * k + 1]
+        curvatures, axes = np.linalg.eigh(echo + clutter)
         return axes / np.sqrt(np.maximum(curvatures, 0) + 1 / (beam @ beam + TINY))
 
     def _to_real(self, z: Complex) -> Real:
@@ -123,4 +186,6 @@ class Sqp:
     def _to_complex(self, x: Real) -> Complex:
         z = x[: self._problem.size].astype(complex)
         z.imag[1:] = x[self._problem.size :]
-        return -z if z[0].real < 0 else z
+        if z[0].real < 0:
+            return -z
+        return z

@@ -1,5 +1,7 @@
 """ADMM-AO, the paper's Algorithm 2, with the additions that make it reach a binary point."""
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import numpy as np
 
@@ -8,11 +10,17 @@ from baselines.solvers.paper.surrogate import Surrogate
 from baselines.solvers.problem import Point, Problem, SearchResult
 from jcsmc_gym.physics.algebra import TINY, Real
 
-# The penalty parameters of z_b = m·r_b, z_c = (1 − m)·r_c, m = m̃ and m·(1 − m̃) = 0. Rows below are in this order.
-_RHO = np.array([1.0, 1.0, 0.01, 0.01])[:, None]
+# ADMM drives four equalities to 0. Arrays with four rows hold them in this order:
+_BS = 0  # z_b = m·r_b
+_CLOUD = 1  # z_c = (1 − m)·r_c
+_COPY = 2  # m = m̃
+_BINARY = 3  # m·(1 − m̃) = 0
+_RATE_ROWS = slice(_BS, _CLOUD + 1)
+_RHO = np.array([1.0, 1.0, 0.01, 0.01])[:, None]  # their penalty parameters
+
 _RATE_PER_USER = 170.0  # these penalties suit Mbit/s on the paper's set-up; every slot is scaled to match
 _SETTLED = 3e-4  # of the effective rate, as in the authors' code
-_VIOLATION = 1e-3
+_VIOLATION = 1e-3  # the most by which an equality may be off at the end
 _MAX_ITERATIONS = 500
 
 
@@ -22,53 +30,108 @@ class AdmmStep(Surrogate):
     def __init__(self, size: int, n_users: int) -> None:
         super().__init__(size, n_users)
         self.m = cp.Variable(n_users)
-        self.terms, self.tops = cp.Parameter((3, 4 * n_users)), cp.Parameter((2, n_users))
+        self.terms = cp.Parameter((3, 4 * n_users))  # a, b and c
+        self.tops = cp.Parameter((2, n_users))  # the highest rates at the base station and in the cloud
+
         rates = cp.hstack([self.bs, self.cloud, np.zeros(2 * n_users)])
-        residuals = cp.multiply(self.terms[0], rates) + cp.multiply(self.terms[1], cp.hstack([self.m] * 4))
-        # Without these, r = z/m absorbs any z as m nears 0, and a user keeps both tiers.
-        ties = [self.bs <= cp.multiply(self.tops[0], self.m), self.cloud <= cp.multiply(self.tops[1], 1 - self.m)]
-        cost = cp.sum_squares(residuals + self.terms[2]) - self.gain
-        self.program = repeated(cp.Problem(cp.Minimize(cost), [*self.constraints, *ties, self.m >= 0, self.m <= 1]))
+        shares = cp.hstack([self.m] * 4)
+        residuals = cp.multiply(self.terms[0], rates) + cp.multiply(self.terms[1], shares) + self.terms[2]
+        cost = cp.sum_squares(residuals) - self.gain
+        constraints = [
+            *self.constraints,
+            # Without the next two, r = z/m absorbs any z as m nears 0, and a user keeps both tiers.
+            self.bs <= cp.multiply(self.tops[_BS], self.m),
+            self.cloud <= cp.multiply(self.tops[_CLOUD], 1 - self.m),
+            self.m >= 0,
+            self.m <= 1,
+        ]
+        self.program = repeated(cp.Problem(cp.Minimize(cost), constraints))
+
+
+class _Equalities(NamedTuple):
+    """The four equalities for fixed r_b, r_c and m̃, less their rates, as slope·m + offset. Each field is (4, K)."""
+
+    slopes: Real
+    offsets: Real
 
 
 def admm(problem: Problem, relaxed: Point) -> SearchResult:
     """From a solution with partial offloading to a point with m rounded. The history is the paper's effective rate."""
-    z, rates_bits = relaxed.z, np.array([relaxed.bs_bits, relaxed.cloud_bits])
-    m = rates_bits[0] / (rates_bits.sum(0) + TINY)
+    z = relaxed.z
+    rates_bits = np.array([relaxed.bs_bits, relaxed.cloud_bits])  # the paper's z_b and z_c
+    m = rates_bits[_BS] / (rates_bits.sum(0) + TINY)
     unit_bits = max(rates_bits.sum(), 1e-12) / (_RATE_PER_USER * problem.n_users)
-    scales = np.array([[problem.bs_scale], [problem.cloud_scale]])
+    step, per_rate = _prepared_step(problem, unit_bits)
 
-    step = compiled(AdmmStep, problem.size, problem.n_users)
-    step.set_slot(problem, None, unit_bits * (problem.weights.mean() or 1.0))
-    step.program[step.tops][:] = problem.cap_bits.max() / scales
-    duals, ones = np.zeros((4, problem.n_users)), np.ones(problem.n_users)
+    duals = np.zeros((4, problem.n_users))
     history = [_effective_rate(problem, rates_bits, m)]
     message = f"ADMM stopped at {_MAX_ITERATIONS} iterations; its last m was rounded"
     for iteration in range(1, _MAX_ITERATIONS + 1):
         shifts = _RHO * duals
-        r_b, r_c = np.maximum(rates_bits / unit_bits + shifts[:2], 0) / np.maximum([m, 1 - m], 1e-6)
-        numerator = (m + shifts[2]) / _RHO[2] + m * (m + shifts[3]) / _RHO[3]
-        m_copy = np.clip(numerator / (1 / _RHO[2] + m * m / _RHO[3]), 0, 1)  # the paper's m̃
-        slopes, offsets = (np.array([-r_b, r_c, ones, 1 - m_copy]), np.array([0 * ones, -r_c, -m_copy, 0 * ones]))
-        per_rate = np.vstack([scales / unit_bits * ones, 0 * ones, 0 * ones])
+        slopes, offsets = _update_auxiliaries(rates_bits / unit_bits, m, shifts)
+
         terms = np.array([per_rate, slopes, offsets + shifts]) / np.sqrt(2 * _RHO)
         step.program[step.terms][:] = terms.reshape(3, -1)
         step.set_beam(problem, z)
         status = step.program.solve()
         found = None if status else step.read(problem)
-        if found is None or problem.evaluate_beam(found[0]).value == -np.inf:
+        if found is None or problem.evaluate_beam(found.z).value == -np.inf:
             message = f"the convex step failed at iteration {iteration} ({status}); kept the last feasible point"
             break
-        z, rates_bits, m = found[0], np.array(found[1:]), np.clip(step.program.value(step.m), 0, 1)
+        z = found.z
+        rates_bits = np.array([found.bs_bits, found.cloud_bits])
+        m = np.clip(step.program.value(step.m), 0, 1)
+
         residuals = slopes * m + offsets
-        residuals[:2] += rates_bits / unit_bits
+        residuals[_RATE_ROWS] += rates_bits / unit_bits
         duals += residuals / _RHO
+
         history.append(_effective_rate(problem, rates_bits, m))
-        if abs(residuals).max() <= _VIOLATION and abs(history[-1] - history[-2]) <= _SETTLED * history[-1]:
+        equalities_hold = abs(residuals).max() <= _VIOLATION
+        rate_has_settled = abs(history[-1] - history[-2]) <= _SETTLED * history[-1]
+        if equalities_hold and rate_has_settled:
             message = ""
             break
-    return SearchResult(problem.evaluate_beam(z, m > 0.5), not message, len(history) - 1, tuple(history), message)
+
+    return SearchResult(
+        problem.evaluate_beam(z, m > 0.5),
+        converged=not message,
+        iterations=len(history) - 1,
+        history=tuple(history),
+        message=message,
+    )
+
+
+def _prepared_step(problem: Problem, unit_bits: float) -> tuple[AdmmStep, Real]:
+    """The convex step for this slot, and the (4, K) factors of its rate variables in the four equalities."""
+    mean_weight = problem.weights.mean()
+    if mean_weight == 0:
+        mean_weight = 1.0
+    scales = np.array([[problem.bs_scale], [problem.cloud_scale]])
+    step = compiled(AdmmStep, problem.size, problem.n_users)
+    step.set_slot(problem, None, unit_bits * mean_weight)
+    step.program[step.tops][:] = problem.cap_bits.max() / scales
+
+    per_rate = np.zeros((4, problem.n_users))
+    per_rate[_RATE_ROWS] = scales / unit_bits
+    return step, per_rate
+
+
+def _update_auxiliaries(rates: Real, m: Real, shifts: Real) -> _Equalities:
+    """Minimise over the block {r_b, r_c, m̃}, which has a closed form."""
+    r_b, r_c = np.maximum(rates + shifts[_RATE_ROWS], 0) / np.maximum([m, 1 - m], 1e-6)
+    numerator = (m + shifts[_COPY]) / _RHO[_COPY] + m * (m + shifts[_BINARY]) / _RHO[_BINARY]
+    denominator = 1 / _RHO[_COPY] + m * m / _RHO[_BINARY]
+    m_copy = np.clip(numerator / denominator, 0, 1)  # the paper's m̃
+
+    ones = np.ones(len(m))
+    zeros = np.zeros(len(m))
+    slopes = np.array([-r_b, r_c, ones, 1 - m_copy])
+    offsets = np.array([zeros, -r_c, -m_copy, zeros])
+    return _Equalities(slopes, offsets)
 
 
 def _effective_rate(problem: Problem, rates_bits: Real, m: Real) -> float:
-    return float(problem.weights @ np.where(m > 0.5, *rates_bits))
+    """The weighted rate if each user kept only what it sends to its main tier."""
+    kept_bits = np.where(m > 0.5, rates_bits[_BS], rates_bits[_CLOUD])
+    return float(problem.weights @ kept_bits)

@@ -17,39 +17,58 @@ _MOST_CLOSE = 3
 
 
 def exhaustive(problem: Problem, start: Complex, solve_fully: FixedTierSolver) -> SearchResult:
-    results = [solve_fully(start, row) for row in all_assignments(problem.n_users)]
+    """Solve every assignment. The history is the best value after each."""
+    results = [solve_fully(start, assignment) for assignment in all_assignments(problem.n_users)]
     values = [result.point.value for result in results]
+    best = results[int(np.argmax(values))]
+    messages = (f"for one assignment, {result.message}" for result in results if result.message)
     return SearchResult(
-        results[int(np.argmax(values))].point,
-        all(result.converged for result in results),
-        sum(result.iterations for result in results),
-        tuple(np.maximum.accumulate(values)),
-        next((f"for one assignment, {result.message}" for result in results if result.message), ""),
+        best.point,
+        converged=all(result.converged for result in results),
+        iterations=sum(result.iterations for result in results),
+        history=tuple(np.maximum.accumulate(values)),
+        message=next(messages, ""),
     )
 
 
 def polish(
-    problem: Problem, best: SearchResult, solve_roughly: FixedTierSolver, solve_fully: FixedTierSolver
+    problem: Problem, start: SearchResult, solve_roughly: FixedTierSolver, solve_fully: FixedTierSolver
 ) -> SearchResult:
-    """Move one user or swap two while the rate gains. This is not in the paper.
+    """Search the assignments near that of `start` roughly, and solve the best few in full. This is not in the paper."""
+    rough_results = _local_search(problem, start, solve_roughly)
+    best_rough_value = max(_value(result) for result in [start, *rough_results])
+    ranked = sorted(rough_results, key=_value, reverse=True)
+
+    results = [start]
+    for rough in ranked[:_MOST_CLOSE]:
+        if _value(rough) >= best_rough_value * (1 - _CLOSE):
+            results.append(solve_fully(rough.point.z, rough.point.assignment))
+    return max(results, key=_value)
+
+
+def _local_search(problem: Problem, start: SearchResult, solve: FixedTierSolver) -> list[SearchResult]:
+    """Move one user or swap two while the rate gains, and return the result of each assignment that was tried.
 
     Neighbours are taken from the highest bound down, and those whose bound is below the best value are left out.
     """
-    first = best.point.bs_share > 0.5
-    seen, leader, rough_results = {first.tobytes()}, best, []
+    seen = {start.point.assignment.tobytes()}
+    results = []
+    best = start
     while True:
-        centre = leader
-        rows = neighbours(centre.point.bs_share > 0.5)
-        bounds = relaxed_values(problem, rows)
+        centre = best
+        candidates = neighbours(centre.point.assignment)
+        bounds = relaxed_values(problem, candidates)
         for index in np.argsort(-bounds, kind="stable")[:MOST_NEIGHBOURS]:
-            if bounds[index] > leader.point.value * (1 + _GAIN) and rows[index].tobytes() not in seen:
-                seen.add(rows[index].tobytes())
-                rough_results.append(solve_roughly(centre.point.z, rows[index]))
-                leader = max(leader, rough_results[-1], key=lambda result: result.point.value)
-        if leader is centre:
-            break
-    for found in sorted(rough_results, key=lambda result: -result.point.value)[:_MOST_CLOSE]:
-        if found.point.value >= leader.point.value * (1 - _CLOSE):
-            solved = solve_fully(found.point.z, found.point.bs_share > 0.5)
-            best = max(best, solved, key=lambda result: result.point.value)
-    return best
+            assignment = candidates[index]
+            could_gain = bounds[index] > _value(best) * (1 + _GAIN)
+            if could_gain and assignment.tobytes() not in seen:
+                seen.add(assignment.tobytes())
+                found = solve(centre.point.z, assignment)
+                results.append(found)
+                best = max(best, found, key=_value)
+        if best is centre:
+            return results
+
+
+def _value(result: SearchResult) -> float:
+    return result.point.value

@@ -1,6 +1,7 @@
 """(P1.2) with its receivers and weights fixed: the convex step of WMMSE-AO and ADMM-AO."""
 
 import math
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,14 @@ from jcsmc_gym.physics.algebra import Complex, Real
 # In bit/s/Hz. The solver cannot resolve the constraint of a cloud link that carries less, so that is scaled up.
 _WEAK_LINK_BITS = 0.05
 _LEAST_LINK_BITS = 1e-13  # with exactly 0, the constraint would have no interior
+
+
+class StepSolution(NamedTuple):
+    """The beam and both tiers' rates in bit/s/Hz, as a convex step has solved them."""
+
+    z: Complex
+    bs_bits: Real
+    cloud_bits: Real
 
 
 def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
@@ -56,7 +65,7 @@ def magnified_link(problem: Problem, z: Complex, row: Complex, offset: float) ->
     The bound keeps its value and its slope at z, times that factor. It curves more, so it is still a lower bound.
     """
     factor = link_magnification(problem)
-    link_nats = math.log(2) * max(problem.links(z)[1], _LEAST_LINK_BITS)
+    link_nats = math.log(2) * max(problem.links(z).cloud_bits, _LEAST_LINK_BITS)
     signal = float((row @ z).real)
     error = signal - offset
     return factor * row, factor * signal - error, factor * link_nats + error**2
@@ -114,7 +123,9 @@ class Surrogate:
         real[:, :size], real[:, size:-1], real[:, -1] = rows.real, -rows.imag, offsets
         imaginary[:, :size], imaginary[:, size:-1], imaginary[:, -1] = rows.imag, rows.real, 0
 
-    def read(self, problem: Problem) -> tuple[Complex, Real, Real]:
-        """The solved beam and both tiers' rates in bit/s/Hz."""
-        beam, bs, cloud = map(self.program.value, (self.beam, self.bs, self.cloud))
-        return beam[: problem.size] + 1j * beam[problem.size :], bs * problem.bs_scale, cloud * problem.cloud_scale
+    def read(self, problem: Problem) -> StepSolution:
+        beam = self.program.value(self.beam)
+        z = beam[: problem.size] + 1j * beam[problem.size :]
+        bs_bits = self.program.value(self.bs) * problem.bs_scale
+        cloud_bits = self.program.value(self.cloud) * problem.cloud_scale
+        return StepSolution(z, bs_bits, cloud_bits)
