@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-ROOT, RELEASE = Path(__file__).parents[1], "1fd54d1"
+ROOT = Path(__file__).parents[1]
+RELEASE = "1fd54d1"  # the commit that benchmarks compare with
 
 
 @contextmanager
@@ -20,6 +21,10 @@ def checkout(commit: str) -> Iterator[Path]:
 
 def report(name: str, value: float, *, at_least: float | None = None, at_most: float | None = None) -> None:
     """Print a measured value beside its target."""
-    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
-    target = f">= {at_least:g}" if at_least is not None else f"<= {at_most:g}"
-    print(f"{name:58}{value:12,.3f}   target {target:9}{'met' if met else 'MISSED'}", flush=True)
+    is_high_enough = at_least is None or value >= at_least
+    is_low_enough = at_most is None or value <= at_most
+    verdict = "MISSED"
+    if is_high_enough and is_low_enough:
+        verdict = "met"
+    target = f"<= {at_most:g}" if at_least is None else f">= {at_least:g}"
+    print(f"{name:58}{value:12,.3f}   target {target:9}{verdict}", flush=True)

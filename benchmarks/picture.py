@@ -23,17 +23,20 @@ SWEEPS = {"power": ("bs_power_dbm", [24, 27, 30, 34, 38, 42]), "users": ("n_user
 def slot() -> None:
     env = gym.make("JCSMC-Partial-v0", render_mode="rgb_array")
     observation, _ = env.reset(seed=1)
-    env.step(baselines.make_policy("optimum", env).predict(observation)[0])
+    action, _ = baselines.make_policy("optimum", env).predict(observation)
+    env.step(action)
     imsave(IMAGES / "slot.png", env.render())
 
 
 def tasks() -> None:
-    env, agent = gym.make("JCSMC-Tasks-v0", render_mode="rgb_array"), agents.load("tasks-agent")
+    env = gym.make("JCSMC-Tasks-v0", render_mode="rgb_array")
+    agent = agents.load("tasks-agent")
     observation, _ = env.reset(seed=1)
     n_tasks = 0
     while n_tasks < 8:  # a busy slot
         n_tasks = (env.unwrapped.channels.task_mbit > 0).sum()
-        observation, *_ = env.step(agent.predict(observation)[0])
+        action, _ = agent.predict(observation)
+        observation, *_ = env.step(action)
     imsave(IMAGES / "tasks.png", env.render())
 
 

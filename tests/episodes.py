@@ -13,36 +13,52 @@ from jcsmc_gym import Scenario
 
 IDS = ["JCSMC-Partial-v0", "JCSMC-Binary-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Queue-Binary-v0"]
 PRESETS = "paper printed-cpu sdma close-clutter overloaded large-array mobile imperfect-csi bursty".split()  # noqa: SIM905
-_ADDED_SINCE = {"cost"}
+_ADDED_SINCE = {"cost"}  # keys of the info that the first release lacks
+N_STEPS = 6
 
 
-def episodes(preset, n_steps=6):
-    """For each case, every value shown in each step. The vector env restarts on the way."""
-    for env_id, beam, observation, n_envs in product(IDS, ["antenna", "subspace"], ["full", "summary"], [0, 3]):
-        keywords = {"scenario": Scenario.load(preset), "beam": beam, "observation": observation}
-        keywords["max_episode_steps"] = n_steps - 2
-        env = gym.make_vec(env_id, n_envs, **keywords) if n_envs else gym.make(env_id, **keywords)
-        rng, steps = np.random.default_rng(0), [{"observation": env.reset(seed=1)[0]}]
-        for _ in range(n_steps):
-            shown = {
-                f"{name}.{field}": getattr(getattr(env.unwrapped, name), field)
-                for name, field in product(["channels", "estimate"], ["uplink", "cloud", "angles_deg", "echo_gain"])
-            }
-            # Short of full power, where the first release turned a rounding error into a rate.
-            seen, reward, _, _, info = env.step(rng.uniform(-1.1, 0.99, env.action_space.shape))
-            steps.append(shown | {"observation": seen, "reward": reward} | info)
-        yield f"{env_id} {beam} {observation} {n_envs}", steps
+def episodes(preset):
+    """For each id and set of options, the steps of a single env and then of a vector env, which restarts on the way."""
+    for env_id, beam, observation in product(IDS, ["antenna", "subspace"], ["full", "summary"]):
+        keywords = {
+            "scenario": Scenario.load(preset),
+            "beam": beam,
+            "observation": observation,
+            "max_episode_steps": N_STEPS - 2,
+        }
+        yield play(gym.make(env_id, **keywords))
+        yield play(gym.make_vec(env_id, 3, **keywords))
+
+
+def play(env):
+    """For the reset and for each step under random actions, every value that the env shows, by name."""
+    rng = np.random.default_rng(0)
+    observation, _ = env.reset(seed=1)
+    steps = [{"observation": observation}]
+    for _ in range(N_STEPS):
+        shown = {}
+        for name, field in product(["channels", "estimate"], ["uplink", "cloud", "angles_deg", "echo_gain"]):
+            channels = getattr(env.unwrapped, name)
+            shown[f"{name}.{field}"] = getattr(channels, field)
+        # Short of full power, where the first release turned a rounding error into a rate.
+        action = rng.uniform(-1.1, 0.99, env.action_space.shape)
+        observation, reward, _, _, info = env.step(action)
+        steps.append(shown | {"observation": observation, "reward": reward} | info)
+    return steps
 
 
 def digest(preset):
-    """For each case and name, the sum of all values with fixed random signs, and their summed size."""
+    """For each episode and name, the sum of all values with fixed random signs, and their norm."""
     rows = []
-    for _, steps in episodes(preset):
-        for name in sorted({name for step in steps for name in step if not name.startswith("_")} - _ADDED_SINCE):
-            values = np.concatenate(
-                [np.ravel(step[name]).astype(complex).view(float) for step in steps if name in step]
-            )
-            rows.append([values @ np.random.default_rng(0).choice([-1, 1], len(values)), np.linalg.norm(values)])
+    for steps in episodes(preset):
+        names = set().union(*steps) - _ADDED_SINCE
+        for name in sorted(names):
+            if name.startswith("_"):  # a vector env's mask of the envs that have a key
+                continue
+            of_steps = [np.ravel(step[name]) for step in steps if name in step]
+            values = np.concatenate(of_steps).astype(complex).view(float)
+            signs = np.random.default_rng(0).choice([-1, 1], len(values))
+            rows.append([values @ signs, np.linalg.norm(values)])
     return np.array(rows)
 
 

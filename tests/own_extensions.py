@@ -8,6 +8,8 @@ from jcsmc_gym import Extension
 
 
 class Idle(Extension):
+    """Has its own methods and draws random numbers, but changes nothing."""
+
     def reset(self, scenario, n_envs, rng):
         rng.random(5)
 
@@ -19,6 +21,8 @@ class Idle(Extension):
 
 
 class Halved(Extension):
+    """Halves the amplitude of every uplink."""
+
     def apply(self, channels, action):
         return replace(channels, uplink=channels.uplink / 2)
 
@@ -26,13 +30,16 @@ class Halved(Extension):
 class Tilt(Extension):
     """Random gains for the users, which their entries double or halve. The slot's entry does so for the cloud."""
 
-    action_size = user_action_size = 1
+    action_size = 1
+    user_action_size = 1
 
     def __init__(self, spread=0.5, links_slots=False):
-        self.spread, self.links_slots = spread, links_slots
+        self.spread = spread
+        self.links_slots = links_slots
 
     def reset(self, scenario, n_envs, rng):
-        self.rng, self.gains = rng, np.ones((n_envs, scenario.n_users))
+        self.rng = rng
+        self.gains = np.ones((n_envs, scenario.n_users))
         self.update({}, None)
 
     def update(self, info, action):
@@ -45,8 +52,9 @@ class Tilt(Extension):
         return self.gains
 
     def apply(self, channels, action):
-        uplink = channels.uplink * (self.gains * 2 ** action[:, 1:])[:, :, None]
-        return replace(channels, uplink=uplink, cloud=channels.cloud * 2 ** action[:, :1])
+        cloud_factor = 2 ** action[:, :1]
+        user_factors = self.gains * 2 ** action[:, 1:]
+        return replace(channels, uplink=channels.uplink * user_factors[:, :, None], cloud=channels.cloud * cloud_factor)
 
     def highest(self, channels, rng):
         return np.ones((len(channels), 1 + self.gains.shape[1]))
@@ -56,6 +64,8 @@ class Tilt(Extension):
 
 
 class Leak(Extension):
+    """Takes 10 Mbit/s from the rate for each watt of the beam."""
+
     def update(self, info, action):
         info["leak_mbps"] = 10 * np.linalg.norm(info["decision"].beam, axis=1) ** 2
         info["rate_mbps"] -= info["leak_mbps"]

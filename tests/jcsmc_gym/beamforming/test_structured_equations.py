@@ -9,97 +9,170 @@ from support import IDS, random_scenario, started
 from jcsmc_gym import Scenario
 from jcsmc_gym.physics import reference
 
+PARTIAL, BINARY, QUEUE_PARTIAL, QUEUE_BINARY = IDS
+
 
 def unit(vector):
     return vector / np.linalg.norm(vector)
 
 
-def need(uplink_mbps, usable_mbps):
+def outer(row):
+    """rowᴴrow"""
+    return np.outer(row.conj(), row)
+
+
+def interference_weight(uplink_mbps, usable_mbps):
     return 0.02 + 1 / (1 + min(uplink_mbps / usable_mbps, 10) ** 6)
 
 
-def tier_needs(scenario, channels, echo_free_mbps, at_bs):
-    budget_w = scenario.bs_power_w
-    cpu_mbps = (budget_w / max(at_bs.sum(), 1) / scenario.kappa) ** (1 / 3) / scenario.cycles_per_bit / 1e6
-    link_mbps = scenario.bandwidth_mhz * np.log2(1 + np.linalg.norm(channels.cloud) ** 2 * budget_w / scenario.noise_w)
-    in_cloud = need(echo_free_mbps[~at_bs].sum(), 0.85 * link_mbps)
-    return np.array(
-        [need(mbps, 1.1 * cpu_mbps) if bs else in_cloud for mbps, bs in zip(echo_free_mbps, at_bs, strict=True)]
-    )
+def tier_weights(scenario, channels, echo_free_mbps, at_bs):
+    """The factor of each user's α_k in binary offloading, by how much more its tier could serve."""
+    cpu_w = scenario.bs_power_w / max(at_bs.sum(), 1)
+    cpu_mbps = (cpu_w / scenario.kappa) ** (1 / 3) / scenario.cycles_per_bit / 1e6
+    link_snr = np.linalg.norm(channels.cloud) ** 2 * scenario.bs_power_w / scenario.noise_w
+    link_mbps = scenario.bandwidth_mhz * np.log2(1 + link_snr)
+
+    cloud_weight = interference_weight(echo_free_mbps[~at_bs].sum(), 0.85 * link_mbps)
+    cpu_weights = [interference_weight(own_mbps, 1.1 * cpu_mbps) for own_mbps in echo_free_mbps]
+    return np.where(at_bs, cpu_weights, cloud_weight)
+
+
+class DenseSlot:
+    """The matrices at the top of beamforming/structured.py for one slot. Amplitudes are relative to the noise."""
+
+    def __init__(self, scenario, channels):
+        self.scenario = scenario
+        self.channels = channels
+        self.identity = np.eye(scenario.n_antennas)
+        self.order = reference.decoding_order(scenario, channels)
+        self.users = np.sqrt(scenario.user_power_w / scenario.noise_w) * channels.uplink
+
+        sines = np.sin(np.radians(channels.angles_deg))
+        steering = np.exp(1j * np.pi * np.outer(sines, np.arange(scenario.n_antennas)))
+        gains = channels.echo_gain / np.sqrt(scenario.noise_w)
+        reflections = np.array([gain * np.outer(a, a) for gain, a in zip(gains, steering, strict=True)])
+        self.echo = reflections.sum(0)  # G
+        self.clutter = reflections[1:].sum(0)  # G_c
+        self.target = steering[0]  # a
+        self.target_beam = unit(self.target.conj())  # e₀
+
+        clutter_free_sinr = np.linalg.norm(reflections[0] @ self.target_beam) ** 2 * scenario.bs_power_w
+        self.headroom = clutter_free_sinr / 10 ** (scenario.min_sensing_sinr_db / 10)
+
+    def inverse_covariance(self, users):
+        """The inverse of the covariance of the noise and these users."""
+        return np.linalg.inv(self.identity + self.users[users].T @ self.users[users].conj())
+
+    def interferers(self, k):
+        if self.scenario.access == "noma":
+            return self.order[self.order.index(k) + 1 :]
+        return [j for j in self.order if j != k]
+
+    def late_user_discount(self, k):
+        least_power_w = self.scenario.bs_power_w / self.headroom
+        least_echo = self.echo @ self.target_beam * np.sqrt(least_power_w)
+        inverse = self.inverse_covariance([k, *self.interferers(k)])
+        residual = 1 + (least_echo.conj() @ inverse @ least_echo).real
+        return residual**-0.25
+
+    def interference(self, at_bs):
+        """F₁. `at_bs` says which users are at the base station, and is None for partial offloading."""
+        n_users = self.scenario.n_users
+        filtered_echoes = []
+        echo_free_mbps = np.empty(n_users)
+        for k, user in enumerate(self.users):
+            mmse_filter = user.conj() @ self.inverse_covariance(self.interferers(k))
+            gain = 1 + (mmse_filter @ user).real
+            filtered_echoes.append(mmse_filter @ self.echo / np.sqrt(gain))
+            echo_free_mbps[k] = self.scenario.bandwidth_mhz * np.log2(gain)
+
+        weights = np.ones(n_users)
+        if at_bs is not None:
+            weights *= tier_weights(self.scenario, self.channels, echo_free_mbps, at_bs)
+            if self.scenario.access == "noma":
+                weights *= [self.late_user_discount(k) for k in range(n_users)]
+        return sum(weight * outer(row) for weight, row in zip(weights, filtered_echoes, strict=True))
+
+    def target_like(self):
+        """F₂"""
+        radar_inverse = self.identity
+        if self.scenario.access == "sdma":
+            radar_inverse = self.inverse_covariance(self.order)
+        return outer(self.target.conj() @ radar_inverse @ self.clutter)
+
+    def harmless(self):
+        """F₃"""
+        return self.echo.conj().T @ self.inverse_covariance(self.order) @ self.echo
 
 
 def dense_direction(scenario, channels, action, binary):
-    n, noma, order = scenario.n_antennas, scenario.access == "noma", reference.decoding_order(scenario, channels)
-    steer = [np.exp(1j * np.pi * np.arange(n) * np.sin(np.radians(angle))) for angle in channels.angles_deg]
-    each = [
-        gain * np.outer(a, a) / np.sqrt(scenario.noise_w) for gain, a in zip(channels.echo_gain, steer, strict=True)
-    ]
-    echo, clutter, aimed = sum(each), sum(each[1:], np.zeros((n, n))), unit(steer[0].conj())
-    g = np.sqrt(scenario.user_power_w / scenario.noise_w) * channels.uplink
-    headroom = np.linalg.norm(each[0] @ aimed) ** 2 * scenario.bs_power_w / 10 ** (scenario.min_sensing_sinr_db / 10)
-
-    def inverse(users):
-        return np.linalg.inv(np.eye(n) + g[users].T @ g[users].conj())
-
-    heard, echo_free_mbps, weights = [], [], []
-    for k in range(scenario.n_users):
-        others = order[order.index(k) + 1 :] if noma else [j for j in order if j != k]
-        gain = 1 + (g[k].conj() @ inverse(others) @ g[k]).real
-        heard.append(g[k].conj() @ inverse(others) @ echo / np.sqrt(gain))
-        echo_free_mbps.append(scenario.bandwidth_mhz * np.log2(gain))
-        on_floor = echo @ aimed * np.sqrt(scenario.bs_power_w / headroom)
-        left = 1 + (on_floor.conj() @ inverse([k, *others]) @ on_floor).real
-        weights.append(left**-0.25 if binary and noma else 1.0)
+    slot = DenseSlot(scenario, channels)
+    lambda1 = np.exp(8 * action[0] + 4)
+    lambda2 = np.exp(8 * action[1] + 3)
+    nu = 3 * action[2] * abs(action[2])
+    mu = 1.1 * np.sqrt(slot.headroom) * ((action[3] + 1) / 2) ** 2
+    at_bs = None
     if binary:
-        weights *= tier_needs(scenario, channels, np.array(echo_free_mbps), action[5:] > 0)
+        at_bs = action[5:] > 0
 
-    interference = sum(weight * np.outer(row.conj(), row) for weight, row in zip(weights, heard, strict=True))
-    likeness = steer[0].conj() @ (np.eye(n) if noma else inverse(order)) @ clutter
-    target_like, harmless = np.outer(likeness.conj(), likeness), echo.conj().T @ inverse(order) @ echo
-    matrix = np.eye(n) + np.exp(8 * action[0] + 4) * interference / np.trace(interference)
-    matrix += np.exp(8 * action[1] + 3) * target_like / np.trace(target_like) if scenario.n_clutter else 0
-    u = unit(np.linalg.solve(matrix, aimed))
-    u = u + 3 * action[2] * abs(action[2]) * unit(np.linalg.solve(matrix, harmless @ u))
-    v = unit(np.linalg.solve(matrix, channels.cloud)) * np.exp(1j * np.angle(np.vdot(channels.cloud, u)))
-    return unit(u + 1.1 * np.sqrt(headroom) * ((action[3] + 1) / 2) ** 2 * v)
+    interference = slot.interference(at_bs)
+    matrix = slot.identity + lambda1 * interference / np.trace(interference)  # W⁻¹
+    if scenario.n_clutter > 0:
+        target_like = slot.target_like()
+        matrix += lambda2 * target_like / np.trace(target_like)
+
+    u = unit(np.linalg.solve(matrix, slot.target_beam))
+    u += nu * unit(np.linalg.solve(matrix, slot.harmless() @ u))
+    coherent_phase = np.exp(1j * np.angle(np.vdot(channels.cloud, u)))
+    v = unit(np.linalg.solve(matrix, channels.cloud)) * coherent_phase
+    return unit(u + mu * v)
 
 
+@pytest.mark.filterwarnings("ignore:No beam meets")
 @settings(max_examples=100)
-@given(st.integers(0, 2**32), st.booleans())
-def test_the_direction_is_that_of_the_equations(seed, binary):
+@given(st.integers(0, 2**32), st.sampled_from([PARTIAL, BINARY]))
+def test_the_direction_is_that_of_the_equations(seed, env_id):
     rng = np.random.default_rng(seed)
-    env = started(IDS[binary], seed, scenario=random_scenario(rng))[0]
+    scenario = random_scenario(rng)
+    env, _ = started(env_id, seed, scenario=scenario)
     for action in rng.uniform(-1, 1, (4, *env.action_space.shape)):
-        beam = env.decode(action).beam
-        expected = dense_direction(env.scenario, env.channels, action, binary)
-        most_sinr = reference.sinrs(env.scenario, env.channels, expected * np.sqrt(env.scenario.bs_power_w))[1]
-        if 10 * np.log10(most_sinr) > env.scenario.min_sensing_sinr_db:  # or else it is turned toward the target
-            assert abs(np.vdot(expected, unit(beam))) == pytest.approx(1, abs=1e-10)
+        found = unit(env.decode(action).beam)
+        expected = dense_direction(scenario, env.channels, action, binary=env_id == BINARY)
+        _, most_sinr, _ = reference.sinrs(scenario, env.channels, expected * np.sqrt(scenario.bs_power_w))
+        if 10 * np.log10(most_sinr) > scenario.min_sensing_sinr_db:  # or else it is turned toward the target
+            assert abs(np.vdot(expected, found)) == pytest.approx(1, abs=1e-10)
 
 
-@pytest.mark.parametrize("env_id", IDS[:2])
-def test_clutter_in_the_aimed_beams_nulls_leaves_no_rounding_error_to_steer_by(env_id):
+@pytest.mark.parametrize("env_id", [PARTIAL, BINARY])
+def test_clutter_in_the_target_beams_nulls_leaves_no_rounding_error_to_steer_by(env_id):
     action = [0, 1, 0, -0.5, -1, 1, -1, 1]
-    envs = [started(env_id, scenario={"clutter_angles_deg": [-30, 30 + off_deg]})[0] for off_deg in (0, 1e-13)]
-    beams = [env.decode(action).beam for env in envs]
-    np.testing.assert_allclose(*beams, atol=1e-6)
+    exact, _ = started(env_id, scenario={"clutter_angles_deg": [-30, 30]})
+    nudged, _ = started(env_id, scenario={"clutter_angles_deg": [-30, 30 + 1e-13]})
+    np.testing.assert_allclose(exact.decode(action).beam, nudged.decode(action).beam, atol=1e-6)
 
 
-@pytest.mark.parametrize("env_id", IDS[2:])
-def test_an_empty_store_gives_a_finite_observation(env_id):
-    env = started(env_id, scenario={"clutter_angles_deg": [0], "queue": {"recharge_w": 0, "battery_j": 0.001}})[0]
+@pytest.mark.filterwarnings("ignore:No beam meets")
+@pytest.mark.parametrize("env_id", [QUEUE_PARTIAL, QUEUE_BINARY])
+def test_an_empty_battery_gives_a_finite_observation(env_id):
+    env, _ = started(env_id, scenario={"clutter_angles_deg": [0], "queue": {"recharge_w": 0, "battery_j": 0.001}})
     for _ in range(10):
         observation, *_, info = env.step(np.ones(env.action_space.shape))
         assert np.isfinite(observation).all()
     assert info["energy_j"] == pytest.approx(0, abs=1e-12)
 
 
-def test_a_store_too_low_for_the_floor_can_fill_again():
+def test_a_battery_too_low_for_the_sensing_threshold_can_fill_again():
     bursty = Scenario.load("bursty")
     scenario = bursty.replace(queue=dict(bursty.queue) | {"recharge_w": 0.05, "battery_j": 0.001})
-    env = started(IDS[2], scenario=scenario)[0]
-    for _ in range(5):
-        drained = env.step(np.ones(9))[4]
-    assert not drained["sensing_ok"]
+    env, _ = started(QUEUE_PARTIAL, scenario=scenario)
+
+    def meets_threshold(action):
+        *_, info = env.step(action)
+        return info["sensing_ok"]
+
+    spend_all = np.ones(9)
+    for _ in range(4):
+        env.step(spend_all)
+    assert not meets_threshold(spend_all)
     save_energy = [-1, -1, 0, -1, -1, 0, 0, 0, -1]
-    assert any(env.step(save_energy)[4]["sensing_ok"] for _ in range(10))
+    assert any(meets_threshold(save_energy) for _ in range(10))

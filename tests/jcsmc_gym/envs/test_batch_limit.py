@@ -1,6 +1,7 @@
 """An extension's entries count toward the limits of a batch, a network and a buffer."""
 
 import tracemalloc
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -16,6 +17,8 @@ PAPERS_VALUES = (3 + 4 + 2) * (8 + 3)  # (K + M + 2) × (N + K)
 
 
 class Wide(Extension):
+    """An extension that does nothing, with any number of entries in the action and the observation."""
+
     def __init__(self, action=0, user_action=0, observed=0, user_observed=0):
         self.action_size = action
         self.user_action_size = user_action
@@ -48,9 +51,7 @@ def test_every_entry_counts_as_one_value(extensions, n_entries):
     assert most_envs(Scenario(), EnvOptions(extensions=extensions)) == expected
 
 
-@pytest.mark.parametrize(
-    "make", [lambda *n_envs, **more: gym.make_vec("JCSMC-Partial-v0", *n_envs, **more), agents.JCSMCVecEnv]
-)
+@pytest.mark.parametrize("make", [partial(gym.make_vec, "JCSMC-Partial-v0"), agents.JCSMCVecEnv])
 def test_a_batch_is_refused_from_one_env_past_the_limit(make, monkeypatch):
     monkeypatch.setattr(limits, "BATCH_VALUES", 10 * (PAPERS_VALUES + 1000))
     assert make(10, extensions=[Wide(observed=1000)]).num_envs == 10
@@ -64,7 +65,7 @@ def test_a_very_wide_action_is_refused_before_the_extension_is_tried(env_id):
     try:
         with pytest.raises(InputError, match="num_envs: 64 is past the limit of 7 "):
             gym.make_vec(env_id, 64, scenario={"n_users": 64}, extensions=[Wide(user_action=100_000)])
-        peak_bytes = tracemalloc.get_traced_memory()[1]
+        _, peak_bytes = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
     assert peak_bytes < 5e6

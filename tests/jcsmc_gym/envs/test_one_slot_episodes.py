@@ -4,53 +4,87 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from support import STRUCTURED
 
 from jcsmc_gym import Channels, InputError, Scenario
 
-SAME = {"beam": "structured", "observation": "structured"}
+ID = "JCSMC-Structured-Partial-v0"
 
 
 @pytest.mark.parametrize("mode", ["Partial", "Binary"])
 @pytest.mark.parametrize("scenario", ["paper", "mobile", "imperfect-csi"])
 def test_the_slots_are_those_of_episodes_of_100(mode, scenario):
-    short, long = (
-        gym.make(f"JCSMC-Structured-{mode}-v0", scenario=scenario),
-        gym.make(f"JCSMC-{mode}-v0", scenario=scenario, **SAME),
-    )
-    expected, observation = long.reset(seed=3)[0], short.reset(seed=3)[0]
+    short = gym.make(f"JCSMC-Structured-{mode}-v0", scenario=scenario)
+    long = gym.make(f"JCSMC-{mode}-v0", scenario=scenario, **STRUCTURED)
+    observation, _ = short.reset(seed=3)
+    expected_observation, _ = long.reset(seed=3)
     for action in np.random.default_rng(0).uniform(-1, 1, (205, *short.action_space.shape)):
-        assert np.array_equal(observation, expected)
-        last, reward, terminated, truncated, _ = short.step(action)
-        expected, expected_reward, _, ended, _ = long.step(action)
+        assert np.array_equal(observation, expected_observation)
+        last_observation, reward, terminated, truncated, _ = short.step(action)
+        expected_observation, expected_reward, _, long_has_ended, _ = long.step(action)
         assert (reward, terminated, truncated) == (expected_reward, True, False)
-        last[:] = 0  # the caller's own array
-        expected, observation = long.reset()[0] if ended else expected, short.reset()[0]
+
+        last_observation[:] = 0  # it is the caller's own array, so this must not change the next one
+        observation, _ = short.reset()
+        if long_has_ended:
+            expected_observation, _ = long.reset()
 
 
-def test_a_reset_always_gives_a_new_slot_and_obeys_its_arguments():
-    env, slot = gym.make("JCSMC-Structured-Partial-v0").unwrapped, Channels.draw(Scenario(), seed=5)
+@pytest.fixture
+def env():
+    return gym.make(ID).unwrapped
+
+
+def test_gymnasiums_checker_passes(env):
     check_env(env, skip_render_check=True)
-    first = env.reset(seed=0)[0]
-    assert not np.array_equal(env.reset()[0], env.reset()[0])
+
+
+def test_a_reset_gives_a_new_slot_even_without_a_step(env):
+    env.reset(seed=0)
+    second, _ = env.reset()
+    third, _ = env.reset()
+    assert not np.array_equal(second, third)
+
+
+def test_a_reset_after_a_step_obeys_its_seed(env):
+    first, _ = env.reset(seed=0)
+    env.reset()
     env.step(np.zeros(8))
-    assert np.array_equal(env.reset(seed=0)[0], first)
+    again, _ = env.reset(seed=0)
+    assert np.array_equal(again, first)
+
+
+def test_a_reset_after_a_step_obeys_its_options(env):
+    slot = Channels.draw(Scenario(), seed=5)
+    env.reset(seed=0)
     env.step(np.zeros(8))
     env.reset(options={"channels": slot})
     assert np.array_equal(env.channels.uplink, slot.uplink)
 
 
 def test_the_vector_env_is_gymnasiums_own_batch_of_single_envs():
-    own, sync = (gym.make_vec("JCSMC-Structured-Binary-v0", 2, mode) for mode in ("vector_entry_point", "sync"))
-    assert np.array_equal(own.reset(seed=[1, 2])[0], sync.reset(seed=[1, 2])[0])
+    ours = gym.make_vec("JCSMC-Structured-Binary-v0", 2, "vector_entry_point")
+    theirs = gym.make_vec("JCSMC-Structured-Binary-v0", 2, "sync")
+    our_observations, _ = ours.reset(seed=[1, 2])
+    their_observations, _ = theirs.reset(seed=[1, 2])
+    assert np.array_equal(our_observations, their_observations)
     for actions in np.random.default_rng(0).uniform(-1, 1, (5, 2, 8)):
-        for ours, theirs in zip(own.step(actions)[:4], sync.step(actions)[:4], strict=True):
-            assert np.allclose(ours, theirs, atol=1e-6)
+        *our_results, _ = ours.step(actions)
+        *their_results, _ = theirs.step(actions)
+        for found, expected in zip(our_results, their_results, strict=True):
+            assert np.allclose(found, expected, atol=1e-6)
 
 
-def test_what_needs_longer_episodes_is_refused():
+def test_queues_are_refused():
     with pytest.raises(InputError, match="JCSMC-Queue"):
-        gym.make("JCSMC-Structured-Partial-v0", queues=True)
+        gym.make(ID, queues=True)
+
+
+def test_a_scenario_with_queues_leads_to_the_id_that_has_them():
     with pytest.warns(UserWarning, match="use JCSMC-Queue-Partial-v0"):
-        gym.make("JCSMC-Structured-Partial-v0", scenario="bursty")
+        gym.make(ID, scenario="bursty")
+
+
+def test_a_longer_time_limit_is_refused():
     with pytest.raises(InputError, match="max_episode_steps"):
-        gym.make_vec("JCSMC-Structured-Partial-v0", 2, max_episode_steps=7)
+        gym.make_vec(ID, 2, max_episode_steps=7)

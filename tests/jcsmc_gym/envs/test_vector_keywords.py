@@ -13,9 +13,25 @@ N_STEPS = 120
 
 
 def truncated_steps(envs):
+    """The numbers of the steps in which any env is truncated."""
     envs.reset(seed=0)
-    actions = np.zeros(envs.action_space.shape)
-    return [step for step in range(1, N_STEPS) if envs.step(actions)[3].any()]
+    steps = []
+    for step in range(1, N_STEPS):
+        _, _, _, truncated, _ = envs.step(np.zeros(envs.action_space.shape))
+        if truncated.any():
+            steps.append(step)
+    return steps
+
+
+def done_steps(sb3_envs):
+    """The numbers of the steps in which any env is done."""
+    sb3_envs.reset()
+    steps = []
+    for step in range(1, N_STEPS):
+        _, _, dones, _ = sb3_envs.step(np.zeros((sb3_envs.num_envs, *sb3_envs.action_space.shape)))
+        if dones.any():
+            steps.append(step)
+    return steps
 
 
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
@@ -29,16 +45,15 @@ def test_the_time_limit_is_that_of_gymnasiums_own_batch(mode, given, length, end
 @pytest.mark.parametrize(("given", "length", "ends"), [(-1, None, []), (None, 100, [100])])
 def test_the_batch_for_stable_baselines_takes_the_same(given, length, ends):
     envs = agents.JCSMCVecEnv(2, max_episode_steps=given)
-    envs.reset()
-    actions = np.zeros((2, *envs.action_space.shape))
-    assert [step for step in range(1, N_STEPS) if envs.step(actions)[2].any()] == ends
+    assert done_steps(envs) == ends
     assert unwrap(envs).episode_slots == length
 
 
 def test_episodes_of_one_slot_terminate_without_a_limit_too():
     envs = gym.make_vec("JCSMC-Structured-Partial-v0", 2, max_episode_steps=-1)
     envs.reset(seed=0)
-    assert envs.step(np.zeros(envs.action_space.shape))[2].all()
+    _, _, terminated, _, _ = envs.step(np.zeros(envs.action_space.shape))
+    assert terminated.all()
 
 
 @pytest.mark.parametrize("given", [0, -2, 1.5, True])

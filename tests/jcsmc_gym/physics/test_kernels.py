@@ -35,40 +35,72 @@ if __name__ == "__main__":
     else:
         print(*run(1.0))
 """
-MIDDLE = "from jcsmc_gym.compiling import kernel\nfrom inner import leaf\n@kernel\ndef scaled(x): return 10 * leaf(x)"
-INNER = "from jcsmc_gym.compiling import kernel\nOFFSET = {}\n@kernel\ndef leaf(x): return x {} OFFSET"
+MIDDLE = """
+from jcsmc_gym.compiling import kernel
+from inner import leaf
+
+@kernel
+def scaled(x):
+    return 10 * leaf(x)
+"""
+INNER = """
+from jcsmc_gym.compiling import kernel
+
+OFFSET = {offset}
+
+@kernel
+def leaf(x):
+    {body}
+"""
+# What main.py prints: its result, and the number of times that it found machine code in the cache.
+COMPILED = "30.0 0"
+FROM_CACHE = "30.0 1"
 
 
 def python(folder, *arguments, stream="stdout", **variables):
-    variables = {"JCSMC_COMPILE_AHEAD": "0"} | variables
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")} | variables
-    result = subprocess.run(
-        [sys.executable, "-B", *arguments], cwd=folder, env=environment, capture_output=True, text=True
-    )
+    """Run Python in the folder, without the suite's settings for Numba, and return what it prints to the stream."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
+    environment["JCSMC_COMPILE_AHEAD"] = "0"
+    environment |= variables
+    command = [sys.executable, "-B", *arguments]
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return getattr(result, stream).strip()
+
+
+def numbers_in(text):
+    return np.array(text.split(), float)
+
+
+def write_inner(project, offset=2, body="return x + OFFSET"):
+    (project / "inner.py").write_text(INNER.format(offset=offset, body=body))
 
 
 @pytest.fixture
 def project(tmp_path):
     """Three files of kernels around a copy of the module under test."""
+    original = ROOT / "jcsmc_gym"
     package = tmp_path / "jcsmc_gym"
-    shutil.copytree(
-        ROOT / "jcsmc_gym" / "compiling", package / "compiling", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    shutil.copy(ROOT / "jcsmc_gym" / "errors.py", package)
+    shutil.copytree(original / "compiling", package / "compiling", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(original / "errors.py", package)
     (package / "__init__.py").touch()
-    for name, text in (("main", MAIN), ("middle", MIDDLE), ("inner", INNER.format(2, "+"))):
-        (tmp_path / f"{name}.py").write_text(text)
+    (tmp_path / "main.py").write_text(MAIN)
+    (tmp_path / "middle.py").write_text(MIDDLE)
+    write_inner(tmp_path)
     return tmp_path
 
 
 def test_an_edit_two_files_away_is_never_served_stale(project):
-    assert [python(project, "main.py") for _ in range(2)] == ["30.0 0", "30.0 1"]
-    for offset, sign, expected in ((3, "+", "40.0 0"), (3, "-", "-20.0 0")):
-        (project / "inner.py").write_text(INNER.format(offset, sign))
-        assert python(project, "main.py") == expected
-    assert len(list(project.glob("*/__pycache__/kernels/*/*"))) == 1
+    assert python(project, "main.py") == COMPILED
+    assert python(project, "main.py") == FROM_CACHE
+
+    write_inner(project, offset=3)
+    assert python(project, "main.py") == "40.0 0"
+    write_inner(project, offset=3, body="return x - OFFSET")
+    assert python(project, "main.py") == "-20.0 0"
+
+    kept_versions = list(project.glob("*/__pycache__/kernels/*/*"))
+    assert len(kept_versions) == 1
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
@@ -76,12 +108,21 @@ def test_workers_may_start_together_on_an_empty_cache(project, start):
     assert python(project, "main.py", start) == "30.0 30.0 30.0 30.0"
 
 
-@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-900] + bytes(600) + data[-300:]])
+def emptied(data):
+    return b""
+
+
+def partly_zeroed(data):
+    return data[:-900] + bytes(600) + data[-300:]
+
+
+@pytest.mark.parametrize("damage", [emptied, partly_zeroed])
 def test_damaged_machine_code_is_compiled_again(project, damage):
     python(project, "main.py")
     (path,) = project.rglob("*.nbc")
     path.write_bytes(damage(path.read_bytes()))
-    assert [python(project, "main.py") for _ in range(2)] == ["30.0 0", "30.0 1"]
+    assert python(project, "main.py") == COMPILED
+    assert python(project, "main.py") == FROM_CACHE
 
 
 def test_the_first_call_does_not_fix_the_types(project):
@@ -97,40 +138,73 @@ def test_numba_without_the_private_interfaces_gives_the_same(project, change):
 
 
 def test_a_kernel_may_print_and_raise(project):
-    (project / "inner.py").write_text(INNER.format(2, "+").replace("return", "print('in', x); assert x > 0; return"))
-    assert [python(project, "main.py") for _ in range(2)] == ["in 1.0\n30.0 0", "in 1.0\n30.0 1"]
+    write_inner(project, body="print('in', x); assert x > 0; return x + OFFSET")
+    assert python(project, "main.py") == f"in 1.0\n{COMPILED}"
+    assert python(project, "main.py") == f"in 1.0\n{FROM_CACHE}"
     with pytest.raises(AssertionError, match="AssertionError"):
         python(project, "-c", "from main import total; total(-1.0)")
 
 
+@pytest.fixture
+def impatient_project(project):
+    """The project, in which every wait for the compiler counts as long."""
+    module = project / "jcsmc_gym" / "compiling" / "waiting.py"
+    module.write_text(module.read_text().replace("_SILENT_S = 1.5", "_SILENT_S = 0"))
+    return project
+
+
 @pytest.mark.parametrize("arguments", [(), ("spawn",)])
-def test_a_long_wait_is_announced_in_one_line_unless_that_is_turned_off(project, arguments):
-    notice = project / "jcsmc_gym" / "compiling" / "waiting.py"
-    notice.write_text(notice.read_text().replace("_SILENT_S = 1.5", "_SILENT_S = 0"))
-    cold, warm = (python(project, "main.py", *arguments, stream="stderr") for _ in range(2))
-    assert cold.count("\n") == 0 and "compiling" in cold and "once" in cold and warm == ""
-    assert python(project, "main.py", stream="stderr", NUMBA_CACHE_DIR=str(project / "new"), JCSMC_QUIET="1") == ""
+def test_a_long_wait_is_announced_once_in_one_line(impatient_project, arguments):
+    cold = python(impatient_project, "main.py", *arguments, stream="stderr")
+    warm = python(impatient_project, "main.py", *arguments, stream="stderr")
+    assert "\n" not in cold
+    assert "compiling" in cold
+    assert "once" in cold
+    assert warm == ""
+
+
+def test_the_announcement_can_be_turned_off(impatient_project):
+    empty_cache = str(impatient_project / "new")
+    assert python(impatient_project, "main.py", stream="stderr", NUMBA_CACHE_DIR=empty_cache, JCSMC_QUIET="1") == ""
 
 
 SIGNATURES = """
 import json
 from jcsmc_cli.compiling import entry_calls
-compiled = {f"{each.__module__}:{each.__name__}": each.compile(arguments)[0] for each, arguments in list(entry_calls())}
-print(json.dumps({name: str(each.signatures[0]) for name, each in compiled.items() if each.stats.cache_hits}))
+
+signatures = {}
+for entry, arguments in list(entry_calls()):
+    dispatcher = entry.compile(arguments)[0]
+    if dispatcher.stats.cache_hits:
+        signatures[f"{entry.__module__}:{entry.__name__}"] = str(dispatcher.signatures[0])
+print(json.dumps(signatures))
 """
 
 
-def test_the_compile_command_leaves_nothing_to_compile():
+@pytest.fixture(scope="module")
+def cached_signatures():
+    """The argument types of each entry that a new process finds in the cache after `jcsmc compile`, by name."""
     subprocess.run([sys.executable, "-m", "jcsmc_cli", "compile"], check=True, capture_output=True)
-    cached = json.loads(subprocess.check_output([sys.executable, "-c", SIGNATURES]))
-    sources = [
-        path.read_text("utf-8") for package in ("jcsmc_gym", "baselines") for path in (ROOT / package).rglob("*.py")
-    ]
-    assert len(cached) == sum(len(re.findall(r"^@(flat_)?entry", text, re.MULTILINE)) for text in sources)
+    return json.loads(subprocess.check_output([sys.executable, "-c", SIGNATURES]))
+
+
+def test_the_compile_command_leaves_nothing_to_compile(cached_signatures):
+    n_entries = 0
+    for package in ("jcsmc_gym", "baselines"):
+        for path in (ROOT / package).rglob("*.py"):
+            n_entries += len(re.findall(r"^@(flat_)?entry", path.read_text("utf-8"), re.MULTILINE))
+    assert len(cached_signatures) == n_entries
+
+
+def test_real_use_has_the_types_of_the_compile_command(cached_signatures):
     agents.evaluate(["heuristic"], "mobile", n_slots=2, workers=1)
-    used = {name: each for name in cached if hasattr((each := resolve_name(name))._checked, "signatures")}
-    assert len(used) > 10  # real use has the same types, and so finds the same code
-    assert all(str(each._checked.signatures[0]) == cached[name] for name, each in used.items())
+    n_used = 0
+    for name, signature in cached_signatures.items():
+        dispatcher = resolve_name(name)._checked
+        if hasattr(dispatcher, "signatures"):
+            n_used += 1
+            assert str(dispatcher.signatures[0]) == signature, name
+    assert n_used > 10
 
 
 INTERRUPTED = """
@@ -164,17 +238,30 @@ def test_ctrl_c_while_compiling_stops_the_caller_and_breaks_nothing(project):
     assert python(project, "-c", INTERRUPTED) == "stopped 30.0 True"
 
 
-def test_a_read_only_install_uses_the_users_cache_or_none(project):
-    (project / "jcsmc_gym/__pycache__").touch()  # permissions do not stop root, but nobody can write below a file
-    assert python(project, "main.py", XDG_CACHE_HOME=str(project / "jcsmc_gym/__pycache__")) == "30.0 0"
-    assert [python(project, "main.py", XDG_CACHE_HOME=str(project / "home")) for _ in range(2)] == ["30.0 0", "30.0 1"]
+@pytest.fixture
+def read_only_project(project):
+    """The project, with a file in the place of its cache. Permissions would not stop root, but that does."""
+    (project / "jcsmc_gym/__pycache__").touch()
+    return project
+
+
+def test_a_read_only_install_uses_the_users_cache(read_only_project):
+    users_cache = str(read_only_project / "home")
+    assert python(read_only_project, "main.py", XDG_CACHE_HOME=users_cache) == COMPILED
+    assert python(read_only_project, "main.py", XDG_CACHE_HOME=users_cache) == FROM_CACHE
+
+
+def test_kernels_run_where_no_cache_can_be_written(read_only_project):
+    not_a_folder = str(read_only_project / "jcsmc_gym/__pycache__")
+    assert python(read_only_project, "main.py", XDG_CACHE_HOME=not_a_folder) == COMPILED
 
 
 EPISODE = """
 import gymnasium as gym, numpy as np, baselines
 for preset in ("mobile", "imperfect-csi", "sdma"):
     env = gym.make("JCSMC-Queue-Binary-v0", scenario=preset, beam="subspace")
-    observation, policy = env.reset(seed=0)[0], baselines.make_policy("heuristic", env)
+    observation, _ = env.reset(seed=0)
+    policy = baselines.make_policy("heuristic", env)
     for _ in range(3):
         observation, reward, *_ = env.step(policy.predict(observation)[0])
         print(reward, observation.sum())
@@ -183,30 +270,48 @@ for preset in ("mobile", "imperfect-csi", "sdma"):
 
 def test_plain_python_gives_the_same_episodes(tmp_path, capsys):
     exec(EPISODE, {})
-    compiled, plain = capsys.readouterr().out, python(tmp_path, "-c", EPISODE, NUMBA_DISABLE_JIT="1")
-    np.testing.assert_allclose(*(np.array(text.split(), float) for text in (compiled, plain)), rtol=1e-5)
+    compiled = capsys.readouterr().out
+    plain = python(tmp_path, "-c", EPISODE, NUMBA_DISABLE_JIT="1")
+    np.testing.assert_allclose(numbers_in(compiled), numbers_in(plain), rtol=1e-5)
 
 
-def test_the_manuals_changed_equation_gives_its_dense_value(tmp_path):
-    """On a copy of the package, with the manual's function in the place of the original."""
-    (change,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.DOTALL)
-    package = shutil.copytree(ROOT / "jcsmc_gym", tmp_path / "jcsmc_gym", ignore=shutil.ignore_patterns("kernels"))
+UPLINK_RATES = """
+from jcsmc_gym import Channels, Decision, Scenario, simulate
+
+outcome = simulate(Scenario(), Channels.draw(Scenario()), Decision([0.25] * 8, [1] * 3))
+print(*outcome.uplink_rate_mbps)
+"""
+
+
+@pytest.fixture(scope="module")
+def imperfect_sic_mbps(tmp_path_factory):
+    """The uplink rates from a copy of the package that has the manual's function in the place of the original."""
+    folder = tmp_path_factory.mktemp("changed")
+    manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    (change,) = re.findall(r"```py\n(.*?)```", manual, re.DOTALL)
+    package = shutil.copytree(ROOT / "jcsmc_gym", folder / "jcsmc_gym", ignore=shutil.ignore_patterns("kernels"))
     with (package / "physics" / "links.py").open("a", encoding="utf-8") as file:
         file.write(f"\n\n{change}")
-    outcome = "simulate(Scenario(), Channels.draw(Scenario()), Decision([0.25] * 8, [1] * 3))"
-    code = f"from jcsmc_gym import *; print(*{outcome}.uplink_rate_mbps)"
-    found = np.array(python(tmp_path, "-c", code, NUMBA_DISABLE_JIT="1").split(), float)
+    return numbers_in(python(folder, "-c", UPLINK_RATES, NUMBA_DISABLE_JIT="1"))
 
-    scenario, channels = Scenario(), Channels.draw(Scenario())
-    steering = np.exp(1j * np.pi * np.outer(np.sin(np.radians(channels.angles_deg)), np.arange(8)))
-    echo, users = (
-        (channels.echo_gain * steering.sum(1) / 4) @ steering,
-        np.sqrt(scenario.user_power_w) * channels.uplink,
-    )
+
+def test_the_manuals_changed_equation_gives_its_dense_value(imperfect_sic_mbps):
+    scenario = Scenario()
+    channels = Channels.draw(scenario)
+    sines = np.sin(np.radians(channels.angles_deg))
+    steering = np.exp(1j * np.pi * np.outer(sines, np.arange(8)))
+    echo = (channels.echo_gain * (steering @ np.full(8, 0.25))) @ steering
+    users = np.sqrt(scenario.user_power_w) * channels.uplink
+
     for k, user in enumerate(users):
-        heard = [echo, *users[k + 1 :], *np.sqrt(0.01) * users[:k]]
-        sinr = user.conj() @ np.linalg.solve(
-            scenario.noise_w * np.eye(8) + sum(np.outer(v, v.conj()) for v in heard), user
-        )
-        assert found[k] == pytest.approx(30 * np.log2(1 + sinr.real))
-    assert found[-1] < simulate(scenario, channels, Decision(np.full(8, 0.25), np.ones(3))).uplink_rate_mbps[-1] - 1
+        residuals = np.sqrt(0.01) * users[:k]
+        covariance = scenario.noise_w * np.eye(8, dtype=complex)
+        for heard in (echo, *users[k + 1 :], *residuals):
+            covariance += np.outer(heard, heard.conj())
+        sinr = user.conj() @ np.linalg.solve(covariance, user)
+        assert imperfect_sic_mbps[k] == pytest.approx(30 * np.log2(1 + sinr.real))
+
+
+def test_the_manuals_changed_equation_lowers_the_last_users_rate(imperfect_sic_mbps):
+    perfect = simulate(Scenario(), Channels.draw(Scenario()), Decision(np.full(8, 0.25), np.ones(3)))
+    assert imperfect_sic_mbps[-1] < perfect.uplink_rate_mbps[-1] - 1

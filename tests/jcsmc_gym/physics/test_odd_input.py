@@ -6,7 +6,6 @@ new seeds for that long.
 
 import os
 import time
-from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
@@ -25,7 +24,7 @@ from jcsmc_gym import Channels, Decision, InputError, Scenario, beampattern, sim
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.physics import reference
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def read_only(array):
@@ -51,7 +50,8 @@ LAYOUTS = [
     np.ma.array,
     np.ndarray.tolist,
 ]
-RESHAPED = [
+# These may change the values or the shape, so they may be refused.
+CONVERSIONS = [
     lambda array: array.astype(np.complex64 if array.dtype.kind == "c" else np.float32),
     lambda array: np.ceil(array.real).astype(np.int64),
     lambda array: array.real > 0,
@@ -75,33 +75,50 @@ FIELDS = {
 NUMBER_TYPES = [int, float, str, np.int8, np.uint64, np.float32, np.array, Fraction, Decimal, bool, complex]
 
 
+def model_copy(**fields):
+    return Scenario().model_copy(update=fields)
+
+
 class Oddities:
     """Makes arguments odd, and remembers whether that may have made one invalid."""
 
     def __init__(self, data):
-        self.draw, self.valid = data.draw, True
+        self.draw = data.draw
+        self.valid = True
 
     def pick(self, choices):
+        """One of the choices. A choice that is listed several times is picked more often."""
         return self.draw(st.sampled_from(choices))
 
     @np.errstate(all="ignore")  # only the product's warnings count
-    def array(self, array):
-        array, kind = np.array(array), self.draw(st.integers(0, 23))
-        self.valid &= kind < 22
-        if kind == 22 and array.size:
-            array.flat[self.draw(st.integers(0, array.size - 1))] = self.pick(ODD_NUMBERS)
-        elif kind == 23 and array.size:
-            return self.pick(RESHAPED)(array)
-        return self.pick(LAYOUTS)(array) if 12 < kind < 22 else array
+    def array(self, values):
+        array = np.array(values)
+        change = self.pick(["none"] * 13 + ["layout"] * 9 + ["odd number", "conversion"])
+        if change == "none":
+            return array
+        if change == "layout":
+            return self.pick(LAYOUTS)(array)
+
+        self.valid = False
+        if array.size == 0:
+            return array
+        if change == "conversion":
+            return self.pick(CONVERSIONS)(array)
+        odd_number = self.pick(ODD_NUMBERS)
+        array.flat[self.draw(st.integers(0, array.size - 1))] = odd_number
+        return array
 
     def scenario(self):
-        name, fields = self.pick(list(FIELDS)), {"access": self.pick(["noma", "sdma"]), "min_sensing_sinr_db": 20}
-        value = self.pick(NUMBER_TYPES[:3] * 8 + NUMBER_TYPES)(min(FIELDS[name], 127))
+        name = self.pick(list(FIELDS))
+        fields = {"access": self.pick(["noma", "sdma"]), "min_sensing_sinr_db": 20}
+        number_type = self.pick([int, float, str] * 8 + NUMBER_TYPES)
+        value = number_type(min(FIELDS[name], 127))  # so that it fits into an int8
         fields[name] = self.pick([value] * 80 + [None, [], *ODD_NUMBERS])
-        ways = [Scenario, Scenario.model_construct, Scenario().replace, lambda **it: Scenario().model_copy(update=it)]
-        scenario = self.pick(ways)(**fields)
+        make = self.pick([Scenario, Scenario.model_construct, Scenario().replace, model_copy])
+        scenario = make(**fields)
         assert scenario == Scenario(**fields)
-        assert type(scenario.bandwidth_mhz) is float and type(scenario.n_users) is int
+        assert type(scenario.bandwidth_mhz) is float
+        assert type(scenario.n_users) is int
         return scenario
 
     def channels(self, scenario, n_slots):
@@ -111,92 +128,147 @@ class Oddities:
         if way != "from_arrays" and self.draw(st.booleans()):
             fields["demand_mbps"] = np.full((*drawn.batch_shape, scenario.n_users), self.pick([0.0, 70.0, np.inf]))
             fields["budget_w"] = np.full(drawn.batch_shape, 0.9 * scenario.bs_power_w)
+
         if way == "in place":
             channels = Channels(**{name: np.array(values) for name, values in fields.items()})
-            getattr(channels, self.pick(list(fields))).flat[0] = self.pick(ODD_NUMBERS)
+            odd_number = self.pick(ODD_NUMBERS)
+            changed = getattr(channels, self.pick(list(fields)))
+            changed.flat[0] = odd_number
             self.valid = False
             return channels
-        fields = {name: self.array(values) for name, values in fields.items()}
+        odd_fields = {name: self.array(values) for name, values in fields.items()}
         if way == "from_arrays":
-            return Channels.from_arrays(scenario, **fields)
-        return Channels(**fields) if way == "class" else replace(drawn, **fields)
+            return Channels.from_arrays(scenario, **odd_fields)
+        if way == "class":
+            return Channels(**odd_fields)
+        return replace(drawn, **odd_fields)
 
 
-def plain_slot(scenario, channels, shape, index):
+def plain_copy(values, shape, index, dtype):
+    """One slot's part of values that broadcast to the shape, as a contiguous array."""
+    return np.array(np.broadcast_to(values, shape)[index], dtype)
+
+
+def plain_slot(scenario, channels, batch_shape, index):
     """One slot in contiguous arrays of double precision."""
-    users, antennas, echoes = (scenario.n_users,), (scenario.n_antennas,), (scenario.n_clutter + 1,)
-    sizes = {"uplink": users + antennas, "cloud": antennas, "angles_deg": echoes, "echo_gain": echoes, "budget_w": ()}
-    sizes["energy_j"] = ()
+    n_echoes = scenario.n_clutter + 1
+    shapes = {
+        "uplink": (scenario.n_users, scenario.n_antennas),
+        "cloud": (scenario.n_antennas,),
+        "angles_deg": (n_echoes,),
+        "echo_gain": (n_echoes,),
+        "budget_w": (),
+        "energy_j": (),
+    }
     fields = {}
     for name, values in vars(channels).items():
-        if values is not None:
-            kind = complex if name in ("uplink", "cloud", "echo_gain") else float
-            fields[name] = np.array(np.broadcast_to(values, shape + sizes.get(name, users))[index], kind)
+        if values is None:
+            continue
+        dtype = complex if name in ("uplink", "cloud", "echo_gain") else float
+        shape = shapes.get(name, (scenario.n_users,))
+        fields[name] = plain_copy(values, batch_shape + shape, index, dtype)
     return Channels(**fields)
 
 
+def plain_decision(scenario, decision, batch_shape, index):
+    """One slot's decision in contiguous arrays of double precision."""
+    beam = plain_copy(decision.beam, (*batch_shape, scenario.n_antennas), index, complex)
+    bs_share = plain_copy(decision.bs_share, (*batch_shape, scenario.n_users), index, float)
+    if decision.cpu_limit_w is None:
+        return Decision(beam, bs_share)
+    return Decision(beam, bs_share, float(plain_copy(decision.cpu_limit_w, batch_shape, index, float)))
+
+
 def assert_is_reference(scenario, channels, decision, outcome):
-    """The links by the dense equations, and all the rest as for plain arrays."""
-    shape = np.shape(outcome["rate_mbps"])
-    for index in np.ndindex(shape):
-        slot = plain_slot(scenario, channels, shape, index)
-        beam = np.array(np.broadcast_to(decision.beam, (*shape, scenario.n_antennas))[index], complex)
-        share = np.array(np.broadcast_to(decision.bs_share, (*shape, scenario.n_users))[index], float)
-        limit_w = None if decision.cpu_limit_w is None else float(np.broadcast_to(decision.cpu_limit_w, shape)[index])
-        for name, expected in vars(simulate(scenario, slot, Decision(beam, share, limit_w))).items():
-            assert np.isfinite(expected).all() and (name == "sensing_sinr_db" or np.all(expected >= 0))
-            np.testing.assert_allclose(np.asarray(outcome[name])[index], expected, rtol=1e-9, atol=1e-9)
-        if max(abs(slot.echo_gain).max(), abs(slot.uplink).max()) < 1e-2:  # the dense inverses lose no digits
-            uplink, sensing, cloud = reference.sinrs(scenario, slot, beam)
-            rates_mbps = scenario.bandwidth_mhz * np.log2(1 + np.append(uplink, cloud))
-            found_mbps = np.append(outcome["uplink_rate_mbps"][index], outcome["cloud_link_mbps"][index])
-            np.testing.assert_allclose(found_mbps, rates_mbps, rtol=1e-6, atol=1e-6)
-            assert outcome["sensing_sinr_db"][index] == pytest.approx(10 * np.log10(max(sensing, 1e-10)), abs=1e-5)
+    """Each slot's outcome must be that for plain arrays, and its links must be those of the dense equations."""
+    batch_shape = np.shape(outcome["rate_mbps"])
+    for index in np.ndindex(batch_shape):
+        slot = plain_slot(scenario, channels, batch_shape, index)
+        slot_decision = plain_decision(scenario, decision, batch_shape, index)
+        found = {}
+        for name, expected in vars(simulate(scenario, slot, slot_decision)).items():
+            assert np.isfinite(expected).all()
+            if name != "sensing_sinr_db":
+                assert np.all(expected >= 0)
+            found[name] = np.asarray(outcome[name])[index]
+            np.testing.assert_allclose(found[name], expected, rtol=1e-9, atol=1e-9)
+
+        strongest = max(abs(slot.echo_gain).max(), abs(slot.uplink).max())
+        if strongest < 1e-2:  # the dense inverses lose no digits
+            assert_links_are_dense(scenario, slot, slot_decision.beam, found)
+
+
+def assert_links_are_dense(scenario, slot, beam, found):
+    uplink, sensing, cloud = reference.sinrs(scenario, slot, beam)
+    expected_mbps = scenario.bandwidth_mhz * np.log2(1 + np.append(uplink, cloud))
+    found_mbps = np.append(found["uplink_rate_mbps"], found["cloud_link_mbps"])
+    np.testing.assert_allclose(found_mbps, expected_mbps, rtol=1e-6, atol=1e-6)
+    assert found["sensing_sinr_db"] == pytest.approx(10 * np.log10(max(sensing, 1e-10)), abs=1e-5)
 
 
 def simulating(odd, scenario):
-    channels, rng = odd.channels(scenario, odd.pick([None, 1, 3])), np.random.default_rng(odd.pick(range(9)))
+    channels = odd.channels(scenario, odd.pick([None, 1, 3]))
+    rng = np.random.default_rng(odd.pick(range(9)))
     beam = rng.normal(size=2 * scenario.n_antennas).view(complex)
     beam *= np.sqrt(0.8 * scenario.bs_power_w) / np.linalg.norm(beam)
-    limit_w = odd.array(0.05) if odd.pick([False, True]) else None
+    limit_w = None
+    if odd.pick([False, True]):
+        limit_w = odd.array(0.05)
     decision = Decision(odd.array(beam), odd.array(rng.random(scenario.n_users)), limit_w)
     assert_is_reference(scenario, channels, decision, vars(simulate(scenario, channels, decision)))
+
     pattern = beampattern(scenario, channels, decision.beam, odd.array([0.0, 20.0]))
     assert ((pattern >= 0) & (pattern <= 1)).all()
 
 
+FAST_SOLVERS = [("optimum", {}), ("heuristic", {}), ("structured-search", {"tries": np.int8(20)}), ("random", {})]
+SLOW_SOLVERS = [("wmmse", {"max_iterations": "2"}), ("bs-only", {"tolerance": np.float32(0.1)})]
+
+
 def solving(odd, scenario):
-    name, options = odd.pick([
-        *[("optimum", {}), ("heuristic", {}), ("structured-search", {"tries": np.int8(20)}), ("random", {})] * 4,
-        ("wmmse", {"max_iterations": "2"}),
-        ("bs-only", {"tolerance": np.float32(0.1)}),
-    ])  # fmt: skip
-    channels, mode = odd.channels(scenario, None), "partial" if name == "wmmse" else odd.pick(["partial", "binary"])
-    solution = baselines.solve(name, scenario, channels, mode, **options)
+    name, options = odd.pick(FAST_SOLVERS * 4 + SLOW_SOLVERS)
+    channels = odd.channels(scenario, None)
+    offloading = "partial"
+    if name != "wmmse":
+        offloading = odd.pick(["partial", "binary"])
+    solution = baselines.solve(name, scenario, channels, offloading, **options)
     assert_is_reference(scenario, channels, solution.decision, vars(solution.outcome))
-    again = baselines.solve(name, scenario, plain_slot(scenario, channels, (), ()), mode, **options)
+
+    plain_channels = plain_slot(scenario, channels, batch_shape=(), index=())
+    again = baselines.solve(name, scenario, plain_channels, offloading, **options)
     assert solution.outcome.rate_mbps == again.outcome.rate_mbps
 
 
 def stepping(odd, scenario):
-    beam, n_envs = odd.pick(["antenna", "subspace", "structured"]), odd.pick([None, np.int8(2)])
-    keywords = {"scenario": scenario, "beam": beam, "observation": "structured" if beam == "structured" else "full"}
-    way, env_id, options = odd.pick(["drawn", "replayed", "given"]), odd.pick(IDS), None
-    if way == "replayed":
+    beam = odd.pick(["antenna", "subspace", "structured"])
+    n_envs = odd.pick([None, np.int8(2)])
+    source = odd.pick(["drawn", "replayed", "given"])
+    env_id = odd.pick(IDS)
+    keywords = {"scenario": scenario, "beam": beam, "observation": "full"}
+    if beam == "structured":
+        keywords["observation"] = "structured"
+    if source == "replayed":
         keywords["channels"] = odd.channels(scenario, odd.pick([None, 1, 3]))
-    if way == "given":
-        options = {"channels": odd.channels(scenario, n_envs)}
-    env = (gym.make_vec(env_id, n_envs, **keywords) if n_envs else gym.make(env_id, **keywords)).unwrapped
-    observation = env.reset(seed=0, options=options)[0]
+    reset_options = None
+    if source == "given":
+        reset_options = {"channels": odd.channels(scenario, n_envs)}
+    if n_envs is None:
+        env = gym.make(env_id, **keywords).unwrapped
+    else:
+        env = gym.make_vec(env_id, n_envs, **keywords).unwrapped
+
+    observation, _ = env.reset(seed=0, options=reset_options)
     for step in range(2):
         assert np.isfinite(observation).all()
         action = odd.array(np.random.default_rng(step).uniform(-1.2, 0.9, env.action_space.shape))
-        channels, decision = env.channels, env.decode(action)
+        channels = env.channels
+        decision = env.decode(action)
         observation, reward, _, _, info = env.step(action)
         assert np.isfinite(reward).all()
         assert_is_reference(scenario, channels, decision, info)
+
     if beam == "antenna":
-        action = baselines.make_policy("heuristic", env).predict(odd.array(observation))[0]
+        action, _ = baselines.make_policy("heuristic", env).predict(odd.array(observation))
         assert abs(action).max() <= 1
 
 
@@ -204,39 +276,58 @@ def stepping(odd, scenario):
 def typed_calls(monkeypatch):
     """An unchecked call with other types than its first would misread memory. Here it fails the test."""
 
-    def typed(each):
+    def get_unchecked(self):
         def call(*arguments):
-            result = each(*arguments)
-            assert each._checked.signatures == [tuple(map(numba.typeof, arguments))], each.__name__
+            result = self(*arguments)
+            types = tuple(map(numba.typeof, arguments))
+            assert self._checked.signatures == [types], self.__name__
             return result
 
         return call
 
-    monkeypatch.setattr(
-        entry, "unchecked", property(typed, lambda each, call: vars(each).update(unchecked=call)), False
-    )
+    def set_unchecked(self, function):
+        vars(self)["unchecked"] = function
+
+    monkeypatch.setattr(entry, "unchecked", property(get_unchecked, set_unchecked), raising=False)
 
 
+EXAMPLES_PER_ROUND = 400
+
+
+@pytest.mark.filterwarnings("ignore:No beam meets")
 def test_odd_input_gives_the_reference_result_or_an_input_error(typed_calls):
     assert numba.config.BOUNDSCHECK
-    accepted, deadline = [], time.monotonic() + 60 * float(os.environ.get("JCSMC_FUZZ_MINUTES", "0"))
+    deadline = time.monotonic() + 60 * float(os.environ.get("JCSMC_FUZZ_MINUTES", "0"))
+    accepted = []  # for each example that was not refused, whether it was certain to be valid
 
     def example(data):
         odd = Oddities(data)
-        with suppress(InputError):
+        try:
             scenario = odd.scenario()
-            try:
-                odd.pick([simulating, solving, stepping])(odd, scenario)
-                accepted.append(odd.valid)
-            except InputError as error:
-                assert not odd.valid, error
+        except InputError:
+            return
+        use = odd.pick([simulating, solving, stepping])
+        try:
+            use(odd, scenario)
+        except InputError as error:
+            assert not odd.valid, error
+        else:
+            accepted.append(odd.valid)
 
     for round_seed in count():
-        seed(round_seed)(settings(max_examples=400, phases=[Phase.generate])(given(st.data())(example)))()
+
+        @seed(round_seed)
+        @settings(max_examples=EXAMPLES_PER_ROUND, phases=[Phase.generate])
+        @given(st.data())
+        def one_round(data):
+            example(data)
+
+        one_round()
         if time.monotonic() > deadline:
             break
-    print(f"{400 * (round_seed + 1):,} examples, of which {len(accepted):,} were accepted")
-    assert accepted.count(True) > 50 and accepted.count(False) > 5
+    print(f"{EXAMPLES_PER_ROUND * (round_seed + 1):,} examples, of which {len(accepted):,} were accepted")
+    assert accepted.count(True) > 50
+    assert accepted.count(False) > 5
 
 
 @pytest.mark.parametrize(
@@ -246,7 +337,8 @@ def test_odd_input_gives_the_reference_result_or_an_input_error(typed_calls):
 def test_a_bad_value_is_named_wherever_channels_enter(name, value):
     scenario = Scenario()
     good = replace(Channels.draw(scenario), demand_mbps=np.ones(3), budget_w=np.array(1.0))
-    bad = replace(good, **{name: np.full(getattr(good, name).shape, value)})
+    bad_values = np.full(getattr(good, name).shape, value)
+    bad = replace(good, **{name: bad_values})
     for use in (
         lambda: simulate(scenario, bad, Decision(np.zeros(8), np.ones(3))),
         lambda: baselines.solve("optimum", scenario, bad),

@@ -22,7 +22,9 @@ def ranges(values):
     return st.tuples(values, values).map(sorted)
 
 
-ANGLES, DISTANCES = st.floats(-90, 90), decades(-1, 9)
+ANGLES = st.floats(-90, 90)
+DISTANCES = decades(-1, 9)
+SLACK = 1 + 1e-9  # for rounding errors
 OPTIONAL = {
     "access": st.sampled_from(["noma", "sdma"]),
     "target_angle_deg": ANGLES,
@@ -47,8 +49,12 @@ OPTIONAL = {
     "csi_delay_slots": st.integers(0, 3),
     "target_angle_error_deg": st.floats(0, 90),
     "queue": st.fixed_dictionaries(
-        {"arrival_mbps": decades(-6, 6), "buffer_mbit": decades(-6, 9), "battery_j": decades(-9, 12)}
-        | {"recharge_w": st.floats(0, 1e9)}
+        {
+            "arrival_mbps": decades(-6, 6),
+            "buffer_mbit": decades(-6, 9),
+            "battery_j": decades(-9, 12),
+            "recharge_w": st.floats(0, 1e9),
+        }
     ),
 }
 
@@ -56,7 +62,8 @@ OPTIONAL = {
 @st.composite
 def scenarios(draw):
     n_users = draw(st.integers(1, 6))
-    weights = draw(st.lists(st.floats(0, 1e6), min_size=n_users, max_size=n_users).filter(lambda w: max(w) >= 1e-6))
+    any_weights = st.lists(st.floats(0, 1e6), min_size=n_users, max_size=n_users)
+    weights = draw(any_weights.filter(lambda weights: max(weights) >= 1e-6))
     fields = draw(st.fixed_dictionaries({"n_antennas": st.integers(1, 12)}, optional=OPTIONAL))
     fields["weights"] = weights
     for fixed, drawn in _RANGE_OF.items():
@@ -65,13 +72,33 @@ def scenarios(draw):
     return Scenario(n_users=n_users, **fields)
 
 
+def assert_keeps_the_limits(scenario, slot, info):
+    bs_mbps = info["bs_rate_mbps"]
+    cloud_mbps = info["cloud_rate_mbps"]
+    assert bs_mbps.min() >= 0
+    assert cloud_mbps.min() >= 0
+    assert (bs_mbps + cloud_mbps <= info["uplink_rate_mbps"] * SLACK).all()
+    assert cloud_mbps.sum() <= info["cloud_link_mbps"] * SLACK + 1e-100
+    if slot.demand_mbps is not None:
+        assert (bs_mbps + cloud_mbps <= slot.demand_mbps * SLACK).all()
+
+    budget_w = scenario.bs_power_w
+    if slot.budget_w is not None:
+        budget_w = slot.budget_w
+    cpu_w = np.sum(scenario.kappa * (scenario.cycles_per_bit * 1e6 * bs_mbps) ** 3)
+    assert cpu_w + info["beam_power_w"] <= budget_w * SLACK
+
+
+@pytest.mark.filterwarnings("ignore:No beam meets", "ignore:queue. .* has no queues")
 @settings(max_examples=600)
 @given(scenarios(), st.sampled_from(IDS), st.sampled_from(["antenna", "subspace", "structured"]), st.data())
 def test_results_are_finite_and_no_limit_is_broken(scenario, env_id, beam, data):
-    options = {"observation": beam} if beam == "structured" else {}
-    env = gym.make(env_id, scenario=scenario, beam=beam, disable_env_checker=True, **options)
+    options = {"beam": beam}
+    if beam == "structured":
+        options["observation"] = "structured"
+    env = gym.make(env_id, scenario=scenario, disable_env_checker=True, **options)
     observation, _ = env.reset(seed=0)
-    size, slack = env.action_space.shape[0], 1 + 1e-9
+    (size,) = env.action_space.shape
     for _ in range(3):
         assert observation in env.observation_space
         action = data.draw(st.lists(st.floats(-2, 2, width=32), min_size=size, max_size=size))
@@ -79,15 +106,7 @@ def test_results_are_finite_and_no_limit_is_broken(scenario, env_id, beam, data)
         observation, reward, _, _, info = env.step(np.array(action, np.float32))
         assert np.isfinite(reward)
         assert all(np.isfinite(value).all() for value in info.values())
-        bs_mbps, cloud_mbps = info["bs_rate_mbps"], info["cloud_rate_mbps"]
-        assert min(bs_mbps.min(), cloud_mbps.min()) >= 0
-        assert (bs_mbps + cloud_mbps <= info["uplink_rate_mbps"] * slack).all()
-        assert cloud_mbps.sum() <= info["cloud_link_mbps"] * slack + 1e-100
-        cpu_w = np.sum(scenario.kappa * (scenario.cycles_per_bit * 1e6 * bs_mbps) ** 3)
-        budget_w = scenario.bs_power_w if slot.budget_w is None else slot.budget_w
-        assert cpu_w + info["beam_power_w"] <= budget_w * slack
-        if slot.demand_mbps is not None:
-            assert (bs_mbps + cloud_mbps <= slot.demand_mbps * slack).all()
+        assert_keeps_the_limits(scenario, slot, info)
 
 
 @settings(max_examples=120)
@@ -99,7 +118,8 @@ def test_results_are_finite_and_no_limit_is_broken(scenario, env_id, beam, data)
 def test_solvers_give_finite_results(scenario, offloading, solver):
     solution = baselines.solve(solver, scenario, Channels.draw(scenario), offloading)
     assert all(np.isfinite(value).all() for value in vars(solution.outcome).values())
-    assert offloading == "partial" or set(solution.decision.bs_share) <= {0, 1}
+    if offloading == "binary":
+        assert set(solution.decision.bs_share) <= {0, 1}
 
 
 @pytest.mark.parametrize("field, value", [("target_angle_range_deg", (0.0, -0.0)), ("target_angle_error_deg", -0.0)])
