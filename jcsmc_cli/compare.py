@@ -1,14 +1,14 @@
 """`jcsmc evaluate`, `jcsmc report` and `jcsmc curves`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
-from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import env_keywords, labelled, policy_groups
+from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
+from jcsmc_cli.policies import by_label, env_keywords, policy_groups
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def evaluate(
     ] = None,
     seed: opt.Seed = 0,
     episode_slots: opt.EpisodeSlots = None,
-    channels: Any = None,
+    channels: ChannelSource = None,
     reward: user_code.Reward = None,
     power_control: opt.PowerControl = None,
     extension: user_code.Extensions = None,
@@ -61,23 +61,30 @@ def evaluate(
     An agent that was trained on a channel file is scored on it, unless you pass --channels drawn.
     """
     import agents
-    from jcsmc_gym.config.family import Family
-    from jcsmc_gym.config.reader import parse_overrides
+    from jcsmc_gym import Family
 
-    chosen_reward = user_code.loaded("--reward", reward)
-    extensions = user_code.extensions_of(extension)
-    offered = [*user_code.offered(code), *(extensions or ())]
-    groups = policy_groups(policies, offered, chosen_reward, channels, curves=True, env=env_keywords(env))
-    columns = user_code.columns_of(labelled("COLUMN", column or []))
-    # --set changes the family if one is named, and otherwise the scenario.
-    chosen_family = Family.load(family, **parse_overrides(overrides or [])) if family and family != "none" else None
-    overrides = overrides if chosen_family is None else None
-    one_scenario = scenario or overrides or family == "none"
-    system = opt.scenario_of(scenario, overrides, channels, groups) if one_scenario else None
-    _check(out, overwrite)
+    chosen_reward = user_code.load_if_code("--reward", reward)
+    extensions = user_code.load_extensions(extension)
+    known_code = user_code.load_code_files(code)
+    if extensions:
+        known_code += extensions
+    groups = policy_groups(policies, known_code, chosen_reward, channels, curves=True, env=env_keywords(env))
+    columns = user_code.load_columns(by_label("COLUMN", column))
+
+    # What stays None is chosen by the policies. --set changes the family if one is named, and otherwise the scenario.
+    chosen_family = None
+    chosen_scenario = None
+    if family and family != "none":
+        chosen_family = Family.load(family, **opt.changes_of(overrides))
+        if scenario:
+            chosen_scenario = opt.scenario_of(scenario, overrides=None)
+    elif scenario or overrides or family == "none":
+        chosen_scenario = opt.scenario_of(scenario, overrides, channels, groups)
+
+    _check_output_folder(out, overwrite)
     comparison = agents.evaluate(
         groups,
-        system,
+        chosen_scenario,
         family=chosen_family,
         offloading=offloading,
         n_slots=slots,
@@ -89,9 +96,9 @@ def evaluate(
         extensions=extensions,
         columns=columns,
         bound=bound,
-        **opt.running(workers, scheduler),
+        **opt.pool_keywords(workers, scheduler),
     )
-    _present(comparison, out, mixed_modes)
+    _save_and_print(comparison, out, mixed_modes)
 
 
 def report(
@@ -104,8 +111,8 @@ def report(
     import agents
 
     comparison = agents.Comparison.load(results)
-    _check(out, overwrite)
-    _present(comparison, out, mixed_modes)
+    _check_output_folder(out, overwrite)
+    _save_and_print(comparison, out, mixed_modes)
 
 
 def curves(
@@ -120,19 +127,20 @@ def curves(
     """Draw learning curves over seeds, with the baselines as lines."""
     import agents
 
-    opt.check_output([out / f"learning.{kind}" for kind in ("png", "pdf", "csv")], overwrite)
-    agents.learning_curves(labelled("RUN", runs), out, metric=metric)
+    files = [out / f"learning.{suffix}" for suffix in ("png", "pdf", "csv")]
+    opt.check_output(files, overwrite)
+    agents.learning_curves(by_label("RUN", runs), out, metric=metric)
     typer.echo(f"Wrote {out / 'learning'}.png, .pdf and .csv")
 
 
-def _check(out: Path | None, overwrite: bool) -> None:
+def _check_output_folder(out: Path | None, overwrite: bool) -> None:
     from baselines.evaluation.results.comparison import FILES
 
     if out is not None:
         opt.check_output([out / name for name in FILES], overwrite)
 
 
-def _present(comparison: "Comparison", out: Path | None, mixed_modes: bool) -> None:
+def _save_and_print(comparison: "Comparison", out: Path | None, mixed_modes: bool) -> None:
     try:
         if out is not None:  # first, so that a fault in printing loses nothing
             comparison.save(out, mixed_modes=mixed_modes)
@@ -146,12 +154,17 @@ def _print(comparison: "Comparison", mixed_modes: bool) -> None:
     from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 
     summary = summary_cells(comparison)
-    show(summary, text_columns=1 + ("Mode" in summary[0]))
+    if "Mode" in summary[0]:
+        show(summary, text_columns=2)
+    else:
+        show(summary, text_columns=1)
     typer.echo(comparison.caption)
+
     # The first policy of each mode against the others; the report has every pair.
-    leaders = list(comparison.table().drop_duplicates("offloading").index)
-    heading, *pairs = difference_cells(comparison, mixed_modes, leaders)
+    first_of_each_mode = list(comparison.table().drop_duplicates("offloading").index)
+    heading, *pairs = difference_cells(comparison, mixed_modes, first_of_each_mode)
     if pairs:
         show([heading, *pairs], text_columns=2)
-    if note := modes_note(comparison, mixed_modes):
+    note = modes_note(comparison, mixed_modes)
+    if note:
         typer.echo(note)

@@ -1,14 +1,12 @@
 """`jcsmc list`."""
 
+import json
 from collections.abc import Callable
-from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jcsmc_cli.tables import show
-
-Rows = list[list[str]]
+from jcsmc_cli.tables import Rows, show
 
 
 def list_names(
@@ -22,22 +20,35 @@ def list_names(
     """List the presets, baselines, agents and scenario fields."""
     from jcsmc_gym.errors import unknown
 
-    for kind in kinds or []:
-        if kind not in _KINDS:
-            raise unknown("kind", kind, _KINDS)
-    for kind in kinds or _KINDS:
-        rows = _KINDS[kind]()
+    if not kinds:
+        kinds = list(_TABLES)
+    for kind in kinds:
+        if kind not in _TABLES:
+            raise unknown("kind", kind, _TABLES)
+    for kind in kinds:
+        rows = _TABLES[kind]()
         show(rows, text_columns=len(rows[0]))
 
 
-def _presets(kind: str, heading: str, included_only: bool = False) -> Rows:
-    from agents import TrainConfig
-    from agents.storage.model_paths import PRETRAINED
-    from jcsmc_gym import Family, Scenario
+def _scenarios() -> Rows:
+    from jcsmc_gym import Scenario
 
-    settings: Any = {"scenario": Scenario, "family": Family, "training": TrainConfig}[kind]
-    names = PRETRAINED if included_only else settings.presets()
-    return [[heading, "Meaning"], *([name, settings.about(name)] for name in names)]
+    rows = [[name, Scenario.about(name)] for name in Scenario.presets()]
+    return [["Scenario (--scenario)", "Meaning"], *rows]
+
+
+def _families() -> Rows:
+    from jcsmc_gym import Family
+
+    rows = [[name, Family.about(name)] for name in Family.presets()]
+    return [["Family (--family)", "Meaning"], *rows]
+
+
+def _training_presets() -> Rows:
+    from agents import TrainConfig
+
+    rows = [[name, TrainConfig.about(name)] for name in TrainConfig.presets()]
+    return [["Training preset", "Meaning"], *rows]
 
 
 def _solvers() -> Rows:
@@ -50,30 +61,42 @@ def _solvers() -> Rows:
 def _schedulers() -> Rows:
     from baselines.schedulers.registry import SCHEDULERS
 
-    return [["Scheduler (for tasks)", "Meaning"], *([name, kind.about] for name, kind in SCHEDULERS.items())]
+    rows = [[name, scheduler.about] for name, scheduler in SCHEDULERS.items()]
+    return [["Scheduler (for tasks)", "Meaning"], *rows]
 
 
-def _fields() -> Rows:
-    import json
+def _included_agents() -> Rows:
+    from agents import TrainConfig
+    from agents.storage.model_paths import PRETRAINED
 
+    rows = [[name, TrainConfig.about(name)] for name in PRETRAINED]
+    return [["Included agent", "Meaning"], *rows]
+
+
+def _scenario_fields() -> Rows:
     from jcsmc_gym import Scenario
     from jcsmc_gym.config.scenario import Queue
     from jcsmc_gym.config.tasks import Tasks
     from jcsmc_gym.plots.labels import LABELS
 
-    defaults = Scenario().model_dump(mode="json") | {f"queue.{key}": value for key, value in Queue()}
+    defaults = Scenario().model_dump(mode="json")
+    defaults |= {f"queue.{key}": value for key, value in Queue()}
     defaults |= {f"tasks.{key}": value for key, value in Tasks()}
-    texts = {name: json.dumps(value).strip('"').replace("null", "none") for name, value in defaults.items()}
-    rows = [[name, text, LABELS[name]] for name, text in texts.items()]
+    rows = [[name, _as_typed(value), LABELS[name]] for name, value in defaults.items()]
     return [["Scenario field (--set)", "Default", "Meaning"], *rows]
 
 
-_KINDS: dict[str, Callable[[], Rows]] = {
-    "scenarios": partial(_presets, "scenario", "Scenario (--scenario)"),
-    "families": partial(_presets, "family", "Family (--family)"),
-    "training": partial(_presets, "training", "Training preset"),
+def _as_typed(value: object) -> str:
+    """Return a value as one would write it after `--set`."""
+    return json.dumps(value).strip('"').replace("null", "none")
+
+
+_TABLES: dict[str, Callable[[], Rows]] = {
+    "scenarios": _scenarios,
+    "families": _families,
+    "training": _training_presets,
     "solvers": _solvers,
     "schedulers": _schedulers,
-    "agents": partial(_presets, "training", "Included agent", included_only=True),
-    "fields": _fields,
+    "agents": _included_agents,
+    "fields": _scenario_fields,
 }

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jcsmc_cli import compare, compiling, listing, slots, studies, training
-from jcsmc_cli.errors import hidden_package, with_flag
+from jcsmc_cli.errors import hidden_package_message, with_hint
 
 app = typer.Typer(
     help="Train and compare policies for joint communication, sensing and multi-tier computing.",
@@ -49,36 +49,53 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """The options before a command."""
+    """Declare the options that stand before a command."""
 
 
 def main() -> None:
+    """Run the command in `sys.argv`. An error that the user can mend ends it with one line, and no traceback."""
     warnings.showwarning = _show_warning
     for stream in (sys.stdout, sys.stderr):  # Windows writes redirected output as cp1252, which has no Greek letters
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jcsmc")
-    except (ImportError, AttributeError):
-        if hidden := hidden_package():
-            sys.exit(f"Error: {hidden}")
-        raise
-    except (ValueError, OSError, MemoryError) as error:
+    except Exception as error:
+        message = _message_for(error)
+        if message is None:
+            raise  # a fault of the program: its traceback is what a bug report needs
+        sys.exit(f"Error: {message}")
+
+
+def _message_for(error: Exception) -> str | None:
+    """Return what to tell the user about an error, or None if it is the program's fault."""
+    if isinstance(error, ImportError | AttributeError):
+        return hidden_package_message()
+    if isinstance(error, ValueError):
         from jcsmc_gym import InputError
 
-        if isinstance(error, ValueError) and not isinstance(error, InputError):
-            raise  # a fault of the program: its traceback is what a bug report needs
         if isinstance(error, InputError):
-            sys.exit(f"Error: {with_flag(str(error), _flags_of_command())}")
-        message = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error
-        sys.exit(f"Error: {'out of memory' if isinstance(error, MemoryError) else message}")
+            return with_hint(str(error), _flags_of_command())
+        return None
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, OSError):
+        if error.strerror and not error.filename:
+            return error.strerror  # without its "[Errno 28]"
+        return str(error)
+    return None
 
 
 def _flags_of_command() -> list[str]:
+    """Return all flags of the command that is running."""
     group: Any = typer.main.get_command(app)
-    command = group.commands.get(sys.argv[1] if len(sys.argv) > 1 else "")
-    return [flag for parameter in command.params for flag in parameter.opts] if command else []
+    if len(sys.argv) < 2 or sys.argv[1] not in group.commands:
+        return []
+    flags = []
+    for parameter in group.commands[sys.argv[1]].params:
+        flags += parameter.opts
+    return flags
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)

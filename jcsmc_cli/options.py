@@ -1,13 +1,14 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
 if TYPE_CHECKING:
     from baselines.evaluation.policies import PolicyGroup
     from jcsmc_gym import Scenario
+    from jcsmc_gym.envs.recording import ChannelsLike
 
 ScenarioName = Annotated[
     str | None,
@@ -46,11 +47,19 @@ PowerControl = Annotated[
         show_default="as the config or the policies have it",
     ),
 ]
+_TASK_EPISODE_SLOTS = "with tasks, at least five times the longest deadline"
 EpisodeSlots = Annotated[
     int | None,
     typer.Option(
         help="The length of an episode.",
-        show_default="100 where slots are linked; with tasks, at least five times the longest deadline",
+        show_default=f"100 where slots are linked, else 10, or 1 in a family; {_TASK_EPISODE_SLOTS}",
+    ),
+]
+DrawSlots = Annotated[
+    int | None,
+    typer.Option(
+        help="The length of an episode, which is one draw.",
+        show_default=f"100 where slots are linked, else 1; {_TASK_EPISODE_SLOTS}",
     ),
 ]
 Seed = Annotated[int, typer.Option(help="Seed of the channels.")]
@@ -69,25 +78,33 @@ PolicyNames = Annotated[list[str], POLICIES_ARGUMENT]
 def scenario_of(
     name: "str | Scenario | None",
     overrides: list[str] | None,
-    channels: Any = None,
+    channels: "ChannelsLike" = None,
     groups: list["PolicyGroup"] | None = None,
 ) -> "Scenario":
-    """The named scenario, else a dataset's, else the policies' own, else the default; then the overrides."""
+    """Return the named scenario, else a dataset's, else the policies' own, else the default, changed by `--set`."""
     from baselines.evaluation.resolve import choose_scenario
     from jcsmc_gym import Scenario
+
+    if name:
+        return Scenario.load(name, **changes_of(overrides))
+    implied = choose_scenario(groups or [], None, channels)
+    return Scenario.load(implied, **changes_of(overrides))
+
+
+def changes_of(overrides: list[str] | None) -> dict[str, Any]:
+    """Return the settings that the `--set` flags change."""
     from jcsmc_gym.config.reader import parse_overrides
 
-    source = name or choose_scenario(groups or [], None, channels)
-    return Scenario.load(source, **parse_overrides(overrides or []))
+    return parse_overrides(overrides or [])
 
 
-def running(workers: int | None, scheduler: str | None) -> dict[str, Any]:
-    """The keywords that say where work runs. A command always shows its progress."""
+def pool_keywords(workers: int | None, scheduler: str | None) -> dict[str, Any]:
+    """Return the keywords that say where work runs. A command always shows its progress."""
     return {"workers": workers, "scheduler": scheduler, "progress": True}
 
 
 def check_output(paths: list[Path], overwrite: bool) -> None:
-    """Fail before the work if it could not be saved."""
+    """Refuse to begin work whose results could not be saved to these files, which are in one folder."""
     from jcsmc_gym.io.safe import check_writable
 
     for path in paths:
@@ -97,7 +114,7 @@ def check_output(paths: list[Path], overwrite: bool) -> None:
 
 
 def list_of(option: str, text: str) -> list[Any]:
-    """Comma-separated values, read as a YAML list."""
+    """Return an option's comma-separated values, read as a YAML list."""
     from jcsmc_gym import InputError
     from jcsmc_gym.config.reader import parse_value
 
@@ -107,7 +124,8 @@ def list_of(option: str, text: str) -> list[Any]:
         raise InputError(f"{option}: {error}") from None
 
 
-def refuse(message: str) -> None:
+def refuse(message: str) -> NoReturn:
+    """Raise an `InputError`. Its package is imported only now, because the help does not need it."""
     from jcsmc_gym import InputError
 
     raise InputError(message)

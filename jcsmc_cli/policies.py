@@ -1,32 +1,51 @@
 """Policies as the command line writes them: [LABEL=]POLICY[:OPTION=VALUE]."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jcsmc_cli.options import refuse
-from jcsmc_cli.user_code import loaded
+from jcsmc_cli.user_code import load_if_code
 
 if TYPE_CHECKING:
     from baselines.evaluation.policies import PolicyGroup
+    from jcsmc_cli.channel_flags import ChannelSource
+    from jcsmc_gym.config.callable_ref import CallableRef
 
 
 def policy_groups(
-    texts: list[str], code: Any = (), reward: Any = None, channels: Any = None, curves: bool = False, env: Any = None
+    texts: list[str] | None,
+    code: Sequence[object] = (),
+    reward: "str | CallableRef | None" = None,
+    channels: "ChannelSource" = None,
+    curves: bool = False,
+    env: dict[str, Any] | None = None,
 ) -> list["PolicyGroup"]:
-    """`env` holds the keywords of the env that files saved by plain SB3 are for."""
+    """Load the policies that the command line names.
+
+    Args:
+        texts: One argument for each policy.
+        code: The user's modules, functions and classes, which a run may name.
+        reward: The chosen reward, which stands in for a function that a run names.
+        channels: The chosen channels, which do so too.
+        curves: Whether to read the runs' learning curves.
+        env: The keywords of the env that files saved by plain SB3 are for.
+    """
     from agents.storage import saved_agents
 
-    policies = {label: _policy(text) for label, text in labelled("POLICY", texts).items()}
+    policies = {label: _policy(text) for label, text in by_label("POLICY", texts).items()}
     if env is not None:
-        plain = {label: (policy, env) for label, policy in policies.items() if _is_plain_sb3(policy)}
-        if not plain:
+        with_env = {label: (policy, env) for label, policy in policies.items() if _is_plain_sb3(policy)}
+        if not with_env:
             refuse("--env: it is for a .zip that Stable-Baselines3 itself saved, and no policy is one; leave it out")
-        policies |= plain
-    return saved_agents.policy_groups(policies, code, reward, channels, curves) if texts else []
+        policies |= with_env
+    if not policies:
+        return []
+    return saved_agents.policy_groups(policies, code, reward, channels, curves)
 
 
 def env_keywords(text: str | None) -> dict[str, Any] | None:
-    """The env's keywords from ID[:KEY=VALUE,...]. Defaults are filled in, so that the spaces need not be guessed."""
+    """Return an env's keywords from ID[:KEY=VALUE,...], with defaults, so that the spaces need not be guessed."""
     if text is None:
         return None
     import gymnasium as gym
@@ -35,60 +54,90 @@ def env_keywords(text: str | None) -> dict[str, Any] | None:
     from jcsmc_gym.envs.options import EnvOptions
     from jcsmc_gym.errors import unknown
 
-    env_id, given = parse_spec(text.removeprefix("jcsmc_gym:"))
-    ids = [name for name in gym.registry if name.startswith("JCSMC-")]
-    if env_id not in ids:
-        raise unknown("id for --env", env_id, ids)
-    keywords: dict[str, Any] = {"scenario": "paper"} | gym.spec(env_id).kwargs
-    options = EnvOptions(**{key: value for key, value in keywords.items() if key != "scenario"})
-    return keywords | {key: getattr(options, key) for key in ("beam", "observation", "power_control")} | given
+    env_id, typed_keywords = parse_spec(text.removeprefix("jcsmc_gym:"))
+    known_ids = [name for name in gym.registry if name.startswith("JCSMC-")]
+    if env_id not in known_ids:
+        raise unknown("id for --env", env_id, known_ids)
+    registered: dict[str, Any] = {"scenario": "paper"} | gym.spec(env_id).kwargs
+    options = EnvOptions(**{key: value for key, value in registered.items() if key != "scenario"})
+    defaults = {"beam": options.beam, "observation": options.observation, "power_control": options.power_control}
+    return registered | defaults | typed_keywords
 
 
-def _is_plain_sb3(policy: Any) -> bool:
-    from agents.storage.model_files import is_plain_sb3
-    from baselines.policies import split_spec
-
-    path = Path(split_spec(policy)[0]).expanduser() if isinstance(policy, str) else None
-    return path is not None and path.is_file() and is_plain_sb3(path)
-
-
-def labelled(kind: str, texts: list[str]) -> dict[str, str]:
-    pairs = [_labelled(text, kind) for text in texts]
-    if len(dict(pairs)) < len(pairs):
-        refuse(f"expected each with its own name, got {[label for label, _ in pairs]}; write LABEL={kind}")
+def by_label(kind: str, texts: list[str] | None) -> dict[str, str]:
+    """Return the values of arguments of the form [LABEL=]VALUE by their labels. Messages call a value `kind`."""
+    pairs = [_split_label(text, kind) for text in texts or []]
+    labels = [label for label, _ in pairs]
+    if len(set(labels)) < len(labels):
+        refuse(f"expected each with its own name, got {labels}; write LABEL={kind}")
     return dict(pairs)
 
 
-def _labelled(text: str, kind: str) -> tuple[str, str]:
-    """An equals sign belongs to an option after a colon, or to a path that exists; any other ends a label."""
+def _split_label(text: str, kind: str) -> tuple[str, str]:
+    """Return the label and the value. A value without a label is its own label."""
     from baselines.policies import split_spec
 
-    head = split_spec(text)[0]
-    if "=" not in head or Path(head).exists():
+    before_options, _ = split_spec(text)
+    if "=" not in before_options or Path(before_options).exists():
         return text, text
-    signs = [at for at, char in enumerate(head) if char == "="]
-    at = next((at for at in signs if Path(head[at + 1 :]).exists()), signs[-1])
-    label, rest = text[:at], text[at + 1 :]
-    if not label.strip() or not rest.strip():
+    sign = _end_of_label(before_options)
+    label = text[:sign].strip()
+    value = text[sign + 1 :].strip()
+    if not label or not value:
         refuse(f"{text}: expected LABEL={kind}")
-    return label.strip(), rest.strip()
+    return label, value
+
+
+def _end_of_label(text: str) -> int:
+    """Return the index of the first equals sign that an existing path follows, or else of the last one."""
+    for index, character in enumerate(text):
+        if character == "=" and Path(text[index + 1 :]).exists():
+            return index
+    return text.rindex("=")
 
 
 def _policy(text: str) -> Any:
-    from baselines.policies import parse_spec, split_spec
+    """Return the policy as `agents.evaluate` takes it, with any code that the text names loaded."""
+    from baselines.policies import parse_spec
     from baselines.schedulers.registry import BASELINES
     from jcsmc_gym import user_code
 
     source, options = parse_spec(text)
-    if (baseline := source.partition(":")[0]) in BASELINES and source != baseline:
+    baseline = source.partition(":")[0]
+    if baseline in BASELINES and source != baseline:
         refuse(f"{text}: expected options as key=value, such as {baseline}:offloading=binary")
-    if isinstance(rule := options.get("rule"), str) and user_code.names_code(rule):
-        options["rule"] = loaded("rule", rule)
-        if not user_code.names_code(source):
-            others = [option for option in split_spec(text)[1] if not option.strip().lower().startswith("rule=")]
-            return f"{source}:{','.join(others)}".removesuffix(":"), {"rule": options["rule"]}
-    if not user_code.names_code(source):
-        if source.lower().endswith(".py"):
-            refuse(f"{source}: expected the function's name too, as in {source}:my_function")
-        return text
-    return (user_code.load(source), options) if options else user_code.load(source)
+    rule = options.get("rule")
+    has_own_rule = isinstance(rule, str) and user_code.names_code(rule)
+    if has_own_rule:
+        options["rule"] = load_if_code("rule", rule)
+
+    if user_code.names_code(source):
+        function = user_code.load(source)
+        if options:
+            return function, options
+        return function
+    if has_own_rule:
+        return _without_rule(source, text), {"rule": options["rule"]}
+    if source.lower().endswith(".py"):
+        refuse(f"{source}: expected the function's name too, as in {source}:my_function")
+    return text
+
+
+def _without_rule(source: str, text: str) -> str:
+    """Return SOURCE[:OPTIONS] with all the text's options but `rule`."""
+    from baselines.policies import split_spec
+
+    _, options = split_spec(text)
+    others = [option for option in options if not option.strip().lower().startswith("rule=")]
+    return f"{source}:{','.join(others)}".removesuffix(":")
+
+
+def _is_plain_sb3(policy: object) -> bool:
+    from agents.storage.model_files import is_plain_sb3
+    from baselines.policies import split_spec
+
+    if not isinstance(policy, str):
+        return False
+    source, _ = split_spec(policy)
+    path = Path(source).expanduser()
+    return path.is_file() and is_plain_sb3(path)

@@ -2,17 +2,27 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from jcsmc_cli import options as opt
-from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.tables import show
+from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
+from jcsmc_cli.tables import Rows, show
 
 if TYPE_CHECKING:
     from baselines import Solution
-    from jcsmc_gym import Scenario
+    from jcsmc_gym import Channels, Scenario
+
+
+class _SolvedSlot(NamedTuple):
+    """All that `jcsmc solve` prints."""
+
+    solver: str  # as it was typed, with any options
+    offloading: str
+    scenario: "Scenario"
+    solution: "Solution"
+    upper_bound_mbps: float | None
 
 
 @with_channel_flags
@@ -22,49 +32,44 @@ def solve(
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
     seed: opt.Seed = 0,
-    channels: Any = None,
+    channels: ChannelSource = None,
     slot: Annotated[int, typer.Option(help="Which slot of --channels, or of their test block, from 0.")] = 0,
     bound: Annotated[bool, typer.Option("--bound", help="Give the upper bound too.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Solve one slot."""
-    import numpy as np
-
     import baselines
     from baselines.policies import parse_spec
     from baselines.solvers.registry import check_solver
-    from jcsmc_gym import Channels, limits
-    from jcsmc_gym.config.callable_ref import CallableRef
-    from jcsmc_gym.envs.channel_function import draw_with
-    from jcsmc_gym.envs.recording import open_recording
     from jcsmc_gym.simulation import WITHOUT_TASKS
 
-    system = opt.scenario_of(scenario, overrides, channels)
-    if system.tasks is not None:
+    chosen_scenario = opt.scenario_of(scenario, overrides, channels)
+    if chosen_scenario.tasks is not None:
         opt.refuse(
             "tasks: they last many slots, but `jcsmc solve` solves one. Use `jcsmc evaluate` or, to solve the paper's "
             f"problem on the same links, {WITHOUT_TASKS}"
         )
-    recording = open_recording(system, channels)
-    recorded = recording.block("test") if recording else None
-    limits.check_count("--slot", slot, len(recorded) - 1 if recorded else 0, least=0)
-    state = recorded[slot] if recorded else Channels.draw(system, seed=seed)
-    if function := CallableRef.of(channels):
-        state = draw_with(function, system, 1, np.random.default_rng(seed))[0]
+    slot_channels = _channels_of_slot(chosen_scenario, channels, slot, seed)
     name, options = parse_spec(solver)
-    offloading, settings = check_solver(name, system, options.pop("offloading", offloading), options)
-    if bound and settings.power_control:
+    asked_mode = options.pop("offloading", offloading)
+    mode, checked_options = check_solver(name, chosen_scenario, asked_mode, options)
+    if bound and checked_options.power_control:
         opt.refuse("--bound: it holds only for users at full power; leave it or power_control out")
-    solution = baselines.solve(name, system, state, offloading, **options)
-    facts: dict[str, Any] = {"solver": solver, "offloading": offloading}
+
+    solution = baselines.solve(name, chosen_scenario, slot_channels, mode, **options)
+    upper_bound_mbps = None
     if bound:
-        searched = solution.decoding_order
-        bounded = system.replace(decoding_order=searched) if searched else system
-        facts["upper_bound_mbps"] = baselines.upper_bound(bounded, state, offloading)
+        bounded_scenario = chosen_scenario
+        if solution.decoding_order:  # the solver has searched for the order, and the bound must hold for that one
+            bounded_scenario = chosen_scenario.replace(decoding_order=solution.decoding_order)
+        upper_bound_mbps = baselines.upper_bound(bounded_scenario, slot_channels, mode)
+
+    solved = _SolvedSlot(solver, mode, chosen_scenario, solution, upper_bound_mbps)
     if as_json:
-        typer.echo(json.dumps(_as_json(facts, system, solution), indent=1))
+        typer.echo(json.dumps(_json_record(solved), indent=1))
     else:
-        _describe(facts, system, solution)
+        _print_summary(solved)
+        show(_user_rows(solved))
 
 
 def dataset(
@@ -83,52 +88,104 @@ def dataset(
     from baselines import Dataset
     from jcsmc_gym.io.arrays import is_matlab
 
-    system = opt.scenario_of(scenario, overrides)
+    chosen_scenario = opt.scenario_of(scenario, overrides)
     is_matlab(out)  # refuses other endings
     opt.check_output([out], overwrite)
-    data = Dataset.generate(system, slots, solver, offloading, seed=seed, **opt.running(workers, scheduler))
+    pool_keywords = opt.pool_keywords(workers, scheduler)
+    data = Dataset.generate(chosen_scenario, slots, solver, offloading, seed=seed, **pool_keywords)
     data.save(out)
-    typer.echo(f"Wrote {slots:,} slots to {out}; {(~data.feasible).sum():,} violate the sensing threshold.")
+    n_violations = (~data.feasible).sum()
+    typer.echo(f"Wrote {slots:,} slots to {out}; {n_violations:,} violate the sensing threshold.")
 
 
-def _as_json(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") -> dict[str, Any]:
+def _channels_of_slot(scenario: "Scenario", source: ChannelSource, slot: int, seed: int) -> "Channels":
+    """Return one slot of a channel file's test block, or one that the user's function or the scenario draws."""
+    import numpy as np
+
+    from jcsmc_gym import Channels, limits
+    from jcsmc_gym.config.callable_ref import CallableRef
+    from jcsmc_gym.envs.channel_function import draw_with
+    from jcsmc_gym.envs.recording import open_recording
+
+    recording = open_recording(scenario, source)
+    if recording is not None:
+        test_slots = recording.block("test")
+        limits.check_count("--slot", slot, len(test_slots) - 1, least=0)
+        return test_slots[slot]
+
+    limits.check_count("--slot", slot, 0, least=0)  # only one slot is drawn
+    drawn = Channels.draw(scenario, seed=seed)  # which also checks the seed
+    function = CallableRef.of(source)
+    if function is None:
+        return drawn
+    return draw_with(function, scenario, 1, np.random.default_rng(seed))[0]
+
+
+def _json_record(solved: _SolvedSlot) -> dict[str, object]:
     from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
-    beam = solution.decision.beam
-    return {
+    solution = solved.solution
+    decision = solution.decision
+    record: dict[str, object] = {
         "format_version": FORMAT_VERSIONS["results"],
-        **facts,
-        **{key: getattr(solution, key) for key in ("feasible", "converged", "iterations", "message", "decoding_order")},
-        **{key: value.tolist() for key, value in vars(solution.outcome).items()},
-        "beam": {"re": beam.real.tolist(), "im": beam.imag.tolist()},
-        "bs_share": solution.decision.bs_share.tolist(),
-        **({} if solution.decision.user_power_w is None else {"user_power_w": solution.decision.user_power_w.tolist()}),
-        "history_mbps": solution.history.tolist(),
-        "scenario": scenario.model_dump(mode="json"),
+        "solver": solved.solver,
+        "offloading": solved.offloading,
     }
+    if solved.upper_bound_mbps is not None:
+        record["upper_bound_mbps"] = solved.upper_bound_mbps
+    for name in ("feasible", "converged", "iterations", "message", "decoding_order"):
+        record[name] = getattr(solution, name)
+    for name, values in vars(solution.outcome).items():
+        record[name] = values.tolist()
+    record["beam"] = {"re": decision.beam.real.tolist(), "im": decision.beam.imag.tolist()}
+    record["bs_share"] = decision.bs_share.tolist()
+    if decision.user_power_w is not None:
+        record["user_power_w"] = decision.user_power_w.tolist()
+    record["history_mbps"] = solution.history.tolist()
+    record["scenario"] = solved.scenario.model_dump(mode="json")
+    return record
 
 
-def _describe(facts: dict[str, Any], scenario: "Scenario", solution: "Solution") -> None:
+def _print_summary(solved: _SolvedSlot) -> None:
+    scenario = solved.scenario
+    solution = solved.solution
     outcome = solution.outcome
-    state = "converged" if solution.converged else "not converged"
-    lines = {
-        "Solver": f"{facts['solver']}, {facts['offloading']} offloading: {solution.iterations} iterations, {state}",
-        "Note": solution.message,
-        "Rate": f"{outcome.rate_mbps:.2f} Mbit/s",
-        "Upper bound": f"{facts['upper_bound_mbps']:.2f} Mbit/s" if "upper_bound_mbps" in facts else "",
-        "Sensing": f"{outcome.sensing_sinr_db:.2f} dB; the threshold of {scenario.min_sensing_sinr_db:g} dB is "
-        + ("met" if solution.feasible else "VIOLATED"),
-        "Power": f"beam {outcome.beam_power_w:.4g} W, CPU {outcome.cpu_power_w:.4g} W, of {scenario.bs_power_w:.4g} W",
-        "Cloud link": f"{outcome.cloud_link_mbps:.2f} Mbit/s",
-        "Order": ", ".join(map(str, solution.decoding_order or ())),
+
+    convergence = "converged" if solution.converged else "not converged"
+    effort = f"{solution.iterations} iterations, {convergence}"
+    lines = {"Solver": f"{solved.solver}, {solved.offloading} offloading: {effort}"}
+    if solution.message:
+        lines["Note"] = solution.message
+    lines["Rate"] = f"{outcome.rate_mbps:.2f} Mbit/s"
+    if solved.upper_bound_mbps is not None:
+        lines["Upper bound"] = f"{solved.upper_bound_mbps:.2f} Mbit/s"
+    verdict = "met" if solution.feasible else "VIOLATED"
+    threshold_db = scenario.min_sensing_sinr_db
+    lines["Sensing"] = f"{outcome.sensing_sinr_db:.2f} dB; the threshold of {threshold_db:g} dB is {verdict}"
+    budget_w = scenario.bs_power_w
+    lines["Power"] = f"beam {outcome.beam_power_w:.4g} W, CPU {outcome.cpu_power_w:.4g} W, of {budget_w:.4g} W"
+    lines["Cloud link"] = f"{outcome.cloud_link_mbps:.2f} Mbit/s"
+    if solution.decoding_order:
+        lines["Order"] = ", ".join(map(str, solution.decoding_order))
+
+    for label, text in lines.items():
+        typer.echo(f"{label:13}{text}")
+
+
+def _user_rows(solved: _SolvedSlot) -> Rows:
+    outcome = solved.solution.outcome
+    decision = solved.solution.decision
+    columns = {
+        "Uplink (Mbit/s)": outcome.uplink_rate_mbps,
+        "Base station": outcome.bs_rate_mbps,
+        "Cloud": outcome.cloud_rate_mbps,
+        "BS share": decision.bs_share,
     }
-    typer.echo("\n".join(f"{label:13}{text}" for label, text in lines.items() if text))
-    columns = (outcome.uplink_rate_mbps, outcome.bs_rate_mbps, outcome.cloud_rate_mbps, solution.decision.bs_share)
-    rows = [[str(user), *(f"{values[user]:.2f}" for values in columns)] for user in range(scenario.n_users)]
-    heading = ["User", "Uplink (Mbit/s)", "Base station", "Cloud", "BS share"]
-    if (powers_w := solution.decision.user_power_w) is not None:
-        heading, rows = (
-            [*heading, "Power (mW)"],
-            [[*row, f"{1e3 * w:.2f}"] for row, w in zip(rows, powers_w, strict=True)],
-        )
-    show([heading, *rows])
+    if decision.user_power_w is not None:
+        columns["Power (mW)"] = 1e3 * decision.user_power_w
+
+    rows = [["User", *columns]]
+    for user in range(solved.scenario.n_users):
+        cells = [f"{values[user]:.2f}" for values in columns.values()]
+        rows.append([str(user), *cells])
+    return rows

@@ -1,22 +1,40 @@
 """`jcsmc reproduce`, `jcsmc sweep` and `jcsmc tune`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
-from jcsmc_cli.channel_flags import with_channel_flags
-from jcsmc_cli.policies import env_keywords, labelled, policy_groups
-from jcsmc_cli.tables import show
+from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
+from jcsmc_cli.policies import by_label, env_keywords, policy_groups
+from jcsmc_cli.tables import Rows, show
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from agents import TrainConfig
+
+_USUAL_DRAWS = 100
 _QUICK_DRAWS = 8
-_SWEEP_COLUMNS = {
-    "rate_mbps": ("Rate (Mbit/s)", 1, ".1f"),
-    "late_share": ("Late tasks (%)", 100, ".1f"),
-    "reward": ("Reward", 1, ".4g"),
+
+
+class _Column(NamedTuple):
+    """How one metric of a sweep is printed."""
+
+    heading: str
+    factor: int
+    number_format: str
+
+
+# With tasks, a sweep has many more metrics than these, which only its files hold.
+_METRIC_COLUMNS = {
+    "rate_mbps": _Column("Rate (Mbit/s)", factor=1, number_format=".1f"),
+    "late_share": _Column("Late tasks (%)", factor=100, number_format=".1f"),
+    "reward": _Column("Reward", factor=1, number_format=".4g"),
 }
+_COUNT_HEADINGS = {"draws": "Draws", "infeasible": "Infeasible", "missed": "Violations", "failed": "Failed"}
 
 
 def reproduce(
@@ -47,8 +65,10 @@ def reproduce(
     import baselines
 
     if draws is None:
-        draws = _QUICK_DRAWS if quick else 100
-    out = out or Path("results") / f"paper-{draws}"
+        draws = _QUICK_DRAWS if quick else _USUAL_DRAWS
+    if out is None:
+        out = Path("results") / f"paper-{draws}"
+    groups = policy_groups(agent, user_code.load_code_files(code), reward="default", channels="drawn")
     tables = baselines.reproduce(
         out,
         figures,
@@ -56,8 +76,8 @@ def reproduce(
         seed=seed,
         tolerance=tolerance,
         accelerate_benchmarks=accelerate_benchmarks,
-        policies=policy_groups(agent or [], user_code.offered(code), "default", "drawn"),
-        **opt.running(workers, scheduler),
+        policies=groups,
+        **opt.pool_keywords(workers, scheduler),
     )
     for name, table in tables.items():
         _say_written(out / name, table)
@@ -78,10 +98,10 @@ def sweep(
     overrides: opt.Overrides = None,
     offloading: opt.Offloading = None,
     env: opt.EnvId = None,
-    draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = 100,
+    draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = _USUAL_DRAWS,
     seed: opt.Seed = 0,
-    episode_slots: opt.EpisodeSlots = None,
-    channels: Any = None,
+    episode_slots: opt.DrawSlots = None,
+    channels: ChannelSource = None,
     reward: user_code.Reward = None,
     power_control: opt.PowerControl = None,
     extension: user_code.Extensions = None,
@@ -92,36 +112,45 @@ def sweep(
     """Plot policies against a scenario field. Run it again to continue, or with more values or draws to extend."""
     import agents
 
-    out = out or Path("results") / f"sweep-{field}"
-    if steps is not None and not train:
-        opt.refuse("--steps: it is for the agents of --train")
-    changes = {} if steps is None else {"total_steps": steps}
-    names = labelled("CONFIG", train or [])
-    configs = {label: agents.TrainConfig.load(name, **changes) for label, name in names.items()}
-    chosen_reward, extensions = user_code.loaded("--reward", reward), user_code.extensions_of(extension)
-    offered = [*user_code.offered(code), *(extensions or ())]
-    groups = policy_groups(policies or [], offered, chosen_reward, channels, env=env_keywords(env))
-    own_scenarios = {config.scenario for config in configs.values()}
-    source = scenario or (own_scenarios.pop() if len(own_scenarios) == 1 and overrides else None)
+    if out is None:
+        out = Path("results") / f"sweep-{field}"
+    configs = _training_configs(train, steps)
+    chosen_reward = user_code.load_if_code("--reward", reward)
+    extensions = user_code.load_extensions(extension)
+    known_code = user_code.load_code_files(code)
+    if extensions:
+        known_code += extensions
+    groups = policy_groups(policies, known_code, chosen_reward, channels, env=env_keywords(env))
+    field_values = opt.list_of("--values", values)
+
+    chosen_scenario = None  # which leaves the choice to the policies and configs
+    trained_scenarios = {config.scenario for config in configs.values()}
+    if scenario:
+        chosen_scenario = opt.scenario_of(scenario, overrides)
+    elif overrides and len(trained_scenarios) == 1:
+        chosen_scenario = opt.scenario_of(trained_scenarios.pop(), overrides)
+    elif overrides:
+        chosen_scenario = opt.scenario_of(None, overrides, channels, groups)
+
     table = agents.sweep(
         field,
-        opt.list_of("--values", values),
+        field_values,
         groups,
         out,
-        opt.scenario_of(source, overrides, channels, groups) if source or overrides else None,
+        chosen_scenario,
         train=configs,
         reward=chosen_reward,
         power_control=power_control,
         extensions=extensions,
-        code=offered,
+        code=known_code,
         offloading=offloading,
         draws=draws,
         seed=seed,
         episode_slots=episode_slots,
         channels=channels,
-        **opt.running(workers, scheduler),
+        **opt.pool_keywords(workers, scheduler),
     )
-    show(_sweep_cells(table, field))
+    show(_sweep_rows(table, field))
     _say_written(out / "sweep", table)
 
 
@@ -141,7 +170,7 @@ def tune(
     ] = None,
     seed: opt.Seed = 0,
     episode_slots: opt.EpisodeSlots = None,
-    channels: Any = None,
+    channels: ChannelSource = None,
     power_control: opt.PowerControl = None,
     extension: user_code.Extensions = None,
     workers: opt.Workers = None,
@@ -149,38 +178,86 @@ def tune(
 ) -> None:
     """Tune a baseline on slots that no evaluation uses."""
     import baselines
-    from baselines.policies import parse_spec
 
-    system = opt.scenario_of(scenario, overrides, channels)
-    more: dict[str, Any] = opt.running(workers, scheduler) | {"power_control": bool(power_control)}
-    more |= {"extensions": user_code.extensions_of(extension), "tries": tries, "episode_slots": episode_slots}
-    table = baselines.tune(baseline, system, offloading, n_slots=slots, seed=seed, channels=channels, **more)
-    cells = [list(table), *([f"{value:.6g}" for value in row] for row in table.to_numpy())]
-    if system.tasks:  # few settings of many options
-        show([["Option", *(f"#{at + 1}" for at in table.index)], *map(list, zip(*cells, strict=True))])
+    chosen_scenario = opt.scenario_of(scenario, overrides, channels)
+    table = baselines.tune(
+        baseline,
+        chosen_scenario,
+        offloading,
+        n_slots=slots,
+        seed=seed,
+        channels=channels,
+        power_control=bool(power_control),
+        extensions=user_code.load_extensions(extension),
+        tries=tries,
+        episode_slots=episode_slots,
+        **opt.pool_keywords(workers, scheduler),
+    )
+    if chosen_scenario.tasks:  # few settings of many options
+        show(_row_for_each_option(table))
     else:
-        show(cells, text_columns=0)
-    name, given = parse_spec(baseline)
-    best = given | {key: f"{value:.4g}" for key, value in table.drop(columns="merit").iloc[0].items()}
-    typer.echo(f"Best: {name}:{','.join(f'{key}={value}' for key, value in best.items())}")
+        show(_row_for_each_setting(table), text_columns=0)
+    typer.echo(f"Best: {_with_best_options(baseline, table)}")
 
 
-def _sweep_cells(table: Any, field: str) -> list[list[str]]:
-    """A row for each policy and value. With tasks, the table has many metrics, and the main ones are shown."""
+def _training_configs(texts: list[str] | None, steps: str | None) -> dict[str, "TrainConfig"]:
+    """Return the configs that the `--train` flags name, by their labels."""
+    from agents import TrainConfig
+
+    changes = {}
+    if steps is not None:
+        if not texts:
+            opt.refuse("--steps: it is for the agents of --train")
+        changes["total_steps"] = steps
+    return {label: TrainConfig.load(name, **changes) for label, name in by_label("CONFIG", texts).items()}
+
+
+def _sweep_rows(table: "pd.DataFrame", field: str) -> Rows:
+    """Return a heading, and a row for each policy and each value of the field."""
     from baselines.evaluation.results.text import interval_text
 
-    rows, counts = [], {"draws": "Draws", "infeasible": "Infeasible", "missed": "Violations", "failed": "Failed"}
-    shown = {metric: column for metric, column in _SWEEP_COLUMNS.items() if metric in set(table["metric"])}
-    for (series, x), own in table.groupby(["series", "x"], sort=False):
-        values = own.set_index("metric")[["mean", "low", "high"]]
-        means = []
-        for metric, (_, factor, spec) in shown.items():
-            mean, low, high = factor * values.loc[metric]
-            means.append(interval_text(mean, low, high, spec))
-        rows.append([series, str(x), *means, *(f"{own[name].iloc[0]:g}" for name in counts)])
-    return [["Policy", field, *(heading for heading, *_ in shown.values()), *counts.values()], *rows]
+    metrics = set(table["metric"])
+    columns = {metric: column for metric, column in _METRIC_COLUMNS.items() if metric in metrics}
+    metric_headings = [column.heading for column in columns.values()]
+    rows = [["Policy", field, *metric_headings, *_COUNT_HEADINGS.values()]]
+    for (series, x), point in table.groupby(["series", "x"], sort=False):
+        intervals = point.set_index("metric")[["mean", "low", "high"]]
+        row = [series, str(x)]
+        for metric, column in columns.items():
+            mean, low, high = column.factor * intervals.loc[metric]
+            row.append(interval_text(mean, low, high, column.number_format))
+        for count in _COUNT_HEADINGS:
+            row.append(f"{point[count].iloc[0]:g}")
+        rows.append(row)
+    return rows
 
 
-def _say_written(stem: Path, table: Any) -> None:
-    failed = f"; some draws failed, with their errors in {stem}.jsonl" if table["failed"].any() else ""
-    typer.echo(f"Wrote {stem}.png, .pdf and .csv{failed}")
+def _say_written(stem: Path, table: "pd.DataFrame") -> None:
+    message = f"Wrote {stem}.png, .pdf and .csv"
+    if table["failed"].any():
+        message += f"; some draws failed, with their errors in {stem}.jsonl"
+    typer.echo(message)
+
+
+def _row_for_each_setting(table: "pd.DataFrame") -> Rows:
+    rows = [list(table.columns)]
+    for values in table.to_numpy():
+        rows.append([f"{value:.6g}" for value in values])
+    return rows
+
+
+def _row_for_each_option(table: "pd.DataFrame") -> Rows:
+    setting_numbers = [f"#{index + 1}" for index in table.index]
+    columns = zip(*_row_for_each_setting(table), strict=True)
+    return [["Option", *setting_numbers], *map(list, columns)]
+
+
+def _with_best_options(baseline: str, table: "pd.DataFrame") -> str:
+    """Return the baseline with the options of the table's first row, as one would type it."""
+    from baselines.policies import parse_spec
+
+    name, fixed_options = parse_spec(baseline)
+    best_row = table.drop(columns="merit").iloc[0]
+    tuned_options = {key: f"{value:.4g}" for key, value in best_row.items()}
+    assignments = [f"{key}={value}" for key, value in (fixed_options | tuned_options).items()]
+    return f"{name}:{','.join(assignments)}"

@@ -1,29 +1,27 @@
 """`jcsmc train`."""
 
-import os
-import re
-import shlex
-import subprocess
-import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jcsmc_cli import next_commands, user_code
 from jcsmc_cli import options as opt
-from jcsmc_cli import user_code
-from jcsmc_cli.channel_flags import with_channel_flags
+from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
 from jcsmc_cli.policies import policy_groups
 
 if TYPE_CHECKING:
     from agents import TrainConfig
 
 _PRESET = "ppo-partial"
+_EXIT_AFTER_CTRL_C = 130
 
 
-def _short_for(key: str, more: str = "") -> Any:
+def _short_for(key: str, more: str = "") -> object:
+    """Return the option for a flag that stands for one `--set`, with `more` added to its help."""
     return typer.Option(help=f"Short for --set {key}=VALUE. {more}".strip(), show_default="the config's")
 
 
@@ -44,7 +42,7 @@ def train(
     reward: user_code.Reward = None,
     power_control: opt.PowerControl = None,
     extension: user_code.Extensions = None,
-    channels: Any = None,
+    channels: ChannelSource = None,
     code: user_code.CodeFiles = None,
     eval_policy: Annotated[
         list[str] | None,
@@ -62,89 +60,103 @@ def train(
     """Train an agent with Stable-Baselines3. `jcsmc list training` shows the presets."""
     import agents
     from agents.storage.user_code import supplied
-    from jcsmc_gym.config.reader import fold_keys, parse_overrides
 
-    offered = user_code.offered(code)
-    common: dict[str, Any] = opt.running(workers, scheduler) | {"code": offered}
-    common["eval_policies"] = policy_groups(eval_policy or [], offered)
-    short = {
+    known_code = user_code.load_code_files(code)
+    keywords = opt.pool_keywords(workers, scheduler)
+    keywords["code"] = known_code
+    keywords["eval_policies"] = policy_groups(eval_policy, known_code)
+
+    if scenario and not family:  # as in evaluate, a scenario alone takes a family's place
+        family = "none"
+    if channels == "drawn":
+        channels = "none"
+    flag_settings: dict[str, object] = {
         "scenario": scenario,
-        "family": family or (scenario and "none"),  # as in evaluate, a scenario alone takes a family's place
+        "family": family or None,
         "seed": seed,
-        "algorithm": user_code.loaded("--algorithm", algorithm),
-        "policy": user_code.loaded("--policy", policy),
-        "env.reward": user_code.loaded("--reward", reward),
+        "algorithm": user_code.load_if_code("--algorithm", algorithm),
+        "policy": user_code.load_if_code("--policy", policy),
+        "env.reward": user_code.load_if_code("--reward", reward),
         "env.power_control": power_control,
-        "env.extensions": user_code.extensions_of(extension),
-        "channels": "none" if channels == "drawn" else channels,
+        "env.extensions": user_code.load_extensions(extension),
+        "channels": channels,
     }
+
     if resume is not None:
-        if overwrite or overrides or any(given is not None for given in (config, out, seeds, *short.values())):
+        only_for_new_runs = [config, out, seeds, *flag_settings.values()]
+        if overwrite or overrides or any(value is not None for value in only_for_new_runs):
             opt.refuse("--resume continues a run with its own settings; expected no others but --steps and --code")
-        common["total_steps"] = steps
-        folder, work = resume, partial(agents.resume, resume, **common)
-        typer.echo(f"Continuing {folder}")
-    else:
-        if seed is not None and seeds is not None:
-            opt.refuse("expected either --seed or --seeds")
-        changes = [
-            *user_code.loaded_within(parse_overrides(overrides or [])).items(),
-            *((key, value) for key, value in (short | {"total_steps": steps}).items() if value is not None),
-        ]
-        settings = supplied(agents.TrainConfig.load(config or _PRESET, **fold_keys(changes)), config, offered)
-        seed_list = None if seeds is None else opt.list_of("--seeds", seeds)
-        folder = out or Path("runs") / f"{Path(config or _PRESET).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
-        work = partial(agents.train, settings, folder, seeds=seed_list, overwrite=overwrite, **common)
-        typer.echo(f"Training {_described(settings, seed_list)}, into {folder}")
+        typer.echo(f"Continuing {resume}")
+        keywords["total_steps"] = steps
+        _run(partial(agents.resume, resume, **keywords), resume)
+        return
+
+    if seed is not None and seeds is not None:
+        opt.refuse("expected either --seed or --seeds")
+    config_name = config or _PRESET
+    changes = _config_changes(overrides, flag_settings | {"total_steps": steps})
+    settings = supplied(agents.TrainConfig.load(config_name, **changes), config, known_code)
+    seed_list = None
+    if seeds is not None:
+        seed_list = opt.list_of("--seeds", seeds)
+    if out is None:
+        out = Path("runs") / f"{Path(config_name).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    typer.echo(f"Training {_description(settings, seed_list)}, into {out}")
+    _run(partial(agents.train, settings, out, seeds=seed_list, overwrite=overwrite, **keywords), out)
+
+
+def _config_changes(overrides: list[str] | None, flag_settings: dict[str, object]) -> dict[str, Any]:
+    """Return the changes to the config as nested settings: those of `--set`, and then those of the other flags."""
+    from jcsmc_gym.config.reader import fold_keys
+
+    changes = list(user_code.load_within(opt.changes_of(overrides)).items())
+    for key, value in flag_settings.items():
+        if value is not None:
+            changes.append((key, value))
+    return fold_keys(changes)
+
+
+def _run(training: Callable[[], object], folder: Path) -> None:
+    """Run the training, and say how to go on from where it ends."""
     try:
-        work()
+        training()
     except KeyboardInterrupt:
-        typer.echo(f"Stopped. Continue with: jcsmc train --resume {_quoted(folder)}{_code_flags(folder)}", err=True)
-        raise typer.Exit(130) from None
-    typer.echo(f"Saved in {folder}\nCurves:  tensorboard --logdir {_quoted(folder)}")
-    typer.echo(f"Compare: jcsmc evaluate {_quoted(folder)} {_rivals(folder)}{_code_flags(folder)}")
+        typer.echo(f"Stopped. Continue with: {next_commands.resume_command(folder)}", err=True)
+        raise typer.Exit(_EXIT_AFTER_CTRL_C) from None
+    typer.echo(f"Saved in {folder}")
+    typer.echo(f"Curves:  {next_commands.tensorboard_command(folder)}")
+    typer.echo(f"Compare: {next_commands.evaluate_command(folder)}")
 
 
-def _described(config: "TrainConfig", seeds: list[int] | None) -> str:
+def _description(config: "TrainConfig", seeds: list[int] | None) -> str:
+    """Return one line on what is about to be trained."""
     from baselines.evaluation.results.caption import scenario_text
 
-    where = scenario_text(config.scenario) if config.family is None else f"the family {config.family}"
-    action = f"{config.offloading_only} tiers" if config.offloading_only else f"{config.env.beam} beam"
-    facts = [f"{config.env.env_id}", action, f"{config.env.observation} observation", f"{config.policy} policy"]
-    facts += ["power control"] * config.env.power_control + [ref.label for ref in config.env.extensions]
-    facts += [f"reward {config.env.reward}"] * bool(config.env.reward)
-    facts += [f"channels {getattr(config.channels, 'path', config.channels)}"] * bool(config.channels)
-    seed = f"seed {config.seed}" if seeds is None else f"seeds {', '.join(map(str, seeds))}"
-    return f"{config.algorithm_name} on {where} ({', '.join(facts)}) for {config.total_steps:,} steps with {seed}"
+    system = f"the family {config.family}"
+    if config.family is None:
+        system = scenario_text(config.scenario)
+    seed_text = f"seed {config.seed}"
+    if seeds is not None:
+        seed_text = f"seeds {', '.join(map(str, seeds))}"
+    details = ", ".join(_details(config))
+    return f"{config.algorithm_name} on {system} ({details}) for {config.total_steps:,} steps with {seed_text}"
 
 
-def _rivals(folder: Path) -> str:
-    from agents.storage.run_folder import runs_in
-
-    has_tasks = runs_in(folder)[0].read()[0].env.tasks
-    return "priced max-weight edf" if has_tasks else "heuristic structured-search"
-
-
-def _code_flags(folder: Path) -> str:
-    """What the next command needs to find the run's code."""
-    from agents.storage.run_folder import runs_in
-    from agents.storage.user_code import code_in
-    from jcsmc_gym import InputError
-
-    try:
-        names = [each.name for each in code_in(runs_in(folder)[0].read()[0])]
-    except InputError:  # it was stopped before it began
-        return ""
-    typed = [re.sub(r"^[\w.-]+=|:[\w.]+(:\w+=.*)?$", "", argument) for argument in sys.argv[1:]]
-    paths = {Path(each).name: each for each in typed}  # a run keeps no folder
-    files = dict.fromkeys(name.rpartition(":")[0] for name in names)
-    return "".join(f" --code {_shell(paths.get(file, file))}" for file in files)
-
-
-def _quoted(path: Path) -> str:
-    """As a shell argument that no built-in name can be mistaken for."""
-    return _shell(str(path) if len(path.parts) > 1 else f"./{path}")
-
-
-def _shell(text: str) -> str:
-    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
+def _details(config: "TrainConfig") -> list[str]:
+    env = config.env
+    details = [env.env_id]
+    if config.offloading_only:
+        details.append(f"{config.offloading_only} tiers")
+    else:
+        details.append(f"{env.beam} beam")
+    details.append(f"{env.observation} observation")
+    details.append(f"{config.policy} policy")
+    if env.power_control:
+        details.append("power control")
+    details += [extension.label for extension in env.extensions]
+    if env.reward:
+        details.append(f"reward {env.reward}")
+    if config.channels:
+        file_or_function = getattr(config.channels, "path", config.channels)
+        details.append(f"channels {file_or_function}")
+    return details

@@ -1,11 +1,14 @@
 """The flags that name the user's code. Only here is code loaded by name."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jcsmc_cli.options import refuse
+
+if TYPE_CHECKING:
+    from jcsmc_gym.config.callable_ref import CallableRef
 
 Reward = Annotated[
     str | None,
@@ -23,8 +26,6 @@ CodeFiles = Annotated[
         help="A file or module with the functions and classes that a config or run names. May be repeated.",
     ),
 ]
-
-
 Extensions = Annotated[
     list[str] | None,
     typer.Option(
@@ -36,54 +37,79 @@ Extensions = Annotated[
 ]
 
 
-def extensions_of(texts: list[str] | None) -> Any:
-    from baselines.policies import parse_spec
-    from jcsmc_gym import Extension, user_code
-    from jcsmc_gym.envs.options import EnvOptions
-
-    given: list[Any] = []
-    for name, settings in map(parse_spec, texts or []):
-        if not user_code.names_code(name):
-            refuse(f"--extension: expected a file and a class, as in my_file.py:MyExtension; got {name}")
-        if isinstance(found := user_code.load(name), Extension) and settings:
-            refuse(f"--extension: {name} is an object, so it takes no arguments; name its class")
-        given.append({"name": loaded("--extension", name), "settings": settings} if callable(found) else found)
-    return EnvOptions(extensions=given).extensions or None
-
-
-def loaded(flag: str, text: str | None) -> Any:
-    """The code that `my_file.py:name` or `module:name` stands for. Any other text stays as it is."""
+def load_if_code(flag: str, text: str | None) -> "str | CallableRef | None":
+    """Return the code that `my_file.py:name` or `module:name` stands for, and any other text as it is."""
     from jcsmc_gym import user_code
     from jcsmc_gym.config.callable_ref import CallableRef
 
-    if text is None or not (user_code.names_code(text) and CallableRef.of(text)):
-        if text is not None and text.lower().endswith(".py"):
+    if text is None:
+        return None
+    is_code = user_code.names_code(text) and CallableRef.of(text) is not None
+    if not is_code:
+        if text.lower().endswith(".py"):
             refuse(f"{flag}: expected a name in the file too, as in {text}:my_function")
         return text
-    where, _, name = text.rpartition(":")
     value = user_code.load(text)
     if not callable(value):
         refuse(f"{flag}: expected {text} to be a function or a class, got {type(value).__name__}")
-    return CallableRef(f"{Path(where).name}:{name}", value)
+    file, _, name = text.rpartition(":")
+    return CallableRef(f"{Path(file).name}:{name}", value)
 
 
-def columns_of(labelled: dict[str, str]) -> dict[str, Any]:
-    """A function with no label of its own is labelled with its name."""
-    return {
-        text.rpartition(":")[2] if label == text else label: loaded("--column", text)
-        for label, text in labelled.items()
-    }
-
-
-def offered(texts: list[str] | None) -> list[Any]:
+def load_code_files(texts: list[str] | None) -> list[object]:
+    """Return the modules, functions and classes that the `--code` flags name."""
     from jcsmc_gym import user_code
 
-    texts = texts or []
-    return [loaded("--code", text) if user_code.names_code(text) else user_code.load_module(text) for text in texts]
+    code: list[object] = []
+    for text in texts or []:
+        if user_code.names_code(text):
+            code.append(load_if_code("--code", text))
+        else:
+            code.append(user_code.load_module(text))
+    return code
 
 
-def loaded_within(value: Any) -> Any:
-    """For the values of --set, which are on the command line too."""
+def load_extensions(texts: list[str] | None) -> "tuple[CallableRef, ...] | None":
+    """Return the extensions that the `--extension` flags name, or None if the choice is left to the config or runs."""
+    from jcsmc_gym.envs.options import EnvOptions
+
+    if not texts:
+        return None
+    extensions: Any = [_load_extension(text) for text in texts]
+    return EnvOptions(extensions=extensions).extensions or None
+
+
+def _load_extension(text: str) -> object:
+    from baselines.policies import parse_spec
+    from jcsmc_gym import Extension, user_code
+
+    name, settings = parse_spec(text)
+    if not user_code.names_code(name):
+        refuse(f"--extension: expected a file and a class, as in my_file.py:MyExtension; got {name}")
+    found = user_code.load(name)
+    if isinstance(found, Extension) and settings:
+        refuse(f"--extension: {name} is an object, so it takes no arguments; name its class")
+    if callable(found):
+        return {"name": load_if_code("--extension", name), "settings": settings}
+    return found
+
+
+def load_columns(text_by_label: dict[str, str]) -> dict[str, Any]:
+    """Return the columns that the `--column` flags name. A function with no label is labelled with its name."""
+    columns = {}
+    for label, text in text_by_label.items():
+        column = load_if_code("--column", text)
+        if label == text:
+            columns[text.rpartition(":")[2]] = column
+        else:
+            columns[label] = column
+    return columns
+
+
+def load_within(value: Any) -> Any:
+    """Return the settings of the `--set` flags, with the code that they name loaded at any depth."""
     if isinstance(value, dict):
-        return {key: loaded_within(each) for key, each in value.items()}
-    return loaded("--set", value) if isinstance(value, str) else value
+        return {key: load_within(inner) for key, inner in value.items()}
+    if isinstance(value, str):
+        return load_if_code("--set", value)
+    return value

@@ -1,3 +1,5 @@
+"""The commands print what they should, and turn bad input into one line."""
+
 import json
 import os
 import re
@@ -9,38 +11,79 @@ import pytest
 from support import DATA, JCSMC, OWN_FUNCTION, tiny_training
 
 import agents
+from jcsmc_cli.tables import show
 from jcsmc_gym import user_code
 
-
-def test_solve_prints_the_same_slot_readably_and_as_json(jcsmc):
-    arguments = ("solve", "wmmse:tolerance=1e-2", "--scenario", "sdma", "--set", "n_users=2", "--bound")
-    result = json.loads(jcsmc(*arguments, "--json")[1])
-    assert len(result["bs_share"]) == 2
-    assert result["history_mbps"][-1] == pytest.approx(result["rate_mbps"])
-    assert result["rate_mbps"] < result["upper_bound_mbps"]
-    assert f"{result['rate_mbps']:.2f} Mbit/s" in jcsmc(*arguments)[1]
+SOLVE = ("solve", "wmmse:tolerance=1e-2", "--scenario", "sdma", "--set", "n_users=2", "--bound")
 
 
-def test_train_evaluate_and_report(jcsmc, tmp_path):
+@pytest.fixture
+def solved(jcsmc):
+    _, printed = jcsmc(*SOLVE, "--json")
+    return json.loads(printed)
+
+
+def test_solve_takes_the_changed_scenario(solved):
+    assert len(solved["bs_share"]) == 2
+
+
+def test_the_history_of_solve_ends_at_its_rate(solved):
+    assert solved["history_mbps"][-1] == pytest.approx(solved["rate_mbps"])
+
+
+def test_the_bound_of_solve_is_above_its_rate(solved):
+    assert solved["rate_mbps"] < solved["upper_bound_mbps"]
+
+
+def test_solve_prints_the_same_rate_readably_and_as_json(jcsmc, solved):
+    _, printed = jcsmc(*SOLVE)
+    assert f"{solved['rate_mbps']:.2f} Mbit/s" in printed
+
+
+def test_a_trained_run_brings_its_scenario_to_evaluate(jcsmc, tmp_path):
     (tmp_path / "tiny.json").write_text(json.dumps(tiny_training()))
-    assert jcsmc("train", "tiny.json", "--out", "my run", "--set", "scenario.n_users=2", "--workers", 1)[0] == 0
-    status, table = jcsmc("evaluate", "my run", "heuristic", "--slots", 10, "--out", "out", "--workers", 1)
+    status, _ = jcsmc("train", "tiny.json", "--out", "my run", "--set", "scenario.n_users=2", "--workers", 1)
     assert status == 0
-    assert json.loads((tmp_path / "out" / "results.json").read_text())["scenario"]["n_users"] == 2
-    assert table.startswith(jcsmc("report", "out")[1])
-    assert "--overwrite" in jcsmc("evaluate", "heuristic", "--out", "out")[0]
+    status, _ = jcsmc("evaluate", "my run", "heuristic", "--slots", 10, "--out", "out", "--workers", 1)
+    assert status == 0
+    results = json.loads((tmp_path / "out" / "results.json").read_text())
+    assert results["scenario"]["n_users"] == 2
+
+
+def test_report_prints_what_evaluate_printed(jcsmc):
+    _, evaluated = jcsmc("evaluate", "ppo-partial", "heuristic", "--slots", 10, "--out", "out", "--workers", 1)
+    _, reported = jcsmc("report", "out")
+    assert "heuristic" in reported
+    assert evaluated.startswith(reported)
+
+
+def test_evaluate_replaces_no_results_unasked(jcsmc, tmp_path):
+    shutil.copytree(DATA / "format-4", tmp_path / "out")
+    error, _ = jcsmc("evaluate", "heuristic", "--out", "out")
+    assert "--overwrite" in error
+
+
+@pytest.mark.parametrize(("command", "lengths"), [("evaluate", "else 10, or 1 in a family;"), ("sweep", "else 1;")])
+def test_the_help_gives_the_default_lengths_of_episodes(jcsmc, command, lengths):
+    _, printed = jcsmc(command, "--help")
+    in_one_line = " ".join(printed.split())
+    assert f"100 where slots are linked, {lengths}" in in_one_line
 
 
 def test_a_dataset_brings_its_scenario(jcsmc):
     jcsmc("dataset", "d.mat", "--slots", 3, "--scenario", "overloaded", "--workers", 1)
-    assert len(json.loads(jcsmc("solve", "--channels", "d.mat", "--slot", 2, "--json")[1])["bs_share"]) == 6
+    _, printed = jcsmc("solve", "--channels", "d.mat", "--slot", 2, "--json")
+    assert len(json.loads(printed)["bs_share"]) == 6
 
 
-def test_sweep_and_tune_print_their_tables(jcsmc):
-    assert (
-        "optimum, partial" in jcsmc("sweep", "n_users", "heuristic", "--values", "1,2", "--draws", 3, "--workers", 1)[1]
-    )
-    assert "Best: heuristic:margin_db=0\n" in jcsmc("tune", "heuristic", "--slots", 5, "--workers", 1)[1]
+def test_sweep_prints_its_table(jcsmc):
+    _, printed = jcsmc("sweep", "n_users", "heuristic", "--values", "1,2", "--draws", 3, "--workers", 1)
+    assert "optimum, partial" in printed
+
+
+def test_tune_prints_the_best_setting(jcsmc):
+    _, printed = jcsmc("tune", "heuristic", "--slots", 5, "--workers", 1)
+    assert "Best: heuristic:margin_db=0\n" in printed
 
 
 @pytest.mark.parametrize(
@@ -108,35 +151,59 @@ def test_results_are_saved_even_if_printing_fails(jcsmc, tmp_path, monkeypatch):
         raise OSError("the terminal has gone")
 
     monkeypatch.setattr("jcsmc_cli.compare.show", closed)
-    assert "terminal" in jcsmc("evaluate", "heuristic", "--slots", 3, "--out", "out")[0]
+    error, _ = jcsmc("evaluate", "heuristic", "--slots", 3, "--out", "out")
+    assert "terminal" in error
     assert agents.Comparison.load(tmp_path / "out").n_slots == 3
 
 
 def test_the_hint_for_a_notebooks_code_can_be_followed(jcsmc, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    source, cell = "def save_energy(info):\n    return -info['beam_power_w']", {"__name__": "__main__"}
+    source = "def save_energy(info):\n    return -info['beam_power_w']"
+    cell = {"__name__": "__main__"}
     exec(source, cell)
     monkeypatch.delattr(sys.modules["__main__"], "__file__", raising=False)
     agents.train(tiny_training(env={"reward": cell["save_energy"]}, total_steps=128), "run", workers=1)
-    assert "copy save_energy into a file such as my_code.py and add --code my_code.py" in jcsmc("evaluate", "run")[0]
+    error, _ = jcsmc("evaluate", "run")
+    assert "copy save_energy into a file such as my_code.py and add --code my_code.py" in error
     (tmp_path / "my_code.py").write_text(source)
-    assert jcsmc("evaluate", "run", "--code", "my_code.py", "--slots", 3)[0] == 0
+    status, _ = jcsmc("evaluate", "run", "--code", "my_code.py", "--slots", 3)
+    assert status == 0
 
 
-def test_own_functions_and_labels_on_the_command_line(tmp_path):
-    pytest.importorskip("torch")  # for the run among the policies
-    (tmp_path / "code").mkdir()
-    (tmp_path / "code" / "rules.py").write_text(OWN_FUNCTION)
-    (tmp_path / "code" / "mine.py").write_text("from rules import half")
-    (tmp_path / "module.py").write_text(OWN_FUNCTION)
-    shutil.copytree(DATA / "format-1" / "run", tmp_path / "lr=1")
-    policies = ["code/mine.py:half", "Ours: K=3=module:half", "AO=wmmse:tolerance=0.1", "heuristic:margin_db=1", "lr=1"]
+@pytest.fixture(scope="module")
+def own_policies_folder(tmp_path_factory):
+    """A folder in which the command has compared the user's functions, baselines and a run, in two workers."""
+    pytest.importorskip("torch")  # for the run
+    folder = tmp_path_factory.mktemp("own-policies")
+    (folder / "code").mkdir()
+    (folder / "code" / "rules.py").write_text(OWN_FUNCTION)
+    (folder / "code" / "mine.py").write_text("from rules import half")
+    (folder / "module.py").write_text(OWN_FUNCTION)
+    shutil.copytree(DATA / "format-1" / "run", folder / "lr=1")
+    policies = [
+        "code/mine.py:half",
+        "Ours: K=3=module:half",
+        "Safe=heuristic:margin_db=2",
+        "heuristic:margin_db=1",
+        "lr=1",
+    ]
     command = [*JCSMC, "evaluate", *policies, "--slots", "20", "--workers", "2", "--out", "out"]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    table = agents.Comparison.load(tmp_path / "out").table()
-    assert list(table.index) == ["code/mine.py:half", "Ours: K=3", "AO", "heuristic:margin_db=1", "lr=1"]
-    expected = agents.evaluate([user_code.load(f"{tmp_path / 'module.py'}:half")], n_slots=20, workers=1).table()
-    assert table["score"].iloc[0] == table["score"].iloc[1] == expected["score"].item()
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+def test_labels_on_the_command_line(own_policies_folder):
+    table = agents.Comparison.load(own_policies_folder / "out").table()
+    assert list(table.index) == ["code/mine.py:half", "Ours: K=3", "Safe", "heuristic:margin_db=1", "lr=1"]
+
+
+def test_own_functions_on_the_command_line_score_as_in_python(own_policies_folder, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    scores = agents.Comparison.load(own_policies_folder / "out").table()["score"]
+    function = user_code.load(f"{own_policies_folder / 'module.py'}:half")
+    expected = agents.evaluate([function], n_slots=20, workers=1).table()["score"].item()
+    assert scores["code/mine.py:half"] == expected
+    assert scores["Ours: K=3"] == expected
 
 
 @pytest.mark.parametrize("command", ["train ppo-partial", "evaluate heuristic"])
@@ -154,17 +221,17 @@ def test_two_files_never_share_a_neighbour_of_the_same_name(tmp_path, jcsmc, mon
         folder.mkdir()
         (folder / "solver.py").write_text("def fn(scenario, channels):\n    import shared_name")
         (folder / "shared_name.py").touch()
-    assert "imports shared_name, but would get" in jcsmc("evaluate", "v1/solver.py:fn", "v2/solver.py:fn")[0]
+    error, _ = jcsmc("evaluate", "v1/solver.py:fn", "v2/solver.py:fn")
+    assert "imports shared_name, but would get" in error
 
 
 def test_a_wide_table_is_split_to_fit_the_terminal(monkeypatch, capsys):
-    from jcsmc_cli.tables import show
-
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("COLUMNS", "60")
     values = [f"{index}.000 [0.000, 9.000]" for index in range(9)]
     show([["Policy", *"abcdefghi"], ["mine", *values]])
     printed = re.sub(r"\x1b\[\d+m", "", capsys.readouterr().out)
-    assert max(map(len, printed.splitlines())) <= 60 and printed.count("mine") == 3
+    assert all(len(line) <= 60 for line in printed.splitlines())
+    assert printed.count("mine") == 3
     assert all(f"{index}.000" in printed for index in range(9))
