@@ -129,9 +129,7 @@ def test_the_first_call_does_not_fix_the_types(project):
     assert python(project, "-c", "from main import total; print(total(1), total(1.25))") == "30 32.5"
 
 
-@pytest.mark.parametrize(
-    "change", ["shortcuts.PRIVATE_OPTIONS['_gone'] = 1", "shortcuts._pipeline = lambda kernel: int"]
-)
+@pytest.mark.parametrize("change", ["shortcuts.PRIVATE_OPTIONS['_gone'] = 1", "shortcuts.register_kernel = None"])
 def test_numba_without_the_private_interfaces_gives_the_same(project, change):
     code = f"from jcsmc_gym.compiling import shortcuts; {change}; import main; print(main.total.unchecked(1.0))"
     assert python(project, "-c", code) == "30.0"
