@@ -4,6 +4,7 @@ Any run folders, such as those of other training seeds, are scored on the family
 """
 
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,20 +13,44 @@ from harness import report
 import agents
 from baselines.evaluation.results.text import interval_text
 from jcsmc_gym.beamforming.candidates import BINARY_CANDIDATES, N_CANDIDATES, PARTIAL_CANDIDATES
-from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES
+from jcsmc_gym.envs.observations.structured import CANDIDATE, SLOT, SLOT_ENTRIES, USER, USER_ENTRIES
 from jcsmc_gym.envs.observations.summary import soft_clip
 
 SEED = 2
 PAPERS = {"partial": "wmmse:tolerance=3e-4", "binary": "admm:tolerance=3e-4"}  # stopped as their authors stop them
-# A scenario, its slots, and the least lead over `heuristic` in points.
+LEAST_SCORE_PERCENT = {"partial": 99.5, "binary": 99.0}
+
+
+class Case(NamedTuple):
+    scenario: str | dict[str, float]
+    n_slots: int
+    least_lead_points: float | None  # over `heuristic`
+    episode_slots: int | None = None
+
+
 CASES = {
-    **{name: (name, 500, -0.1) for name in ("paper", "sdma", "close-clutter", "large-array", "mobile")},
-    "overloaded": ("overloaded", 500, 1),
-    "6 users, 40 dBm": ({"n_users": 6, "bs_power_dbm": 40}, 200, 1),
-    "12 users": ({"n_users": 12}, 100, None),
-    "16 users": ({"n_users": 16}, 100, None),
-    "128 antennas": ({"n_antennas": 128}, 200, None),
+    "paper": Case("paper", 500, -0.1),
+    "sdma": Case("sdma", 500, -0.1),
+    "close-clutter": Case("close-clutter", 500, -0.1),
+    "large-array": Case("large-array", 500, -0.1),
+    "mobile": Case("mobile", 500, -0.1, episode_slots=1),  # a new geometry for each slot
+    "overloaded": Case("overloaded", 500, 1),
+    "6 users, 40 dBm": Case({"n_users": 6, "bs_power_dbm": 40}, 200, 1),
+    "12 users": Case({"n_users": 12}, 100, None),
+    "16 users": Case({"n_users": 16}, 100, None),
+    "128 antennas": Case({"n_antennas": 128}, 200, None),
 }
+
+
+class Lead(NamedTuple):
+    """A lead over `heuristic` in percentage points of the optimum, and the ends of its confidence interval."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return interval_text(self.mean, self.low, self.high, "+.2f")
 
 
 class BestCandidate:
@@ -35,82 +60,94 @@ class BestCandidate:
         self._binary = mode == "binary"
 
     def predict(self, observation: np.ndarray) -> np.ndarray:
-        candidates = observation[SLOT_ENTRIES - 5 * N_CANDIDATES : SLOT_ENTRIES].reshape(N_CANDIDATES, 5)
-        meets_threshold = candidates[:, 0] <= soft_clip(2.0) / 2
-        over_reference = np.append(candidates[:-1, 3], 0)
-        best = np.argmax(np.where(meets_threshold, over_reference, -np.inf)) if meets_threshold.any() else -1
-        in_cloud = observation[SLOT_ENTRIES + 14 :: USER_ENTRIES] > -1
+        candidates = observation[len(SLOT) : SLOT_ENTRIES].reshape(N_CANDIDATES, len(CANDIDATE))
+        users = observation[SLOT_ENTRIES:].reshape(-1, USER_ENTRIES)
+        meets_threshold = candidates[:, CANDIDATE.power_needed] <= soft_clip(2.0) / 2
+        # The last candidate is the reference for the others' rates.
+        rate_over_reference = np.append(candidates[:-1, CANDIDATE.rate], 0)
+        best = N_CANDIDATES - 1
+        if meets_threshold.any():
+            best = np.argmax(np.where(meets_threshold, rate_over_reference, -np.inf))
         if self._binary:
+            in_cloud = users[:, USER.cloud_share] > -1
             return np.append(BINARY_CANDIDATES[best], np.where(in_cloud, -1, 1))
-        return np.append(PARTIAL_CANDIDATES[best], np.zeros(len(in_cloud)))
+        return np.append(PARTIAL_CANDIDATES[best], np.zeros(len(users)))
 
 
 def policies_of(mode: str) -> dict[str, object]:
     agent = f"general-{mode}"
+    structured_env = {"offloading": mode, "beam": "structured", "observation": "structured"}
     return {
         "agent": agent,
         "untrained": f"{agent}:untrained=true",
-        "best candidate": (
-            BestCandidate(mode),
-            {"offloading": mode, "beam": "structured", "observation": "structured"},
-        ),
+        "best candidate": (BestCandidate(mode), structured_env),
         "heuristic": "heuristic",
         "search": "structured-search",
     }
 
 
-def lead_points(comparison: agents.Comparison, name: str = "agent") -> list[float]:
-    """Over `heuristic`, as a share of the optimum, with the ends of its interval."""
-    gap, row = comparison.difference(name, "heuristic"), comparison.table().loc[name]
-    return [100 * gap[f"rate_mbps{end}"] * row["score"] / row["rate_mbps"] for end in ("", "_low", "_high")]
+def lead_of_agent(comparison: agents.Comparison) -> Lead:
+    gap = comparison.difference("agent", "heuristic")
+    row = comparison.table().loc["agent"]
+
+    def in_points(gap_mbps: float) -> float:
+        return 100 * gap_mbps * row["score"] / row["rate_mbps"]
+
+    return Lead(in_points(gap["rate_mbps"]), in_points(gap["rate_mbps_low"]), in_points(gap["rate_mbps_high"]))
 
 
-def on_family(mode: str, least: float, runs: list[str]) -> None:
+def on_family(mode: str, runs: list[str]) -> None:
     own_runs = {run: run for run in runs if agents.load(run).config.env.offloading == mode}
     policies = policies_of(mode) | {"optimum": "optimum", "the paper's": PAPERS[mode]} | own_runs
     comparison = agents.evaluate(policies, family="wide", n_slots=500, seed=SEED, workers=1)
     table = comparison.table()
-    scores = 100 * table[["score", "score_low", "score_high", "miss_rate"]]
-    print(
-        scores.join(table[["decision_ms", "unconverged"]]).round(3).to_string(),
-        f"\n{comparison.n_unservable} are infeasible",
-    )
-    print("lead over heuristic, points:", interval_text(*lead_points(comparison), "+.2f"))
-    report(f"general-{mode} on the family, %", scores["score"]["agent"], at_least=least)
-    report("the low end of its lead over heuristic, points", lead_points(comparison)[1], at_least=0)
-    report("its violations, %", scores["miss_rate"]["agent"], at_most=0)
+    percent = 100 * table[["score", "score_low", "score_high", "miss_rate"]]
+    lead = lead_of_agent(comparison)
+    print(percent.join(table[["decision_ms", "unconverged"]]).round(3).to_string())
+    print(f"{comparison.n_unservable} are infeasible")
+    print(f"lead over heuristic, points: {lead}")
+
+    agent_percent = percent["score"]["agent"]
+    report(f"general-{mode} on the family, %", agent_percent, at_least=LEAST_SCORE_PERCENT[mode])
+    report("the low end of its lead over heuristic, points", lead.low, at_least=0)
+    report("its violations, %", percent["miss_rate"]["agent"], at_most=0)
     report("optimum's time over its own", table["decision_ms"]["optimum"] / table["decision_ms"]["agent"], at_least=10)
     for run in own_runs:
-        report(f"{run}, points apart", abs(scores["score"][run] - scores["score"]["agent"]), at_most=0.2)
+        report(f"{run}, points apart", abs(percent["score"][run] - agent_percent), at_most=0.2)
 
 
-def on_more_of_it(mode: str) -> None:
-    """A few slots in which the agent is far off make the interval of 500 wide."""
+def on_more_of_the_family(mode: str) -> None:
+    """Measure the lead on more scenarios. A few in which the agent is far off make the interval of 500 wide."""
     policies = {"agent": f"general-{mode}", "heuristic": "heuristic"}
-    lead = lead_points(agents.evaluate(policies, family="wide", n_slots=2500, seed=SEED, workers=1))
-    print("lead over heuristic on 2,500 scenarios, points:", interval_text(*lead, "+.2f"))
+    comparison = agents.evaluate(policies, family="wide", n_slots=2500, seed=SEED, workers=1)
+    print(f"lead over heuristic on 2,500 scenarios, points: {lead_of_agent(comparison)}")
 
 
-def elsewhere(mode: str) -> None:
+def on_single_scenarios(mode: str) -> None:
     rows = {}
-    for name, (scenario, n_slots, least) in CASES.items():
-        length = 1 if name == "mobile" else None  # a new geometry for each slot
+    for name, case in CASES.items():
         comparison = agents.evaluate(
-            policies_of(mode), scenario, n_slots=n_slots, episode_slots=length, seed=SEED, workers=1
+            policies_of(mode),
+            case.scenario,
+            n_slots=case.n_slots,
+            episode_slots=case.episode_slots,
+            seed=SEED,
+            workers=1,
         )
-        table, lead = comparison.table(), lead_points(comparison)
-        rows[name] = (100 * table["score"]).round(2).to_dict() | {"lead": interval_text(*lead, "+.2f")}
-        rows[name] |= {
-            "violations": table["miss_rate"].max(),
-            "ms": ", ".join(f"{ms:.2g}" for ms in table["decision_ms"]),
-        }
-        if least is not None:
-            report(f"{name}: lead over heuristic, points", lead[0], at_least=least)
+        table = comparison.table()
+        lead = lead_of_agent(comparison)
+        row = (100 * table["score"]).round(2).to_dict()
+        row["lead"] = str(lead)
+        row["violations"] = table["miss_rate"].max()
+        row["ms"] = ", ".join(f"{ms:.2g}" for ms in table["decision_ms"])
+        rows[name] = row
+        if case.least_lead_points is not None:
+            report(f"{name}: lead over heuristic, points", lead.mean, at_least=case.least_lead_points)
     print(pd.DataFrame(rows).T.to_string())
 
 
 if __name__ == "__main__":
-    for each, target in (("partial", 99.5), ("binary", 99.0)):
-        on_family(each, target, sys.argv[1:])
-        on_more_of_it(each)
-        elsewhere(each)
+    for offloading in ("partial", "binary"):
+        on_family(offloading, sys.argv[1:])
+        on_more_of_the_family(offloading)
+        on_single_scenarios(offloading)

@@ -25,7 +25,7 @@ from jcsmc_gym.physics.state import repeated
 
 
 def engine_in_groups(env: EnvConfig, actions: ActionMapping, n_envs: int, group_size: int) -> BatchEngine:
-    """The engine for envs of one scenario, in which every `group_size` rows in a row get the same slots."""
+    """The engine for envs of one scenario. Each `group_size` neighbouring envs get the same slots."""
     n_groups = n_envs // group_size
 
     def new_engine() -> Engine:

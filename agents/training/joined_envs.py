@@ -1,4 +1,4 @@
-"""Several engines that step as one batch of envs. Families, groups and pairs are all built on this."""
+"""Several engines that step as one batch of envs. Families, pairs and groups with extensions are built on this."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol

@@ -15,8 +15,16 @@ N_STEPS = 8
 
 
 def model_on(env, folder):
-    keywords = {"n_steps": N_STEPS, "batch_size": N_STEPS, "n_epochs": 1, "policy_kwargs": {"net_arch": [4]}}
-    return PPO("MlpPolicy", env, tensorboard_log=str(folder), seed=0, **keywords)
+    return PPO(
+        "MlpPolicy",
+        env,
+        n_steps=N_STEPS,
+        batch_size=N_STEPS,
+        n_epochs=1,
+        policy_kwargs={"net_arch": [4]},
+        tensorboard_log=str(folder),
+        seed=0,
+    )
 
 
 def new_callback(eval_slots=2):
@@ -54,6 +62,8 @@ def test_the_callback_can_be_used_again(tmp_path, anew, run, steps):
 
 
 class Counting(gym.Wrapper):
+    """Adds entries of many types to the info, some of them only in every second step."""
+
     n_steps = 0
 
     def step(self, action):
@@ -67,22 +77,35 @@ class Counting(gym.Wrapper):
         return *rest, info
 
 
-def test_whole_numbers_flags_and_rare_entries_have_their_means(tmp_path):
-    model_on(Counting(gym.make(ID)), tmp_path).learn(N_STEPS, new_callback())
-    charts = scalars(tmp_path / "PPO_1")
-    expected = {"count": 4.5, "flag": 0.5, "of_users": 6, "small": 300, "mixed": 0.25, "optional": 3, "rare": 5}
-    assert {name: charts[f"env/{name}"][N_STEPS] for name in expected} == expected
-    left_out = ["text", "ragged", "complex", "episode", "terminal_observation", "TimeLimit.truncated"]
-    assert [name for name in left_out if f"env/{name}" in charts] == []
+@pytest.fixture(scope="module")
+def counting_charts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("counting")
+    model_on(Counting(gym.make(ID)), folder).learn(N_STEPS, new_callback())
+    return scalars(folder / "PPO_1")
+
+
+@pytest.mark.parametrize(
+    ("name", "mean"),
+    [("count", 4.5), ("flag", 0.5), ("of_users", 6), ("small", 300), ("mixed", 0.25), ("optional", 3), ("rare", 5)],
+)
+def test_whole_numbers_flags_and_rare_entries_have_their_means(counting_charts, name, mean):
+    assert counting_charts[f"env/{name}"][N_STEPS] == mean
+
+
+@pytest.mark.parametrize(
+    "name", ["text", "ragged", "complex", "episode", "terminal_observation", "TimeLimit.truncated"]
+)
+def test_other_entries_have_no_chart(counting_charts, name):
+    assert f"env/{name}" not in counting_charts
 
 
 def test_a_batch_of_envs_charts_the_tasks_whole_numbers(tmp_path):
     ages = []
 
     class Recording(agents.JCSMCVecEnv):
-        def _report(self, reward, info):
+        def _report(self, rewards, info):
             ages.append(info["task_age_slots"].sum(-1))
-            return super()._report(reward, info)
+            return super()._report(rewards, info)
 
     envs = Recording(4, "deadlines", tasks=True)
     model_on(envs, tmp_path).learn(4 * N_STEPS, new_callback(eval_slots=100))
