@@ -13,10 +13,11 @@ from agents.training.learner_env import LearnerEnv
 
 
 def env_share() -> float:
-    """Of PPO's learning with the shipped settings; evaluation and checkpoints, left out, would only lower it."""
+    """The env's share of PPO's time with the shipped settings. Evaluation and checkpoints would only lower it."""
     config = agents.TrainConfig.load("ppo-partial")
-    env, spent_s = LearnerEnv(config, None, 0.0), []
+    env = LearnerEnv(config, None, 0.0)
     step = env.step
+    spent_s = []
 
     def timed(actions: object) -> object:
         start = time.perf_counter()
@@ -34,7 +35,8 @@ def env_share() -> float:
 
 def main() -> None:
     for name, n_slots in (("heuristic", 300), ("optimum", 300), ("wmmse", 30)):
-        agent_ms, solver_ms = agents.evaluate(["ppo-partial", name], n_slots=n_slots, workers=1).table()["decision_ms"]
+        table = agents.evaluate(["ppo-partial", name], n_slots=n_slots, workers=1).table()
+        agent_ms, solver_ms = table["decision_ms"]
         print(f"{name} / ppo-partial, from channels to decision: {solver_ms / agent_ms:,.1f} ({agent_ms:.3g} ms)")
     report("env's share of PPO's training time, %", 100 * env_share(), at_most=15)
 

@@ -17,20 +17,22 @@ from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 
-SEED, N_SLOTS = 12, 20_000
+SEED = 12
+N_SLOTS = 20_000
 DISTANT_START = "backlog_weight=3,burst_weight=0,energy_price=150,base_price=30"
 
 
 def main(workers: int | None) -> None:
-    same_slots = {"scenario": "bursty", "n_slots": N_SLOTS, "seed": SEED, "workers": workers}
-    tried = baselines.tune(f"max-weight:starts=1,{DISTANT_START}", **same_slots)
+    start = f"max-weight:starts=1,{DISTANT_START}"
+    tried = baselines.tune(start, "bursty", n_slots=N_SLOTS, seed=SEED, workers=workers)
     print(f"The best of {len(tried)} settings:\n{tried.head().to_string()}")
     eval_set = EvaluationSet(Scenario.load("bursty"), N_SLOTS, SEED, "tuning", EnvOptions(queues=True))
     defaults = partial(solver_policy, "max-weight", {"starts": 1})
-    reward = run_policy(defaults, eval_set, eval_set.env("partial"), Pool(workers), "defaults")["reward"].mean()
+    slots = run_policy(defaults, eval_set, eval_set.env("partial"), Pool(workers), "defaults")
+    reward = slots["reward"].mean()
     print(f"The defaults: {reward:.6f}")
     report("the best setting found over the defaults, %", 100 * (tried["merit"][0] / reward - 1), at_most=0.1)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else None)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else None)

@@ -8,6 +8,7 @@ hard    every solver on 300 scenarios with few antennas and much power
 
 import sys
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -28,67 +29,93 @@ POOL = Pool(progress=True)
 
 
 def counted_mbps(scenario: Scenario, channels: Channels, name: str, mode: str, **options: object) -> float:
+    """The solver's rate, or 0 for a violation."""
     solution = solve(name, scenario, channels, mode, **options)
-    return float(solution.outcome.rate_mbps) * solution.feasible
+    if not solution.feasible:
+        return 0.0
+    return float(solution.outcome.rate_mbps)
 
 
 def certify(preset: str, mode: str, seed: int) -> dict:
+    """A row with the gap between `optimum` and the upper bound in one slot."""
     scenario = Scenario.load(preset)
     channels = Channels.draw(scenario, seed=seed)
     bound_mbps = upper_bound(scenario, channels, mode)
-    gap = 1 - counted_mbps(scenario, channels, "optimum", mode) / bound_mbps if bound_mbps else np.nan
+    gap = np.nan
+    if bound_mbps > 0:
+        gap = 1 - counted_mbps(scenario, channels, "optimum", mode) / bound_mbps
     return {"preset": preset, "mode": mode, "gap_percent": 100 * gap}
 
 
 def gaps() -> None:
-    jobs = [
-        partial(certify, preset, mode, seed) for preset in (*STATIC, "mobile") for mode in MODES for seed in range(10)
-    ]
-    table = pd.DataFrame(POOL.run(jobs, "presets")).groupby(["preset", "mode"], sort=False)["gap_percent"]
-    print(table.agg(["mean", "max"]).round(3))
-    report("partial optimum / bound on the defaults, %", 100 - table.mean()["paper", "partial"], at_least=99.9)
+    cases = product((*STATIC, "mobile"), MODES, range(10))
+    jobs = [partial(certify, preset, mode, seed) for preset, mode, seed in cases]
+    table = pd.DataFrame(POOL.run(jobs, "presets"))
+    gaps_percent = table.groupby(["preset", "mode"], sort=False)["gap_percent"]
+    print(gaps_percent.agg(["mean", "max"]).round(3))
+    report("partial optimum / bound on the defaults, %", 100 - gaps_percent.mean()["paper", "partial"], at_least=99.9)
 
 
 def search() -> None:
     names = ["structured-search", "heuristic", "optimum"]
-    for mode, least in zip(MODES, (99.7, 99.4), strict=True):
-        tables = {
-            each: agents.evaluate(names, each, offloading=mode, n_slots=100, seed=4243).table() for each in STATIC
-        }
-        scores, times_ms = (
-            pd.DataFrame({each: tables[each][key] for each in STATIC}).T for key in ("score", "decision_ms")
-        )
-        print(pd.concat({"%": 100 * scores[names[:2]], "ms": times_ms}, axis=1).round(2).to_string())
-        report(f"structured-search, {mode}, mean score, %", 100 * scores[names[0]].mean(), at_least=least)
-        report("its least lead over heuristic, points", 100 * (scores[names[0]] - scores[names[1]]).min(), at_least=0)
-        report("its time over optimum's", times_ms[names[0]].sum() / times_ms["optimum"].sum(), at_most=0.5)
+    for mode, least_percent in (("partial", 99.7), ("binary", 99.4)):
+        tables = {}
+        for preset in STATIC:
+            tables[preset] = agents.evaluate(names, preset, offloading=mode, n_slots=100, seed=4243).table()
+        scores = pd.DataFrame({preset: table["score"] for preset, table in tables.items()}).T
+        times_ms = pd.DataFrame({preset: table["decision_ms"] for preset, table in tables.items()}).T
+        percent = 100 * scores[["structured-search", "heuristic"]]
+        print(pd.concat({"%": percent, "ms": times_ms}, axis=1).round(2).to_string())
+
+        lead = percent["structured-search"] - percent["heuristic"]
+        time_ratio = times_ms["structured-search"].sum() / times_ms["optimum"].sum()
+        report(f"structured-search, {mode}, mean score, %", percent["structured-search"].mean(), at_least=least_percent)
+        report("its least lead over heuristic, points", lead.min(), at_least=0)
+        report("its time over optimum's", time_ratio, at_most=0.5)
 
 
 def challenge(seed: int, hard: bool) -> list[dict]:
-    """Each solver's rate over the optimum's. A binary decision is a partial one too."""
-    scenario = (hard_scenario if hard else random_scenario)(np.random.default_rng(seed))
+    """Rows with each solver's rate over the optimum's, in one random scenario."""
+    rng = np.random.default_rng(seed)
+    if hard:
+        scenario = hard_scenario(rng)
+        paper_options = {"max_iterations": 400}  # keeps the run to minutes
+        one_tier_options = {"tolerance": 1e-4, "accelerate": True}  # one tier alone is slow there, and far behind
+    else:
+        scenario = random_scenario(rng)
+        paper_options = {}
+        one_tier_options = {}
     channels = Channels.draw(scenario, seed=seed)
-    rate = partial(counted_mbps, scenario, channels)
-    capped = {"max_iterations": 400} if hard else {}  # keeps the run to minutes
-    brief = {"tolerance": 1e-4, "accelerate": True} if hard else {}  # one tier alone is slow there, and far behind
-    binary = {name: rate(name, "binary", **brief) for name in ("bs-only", "cs-only")} | {
-        "admm": rate("admm", "binary", **capped)
+    rate_mbps = partial(counted_mbps, scenario, channels)
+    binary_rates_mbps = {
+        "bs-only": rate_mbps("bs-only", "binary", **one_tier_options),
+        "cs-only": rate_mbps("cs-only", "binary", **one_tier_options),
+        "admm": rate_mbps("admm", "binary", **paper_options),
     }
-    others = {"partial": binary | {"wmmse": rate("wmmse", "partial", **capped)}, "binary": binary}
+
     rows = []
     for mode in MODES:
-        rates = others[mode] | {name: rate(name, mode) for name in ("heuristic", "structured-search")}
-        if best_mbps := rate("optimum", mode):
-            of_bound = max(best_mbps, *rates.values()) / upper_bound(scenario, channels, mode, max_pieces=1)
-            shared = {"seed": seed, "mode": mode, "of_bound": 100 * of_bound}
-            rows += [shared | {"solver": name, "share": 100 * mbps / best_mbps} for name, mbps in rates.items()]
+        rates_mbps = dict(binary_rates_mbps)  # a binary decision is a partial one too
+        if mode == "partial":
+            rates_mbps["wmmse"] = rate_mbps("wmmse", mode, **paper_options)
+        for name in ("heuristic", "structured-search"):
+            rates_mbps[name] = rate_mbps(name, mode)
+        optimum_mbps = rate_mbps("optimum", mode)
+        if optimum_mbps == 0:
+            continue
+        of_bound = max(optimum_mbps, *rates_mbps.values()) / upper_bound(scenario, channels, mode, max_pieces=1)
+        for name, mbps in rates_mbps.items():
+            share = 100 * mbps / optimum_mbps
+            rows.append({"seed": seed, "mode": mode, "of_bound": 100 * of_bound, "solver": name, "share": share})
     return rows
 
 
 def challenges(seeds: range, hard: bool) -> pd.DataFrame:
-    table = pd.DataFrame(
-        [row for rows in POOL.run([partial(challenge, seed, hard) for seed in seeds], "scenarios") for row in rows]
-    )
+    jobs = [partial(challenge, seed, hard) for seed in seeds]
+    rows = []
+    for rows_of_scenario in POOL.run(jobs, "scenarios"):
+        rows += rows_of_scenario
+    table = pd.DataFrame(rows)
     print(f"{table['seed'].nunique()} of {len(seeds)} scenarios can be served")
     print(table.groupby(["mode", "solver"])["share"].agg(["mean", "min", "max"]).round(3))
     print(table.nlargest(3, "share").to_string(index=False))
@@ -98,10 +125,11 @@ def challenges(seeds: range, hard: bool) -> pd.DataFrame:
 
 
 def random() -> None:
-    shares = challenges(range(24_000, 24_200), hard=False).groupby(["solver", "mode"])["share"]
-    for name, mode, least, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
+    table = challenges(range(24_000, 24_200), hard=False)
+    shares = table.groupby(["solver", "mode"])["share"]
+    for name, mode, least_mean, nearly in (("wmmse", "partial", 99.95, 99), ("admm", "binary", 99.8, 98)):
         own = shares.get_group((name, mode))
-        report(f"{name} / optimum, mean, %", own.mean(), at_least=least)
+        report(f"{name} / optimum, mean, %", own.mean(), at_least=least_mean)
         report(f"scenarios where it reaches {nearly}%, %", 100 * (own >= nearly).mean(), at_least=98)
 
 

@@ -16,22 +16,24 @@ from baselines.workers.pool import Pool
 from jcsmc_gym import Channels, Scenario
 
 
-def mean_s(name: str, scenario: Scenario, n_slots: int, *arguments: str, repeats: int = 1, **options: float) -> float:
-    """Seconds a solve on the first slots of one seed, after a warm-up."""
+def mean_s(name: str, scenario: Scenario, n_slots: int, repeats: int = 1, **options: float) -> float:
+    """The mean time of a solve on the first slots of one seed, after a warm-up."""
     slots = Channels.draw(scenario, 20)
-    solve(name, scenario, slots[-1], *arguments, **options)
-    return np.mean(
-        [best_s(partial(solve, name, scenario, slots[i], *arguments, **options), repeats) for i in range(n_slots)]
-    )
+    solve(name, scenario, slots[-1], **options)
+    times_s = []
+    for slot in slots[:n_slots]:
+        times_s.append(best_s(partial(solve, name, scenario, slot, **options), repeats))
+    return np.mean(times_s)
 
 
-def best_s(work: Callable[[], object], repeats: int) -> float:
-    times = []
+def best_s(work: Callable[[], object], repeats: int = 1) -> float:
+    """The shortest time that the work takes."""
+    times_s = []
     for _ in range(repeats):
         start = time.perf_counter()
         work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+        times_s.append(time.perf_counter() - start)
+    return min(times_s)
 
 
 def rebuilt(program: Repeated) -> str:
@@ -47,29 +49,45 @@ def solve_slots(seed: int) -> None:
         solve("optimum", Scenario(), channels)
 
 
-def main() -> None:
-    optimum_s = mean_s("optimum", Scenario(), 20, repeats=3)
+def against_the_papers_code() -> None:
     with patch.multiple(_Shortcut, solve=rebuilt, value=Repeated.value):
         rebuilt_s = mean_s("wmmse", Scenario(), 4, tolerance=3e-4)
-    report(
-        "rebuilt WMMSE-AO at 3e-4 / optimum, time",
-        rebuilt_s / mean_s("optimum", Scenario(), 4, repeats=3),
-        at_least=200,
-    )
+    optimum_s = mean_s("optimum", Scenario(), 4, repeats=3)
+    report("rebuilt WMMSE-AO at 3e-4 / optimum, time", rebuilt_s / optimum_s, at_least=200)
+
+
+def with_many_antennas() -> None:
+    small_s = mean_s("optimum", Scenario(), 20, repeats=3)
     large_s = mean_s("optimum", Scenario(n_antennas=256), 20, repeats=3)
-    report("optimum at 256 / at 8 antennas, time", large_s / optimum_s, at_most=2)
-    many = Scenario(n_users=10)
-    ratios = [
-        best_s(partial(solve, "optimum", many, slot, "binary"), 1) / best_s(partial(solve, "optimum", many, slot), 3)
-        for slot in Channels.draw(many, 10)
-    ]
+    report("optimum at 256 / at 8 antennas, time", large_s / small_s, at_most=2)
+
+
+def with_many_users() -> None:
+    scenario = Scenario(n_users=10)
+    ratios = []
+    for slot in Channels.draw(scenario, 10):
+        binary_s = best_s(partial(solve, "optimum", scenario, slot, "binary"))
+        partial_s = best_s(partial(solve, "optimum", scenario, slot, "partial"), repeats=3)
+        ratios.append(binary_s / partial_s)
     report("binary / partial at 10 users, mean over slots", np.mean(ratios), at_most=150)
     report("binary / partial at 10 users, worst slot", np.max(ratios), at_most=150)
 
+
+def with_two_workers() -> None:
     jobs = [partial(solve_slots, seed) for seed in range(40)]
-    rounds = [[best_s(partial(Pool(workers).run, jobs, ""), 1) for workers in (1, 2)] for _ in range(3)]
-    one_s, two_s = np.min(rounds, 0)  # the best round leaves out the workers' start
-    report("two workers / one, speed", one_s / two_s, at_least=1.7)
+    one_s = []
+    two_s = []
+    for _ in range(3):  # the best round leaves out the workers' start
+        one_s.append(best_s(partial(Pool(1).run, jobs, "")))
+        two_s.append(best_s(partial(Pool(2).run, jobs, "")))
+    report("two workers / one, speed", min(one_s) / min(two_s), at_least=1.7)
+
+
+def main() -> None:
+    against_the_papers_code()
+    with_many_antennas()
+    with_many_users()
+    with_two_workers()
 
 
 if __name__ == "__main__":

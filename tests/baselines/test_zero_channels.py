@@ -13,8 +13,7 @@ from baselines.solvers.problem import Problem
 from jcsmc_gym import Channels, Decision, Scenario, simulate
 from jcsmc_gym.slot_batches import to_slot_batch
 
-pytestmark = pytest.mark.filterwarnings("ignore:No beam meets")
-
+# Factors on a part of the channels.
 WEAK = 1e-8
 NONE = (1e-200, 0.0)
 PARTS = {
@@ -37,19 +36,25 @@ def scaled(channels, part, factor):
 
 def scheduled_mbps(name, part, factor):
     channels = scaled(Channels.draw(TASKS, 200), part, factor)
-    return agents.evaluate([name], TASKS, channels=channels, workers=1).table()["rate_mbps"].iloc[0]
+    table = agents.evaluate([name], TASKS, channels=channels, workers=1).table()
+    return table["rate_mbps"].item()
 
 
 def first_observations(env_id, scenario, part, factor):
-    env = gym.make(env_id, scenario=scenario, channels=scaled(Channels.draw(scenario, 30), part, factor))
-    observations = [env.reset(seed=0)[0]]
+    channels = scaled(Channels.draw(scenario, 30), part, factor)
+    env = gym.make(env_id, scenario=scenario, channels=channels)
+    action = np.zeros(env.action_space.shape, np.float32)
+    observation, _ = env.reset(seed=0)
+    observations = [observation]
     for _ in range(20):
-        observations.append(env.step(np.zeros(env.action_space.shape, np.float32))[0])
+        observation, *_ = env.step(action)
+        observations.append(observation)
     return np.array(observations)
 
 
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize("name", ["priced", "all-cloud"])
+@pytest.mark.filterwarnings("ignore:No beam meets")  # where the target has no echo
 def test_a_scheduler_gets_the_rate_of_a_weak_channel(name, part):
     weak_mbps = scheduled_mbps(name, part, WEAK)
     for factor in NONE:
@@ -92,13 +97,15 @@ def test_the_bound_on_an_episode_is_found_with_a_weak_cloud_link(factor):
 
 def test_the_magnified_bound_on_a_weak_link_is_tight_and_below_the_rate():
     scenario = Scenario()
-    problem = Problem(to_slot_batch(scenario, scaled(Channels.draw(scenario), "cloud", 1e-3)))
+    channels = scaled(Channels.draw(scenario), "cloud", 1e-3)
+    problem = Problem(to_slot_batch(scenario, channels))
     beams = np.random.default_rng(0).standard_normal((50, 2 * problem.size)).view(complex)
     beams /= np.linalg.norm(beams, axis=1, keepdims=True)
     rows, offsets, _ = mmse_terms(problem, beams[0])
-    row, offset, top = magnified_link(problem, beams[0], rows[scenario.n_users], offsets[scenario.n_users])
+    link = scenario.n_users  # its row comes after the users'
+    row, offset, top = magnified_link(problem, beams[0], rows[link], offsets[link])
     bound_nats = (top - abs(beams @ row - offset) ** 2) / link_magnification(problem)
-    true_nats = np.log(2) * np.array([problem.links(beam)[1] for beam in beams])
+    true_nats = np.log(2) * np.array([problem.links(beam).cloud_bits for beam in beams])
     assert link_magnification(problem) > 10
     assert bound_nats[0] == pytest.approx(true_nats[0], rel=1e-6)
     assert (bound_nats[1:] < true_nats[1:]).all()
@@ -106,6 +113,7 @@ def test_the_magnified_bound_on_a_weak_link_is_tight_and_below_the_rate():
 
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize(("env_id", "scenario"), [("JCSMC-Partial-v0", Scenario()), ("JCSMC-Tasks-v0", TASKS)])
+@pytest.mark.filterwarnings("ignore:No beam meets")  # where the target has no echo
 def test_observations_are_finite(env_id, scenario, part):
     for factor in NONE:
         assert np.isfinite(first_observations(env_id, scenario, part, factor)).all()
@@ -117,9 +125,14 @@ def test_a_task_needs_all_the_budget_in_a_cloud_that_has_no_link():
         np.testing.assert_allclose(first_observations("JCSMC-Tasks-v0", TASKS, "cloud", factor), weak, atol=1e-3)
 
 
-def test_a_cloud_channel_of_zero_carries_nothing_and_is_shown_as_zero():
+def test_an_env_shows_a_cloud_channel_of_zero_as_zero():
     channels = scaled(Channels.draw(Scenario(), 5), "cloud", 0.0)
     env = gym.make("JCSMC-Partial-v0", channels=channels)
     env.reset(seed=0)
     assert not env.unwrapped.channels.cloud.any()
-    assert not simulate(Scenario(), channels, Decision(np.full(8, 0.25), np.zeros(3))).rate_mbps.any()
+
+
+def test_a_cloud_channel_of_zero_carries_nothing():
+    channels = scaled(Channels.draw(Scenario(), 5), "cloud", 0.0)
+    all_to_cloud = Decision(np.full(8, 0.25), bs_share=np.zeros(3))
+    assert not simulate(Scenario(), channels, all_to_cloud).rate_mbps.any()
