@@ -13,7 +13,8 @@ from agents.storage.saved_agents import policy_groups
 from agents.training.info_means import InfoMeans
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.recognise import Policies, to_groups
 from baselines.evaluation.score import Record
 from baselines.evaluation.unwrap import Unwrapped, unwrap
 from baselines.evaluation.validation import Validation, named_baselines

@@ -11,7 +11,7 @@ from agents.storage.code_argument import Code
 from agents.storage.saved_agents import policy_groups, with_extensions
 from baselines.evaluation.compare import compare
 from baselines.evaluation.plan import Request
-from baselines.evaluation.policies import Policies
+from baselines.evaluation.recognise import Policies
 from baselines.evaluation.results.comparison import Comparison
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario

@@ -14,6 +14,7 @@ from baselines.solvers.search.structured_search import FIXED, PARTIAL_TRIES, imp
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.slot import DecisionBatch
@@ -59,7 +60,7 @@ class TierActions(ActionMapping):
         else:
             self.space = MultiBinary(self._n_users)
 
-    def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
+    def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> DecisionBatch:
         assignments = self._assignments(np.asarray(action), batch.shape)
         if self._name == "optimum":
             return self._optimum(batch, assignments)

@@ -17,6 +17,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.errors import as_numbers, unknown, warn
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.registry import DEFAULT, problem_name
 from jcsmc_gym.simulation import decision_of
 
 _HARMLESS = ("ClipAction", "FlattenObservation")  # they change nothing that a baseline sees or does
@@ -34,14 +35,15 @@ class SolverPolicy(OwnsArrays):
         options: dict[str, Any],
         made_for: Unwrapped | None = None,
     ) -> None:
-        if env_options.tasks:
-            raise InputError(f"{name}: an observation of tasks does not show it all it needs; use agents.evaluate")
+        problem = problem_name(env_options)
+        if problem != DEFAULT:
+            raise InputError(f"{name}: an observation of {problem} does not show it all it needs; use agents.evaluate")
         if name not in BY_NAME:
             raise unknown("baseline", name, BY_NAME)
         if env_options.observation != "full":
             raise InputError(f"observation: {name} needs the channels; expected observation='full'")
         with_default = {"power_control": env_options.power_control} | options
-        self._settings = check_solver(name, scenario, env_options.offloading, with_default, env_options.queues)[1]
+        _, self._settings = check_solver(name, scenario, env_options.offloading, with_default, env_options.queues)
         if self._settings.power_control and not env_options.power_control:
             raise InputError("power_control: the env's action has no user powers; give the env power_control=True")
         if env_options.extensions:
@@ -50,7 +52,10 @@ class SolverPolicy(OwnsArrays):
             )
         if getattr(self._settings, "decoding_order", "scenario") != "scenario":
             raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
-        self.name, self.env_options, self.options, self.made_for = name, env_options, options, made_for
+        self.name = name
+        self.env_options = env_options
+        self.options = options
+        self.made_for = made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
         self._actions = actions_for(scenario, env_options)
         self._observations = observations_for(scenario, env_options)
@@ -63,21 +68,29 @@ class SolverPolicy(OwnsArrays):
         if not (abs(values) <= np.finfo(np.float32).max).all():
             raise InputError("observation: expected finite values, got NaN, infinity or more than float32 holds")
         observation = values.astype(np.float32)
-        if observation.ndim > 1 and (self._settings.power_control or not BY_NAME[self.name].batched):
-            return np.array([self.predict(one)[0] for one in observation]), None
+        takes_batches = BY_NAME[self.name].batched and not self._settings.power_control
+        if observation.ndim > 1 and not takes_batches:
+            actions = [self.predict(one)[0] for one in observation]
+            return np.array(actions), None
         batch = self._observations.read(observation)
         if not self._observations.could_show(observation):
             warn(f"{self.name}: this observation was changed on its way from the env. {_UNWRAP}")
         found = self.decide(batch, observation)
-        self.n_unconverged += not found.converged
-        return self._actions.encode(decision_of(found.decisions, batch.shape, found.controls), batch), None
+        if not found.converged:
+            self.n_unconverged += 1
+        decision = decision_of(found.decisions, batch.shape, found.controls)
+        return self._actions.encode(decision, batch), None
 
     def decide(self, batch: SlotBatch, observation: NDArray[Any] | None = None) -> SolverResult:
-        binary, settings = self.env_options.offloading == "binary", self._settings
-        if BY_NAME[self.name].draws:  # from the slot, so that draws do not depend on the order of calls
-            observation = self._observations.observe(batch) if observation is None else observation
-            settings = settings.model_copy(update={"seed": settings.seed << 32 | zlib.crc32(observation.tobytes())})
-        return BY_NAME[self.name].decide(batch, binary, settings)
+        """Solve the slots. A solver that draws is seeded by their observation, and not by earlier calls."""
+        solver = BY_NAME[self.name]
+        settings = self._settings
+        if solver.draws:
+            if observation is None:
+                observation = self._observations.observe(batch)
+            seed = settings.seed << 32 | zlib.crc32(observation.tobytes())
+            settings = settings.model_copy(update={"seed": seed})
+        return solver.decide(batch, self.env_options.offloading == "binary", settings)
 
 
 def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
@@ -100,9 +113,9 @@ def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
     """
     found = unwrap(env)
     policy = SolverPolicy(name, found.scenario, found.options, options, found._replace(wrappers=[]))
-    if names := [each for each in wrapper_names(found) if each not in _HARMLESS]:
-        message = f"{name}: it cannot undo what {', '.join(names)} may do to observations or actions"
-        warn(f"{message}. {_UNWRAP}")
+    wrappers = [each for each in wrapper_names(found) if each not in _HARMLESS]
+    if wrappers:
+        warn(f"{name}: it cannot undo what {', '.join(wrappers)} may do to observations or actions. {_UNWRAP}")
     if found.options.beam == "structured":
         warn(
             f"{name}: few of its beams are structured, so it outputs the nearest that is, and earns less. Use another "
@@ -118,6 +131,9 @@ def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
 
 
 def split_spec(spec: str) -> tuple[str, list[str]]:
-    """Text that ends in no options, a path for one, is all name."""
+    """The name and each `key=value` as text. Text that does not end in options, such as a path, is all name."""
     match = re.fullmatch(r"(.+?):(\w+=.*)", spec)
-    return (spec, []) if match is None else (match[1], re.split(r",(?=\s*\w+=)", match[2]))
+    if match is None:
+        return spec, []
+    name, options = match.groups()
+    return name, re.split(r",(?=\s*\w+=)", options)  # only at a comma before the next key

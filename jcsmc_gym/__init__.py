@@ -6,16 +6,12 @@ number of clutter sources, and `...` stands for any batch axes.
 """
 
 from importlib.metadata import version as _version
-from itertools import product as _product
-
-import gymnasium as _gym
 
 from jcsmc_gym import sources as _sources  # noqa: F401  (it reads the files now, so that later edits are noticed)
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.family import Family
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.options import EnvOptions as _EnvOptions
-from jcsmc_gym.envs.simulator import EPISODE_SLOTS as _EPISODE_SLOTS
+from jcsmc_gym.envs.ids import register_ids as _register_ids
 from jcsmc_gym.envs.single import JCSMCEnv
 from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.errors import InputError
@@ -41,17 +37,4 @@ __all__ = [
 ]
 
 _keep_old_names()
-_STRUCTURED = {"beam": "structured", "observation": "structured", "one_slot_episodes": True}
-_OPTIONS: list[dict[str, object]] = [
-    {"offloading": offloading, "queues": queues, **more}
-    for offloading, (queues, more) in _product(("partial", "binary"), [(False, {}), (True, {}), (False, _STRUCTURED)])
-]
-_OPTIONS.append({"tasks": True})
-for _options in _OPTIONS:
-    _gym.register(
-        _EnvOptions.load(_options).env_id,
-        entry_point="jcsmc_gym:JCSMCEnv",
-        vector_entry_point="jcsmc_gym:JCSMCVectorEnv",
-        max_episode_steps=None if "one_slot_episodes" in _options else _EPISODE_SLOTS,
-        kwargs=_options | ({"scenario": "deadlines"} if "tasks" in _options else {}),
-    )
+_register_ids()

@@ -16,13 +16,12 @@ from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.sensing import beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch, repeated
+from jcsmc_gym.registry import DEFAULT, PROBLEMS, how_to_remove, problem_name
 from jcsmc_gym.slot_batches import to_slot_batch
-from jcsmc_gym.tasks.schedule import schedule_of
-from jcsmc_gym.tasks.slot import ScheduleBatch
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 _LARGEST_AMPLITUDE = 1e10  # in √W
-WITHOUT_TASKS = "remove the section with scenario.replace(tasks=None) (--set tasks=none)"
+WITHOUT_TASKS = how_to_remove("tasks")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,17 +98,19 @@ def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outc
     """
     scenario = Scenario.load(scenario)
     batch, decisions = checked(to_slot_batch(scenario, channels), decision)
-    warn_if_tasks("simulate", scenario)
+    warn_if_other_problem("simulate", scenario)
     return Outcome(**simulate_batch(batch, decisions))
 
 
-def warn_if_tasks(caller: str, scenario: Scenario) -> None:
-    """It is no error, because a scheduler may well ask for the links of its slot."""
-    if scenario.tasks is not None:
+def warn_if_other_problem(caller: str, scenario: Scenario) -> None:
+    """For a function that knows only the paper's problem. It only warns, since a scheduler may ask for its links."""
+    section = problem_name(scenario)
+    if section != DEFAULT:
         warn(
-            f"{caller}: it leaves out the scenario's tasks. The links and the sensing SINR hold for users at the "
+            f"{caller}: it leaves out the scenario's {section}. The links and the sensing SINR hold for users at the "
             "decision's powers, but the computation rates are those of the paper's endless streams of bits. For the "
-            f"tasks' rates, use JCSMC-Tasks-v0 or agents.evaluate. If you need only the links, {WITHOUT_TASKS}"
+            f"rates of {PROBLEMS[section].title}, use {PROBLEMS[section].env_id} or agents.evaluate. If you need only "
+            f"the links, {how_to_remove(section)}"
         )
 
 
@@ -135,12 +136,13 @@ def beampattern(
     Raises:
         InputError: If a shape does not fit or a value is not finite.
     """
-    scenario, angles_deg = Scenario.load(scenario), as_numbers("angles_deg", angles_deg, float).ravel()
+    scenario = Scenario.load(scenario)
+    angles_deg = as_numbers("angles_deg", angles_deg, float).ravel()
     beam = _beams(beam, scenario.n_antennas)
     if not (angles_deg.size and np.isfinite(angles_deg).all()):
         raise InputError("angles_deg: expected one or more finite angles")
     powers_w = _user_powers_w(user_power_w, scenario)
-    batch = _broadcast(to_slot_batch(scenario, channels), beam.shape[:-1], np.shape(powers_w)[:-1])
+    batch = _broadcast(to_slot_batch(scenario, channels), _batch_shape(beam), _batch_shape(powers_w))
     if powers_w is not None:
         batch = at_powers(batch, _rows(powers_w, batch.shape, scenario.n_users))
     gain = beampatterns(batch, _rows(beam, batch.shape, scenario.n_antennas), angles_deg)
@@ -148,45 +150,68 @@ def beampattern(
 
 
 def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple[SlotBatch, DecisionBatch]:
-    """The slots, at the decision's user powers, and the rest of the decision, broadcast against each other."""
-    n_antennas, n_users = batch.scenario.n_antennas, batch.scenario.n_users
+    """Check a user's decision, and broadcast it against the slots.
+
+    Returns the slots at the decision's user powers, and the rest of the decision with one row a slot.
+    """
+    scenario = batch.scenario
     if not (hasattr(decision, "beam") and hasattr(decision, "bs_share")):
         raise InputError(f"decision: expected Decision(beam, bs_share), got {type(decision).__name__}")
-    beam = _beams(decision.beam, n_antennas)
-    share = _vectors("bs_share", decision.bs_share, float, n_users)
-    limit_w = as_numbers("cpu_limit_w", math.inf if decision.cpu_limit_w is None else decision.cpu_limit_w, float)
-    user_power_w = _user_powers_w(getattr(decision, "user_power_w", None), batch.scenario)
-    batch = _broadcast(batch, beam.shape[:-1], share.shape[:-1], limit_w.shape, np.shape(user_power_w)[:-1])
-    shape = batch.shape
-    decisions = DecisionBatch(_rows(beam, shape, n_antennas), _rows(share, shape, n_users), _rows(limit_w, shape))
-    if not ((share >= 0) & (share <= 1)).all():
-        raise InputError("bs_share: expected values from 0 to 1")
-    if not (limit_w >= 0).all():
-        raise InputError("cpu_limit_w: expected 0 or more")
-    power_w, budget_w = np.vecdot(decisions.beam, decisions.beam).real, batch.arrays.budget_w
-    if not (power_w <= budget_w * _POWER_TOLERANCE).all():
-        raise InputError(f"beam: its power of {power_w.max():.6g} W is over the budget of {budget_w.min():.6g} W")
-    if binary and decisions.splits:
-        raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or use partial offloading")
-    return batch if user_power_w is None else at_powers(batch, _rows(user_power_w, shape, n_users)), decisions
+    beam = _beams(decision.beam, scenario.n_antennas)
+    bs_share = _vectors("bs_share", decision.bs_share, float, scenario.n_users)
+    cpu_limit_w = np.array(math.inf)
+    if decision.cpu_limit_w is not None:
+        cpu_limit_w = as_numbers("cpu_limit_w", decision.cpu_limit_w, float)
+    user_power_w = _user_powers_w(getattr(decision, "user_power_w", None), scenario)
+
+    batch = _broadcast(batch, _batch_shape(beam), _batch_shape(bs_share), cpu_limit_w.shape, _batch_shape(user_power_w))
+    decisions = DecisionBatch(
+        beam=_rows(beam, batch.shape, scenario.n_antennas),
+        bs_share=_rows(bs_share, batch.shape, scenario.n_users),
+        cpu_limit_w=_rows(cpu_limit_w, batch.shape),
+    )
+    _check_limits(decisions, batch.arrays.budget_w, binary)
+    if user_power_w is not None:
+        batch = at_powers(batch, _rows(user_power_w, batch.shape, scenario.n_users))
+    return batch, decisions
 
 
 def decision_of(
     decisions: DecisionBatch, shape: tuple[int, ...], details: Mapping[str, Real] | None = None
 ) -> Decision:
-    """`details` are those of the batch, or a solver's controls. They may hold the users' powers."""
-    if isinstance(decisions, ScheduleBatch):
-        return schedule_of(decisions, shape)
-    powers_w = details[USER_POWER].reshape(*shape, -1) if details and USER_POWER in details else None
-    limit_w = None if decisions.cpu_limit_w[0] == math.inf else decisions.cpu_limit_w.reshape(shape)[()]
-    return Decision(decisions.beam.reshape(*shape, -1), decisions.bs_share.reshape(*shape, -1), limit_w, powers_w)
+    """The public form of the decisions, in this batch shape.
+
+    `details` are those of the slots, or a solver's controls. They may hold the users' powers.
+    """
+    cpu_limit_w = None
+    if decisions.cpu_limit_w[0] != math.inf:
+        cpu_limit_w = decisions.cpu_limit_w.reshape(shape)[()]
+    user_power_w = None
+    if details and USER_POWER in details:
+        user_power_w = details[USER_POWER].reshape(*shape, -1)
+    beam = decisions.beam.reshape(*shape, -1)
+    bs_share = decisions.bs_share.reshape(*shape, -1)
+    return Decision(beam, bs_share, cpu_limit_w, user_power_w)
 
 
-def _user_powers_w(values: ArrayLike | None, scenario: Scenario) -> Any:
+def _check_limits(decisions: DecisionBatch, budget_w: Real, binary: bool) -> None:
+    if not ((decisions.bs_share >= 0) & (decisions.bs_share <= 1)).all():
+        raise InputError("bs_share: expected values from 0 to 1")
+    if not (decisions.cpu_limit_w >= 0).all():
+        raise InputError("cpu_limit_w: expected 0 or more")
+    power_w = np.vecdot(decisions.beam, decisions.beam).real
+    if not (power_w <= budget_w * _POWER_TOLERANCE).all():
+        raise InputError(f"beam: its power of {power_w.max():.6g} W is over the budget of {budget_w.min():.6g} W")
+    if binary and decisions.splits:
+        raise InputError("bs_share: binary offloading takes only 0 and 1; round the shares, or use partial offloading")
+
+
+def _user_powers_w(values: ArrayLike | None, scenario: Scenario) -> Real | None:
     if values is None:
         return None
     powers_w = _vectors("user_power_w", values, float, scenario.n_users)
-    if not ((powers_w >= 0) & (powers_w <= full_powers_w(scenario) * _POWER_TOLERANCE)).all():
+    most_w = full_powers_w(scenario) * _POWER_TOLERANCE
+    if not ((powers_w >= 0) & (powers_w <= most_w)).all():
         most = np.array2string(np.array(scenario.user_power_w), precision=6)
         raise InputError(f"user_power_w: expected watts from 0 to the scenario's user_power_w of {most}")
     return powers_w
@@ -206,7 +231,14 @@ def _vectors(name: str, values: ArrayLike, kind: type, size: int) -> NDArray[Any
     return array
 
 
+def _batch_shape(vectors: NDArray[Any] | None) -> tuple[int, ...]:
+    if vectors is None:
+        return ()
+    return vectors.shape[:-1]
+
+
 def _rows(values: NDArray[Any], shape: tuple[int, ...], *size: int) -> NDArray[Any]:
+    """A copy of the values, broadcast to a batch shape, with one row a slot. `size` is the shape of a row."""
     rows = np.empty((math.prod(shape), *size), values.dtype)
     rows.reshape((*shape, *size))[...] = values
     return rows
@@ -221,5 +253,5 @@ def _broadcast(batch: SlotBatch, *shapes: tuple[int, ...]) -> SlotBatch:
     except ValueError:
         message = f"the batch shapes of the channels and the decision do not match: {batch.shape, *shapes}"
         raise InputError(message) from None
-    own = _rows(np.arange(len(batch.arrays.indices)).reshape(batch.shape), shape)
-    return repeated(batch, own)._replace(shape=shape)
+    slots = np.arange(len(batch.arrays.indices)).reshape(batch.shape)
+    return repeated(batch, _rows(slots, shape))._replace(shape=shape)

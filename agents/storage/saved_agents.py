@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from agents.storage.code_argument import Code, code_as_list
 from agents.storage.model_paths import PRETRAINED, model_paths
-from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.recognise import Policies, to_groups
 from baselines.schedulers.registry import BASELINES
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError

@@ -9,7 +9,7 @@ from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import check_batch
 from jcsmc_gym.envs.env_config import check_envs
 from jcsmc_gym.envs.extensions.probe import describe_extensions
-from jcsmc_gym.envs.options import EnvOptions, check_tasks
+from jcsmc_gym.envs.options import EnvOptions, check_same_problem
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.errors import warn
@@ -81,7 +81,7 @@ def _check_network(config: TrainFields) -> None:
 
 
 def _check_actions(config: TrainFields) -> None:
-    check_tasks(config.largest_scenario, config.env)
+    check_same_problem(config.largest_scenario, config.env)
     if config.env.tasks and (config.offloading_only or config.warm_start_slots):
         raise ValueError("tasks: offloading_only and warm_start_slots are for the paper's problem; leave them out")
     if config.base == "dqn" and config.offloading_only != "discrete":

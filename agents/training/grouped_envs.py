@@ -54,6 +54,7 @@ class GroupEngine:
     def step(self, actions: Actions) -> StepResult:
         engine = self.engine
         decisions = engine.actions.decode(actions, repeated(engine.now.estimate, self._group_of_env))
+        assert isinstance(decisions, DecisionBatch)  # other problems link their slots, and so have no groups
         info = simulate_batch(repeated(engine.now.truth, self._group_of_env), decisions)
 
         # The next slot does not depend on the decision, so that of each group's first env moves time on.
@@ -81,10 +82,11 @@ class ExtendedGroupEngines(JoinedEngines):
         return [first.reset(rng, None, rewind)] * len(self._engines)
 
     def _step_part(self, index: int, actions: Actions) -> StepResult:
-        is_first = index == 0
-        observations, rewards, info = self._engines[index].step(actions, observes=is_first)
-        if is_first:
-            self._shared_observations = observations
+        engine = self._engines[index]
+        if index == 0:
+            self._shared_observations, rewards, info = engine.step(actions)
+        else:
+            rewards, info = engine.advance(actions)
         return self._shared_observations, rewards, info
 
 

@@ -13,8 +13,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from agents.policies.models import mean_action_network
 from agents.training.config import TrainConfig
 from agents.training.learner_env import evaluation_set_of
-from baselines.evaluation.adapters import Policy, PolicyInput
 from baselines.evaluation.evaluation_set import Episode
+from baselines.evaluation.policy import Policy, PolicyInput
 from baselines.evaluation.run import run_episode
 from baselines.solvers.solve import Solution, solve
 from baselines.workers.pool import Pool

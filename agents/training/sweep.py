@@ -18,7 +18,8 @@ from agents.training.curves import folder_name
 from agents.training.learning import finish_runs
 from agents.training.starting import start_runs
 from baselines.evaluation.one_system import check_one_system
-from baselines.evaluation.policies import PolicyGroup, to_groups
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.recognise import to_groups
 from baselines.evaluation.resolve import (
     choose_extensions,
     choose_function,

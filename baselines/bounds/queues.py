@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from baselines.solvers.convex import optimal_value, run
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.scenario import Queue, cpu_w_per_mbps3
-from jcsmc_gym.envs.reward import rate_ceiling_mbps
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB, sensing_terms
 from jcsmc_gym.physics.state import SlotBatch, slot_at
+from jcsmc_gym.rate.ceiling import rate_ceiling_mbps
 from jcsmc_gym.slot_batches import to_slot_batch
 
 _VIOLATION_COST = 2.0  # the default penalty, 1 + the missing share of SINR, is at least twice that share

@@ -1,79 +1,62 @@
-"""Solvers, functions and networks as one kind of policy: a function from the CSI of a slot to a decision."""
+"""The factories that make a `Policy` of a baseline, of a user's function, and of a network.
+
+Stored sweeps know a policy by its factory's name and arguments, so renaming one makes them draw it again.
+"""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
-from baselines.policies import SolverPolicy
-from baselines.schedulers.registry import Scheduler
-from baselines.solvers.problem import SolverResult
-from baselines.solvers.registry import BY_NAME
-from baselines.solvers.solve import Solution
-from jcsmc_gym import Channels, Decision, InputError, Scenario
+from baselines.evaluation.policy import Policy, PolicyFactory, PolicyInput, PolicyOutput
+from baselines.evaluation.problem import evaluation_of
+from jcsmc_gym import Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import ActionMapping
-from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import observations_for
-from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import Info
-from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.slot_batches import to_channels, to_slot_batch
+
+ActionsFactory = Callable[[Scenario, EnvOptions], ActionMapping]
+_SB3_KEYWORDS = ("deterministic", "state", "episode_start")
 
 
-class PolicyInput(NamedTuple):
-    channels: Channels | None  # the base station's CSI; None with tasks, where `under` gives it with no copy
-    details: Mapping[str, Real]  # what the extensions have attached to the slot
-    under: Callable[[Controls], SlotBatch]  # the CSI under other controls of the extensions than the default ones
-    last_info: Info | None = None  # of the previous slot
-    done: bool = False  # the episode has ended, and no decision is asked for
+class Network(Protocol):
+    """An SB3 model, or any other object whose `predict` maps an observation to an action."""
 
-    def batch(self, scenario: Scenario) -> SlotBatch:
-        if self.channels is None:
-            return self.under({})
-        return to_slot_batch(scenario, self.channels, trusted=True, details=self.details)
-
-
-Policy = Callable[[PolicyInput], Decision | Solution | SolverResult]
-PolicyFactory = Callable[[Scenario, EnvOptions], Policy]  # called at the start of each episode
+    @property
+    def predict(self) -> Callable[..., Any]: ...
 
 
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
-    """It solves the slot that the user's extensions leave, so it need not know of them."""
-    if env.tasks:
-        scheduler = Scheduler(name, scenario, options)
-        return lambda policy_input: SolverResult(scheduler.decide(policy_input.batch(scenario)))  # type: ignore[arg-type]
-    if name not in BY_NAME:
-        raise InputError("it schedules tasks with deadlines; evaluate it in a scenario with `tasks`, such as deadlines")
-    own = EnvOptions(offloading=env.offloading, queues=env.queues, power_control=env.power_control)
-    policy = SolverPolicy(name, scenario, own, options)
-    return lambda policy_input: policy.decide(policy_input.batch(scenario))
+    """A baseline of the env's problem. It is shown the slot that the user's extensions leave."""
+    return evaluation_of(env).baseline_policy(name, options, scenario, env)
 
 
-def function_policy(function: CallableRef, scenario: Scenario, _: EnvOptions) -> Policy:
-    return lambda policy_input: function.value(
-        scenario, policy_input.channels or to_channels(policy_input.batch(scenario))
-    )
+def function_policy(function: CallableRef, scenario: Scenario, env: EnvOptions) -> Policy:
+    """A user's function of (scenario, channels)."""
+
+    def decide(policy_input: PolicyInput) -> object:
+        return function.value(scenario, policy_input.public_channels(scenario))
+
+    return decide
 
 
 def network_policy(
-    policy: Any, make_actions: Callable[..., ActionMapping], scenario: Scenario, env: EnvOptions, forgets: bool = False
+    network: Network, make_actions: ActionsFactory, scenario: Scenario, env: EnvOptions, forgets: bool = False
 ) -> Policy:
-    """Anything with `predict`, between the env's observation and its action mapping."""
-    actions, observations = make_actions(scenario, env), observations_for(scenario, env)
-    act = None
+    """A network between the env's observation and its action mapping. `forgets` is that of `Actor`."""
+    actions = make_actions(scenario, env)
+    observations = observations_for(scenario, env)
+    actor = Actor(network, forgets)
 
-    def decide(policy_input: PolicyInput) -> SolverResult:
-        nonlocal act
+    def decide(policy_input: PolicyInput) -> PolicyOutput:
         batch = policy_input.batch(scenario)
-        act = act or actor_of(policy, forgets, batched=bool(batch.shape))
-        action = act(observations.observe(batch))
+        action = actor.act(observations.observe(batch), batch.shape)
         controls = actions.controls(action, batch)
-        return SolverResult(
-            actions.decode(action, policy_input.under(controls) if controls else batch), controls=controls
-        )
+        if controls:
+            batch = policy_input.under(controls)
+        return PolicyOutput(actions.decode(action, batch), controls)
 
     return decide
 
@@ -83,27 +66,31 @@ def with_own_options(factory: PolicyFactory, changes: dict[str, Any], scenario: 
     return factory(scenario, env.replace(**changes))
 
 
-def actor_of(policy: Any, forgets: bool = False, batched: bool = False) -> Callable[[Any], Any]:
-    """`predict` for one episode, with as much of SB3's signature as it takes, and a recurrent policy's state.
+class Actor:
+    """It calls `predict` through one episode, with as much of SB3's signature as that takes.
 
-    With `forgets`, that state is reset in every slot, as in episodes of one slot. If `batched`, the observations have
-    the envs on their first axis.
+    It carries a recurrent network's state from slot to slot. If it `forgets`, every slot is the start of an episode.
     """
-    parameters = inspect.signature(policy.predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    taken = [name for name in ("deterministic", "state", "episode_start") if takes_any or name in parameters]
-    state = None
-    is_first_slot = True
 
-    def act(observation: Any) -> Any:
-        nonlocal state, is_first_slot
-        n_envs = len(observation) if batched else 1
-        keywords = {"deterministic": True, "state": state, "episode_start": np.full(n_envs, is_first_slot)}
-        result = policy.predict(observation, **{name: keywords[name] for name in taken})
-        action, next_state = result if isinstance(result, tuple) else (result, None)
-        if not forgets:
-            state = next_state
-            is_first_slot = False
+    def __init__(self, network: Network, forgets: bool = False) -> None:
+        self._predict = network.predict
+        self._forgets = forgets
+        parameters = inspect.signature(network.predict).parameters
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        self._keywords = [name for name in _SB3_KEYWORDS if takes_any or name in parameters]
+        self._state: object = None
+        self._is_first_slot = True
+
+    def act(self, observation: object, batch_shape: tuple[int, ...] = ()) -> Any:
+        """The action for an observation, or for a batch of them whose envs are on the first axis."""
+        episode_start = np.full(batch_shape or 1, self._is_first_slot)
+        offered = {"deterministic": True, "state": self._state, "episode_start": episode_start}
+        result = self._predict(observation, **{name: offered[name] for name in self._keywords})
+        action = result
+        next_state = None
+        if isinstance(result, tuple):
+            action, next_state = result
+        if not self._forgets:
+            self._state = next_state
+            self._is_first_slot = False
         return action
-
-    return act

@@ -3,12 +3,11 @@
 import copy
 import random
 from enum import Enum
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.evaluation.adapters import actor_of
+from baselines.evaluation.adapters import Actor, Network
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import EnvOptions
@@ -31,29 +30,35 @@ class Calls(Enum):
     ON_COPIES = "each episode has a copy of the object, because it remembers earlier slots"
 
 
-def how_to_call(policy: Any, scenario: Scenario, env: EnvOptions) -> Calls:
-    """The trial runs on copies, so the object's own memory is left as it was."""
+def how_to_call(policy: Network, scenario: Scenario, env: EnvOptions) -> Calls:
+    """Compare its actions in single envs, in a batch and after a long past. The trial leaves the object as it was."""
     if any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__):
         return Calls.IN_BATCHES
     observations, n_action_entries = _trial_observations(scenario, env)
-    alone = [_actions(policy, observations[:, index], (n_action_entries,)) for index in range(_N_ENVS)]
+    one_action = (n_action_entries,)
     together = _actions(policy, observations, (_N_ENVS, n_action_entries))
-    if any(actions is None for actions in alone):  # it takes only batches, or the evaluation will show its error
-        return Calls.ONE_BY_ONE if together is None else Calls.IN_BATCHES
+    alone = []
+    for index in range(_N_ENVS):
+        actions = _actions(policy, observations[:, index], one_action)
+        if actions is not None:
+            alone.append(actions)
+        elif together is not None:  # it takes only batches
+            return Calls.IN_BATCHES
+        else:  # the evaluation will show its error
+            return Calls.ONE_BY_ONE
 
     # The first env's slots again, but after a long past in the second env. That shows a counter as well as a memory.
     past = np.resize(observations[:, 1], (_PAST_SLOTS, observations.shape[-1]))
-    after_past = _actions(policy, np.concatenate([past, observations[:, 0]]), (n_action_entries,))
-    first_alone: Any = alone[0]
-    if after_past is None or not _same(after_past[_PAST_SLOTS:], first_alone):
+    after_past = _actions(policy, np.concatenate([past, observations[:, 0]]), one_action)
+    if after_past is None or not _same(after_past[_PAST_SLOTS:], alone[0]):
         return Calls.ON_COPIES
-    if together is not None and _same(together, np.stack(alone, axis=1)):  # type: ignore[arg-type]
+    if together is not None and _same(together, np.stack(alone, axis=1)):
         return Calls.IN_BATCHES
     return Calls.ONE_BY_ONE
 
 
-def copy_of(policy: Any) -> Any:
-    """The object itself, if it cannot be copied.
+def copy_of(policy: Network) -> Network:
+    """A copy of the object, or the object itself if it cannot be copied.
 
     Copies share its models, networks and envs, which are large. They also share its generators, or all episodes would
     get the same random numbers.
@@ -66,15 +71,15 @@ def copy_of(policy: Any) -> Any:
         return policy
 
 
-def _is_large(value: Any) -> bool:
+def _is_large(value: object) -> bool:
     return any(hasattr(value, method) for method in ("learn", "state_dict", "render"))
 
 
 def _trial_observations(scenario: Scenario, env: EnvOptions) -> tuple[Observations, int]:
-    """Those of a few envs under random actions, and the size of an action."""
+    """The observations of a few envs under random actions, and the size of an action."""
     config = EnvConfig(scenario, env.replace(reward=None))
     engine = config.engine(config.simulator(_N_ENVS))
-    (n_action_entries,) = engine.actions.space.shape
+    (n_action_entries,) = engine.actions.shape
     rng = np.random.default_rng(0)
     observations = [engine.reset(rng)]
     while len(observations) < _N_SLOTS:
@@ -83,17 +88,22 @@ def _trial_observations(scenario: Scenario, env: EnvOptions) -> tuple[Observatio
     return np.array(observations), n_action_entries
 
 
-def _actions(policy: Any, observations: Observations, shape: tuple[int, ...]) -> NDArray[np.float64] | None:
+def _actions(policy: Network, observations: Observations, shape: tuple[int, ...]) -> NDArray[np.float64] | None:
     """What a new copy does in these slots, or None if it fails or its actions are not of this shape."""
-    act = actor_of(copy_of(policy), batched=observations.ndim == 3)
+    actor = Actor(copy_of(policy))
+    batch_shape = shape[:-1]
+    actions = []
     try:
         with global_generators(0):
-            actions = np.array([np.array(act(observation.copy()), float) for observation in observations])
+            for observation in observations:
+                actions.append(np.array(actor.act(observation.copy(), batch_shape), float))
     except Exception:  # code that expects another shape may fail in any way
         return None
-    return actions if actions.shape[1:] == shape else None
+    if any(action.shape != shape for action in actions):
+        return None
+    return np.array(actions)
 
 
 def _same(first: NDArray[np.float64], second: NDArray[np.float64]) -> bool:
-    """Up to the rounding of float32, which differs with the size of a batch."""
+    """Whether they are equal up to the rounding of float32, which differs with the size of a batch."""
     return np.allclose(first, second, rtol=1e-4, atol=1e-4)

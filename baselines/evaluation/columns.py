@@ -1,6 +1,6 @@
 """More columns for a comparison: functions of a slot's info, which are averaged over the feasible slots."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,10 @@ _TAKEN = {
     "dropped_mbit", "backlog_mbit", "spent_j", "slot_ms", "converged", "splits", "pattern", "violated", "best_mbps",
     "uncounted_mbps", "optimum_mbps", "user_power_w", "format_version",
 }  # fmt: skip
-_TAKEN_WITH_TASKS = {
-    "slots", "arrived_tasks", "bs_mbit", "cloud_mbit", "local_mbit", "latency_counts", "violations", "on_time_mbit",
-    "latency_ms", "choice", "task_age_slots", "cost", "penalty", "on_time_share", "late_share", "latency_p95_ms",
-    "energy_nj_per_bit", "bs_share", "cloud_share", "local_share", "simulated_slots", "ended_mbit", "ended_tasks",
-    "episode_return", "batched",
-}  # fmt: skip
 
 
 def jain_fairness(info: Info) -> float:
+    """Jain's index of the users' computation rates in one slot."""
     return jain_index(info["bs_rate_mbps"] + info["cloud_rate_mbps"])
 
 
@@ -40,25 +35,30 @@ def jain_index(rates: Real) -> float:
     If nobody is served it is not defined. That is recorded as 0, and left out of every mean.
     """
     squares = float(rates @ rates)
-    return float(rates.sum()) ** 2 / (len(rates) * squares) if squares else 0.0
+    if not squares:
+        return 0.0
+    return float(rates.sum()) ** 2 / (len(rates) * squares)
 
 
-def choose_columns(given: Any, tasks: bool = False) -> tuple[dict[str, str], OwnColumns]:
-    """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions."""
-    given = [given] if isinstance(given, str) or callable(given) else given or ()
-    pairs = given.items() if isinstance(given, Mapping) else [(None, each) for each in given]
+def choose_columns(given: object, reserved: Set[str]) -> tuple[dict[str, str], OwnColumns]:
+    """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions.
+
+    `reserved` are the problem's own names, besides those that all problems have.
+    """
     shown: dict[str, str] = {}
     own = []
-    for label, column in pairs:
+    for label, column in _labelled(given):
         if function := CallableRef.of(column):
-            function.get("columns")
-            key = heading = function.attribute if label is None else str(label)
-            if key in _TAKEN or (tasks and key in _TAKEN_WITH_TASKS) or key.endswith(("_low", "_high")):
+            function.get("columns")  # refuses a name without its code
+            key = function.attribute if label is None else str(label)
+            if key in _TAKEN or key in reserved or key.endswith(("_low", "_high")):
                 raise InputError(f"columns: the name {key!r} is taken; give the function another label")
+            heading = key
             own.append((key, function))
         elif isinstance(column, str) and column in BUILT_IN:
             key, heading = BUILT_IN[column]
-            heading = heading if label in (None, column) else str(label)
+            if label not in (None, column):
+                heading = str(label)
         else:
             raise unknown("column", column, [*BUILT_IN, "a function of the info"])
         if heading in shown:
@@ -67,11 +67,22 @@ def choose_columns(given: Any, tasks: bool = False) -> tuple[dict[str, str], Own
     return shown, tuple(own)
 
 
+def _labelled(given: Any) -> list[tuple[object, object]]:
+    """Each column with its label or None, from one column, a list of them, or a mapping by label."""
+    if isinstance(given, str) or callable(given):
+        return [(None, given)]
+    if isinstance(given, Mapping):
+        return list(given.items())
+    return [(None, column) for column in given or ()]
+
+
 def column_values(columns: OwnColumns, info: Info) -> dict[str, float]:
+    """What the user's functions give for one env's slot, by their labels."""
     values = {}
     for label, function in columns:
+        own_copy = {name: each.copy() for name, each in info.items()}
         try:
-            value = np.asarray(function.value({name: each.copy() for name, each in info.items()}))
+            value = np.asarray(function.value(own_copy))
         except Exception as error:
             error.add_note(f"This was raised by the function of the column {label!r}, on the info of one slot.")
             raise

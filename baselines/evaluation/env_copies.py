@@ -18,16 +18,21 @@ class EnvCopies(VectorEnv):
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(self, env: gym.Env, n_envs: int) -> None:
-        self._env, self._base, self.num_envs = env, env.unwrapped, n_envs
-        self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
+        self._env = env
+        self._base = env.unwrapped
+        self.num_envs = n_envs
+        self.single_observation_space = env.observation_space
+        self.single_action_space = env.action_space
         self.observation_space = batch_space(env.observation_space, n_envs)
         self.action_space = batch_space(env.action_space, n_envs)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("scenario", "channels", "estimate"):
-            raise AttributeError(name)
-        value = getattr(self._base, name)
-        return value if name == "scenario" else stack([value] * self.num_envs)
+        """The attributes that a wrapper could read from `JCSMCVectorEnv`."""
+        if name == "scenario":
+            return getattr(self._base, name)
+        if name in ("channels", "estimate"):
+            return stack([getattr(self._base, name)] * self.num_envs)
+        raise AttributeError(name)
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
@@ -51,15 +56,31 @@ class FirstOfBatch(gym.Env):
 
 
 def _repeated(value: Any, n_envs: int) -> Any:
-    rows = np.zeros(n_envs, int)
-    return _map_arrays(lambda array: (array if np.ndim(array) else np.asarray(array))[None][rows], value)
+    """One env's value as that of a batch of copies."""
+
+    def repeat(array: Any) -> Any:
+        if not np.ndim(array):
+            array = np.asarray(array)
+        return array[None][np.zeros(n_envs, int)]  # by indexing, which also works on a tensor
+
+    return _map_arrays(repeat, value)
 
 
 def _first(value: Any) -> Any:
-    return _map_arrays(lambda array: array[0] if np.ndim(array) else array, value)
+    """The first env's part of a batch's value."""
+
+    def first_row(array: Any) -> Any:
+        if np.ndim(array):
+            return array[0]
+        return array
+
+    return _map_arrays(first_row, value)
 
 
 def _map_arrays(change: Callable[[Any], Any], value: Any) -> Any:
+    """Change each array in nested dictionaries and tuples."""
     if isinstance(value, dict):
         return {key: _map_arrays(change, each) for key, each in value.items()}
-    return tuple(_map_arrays(change, each) for each in value) if isinstance(value, tuple) else change(value)
+    if isinstance(value, tuple):
+        return tuple(_map_arrays(change, each) for each in value)
+    return change(value)

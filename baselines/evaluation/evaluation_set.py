@@ -21,58 +21,71 @@ from jcsmc_gym.envs.env_config import most_envs
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Simulator
 from jcsmc_gym.errors import warn
-from jcsmc_gym.physics.receiver import USER_POWER, silenced
+from jcsmc_gym.physics.receiver import silenced
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import derive_seed
 from jcsmc_gym.slot_batches import to_channels, to_slot_arrays
 
 _SHORT_EPISODE_SLOTS = 10  # where slots are independent, episodes are only units of work
-_BATCH_EPISODES = 200  # with tasks, whose statistics need many episodes
+_BATCH_EPISODES = 200  # the most that run side by side
 _FAMILY_BATCH_EPISODES = 16  # of one scenario, and so only for validation, which has no intervals
-_DEADLINES_AN_EPISODE = 5  # with tasks, an episode lasts this many of the longest deadline
+_DEADLINES_AN_EPISODE = 5  # an episode lasts at least this many of the longest deadline
 _PLAIN = EnvOptions()
+# Besides its own seed, an episode has one for its scenario and one for a user's channel function.
+_SCENARIO_SEED = 1
+_FUNCTION_SEED = 2
 
 
 @dataclass(frozen=True)
 class Episode:
+    """All that is needed to simulate one episode, or several that run side by side."""
+
     scenario: Scenario
     seed: int
     n_slots: int
     system: EnvOptions = _PLAIN
-    channels: Channels | None = None
+    channels: Channels | None = None  # to replay
     columns: OwnColumns = ()
-    shape: tuple[int, ...] = ()  # with tasks, it stands for a batch of episodes
-    warm_up_slots: int = 0  # with tasks, its first slots, in which the queues fill and nothing is counted
+    shape: tuple[int, ...] = ()  # (episodes,) where they run side by side
+    warm_up_slots: int = 0  # its first slots, in which the queues fill and nothing is counted
     longest_deadline_slots: int = 0  # of all episodes of its set, so that their records fit together
 
     @cached_property
     def digest(self) -> str:
-        """Of the channels that it was given."""
+        """A digest of the channels that it replays."""
         return fingerprint(self.channels)[:16]
 
-    def start(self, system: EnvOptions) -> Simulator:
-        recorded = None if self.channels is None else to_slot_arrays(self.scenario, self.channels)
-        simulator = Simulator(self.scenario, system, recorded, self.shape)
+    def start(self, env: EnvOptions) -> Simulator:
+        """A simulator at the episode's first slot. `env` is the system, with one policy's own options."""
+        recorded = None
+        if self.channels is not None:
+            recorded = to_slot_arrays(self.scenario, self.channels)
+        simulator = Simulator(self.scenario, env, recorded, self.shape)
         simulator.reset(np.random.default_rng(self.seed))
         return simulator
 
     def shortened(self) -> "Episode":
-        """For a quick trial of a policy: one slot or, with tasks, enough slots for the first tasks to end."""
+        """One episode for a quick trial of a policy: one slot, or enough for the first deadlines to pass."""
         n_slots = min(self.n_slots, 1 + self.longest_deadline_slots)
         shape = (1,) if self.shape else ()
         return replace(self, n_slots=n_slots, shape=shape, warm_up_slots=0)
 
     def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
-        """Each slot, and what comes of sending nothing in it. Channels and arrivals do not depend on decisions."""
+        """Each slot with all users silent that can be, and what comes of sending nothing in it.
+
+        Channels and arrivals do not depend on decisions, so these are the slots that every policy meets.
+        """
         simulator = self.start(self.system)
-        silence = {USER_POWER: np.zeros((1, self.scenario.n_users))} if self.system.power_control else {}
+        problem = simulator.problem
         for _ in range(self.n_slots):
-            truth = simulator.under(silence).truth
-            shown = silenced(truth) if self.system.tasks else truth
-            yield shown, simulator.step(simulator.extensions.idle(truth, 0.0), truth)
+            truth = simulator.now.truth
+            if problem.users_can_be_silent(self.system):
+                truth = silenced(truth)
+            yield truth, simulator.step(problem.idle_decisions(truth, beam_share=0.0), truth)
 
 
 @dataclass(frozen=True)
@@ -82,7 +95,7 @@ class EvaluationSet:
     scenario: Scenario
     n_slots: int
     seed: int = 0
-    purpose: str = "test"
+    purpose: str = "test"  # each purpose has slots of its own, even with the same seed
     system: EnvOptions = _PLAIN  # the options that all policies share: the extensions of any kind, and the reward
     channels: Channels | None = None
     episode_slots: int | None = None
@@ -90,7 +103,7 @@ class EvaluationSet:
     function: CallableRef | None = None  # draws the channels
     columns: OwnColumns = ()
 
-    kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
+    kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # for the reference to reuse
 
     def __post_init__(self) -> None:
         limits.check_count("n_slots", self.n_slots, limits.SLOTS)
@@ -107,7 +120,9 @@ class EvaluationSet:
     @cached_property
     def scenarios(self) -> tuple[Scenario, ...]:
         """The one scenario, or a sample that covers the family's extremes."""
-        return (self.scenario,) if self.family is None else self.family.extremes(self.scenario)
+        if self.family is None:
+            return (self.scenario,)
+        return self.family.extremes(self.scenario)
 
     @property
     def extensions(self) -> ExtensionStack:
@@ -124,37 +139,50 @@ class EvaluationSet:
             return self.length == 1
         if self.function is not None:
             return not self.extensions.links_slots
-        linked = self.extensions.links_slots or _has_memory(self.scenario) or _drawn_once(self.scenario)
-        return self.channels is None and not linked
+        if self.channels is not None:
+            return False
+        return not (self.extensions.links_slots or _has_memory(self.scenario) or _drawn_once(self.scenario))
 
     @property
     def clustered(self) -> bool:
         """Whether an episode keeps one geometry or fade, so that violations may fill all of it."""
         if self.family is not None or any(each.links_slots for each in self.extensions.own):
             return self.length > 1
-        frozen = _drawn_once(self.scenario) or abs(slot_correlation(self.scenario)) ** self.length > 0.5
-        return frozen and self.channels is None and self.function is None
+        if self.channels is not None or self.function is not None:
+            return False
+        correlation_over_episode = abs(slot_correlation(self.scenario)) ** self.length
+        return _drawn_once(self.scenario) or correlation_over_episode > 0.5
+
+    @property
+    def side_by_side(self) -> bool:
+        """Whether episodes are simulated in batches. With deadlines, the statistics need many of them."""
+        return self.longest_deadline_slots > 0
 
     @property
     def length(self) -> int:
         """The slots of an episode. The last episode has fewer, if they do not divide `n_slots`."""
         if self.episode_slots is not None:
             return self.episode_slots
-        if self.system.tasks:
-            return max(EPISODE_SLOTS, _DEADLINES_AN_EPISODE * self.longest_deadline_slots)
-        if self.family is not None:
-            return EPISODE_SLOTS if self.extensions.links_slots else 1
-        return _SHORT_EPISODE_SLOTS if self.independent else EPISODE_SLOTS
+        if self.family is not None and not self.extensions.links_slots:
+            return 1
+        if self.family is None and self.independent:
+            return _SHORT_EPISODE_SLOTS
+        return self.linked_length
+
+    @property
+    def linked_length(self) -> int:
+        """The usual length of an episode whose slots depend on each other."""
+        return max(EPISODE_SLOTS, _DEADLINES_AN_EPISODE * self.longest_deadline_slots)
 
     @cached_property
     def longest_deadline_slots(self) -> int:
-        """It is 0 without tasks."""
-        deadlines = [scenario.tasks.deadline_range_slots[1] for scenario in self.scenarios if scenario.tasks]
-        return max(deadlines, default=0)
+        """The longest in any of the scenarios, or 0 if the problem has no deadlines."""
+        problem = problem_of(self.system)
+        return max(problem.longest_deadline_slots(scenario) for scenario in self.scenarios)
 
     @property
     def warm_up_slots(self) -> int:
-        """The longest deadline, after which the episode's first tasks have all ended. Short episodes have less."""
+        """The longest deadline, after which an episode's empty start is forgotten. Short episodes have less."""
         simulated_slots = min(self.length, self.n_slots)
         return min(self.longest_deadline_slots, simulated_slots // _DEADLINES_AN_EPISODE)
 
@@ -168,7 +196,7 @@ class EvaluationSet:
                 f"{deadline_slots:,} slots. Their warm-up has only {self.warm_up_slots:,}, so the results are not "
                 f"those of the steady state. Use an episode_slots and an n_slots of at least {needed_slots:,} slots."
             )
-        elif self.system.tasks and self.n_slots < self.length:
+        elif deadline_slots and self.n_slots < self.length:
             message = f"The return is that of only {self.n_slots:,} of an episode's {self.length:,} slots. Use more."
         else:
             return ""
@@ -185,18 +213,25 @@ class EvaluationSet:
         return self.system.replace(offloading=offloading)
 
     def first_slot(self) -> Channels:
-        first = replace(self, n_slots=min(self.length, self.n_slots)).episodes[0]
+        """The true channels at the start of the first episode."""
+        one_episode = replace(self, n_slots=min(self.length, self.n_slots))
+        first = one_episode.episodes[0]
         channels = to_channels(first.start(self.system).now.truth)
-        return channels[0] if first.shape else channels
+        if first.shape:
+            return channels[0]
+        return channels
 
     @property
     def _batch_episodes(self) -> int:
         """The most episodes that run side by side. They share a scenario, and draw their channels together."""
-        if not self.system.tasks or self.channels is not None or self.function is not None:
+        if not self.side_by_side or self.channels is not None or self.function is not None:
             return 1
-        if self.family is not None:
-            return _FAMILY_BATCH_EPISODES if self.purpose == "validation" else 1
-        return max(min(_BATCH_EPISODES, most_envs(self.scenario, self.system)), 1)
+        if self.family is None:
+            n_fitting = most_envs(self.scenario, self.system)
+            return max(min(_BATCH_EPISODES, n_fitting), 1)
+        if self.purpose == "validation":
+            return _FAMILY_BATCH_EPISODES
+        return 1
 
     @cached_property
     def episodes(self) -> list[Episode]:
@@ -221,32 +256,43 @@ class EvaluationSet:
         scenario = self._scenario_of(index)
         channels = None
         if self.function is not None:  # once and here, so that all policies get the same slots whatever it does
-            rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, 2))
+            rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, _FUNCTION_SEED))
             channels = draw_with(self.function, scenario, n_slots, rng)
         elif self.channels is not None:
             # Replay wraps around, so the slots that late estimates come from are put at the end.
             offsets = np.concatenate([np.arange(n_slots), np.arange(-scenario.csi_delay_slots, 0)])
             channels = self.channels[(first_slot + offsets) % len(self.channels)]
-        seed = derive_seed(self.seed, self.purpose, index)
-        shape = (n_episodes,) if self.system.tasks else ()
-        of_tasks = self.warm_up_slots, self.longest_deadline_slots
-        return Episode(scenario, seed, n_slots, self.system, channels, self.columns, shape, *of_tasks)
+        return Episode(
+            scenario=scenario,
+            seed=derive_seed(self.seed, self.purpose, index),
+            n_slots=n_slots,
+            system=self.system,
+            channels=channels,
+            columns=self.columns,
+            shape=(n_episodes,) if self.side_by_side else (),
+            warm_up_slots=self.warm_up_slots,
+            longest_deadline_slots=self.longest_deadline_slots,
+        )
 
     def _scenario_of(self, index: int) -> Scenario:
         if self.family is None:
             return self.scenario
-        return self.family.draw(self.scenario, np.random.default_rng(derive_seed(self.seed, self.purpose, index, 1)))
+        rng = np.random.default_rng(derive_seed(self.seed, self.purpose, index, _SCENARIO_SEED))
+        return self.family.draw(self.scenario, rng)
 
 
 def feasible_slots(episode: Episode) -> NDArray[np.bool_]:
     """Which of the episode's slots are feasible, without solving them. All count if that depends on the policy."""
-    if any(each.decides_feasibility for each in describe_extensions(episode.scenario, episode.system)):
+    if describe_extensions(episode.scenario, episode.system).decides_feasibility:
         return np.ones(episode.n_slots, bool)
-    return np.concatenate([*map(is_feasible, true_slots([episode]))])
+    return np.concatenate([is_feasible(truth) for truth in true_slots([episode])])
 
 
 def true_slots(episodes: Iterable[Episode]) -> Iterator[SlotBatch]:
-    return (truth for episode in episodes for truth, _ in episode.idle_steps())
+    """The slots of the `idle_steps`, simulated only as far as they are asked for."""
+    for episode in episodes:
+        for truth, _ in episode.idle_steps():
+            yield truth
 
 
 def _begin_alike(first: Episode, second: Episode) -> bool:
@@ -255,6 +301,7 @@ def _begin_alike(first: Episode, second: Episode) -> bool:
 
 
 def _has_memory(scenario: Scenario) -> bool:
+    """Whether a slot's fading or its estimate depends on earlier slots."""
     return scenario.fading_speed_mps is not None or bool(scenario.csi_delay_slots)
 
 

@@ -9,21 +9,30 @@ from scipy.special import betaincinv, stdtrit
 from jcsmc_gym.physics.algebra import Real
 
 _FEWEST_UNITS = 3
-_Z = 1.959964
+_Z = 1.959964  # the normal distribution's 97.5% quantile
 
 
 class Interval(NamedTuple):
+    """An estimate and the ends of its 95% interval, which are NaN where there are too few units for one."""
+
     value: float
     low: float = np.nan
     high: float = np.nan
 
     def within(self, lowest: float, highest: float = np.inf) -> "Interval":
-        return Interval(self.value, *np.clip([self.low, self.high], lowest, highest).tolist())
+        """With its ends cut to the values that are possible."""
+        low, high = np.clip([self.low, self.high], lowest, highest).tolist()
+        return Interval(self.value, low, high)
 
-    def with_seeds(self, *groups: Sequence[float]) -> "Interval":
+    def with_seeds(self, *groups: Sequence[float] | Real) -> "Interval":
         """Widened by Student's interval for each group of training seeds, given the value that each seed has."""
-        spread2 = sum(_student(len(each)) ** 2 * np.var(each, ddof=1) / len(each) for each in groups if len(each) > 1)
-        down, up = np.sqrt(np.square([self.value - self.low, self.high - self.value]) + spread2).tolist()
+        seeds_half2 = 0.0  # the square of half that interval's width
+        for values in groups:
+            n_seeds = len(values)
+            if n_seeds > 1:
+                seeds_half2 += _student(n_seeds) ** 2 * np.var(values, ddof=1) / n_seeds
+        sides2 = np.square([self.value - self.low, self.high - self.value])
+        down, up = np.sqrt(sides2 + seeds_half2).tolist()
         return Interval(self.value, self.value - down, self.value + up)
 
 
@@ -37,16 +46,22 @@ class Violations(NamedTuple):
 
     def share(self) -> Interval:
         """Clopper and Pearson's interval, for as many independent slots as the units are worth (Korn and Graubard)."""
-        n_units, n_slots = len(self.slots), float(self.slots.sum())
+        n_units = len(self.slots)
+        n_slots = float(self.slots.sum())
         if n_units < _FEWEST_UNITS:
-            return Interval(float(self.counts.sum()) / n_slots if n_slots else np.nan)
+            if not n_slots:
+                return Interval(np.nan)
+            return Interval(float(self.counts.sum()) / n_slots)
         share, error, _ = _linearised(self.counts, self.slots)
+        effective_slots = n_slots
         if error > 0 and n_slots > n_units:
-            n_slots = min(n_slots, share * (1 - share) / (error * _student(n_units) / _Z) ** 2)
-        low, high = _binomial(share, n_slots)
-        if self.clustered:  # this share of episodes could be of a kind that was not drawn
-            unseen = _binomial(0, n_units)[1]
-            low, high = min(low, 1 - unseen), max(high, unseen)
+            widened_error = error * _student(n_units) / _Z
+            effective_slots = min(n_slots, share * (1 - share) / widened_error**2)
+        low, high = _binomial(share, effective_slots)
+        if self.clustered:
+            _, unseen = _binomial(0, n_units)  # this share of episodes could be of a kind that was not drawn
+            low = min(low, 1 - unseen)
+            high = max(high, unseen)
         return Interval(share, low, high)
 
 
@@ -59,20 +74,32 @@ def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interva
     if not below.sum():
         return Interval(np.nan)
     informative = (above != 0) | (below != 0)
-    above, below = above[informative], below[informative]
+    above = above[informative]
+    below = below[informative]
     if len(below) < _FEWEST_UNITS:
         return Interval(float(above.sum() / below.sum()))
     value, error, skew = _linearised(above, below)
     half = _student(len(below)) * error
-    skewed = half + np.maximum([-skew, skew], 0) * (2 * _Z**2 + 1) / 6 * error  # (down, up)
-    widened2 = np.full(2, half**2)
+
+    # Each of these holds the two sides: (down, up).
+    skewed = half + np.maximum([-skew, skew], 0) * (2 * _Z**2 + 1) / 6 * error
+    with_risks2 = np.full(2, half**2)
     for risk in risks:
-        share, normal = risk.share(), _Z * _linearised(risk.counts, risk.slots)[1]
-        effect = risk.cost * risk.slots.sum() / below.sum()  # of a violation in every slot
-        beyond2 = np.maximum(np.square([share.high - share.value, share.value - share.low]) - normal**2, 0)
-        widened2 += effect**2 * (beyond2 if effect > 0 else beyond2[::-1])
-    down, up = np.maximum(skewed, np.sqrt(widened2)).tolist()
+        with_risks2 += _beyond_normal2(risk, below.sum())
+    down, up = np.maximum(skewed, np.sqrt(with_risks2)).tolist()
     return Interval(value, value - down, value + up)
+
+
+def _beyond_normal2(risk: Violations, denominator: float) -> Real:
+    """What the violations add to the squares of a ratio's two sides, (down, up)."""
+    share = risk.share()
+    normal_half = _Z * _linearised(risk.counts, risk.slots).error
+    more_and_fewer = np.array([share.high - share.value, share.value - share.low])
+    beyond2 = np.maximum(more_and_fewer**2 - normal_half**2, 0)
+    effect = risk.cost * risk.slots.sum() / denominator  # of a violation in every slot
+    if effect > 0:  # more violations lower the ratio
+        return effect**2 * beyond2
+    return effect**2 * beyond2[::-1]
 
 
 def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relative: bool = False) -> Interval:
@@ -80,35 +107,57 @@ def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relati
 
     Each ratio is given as its numerator and its denominator in each unit.
     """
-    if not (first[1].any() and second[1].any()):
-        return Interval(np.nan)
-    ours, theirs = _pseudo_values(*first), _pseudo_values(*second)
-    interval = ratio(ours - theirs, theirs * np.sign(theirs.mean()) if relative else np.ones(len(theirs)))
     n_units = min(np.count_nonzero(below) for _, below in (first, second))
-    return interval if n_units >= _FEWEST_UNITS else Interval(interval.value)
+    if n_units == 0:
+        return Interval(np.nan)
+    ours = _pseudo_values(*first)
+    theirs = _pseudo_values(*second)
+    scale = np.ones(len(theirs))
+    if relative:
+        scale = theirs * np.sign(theirs.mean())
+    interval = ratio(ours - theirs, scale)
+    if n_units < _FEWEST_UNITS:
+        return Interval(interval.value)
+    return interval
 
 
 def _pseudo_values(above: Real, below: Real) -> Real:
-    """One for each unit. Their mean is the ratio, and to first order they vary as it does."""
+    """A value for each unit. Their mean is the ratio, and to first order they vary as it does."""
     value = above.sum() / below.sum()
     return value + (above - value * below) / below.mean()
 
 
-def _linearised(above: Real, below: Real) -> tuple[float, float, float]:
-    """The ratio, its standard error and its skewness."""
+class _Estimate(NamedTuple):
+    value: float
+    error: float  # the standard error
+    skew: float
+
+
+def _linearised(above: Real, below: Real) -> _Estimate:
+    """A ratio of sums, with the spread that follows from the units' residuals."""
+    n_units = len(below)
     value = float(above.sum() / below.sum())
     residuals = (above - value * below) / below.sum()
     variance = float(np.sum(residuals**2))
-    skew = float(np.sum((residuals / np.sqrt(variance)) ** 3)) if variance else 0.0
-    return value, np.sqrt(variance * len(below) / (len(below) - 1)), skew
+    skew = 0.0
+    if variance:
+        skew = float(np.sum((residuals / np.sqrt(variance)) ** 3))
+    return _Estimate(value, np.sqrt(variance * n_units / (n_units - 1)), skew)
 
 
 def _binomial(share: float, n_slots: float) -> tuple[float, float]:
-    n_violated, n_met = share * n_slots, (1 - share) * n_slots
-    low = betaincinv(n_violated, n_met + 1, 0.025) if n_violated > 0 else 0.0
-    high = betaincinv(n_violated + 1, n_met, 0.975) if n_met > 0 else 1.0
-    return float(low), float(high)
+    """The ends of Clopper and Pearson's interval."""
+    n_violated = share * n_slots
+    n_met = (1 - share) * n_slots
+    low = 0.0
+    if n_violated > 0:
+        low = float(betaincinv(n_violated, n_met + 1, 0.025))
+    high = 1.0
+    if n_met > 0:
+        high = float(betaincinv(n_violated + 1, n_met, 0.975))
+    return low, high
 
 
 def _student(n_units: int) -> float:
+    """The 97.5% quantile of Student's distribution, for a mean over this many units."""
     return float(stdtrit(n_units - 1, 0.975))

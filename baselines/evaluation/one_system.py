@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from baselines.evaluation.policies import PolicyGroup, PolicyRun
-from baselines.evaluation.training_context import TrainingContext
+from baselines.evaluation.policies import PolicyGroup, PolicyRun, runs_of
+from baselines.evaluation.training_context import TrainingContext, channels_identity
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.recording import DRAWN, ChannelsLike, Recording, channel_file
 from jcsmc_gym.errors import warn
 
 _WAYS_ON = {
@@ -29,17 +27,18 @@ def check_one_system(
     """
     defaults = _settings_of(TrainingContext(Scenario()))
     chosen = _settings_of(TrainingContext(scenario, dict(system), named["channels"]))
-    runs = [run for group in groups for run in group.runs]
+    all_runs = runs_of(groups)
     for group in groups:
         for run in group.runs:
             for key in run.asks_for:
                 own = _settings_of(run.context)[key]
+                is_callers = named.get(key) is not None
                 # Without channels of the caller's, the policies' own are used, or a warning says why not.
-                is_replaced = own != chosen[key] and (key != "channels" or named[key] is not None)
+                is_replaced = own != chosen[key] and (key != "channels" or is_callers)
                 if is_replaced:
                     _report_replaced(group.name, run, key)
-                elif not run.is_network and named.get(key) is None and own != defaults[key]:
-                    _check_not_forced(group.name, run, runs, key)
+                elif not run.is_network and not is_callers and own != defaults[key]:
+                    _check_not_forced(group.name, run, all_runs, key)
 
 
 def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
@@ -64,23 +63,12 @@ def _check_not_forced(name: str, run: PolicyRun, all_runs: list[PolicyRun], key:
     warn(f"{name}: its `{key}` applies to all policies, since they run in one system. {way_on}")
 
 
-def _settings_of(context: TrainingContext) -> dict[str, Any]:
-    """Each in a form that can be compared."""
+def _settings_of(context: TrainingContext) -> dict[str, object]:
+    """The settings that make up a system, each in a form that can be compared."""
     extensions = context.options.get("extensions", ())
     return {
         "scenario": context.scenario,
         "extensions": [fingerprint(ref.value) for ref in extensions],
-        "channels": _identity(context.channels),
+        "channels": channels_identity(context.channels),
         "queues": context.options.get("queues", False),
     }
-
-
-def _identity(channels: ChannelsLike) -> Any:
-    if channels is None or (isinstance(channels, str) and channels == DRAWN):
-        return None
-    if function := CallableRef.of(channels):
-        return function.value
-    if file := channel_file(channels):
-        return file
-    recording = channels if isinstance(channels, Recording) else Recording(channels)  # type: ignore[arg-type]
-    return recording.contents()

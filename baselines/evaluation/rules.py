@@ -5,7 +5,7 @@ these or None for each extension, or `OFF`, which takes the extensions out of th
 """
 
 import inspect
-from typing import Any
+from collections.abc import Sequence
 
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -13,13 +13,17 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 
 OFF = "off"
+Rule = CallableRef | str | tuple["Rule", ...] | None
 
 
-def as_rule(given: Any) -> Any:
+def as_rule(given: object) -> Rule:
+    """Check what the caller gives as a rule."""
+    if given is None:
+        return None
     if isinstance(given, list | tuple):
-        return tuple(map(as_rule, given))
-    if given is None or (isinstance(given, str) and given.strip().lower() == OFF):
-        return given and OFF
+        return tuple(as_rule(each) for each in given)
+    if isinstance(given, str) and given.strip().lower() == OFF:
+        return OFF
     function = CallableRef.of(given)
     if function is None:
         raise InputError(f"rule: expected a function of (extension, channels, rng), or {OFF!r}; got {given!r}")
@@ -30,7 +34,7 @@ def as_rule(given: Any) -> Any:
     return function
 
 
-def under_rule(rule: Any, scenario: Scenario, system: EnvOptions) -> EnvOptions:
+def under_rule(rule: Rule, scenario: Scenario, system: EnvOptions) -> EnvOptions:
     """The system in which a policy with this rule is run."""
     if rule is None:
         return system
@@ -38,20 +42,33 @@ def under_rule(rule: Any, scenario: Scenario, system: EnvOptions) -> EnvOptions:
         raise InputError("rule: it is for an extension, but there is none; pass extensions (--extension)")
     if rule == OFF:
         return system.replace(extensions=())
-    acting = [any(each.action_entries) for each in describe_extensions(scenario, system).own]
-    if not isinstance(rule, tuple):
-        if sum(acting) != 1:
-            raise InputError(f"rule: {sum(acting)} extensions have an action; expected one, or a list of rules")
-        rule = tuple(rule if acts else None for acts in acting)
-    if len(rule) != len(acting) or OFF in rule:
-        raise InputError(f"rule: expected a function or None for each of the {len(acting)} extensions")
-    pairs = zip(system.extensions, rule, strict=True)
-    return system.replace(extensions=[ref if own is None else ref.with_rule(own) for ref, own in pairs])
+    has_action = [any(each.action_entries) for each in describe_extensions(scenario, system).own]
+    extensions = []
+    for ref, own_rule in zip(system.extensions, _rule_of_each(rule, has_action), strict=True):
+        if own_rule is not None:
+            ref = ref.with_rule(own_rule)
+        extensions.append(ref)
+    return system.replace(extensions=extensions)
 
 
-def rule_text(rule: Any) -> str:
-    """For a caption."""
+def rule_text(rule: Rule) -> str:
+    """The rule in words, for a caption."""
     if rule == OFF:
         return "run without the extensions"
-    names = [each.attribute for each in (rule if isinstance(rule, tuple) else [rule]) if each is not None]
+    rules = rule if isinstance(rule, tuple) else (rule,)
+    names = [each.attribute for each in rules if isinstance(each, CallableRef)]
     return f"under the rule {' and '.join(names)}"
+
+
+def _rule_of_each(rule: Rule, has_action: list[bool]) -> Sequence[Rule]:
+    """A function or None for each extension. A single function is for the one extension that has an action."""
+    if isinstance(rule, tuple):
+        if len(rule) != len(has_action) or OFF in rule:
+            raise InputError(f"rule: expected a function or None for each of the {len(has_action)} extensions")
+        return rule
+    n_acting = has_action.count(True)
+    if n_acting != 1:
+        raise InputError(f"rule: {n_acting} extensions have an action; expected one, or a list of rules")
+    rules: list[Rule] = [None] * len(has_action)
+    rules[has_action.index(True)] = rule
+    return rules

@@ -18,7 +18,7 @@ EXTENSION_VIOLATES = "extension_violates"  # in the optimum's record: the slots 
 
 def counted_mbps(record: Record) -> Real:
     """Each slot's computation rate, which counts as 0 where the sensing threshold is violated."""
-    return record["rate_mbps"] * record["sensing_ok"]
+    return np.where(record["sensing_ok"], record["rate_mbps"], 0.0)
 
 
 def score_terms(record: Record, optimum: Record) -> tuple[Real, Real]:
@@ -28,9 +28,11 @@ def score_terms(record: Record, optimum: Record) -> tuple[Real, Real]:
 
 
 def score(record: Record, optimum: Record) -> float:
-    """NaN if no slot is feasible."""
+    """The policy's share of the optimum, or NaN if no slot is feasible."""
     own_mbps, best_mbps = score_terms(record, optimum)
-    return float(own_mbps.sum() / best_mbps.sum()) if best_mbps.any() else np.nan
+    if not best_mbps.any():
+        return np.nan
+    return float(own_mbps.sum() / best_mbps.sum())
 
 
 def n_broken_slots(optimum: Record) -> int:
@@ -52,5 +54,5 @@ def merit(record: Record, by_reward: bool) -> float:
     """What tuning and the choice of the best model maximise: the mean counted rate, or the mean reward."""
     if not by_reward:
         return float(np.mean(counted_mbps(record)))
-    counted_slots = record.get("slots")  # with tasks, each value is an episode's mean
+    counted_slots = record.get("slots")  # where each value is an episode's mean
     return float(np.average(record["reward"], weights=counted_slots))

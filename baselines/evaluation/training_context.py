@@ -2,16 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from baselines.evaluation.unwrap import Unwrapped, channels_behind
-from jcsmc_gym import InputError, Scenario
+from jcsmc_gym import Channels, InputError, Scenario
+from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.family import Family
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.recording import ChannelsLike, SlotHashes, open_recording, slot_hashes
+from jcsmc_gym.envs.recording import (
+    DRAWN,
+    ChannelsLike,
+    Recording,
+    SlotHashes,
+    channel_file,
+    open_recording,
+    slot_hashes,
+)
 from jcsmc_gym.envs.spaces import actions_for
 
 NO_SLOTS: SlotHashes = np.zeros(0, np.uint64)
@@ -19,6 +28,8 @@ NO_SLOTS: SlotHashes = np.zeros(0, np.uint64)
 
 @dataclass(frozen=True, eq=False)
 class TrainingContext:
+    """A field is None or empty where nothing is known."""
+
     scenario: Scenario | None = None
     options: dict[str, Any] = field(default_factory=dict)  # those of the env's that are known
     channels: ChannelsLike = None
@@ -35,27 +46,51 @@ class TrainingContext:
 
     @classmethod
     def of(cls, env: Unwrapped, learnt: bool = True) -> "TrainingContext":
-        seen_hashes = [slot_hashes(each.block("training")) for each in env.recordings if learnt]
-        channels = channels_behind(env)
-        hashes = np.concatenate([NO_SLOTS, *seen_hashes])
-        return cls(env.scenario, dict(env.options), channels, seen_hashes=hashes, episode_slots=env.episode_slots)
+        """The context of a policy that was made for this env and, if `learnt`, was trained on its slots."""
+        seen_hashes = [NO_SLOTS]
+        if learnt:
+            seen_hashes += [slot_hashes(recording.block("training")) for recording in env.recordings]
+        return cls(
+            scenario=env.scenario,
+            options=dict(env.options),
+            channels=channels_behind(env),
+            seen_hashes=np.concatenate(seen_hashes),
+            episode_slots=env.episode_slots,
+        )
 
     def training_hashes(self) -> SlotHashes | None:
-        """None if they were not recorded and their file cannot be read."""
+        """The hashes of the slots that it learnt from. None if they were not recorded and their file cannot be read."""
         if self.seen_hashes is not None:
             return self.seen_hashes
         try:
             recording = open_recording(self.scenario or Scenario(), self.channels)
         except InputError:
             return None
-        return NO_SLOTS if recording is None else slot_hashes(recording.block("training"))
+        if recording is None:
+            return NO_SLOTS
+        return slot_hashes(recording.block("training"))
 
 
-def is_recurrent(model: Any) -> bool:
+def is_recurrent(model: object) -> bool:
     return hasattr(getattr(model, "policy", None), "lstm_actor")
 
 
-def own_spaces(policy: Any) -> list[Any] | None:
+def own_spaces(policy: object) -> list[Any] | None:
     """The observation and action spaces of a policy that has them, as SB3's do."""
     spaces = [getattr(policy, name, None) for name in ("observation_space", "action_space")]
-    return spaces if all(hasattr(space, "shape") for space in spaces) else None
+    if all(hasattr(space, "shape") for space in spaces):
+        return spaces
+    return None
+
+
+def channels_identity(channels: ChannelsLike) -> object:
+    """What tells one value of `channels` from another: the function, the file, a digest of the arrays, or None."""
+    if channels is None or (isinstance(channels, str) and channels == DRAWN):
+        return None
+    if function := CallableRef.of(channels):
+        return function.value
+    if file := channel_file(channels):
+        return file
+    if isinstance(channels, Recording):
+        return channels.contents()
+    return Recording(cast(Channels, channels)).contents()

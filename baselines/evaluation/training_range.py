@@ -12,6 +12,7 @@ from jcsmc_gym import Family, Scenario
 from jcsmc_gym.config.family import best_sinr_db
 from jcsmc_gym.config.scenario import fields_in_use
 from jcsmc_gym.errors import warn
+from jcsmc_gym.registry import SECTIONS
 
 _N_DRAWS = 300
 _SLACK = 0.02  # of a field's span, since a sample does not reach the ends of every range
@@ -40,10 +41,17 @@ def warn_if_outside(name: str, context: TrainingContext, scenarios: Iterable[Sce
         for field, values in _values_of(scenario, family).items():
             if not all(_is_within(value, trained.get(field, [None])) for value in values):
                 outside[field] = None
-    fields = [field for field in outside if field.rpartition(".")[0] not in outside]  # a section stands for its fields
-    if fields:
-        where = "its training scenario" if family is None else f"its training family {family}"
-        warn(f"{name}: it is run outside {where}, in {', '.join(fields)}, and may do much worse than it could")
+    fields = []
+    for field in outside:
+        section, _, _ = field.rpartition(".")
+        if section not in outside:  # a whole section stands for its fields
+            fields.append(field)
+    if not fields:
+        return
+    where = "its training scenario"
+    if family is not None:
+        where = f"its training family {family}"
+    warn(f"{name}: it is run outside {where}, in {', '.join(fields)}, and may do much worse than it could")
 
 
 @lru_cache(8)
@@ -60,14 +68,14 @@ def _training_values(base: Scenario, family: Family | None) -> Values:
 
 
 def _values_of(scenario: Scenario, family: Family | None) -> Values:
-    """A field that is switched off has the value None."""
+    """The values in each field, by its dotted name. A field that is switched off has the value None."""
     fields: dict[str, Any] = dict.fromkeys(name for name in Scenario.model_fields if name not in _FIXED_FIELDS)
     for name, value in fields_in_use(scenario).items():
         fields[_FIXED_FIELDS.get(name, name)] = value
-    for section in ("queue", "tasks"):
-        own = fields[section] or {}
-        fields[section] = "present" if own else None
-        fields |= {f"{section}.{name}": value for name, value in own.items()}
+    for section in ("queue", *SECTIONS):
+        if fields[section]:
+            fields |= {f"{section}.{name}": value for name, value in fields[section].items()}
+            fields[section] = "present"
     values = {name: np.ravel(value).tolist() for name, value in fields.items()}
     if family is not None and family.floor_below_best_db:  # the family then sets it relative to the best SINR
         values[_THRESHOLD] = [best_sinr_db(scenario) - scenario.min_sensing_sinr_db]
@@ -80,5 +88,7 @@ def _is_within(value: Any, trained: list[Any]) -> bool:
         return value in trained
     lowest = min(numbers)
     highest = max(numbers)
-    slack = _SLACK * (highest - lowest) if type(value) is float else 0
+    slack = 0.0
+    if type(value) is float:
+        slack = _SLACK * (highest - lowest)
     return lowest - slack <= value <= highest + slack

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
+from baselines.evaluation.compatibility import resolve_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import PolicyGroup, to_groups
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.recognise import to_groups
 from baselines.evaluation.resolve import choose_modes, warn_if_past_training
-from baselines.evaluation.run import optimum_record, run_resolved
-from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score, warn_of_broken_reference
-from baselines.evaluation.task_metrics import metrics_in, value_of
+from baselines.evaluation.resolved_policy import ResolvedPolicy
+from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
 
@@ -26,53 +27,50 @@ class Validation:
 
         If it has `episode_slots`, no episode is longer.
         """
-        length = _EPISODE_SLOTS
-        if eval_set.extensions.links_slots or eval_set.family:
-            length = replace(eval_set, episode_slots=None).length
-        length = min(length, eval_set.episode_slots or length)
-        self.eval_set = eval_set = replace(eval_set, purpose="validation", episode_slots=length)
-        eval_set.warn_if_short()
-        self._offloading, policies = offloading, resolve_compared(compared, eval_set, offloading)
-        self.optimum = None if eval_set.system.tasks else optimum_record(eval_set, offloading, pool)
-        self.compared = {"optimum": self.optimum} if self.optimum else {}
+        self.eval_set = replace(eval_set, purpose="validation", episode_slots=_episode_slots(eval_set))
+        self.eval_set.warn_if_short()
+        self._evaluation = evaluation_of(eval_set.system)
+        self._offloading = offloading
+        policies = resolve_compared(compared, self.eval_set, offloading)
+
+        self.optimum: Record | None = None
+        self.compared: dict[str, Record] = {}
+        if self._evaluation.has_reference:
+            self.optimum = self._evaluation.reference(self.eval_set, offloading, pool)
+            self.compared["optimum"] = self.optimum
         for policy in policies:
+            label = policy.name
             # The score's reference keeps its name. A baseline of that name may know less, or have other options.
-            differs = policy.name == "optimum" and self.optimum and not policy.is_optimum
-            self.compared["optimum-baseline" if differs else policy.name] = run_resolved(policy, eval_set, pool)[0]
-        self.headline = self._choose_headline()
-        self.angles_deg = eval_set.first_slot().angles_deg
+            if label == "optimum" and self.optimum is not None and not policy.is_optimum:
+                label = "optimum-baseline"
+            (self.compared[label],) = policy.run(self.eval_set, pool)
+
+        if self.optimum is not None and (n_broken := n_broken_slots(self.optimum)):
+            warn_of_broken_reference(n_broken, "There is no validation score")
+        self.headline = self._evaluation.headline(self.optimum)
+        self.angles_deg = self.eval_set.first_slot().angles_deg
 
     def run(self, agent: PolicyGroup) -> Record:
+        """The record of the agent as it is now."""
         warn_if_past_training([agent], self.eval_set)
         policy = resolve_policy(agent, self.eval_set, self._offloading, self._offloading)
-        return run_resolved(policy, self.eval_set, IN_PROCESS)[0]
+        (record,) = policy.run(self.eval_set, IN_PROCESS)
+        return record
 
     def summary(self, record: Record) -> dict[str, float]:
         """The values that TensorBoard shows, among them the `headline`."""
-        if self.optimum is None:
-            values = {name: each[None] for name, each in record.items()}
-            return {name: value_of(values, name) for name in metrics_in(values)}
-        summary = {
-            "rate_mbps": counted_mbps(record).mean(),
-            "miss_rate": 1 - record["sensing_ok"].mean(),
-            "reward": record["reward"].mean(),
-        }
-        if self.headline == "score":
-            summary["score"] = score(record, self.optimum)
-        return summary
-
-    def _choose_headline(self) -> str:
-        if self.optimum is None:
-            return "on_time_share"
-        if n_broken := n_broken_slots(self.optimum):
-            warn_of_broken_reference(n_broken, "There is no validation score")
-            return "rate_mbps"
-        return "score"
+        return self._evaluation.summary(record, self.optimum)
 
 
 def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:
     """Only baselines, so that no stored file can make code run. "paper" is the paper's algorithm for the mode."""
-    return [to_groups(_PAPERS[offloading] if spec == "paper" else spec)[0] for spec in specs]
+    groups = []
+    for spec in specs:
+        if spec == "paper":
+            groups += to_groups(_PAPERS[offloading])
+        else:
+            groups += to_groups(spec)
+    return groups
 
 
 def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offloading: str) -> list[ResolvedPolicy]:
@@ -81,3 +79,12 @@ def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offload
         if mode != offloading or len(group.runs) > 1:
             raise InputError(f"{group.name}: expected one policy with the agent's {offloading} offloading")
     return [resolve_policy(group, eval_set, offloading, offloading) for group in groups]
+
+
+def _episode_slots(eval_set: EvaluationSet) -> int:
+    length = _EPISODE_SLOTS
+    if eval_set.extensions.links_slots or eval_set.family:
+        length = replace(eval_set, episode_slots=None).length
+    if eval_set.episode_slots is not None:
+        length = min(length, eval_set.episode_slots)
+    return length

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
-from baselines.evaluation.policies import Policies, PolicyGroup, to_groups
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.recognise import Policies, to_groups
 from baselines.evaluation.resolve import choose_modes
 from baselines.experiments.journal import Sample, Task
 from baselines.experiments.study import Study, run_study

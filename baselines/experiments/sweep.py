@@ -10,17 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.evaluation import resolve
-from baselines.evaluation.compatibility import ResolvedPolicy, resolve_policy
+from baselines.evaluation.compatibility import resolve_policy
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots, true_slots
+from baselines.evaluation.facts import count_seen
 from baselines.evaluation.one_system import check_one_system
-from baselines.evaluation.plan import tuned_elsewhere
-from baselines.evaluation.policies import PolicyGroup, to_groups
-from baselines.evaluation.run import check_mode, optimum_episode, run_episode
+from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.resolved_policy import ResolvedPolicy
+from baselines.evaluation.run import run_episode
 from baselines.evaluation.score import Record, counted_mbps, n_broken_slots
 from baselines.evaluation.training_range import warn_if_outside
 from baselines.experiments import task_sweep
 from baselines.experiments.journal import Sample, Task, failure
 from baselines.experiments.study import Study
+from baselines.rate.reference import optimum_episode
 from baselines.schedulers.registry import tuned_for
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario, limits
@@ -100,7 +104,14 @@ class Sweep(NamedTuple):
                 raise InputError(f"{curve[0].name}: the reference's curve has that name; expected another label")
             if not all(curve[0].is_plain_optimum(system) and eval_set.has_perfect_csi for _, eval_set in points):
                 tasks += curve_tasks(curve, mode, self.offloading, points)
-            if untuned := [str(x) for x, eval_set in points if tuned_elsewhere(curve[0], eval_set)]:
+            if untuned := [
+                str(x)
+                for x, eval_set in points
+                if curve[0].baseline
+                and evaluation_of(system)
+                .baseline_facts(curve[0].baseline, curve[0].runs[0].options, eval_set)
+                .get("tuned_for")
+            ]:
                 warn(f"{curve[0].name}: it was not tuned at {', '.join(untuned)}, and so may do worse than it could")
         if not system.tasks:
             tasks += [task for mode in dict.fromkeys(modes) for task in _reference_tasks(mode, points)]
@@ -166,13 +177,13 @@ def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, poin
     tasks: list[Task] = []
     for index, (group, policy, (x, eval_set)) in enumerate(zip(curve, policies, points, strict=True)):
         if index == 0 or group is not curve[0]:
-            resolve.count_seen(group, eval_set)
+            count_seen(group, eval_set)
             code = fingerprint([run.source or run.factory for run in group.runs])
         identity, first_slots = _identity(group, code, eval_set, policy)
         of_runs = [(run.rule, run.left_out(eval_set.system)) for run in group.runs]
         if choices := [each for each in of_runs if any(each)]:
             identity += f":{fingerprint(choices)[:16]}"
-        check_mode(policy, first_slots)
+        policy.warn_if_binary(first_slots)
         traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.clustered, policy.is_network
         for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
             job = partial(task_sweep.sample_of if eval_set.system.tasks else _sample, policy, episode)

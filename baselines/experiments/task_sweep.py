@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.compatibility import ResolvedPolicy, naming
 from baselines.evaluation.evaluation_set import Episode
-from baselines.evaluation.recorders import TASK_TOTALS
-from baselines.evaluation.run import run_episode
+from baselines.evaluation.resolved_policy import ResolvedPolicy
+from baselines.evaluation.run import naming, run_episode
 from baselines.evaluation.score import Record
-from baselines.evaluation.task_metrics import METRICS, difference_of, interval_of, metrics_in
 from baselines.experiments.journal import Sample, Task
+from baselines.tasks.metrics import METRICS, difference_of, interval_of, metrics_in
+from baselines.tasks.recorder import TASK_TOTALS
 from jcsmc_gym import InputError
 from jcsmc_gym.plots.curves import ON_TIME_LABEL, FigureSpec, save_figure
 

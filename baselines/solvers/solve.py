@@ -15,7 +15,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.simulation import decision_of, warn_if_tasks
+from jcsmc_gym.simulation import decision_of, warn_if_other_problem
 from jcsmc_gym.slot_batches import to_slot_batch
 
 
@@ -73,7 +73,7 @@ def solve(name: str, scenario: Scenario, channels: Channels, offloading: str | N
     scenario = Scenario.load(scenario)
     offloading, settings = check_solver(name, scenario, offloading, options)
     check_slot(scenario, channels)
-    warn_if_tasks("solve", scenario)
+    warn_if_other_problem("solve", scenario)
 
     binary = offloading == "binary"
     if not isinstance(settings, Ordered) or settings.decoding_order == "scenario":

@@ -1,21 +1,23 @@
 """What every env class runs: a simulator, with actions going in and observations and rewards coming out."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.envs.actions.base import ActionMapping
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.observations.base import ObservationBuilder
+from jcsmc_gym.envs.reset_options import ResetOptions
 from jcsmc_gym.envs.reward import Reward
-from jcsmc_gym.envs.simulator import ResetOptions
+from jcsmc_gym.envs.simulator import Generators
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 
 
@@ -24,11 +26,18 @@ class Dynamics(Protocol):
 
     now: CurrentSlot
 
-    def reset(self, rng: Any, options: ResetOptions = None, rewind: bool = False) -> None: ...
+    def reset(self, rng: Generators, options: ResetOptions = None, rewind: bool = False) -> None: ...
 
     def under(self, controls: Controls) -> CurrentSlot: ...
 
-    def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info: ...
+    def step(self, decisions: Decisions, truth: SlotBatch) -> Info: ...
+
+
+class Decided(NamedTuple):
+    """What an action comes to in one slot."""
+
+    truth: SlotBatch  # the true slot, under the extensions' part of the action
+    decisions: Decisions  # which were made on the estimate of that slot
 
 
 @dataclass(eq=False)
@@ -39,7 +48,7 @@ class Engine(OwnsArrays):
     actions: ActionMapping
     observations: ObservationBuilder
     reward: Reward
-    last_step: tuple[SlotBatch, DecisionBatch] | None = None  # its true slots and its decisions
+    last_step: Decided | None = None
 
     @property
     def now(self) -> CurrentSlot:
@@ -49,22 +58,31 @@ class Engine(OwnsArrays):
         except AttributeError:
             raise InputError("the env has no slot yet; call reset() first") from None
 
-    def reset(self, rng: Any, options: ResetOptions = None, rewind: bool = False) -> NDArray[np.float32]:
+    def reset(self, rng: Generators, options: ResetOptions = None, rewind: bool = False) -> NDArray[np.float32]:
         """Start an episode, and return its first observation. With `rewind`, replayed channels start again."""
         self.simulator.reset(rng, options, rewind)
         self.last_step = None
         return self.observations.observe(self.simulator.now.estimate)
 
-    def decide(self, action: ArrayLike, out: DecisionBatch | None = None) -> tuple[SlotBatch, DecisionBatch]:
-        """The true slot under the extensions' part of the action, and the decision that is made on its estimate."""
+    def decide(self, action: ArrayLike, out: Decisions | None = None) -> Decided:
+        """Map an action to its decisions in the current slot. The arrays of `out` may be reused for them."""
         now = self.now
-        if controls := self.actions.controls(action, now.estimate):
+        controls = self.actions.controls(action, now.estimate)
+        if controls:
             now = self.simulator.under(controls)
-        return now.truth, self.actions.decode(action, now.estimate, out)
+        return Decided(now.truth, self.actions.decode(action, now.estimate, out))
 
-    def step(self, action: ArrayLike, observes: bool = True) -> tuple[Any, Real, Info]:
-        """Decide, simulate on the truth, and move on. Returns the next observation or None, the reward and the info."""
-        self.last_step = truth, decisions = self.decide(action, self.last_step and self.last_step[1])  # reuses arrays
+    def advance(self, action: ArrayLike) -> tuple[Real, Info]:
+        """Decide, simulate on the true channels, and move on to the next slot. Returns the reward and the info."""
+        earlier_decisions = None
+        if self.last_step is not None:
+            earlier_decisions = self.last_step.decisions
+        self.last_step = self.decide(action, earlier_decisions)
+        truth, decisions = self.last_step
         info = self.simulator.step(decisions, truth)
-        reward = self.reward.compute(info)
-        return self.observations.observe(self.simulator.now.estimate) if observes else None, reward, info
+        return self.reward.compute(info), info
+
+    def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], Real, Info]:
+        """`advance`, and observe the next slot. Returns the observation, the reward and the info."""
+        reward, info = self.advance(action)
+        return self.observations.observe(self.simulator.now.estimate), reward, info

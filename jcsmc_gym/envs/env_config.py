@@ -1,12 +1,9 @@
 """All that an env is made with, checked, and the choice of an engine's parts from it."""
 
-import math
 from dataclasses import dataclass
 from inspect import getattr_static
 from numbers import Integral
 from typing import Self
-
-import numpy as np
 
 from jcsmc_gym import limits
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -16,10 +13,10 @@ from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.channel_function import check_function
 from jcsmc_gym.envs.engine import Dynamics, Engine
 from jcsmc_gym.envs.extensions.probe import describe_extensions
-from jcsmc_gym.envs.options import EnvOptions, check_tasks
+from jcsmc_gym.envs.options import EnvOptions, check_same_problem
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.reward import reward_for
-from jcsmc_gym.envs.simulator import Simulator
+from jcsmc_gym.envs.simulator import OwnChannels, Simulator
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.envs.vector_simulator import VectorSimulator
 from jcsmc_gym.errors import InputError
@@ -91,9 +88,13 @@ class EnvConfig:
 
     @classmethod
     def load(cls, scenario: Scenario | Source | None, options: EnvOptions, channels: ChannelsLike) -> Self:
-        scenario = Scenario() if scenario is None else Scenario.load(scenario)
-        check_tasks(scenario, options)
-        recording, function = open_recording(scenario, channels), CallableRef.of(channels)
+        """Load and check the arguments of an env."""
+        if scenario is None:
+            scenario = Scenario()
+        scenario = Scenario.load(scenario)
+        check_same_problem(scenario, options)
+        recording = open_recording(scenario, channels)
+        function = CallableRef.of(channels)
         if function is not None:
             check_function(function, scenario)
         if options.random_start and recording is None:
@@ -101,16 +102,22 @@ class EnvConfig:
         return cls(scenario, options, recording, function)
 
     def simulator(self, n_envs: int | None) -> Simulator:
-        """For a batch of envs, or with None for a single env."""
-        shape = () if n_envs is None else (limits.check_count("num_envs", n_envs, limits.ENVS),)
-        n_envs = math.prod(shape)
+        """A simulator for a batch of envs, or with None for a single env."""
+        if n_envs is None:
+            check_envs(self.scenario, self.options, 1, "num_envs")
+            return Simulator(self.scenario, self.options, self._own_channels())
+        n_envs = limits.check_count("num_envs", n_envs, limits.ENVS)
         check_envs(self.scenario, self.options, n_envs, "num_envs")
-        recorded = None if self.recording is None else to_slot_arrays(self.scenario, self.recording.block("training"))
-        evenly_spaced = np.arange(n_envs) * (len(recorded.links) if recorded else 0) // n_envs
-        kind = VectorSimulator if shape else Simulator
-        return kind(self.scenario, self.options, self.function or recorded, shape, evenly_spaced.reshape(shape))
+        return VectorSimulator(self.scenario, self.options, self._own_channels(), n_envs)
 
     def engine(self, simulator: Dynamics, actions: ActionMapping | None = None) -> Engine:
-        """With the parts that the options ask for, unless another action mapping is given."""
-        both = self.scenario, self.options
-        return Engine(simulator, actions or actions_for(*both), observations_for(*both), reward_for(*both))
+        """An engine with the parts that the options ask for, unless another action mapping is given."""
+        if actions is None:
+            actions = actions_for(self.scenario, self.options)
+        observations = observations_for(self.scenario, self.options)
+        return Engine(simulator, actions, observations, reward_for(self.scenario, self.options))
+
+    def _own_channels(self) -> OwnChannels:
+        if self.recording is None:
+            return self.function
+        return to_slot_arrays(self.scenario, self.recording.block("training"))

@@ -1,50 +1,57 @@
 """Render modes: frames as arrays, or a window. matplotlib is imported at the first frame."""
 
 import logging
-from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.physics.slot import simulate_batch
-from jcsmc_gym.physics.state import SlotBatch, repeated
-from jcsmc_gym.simulation import Decision, Outcome, decision_of
-from jcsmc_gym.slot_batches import to_channels
-from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
+from jcsmc_gym.physics.state import repeated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SIZE_INCHES = (10, 6.4)
 
 
 class Viewer:
-    def __init__(self, mode: str | None, metadata: dict[str, Any]) -> None:
+    """It keeps one figure, and draws each frame into it."""
+
+    def __init__(self, mode: str | None, metadata: dict[str, Any], options: EnvOptions) -> None:
         if mode is not None and mode not in metadata["render_modes"]:
             raise unknown("render_mode", mode, metadata["render_modes"])
-        self._mode, self._pause_s = mode, 1 / metadata["render_fps"]
-        self._figure: Any = None
+        self._mode = mode
+        self._pause_s = 1 / metadata["render_fps"]
+        self._problem = problem_of(options)
+        self._figure: Figure | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens a figure of its own."""
         return vars(self) | {"_figure": None}
 
-    def render(self, engine: Engine, index: int | None = None) -> NDArray[np.uint8] | None:
-        """Draw the slot of the last step; before the first step, the zero action on the current slot."""
+    def render(self, engine: Engine, index: int = 0) -> NDArray[np.uint8] | None:
+        """Draw one env's slot of the last step. Before the first step, draw the zero action on the current slot."""
         if self._mode is None:
             return None
-        from jcsmc_gym.plots.slot import draw_slot
+        step = engine.last_step
+        if step is None:
+            zero_action = np.zeros(engine.now.truth.shape + engine.actions.shape)
+            step = engine.decide(zero_action)
+        slot = repeated(step.truth, np.array([index]))._replace(shape=())
 
-        truth, scenario = engine.now.truth, engine.now.truth.scenario
-        zero_action = np.zeros(truth.shape + engine.actions.space.shape)
-        batch, decisions = engine.last_step or engine.decide(zero_action)
-        slot, picked = repeated(batch, np.array([index or 0]))._replace(shape=()), decisions.pick(index or 0)
-        figure = self._figure = self._figure or self._open()
+        if self._figure is None:
+            self._figure = self._open()
+        figure = self._figure
         figure.clear()
-        draw_slot(figure, scenario, to_channels(slot), *_shown(slot, picked))
+        self._problem.draw(figure, slot, step.decisions.pick(index))
         if self._mode == "rgb_array":
             figure.canvas.draw()
-            return np.array(figure.canvas.buffer_rgba())[..., :3].copy()
+            rgba = np.array(figure.canvas.buffer_rgba())  # type: ignore[attr-defined]
+            return rgba[..., :3].copy()
         if figure.canvas.required_interactive_framework:
             figure.canvas.draw_idle()
             figure.canvas.start_event_loop(self._pause_s)
@@ -57,7 +64,7 @@ class Viewer:
             pyplot.close(self._figure)
         self._figure = None
 
-    def _open(self) -> Any:
+    def _open(self) -> "Figure":
         if self._mode == "rgb_array":
             from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure
@@ -71,12 +78,3 @@ class Viewer:
         else:
             logging.getLogger(__name__).warning("matplotlib has no window to draw in; try render_mode='rgb_array'")
         return figure
-
-
-def _shown(slot: SlotBatch, decisions: Any) -> tuple[Decision, Outcome, Any]:
-    """The decision, its outcome and, with tasks, the users' choices."""
-    if not isinstance(decisions, ScheduleBatch):
-        return decision_of(decisions, (), slot.details), Outcome(**simulate_batch(slot, decisions)), None
-    info: dict[str, Any] = simulate_schedule(slot, decisions) | {"rate_mbps": np.nan}  # the rate is not shown
-    decision = Decision(decisions.beam[0], np.zeros(slot.scenario.n_users), user_power_w=decisions.user_power_w[0])
-    return decision, Outcome(**{each.name: info[each.name] for each in fields(Outcome)}), info["choice"]

@@ -43,14 +43,18 @@ class Start(NamedTuple):
 def checked_starts(
     scenario: Scenario, workload: Workload, options: ResetOptions, shape: tuple[int, ...]
 ) -> list[Start]:
-    """One for the whole batch, or one for each env that is given a slot."""
+    """One start for the whole batch, or one for each env that is given a slot."""
     if options is None or isinstance(options, Mapping):
         if not options:
             return []
         return [_checked_start(scenario, workload, options, shape, _ALL_ENVS)]
     if (len(options),) != shape:
         raise InputError(f"options: expected a mapping, or one for each env, got {len(options)}")
-    return [_checked_start(scenario, workload, each, (), index) for index, each in enumerate(options) if each]
+    starts = []
+    for index, given in enumerate(options):
+        if given:
+            starts.append(_checked_start(scenario, workload, given, (), index))
+    return starts
 
 
 def first_slot(starts: list[Start], drawn: CurrentSlot) -> CurrentSlot:
@@ -66,7 +70,7 @@ def first_slot(starts: list[Start], drawn: CurrentSlot) -> CurrentSlot:
 
 def _with_slots(batch: SlotBatch, given: dict[int, Channels]) -> SlotBatch:
     drawn = to_channels(batch)
-    slots = [given.get(index) or drawn[index] for index in range(len(drawn))]
+    slots = [given.get(index, drawn[index]) for index in range(len(drawn))]
     return to_slot_batch(batch.scenario, stack(with_same_limits(batch.scenario, slots)))
 
 
@@ -102,7 +106,9 @@ def _refuse_unused(key: str, channels: Channels, workload: Workload) -> None:
     unused = [name for name in fields_of(channels, STATE_FIELDS) if name not in workload.state_fields]
     if not unused:
         return
-    other_env = "JCSMC-Tasks-v0" if unused[0] in TASK_FIELDS else "a JCSMC-Queue id"
+    other_env = "a JCSMC-Queue id"
+    if unused[0] in TASK_FIELDS:
+        other_env = "JCSMC-Tasks-v0"
     raise InputError(
         f"{key}: this env has no use for {', '.join(unused)}; use {other_env}, or drop them with {how_to_drop(unused)}"
     )

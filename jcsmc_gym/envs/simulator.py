@@ -1,7 +1,7 @@
 """The system through time: it shows a slot, takes a decision and moves on. Envs and evaluation both use it."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,108 +11,136 @@ from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
 from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.dynamics.replay import Replay
 from jcsmc_gym.envs.channel_function import FunctionChannels
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.reset_options import ResetOptions, checked_starts, first_slot
+from jcsmc_gym.physics.algebra import Indices
 from jcsmc_gym.physics.receiver import Receivers
-from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 
 EPISODE_SLOTS = 100
 _BLOCK_VALUES = 50_000  # about what the CPU cache holds
 
+OwnChannels = SlotArrays | CallableRef | None  # slots to replay, a function that draws them, or None for fading
+Generators = np.random.Generator | Sequence[np.random.Generator]  # a `VectorSimulator` also takes one for each env
+
 
 class Simulator:
-    """One env, or a batch of envs that start their episodes together."""
+    """One env, or a batch of envs that start their episodes together.
+
+    Args:
+        scenario: The system's fixed parameters.
+        options: They choose the problem and the extensions.
+        channels: What takes the place of the scenario's fading, if anything.
+        shape: () for a single env, and (envs,) for a batch.
+        first_slots: Where each env starts in replayed channels.
+    """
 
     now: CurrentSlot  # under the default controls of the extensions
+    _drawn: CurrentSlot  # the same slot, before any extension has changed it
 
     def __init__(
         self,
         scenario: Scenario,
         options: EnvOptions,
-        recorded: SlotArrays | CallableRef | None,
+        channels: OwnChannels,
         shape: tuple[int, ...] = (),
-        first_slots: Any = 0,
+        first_slots: int | Indices = 0,
     ) -> None:
-        """`recorded` holds slots to replay, each env from its `first_slots`, or a function that draws them."""
-        self._scenario, self._options, self._recorded, self._shape = scenario, options, recorded, shape
-        self._first_slots, self._n_steps, self._n_envs = first_slots, 0, math.prod(shape)
-        # A draw costs far more calls than arithmetic for a few envs, so those take many slots at a time.
-        n_slots = min(max(_BLOCK_VALUES // (self._n_envs * slot_values(scenario)), 1), EPISODE_SLOTS + 1)
-        self._indices = list(np.arange(n_slots * self._n_envs).reshape(n_slots, -1))
-        self._receivers = Receivers(scenario)
+        self.problem = problem_of(options)
         self.extensions = ExtensionStack(scenario, options)
         self._is_extended = bool(self.extensions)
+        self._scenario = scenario
+        self._options = options
+        self._channels = channels
+        self._shape = shape
+        self._n_envs = math.prod(shape)
+        self._first_slots = first_slots
+        self._n_steps = 0  # since replayed channels were last rewound
+        self._receivers = Receivers(scenario)
 
-    def reset(self, rng: np.random.Generator, options: ResetOptions = None, rewind: bool = False) -> None:
+        # For a few envs, a draw costs far more in calls than in arithmetic, so a block of many slots is drawn at once.
+        fitting_slots = _BLOCK_VALUES // (self._n_envs * slot_values(scenario))
+        block_slots = min(max(fitting_slots, 1), EPISODE_SLOTS + 1)
+        block_rows = np.arange(block_slots * self._n_envs)
+        self._rows_of_each_slot = list(block_rows.reshape(block_slots, self._n_envs))
+
+    def reset(self, rng: Generators, options: ResetOptions = None, rewind: bool = False) -> None:
         """Start an episode. It takes one number from `rng`, however long it lasts."""
-        scenario = self._scenario
+        assert isinstance(rng, np.random.Generator)
         workload = self.extensions.workload
-        starts = checked_starts(scenario, workload, options, self._shape)
-        rng = np.random.Generator(np.random.SFC64(int(rng.integers(2**63))))
+        starts = checked_starts(self._scenario, workload, options, self._shape)
+        episode_seed = int(rng.integers(2**63))
+        episode_rng = np.random.Generator(np.random.SFC64(episode_seed))
         if rewind:
             self._n_steps = 0
-        self._estimator = Estimator(scenario, self._source(rng), self._n_envs, rng)
-        self._coming: list[CurrentSlot] = []
-        self.extensions.reset(self._n_envs, rng)
+        self._estimator = Estimator(self._scenario, self._source(episode_rng), self._n_envs, episode_rng)
+        self._coming: list[CurrentSlot] = []  # the rest of the block, with the next slot last
+        self.extensions.reset(self._n_envs, episode_rng)
+
         drawn = self._draw_slot()
         if starts:
             drawn = first_slot(starts, drawn)
         for start in starts:
             workload.start_from(start.state, start.rows)
-        self._begin(drawn)
+        self._drawn = drawn
+        self.now = self.extensions.begin_slot(drawn)
 
     def upcoming(self) -> list[SlotBatch]:
         """The true slots that have been drawn, from the current one on, before any extension has changed them."""
-        return [drawn.truth for drawn in [self._drawn, *self._coming[::-1]]]
+        return [drawn.truth for drawn in [self._drawn, *reversed(self._coming)]]
 
     def under(self, controls: Controls) -> CurrentSlot:
         """The current slot under these controls of the extensions, in place of their default ones."""
         if not controls:
             return self.now
         estimate = self.estimate_under(controls)
-        if self._drawn.truth is self._drawn.estimate:
+        if self._drawn.truth is self._drawn.estimate:  # the CSI is perfect
             return CurrentSlot(estimate, estimate)
-        return CurrentSlot(self.extensions.applied(self._drawn.truth, self.now.truth.details, controls), estimate)
+        truth = self.extensions.applied(self._drawn.truth, self.now.truth.details, controls)
+        return CurrentSlot(truth, estimate)
 
     def estimate_under(self, controls: Controls) -> SlotBatch:
+        """The estimate that `under` gives, without the work for the true slot."""
         return self.extensions.applied(self._drawn.estimate, self.now.estimate.details, controls)
 
-    def step(self, decisions: DecisionBatch, truth: SlotBatch) -> Info:
-        """Apply the decisions to the current true slot, which is `now`'s or from `under`, and move on."""
-        info = self.extensions.simulate(truth, decisions)
+    def step(self, decisions: Decisions, truth: SlotBatch) -> Info:
+        """Apply the decisions to the current true slot, which is that of `now` or of `under`, and move on."""
+        info = self.problem.simulate(truth, decisions)
         self._n_steps += 1
         if self._is_extended:
             self.extensions.update(info, truth, decisions)
-            self._begin(self._draw_slot())
-        else:
-            self._drawn = self.now = self._draw_slot()
+            self._drawn = self._draw_slot()
+            self.now = self.extensions.begin_slot(self._drawn)
+        else:  # the same, but faster
+            self._drawn = self._draw_slot()
+            self.now = self._drawn
         return info
 
     def _source(self, rng: np.random.Generator) -> ChannelSource:
-        if self._recorded is None:
+        if self._channels is None:
             return Fading(self._scenario, self._n_envs, rng)
-        if isinstance(self._recorded, CallableRef):
-            return FunctionChannels(self._recorded, self._scenario, self._n_envs, rng)
-        first_slots = self._first_slots + self._n_steps
+        if isinstance(self._channels, CallableRef):
+            return FunctionChannels(self._channels, self._scenario, self._n_envs, rng)
+        first_slots = np.asarray(self._first_slots + self._n_steps)
         if self._options.random_start:
-            first_slots = rng.integers(len(self._recorded.links), size=self._shape)
-        return Replay(self._recorded, first_slots - self._scenario.csi_delay_slots)
+            first_slots = rng.integers(len(self._channels.links), size=self._shape)
+        return Replay(self._channels, first_slots - self._scenario.csi_delay_slots)
 
     def _draw_slot(self) -> CurrentSlot:
         if not self._coming:
-            self._coming = self._draw_block()
+            self._coming = self._draw_block()[::-1]
         return self._coming.pop()
 
-    def _begin(self, drawn: CurrentSlot) -> None:
-        self._drawn, self.now = drawn, self.extensions.begin_slot(drawn)
-
     def _draw_block(self) -> list[CurrentSlot]:
-        """The next slots, last first."""
-        truths, estimates = self._estimator.take(len(self._indices))
-        true_batches = estimated_batches = self._receivers.batches(truths, self._indices, self._shape)
+        """The next slots in order, each with its receive filters."""
+        truths, estimates = self._estimator.take(len(self._rows_of_each_slot))
+        true_batches = self._receivers.batches(truths, self._rows_of_each_slot, self._shape)
+        estimated_batches = true_batches
         if estimates is not truths:
-            estimated_batches = self._receivers.batches(estimates, self._indices, self._shape)
-        return list(map(CurrentSlot, true_batches, estimated_batches))[::-1]
+            estimated_batches = self._receivers.batches(estimates, self._rows_of_each_slot, self._shape)
+        return list(map(CurrentSlot, true_batches, estimated_batches))

@@ -1,31 +1,26 @@
-"""The action mapping and the observation that an env's options ask for."""
+"""The action mapping and the observation of an env: those of its problem, with what extensions add to them."""
 
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.actions.base import ActionMapping
-from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.actions.extended import ExtendedActions
-from jcsmc_gym.envs.actions.structured import StructuredActions
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.extended import ExtendedObservations
-from jcsmc_gym.envs.observations.full import FullObservations
-from jcsmc_gym.envs.observations.structured import StructuredObservations
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.tasks.actions import TaskActions
-from jcsmc_gym.tasks.observations import OnlyExtensions
+from jcsmc_gym.envs.problem import problem_of
 
 
 def actions_for(scenario: Scenario, options: EnvOptions) -> ActionMapping:
-    kind = TaskActions if options.tasks else StructuredActions if options.beam == "structured" else DirectActions
-    base = kind(scenario, options)
+    base = problem_of(options).actions(scenario, options)
     extensions = describe_extensions(scenario, options)
-    return ExtendedActions(base, extensions, scenario.n_users) if any(extensions.action_entries) else base
+    if any(extensions.action_entries):
+        return ExtendedActions(base, extensions, scenario.n_users)
+    return base
 
 
 def observations_for(scenario: Scenario, options: EnvOptions) -> ObservationBuilder:
-    structured = options.observation == "structured"
     extensions = describe_extensions(scenario, options)
-    if structured and options.tasks:
-        return ExtendedObservations(OnlyExtensions(), extensions, scenario.n_users, structured=False)
-    base = (StructuredObservations if structured else FullObservations)(scenario, options)
-    return ExtendedObservations(base, extensions, scenario.n_users, structured) if extensions else base
+    base = problem_of(options).observations(scenario, options)
+    if extensions:
+        return ExtendedObservations(base, extensions, scenario.n_users)
+    return base

@@ -13,11 +13,14 @@ from numpy.typing import ArrayLike, NDArray
 from jcsmc_gym import limits
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Source
+from jcsmc_gym.envs.base import SingleOrVectorEnv
+from jcsmc_gym.envs.options import with_option_docs
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.rendering import Viewer
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
-from jcsmc_gym.envs.single import SingleOrVectorEnv
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import Info
 
 _NO_TIME_LIMIT = -1
 
@@ -55,16 +58,18 @@ class VectorEnvBase(SingleOrVectorEnv):
         **options: Any,
     ) -> None:
         self._build(scenario, options, channels, num_envs)
-        self._viewer = Viewer(render_mode, self.metadata)
+        self._viewer = Viewer(render_mode, self.metadata, self._config.options)
         self._episode_slots = _episode_length(max_episode_steps, self._terminates)
-        self._elapsed = 0
-        self.num_envs, self.render_mode = int(num_envs), render_mode
+        self._elapsed = 0  # the slots of the current episode
+        self.num_envs = int(num_envs)
+        self.render_mode = render_mode
         self._set_up(self._engine.observations.space, self._engine.actions.space)
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
         raise NotImplementedError
 
 
+@with_option_docs
 class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
     """A batch of `JCSMCEnv` environments for Gymnasium. Their episodes end together, and they reset on the step after.
 
@@ -79,20 +84,7 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         **options: The keywords below.
 
     Keyword Args:
-        offloading: "partial" or "binary". An env id sets it.
-        queues: Whether users have task buffers and the base station a battery. An env id sets it.
-        beam: The action space: "antenna" (the default), "subspace" or "structured".
-        observation: The observation: "full" (the default), "summary" or "structured".
-        miss_penalty: The fixed penalty for a violation of the sensing threshold. The default is 1.
-        shortfall_penalty: The penalty on the fraction of the sensing SINR that is lacking. The default is 1.
-        reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
-        random_start: Whether each episode starts at a random slot of the replayed channels.
-        reward: "default", "energy-efficiency", or a function from the step's info to the reward.
-        one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
-        power_control: Whether the action also sets each user's transmit power.
-        extensions: A list of your own changes to the system, each an `Extension`.
-        tasks: Whether users have indivisible tasks with deadlines, as in `JCSMC-Tasks-v0`. The scenario must then have
-            a `tasks` section, and `beam` and `observation` are "structured" by default.
+        Those of `EnvOptions`.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.
@@ -105,10 +97,11 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
     metadata = {"render_modes": ["rgb_array"], "render_fps": 4, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
-        self.single_observation_space, self.single_action_space = observation_space, action_space
+        self.single_observation_space = observation_space
+        self.single_action_space = action_space
         self.observation_space = batch_space(observation_space, self.num_envs)
         self.action_space = batch_space(action_space, self.num_envs)
-        self._own_rngs: list[np.random.Generator] = []
+        self._own_rngs: list[np.random.Generator] = []  # one for each env, after a reset with a list of seeds
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -138,7 +131,7 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         self._elapsed = 0
         return observation, {}
 
-    def step(self, actions: ArrayLike) -> tuple[Any, NDArray, NDArray, NDArray, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[NDArray[np.float32], Real, NDArray[np.bool_], NDArray[np.bool_], Info]:
         """Apply an action in each env. After the end of an episode, this resets the envs instead.
 
         Args:
@@ -153,14 +146,18 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         """
         never = np.zeros(self.num_envs, bool)
         if self._elapsed == self._episode_slots:
-            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
+            observation, info = self.reset()
+            return observation, np.zeros(self.num_envs), never, never.copy(), info
         observation, reward, info = self._step_engine(actions)
         self._elapsed += 1
         # Gymnasium's masks: every env has every key.
-        info.update(zip([f"_{key}" for key in info], np.ones((len(info), self.num_envs), bool), strict=True))
+        mask_keys = [f"_{key}" for key in info]
+        masks = np.ones((len(info), self.num_envs), bool)
+        info.update(zip(mask_keys, masks, strict=True))
         ended = np.full(self.num_envs, self._elapsed == self._episode_slots)
-        terminated, truncated = (ended, never) if self._terminates else (never, ended)
-        return observation, reward, terminated, truncated, info
+        if self._terminates:
+            return observation, reward, ended, never, info
+        return observation, reward, never, ended, info
 
     def render(self) -> Any:
         """Draw the slot of each env's last step.
@@ -175,8 +172,8 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
     def _seed_each(self, seeds: list[int | None]) -> None:
         if len(seeds) != self.num_envs:
             raise InputError(f"seed: expected one, or one for each of the {self.num_envs} envs, got {len(seeds)}")
-        kept = self._own_rngs or self.np_random.spawn(self.num_envs)
-        self._own_rngs = [
-            rng if seed is None else seeding.np_random(limits.check_seed(seed))[0]
-            for seed, rng in zip(seeds, kept, strict=True)
-        ]
+        rngs = list(self._own_rngs or self.np_random.spawn(self.num_envs))
+        for index, seed in enumerate(seeds):
+            if seed is not None:
+                rngs[index], _ = seeding.np_random(limits.check_seed(seed))
+        self._own_rngs = rngs

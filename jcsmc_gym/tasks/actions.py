@@ -4,8 +4,6 @@ A user has a score for each tier, a switch that pauses its task, and one that dr
 with the tiers, a learner would avoid it by raising all their scores, until clipping made them equal.
 """
 
-from typing import Any
-
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
@@ -13,6 +11,7 @@ from numpy.typing import ArrayLike
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.actions.direct import DirectActions
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.state import SlotBatch
@@ -20,8 +19,11 @@ from jcsmc_gym.tasks.dynamics import TaskState
 from jcsmc_gym.tasks.planner import MATCHED, Planner
 from jcsmc_gym.tasks.slot import CHOICES, DROP, N_TIERS, WAIT, ScheduleBatch
 
-USER_ACTION_ENTRIES = len(CHOICES) + 1
-SLOWEST, FASTEST = 2**-1.5, 2**2.5  # the speeds at the entries −1 and 1
+# A user has one entry for each of the CHOICES, and then its speed.
+_SPEED = len(CHOICES)
+USER_ACTION_ENTRIES = _SPEED + 1
+SLOWEST = 2**-1.5  # the speed at the entry −1
+FASTEST = 2**2.5  # the speed at the entry 1
 _SWITCHED_ON = 0.9  # so high that a random action seldom loses a task
 ENTRIES_OF_CHOICES = (  # a row that makes each of the CHOICES
     (1, -1, -1, -1, -1),
@@ -33,35 +35,63 @@ ENTRIES_OF_CHOICES = (  # a row that makes each of the CHOICES
 
 
 class TaskActions(ActionMapping):
-    """The structured beam is the matched beamformer. The two other kinds have the entries of `DirectActions`."""
+    """With `beam="structured"`, the beam's entries shape the matched beamformer.
+
+    With the two other kinds, they are the direction and the power of `DirectActions`, and then any margin.
+    """
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        self.planner, self._n_users = Planner(scenario), scenario.n_users
-        self._direct = None if options.beam == "structured" else DirectActions(scenario, options)
+        self.planner = Planner(scenario)
+        self._n_users = scenario.n_users
+        self._direct = None
         self._n_beam = self.planner.n_beam_entries
-        if self._direct:  # its direction and power, and then any margin
-            self._n_beam += self._direct.layout.offloading - MATCHED.margin
+        if options.beam != "structured":
+            self._direct = DirectActions(scenario, options)
+            n_margins = self.planner.n_beam_entries - MATCHED.margin
+            self._n_beam = self._direct.layout.offloading + n_margins
         self.space = Box(-1, 1, (self._n_beam + scenario.n_users * USER_ACTION_ENTRIES,), np.float32)
 
-    def decode(self, action: ArrayLike, batch: SlotBatch, out: Any = None) -> Any:
-        rows = checked_rows(action, batch, self.space.shape).clip(-1, 1)
+    def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> ScheduleBatch:
+        rows = checked_rows(action, batch, self.shape).clip(-1, 1)
         if np.isnan(rows).any():
             refuse_nan(action)
-        entries, beam = rows[:, : self._n_beam], None
-        if self._direct:
-            direct = rows[:, : self._direct.space.shape[0]].reshape(*batch.shape, -1)  # its shares are not used
-            entries, beam = entries[:, -self.planner.n_beam_entries :], self._direct.decode(direct, batch).beam
         users = rows[:, self._n_beam :].reshape(len(rows), self._n_users, USER_ACTION_ENTRIES)
-        speed = np.exp2(2 * users[..., -1] + 0.5)
-        pauses, drops = users[..., WAIT] > _SWITCHED_ON, users[..., DROP] > _SWITCHED_ON
-        choice = np.where(pauses, np.where(drops, DROP, WAIT), users[..., :N_TIERS].argmax(-1))
-        return self.schedule(batch, choice, speed, entries, beam)
+        choice = _choices(users)
+        speed = np.exp2(2 * users[..., _SPEED] + 0.5)
+
+        # With a beam that is given directly, the planner reads only the margin, which is the last of these.
+        beam_entries = rows[:, self._n_beam - self.planner.n_beam_entries : self._n_beam]
+        return self.schedule(batch, choice, speed, beam_entries, self._direct_beam(rows, batch))
 
     def schedule(
-        self, batch: SlotBatch, choice: Indices, speed: Real, entries: Real, beam: Complex | None = None
+        self, batch: SlotBatch, choice: Indices, speed: Real, beam_entries: Real, beam: Complex | None = None
     ) -> ScheduleBatch:
-        """A speed is a multiple of the rate that would finish a task just in time. Its last slot asks for the rest."""
-        state, tasks = TaskState.of(batch), self.planner.tasks
-        usable_slots = state.usable_slots(tasks, np.where(state.task_tier == WAIT, choice, state.task_tier))
-        share = np.where(usable_slots > 1, speed.clip(SLOWEST, FASTEST) / usable_slots, 1)
-        return self.planner.plan(batch, choice, share * state.unfinished_mbit / tasks.slot_s, entries, beam)
+        """Plan the slots for (slots, K) choices and speeds. The other arguments are those of `Planner.plan`.
+
+        A speed is a multiple of the rate that would finish a task just in time. Its last slot asks for all the rest.
+        """
+        state = TaskState.of(batch)
+        tasks = self.planner.tasks
+        tier = np.where(state.task_tier == WAIT, choice, state.task_tier)
+        usable_slots = state.usable_slots(tasks, tier)
+        share_of_rest = np.where(usable_slots > 1, speed.clip(SLOWEST, FASTEST) / usable_slots, 1)
+        wanted_mbps = share_of_rest * state.unfinished_mbit / tasks.slot_s
+        return self.planner.plan(batch, choice, wanted_mbps, beam_entries, beam)
+
+    def _direct_beam(self, rows: Real, batch: SlotBatch) -> Complex | None:
+        """The beamformer that the entries give directly, or None if the planner is to match one."""
+        if self._direct is None:
+            return None
+        # `DirectActions` also reads an entry for each user. Those give offloading shares, which are not used here.
+        (n_entries,) = self._direct.shape
+        direct_action = rows[:, :n_entries].reshape(*batch.shape, n_entries)
+        return self._direct.decode(direct_action, batch).beam
+
+
+def _choices(users: Real) -> Indices:
+    """One of the CHOICES for each user, from its entries, shape (slots, K, entries)."""
+    best_tier = users[..., :N_TIERS].argmax(-1)
+    pauses = users[..., WAIT] > _SWITCHED_ON
+    drops = users[..., DROP] > _SWITCHED_ON
+    if_paused = np.where(drops, DROP, WAIT)
+    return np.where(pauses, if_paused, best_tier)

@@ -7,6 +7,7 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.state_fields import checked_field, require
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.tasks.dynamics import FINISHED_SHARE
 from jcsmc_gym.tasks.slot import CLOUD, WAIT
 
 _NEEDED = ("task_mbit", "task_cycles_per_bit", "task_slots_left")
@@ -17,7 +18,6 @@ _RANGES = {
     "task_slots_left": (1, 1000),
     "task_age_slots": (1, 1000),
 }
-_LEAST_UNFINISHED_SHARE = 1e-9  # with less, a task is finished
 
 
 def checked_tasks(scenario: Scenario, channels: Channels) -> dict[str, Real]:
@@ -38,10 +38,11 @@ def checked_tasks(scenario: Scenario, channels: Channels) -> dict[str, Real]:
 
 
 def _checked_queues(channels: Channels, places: tuple[int, int]) -> dict[str, Real]:
-    """Tasks without an age have just arrived."""
+    """The fields that have a value for each place of a queue. Tasks without an age have just arrived."""
     queues = {}
     for name in fields_of(channels, _RANGES):
-        queues[name] = checked_field(channels, name, places, _RANGES[name][1])
+        _, highest = _RANGES[name]
+        queues[name] = checked_field(channels, name, places, highest)
     size_mbit = queues["task_mbit"]
     has_task = size_mbit > 0
     queues.setdefault("task_age_slots", has_task.astype(float))
@@ -49,7 +50,7 @@ def _checked_queues(channels: Channels, places: tuple[int, int]) -> dict[str, Re
     follows_a_gap = has_task[..., 1:] & ~has_task[..., :-1]
     require("task_mbit", size_mbit[..., 1:], ~follows_a_gap, "0 behind an empty place, since tasks move up")
     for name, values in queues.items():
-        lowest = _RANGES[name][0]
+        lowest, _ = _RANGES[name]
         require(name, values, ~has_task | (values >= lowest), f"at least {lowest:g} for each task")
         require(name, values, has_task | (values == 0), "0 where task_mbit is 0")
     for name in ("task_slots_left", "task_age_slots"):
@@ -58,7 +59,7 @@ def _checked_queues(channels: Channels, places: tuple[int, int]) -> dict[str, Re
 
 
 def _checked_progress(channels: Channels, queues: dict[str, Real], cloud_delay_slots: int) -> dict[str, Real]:
-    """Of each user's first task, which by default has not started."""
+    """The tier and the unfinished bits of each user's first task, which by default has not started."""
     size_mbit = queues["task_mbit"][..., 0]
     users = size_mbit.shape[-1:]
     tier = np.full(size_mbit.shape, float(WAIT))
@@ -73,7 +74,7 @@ def _checked_progress(channels: Channels, queues: dict[str, Real], cloud_delay_s
     require("task_tier", tier, ~has_started | (size_mbit > 0), f"Schedule.WAIT ({WAIT}) for a user with no task")
 
     is_whole = unfinished_mbit == size_mbit
-    is_part = (unfinished_mbit >= _LEAST_UNFINISHED_SHARE * size_mbit) & (unfinished_mbit < size_mbit)
+    is_part = (unfinished_mbit >= FINISHED_SHARE * size_mbit) & (unfinished_mbit < size_mbit)
     expected = "the first task's task_mbit, or a part of it if task_tier says that it has started (or None for all)"
     require("unfinished_mbit", unfinished_mbit, is_whole | (has_started & is_part), expected)
 

@@ -12,9 +12,9 @@ from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, dot, i
 from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain
 from jcsmc_gym.physics.propagation import path_amplitude
-from jcsmc_gym.physics.state import BatchArrays, SlotBatch, System, slot_at
+from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, slot_at
 from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
-from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, WAIT, computing_power_w
+from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, computing_power_w, is_offloaded, is_tier
 
 _TOTAL = layout_of("sensing_w", "along", "across", "cpu_w", "cloud_mbps", "n_sending", "budget_w")
 
@@ -33,15 +33,15 @@ class Outlook(NamedTuple):
 class Load(NamedTuple):
     """What the base station has taken on in one slot."""
 
-    plane: Plane
+    plane: Plane  # of its matched beamformer
     cpu_w: float
     cloud_mbps: float
-    n_sending: float
+    n_sending: float  # the users that are on the uplink
     budget_w: float
 
 
 class Need(NamedTuple):
-    """Of a task that runs at one rate until it is finished."""
+    """What a task takes if it runs at one rate until it is finished."""
 
     rate_mbps: float
     slots: float
@@ -52,18 +52,31 @@ class Need(NamedTuple):
 
 
 def outlook_of(batch: SlotBatch, tasks: TaskParameters) -> Outlook:
-    scenario, state, arrays = batch.scenario, TaskState.of(batch), batch.arrays
-    distance_m, users = arrays.block.geometry.user_distance_m, state.task_tier.shape
+    """The outlook for slots that have the tasks' state attached."""
+    scenario = batch.scenario
+    arrays = batch.arrays
+    state = TaskState.of(batch)
+    n_slots, n_users = state.task_tier.shape
+
+    distance_m = arrays.block.geometry.user_distance_m  # its rows repeat over the slots
     free_antennas = max(scenario.n_antennas - 1, 1)  # the echo takes one direction
-    mean_gain = (path_amplitude(distance_m) ** 2 * (free_antennas / scenario.noise_w))[arrays.indices % len(distance_m)]
-    totals, rows = np.empty((users[0], len(_TOTAL))), np.empty((users[1] + 2, scenario.n_antennas), complex)
-    outlook = Outlook(np.empty(users), np.empty(users), mean_gain, np.empty(users, np.intp), np.empty(users), totals)
-    _look_at_each.unchecked(arrays, tasks, state, rows, outlook)
+    mean_gain = path_amplitude(distance_m) ** 2 * (free_antennas / scenario.noise_w)
+    outlook = Outlook(
+        gain=np.empty((n_slots, n_users)),
+        shared_gain=np.empty((n_slots, n_users)),
+        mean_gain=mean_gain[arrays.indices % len(distance_m)],
+        order=np.empty((n_slots, n_users), np.intp),
+        most_w=np.empty((n_slots, n_users)),
+        totals=np.empty((n_slots, len(_TOTAL))),
+    )
+    interferers = np.empty((n_users + 2, scenario.n_antennas), complex)
+    _fill_outlook.unchecked(arrays, tasks, state, interferers, outlook)
     return outlook
 
 
 @kernel
 def load_at(outlook: Outlook, i: int) -> Load:
+    """The load of the started tasks in slot i."""
     row = outlook.totals[i]
     plane = Plane(row[_TOTAL.sensing_w], row[_TOTAL.along], row[_TOTAL.across])
     return Load(plane, row[_TOTAL.cpu_w], row[_TOTAL.cloud_mbps], row[_TOTAL.n_sending], row[_TOTAL.budget_w])
@@ -71,13 +84,16 @@ def load_at(outlook: Outlook, i: int) -> Load:
 
 @kernel
 def used_share(system: System, load: Load) -> float:
-    """Of the base station's budget, by the CPU and the matched beamformer."""
-    return (load.cpu_w + matched_power_w(system, load.plane, load.cloud_mbps)) / (load.budget_w + TINY)
+    """The share of the base station's budget that the CPU and the matched beamformer use."""
+    used_w = load.cpu_w + matched_power_w(system, load.plane, load.cloud_mbps)
+    return used_w / (load.budget_w + TINY)
 
 
 @kernel
 def just_in_time_mbps(tasks: TaskParameters, task: FirstTask, tier: int) -> float:
-    return task.unfinished_mbit / (tasks.slot_s * max(usable_slots(tasks, task.slots_left, tier), 1))
+    """The lowest constant rate that finishes the task by its deadline."""
+    n_slots = max(usable_slots(tasks, task.slots_left, tier), 1)
+    return task.unfinished_mbit / (tasks.slot_s * n_slots)
 
 
 @kernel
@@ -91,65 +107,101 @@ def need_of(
     gain: float,
     most_w: float,
 ) -> Need:
-    """At `speed` times the just-in-time rate. `load` includes the task if it has started."""
+    """A task's need at `speed` times the just-in-time rate. `load` includes the task if it has started.
+
+    `gain` is the uplink's SINR per watt, and `most_w` the user's highest transmit power.
+    """
     least_mbps = just_in_time_mbps(tasks, task, tier)
     rate_mbps = min(speed * least_mbps, task.unfinished_mbit / tasks.slot_s)
-    slots, user_w, bs_w = task.unfinished_mbit / (rate_mbps * tasks.slot_s), 0.0, 0.0
+    slots = task.unfinished_mbit / (rate_mbps * tasks.slot_s)
+
     if tier == LOCAL:
-        user_w += computing_power_w(tasks.user_kappa, task.cycles_per_bit, rate_mbps)
-        most_w = tasks.user_kappa * tasks.user_cpu_hz**3
+        user_w = computing_power_w(tasks.user_kappa, task.cycles_per_bit, rate_mbps)
+        power_share = user_w / (tasks.user_kappa * tasks.user_cpu_hz**3)
     else:
-        user_w += needed_sinr(system, rate_mbps) / (gain + 1e-30)
-    if tier == BS:
-        bs_w += computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)
-    elif tier == CLOUD:
-        others_mbps = load.cloud_mbps - (least_mbps if task.tier == CLOUD else 0.0)
-        bs_w += matched_power_w(system, load.plane, others_mbps + rate_mbps)
-        bs_w -= matched_power_w(system, load.plane, others_mbps)
+        user_w = needed_sinr(system, rate_mbps) / (gain + 1e-30)
+        power_share = user_w / most_w
     available_j = task.energy_j + tasks.recharge_w * tasks.slot_s * (slots - 1)
-    return Need(rate_mbps, slots, user_w, user_w / most_w, user_w * tasks.slot_s * slots / (available_j + 1e-30), bs_w)
+    energy_share = user_w * tasks.slot_s * slots / (available_j + 1e-30)
+
+    bs_w = 0.0
+    if tier == BS:
+        bs_w = computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)
+    elif tier == CLOUD:
+        others_mbps = load.cloud_mbps
+        if task.tier == CLOUD:
+            others_mbps -= least_mbps
+        with_task_w = matched_power_w(system, load.plane, others_mbps + rate_mbps)
+        bs_w = with_task_w - matched_power_w(system, load.plane, others_mbps)
+    return Need(rate_mbps, slots, user_w, power_share, energy_share, bs_w)
 
 
 @kernel
 def with_task(load: Load, task: FirstTask, tier: int, need: Need) -> Load:
     """The load once the task has started."""
-    if task.tier != WAIT:
+    if is_tier(task.tier):
         return load
-    cpu_w = load.cpu_w + (need.bs_w if tier == BS else 0.0)
-    cloud_mbps = load.cloud_mbps + (need.rate_mbps if tier == CLOUD else 0.0)
-    return Load(load.plane, cpu_w, cloud_mbps, load.n_sending + (tier < LOCAL), load.budget_w)
+    if tier == BS:
+        return Load(load.plane, load.cpu_w + need.bs_w, load.cloud_mbps, load.n_sending + 1, load.budget_w)
+    if tier == CLOUD:
+        return Load(load.plane, load.cpu_w, load.cloud_mbps + need.rate_mbps, load.n_sending + 1, load.budget_w)
+    return load
+
+
+@kernel
+def _set_plane(system: System, slot: Slot, threshold: float, totals: Real) -> None:
+    """The matched beamformer's `Plane`, if its sensing beam points straight at the target."""
+    along2 = abs2(dot(slot.target, slot.cloud)) / len(slot.target) / system.noise_w
+    across2 = abs(norm2(slot.cloud) / system.noise_w - along2)
+    totals[_TOTAL.along] = math.sqrt(along2)
+    totals[_TOTAL.across] = math.sqrt(across2)
+    totals[_TOTAL.sensing_w] = slot.budget_w / max(headroom_of(system, slot, threshold), 1.0)
 
 
 @entry
-def _look_at_each(arrays: BatchArrays, tasks: TaskParameters, state: TaskState, rows: Complex, out: Outlook) -> None:
+def _fill_outlook(
+    arrays: BatchArrays, tasks: TaskParameters, state: TaskState, interferers: Complex, out: Outlook
+) -> None:
     system = arrays.block.system
-    threshold, noise_w = 10 ** (system.threshold_db / 10), system.noise_w
-    for i in range(len(out.gain)):
-        slot, row, urgency = slot_at(arrays, i), out.totals[i], out.gain[i]
-        n_antennas = len(slot.target)
-        along2 = abs2(dot(slot.target, slot.cloud)) / n_antennas / noise_w
-        row[_TOTAL.along], row[_TOTAL.across] = math.sqrt(along2), math.sqrt(abs(norm2(slot.cloud) / noise_w - along2))
-        row[_TOTAL.sensing_w] = slot.budget_w / max(headroom_of(system, slot, threshold), 1.0)
-        row[_TOTAL.budget_w], row[_TOTAL.cpu_w], row[_TOTAL.cloud_mbps] = slot.budget_w, 0.0, 0.0
+    noise_w = system.noise_w
+    threshold = 10 ** (system.threshold_db / 10)
+    n_slots, n_users = out.gain.shape
+    for i in range(n_slots):
+        slot = slot_at(arrays, i)
+        totals = out.totals[i]
+        _set_plane(system, slot, threshold, totals)
+        totals[_TOTAL.budget_w] = slot.budget_w
+        totals[_TOTAL.cpu_w] = 0.0
+        totals[_TOTAL.cloud_mbps] = 0.0
 
-        for k in range(len(urgency)):
+        urgency = out.gain[i]  # borrowed until the gains are written
+        for k in range(n_users):
             urgency[k] = -usable_slots(tasks, state.task_slots_left[i, k, 0], state.task_tier[i, k])
         decoding_order(urgency, urgency, out.order[i])
-        n_rows = add_interferer(rows, 0, filtered_gain(rows, 0, slot.target), threshold / n_antennas)
-        for later in range(len(urgency)):
-            k = out.order[i, -1 - later]
-            task, out.most_w[i, k] = first_task(state, i, k), slot.user_power_w[k]
-            gain = max(norm2(slot.uplink[k]) - abs2(inner(rows[0], slot.uplink[k])), 0.0)
-            out.gain[i, k] = out.shared_gain[i, k] = gain / noise_w
+
+        # The first interferer is the target's echo, just strong enough to meet the threshold.
+        echo_gain = filtered_gain(interferers, 0, slot.target)
+        n_interferers = add_interferer(interferers, 0, echo_gain, threshold / len(slot.target))
+        for place in range(n_users - 1, -1, -1):
+            k = out.order[i, place]
+            task = first_task(state, i, k)
+            lost_to_echo = abs2(inner(interferers[0], slot.uplink[k]))
+            gain = max(norm2(slot.uplink[k]) - lost_to_echo, 0.0)
+            shared_gain = gain
             if task.size_mbit > 0:
-                gain = filtered_gain(rows, n_rows, slot.uplink[k])
-                out.shared_gain[i, k] = gain / noise_w
-            if task.tier < LOCAL:
-                rate_mbps = just_in_time_mbps(tasks, task, task.tier)
-                power = min(needed_sinr(system, rate_mbps) / (gain + TINY), slot.user_power_w[k] / noise_w)
-                n_rows = add_interferer(rows, n_rows, gain, power)
-                if task.tier == BS:
-                    row[_TOTAL.cpu_w] += computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)
-                else:
-                    row[_TOTAL.cloud_mbps] += rate_mbps
-        row[_TOTAL.n_sending] = n_rows - 1
+                shared_gain = filtered_gain(interferers, n_interferers, slot.uplink[k])
+            out.gain[i, k] = gain / noise_w
+            out.shared_gain[i, k] = shared_gain / noise_w
+            out.most_w[i, k] = slot.user_power_w[k]
+            if not is_offloaded(task.tier):
+                continue
+
+            rate_mbps = just_in_time_mbps(tasks, task, task.tier)
+            needed_power = needed_sinr(system, rate_mbps) / (shared_gain + TINY)  # relative to the noise
+            power = min(needed_power, slot.user_power_w[k] / noise_w)
+            n_interferers = add_interferer(interferers, n_interferers, shared_gain, power)
+            if task.tier == BS:
+                totals[_TOTAL.cpu_w] += computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)
+            else:
+                totals[_TOTAL.cloud_mbps] += rate_mbps
+        totals[_TOTAL.n_sending] = n_interferers - 1

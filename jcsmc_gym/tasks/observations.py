@@ -19,9 +19,9 @@ from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.state import SlotBatch, System
-from jcsmc_gym.tasks.dynamics import TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
 from jcsmc_gym.tasks.needs import Load, Need, Outlook, load_at, need_of, outlook_of
-from jcsmc_gym.tasks.slot import LOCAL, N_TIERS, WAIT
+from jcsmc_gym.tasks.slot import LOCAL, N_TIERS, is_tier
 
 SLOT = layout_of(
     "imperfect_csi", "sdma", "antennas", "offered", "sensing", "beam", "cpu", "cloud_gain", "cloud_along", "sending"
@@ -40,11 +40,12 @@ _NEW_CYCLES = _STARTED_NEED + len(_NEED)
 _NEW_NEEDS = _NEW_CYCLES + 1
 USER_ENTRIES = _NEW_NEEDS + N_TIERS * len(_NEED)
 STARTED = slice(_FIRST_FLAG, _STARTED_NEED)
-_STARTED_FACTOR, _NEW_FACTOR = 0.5, 2.5
+_STARTED_FACTOR = 0.5
+_NEW_FACTOR = 2.5
 
 
-class OnlyExtensions(ObservationBuilder):
-    """With tasks, the structured observation has no entries but those that the extensions add."""
+class NoChannels(ObservationBuilder):
+    """The empty base of the structured observation. All its entries are the workload's or the extensions'."""
 
     def __init__(self) -> None:
         super().__init__(0)
@@ -57,10 +58,12 @@ class OnlyExtensions(ObservationBuilder):
 
 
 class TaskFeatures:
+    """The entries that the tasks add to an observation."""
+
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.tasks is not None
         self._tasks = TaskParameters.of(scenario)
-        self._arrivals = 10 * np.full(scenario.n_users, scenario.tasks.arrival_probability) - 1
+        self._arrivals = 10 * np.full(scenario.n_users, scenario.tasks.arrival_probability) - 1  # 0 at a chance of 0.1
         self._fixed = np.zeros(len(SLOT), np.float32)
         self._fixed[SLOT.imperfect_csi] = not has_perfect_csi(scenario)
         self._fixed[SLOT.sdma] = scenario.access == "sdma"
@@ -68,12 +71,15 @@ class TaskFeatures:
         self._fixed[SLOT.offered] = _log_ratio(offered_mbps(scenario) / (10 * scenario.bandwidth_mhz), 2)
 
     def observe(self, batch: SlotBatch) -> tuple[Real, Real]:
-        """(slots, entries) and (slots, K, entries)."""
-        outlook, n_antennas = outlook_of(batch, self._tasks), batch.scenario.n_antennas
-        of_slot = np.tile(self._fixed, (len(outlook.gain), 1))
-        of_users = np.zeros((*outlook.gain.shape, USER_ENTRIES), np.float32)
-        given = batch.arrays.block.system, self._tasks, TaskState.of(batch), outlook, self._arrivals, n_antennas
-        _observe_each.unchecked(*given, of_slot, of_users)
+        """The entries for the slot, shape (slots, entries), and those for the users, shape (slots, K, entries)."""
+        outlook = outlook_of(batch, self._tasks)
+        n_slots, n_users = outlook.gain.shape
+        of_slot = np.tile(self._fixed, (n_slots, 1))
+        of_users = np.zeros((n_slots, n_users, USER_ENTRIES), np.float32)
+        system = batch.arrays.block.system
+        state = TaskState.of(batch)
+        n_antennas = batch.scenario.n_antennas
+        _observe_each.unchecked(system, self._tasks, state, outlook, self._arrivals, n_antennas, of_slot, of_users)
         return of_slot, of_users
 
 
@@ -85,10 +91,12 @@ def _log_ratio(ratio: float, factor: float) -> float:
 
 @kernel
 def _observe_slot(system: System, load: Load, n_antennas: int, out: Real) -> None:
-    plane, budget_w = load.plane, load.budget_w + TINY
+    plane = load.plane
+    budget_w = load.budget_w + TINY
+    beam_w = matched_power_w(system, plane, load.cloud_mbps)
     cloud_gain = plane.along**2 + plane.across**2
     out[SLOT.sensing] = 4 * plane.sensing_w / budget_w
-    out[SLOT.beam] = min(2 * matched_power_w(system, plane, load.cloud_mbps) / budget_w, 4.0)
+    out[SLOT.beam] = min(2 * beam_w / budget_w, 4.0)
     out[SLOT.cpu] = min(2 * load.cpu_w / budget_w, 4.0)
     out[SLOT.cloud_gain] = _log_ratio(cloud_gain * budget_w / 20, 1.5)
     out[SLOT.cloud_along] = _log_ratio(plane.along**2 * plane.sensing_w, 0.7)
@@ -103,12 +111,15 @@ def _observe_queue(tasks: TaskParameters, state: TaskState, i: int, k: int, out:
     typical_cycles = math.sqrt(tasks.cycles_per_bit_range[0] * tasks.cycles_per_bit_range[1])
     out[_USER.unfinished] = state.unfinished_mbit[i, k] / typical_mbit
     out[_USER.urgency] = 2 / usable_slots(tasks, state.task_slots_left[i, k, 0], state.task_tier[i, k])
-    for q in range(min(state.task_mbit.shape[2], _SHOWN_TASKS)):
-        if state.task_mbit[i, k, q] > 0:
-            own = out[FIRST_TASK + q * len(_TASK) :]
-            own[_TASK.present], own[_TASK.size] = 1, state.task_mbit[i, k, q] / typical_mbit
-            own[_TASK.slots_left] = 1.5 * state.task_slots_left[i, k, q] / typical_slots
-            own[_TASK.cycles] = _log_ratio(math.sqrt(state.task_cycles_per_bit[i, k, q] / typical_cycles), 1.5)
+    n_shown = min(state.task_mbit.shape[2], _SHOWN_TASKS)
+    for place in range(n_shown):
+        if state.task_mbit[i, k, place] > 0:
+            relative_cycles = state.task_cycles_per_bit[i, k, place] / typical_cycles
+            of_task = out[FIRST_TASK + place * len(_TASK) :]
+            of_task[_TASK.present] = 1
+            of_task[_TASK.size] = state.task_mbit[i, k, place] / typical_mbit
+            of_task[_TASK.slots_left] = 1.5 * state.task_slots_left[i, k, place] / typical_slots
+            of_task[_TASK.cycles] = _log_ratio(math.sqrt(relative_cycles), 1.5)
 
 
 @kernel
@@ -118,7 +129,28 @@ def _observe_need(system: System, load: Load, tier: int, need: Need, factor: flo
     out[_NEED.energy] = _log_ratio(2 * need.energy_share, factor)
     out[_NEED.rate] = _log_ratio(need.rate_mbps / system.bandwidth_mhz, factor)
     if tier != LOCAL:
-        out[_NEED.bs_power] = _log_ratio(2 * max(need.bs_w, 0.0) / (load.budget_w + TINY), factor)
+        bs_w = max(need.bs_w, 0.0)
+        out[_NEED.bs_power] = _log_ratio(2 * bs_w / (load.budget_w + TINY), factor)
+
+
+@kernel
+def _observe_needs(
+    system: System, tasks: TaskParameters, load: Load, task: FirstTask, gain: float, most_w: float, out: Real
+) -> None:
+    """A started task shows its tier and its need there. A new one shows its need at each tier."""
+    if is_tier(task.tier):
+        out[_FIRST_FLAG + task.tier] = 1
+        need = need_of(system, tasks, load, task, task.tier, 1.0, gain, most_w)
+        _observe_need(system, load, task.tier, need, _STARTED_FACTOR, out[_STARTED_NEED:])
+        return
+    out[_NEW_CYCLES] = _NEW_FACTOR * out[FIRST_TASK + _TASK.cycles]
+    for tier in range(N_TIERS):
+        of_tier = out[_NEW_NEEDS + tier * len(_NEED) :]
+        if usable_slots(tasks, task.slots_left, tier) < 1:
+            of_tier[: len(_NEED)] = 2 * _NEW_FACTOR  # the limit of `_log_ratio`, as for an infinite need
+        else:
+            need = need_of(system, tasks, load, task, tier, 1.0, gain, most_w)
+            _observe_need(system, load, tier, need, _NEW_FACTOR, of_tier)
 
 
 @entry
@@ -136,28 +168,22 @@ def _observe_each(
         load = load_at(outlook, i)
         _observe_slot(system, load, n_antennas, of_slot[i])
         for k in range(len(arrivals)):
-            task, out, most_w = first_task(state, i, k), of_users[i, k], outlook.most_w[i, k]
-            gain, mean_gain = outlook.gain[i, k], outlook.mean_gain[i, k]
-            out[_USER.present], out[_USER.arrivals] = 1, arrivals[k]
+            out = of_users[i, k]
+            task = first_task(state, i, k)
+            most_w = outlook.most_w[i, k]
+            gain = outlook.gain[i, k]
+            mean_gain = outlook.mean_gain[i, k]
+            out[_USER.present] = 1
+            out[_USER.arrivals] = arrivals[k]
             out[_USER.battery] = 2 * task.energy_j / tasks.battery_j - 1
             out[_USER.mean_gain] = _log_ratio(math.sqrt(mean_gain * most_w / 20), 1.5)
             out[_USER.fading] = _log_ratio(gain / mean_gain, 2.0)
             if task.size_mbit == 0:
                 continue
-            kept_share = (outlook.shared_gain[i, k] + TINY) / (gain + TINY)
+
+            shared_gain = outlook.shared_gain[i, k]
+            kept_share = (shared_gain + TINY) / (gain + TINY)
             out[_USER.interference] = 2 * (1 - kept_share)
             _observe_queue(tasks, state, i, k, out)
-            expected_gain = math.sqrt(outlook.shared_gain[i, k] * mean_gain)  # the fade will pass, in part
-            if task.tier != WAIT:
-                out[_FIRST_FLAG + task.tier] = 1
-                need = need_of(system, tasks, load, task, task.tier, 1.0, expected_gain, most_w)
-                _observe_need(system, load, task.tier, need, _STARTED_FACTOR, out[_STARTED_NEED:])
-                continue
-            out[_NEW_CYCLES] = _NEW_FACTOR * out[FIRST_TASK + _TASK.cycles]
-            for tier in range(N_TIERS):
-                own = out[_NEW_NEEDS + tier * len(_NEED) :]
-                if usable_slots(tasks, task.slots_left, tier) < 1:
-                    own[: len(_NEED)] = 2 * _NEW_FACTOR  # the limit of `_log_ratio`, as for an infinite need
-                else:
-                    need = need_of(system, tasks, load, task, tier, 1.0, expected_gain, most_w)
-                    _observe_need(system, load, tier, need, _NEW_FACTOR, own)
+            expected_gain = math.sqrt(shared_gain * mean_gain)  # the fade will pass, in part
+            _observe_needs(system, tasks, load, task, expected_gain, most_w, out)

@@ -17,150 +17,229 @@ from jcsmc_gym.physics.links import echoes
 from jcsmc_gym.physics.receiver import at_powers
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, scratch_of, slot_at
 from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
-from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, WAIT, ScheduleBatch, computing_power_w, computing_rate_mbps
+from jcsmc_gym.tasks.slot import (
+    BS,
+    CLOUD,
+    LOCAL,
+    WAIT,
+    ScheduleBatch,
+    computing_power_w,
+    computing_rate_mbps,
+    is_offloaded,
+    is_tier,
+)
 
 # The entries, from −1 to 1, that shape the matched beamformer. The margin is there only with imperfect CSI.
 MATCHED = layout_of("suppression", "power", "margin")
+_NO_MARGIN = -1.0
 
 
 class Planner:
+    """It keeps no state from slot to slot."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self.tasks, self._noma = TaskParameters.of(scenario), scenario.access == "noma"
-        self.n_beam_entries = len(MATCHED) - has_perfect_csi(scenario)
-        self._rows = np.empty((scenario.n_users + 2, scenario.n_antennas), complex)
+        self.tasks = TaskParameters.of(scenario)
+        self.n_beam_entries = len(MATCHED)
+        if has_perfect_csi(scenario):
+            self.n_beam_entries -= 1
+        self._users_disturb_sensing = scenario.access != "noma"
+        self._n_antennas = scenario.n_antennas
+        # Room for the kernels to work in.
+        self._best_beam = np.empty(scenario.n_antennas, complex)
+        self._interferers = np.empty((scenario.n_users + 2, scenario.n_antennas), complex)
 
     def plan(
-        self, batch: SlotBatch, choice: Indices, rate_mbps: Real, entries: Real, beam: Complex | None = None
+        self, batch: SlotBatch, choice: Indices, rate_mbps: Real, beam_entries: Real, beam: Complex | None = None
     ) -> ScheduleBatch:
-        """`choice` and `rate_mbps` are (slots, K). With a (slots, N) `beam`, only the `entries`' margin counts."""
-        arrays, state, tasks = batch.arrays, TaskState.of(batch), self.tasks
-        all_entries = np.full((len(choice), len(MATCHED)), -1.0)
-        all_entries[:, : entries.shape[1]], is_matched = entries, beam is None
-        beam = np.empty((len(choice), self._rows.shape[1]), complex) if beam is None else beam.copy()
-        wanted = np.array(choice, np.intp, order="C"), np.array(rate_mbps, float, order="C")
-        out = ScheduleBatch(beam, *wanted, np.empty(choice.shape), np.empty(choice.shape, np.intp))
+        """Cut the wanted rates to what every limit allows, and find the beamformer and the users' powers for them.
 
-        without_users = arrays.block.system._replace(noma=True)  # their powers are not known yet
-        _limit_and_aim_each.unchecked(arrays, without_users, tasks, state, all_entries, is_matched, out)
-        if is_matched:
-            _meet_threshold_each.unchecked(arrays, without_users, all_entries, self._rows[0], out.beam)
-        _share_each.unchecked(arrays, tasks, state, all_entries, True, self._rows, out)
-        if is_matched and not self._noma:  # the users disturb sensing, and the beam may need some of the CPU's power
-            sending = at_powers(batch, out.user_power_w).arrays
-            _meet_threshold_each.unchecked(sending, arrays.block.system, all_entries, self._rows[0], out.beam)
-            _share_each.unchecked(arrays, tasks, state, all_entries, False, self._rows, out)
-        return out
+        Args:
+            batch: The base station's estimate of the slots, with the tasks' state attached.
+            choice: One of the CHOICES for each user's first task, shape (slots, K).
+            rate_mbps: The wanted rates in Mbit/s, shape (slots, K).
+            beam_entries: The entries of `MATCHED`, shape (slots, n_beam_entries), or one row for all slots.
+            beam: Beamformers in √W to use in place of the matched ones, shape (slots, N). Only the margin then counts.
+
+        Returns:
+            The schedule.
+        """
+        n_slots = len(choice)
+        entries = np.full((n_slots, len(MATCHED)), _NO_MARGIN)
+        entries[:, : beam_entries.shape[1]] = beam_entries
+        schedule = ScheduleBatch(  # the steps below change it in place
+            beam=np.empty((n_slots, self._n_antennas), complex),
+            choice=np.array(choice, np.intp, order="C"),
+            rate_mbps=np.array(rate_mbps, float, order="C"),
+            user_power_w=np.empty(choice.shape),
+            order=np.empty(choice.shape, np.intp),
+        )
+        arrays = batch.arrays
+        system = arrays.block.system
+        state = TaskState.of(batch)
+
+        _limit_each_user.unchecked(arrays, self.tasks, state, entries, schedule)
+        if beam is None:
+            without_users = system._replace(noma=True)  # as if they were cancelled, since their powers come later
+            _aim_beams.unchecked(arrays, without_users, entries, schedule)
+            _meet_thresholds.unchecked(arrays, without_users, entries, self._best_beam, schedule.beam)
+        else:
+            schedule.beam[:] = beam
+        _share_cloud_and_cpu.unchecked(arrays, self.tasks, state, entries, schedule)
+        _set_user_powers.unchecked(arrays, self.tasks, state, entries, self._interferers, schedule)
+
+        if beam is None and self._users_disturb_sensing:  # the beam must grow, and may take some of the CPU's power
+            sending = at_powers(batch, schedule.user_power_w).arrays
+            _meet_thresholds.unchecked(sending, system, entries, self._best_beam, schedule.beam)
+            _share_cloud_and_cpu.unchecked(arrays, self.tasks, state, entries, schedule)
+        return schedule
 
 
 @kernel
-def margin_at(system: System, entries: Real) -> float:
+def _margin(system: System, entries: Real) -> float:
     """The factor by which every SINR is planned too high: 1 at an entry of −1, and 8 dB at 1."""
     level = entries[MATCHED.margin]
-    return 1.0 if level == -1 else threshold_at(system, level) / threshold_at(system, -1.0)
+    if level == _NO_MARGIN:
+        return 1.0
+    return threshold_at(system, level) / threshold_at(system, _NO_MARGIN)
 
 
 @kernel
-def most_power_w(tasks: TaskParameters, slot: Slot, task: FirstTask, k: int) -> float:
-    """User k's highest transmit power, or what its battery holds."""
+def _most_power_w(tasks: TaskParameters, slot: Slot, task: FirstTask, k: int) -> float:
+    """User k's highest transmit power, or what its battery can pay for in this slot."""
     return min(slot.user_power_w[k], task.energy_j / tasks.slot_s)
 
 
 @kernel
-def most_rate_mbps(
-    system: System, tasks: TaskParameters, slot: Slot, task: FirstTask, k: int, tier: int, margin: float
+def _most_rate_mbps(
+    system: System, tasks: TaskParameters, slot: Slot, task: FirstTask, k: int, choice: int, margin: float
 ) -> float:
-    """What is left of the task, and what the user's own CPU can do or its uplink could carry with no interference."""
-    if tier >= WAIT or usable_slots(tasks, task.slots_left, tier) < 1:
+    """What the user's own CPU can do or its uplink could carry with no interference, up to the rest of the task."""
+    if not is_tier(choice) or usable_slots(tasks, task.slots_left, choice) < 1:
         return 0.0
-    if tier == LOCAL:
+    if choice == LOCAL:
         by_battery_mbps = computing_rate_mbps(tasks.user_kappa, task.cycles_per_bit, task.energy_j / tasks.slot_s)
-        most_mbps = min(by_battery_mbps, tasks.user_cpu_hz / task.cycles_per_bit / 1e6)
+        by_clock_mbps = tasks.user_cpu_hz / task.cycles_per_bit / 1e6
+        most_mbps = min(by_battery_mbps, by_clock_mbps)
     else:
-        snr = most_power_w(tasks, slot, task, k) * norm2(slot.uplink[k]) / system.noise_w
-        most_mbps = min(system.bandwidth_mhz * np.log2(1 + snr / margin), slot.demand_mbps[k])
+        snr = _most_power_w(tasks, slot, task, k) * norm2(slot.uplink[k]) / system.noise_w
+        by_uplink_mbps = system.bandwidth_mhz * np.log2(1 + snr / margin)
+        most_mbps = min(by_uplink_mbps, slot.demand_mbps[k])
     return min(most_mbps, task.unfinished_mbit / tasks.slot_s)
 
 
 @entry
-def _limit_and_aim_each(
-    arrays: BatchArrays,
-    system: System,
-    tasks: TaskParameters,
-    state: TaskState,
-    entries: Real,
-    is_matched: bool,
-    out: ScheduleBatch,
+def _limit_each_user(
+    arrays: BatchArrays, tasks: TaskParameters, state: TaskState, entries: Real, schedule: ScheduleBatch
 ) -> None:
-    """Keep started tasks at their tiers, limit the rates, decode the earliest deadline last, and aim the beam."""
-    scratch, threshold = scratch_of(arrays), threshold_at(system, -1.0)
-    urgency = scratch.bits
+    """Keep started tasks at their tiers, limit each rate as if its user were alone, and order the users.
+
+    The earliest deadline is decoded last, where it has the least interference.
+    """
+    system = arrays.block.system
+    urgency = scratch_of(arrays).bits
     for i in range(len(entries)):
-        slot, choice, rate_mbps = slot_at(arrays, i), out.choice[i], out.rate_mbps[i]
-        margin, cloud_mbps = margin_at(system, entries[i]), 0.0
+        slot = slot_at(arrays, i)
+        margin = _margin(system, entries[i])
+        choice = schedule.choice[i]
+        rate_mbps = schedule.rate_mbps[i]
         for k in range(len(choice)):
             task = first_task(state, i, k)
             if task.size_mbit == 0:
                 choice[k] = WAIT
-            elif choice[k] < WAIT and task.tier != WAIT:
+            elif is_tier(choice[k]) and is_tier(task.tier):
                 choice[k] = task.tier
-            rate_mbps[k] = min(rate_mbps[k], most_rate_mbps(system, tasks, slot, task, k, choice[k], margin))
-            cloud_mbps += rate_mbps[k] if choice[k] == CLOUD else 0.0
+            most_mbps = _most_rate_mbps(system, tasks, slot, task, k, choice[k], margin)
+            rate_mbps[k] = min(rate_mbps[k], most_mbps)
             urgency[k] = -usable_slots(tasks, task.slots_left, choice[k])
-        decoding_order(urgency, urgency, out.order[i])
-        if is_matched:
-            suppression, share = (entries[i, MATCHED.suppression] + 1) / 2, (entries[i, MATCHED.power] + 1) / 2
-            cloud_snr = margin * needed_sinr(system, cloud_mbps)
-            matched_beam(system, slot, margin * threshold, cloud_snr, suppression, share, scratch, out.beam[i])
+        decoding_order(urgency, urgency, schedule.order[i])
 
 
 @entry
-def _meet_threshold_each(arrays: BatchArrays, system: System, entries: Real, best: Complex, beams: Complex) -> None:
-    scratch, threshold = scratch_of(arrays), threshold_at(system, -1.0)
-    for i in range(len(beams)):
-        meet_threshold(system, slot_at(arrays, i), margin_at(system, entries[i]) * threshold, scratch, best, beams[i])
-
-
-@entry
-def _share_each(
-    arrays: BatchArrays,
-    tasks: TaskParameters,
-    state: TaskState,
-    entries: Real,
-    sets_powers: bool,
-    rows: Complex,
-    out: ScheduleBatch,
-) -> None:
-    """Give the cloud link and the CPU's power to the earliest deadlines first. Then find the users' least powers."""
-    system, scratch = arrays.block.system, scratch_of(arrays)
-    sinr = scratch.bits
+def _aim_beams(arrays: BatchArrays, system: System, entries: Real, schedule: ScheduleBatch) -> None:
+    """Match each beamformer to the sensing threshold and to the sum of the cloud's rates."""
+    scratch = scratch_of(arrays)
+    threshold = threshold_at(system, _NO_MARGIN)
     for i in range(len(entries)):
-        slot, beam, choice, rate_mbps = slot_at(arrays, i), out.beam[i], out.choice[i], out.rate_mbps[i]
-        margin, spare_w = margin_at(system, entries[i]), slot.budget_w - norm2(beam)
-        link_mbps = system.bandwidth_mhz * np.log2(1 + abs2(inner(slot.cloud, beam)) / system.noise_w / margin)
-        for later in range(len(choice)):
-            k = out.order[i, -1 - later]
-            if choice[k] == CLOUD:
-                rate_mbps[k] = min(rate_mbps[k], link_mbps)
-                link_mbps -= rate_mbps[k]
-            elif choice[k] == BS:
+        cloud_mbps = 0.0
+        for k in range(schedule.choice.shape[1]):
+            if schedule.choice[i, k] == CLOUD:
+                cloud_mbps += schedule.rate_mbps[i, k]
+        margin = _margin(system, entries[i])
+        cloud_snr = margin * needed_sinr(system, cloud_mbps)
+        suppression = (entries[i, MATCHED.suppression] + 1) / 2
+        power_share = (entries[i, MATCHED.power] + 1) / 2
+        slot = slot_at(arrays, i)
+        matched_beam(system, slot, margin * threshold, cloud_snr, suppression, power_share, scratch, schedule.beam[i])
+
+
+@entry
+def _meet_thresholds(arrays: BatchArrays, system: System, entries: Real, best_beam: Complex, beams: Complex) -> None:
+    """Raise or rotate each beamformer until it meets the sensing threshold with the margin."""
+    scratch = scratch_of(arrays)
+    threshold = threshold_at(system, _NO_MARGIN)
+    for i in range(len(beams)):
+        margin = _margin(system, entries[i])
+        meet_threshold(system, slot_at(arrays, i), margin * threshold, scratch, best_beam, beams[i])
+
+
+@entry
+def _share_cloud_and_cpu(
+    arrays: BatchArrays, tasks: TaskParameters, state: TaskState, entries: Real, schedule: ScheduleBatch
+) -> None:
+    """Give the cloud link, and the power that the beam leaves to the CPU, to the earliest deadlines first."""
+    system = arrays.block.system
+    for i in range(len(entries)):
+        slot = slot_at(arrays, i)
+        beam = schedule.beam[i]
+        rate_mbps = schedule.rate_mbps[i]
+        cloud_snr = abs2(inner(slot.cloud, beam)) / system.noise_w / _margin(system, entries[i])
+        spare_link_mbps = system.bandwidth_mhz * np.log2(1 + cloud_snr)
+        spare_w = slot.budget_w - norm2(beam)
+        for place in range(len(rate_mbps) - 1, -1, -1):
+            k = schedule.order[i, place]
+            if schedule.choice[i, k] == CLOUD:
+                rate_mbps[k] = min(rate_mbps[k], spare_link_mbps)
+                spare_link_mbps -= rate_mbps[k]
+            elif schedule.choice[i, k] == BS:
                 cycles_per_bit = state.task_cycles_per_bit[i, k, 0]
                 needed_w = computing_power_w(tasks.bs_kappa, cycles_per_bit, rate_mbps[k])
                 if needed_w > spare_w:
                     rate_mbps[k] = computing_rate_mbps(tasks.bs_kappa, cycles_per_bit, spare_w)
                 spare_w -= needed_w
-        if not sets_powers:
-            continue
 
-        power_w = out.user_power_w[i]
-        for k in range(len(choice)):
-            sends = choice[k] < LOCAL and rate_mbps[k] > 0
-            sinr[k] = margin * needed_sinr(system, rate_mbps[k]) if sends else 0.0
-            power_w[k] = most_power_w(tasks, slot, first_task(state, i, k), k) if sends else 0.0
+
+@entry
+def _set_user_powers(
+    arrays: BatchArrays,
+    tasks: TaskParameters,
+    state: TaskState,
+    entries: Real,
+    interferers: Complex,
+    schedule: ScheduleBatch,
+) -> None:
+    """Find the least powers with which the uplinks carry the rates. A user that cannot sends at its highest."""
+    system = arrays.block.system
+    scratch = scratch_of(arrays)
+    sinr = scratch.bits
+    for i in range(len(entries)):
+        slot = slot_at(arrays, i)
+        margin = _margin(system, entries[i])
+        beam = schedule.beam[i]
+        rate_mbps = schedule.rate_mbps[i]
+        power_w = schedule.user_power_w[i]
+        for k in range(len(power_w)):
+            sinr[k] = 0.0
+            power_w[k] = 0.0
+            if is_offloaded(schedule.choice[i, k]) and rate_mbps[k] > 0:
+                sinr[k] = margin * needed_sinr(system, rate_mbps[k])
+                power_w[k] = _most_power_w(tasks, slot, first_task(state, i, k), k)
+
         echoes(system, slot, beam, scratch)
-        # Under SDMA, the beam may still grow up to the budget.
-        echo_power = 1.0 if system.noma else slot.budget_w / (norm2(beam) + TINY)
-        add_interferer(rows, 0, filtered_gain(rows, 0, scratch.echo), echo_power)
+        echo_gain = filtered_gain(interferers, 0, scratch.echo)
         if system.noma:
-            noma_powers(system, slot, out.order[i], sinr, rows, power_w)
+            add_interferer(interferers, 0, echo_gain, 1.0)
+            noma_powers(system, slot, schedule.order[i], sinr, interferers, power_w)
         else:
-            sdma_powers(system, slot, sinr, rows, power_w)
+            most_growth = slot.budget_w / (norm2(beam) + TINY)  # the beam may still grow up to the budget
+            add_interferer(interferers, 0, echo_gain, most_growth)
+            sdma_powers(system, slot, sinr, interferers, power_w)

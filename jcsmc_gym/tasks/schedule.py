@@ -1,7 +1,7 @@
 """`Schedule`: what a scheduler decides in one slot of tasks with deadlines."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,8 +43,3 @@ class Schedule:
     rate_mbps: ArrayLike = np.inf
     beam: ArrayLike | None = None
     beam_entries: ArrayLike | None = None
-
-
-def schedule_of(decisions: slot.ScheduleBatch, shape: tuple[int, ...]) -> Any:
-    """With the rates and the beamformer that were planned."""
-    return Schedule(*(each.reshape(*shape, -1) for each in (decisions.choice, decisions.rate_mbps, decisions.beam)))

@@ -1,7 +1,7 @@
-"""One slot of tasks with deadlines, from the decision to the rates at which the three tiers work."""
+"""One slot of tasks with deadlines, from the schedule to the rates at which the three tiers work."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,14 +11,16 @@ from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch
 
-# What can be chosen for a user's first task. The first three are the tiers.
+# What can be chosen for a user's first task. The first three are the tiers, of which the first two need the uplink.
 CHOICES = ("bs", "cloud", "local", "wait", "drop")
 BS, CLOUD, LOCAL, WAIT, DROP = range(len(CHOICES))
 N_TIERS = 3
 
+_Values = TypeVar("_Values", float, Real)
+
 
 class ScheduleBatch(NamedTuple):
-    """What takes the place of a `DecisionBatch` where there are tasks. It is within every budget."""
+    """The decision for each slot of a batch. It is within every budget."""
 
     beam: Complex  # (slots, N)
     choice: Indices  # (slots, K); a started task that goes on has its own tier here
@@ -28,16 +30,36 @@ class ScheduleBatch(NamedTuple):
 
     @classmethod
     def waiting(cls, beam: Complex, n_users: int) -> "ScheduleBatch":
-        shape, order = (len(beam), n_users), np.tile(np.arange(n_users), (len(beam), 1))
-        return cls(beam, np.full(shape, WAIT, np.intp), np.zeros(shape), np.zeros(shape), order)
+        """With these beamformers, and with every task waiting."""
+        n_slots = len(beam)
+        return cls(
+            beam=beam,
+            choice=np.full((n_slots, n_users), WAIT, np.intp),
+            rate_mbps=np.zeros((n_slots, n_users)),
+            user_power_w=np.zeros((n_slots, n_users)),
+            order=np.tile(np.arange(n_users), (n_slots, 1)),
+        )
 
     def pick(self, index: int) -> "ScheduleBatch":
+        """The decision for one slot, as a batch of one."""
         return ScheduleBatch._make(values[index : index + 1] for values in self)
 
 
 @kernel
-def computing_power_w(kappa: float, cycles_per_bit: Real | float, rate_mbps: Real | float) -> Any:
-    """κ(φr)³"""
+def is_tier(choice: int) -> bool:
+    """Whether a task with this choice is worked on, and neither waits nor is dropped."""
+    return choice < WAIT
+
+
+@kernel
+def is_offloaded(choice: int) -> bool:
+    """Whether a task with this choice is sent over the uplink, to the base station or the cloud."""
+    return choice < LOCAL
+
+
+@kernel
+def computing_power_w(kappa: float, cycles_per_bit: _Values, rate_mbps: _Values) -> _Values:
+    """A CPU's power κ(φr)³ in watts, at the rate r of a task with φ cycles a bit."""
     cycles_hz = cycles_per_bit * rate_mbps * 1e6
     return kappa * cycles_hz * cycles_hz * cycles_hz
 
@@ -45,24 +67,23 @@ def computing_power_w(kappa: float, cycles_per_bit: Real | float, rate_mbps: Rea
 @kernel
 def computing_rate_mbps(kappa: float, cycles_per_bit: float, power_w: float) -> float:
     """The inverse of `computing_power_w`."""
-    return (max(power_w, 0.0) / kappa) ** (1 / 3) / cycles_per_bit / 1e6
+    cycles_hz = (max(power_w, 0.0) / kappa) ** (1 / 3)
+    return cycles_hz / cycles_per_bit / 1e6
 
 
-def simulate_schedule(batch: SlotBatch, schedule: ScheduleBatch) -> Info:
-    """The paper's slot at the schedule's powers and order. Each task gets its rate, or what its links carry."""
-    scenario, choice, planned_mbps = batch.scenario, schedule.choice, schedule.rate_mbps
+def simulate_schedule(truth: SlotBatch, schedule: ScheduleBatch) -> Info:
+    """Each task gets its planned rate, or as much of it as its links carry. Returns the slot's rates and powers."""
+    scenario = truth.scenario
     assert scenario.tasks is not None
-    sending = at_powers(batch, schedule.user_power_w, schedule.order)
-    # Each task has its own cycles a bit, so the paper's CPU is given nothing, and the CPUs' powers follow below.
-    sending = sending._replace(arrays=sending.arrays._replace(demand_mbps=planned_mbps * (choice == CLOUD)))
-    info = simulate_batch(sending, DecisionBatch(schedule.beam, np.zeros(choice.shape), np.full(len(choice), math.inf)))
-    del info["rate_mbps"]  # only finished tasks count
+    info = _simulate_links(truth, schedule)
 
-    users = (*batch.shape, scenario.n_users)
-    cycles_per_bit = batch.details["task_cycles_per_bit"][..., 0].reshape(users)
-    choice, planned_mbps = choice.reshape(users), planned_mbps.reshape(users)
-    bs_mbps = np.minimum(planned_mbps, info["uplink_rate_mbps"]) * (choice == BS)
-    local_mbps = planned_mbps * (choice == LOCAL)
+    users = (*truth.shape, scenario.n_users)
+    choice = schedule.choice.reshape(users)
+    planned_mbps = schedule.rate_mbps.reshape(users)
+    cycles_per_bit = truth.details["task_cycles_per_bit"][..., 0].reshape(users)
+    received_mbps = np.minimum(planned_mbps, info["uplink_rate_mbps"])
+    bs_mbps = np.where(choice == BS, received_mbps, 0.0)
+    local_mbps = np.where(choice == LOCAL, planned_mbps, 0.0)
     return info | {
         "choice": choice.copy(),
         "bs_rate_mbps": bs_mbps,
@@ -71,3 +92,21 @@ def simulate_schedule(batch: SlotBatch, schedule: ScheduleBatch) -> Info:
         "local_power_w": computing_power_w(scenario.tasks.user_kappa, cycles_per_bit, local_mbps),
         USER_POWER: schedule.user_power_w.reshape(users).copy(),
     }
+
+
+def _simulate_links(truth: SlotBatch, schedule: ScheduleBatch) -> Info:
+    """The links, the sensing SINR and the cloud's rates, from the paper's slot at the schedule's powers and order.
+
+    Only the cloud's tasks offer their bits to that slot. Its CPU gets none, since it knows no task's cycles a bit.
+    """
+    sending = at_powers(truth, schedule.user_power_w, schedule.order)
+    to_cloud_mbps = np.where(schedule.choice == CLOUD, schedule.rate_mbps, 0.0)
+    sending = sending._replace(arrays=sending.arrays._replace(demand_mbps=to_cloud_mbps))
+    all_to_cloud = DecisionBatch(
+        beam=schedule.beam,
+        bs_share=np.zeros(schedule.choice.shape),
+        cpu_limit_w=np.full(len(schedule.choice), math.inf),
+    )
+    info = simulate_batch(sending, all_to_cloud)
+    del info["rate_mbps"]  # only finished tasks count, and the workload finds those
+    return info

@@ -24,7 +24,7 @@ import baselines
 from agents.storage.model_files import read_record
 from agents.storage.model_paths import PRETRAINED, model_paths
 from agents.training.learner_env import evaluation_set_of
-from baselines.evaluation.policies import to_groups
+from baselines.evaluation.recognise import to_groups
 from baselines.evaluation.score import score
 from baselines.evaluation.validation import Validation
 from baselines.workers.pool import IN_PROCESS

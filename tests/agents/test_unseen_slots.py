@@ -17,8 +17,8 @@ from support import IDS, tiny_training
 import agents
 import baselines
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.run import _kept_optima
 from baselines.evaluation.validation import Validation
+from baselines.rate.reference import _kept_optima
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.slot_batches import to_channels

@@ -13,7 +13,7 @@ from support import DATA, IDS
 import agents
 import baselines
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.run import _kept_optima
+from baselines.rate.reference import _kept_optima
 from jcsmc_gym import InputError
 from jcsmc_gym.slot_batches import to_channels
 

@@ -380,8 +380,8 @@ def test_the_time_runs_from_channels_to_decision(monkeypatch, wrap):
     monkeypatch.setattr(FullObservations, "observe", slowed(FullObservations.observe, 0.001))
     monkeypatch.setattr(model, "predict", slowed(model.predict, 0.01))
     monkeypatch.setattr(DirectActions, "decode", slowed(DirectActions.decode, 0.1))
-    monkeypatch.setattr("jcsmc_gym.envs.extensions.stack.simulate_batch", slowed(simulate_batch, 1))
-    monkeypatch.setattr("baselines.evaluation.adapters.to_slot_batch", slowed(to_slot_batch, 0.0001))  # the filters
+    monkeypatch.setattr("jcsmc_gym.rate.problem.simulate_batch", slowed(simulate_batch, 1))
+    monkeypatch.setattr("baselines.evaluation.policy.to_slot_batch", slowed(to_slot_batch, 0.0001))  # the filters
     np.testing.assert_allclose(agents.evaluate([model], n_slots=N_SLOTS, workers=1).slots()["decision_ms"], 111.1)
 
 

@@ -8,7 +8,7 @@ from own_extensions import Halved, Idle
 
 import agents
 import baselines
-from baselines.evaluation.task_metrics import interval_of
+from baselines.tasks.metrics import interval_of
 from jcsmc_gym import InputError, Scenario, Schedule
 
 FEW = {"n_slots": 2000, "workers": 1}

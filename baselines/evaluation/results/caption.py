@@ -5,8 +5,6 @@ from typing import Any
 
 from baselines.evaluation.results.statistics import Conditions, Statistics
 from jcsmc_gym import Scenario
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
-from jcsmc_gym.envs.options import EnvOptions
 
 _WHERE = ("path", "sha256", "n_slots", "split", "test")
 
@@ -93,31 +91,6 @@ def _counting_text(conditions: Conditions) -> list[str]:
         "slots in each episode.",
         "A task counts when it ends, and dropped tasks count as late.",
     ]
-
-
-def system_notes(system: EnvOptions, extensions: ExtensionStack) -> list[str]:
-    """What power control and the user's extensions mean for the reference and the statistics."""
-    if system.tasks:
-        return [f"Extensions: {', '.join(ref.label for ref in system.extensions)}."] if system.extensions else []
-    notes = []
-    if system.power_control:
-        notes.append(
-            "Users have power control: the optimum optimises their powers jointly, and other solvers search them."
-        )
-    if system.extensions:
-        notes.append(f"Extensions: {', '.join(ref.label for ref in system.extensions)}.")
-        ignored = ["their actions, which keep their default"] * any(any(each.action_entries) for each in extensions.own)
-        ignored += ["later slots"] * any(each.links_slots for each in extensions.own)
-        ignored += ["their changes to the info"] * any(each.changed_keys for each in extensions.own)
-        notes.append(
-            "The optimum and the baselines solve the channels that result. Times leave out the extensions' "
-            "observations, default actions and rules."
-        )
-        if ignored:
-            notes.append(f"That optimum does not allow for {', nor for '.join(ignored)}, so a policy can beat it.")
-    if any(each.decides_feasibility for each in extensions):
-        notes.append("Feasibility depends on the policy here, so every slot counts.")
-    return notes
 
 
 def scenario_text(scenario: Scenario) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from baselines.evaluation.results.older_formats import complete_task_values
 from baselines.evaluation.results.statistics import PolicyRecord, Statistics, interval_columns
-from baselines.evaluation.task_metrics import difference_of, interval_of, metrics_in
+from baselines.tasks.metrics import difference_of, interval_of, metrics_in
 
 
 class TaskStatistics(Statistics):

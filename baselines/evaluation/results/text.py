@@ -8,7 +8,7 @@ from typing import Any
 
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.statistics import Statistics
-from baselines.evaluation.task_metrics import METRICS
+from baselines.tasks.metrics import METRICS
 from jcsmc_gym.io.tables import on_one_line
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 

@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, as_numbers
@@ -24,15 +25,24 @@ ABSENT = -1
 class ActionMapping(ABC):
     """Maps the actions of its `space` to decisions, and back."""
 
-    space: Any
+    space: Space[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one env's action."""
+        assert self.space.shape is not None
+        return self.space.shape
 
     def controls(self, action: ArrayLike, batch: SlotBatch) -> Controls:
         """What the actions choose for the extensions. That is applied first, and `decode` gets the result."""
         return {}
 
     @abstractmethod
-    def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
-        """The decision for each slot, from actions of the shape (*batch.shape, *space.shape). It may reuse `out`."""
+    def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> Decisions:
+        """The decision for each slot, from actions of the shape (*batch.shape, *space.shape).
+
+        To save time, it may overwrite and return `out`, which is what it gave for an earlier batch of this shape.
+        """
 
     def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[Any]:
         """For each slot, the action that stands for the decision, or comes nearest to it."""
@@ -53,15 +63,27 @@ class BoxActions(ActionMapping):
     """Entries in [−1, 1]: the beam's direction, its power, perhaps a margin, one for each user, and perhaps the CPU."""
 
     def __init__(self, scenario: Scenario, options: EnvOptions, n_direction: int, has_margin: bool = False) -> None:
-        offloading = n_direction + 1 + has_margin
-        end = offloading + scenario.n_users
-        margin, cpu = n_direction + 1 if has_margin else ABSENT, end if options.queues else ABSENT
-        self.layout = ActionLayout(n_direction, margin, offloading, cpu, options.offloading == "binary")
-        self.space = Box(-1, 1, (end + options.queues,), np.float32)
-        self._scenario, self._shape, self._users = scenario, self.space.shape, slice(offloading, end)
+        power = n_direction
+        n_entries = power + 1
+        margin = ABSENT
+        if has_margin:
+            margin = n_entries
+            n_entries += 1
+        self._users = slice(n_entries, n_entries + scenario.n_users)
+        n_entries += scenario.n_users
+        cpu = ABSENT
+        if options.queues:
+            cpu = n_entries
+            n_entries += 1
+        self.layout = ActionLayout(power, margin, self._users.start, cpu, binary=options.offloading == "binary")
+        self.space: Box = Box(-1, 1, (n_entries,), np.float32)
+        self._shape = self.space.shape
+        self._scenario = scenario
 
-    def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
-        decisions = out or DecisionBatch.empty(batch)
+    def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> DecisionBatch:
+        decisions = out
+        if not isinstance(decisions, DecisionBatch):
+            decisions = DecisionBatch.empty(batch)
         if not self._decode_rows(checked_rows(action, batch, self._shape), batch, decisions):
             refuse_nan(action)
         return decisions
@@ -76,16 +98,22 @@ class BoxActions(ActionMapping):
 
 
 def checked_rows(action: ArrayLike, batch: SlotBatch, shape: tuple[int, ...]) -> Real:
-    """A copy with one row a slot."""
-    is_float_array = type(action) is np.ndarray and action.dtype.kind == "f"  # as in nearly every step
-    values: Any = action if is_float_array else as_numbers("action", action, float)
+    """A copy of the actions, with one row a slot. `shape` is that of one action."""
+    if type(action) is np.ndarray and action.dtype.kind == "f":  # as in nearly every step
+        values = action
+    else:
+        values = as_numbers("action", action, float)
     if values.shape != batch.shape + shape:
         raise InputError(f"action: expected shape {batch.shape + shape}, got {values.shape}")
-    return (values if batch.shape else values[None]).astype(float, order="C")
+    if not batch.shape:
+        values = values[None]
+    return values.astype(float, order="C")
 
 
-def refuse_nan(action: ArrayLike) -> None:
-    raise InputError(f"action: NaN at index {np.argwhere(np.isnan(as_numbers('action', action, float)))[0].tolist()}")
+def refuse_nan(action: ArrayLike) -> NoReturn:
+    is_nan = np.isnan(as_numbers("action", action, float))
+    first_index = np.argwhere(is_nan)[0].tolist()
+    raise InputError(f"action: NaN at index {first_index}")
 
 
 def refuse_powers(decision: Decision) -> None:
@@ -95,12 +123,16 @@ def refuse_powers(decision: Decision) -> None:
 
 @kernel
 def clip(action: Real) -> bool:
-    """To [−1, 1]. False if it holds NaN."""
-    n_nans = 0
+    """Clip an action to [−1, 1] in place. Returns False if it holds NaN."""
+    is_valid = True
     for j in range(len(action)):
-        n_nans += math.isnan(action[j])
-        action[j] = -1.0 if action[j] < -1 else 1.0 if action[j] > 1 else action[j]
-    return n_nans == 0
+        if action[j] < -1:
+            action[j] = -1.0
+        elif action[j] > 1:
+            action[j] = 1.0
+        elif math.isnan(action[j]):
+            is_valid = False
+    return is_valid
 
 
 @kernel
@@ -108,10 +140,17 @@ def set_shares(layout: ActionLayout, action: Real, out: Real) -> None:
     """An entry of −1 sends all of a user's bits to the cloud, and one of 1 all to the base station."""
     for k in range(len(out)):
         level = action[layout.offloading + k]
-        out[k] = (1.0 if level > 0 else 0.0) if layout.binary else (level + 1) / 2
+        if not layout.binary:
+            out[k] = (level + 1) / 2
+        elif level > 0:
+            out[k] = 1.0
+        else:
+            out[k] = 0.0
 
 
 @kernel
 def cpu_limit_w(system: System, layout: ActionLayout, action: Real) -> float:
     """((a + 1)/2)³·P_b. The rate grows as the cube root of the power, so the entry a is linear in rate."""
-    return math.inf if layout.cpu == ABSENT else ((action[layout.cpu] + 1) / 2) ** 3 * system.bs_power_w
+    if layout.cpu == ABSENT:
+        return math.inf
+    return ((action[layout.cpu] + 1) / 2) ** 3 * system.bs_power_w

@@ -1,52 +1,68 @@
 """An action with the extensions' entries after its own: first all those for the slot, then those of each user."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan, refuse_powers
-from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.decisions import Decisions
+from jcsmc_gym.envs.extensions.base import Controls, SlotExtension
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.physics.algebra import Indices
 from jcsmc_gym.physics.receiver import USER_POWER
-from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import Decision, checked
 
 
 class ExtendedActions(ActionMapping):
+    """The `base` maps the first entries to the decision, and each extension maps its own to its control."""
+
     def __init__(self, base: ActionMapping, extensions: ExtensionStack, n_users: int) -> None:
-        self._base, (self._n_base,), entries = base, base.space.shape, extensions.action_entries
-        self.space = Box(-1, 1, (self._n_base + entries.total(n_users),), np.float32)
-        of_slot = np.arange(self._n_base, self._n_base + entries.slot)
-        of_users = np.arange(self._n_base + entries.slot, self.space.shape[0]).reshape(n_users, entries.user)
-        self._columns = {}
-        for extension in extensions:
-            n_slot, n_user = extension.action_entries
-            if n_slot or n_user:
-                self._columns[extension] = np.append(of_slot[:n_slot], of_users[:, :n_user])
-                of_slot, of_users = of_slot[n_slot:], of_users[:, n_user:]
+        self._base = base
+        (self._n_base,) = base.shape
+        n_entries = self._n_base + extensions.action_entries.total(n_users)
+        self.space = Box(-1, 1, (n_entries,), np.float32)
+        self._shape = (n_entries,)
+        self._columns = _columns_of_each(extensions, self._n_base, n_users)
 
     def controls(self, action: ArrayLike, batch: SlotBatch) -> Controls:
-        rows = checked_rows(action, batch, self.space.shape)
-        controls = {each.key: each.decode(rows.take(columns, 1).clip(-1, 1)) for each, columns in self._columns.items()}
-        if any(np.isnan(values).any() for values in controls.values()):
-            refuse_nan(action)
+        rows = checked_rows(action, batch, self._shape)
+        controls = {}
+        for extension, columns in self._columns.items():
+            entries = rows.take(columns, axis=1).clip(-1, 1)
+            if np.isnan(entries).any():
+                refuse_nan(action)
+            controls[extension.key] = extension.decode(entries)
         return controls
 
-    def decode(self, action: ArrayLike, batch: SlotBatch, out: DecisionBatch | None = None) -> DecisionBatch:
-        rows = checked_rows(action, batch, self.space.shape)
-        return self._base.decode(rows[:, : self._n_base].reshape(*batch.shape, -1), batch, out)
+    def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> Decisions:
+        rows = checked_rows(action, batch, self._shape)
+        base_action = rows[:, : self._n_base].reshape(*batch.shape, -1)
+        return self._base.decode(base_action, batch, out)
 
-    def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[Any]:
-        """With the default action of a user's extension, under which the batch was shown."""
+    def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
+        """A user's extension gets the entries of its default action, under which the batch was shown."""
         if not any(extension.key == USER_POWER for extension in self._columns):
             refuse_powers(decision)
-        batch = checked(batch, decision)[0]
-        rows = np.empty((len(batch.arrays.indices), *self.space.shape), np.float32)
-        own = Decision(decision.beam, decision.bs_share, decision.cpu_limit_w)
-        rows[:, : self._n_base] = self._base.encode(own, batch)
+        batch, _ = checked(batch, decision)  # now at the decision's user powers
+        without_powers = Decision(decision.beam, decision.bs_share, decision.cpu_limit_w)
+        rows = np.empty((len(batch.arrays.indices), *self._shape), np.float32)
+        rows[:, : self._n_base] = self._base.encode(without_powers, batch)
         for extension, columns in self._columns.items():
             rows[:, columns] = extension.encode(batch)
-        return rows.clip(-1, 1).reshape(batch.shape + self.space.shape)
+        return rows.clip(-1, 1).reshape(batch.shape + self._shape)
+
+
+def _columns_of_each(extensions: ExtensionStack, n_base: int, n_users: int) -> dict[SlotExtension, Indices]:
+    """For each extension that has an action, where its entries stand in the env's action."""
+    total = extensions.action_entries
+    free_of_slot = n_base + np.arange(total.slot)
+    free_of_users = n_base + total.slot + np.arange(n_users * total.user).reshape(n_users, total.user)
+    columns = {}
+    for extension in extensions:
+        own = extension.action_entries
+        if any(own):
+            columns[extension] = np.append(free_of_slot[: own.slot], free_of_users[:, : own.user])
+            free_of_slot = free_of_slot[own.slot :]
+            free_of_users = free_of_users[:, own.user :]
+    return columns

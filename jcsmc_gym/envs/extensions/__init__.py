@@ -1,4 +1,4 @@
-"""What can be added to the paper's system: queues, tasks, users' power control, and a user's own `Extension`.
+"""What takes part in a slot besides the physics: a workload, users' power control, and a user's own `Extension`.
 
 Each is a `SlotExtension` (base.py). The simulator, the spaces and evaluation know only the `ExtensionStack` of them.
 """

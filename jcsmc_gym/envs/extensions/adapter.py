@@ -12,16 +12,17 @@ import numpy as np
 from jcsmc_gym import limits
 from jcsmc_gym.channels import STATE_FIELDS, Channels, check_channels, fields_of, with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
 from jcsmc_gym.envs.extensions.info_changes import apply_changes
 from jcsmc_gym.envs.extensions.ref import ExtensionRef
 from jcsmc_gym.envs.extensions.workload import Workload
+from jcsmc_gym.envs.problem import Problem
 from jcsmc_gym.errors import EnvFunctionError, InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.simulation import decision_of
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
 _REWARD_KEYS = ("penalty", "cost", "queue_cost")  # the reward adds these to the info, after `update`
@@ -34,9 +35,12 @@ class OwnExtension(SlotExtension):
     Its numbers of entries and its `links_slots` are known only once it has run, so probe.py runs it first.
     """
 
-    def __init__(self, ref: ExtensionRef, scenario: Scenario, index: int, workload: Workload) -> None:
+    def __init__(
+        self, ref: ExtensionRef, scenario: Scenario, index: int, problem: Problem[Decisions], workload: Workload
+    ) -> None:
         self._ref = ref
         self._scenario = scenario
+        self._problem = problem
         self._workload = workload
         self.key = f"extension {index}"
         self._slot_entries_key = f"{self.key}, slot"  # these two hold its observation in a batch's details
@@ -151,7 +155,7 @@ class OwnExtension(SlotExtension):
                     "instead, the arrivals in the scenario, or the first state in the options of reset",
                 )
 
-    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+    def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         if not self.overrides("update"):
             return
         if truth.shape:
@@ -160,7 +164,7 @@ class OwnExtension(SlotExtension):
             given = {name: np.array([values]) for name, values in info.items()}
         channels = self._channels(truth)
         weights = channels.weights.reshape(*truth.shape, -1).copy()  # before the user's code can change them
-        decision = copy.deepcopy(decision_of(decisions, (self._n_envs,), truth.details))
+        decision = copy.deepcopy(self._problem.public_decision(decisions, (self._n_envs,), truth.details))
 
         shown: Info = given | {"channels": channels, "decision": decision}
         returned = self._call("update", shown, truth.details[self.key].copy())

@@ -1,12 +1,13 @@
-"""The interface of everything that extends the system. It is `Extension` for the kernels' own form of a slot."""
+"""The interface of everything that takes part in a slot: the workload, power control and a user's extensions."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 
 # What has been chosen for the extensions, by their keys. Each value has one row a slot.
@@ -24,10 +25,16 @@ class Entries(NamedTuple):
 
 
 class SlotExtension:
-    """By default, each method does nothing. A batch records in its details the control that it is under."""
+    """It has the steps of the public `Extension`, but works on a `SlotBatch`. By default, each does nothing.
 
-    key = ""  # of its control
-    action_entries, observed_entries = Entries(), Entries()
+    Its *control* is what its entries of the action stand for, such as the users' powers in watts. A batch holds the
+    control that it is under in its `details`, beside what is known of the extension's state.
+    """
+
+    key = ""  # of its control in a batch's details
+    action_entries = Entries()
+    observed_entries = Entries()
+    user_entries_of_one: tuple[int, ...] = ()  # those of each user's observed entries that are always 1
     links_slots = False  # a slot depends on earlier slots or actions
     judged_by_reward = False  # the rate alone does not say which policy is better
     decides_feasibility = False  # whether a slot is feasible depends on the policy, so no slot may be left out
@@ -43,7 +50,7 @@ class SlotExtension:
         """The true or the estimated slot under a control, which is None for an extension that has no default one."""
         return batch
 
-    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+    def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         """End the slot, and add to the info."""
 
     def summary(self, info: Info) -> dict[str, float]:

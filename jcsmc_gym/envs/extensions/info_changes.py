@@ -18,7 +18,8 @@ _ROUNDED_ZERO = -1e-12
 def apply_changes(info: Info, changes: Info, workload: Workload, scenario: Scenario, weights: Real) -> None:
     """Put the values that an extension has set into the info, together with their consequences."""
     causes = {key: values for key, values in changes.items() if key not in workload.following_keys}
-    _refuse_negative({key: values for key, values in causes.items() if key in info}, workload)
+    changed_causes = {key: values for key, values in causes.items() if key in info}  # the others are new keys
+    _refuse_negative(changed_causes, workload)
     before = dict(info)
     info |= causes
 
@@ -26,8 +27,9 @@ def apply_changes(info: Info, changes: Info, workload: Workload, scenario: Scena
         info["sensing_ok"] = info["sensing_sinr_db"] >= scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
     if causes.keys() & workload.rate_keys:
         workload.cut_to_backlog(info)
-        if "rate_mbps" not in causes:  # with tasks, `revise` replaces it by the on-time rate
-            info["rate_mbps"] = (weights * (info["bs_rate_mbps"] + info["cloud_rate_mbps"])).sum(-1)
+        if "rate_mbps" not in causes:  # a workload that defines it otherwise replaces it in `revise`
+            computed_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
+            info["rate_mbps"] = (weights * computed_mbps).sum(-1)
     if causes.keys() & workload.power_keys and "spent_j" not in causes:
         other_uses_j = before["spent_j"] - workload.powers_j(before)  # as set by the extensions before this one
         info["spent_j"] = np.maximum(workload.powers_j(info) + other_uses_j, 0)
@@ -52,7 +54,10 @@ def _cause_keys(workload: Workload) -> tuple[str, ...]:
 def _refuse_negative(changes: Info, workload: Workload) -> None:
     """`rate_mbps` is not among these keys, since an extension may charge a cost against it."""
     for key in (*_cause_keys(workload), *_POWERS, *LINK_RATES):
-        if key in changes and (lowest := changes[key].min()) < _ROUNDED_ZERO:
+        if key not in changes:
+            continue
+        lowest = changes[key].min()
+        if lowest < _ROUNDED_ZERO:
             raise InputError(
                 f"set info[{key!r}] to {lowest:.3g}; expected no negative rate, power or energy, so limit it with "
                 "np.maximum(..., 0)"

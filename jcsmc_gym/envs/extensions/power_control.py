@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario, full_powers_w
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
-from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
+from jcsmc_gym.physics.slot import Info, simulate_batch, target_decisions
 from jcsmc_gym.physics.state import SlotBatch, repeated
 
 _ZERO_ACTION_SHARE = 1 / 8  # of a user's highest power
@@ -41,7 +42,7 @@ class PowerControl(SlotExtension):
             return batch
         return at_powers(batch, control)
 
-    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+    def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         info[USER_POWER] = self._powers_w(truth).reshape(*truth.shape, -1).copy()
 
     def summary(self, info: Info) -> dict[str, float]:

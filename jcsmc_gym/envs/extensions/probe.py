@@ -15,7 +15,6 @@ from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import Simulator
 from jcsmc_gym.errors import EnvFunctionError, warn
-from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch
@@ -29,16 +28,20 @@ def describe_extensions(scenario: Scenario, options: EnvOptions) -> ExtensionSta
     if not options.extensions:
         return ExtensionStack(scenario, options)
     # Objects with one name and the same settings may still differ, as after an edit in a notebook.
-    return _probed(
-        scenario, options, tuple(id(each.value) for ref in options.extensions for each in (ref, ref.rule) if each)
-    )
+    identities = []
+    for ref in options.extensions:
+        identities.append(id(ref.value))
+        if ref.rule is not None:
+            identities.append(id(ref.rule.value))
+    return _probed(scenario, options, tuple(identities))
 
 
 @lru_cache(32)
 def _probed(scenario: Scenario, options: EnvOptions, _identities: tuple[int, ...]) -> ExtensionStack:
     with global_generators():
         extensions, values = _trial(scenario, options, Simulator)
-        again, beside_others = (_trial(scenario, options, kind)[1] for kind in (Simulator, _OtherEnvsChanged))
+        _, again = _trial(scenario, options, Simulator)
+        _, beside_others = _trial(scenario, options, _OtherEnvsChanged)
     if not np.array_equal(values, again):
         raise EnvFunctionError(
             f"extensions: {_names(options)} gave other results with the same seed; draw only from the rng that reset "
@@ -58,10 +61,14 @@ class _OtherEnvsChanged(Simulator):
     """All envs but the first have weaker channels and other actions."""
 
     def under(self, controls: Controls) -> CurrentSlot:
-        return super().under({key: np.vstack([values[:1], values[1:] / 2]) for key, values in controls.items()})
+        changed = {}
+        for key, values in controls.items():
+            changed[key] = np.vstack([values[:1], values[1:] / 2])
+        return super().under(changed)
 
     def _draw_slot(self) -> CurrentSlot:
-        return CurrentSlot(*map(self._weakened, super()._draw_slot()))
+        drawn = super()._draw_slot()
+        return CurrentSlot(self._weakened(drawn.truth), self._weakened(drawn.estimate))
 
     def _weakened(self, batch: SlotBatch) -> SlotBatch:
         channels = to_channels(batch)
@@ -73,30 +80,37 @@ class _OtherEnvsChanged(Simulator):
 def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tuple[ExtensionStack, np.ndarray]:
     """Run a few slots with random actions. Returns the extensions, and every number that they gave, a row an env."""
     # With a number of envs that no other axis has, arrays cannot broadcast by accident.
-    n_envs = next(n for n in (5, 7, 11, 13) if n not in (scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1))
-    simulator, rng, values = kind(scenario, options, None, (n_envs,)), np.random.default_rng(0), []
+    other_axes = (scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1)
+    n_envs = next(size for size in (5, 7, 11, 13) if size not in other_axes)
+    simulator = kind(scenario, options, None, (n_envs,))
+    rng = np.random.default_rng(0)
     own = simulator.extensions.own
     first_states = [each.state() for each in own]
     simulator.reset(rng)
+    values = []
     for _ in range(_N_SLOTS):
-        controls = {each.key: rng.uniform(-1, 1, (n_envs, each.action_entries.total(scenario.n_users))) for each in own}
-        truth, again = (simulator.under(controls).truth for _ in range(2))
+        controls = {}
+        for extension in own:
+            n_entries = extension.action_entries.total(scenario.n_users)
+            controls[extension.key] = rng.uniform(-1, 1, (n_envs, n_entries))
+        truth = simulator.under(controls).truth
+        again = simulator.under(controls).truth
         if not np.array_equal(_numbers_in(truth), _numbers_in(again)):
             raise EnvFunctionError(
                 f"extensions: {_names(options)} gave other channels when apply was called again in the same slot; "
                 "change the state and draw random numbers only in reset and update"
             )
-        decisions = simulator.extensions.idle(truth, 0.5)
-        if isinstance(decisions, DecisionBatch):
-            decisions.bs_share[:] = 0.5  # so that both tiers have rates
-        values += [_numbers_in(truth), _rows_of(simulator.step(decisions, truth).values())]
+        values.append(_numbers_in(truth))
+        info = simulator.step(simulator.problem.trial_decisions(truth), truth)
+        values.append(_rows_of(info.values()))
     for extension, first_state in zip(own, first_states, strict=True):
         _set_traits(extension, has_state=first_state is None or extension.state() != first_state)
     return simulator.extensions, np.hstack(values)
 
 
 def _warn_of_no_effect(extension: OwnExtension) -> None:
-    name, changed = type(extension.live).__name__, extension.changed_keys
+    name = type(extension.live).__name__
+    changed = extension.changed_keys
     if any(extension.action_entries) and not (extension.overrides("apply") or extension.overrides("update")):
         warn(f"{name}: its action has no effect, because it has no method apply or update")
     for theirs, ours in _WRAPPER_METHODS.items():
@@ -108,13 +122,15 @@ def _warn_of_no_effect(extension: OwnExtension) -> None:
 
 
 def _set_traits(extension: OwnExtension, has_state: bool) -> None:
-    declared = extension.live.links_slots
-    extension.links_slots = has_state if declared is None else bool(declared)
+    extension.links_slots = has_state
+    if extension.live.links_slots is not None:
+        extension.links_slots = bool(extension.live.links_slots)
     extension.decides_feasibility = extension.links_slots or any(extension.action_entries)
 
 
 def _numbers_in(batch: SlotBatch) -> np.ndarray:
-    fields = [values for values in vars(with_batch_axes(to_channels(batch))).values() if values is not None]
+    channels = with_batch_axes(to_channels(batch))
+    fields = [values for values in vars(channels).values() if values is not None]
     return _rows_of([*fields, *batch.details.values()])
 
 

@@ -9,6 +9,7 @@ from jcsmc_gym.channels import QUEUE_FIELDS, Channels
 from jcsmc_gym.compiling import entry
 from jcsmc_gym.config.scenario import Queue, Scenario
 from jcsmc_gym.dynamics.queues import Queues, QueueState
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.base import Entries
 from jcsmc_gym.envs.extensions.workload import ROUNDING, Rows, Workload, share_covered
 from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, USER, USER_ENTRIES
@@ -16,16 +17,17 @@ from jcsmc_gym.envs.observations.summary import TypicalValues, soft_clip
 from jcsmc_gym.envs.state_fields import checked_field, require
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import TINY, Real
-from jcsmc_gym.physics.slot import DecisionBatch, Info
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import BatchArrays, SlotBatch
 
 _SUMMED = ("arrived_mbit", "dropped_mbit", "backlog_mbit", "spent_j")
 
 
-class QueueExtension(Workload):
-    """Its entry of the action, the CPU's limit, is part of every decision, and so belongs to the action mapping."""
+class QueueWorkload(Workload):
+    """The buffers and the battery of a batch of envs. They limit each slot's demands and its budget."""
 
-    links_slots = judged_by_reward = True
+    links_slots = True
+    judged_by_reward = True
     state_fields = ("demand_mbps", *QUEUE_FIELDS)
     power_keys = ("beam_power_w", "cpu_power_w")
     following_keys = frozenset(
@@ -33,10 +35,14 @@ class QueueExtension(Workload):
     )
 
     def __init__(self, scenario: Scenario, structured: bool) -> None:
-        self._scenario, self._queue, self._slot_s = scenario, scenario.queue or Queue(), scenario.slot_ms / 1e3
+        self._scenario = scenario
+        self._queue = scenario.queue or Queue()
+        self._slot_s = scenario.slot_ms / 1e3
+        # What a user typically sends in one slot.
         self._slot_mbit = TypicalValues.of(scenario).bits * scenario.bandwidth_mhz * self._slot_s + TINY
         self._bs_power_w = scenario.bs_power_w
-        self.observed_entries = Entries(0 if structured else 3 * scenario.n_users + 1)
+        if not structured:  # a structured observation has places of its own for the queues
+            self.observed_entries = Entries(slot=3 * scenario.n_users + 1)
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
         self._queues = Queues(self._scenario, self._queue, n_envs, rng.spawn(1)[0])
@@ -67,7 +73,7 @@ class QueueExtension(Workload):
         backlog_mbit, bursting, energy_j = self._queues.state
         return {"backlog_mbit": backlog_mbit, "bursting": bursting, "energy_j": energy_j}
 
-    def apply(self, batch: SlotBatch, control: None = None) -> SlotBatch:  # type: ignore[override]
+    def apply(self, batch: SlotBatch, control: Real | None = None) -> SlotBatch:
         """A user sends at most its backlog, and the base station spends at most what its battery holds.
 
         Any lower limits of the slot itself stay.
@@ -91,9 +97,9 @@ class QueueExtension(Workload):
         battery_w = batch.details["energy_j"] / self._slot_s
         return replace(changed, budget_w=np.minimum(changed.budget_w, battery_w))
 
-    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+    def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         self._draws = self._queues.draw()
-        self._work_out(info, self.powers_j(info))
+        self.end_slot(info, self.powers_j(info))
 
     def cut_to_backlog(self, info: Info) -> None:
         computed_mbit = (info["bs_rate_mbps"] + info["cloud_rate_mbps"]) * self._slot_s
@@ -105,38 +111,37 @@ class QueueExtension(Workload):
     def powers_j(self, info: Info) -> Real:
         return (info["beam_power_w"] + info["cpu_power_w"]) * self._slot_s
 
-    def revise(self, info: Info) -> None:
-        spent_j = info["spent_j"]
-        held_j = self._queues.state.energy_j.reshape(spent_j.shape)
-        share = share_covered(spent_j, held_j)
-        if (share < 1).any():
-            for key in self.rate_keys:
-                info[key] = info[key] * share[..., None]
-            for key in ("rate_mbps", *self.power_keys):
-                info[key] = info[key] * share
-            spent_j = np.where(share < 1, held_j, spent_j)
-        self._work_out(info, spent_j)
+    def stored_j(self) -> Real:
+        return self._queues.state.energy_j
+
+    def scale_down(self, info: Info, share: Real) -> None:
+        for key in self.rate_keys:
+            info[key] = info[key] * share[..., None]
+        for key in ("rate_mbps", *self.power_keys):
+            info[key] = info[key] * share
 
     def commit(self) -> None:
         self._queues.commit(self._outcome)
 
-    def _work_out(self, info: Info, spent_j: Real) -> None:
+    def end_slot(self, info: Info, spent_j: Real) -> None:
         computed_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
         self._outcome = self._queues.outcome(self._draws, computed_mbps, spent_j, spent_j.shape)
         info |= self._outcome.info
 
     def summary(self, info: Info) -> dict[str, float]:
-        """With the slot's length, which a family may vary."""
-        return {name: info[name].sum() for name in _SUMMED} | {"slot_ms": self._scenario.slot_ms}
+        totals = {name: info[name].sum() for name in _SUMMED}
+        return totals | {"slot_ms": self._scenario.slot_ms}  # which a family may vary
 
     def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real | None, None]:
-        queue, details = self._queue, batch.details
+        queue = self._queue
+        details = batch.details
         state = QueueState(details["backlog_mbit"], details["bursting"], details["energy_j"])
         if structured is None:
             entries = np.empty((len(state.energy_j), self.observed_entries.slot), np.float32)
             _observe_each.unchecked(state, queue.buffer_mbit, queue.battery_j, self._slot_mbit, entries)
             return entries, None
-        structured[:, SLOT.queues], structured[:, SLOT.recharge] = 1, soft_clip(queue.recharge_w / self._bs_power_w)
+        structured[:, SLOT.queues] = 1
+        structured[:, SLOT.recharge] = soft_clip(queue.recharge_w / self._bs_power_w)
         structured[:, SLOT.battery_fill] = state.energy_j * (2 / queue.battery_j)
         users = structured[:, SLOT_ENTRIES:].reshape(len(structured), -1, USER_ENTRIES)
         users[..., USER.buffer_fill] = state.backlog_mbit * (2 / queue.buffer_mbit)
@@ -145,8 +150,13 @@ class QueueExtension(Workload):
 
     def read(self, batch: SlotBatch, entries: Real) -> SlotBatch:
         buffer_fill, bursting, _ = np.split(entries[:, :-1], 3, axis=1)
-        state = {"backlog_mbit": abs(buffer_fill) / 2 * self._queue.buffer_mbit, "bursting": bursting.copy()}
-        return self.apply(batch._replace(details=state | {"energy_j": abs(entries[:, -1]) / 2 * self._queue.battery_j}))
+        battery_fill = entries[:, -1]
+        state = {
+            "backlog_mbit": abs(buffer_fill) / 2 * self._queue.buffer_mbit,
+            "bursting": bursting.copy(),
+            "energy_j": abs(battery_fill) / 2 * self._queue.battery_j,
+        }
+        return self.apply(batch._replace(details=state))
 
 
 @entry

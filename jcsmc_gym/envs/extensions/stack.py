@@ -1,56 +1,50 @@
-"""All extensions of one system, as one."""
+"""The workload and all extensions of one system, run as one."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.extensions.adapter import OwnExtension
 from jcsmc_gym.envs.extensions.base import Controls, Entries, SlotExtension
 from jcsmc_gym.envs.extensions.power_control import PowerControl
-from jcsmc_gym.envs.extensions.queues import QueueExtension
-from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
+from jcsmc_gym.envs.problem import problem_of
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
-from jcsmc_gym.tasks.workload import TaskExtension
 
 
 class CurrentSlot(NamedTuple):
-    """The slot that the next decision is for."""
+    """The slot that the next decision is for. With perfect CSI, both fields are one object."""
 
     truth: SlotBatch
     estimate: SlotBatch
 
 
 class ExtensionStack:
-    """The queues or tasks are applied first, then the user's extensions in order, and then power control.
+    """The problem's workload is applied to a slot first, then the user's extensions in order, and then power control.
 
     So the users' powers scale whatever paths a user's extension adds. The user's extensions are updated last and in the
-    opposite order, so that they see the slot's whole info.
+    opposite order, so that they see the slot's whole info. A stack is false if it has nothing to do.
     """
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
-        structured = options.observation == "structured"
-        self.workload = Workload()
+        problem = problem_of(options)
+        self.workload = problem.workload(scenario, options)
+        self.own = [
+            OwnExtension(ref, scenario, index, problem, self.workload) for index, ref in enumerate(options.extensions)
+        ]
         first: list[SlotExtension] = []
-        if options.queues:
-            self.workload = QueueExtension(scenario, structured)
+        if self.workload.links_slots:  # endless streams of bits take no part in a slot
             first.append(self.workload)
-        elif options.tasks:
-            self.workload = TaskExtension(scenario)
-            first.append(self.workload)
-        self.own = [OwnExtension(ref, scenario, index, self.workload) for index, ref in enumerate(options.extensions)]
         last: list[SlotExtension] = []
         if options.power_control:
-            last.append(PowerControl(scenario, structured))
+            last.append(PowerControl(scenario, structured=options.observation == "structured"))
         self._all = [*first, *self.own, *last]
         self._update_order = [*last, *first, *reversed(self.own)]
-        # With tasks, a `ScheduleBatch` stands wherever a `DecisionBatch` otherwise does.
-        self._has_tasks = options.tasks
-        self.simulate: Any = simulate_schedule if options.tasks else simulate_batch
 
     def __iter__(self) -> Iterator[SlotExtension]:
         return iter(self._all)
@@ -68,7 +62,13 @@ class ExtensionStack:
 
     @property
     def links_slots(self) -> bool:
+        """Whether a slot depends on earlier slots or actions."""
         return any(each.links_slots for each in self)
+
+    @property
+    def decides_feasibility(self) -> bool:
+        """Whether the policy has a say in which slots are feasible."""
+        return any(each.decides_feasibility for each in self)
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
         for extension in self._all:
@@ -77,34 +77,47 @@ class ExtensionStack:
     def begin_slot(self, drawn: CurrentSlot) -> CurrentSlot:
         """The new slot under the default controls. Extensions are shown only the estimate."""
         truth, estimate = drawn
-        perfect = truth is estimate
+        has_perfect_csi = truth is estimate
         for extension in self._all:
             details = {**estimate.details, **extension.begin_slot(estimate)}
             control = details.get(extension.key)
-            estimate = extension.apply(SlotBatch(*estimate[:-1], details), control)
-            truth = estimate if perfect else extension.apply(SlotBatch(*truth[:-1], details), control)
+            estimate = extension.apply(_with_details(estimate, details), control)
+            if has_perfect_csi:
+                truth = estimate
+            else:
+                truth = extension.apply(_with_details(truth, details), control)
         return CurrentSlot(truth, estimate)
 
     def applied(self, drawn: SlotBatch, defaults: Controls, controls: Controls) -> SlotBatch:
         """A slot as it was drawn, under these controls and otherwise the `defaults`, which `begin_slot` attached."""
-        batch = drawn._replace(details=defaults)
+        batch = _with_details(drawn, defaults)
         for extension in self._all:
-            batch = extension.apply(batch, controls.get(extension.key, defaults.get(extension.key)))
+            default = defaults.get(extension.key)
+            batch = extension.apply(batch, controls.get(extension.key, default))
         return batch
 
-    def idle(self, truth: SlotBatch, share: float) -> Any:
-        """Decisions with a beam toward the target at this share of the budget. Any tasks wait."""
-        decisions = target_decisions(truth, share)
-        return ScheduleBatch.waiting(decisions.beam, truth.scenario.n_users) if self._has_tasks else decisions
+    def controls_of(self, batch: SlotBatch) -> Controls:
+        """The controls that a slot is under."""
+        return {each.key: batch.details[each.key] for each in self._all if each.key in batch.details}
 
-    def update(self, info: Info, truth: SlotBatch, decisions: DecisionBatch) -> None:
+    def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
+        """End the slot: complete its info, and move every state on."""
         for extension in self._update_order:
             extension.update(info, truth, decisions)
         self.workload.commit()
 
     def summary(self, info: Info) -> dict[str, float]:
-        return {name: value for each in self._all for name, value in each.summary(info).items()}
+        """What an evaluation keeps of one slot's info."""
+        summary: dict[str, float] = {}
+        for extension in self._all:
+            summary |= extension.summary(info)
+        return summary
+
+
+def _with_details(batch: SlotBatch, details: Mapping[str, Real]) -> SlotBatch:
+    """The same as `batch._replace(details=details)`, which is too slow for every step."""
+    return SlotBatch(batch.scenario, batch.arrays, batch.shape, batch.has_demand, batch.has_budget, details)
 
 
 def _summed(entries: list[Entries]) -> Entries:
-    return Entries(sum(each.slot for each in entries), sum(each.user for each in entries))
+    return Entries(slot=sum(each.slot for each in entries), user=sum(each.user for each in entries))

@@ -1,4 +1,4 @@
-"""What queues and tasks have in common: work that waits from slot to slot, and a battery that pays for it."""
+"""The interface of a problem's workload: work that waits from slot to slot, and a battery that pays for it."""
 
 from collections.abc import Mapping
 
@@ -15,10 +15,10 @@ Rows = int | slice  # of a batch of envs
 
 
 class Workload(SlotExtension):
-    """This class itself stands for the paper's endless streams of bits, which have no state.
+    """This class itself stands for the paper's endless streams of bits, which have no state and no battery.
 
-    `update` draws the slot's random numbers and works out how the slot ends. `revise` works that out again with the
-    same numbers, whenever a user's extension has changed a cause. Only `commit` moves the state on.
+    In a subclass, `update` draws the slot's random numbers and calls `end_slot`. If a user's extension then changes a
+    rate or a power, `revise` ends the slot again with the same numbers. Only `commit` moves the state on.
     """
 
     state_fields: tuple[str, ...] = ()  # of `Channels`, from which an episode can start
@@ -40,15 +40,39 @@ class Workload(SlotExtension):
     def cut_to_backlog(self, info: Info) -> None:
         """Lower rates that would compute more bits than there are."""
 
-    def powers_j(self, info: Info) -> Real:
-        """The energy that the slot's powers take from the battery."""
-        raise NotImplementedError
-
     def revise(self, info: Info) -> None:
         """Cut the slot to what the battery can pay for, and compute the `following_keys` again."""
+        if not self.power_keys:  # there is no battery
+            return
+        spent_j = info["spent_j"]
+        stored_j = self.stored_j().reshape(spent_j.shape)
+        share = share_covered(spent_j, stored_j)
+        runs_empty = share < 1
+        if runs_empty.any():
+            self.scale_down(info, share)
+            spent_j = np.where(runs_empty, stored_j, spent_j)
+        self.end_slot(info, spent_j)
 
     def commit(self) -> None:
-        """Move the state on, as the last `update` or `revise` has worked out."""
+        """Move on to the state that the last `end_slot` has worked out."""
+
+    # A workload with a battery also has the methods from here on.
+
+    def powers_j(self, info: Info) -> Real:
+        """The energy that the slot's powers take from each battery."""
+        raise NotImplementedError
+
+    def stored_j(self) -> Real:
+        """The energy that each battery holds at the start of the slot."""
+        raise NotImplementedError
+
+    def scale_down(self, info: Info, share: Real) -> None:
+        """Lower the rates and powers, for batteries that last only this share of the slot."""
+        raise NotImplementedError
+
+    def end_slot(self, info: Info, spent_j: Real) -> None:
+        """Work out the next state from the info's rates and the energy spent, and put the results into the info."""
+        raise NotImplementedError
 
 
 def share_covered(asked: Real, held: Real) -> Real:

@@ -16,16 +16,19 @@ class ObservationBuilder(ABC):
 
     def __init__(self, size: int) -> None:
         largest = float(np.finfo(np.float32).max)
-        self.size, self.space = size, Box(-largest, largest, (size,), np.float32)
+        self.size = size
+        self.space = Box(-largest, largest, (size,), np.float32)
 
     def observe(self, batch: SlotBatch) -> NDArray[np.float32]:
         """The observation of each slot, in the shape (*batch.shape, size)."""
         rows = self.observe_rows(batch)
-        return rows if batch.shape else rows[0]
+        if batch.shape:
+            return rows
+        return rows[0]
 
     @abstractmethod
     def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
-        """The same with one row a slot."""
+        """The observation of each slot, in the shape (slots, size)."""
 
     @abstractmethod
     def could_show(self, observation: ArrayLike) -> bool:

@@ -1,46 +1,19 @@
-"""What an evaluation keeps of an episode: values for each slot or, with tasks, totals for each episode."""
-
-from typing import Any
+"""What an evaluation keeps of tasks with deadlines: totals for each episode."""
 
 import numpy as np
 
-from baselines.evaluation.columns import column_values, jain_fairness, jain_index
+from baselines.evaluation.columns import column_values, jain_index
 from baselines.evaluation.evaluation_set import Episode
+from baselines.evaluation.problem import Step
 from baselines.evaluation.score import Record
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import Info
-from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.tasks.slot import CHOICES, N_TIERS
+from jcsmc_gym.tasks.slot import CHOICES, N_TIERS, ScheduleBatch
 
-_SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # over the users
 TASK_TOTALS = (
     "arrived_mbit", "arrived_tasks", "ended_mbit", "ended_tasks", "local_mbit", "bs_mbit", "cloud_mbit", "spent_j",
     "violations",
 )  # fmt: skip
-
-
-class SlotRecorder:
-    """One value a slot under each name, and the first slot's beampattern."""
-
-    def __init__(self, episode: Episode, extensions: ExtensionStack) -> None:
-        self._episode, self._extensions = episode, extensions
-        self._rows: list[dict[str, Any]] = []
-
-    def add(self, truth: SlotBatch, decisions: Any, info: Info, measured: dict[str, Any]) -> None:
-        """`measured` has the reward, the decision's time, and whether its solver converged."""
-        if not self._rows:
-            self._pattern = beampatterns(truth, decisions.beam, PATTERN_ANGLES_DEG)[0]
-        row = {name: info[name] for name in ("rate_mbps", "sensing_ok", "sensing_sinr_db")}
-        row |= {name: info[name].sum() for name in _SUMMED} | self._extensions.summary(info) | measured
-        row |= {"fairness": jain_fairness(info)} | column_values(self._episode.columns, info)
-        self._rows.append(row | {"splits": decisions.splits})
-
-    def record(self) -> Record:
-        return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]} | {
-            "pattern": self._pattern
-        }
 
 
 class TaskRecorder:
@@ -60,14 +33,14 @@ class TaskRecorder:
         # The on-time tasks with a latency of 0, 1, 2 ... slots.
         self._latency_counts = np.zeros((n_episodes, episode.longest_deadline_slots + 1), int)
 
-    def add(self, truth: SlotBatch, decisions: Any, info: Info, measured: dict[str, Any]) -> None:
-        """`measured` has the rewards, and the time that the decisions of the whole batch took."""
-        self._decision_ms.append(measured["decision_ms"])
-        self._returns += measured["reward"]
-        counts = len(self._decision_ms) > self._episode.warm_up_slots
-        if not counts:
+    def add(self, step: Step[ScheduleBatch]) -> None:
+        self._decision_ms.append(step.decision_ms)  # for the whole batch
+        self._returns += step.reward
+        is_warm_up = len(self._decision_ms) <= self._episode.warm_up_slots
+        if is_warm_up:
             return
-        values = _task_totals(info) | self._own_columns(info) | {"reward": measured["reward"]}
+        info = step.info
+        values = _task_totals(info) | self._own_columns(info) | {"reward": step.reward}
         for name, value in values.items():
             self._sums[name] = self._sums.get(name, 0) + value
         self._on_time_mbit += info["on_time_mbit"]

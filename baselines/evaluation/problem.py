@@ -1,0 +1,124 @@
+"""The interface that supplies all that differs between the problems in evaluation, sweeps, tuning and validation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cache
+from pkgutil import resolve_name
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol
+
+from baselines.evaluation.evaluation_set import Episode, EvaluationSet
+from baselines.evaluation.policy import AnswerReader, Policy
+from baselines.evaluation.score import Record
+from baselines.workers.pool import Pool
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.envs.decisions import Decisions, DecisionsT
+from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import Info
+from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.registry import PROBLEMS, problem_name
+
+
+class Step(NamedTuple, Generic[DecisionsT]):
+    """One slot of an episode, as a recorder is given it."""
+
+    truth: SlotBatch
+    decisions: DecisionsT
+    info: Info
+    reward: Real
+    decision_ms: float
+    converged: bool
+
+
+class Recorder(Protocol[DecisionsT]):
+    """It keeps what the metrics need of one episode, or of several that run side by side."""
+
+    def add(self, step: Step[DecisionsT]) -> None: ...
+
+    def record(self) -> Record: ...
+
+
+class QuickBaseline(NamedTuple):
+    """A fast baseline that earns about as much as a trained agent, and enough slots for its mean reward."""
+
+    name: str
+    n_slots: int
+
+
+class ProblemEvaluation(ABC, Generic[DecisionsT]):
+    """The baselines, the reference, the recorder and the metrics of one problem. It has no state."""
+
+    test_slots: ClassVar[int]  # the default of `evaluate`
+    has_reference: ClassVar[bool] = False  # whether there is an optimum that scores are measured against
+    quick_baseline: ClassVar[QuickBaseline]
+    strong_baselines: ClassVar[tuple[str, ...]]  # the fast ones that a new agent should be compared with
+    reserved_columns: ClassVar[frozenset[str]] = frozenset()  # its own names, which a user's column may not take
+
+    # The policies.
+
+    @abstractmethod
+    def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
+        """The baseline of this name. Raises `InputError` if it, or one of its options, does not fit the env."""
+
+    def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
+        """What the results say of a baseline besides its name. docs/files.md lists the keys."""
+        return {}
+
+    @abstractmethod
+    def answer_reader(self, scenario: Scenario, env: EnvOptions) -> AnswerReader:
+        """A function that checks what a user's function has returned for one slot, and makes decisions of it."""
+
+    # What is measured.
+
+    @abstractmethod
+    def recorder(self, episode: Episode, extensions: ExtensionStack) -> Recorder[DecisionsT]:
+        """A new recorder for the episode."""
+
+    def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
+        """The record of the optimum on the true channels. Only a problem that `has_reference` is asked for it."""
+        raise NotImplementedError
+
+    def check_bound(self, eval_set: EvaluationSet) -> None:
+        """Raise `InputError` unless `reward_bounds` holds for these slots."""
+        raise InputError(f"bound: there is none for {eval_set.system.registration.title}; leave it out")
+
+    def reward_bounds(self, eval_set: EvaluationSet, pool: Pool) -> Real:
+        """A value for each slot, whose sum over an episode no policy's reward can exceed."""
+        raise NotImplementedError
+
+    def system_notes(self, eval_set: EvaluationSet) -> list[str]:
+        """Sentences for the caption, on what power control and the user's extensions mean for the results."""
+        labels = [ref.label for ref in eval_set.system.extensions]
+        if not labels:
+            return []
+        return [f"Extensions: {', '.join(labels)}."]
+
+    # Validation during training.
+
+    @abstractmethod
+    def validation_slots(self, links_slots: bool) -> int:
+        """The default number of slots on which an agent is validated."""
+
+    @abstractmethod
+    def validation_baselines(self, env: EnvOptions) -> list[str]:
+        """The baselines that TensorBoard shows by default."""
+
+    @abstractmethod
+    def headline(self, reference: Record | None) -> str:
+        """The key of the `summary` that tells best how training goes."""
+
+    @abstractmethod
+    def summary(self, record: Record, reference: Record | None) -> dict[str, float]:
+        """The main metrics of one policy's record, without intervals."""
+
+
+def evaluation_of(options: EnvOptions) -> ProblemEvaluation[Decisions]:
+    """The evaluation of the problem that the options choose."""
+    return _load(problem_name(options))
+
+
+@cache
+def _load(name: str) -> ProblemEvaluation[Decisions]:
+    kind = resolve_name(PROBLEMS[name].evaluation)
+    return kind()

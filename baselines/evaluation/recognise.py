@@ -1,0 +1,260 @@
+"""Recognising what the caller passes as policies: names, functions, models, lists of seeds, and pairs with an env."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from baselines.evaluation.adapters import function_policy, network_policy, solver_policy
+from baselines.evaluation.policies import PolicyGroup, PolicyRun
+from baselines.evaluation.rules import as_rule
+from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, own_spaces
+from baselines.evaluation.unwrap import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
+from baselines.evaluation.wrapped_network import WrappedNetwork
+from baselines.evaluation.wrappers import PASS_ENV, copies_of
+from baselines.policies import SolverPolicy, parse_spec
+from baselines.schedulers.registry import BASELINES
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.callable_ref import CallableRef
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.recording import DRAWN
+from jcsmc_gym.errors import unknown, warn
+
+Policies = Sequence[Any] | Mapping[str, Any]
+# From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
+Loader = Callable[[str, dict[str, Any]], tuple[list[Any], str] | None]
+_OF_THE_SYSTEM = ("scenario", "extensions", "channels", "queues")
+_BASELINES_ENV_OPTIONS: tuple[str, ...] = ("offloading", "power_control")  # the rest are its solver's
+
+
+def to_groups(policies: Policies, load: Loader | None = None) -> list[PolicyGroup]:
+    """A group for each policy of a list or a mapping, or for a single one. `load` finds saved agents by name."""
+    groups = []
+    for label, policy in _labelled(policies):
+        if isinstance(policy, PolicyGroup):
+            groups.append(policy)
+        else:
+            name = _name_of(policy) if label is None else str(label)
+            groups.append(PolicyGroup(name, _runs_of(name, policy, load)))
+    names = [group.name for group in groups]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"policies: expected one or more, each with its own name, got {names}; give them labels")
+    return groups
+
+
+def _labelled(policies: Policies) -> list[tuple[object, object]]:
+    """Each policy with its label, or with None."""
+    if isinstance(policies, str | PathLike) or _is_policy(policies) or _is_pair(policies):
+        return [(None, policies)]
+    if isinstance(policies, Mapping):
+        return list(policies.items())
+    return [(None, policy) for policy in policies]
+
+
+def _runs_of(name: str, policy: Any, load: Loader | None, beside: object = None) -> list[PolicyRun]:
+    """`beside` is the second part of a pair: an env, or a mapping of an env's arguments."""
+    if _is_pair(policy):
+        policy, beside = policy
+        return _runs_of(name, policy, load, beside)
+    if isinstance(policy, list | tuple) and policy:  # of training seeds
+        runs = []
+        for seed in policy:
+            runs += _runs_of(name, seed, load, beside)
+        return runs
+
+    env = None
+    if beside is not None and not isinstance(beside, Mapping):
+        env = unwrap(beside)
+    if isinstance(policy, str | PathLike):
+        runs = _named_runs(policy, load)
+    else:
+        runs = [_object_run(name, policy, env, warns_without_env=beside is None)]
+
+    if env is not None:
+        runs = [_paired(run, _arguments_of(env), from_env=True) for run in runs]
+    elif isinstance(beside, Mapping):
+        runs = [_paired(run, dict(beside), from_env=False) for run in runs]
+    elif getattr(runs[0].policy, "needs_env", False):
+        raise InputError(
+            f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
+            "as in --env JCSMC-Structured-Partial-v0, or pass (path, env) in Python"
+        )
+    return [_with_wrappers(name, run, env or _own_env(run.policy)) for run in runs]
+
+
+def _named_runs(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRun]:
+    """The saved agents or the baseline that a name stands for, with the options after its colon."""
+    if not isinstance(spec, str):
+        spec = str(Path(spec).absolute())  # a path is never a built-in name
+    name, options = parse_spec(spec)
+    rule = as_rule(options.pop("rule", None))
+    if load is not None and (found := load(name, options)):
+        agents, digest = found
+        runs = [_object_run(name, agent, None, warns_without_env=False) for agent in agents]
+        return [replace(run, source=digest, rule=rule) for run in runs]
+
+    if name not in BASELINES:
+        raise unknown("baseline", name, BASELINES)
+    env_options = {key: options.pop(key) for key in _BASELINES_ENV_OPTIONS if key in options}
+    context = _overridden(TrainingContext(seen_hashes=NO_SLOTS), env_options)
+    return [replace(_baseline_run(name, options, context, source=spec), rule=rule)]
+
+
+def _baseline_run(name: str, options: dict[str, Any], context: TrainingContext, source: str) -> PolicyRun:
+    return PolicyRun(partial(solver_policy, name, options), context, baseline=name, options=options, source=source)
+
+
+def _object_run(name: str, policy: Any, env: Unwrapped | None, warns_without_env: bool) -> PolicyRun:
+    """The run of what `make_policy` has made, of a function, or of an object with `predict`."""
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
+    if type(policy) is SolverPolicy:
+        return _made_policy_run(policy)
+    if not _is_policy(policy):
+        given = "a class, not an object of it" if isinstance(policy, type) else type(policy).__name__
+        raise InputError(
+            f"{name}: expected a name, a function of (scenario, channels) or an object with a predict method, "
+            f"got {given}"
+        )
+    if not hasattr(policy, "predict"):
+        _check_signature(name, policy)
+        factory = partial(function_policy, CallableRef(name, policy))
+        return PolicyRun(factory, TrainingContext(seen_hashes=NO_SLOTS), policy)
+
+    context = getattr(policy, "training_context", None)  # which an `Agent` has
+    if not isinstance(context, TrainingContext):
+        env = _own_env(policy) or env
+        if env is None and warns_without_env and own_spaces(policy):
+            warn(f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}")
+        context = _context_of_model(policy, env)
+    is_stateful = context.recurrent and not context.options.get("one_slot_episodes")
+    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, is_stateful=is_stateful)
+
+
+def _made_policy_run(policy: SolverPolicy) -> PolicyRun:
+    source = f"{policy.name}:{policy.options}"
+    if policy.made_for is None:
+        return _baseline_run(policy.name, policy.options, TrainingContext(), source)
+    context = TrainingContext.of(policy.made_for, learnt=False)
+    return replace(_baseline_run(policy.name, policy.options, context, source), asks_for=("scenario",))
+
+
+def _context_of_model(model: object, env: Unwrapped | None) -> TrainingContext:
+    context = TrainingContext()
+    if env is not None:
+        context = TrainingContext.of(env)
+    facts = {}
+    steps = getattr(model, "num_timesteps", None)
+    if steps is not None:
+        facts = {"algorithm": type(model).__name__, "steps": int(steps)}
+    return replace(context, facts=facts, recurrent=is_recurrent(model))
+
+
+def _arguments_of(env: Unwrapped) -> dict[str, Any]:
+    arguments = {"scenario": env.scenario, **dict(env.options)}
+    if channels := channels_behind(env):
+        arguments["channels"] = channels
+    return arguments
+
+
+def _paired(run: PolicyRun, arguments: dict[str, Any], from_env: bool) -> PolicyRun:
+    """The run under the arguments of its pair, which were read from an env or given as a mapping."""
+    rule = as_rule(arguments.pop("rule", None)) or run.rule
+    asks_for = [key for key in _OF_THE_SYSTEM if key in arguments]
+    if from_env and run.is_network:  # its env only says where it was trained
+        asks_for = []
+    elif from_env:  # an env's defaults ask for nothing
+        asks_for = [key for key in asks_for if arguments[key]]
+    context = _overridden(run.context, arguments)
+    return replace(run, context=context, rule=rule, asks_for=tuple(asks_for), in_pair=True)
+
+
+def _overridden(context: TrainingContext, arguments: Mapping[str, Any]) -> TrainingContext:
+    """What the caller says replaces what the policy knows, except for the slots that it was trained on."""
+    options = dict(arguments)
+    if "channels" in options:
+        seen_hashes = context.seen_hashes
+        if context.channels is not None:
+            seen_hashes = context.training_hashes()
+        channels = options.pop("channels")
+        if isinstance(channels, str) and channels == DRAWN:
+            channels = None
+        context = replace(context, channels=channels, sha256="", seen_hashes=seen_hashes)
+    if "scenario" in options:
+        context = replace(context, scenario=Scenario.load(options.pop("scenario")))
+    checked_options = EnvOptions(**options).model_dump(exclude_unset=True)
+    return replace(context, options=context.options | checked_options)
+
+
+def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
+    """A network is run through the wrappers of its env. Those that cannot be used are named in its facts."""
+    if env is None:
+        return run
+    if run.is_network:
+        copies = copies_of(name, env)
+        wanted = wrapper_names(env)
+    else:
+        copies = []
+        wanted = [type(wrapper).__name__ for wrapper in env.wrappers if has_own_step(wrapper)]
+        if wanted:
+            warn(
+                f"{name}: a function or baseline is run without {', '.join(wanted)}, so whatever that does to the "
+                "outcome is left out; write it as a jcsmc_gym.Extension"
+            )
+
+    facts = dict(run.context.facts)
+    used = [copy.kind.__name__ for copy in copies]
+    if used:
+        facts["wrappers"] = used
+    left_out = [wrapper for wrapper in wanted if wrapper not in used]
+    if left_out:
+        facts["wrappers_left_out"] = left_out
+    context = replace(run.context, facts=facts)
+    if not copies:
+        return replace(run, context=context)
+    return replace(
+        run,
+        factory=WrappedNetwork(name, run.policy, copies, env.options),
+        context=replace(context, episode_slots=env.episode_slots),
+        is_stateful=any(has_memory(wrapper) for wrapper in env.wrappers),
+        source="",  # since the weights alone no longer identify it
+    )
+
+
+def _own_env(policy: object) -> Unwrapped | None:
+    """The env that an SB3 model holds, if that is an open one of this package."""
+    try:
+        return unwrap(getattr(policy, "env", None))
+    except InputError:
+        return None
+
+
+def _check_signature(name: str, function: Callable[..., object]) -> None:
+    try:
+        inspect.signature(function).bind("scenario", "channels")
+    except TypeError as error:
+        raise InputError(f"{name}: expected a function of (scenario, channels): {error}") from None
+
+
+def _is_policy(value: object) -> bool:
+    """Whether it is a function, or an object with `predict`."""
+    return not isinstance(value, type) and callable(getattr(value, "predict", value))
+
+
+def _is_pair(value: object) -> bool:
+    if not (isinstance(value, tuple) and len(value) == 2):
+        return False
+    _, second = value
+    return isinstance(second, Mapping) or hasattr(second, "step")
+
+
+def _name_of(policy: object) -> str:
+    while isinstance(policy, list | tuple) and policy:
+        policy = policy[0]
+    if isinstance(policy, str | PathLike):
+        return str(policy)
+    function_or_class = getattr(policy, "__name__", type(policy).__name__)
+    return str(getattr(policy, "name", function_or_class))

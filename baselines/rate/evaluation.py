@@ -1,0 +1,118 @@
+"""The parts of the evaluation of the paper's problem, put together."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from baselines.evaluation.evaluation_set import Episode, EvaluationSet
+from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, PolicyOutput
+from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
+from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score
+from baselines.policies import SolverPolicy
+from baselines.rate import bound
+from baselines.rate.answers import read_decision
+from baselines.rate.recorder import SlotRecorder
+from baselines.rate.reference import optimum_record
+from baselines.solvers.registry import BY_NAME
+from baselines.workers.pool import Pool
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import DecisionBatch
+
+
+class RateEvaluation(ProblemEvaluation[DecisionBatch]):
+    """Its baselines are the solvers. Each slot is recorded, and is scored against the `optimum` of that slot."""
+
+    test_slots = 1000
+    has_reference = True
+    quick_baseline = QuickBaseline("heuristic", 200)
+    strong_baselines = ("heuristic", "structured-search")
+
+    def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
+        if name not in BY_NAME:
+            raise InputError(
+                "it schedules tasks with deadlines; evaluate it in a scenario with `tasks`, such as deadlines"
+            )
+        known_to_solver = EnvOptions(offloading=env.offloading, queues=env.queues, power_control=env.power_control)
+        solver = SolverPolicy(name, scenario, known_to_solver, dict(options))
+
+        def decide(policy_input: PolicyInput) -> PolicyOutput:
+            result = solver.decide(policy_input.batch(scenario))
+            return PolicyOutput(result.decisions, result.controls, result.converged)
+
+        return decide
+
+    def answer_reader(self, scenario: Scenario, env: EnvOptions) -> AnswerReader:
+        return partial(read_decision, env)
+
+    def recorder(self, episode: Episode, extensions: ExtensionStack) -> SlotRecorder:
+        return SlotRecorder(episode.columns, extensions)
+
+    def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
+        return optimum_record(eval_set, offloading, pool)
+
+    def check_bound(self, eval_set: EvaluationSet) -> None:
+        bound.check_bound(eval_set)
+
+    def reward_bounds(self, eval_set: EvaluationSet, pool: Pool) -> Real:
+        jobs = [partial(bound.reward_bounds, episode) for episode in eval_set.episodes]
+        return np.concatenate(pool.run(jobs, "bound"))
+
+    def system_notes(self, eval_set: EvaluationSet) -> list[str]:
+        notes = []
+        if eval_set.system.power_control:
+            notes.append(
+                "Users have power control: the optimum optimises their powers jointly, and other solvers search them."
+            )
+        notes += super().system_notes(eval_set)
+        if eval_set.system.extensions:
+            notes.append(
+                "The optimum and the baselines solve the channels that result. Times leave out the extensions' "
+                "observations, default actions and rules."
+            )
+        if unknown := _unknown_to_optimum(eval_set.extensions):
+            notes.append(f"That optimum does not allow for {', nor for '.join(unknown)}, so a policy can beat it.")
+        if eval_set.extensions.decides_feasibility:
+            notes.append("Feasibility depends on the policy here, so every slot counts.")
+        return notes
+
+    def validation_slots(self, links_slots: bool) -> int:
+        if links_slots:
+            return 500
+        return 100
+
+    def validation_baselines(self, env: EnvOptions) -> list[str]:
+        if env.queues:
+            return ["heuristic", "paper", "max-weight"]
+        return ["heuristic", "paper"]
+
+    def headline(self, reference: Record | None) -> str:
+        if reference is None or n_broken_slots(reference):
+            return "rate_mbps"
+        return "score"
+
+    def summary(self, record: Record, reference: Record | None) -> dict[str, float]:
+        summary = {
+            "rate_mbps": counted_mbps(record).mean(),
+            "miss_rate": 1 - record["sensing_ok"].mean(),
+            "reward": record["reward"].mean(),
+        }
+        if reference is not None and not n_broken_slots(reference):
+            summary["score"] = score(record, reference)
+        return summary
+
+
+def _unknown_to_optimum(extensions: ExtensionStack) -> list[str]:
+    """What the user's extensions do that `optimum` takes no account of."""
+    unknown = []
+    if any(any(each.action_entries) for each in extensions.own):
+        unknown.append("their actions, which keep their default")
+    if any(each.links_slots for each in extensions.own):
+        unknown.append("later slots")
+    if any(each.changed_keys for each in extensions.own):
+        unknown.append("their changes to the info")
+    return unknown

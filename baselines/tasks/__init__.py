@@ -1,0 +1,1 @@
+"""How policies for tasks with deadlines are evaluated. evaluation.py puts the parts together."""

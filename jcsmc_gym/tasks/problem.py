@@ -1,0 +1,68 @@
+"""The parts of the problem of tasks with deadlines, put together."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from jcsmc_gym.config.scenario import Scenario, offered_mbps
+from jcsmc_gym.envs.observations.base import ObservationBuilder
+from jcsmc_gym.envs.observations.full import FullObservations
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.problem import Problem
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.slot import Info, target_decisions
+from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.actions import TaskActions
+from jcsmc_gym.tasks.observations import NoChannels
+from jcsmc_gym.tasks.schedule import Schedule
+from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
+from jcsmc_gym.tasks.workload import TaskWorkload
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class TaskProblem(Problem[ScheduleBatch]):
+    """A decision is a beamformer and, for each user's first task, a tier, a rate and a transmit power."""
+
+    def workload(self, scenario: Scenario, options: EnvOptions) -> TaskWorkload:
+        return TaskWorkload(scenario)
+
+    def actions(self, scenario: Scenario, options: EnvOptions) -> TaskActions:
+        return TaskActions(scenario, options)
+
+    def observations(self, scenario: Scenario, options: EnvOptions) -> ObservationBuilder:
+        if options.observation == "structured":
+            return NoChannels()
+        return FullObservations(scenario, options)
+
+    def simulate(self, truth: SlotBatch, decisions: ScheduleBatch) -> Info:
+        return simulate_schedule(truth, decisions)
+
+    def reward_scale_mbps(self, scenario: Scenario) -> float:
+        return offered_mbps(scenario)
+
+    def users_can_be_silent(self, options: EnvOptions) -> bool:
+        return True
+
+    def longest_deadline_slots(self, scenario: Scenario) -> int:
+        assert scenario.tasks is not None
+        _, longest_slots = scenario.tasks.deadline_range_slots
+        return longest_slots
+
+    def idle_decisions(self, batch: SlotBatch, beam_share: float) -> ScheduleBatch:
+        beam = target_decisions(batch, beam_share).beam
+        return ScheduleBatch.waiting(beam, batch.scenario.n_users)
+
+    def public_decision(
+        self, decisions: ScheduleBatch, shape: tuple[int, ...], details: Mapping[str, Real]
+    ) -> Schedule:
+        return Schedule(
+            choice=decisions.choice.reshape(*shape, -1),
+            rate_mbps=decisions.rate_mbps.reshape(*shape, -1),
+            beam=decisions.beam.reshape(*shape, -1),
+        )
+
+    def draw(self, figure: "Figure", slot: SlotBatch, decisions: ScheduleBatch) -> None:
+        from jcsmc_gym.tasks.picture import draw_task_slot  # loads matplotlib
+
+        draw_task_slot(figure, slot, decisions)
