@@ -13,8 +13,8 @@ from baselines.solvers.search.heuristic import heuristic
 from baselines.solvers.search.structured_search import FIXED, PARTIAL_TRIES, improve
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.envs.actions.base import ActionMapping
-from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.decisions import Decisions
+from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.slot import DecisionBatch
