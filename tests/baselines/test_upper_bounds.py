@@ -9,7 +9,7 @@ import agents
 import baselines
 from baselines import solve, upper_bound
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.run import reward_bounds
+from baselines.rate.bound import reward_bounds
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.channels import stack
 from jcsmc_gym.envs.options import EnvOptions
