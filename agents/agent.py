@@ -15,9 +15,7 @@ from torch import nn
 
 from agents.policies.memory import longest_episode_slots
 from agents.policies.models import apply_schedules, build_model, mean_action_network
-from agents.policies.shared import SharedPolicy
-from agents.policies.shared_actor import SharedActor
-from agents.policies.shared_tasks import SharedTaskPolicy
+from agents.policies.shared_base import Actor, SharedPolicyBase
 from agents.storage.code_argument import Code
 from agents.storage.model_files import read_record, read_slot_hashes, restore_model
 from agents.storage.model_paths import is_included, model_paths
@@ -34,8 +32,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import SlotHashes
 from jcsmc_gym.envs.spaces import actions_for
 
-HiddenState = tuple[np.ndarray, ...]  # of a recurrent policy
-_Actor = Callable[[NDArray[np.float32], bool], NDArray[np.float32]]  # from the observation and `deterministic`
+HiddenState = tuple[np.ndarray, ...]
 
 
 class Agent:
@@ -55,9 +52,9 @@ class Agent:
         self._network: nn.Sequential | None = None
         if config.is_plain:
             self._network = mean_action_network(model)
-        self._shared: _Actor | None = None
+        self._shared: Actor | None = None
         if config.policy == "shared":
-            self._shared = _shared_actor(model, config)
+            self._shared = cast(SharedPolicyBase, model.policy).actor_for_any_env()
         self._sha256 = ""  # of its channel file
         self._seen_hashes: SlotHashes | None = None  # the slots of that file that it was trained on
         self._learning: LearningCurve | None = None  # of its run
@@ -181,13 +178,6 @@ class Agent:
 
     def _warn_if_outside(self, scenario: Scenario) -> None:
         warn_if_outside(self._included_name or "the agent", self.training_context, [scenario])
-
-
-def _shared_actor(model: BaseAlgorithm, config: TrainConfig) -> _Actor:
-    """The function by which a shared policy acts for any number of users."""
-    if config.env.tasks:
-        return cast(SharedTaskPolicy, model.policy).act
-    return SharedActor(cast(SharedPolicy, model.policy))
 
 
 def load(source: str | PathLike[str], env: object = None, *, code: Code = ()) -> Agent:

@@ -14,6 +14,7 @@ from agents.training.info_means import InfoMeans
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import Policies, to_groups
 from baselines.evaluation.score import Record
 from baselines.evaluation.unwrap import Unwrapped, unwrap
@@ -27,10 +28,6 @@ from jcsmc_gym.errors import InputError, warn
 # How often the charts of the env and those of the validation get a point during learning.
 _N_CURVE_POINTS = 200
 _N_EVALUATIONS = 20
-# The default numbers of validation slots.
-_INDEPENDENT_SLOTS = 100
-_LINKED_SLOTS = 500
-_SLOTS_WITH_TASKS = 10_000
 
 
 class Periodic(NamedTuple):
@@ -202,7 +199,7 @@ class TensorBoardCallback(BaseCallback):
 
     def _compared(self, options: EnvOptions) -> list[PolicyGroup]:
         if self._baselines is None:
-            return named_baselines(_default_baselines(options), options.offloading)
+            return named_baselines(evaluation_of(options).validation_baselines(options), options.offloading)
         if not self._baselines:
             return []
         return policy_groups(self._baselines)
@@ -216,16 +213,5 @@ class TensorBoardCallback(BaseCallback):
 
 
 def _default_eval_slots(env: Unwrapped) -> int:
-    if env.options.tasks:
-        return _SLOTS_WITH_TASKS
-    if describe_extensions(env.scenario, env.options).links_slots:
-        return _LINKED_SLOTS
-    return _INDEPENDENT_SLOTS
-
-
-def _default_baselines(options: EnvOptions) -> list[str]:
-    if options.tasks:
-        return ["all-bs", "edf", "max-weight", "priced"]
-    if options.queues:
-        return ["heuristic", "paper", "max-weight"]
-    return ["heuristic", "paper"]
+    links_slots = describe_extensions(env.scenario, env.options).links_slots
+    return evaluation_of(env.options).validation_slots(links_slots)

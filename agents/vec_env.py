@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from jcsmc_gym import Channels, Decision, InputError, Scenario
+from jcsmc_gym.envs.options import with_option_docs
 from jcsmc_gym.envs.reset_options import ResetOptions
 from jcsmc_gym.envs.vector import VectorEnvBase
 from jcsmc_gym.physics.algebra import Real
@@ -26,6 +27,7 @@ _SHARED_ATTRIBUTES = ("num_envs", "render_mode", "observation_space", "action_sp
 _USE_SEPARATE_ENVS = "leave out indices, or use SB3's make_vec_env for separate envs"
 
 
+@with_option_docs
 class JCSMCVecEnv(VectorEnvBase, VecEnv):
     """A batch of `JCSMCEnv` environments for Stable-Baselines3, which is much faster than separate envs.
 
@@ -42,20 +44,7 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
         **options: The keywords below.
 
     Keyword Args:
-        offloading: "partial" or "binary". An env id sets it.
-        queues: Whether users have task buffers and the base station a battery. An env id sets it.
-        beam: The action space: "antenna" (the default), "subspace" or "structured".
-        observation: The observation: "full" (the default), "summary" or "structured".
-        miss_penalty: The fixed penalty for a violation of the sensing threshold. The default is 1.
-        shortfall_penalty: The penalty on the fraction of the sensing SINR that is lacking. The default is 1.
-        reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
-        random_start: Whether each episode starts at a random slot of the replayed channels.
-        reward: "default", "energy-efficiency", or a function from the step's info to the reward.
-        one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.
-        power_control: Whether the action also sets each user's transmit power.
-        extensions: A list of your own changes to the system, each an `Extension`.
-        tasks: Whether users have indivisible tasks with deadlines, as in `JCSMC-Tasks-v0`. The scenario must then have
-            a `tasks` section, and `beam` and `observation` are "structured" by default.
+        Those of `EnvOptions`.
 
     Raises:
         InputError: If a keyword is unknown, a value is invalid, or the channels do not fit the scenario.

@@ -8,7 +8,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.evaluation.unwrap import unwrap
-from baselines.offloading_actions import TierActions, refuse_tasks
+from baselines.offloading_actions import TierActions, refuse_other_problem
 from jcsmc_gym import Channels, InputError, JCSMCEnv, Scenario
 from jcsmc_gym.channels import stack
 from jcsmc_gym.envs.actions.base import ActionMapping
@@ -34,7 +34,7 @@ def offloading_only(env: Any, action: str = "discrete", solver: str = "structure
         InputError: If the env or the solver is not one of these, or the env has tasks with deadlines.
     """
     made_with = unwrap(env)
-    refuse_tasks(made_with.options)
+    refuse_other_problem(made_with.options)
     if made_with.options.beam == "structured":
         raise InputError("beam: the solver's beam may not be a structured one; expected antenna or subspace")
     solving = _Solving(action, solver, made_with.options)

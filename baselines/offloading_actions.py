@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from baselines.policies import parse_spec
 from baselines.solvers.objective import Objective
 from baselines.solvers.optimum.multistart import solve_optimum_for
-from baselines.solvers.problem import Assignment, Problem, stack_decisions
+from baselines.solvers.problem import Assignment, SlotProblem, stack_decisions
 from baselines.solvers.registry import check_solver
 from baselines.solvers.search.heuristic import heuristic
 from baselines.solvers.search.structured_search import FIXED, PARTIAL_TRIES, improve
@@ -19,16 +19,18 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import SlotBatch, repeated
+from jcsmc_gym.registry import DEFAULT, problem_name
 
 FORMS = ("discrete", "multi-binary")
 BEAM_SOLVERS = ("structured-search", "optimum")
 
 
-def refuse_tasks(options: EnvOptions) -> None:
-    if options.tasks:
+def refuse_other_problem(options: EnvOptions) -> None:
+    """The solvers know only the paper's problem."""
+    if problem_name(options) != DEFAULT:
         raise InputError(
-            "offloading_only: its solver knows no tasks with deadlines, which also need a speed and may stay local. "
-            "Use JCSMC-Tasks-v0 as it is, since its action mapping already finds the beamformer, or wrap a Binary id"
+            f"offloading_only: its solver knows no {options.registration.title}. Use {options.env_id} as it is, since "
+            "its action mapping already finds the beamformer, or wrap a Binary id"
         )
 
 
@@ -36,7 +38,7 @@ class TierActions(ActionMapping):
     """A 1 sends a user to the base station and a 0 to the cloud. In a discrete action, user k has the bit 2ᵏ."""
 
     def __init__(self, form: str, solver: str, scenario: Scenario, options: EnvOptions) -> None:
-        refuse_tasks(options)
+        refuse_other_problem(options)
         self._name, settings = parse_spec(solver)
         if form not in FORMS:
             raise unknown("form of action", form, FORMS)
@@ -78,7 +80,7 @@ class TierActions(ActionMapping):
     def _optimum(self, batch: SlotBatch, assignments: Assignment) -> DecisionBatch:
         decisions = []
         for index, assignment in enumerate(assignments):
-            problem = Problem(repeated(batch, np.array([index])), self._settings.margin_db)
+            problem = SlotProblem(repeated(batch, np.array([index])), self._settings.margin_db)
             decisions.append(solve_optimum_for(problem, assignment, self._settings.starts).decisions)
         return stack_decisions(decisions)
 

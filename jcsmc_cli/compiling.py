@@ -113,7 +113,7 @@ def _default_env() -> None:
 
 def _comparison() -> None:
     from baselines.solvers import starts
-    from baselines.solvers.problem import Problem
+    from baselines.solvers.problem import SlotProblem
     from baselines.solvers.solve import solve
     from jcsmc_gym import Channels, Scenario, beampattern
     from jcsmc_gym.slot_batches import to_slot_batch
@@ -122,7 +122,7 @@ def _comparison() -> None:
     scenario = Scenario()
     channels = Channels.draw(scenario)
     beampattern(scenario, channels, channels.cloud, [0])
-    problem = Problem(to_slot_batch(scenario, channels))
+    problem = SlotProblem(to_slot_batch(scenario, channels))
     starts.meeting_threshold(problem, starts.heuristic_starts(problem, problem.target_z), 1.0)
     starts.toward_threshold(problem, problem.target_z)
     solve("heuristic", scenario, channels)

@@ -24,11 +24,10 @@ def tensorboard_command(folder: Path) -> str:
 def evaluate_command(folder: Path) -> str:
     """Return the command that compares the run's agent with suitable baselines."""
     from agents.storage.run_folder import runs_in
+    from baselines.evaluation.problem import evaluation_of
 
     config, _ = runs_in(folder)[0].read()
-    rivals = "heuristic structured-search"
-    if config.env.tasks:
-        rivals = "priced max-weight edf"
+    rivals = " ".join(evaluation_of(config.env).strong_baselines)
     return f"jcsmc evaluate {_quoted_folder(folder)} {rivals}{_code_flags(folder)}"
 
 

@@ -41,13 +41,14 @@ def solve(
     import baselines
     from baselines.policies import parse_spec
     from baselines.solvers.registry import check_solver
-    from jcsmc_gym.simulation import WITHOUT_TASKS
+    from jcsmc_gym.registry import DEFAULT, how_to_remove, problem_name
 
     chosen_scenario = opt.scenario_of(scenario, overrides, channels)
-    if chosen_scenario.tasks is not None:
+    section = problem_name(chosen_scenario)
+    if section != DEFAULT:
         opt.refuse(
-            "tasks: they last many slots, but `jcsmc solve` solves one. Use `jcsmc evaluate` or, to solve the paper's "
-            f"problem on the same links, {WITHOUT_TASKS}"
+            f"{section}: they last many slots, but `jcsmc solve` solves one. Use `jcsmc evaluate` or, to solve the "
+            f"paper's problem on the same links, {how_to_remove(section)}"
         )
     slot_channels = _channels_of_slot(chosen_scenario, channels, slot, seed)
     name, options = parse_spec(solver)

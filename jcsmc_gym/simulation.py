@@ -21,7 +21,6 @@ from jcsmc_gym.slot_batches import to_slot_batch
 
 _POWER_TOLERANCE = 1 + 1e-6  # room for a beam that was rounded to float32
 _LARGEST_AMPLITUDE = 1e10  # in √W
-WITHOUT_TASKS = how_to_remove("tasks")
 
 
 @dataclass(frozen=True, eq=False)

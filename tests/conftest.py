@@ -23,9 +23,10 @@ settings.load_profile("seeded")
 
 def skipped_without_torch(report):
     """Where torch is not installed, the tests that turn out to need it are skipped."""
-    missing = any(f"No module named '{name}'" in str(report.longrepr) for name in ("torch", "stable_baselines3"))
-    if report.failed and missing and not find_spec("torch"):
-        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, "it needs torch")
+    needs_torch = any(f"No module named '{name}'" in str(report.longrepr) for name in ("torch", "stable_baselines3"))
+    if report.failed and needs_torch and not find_spec("torch"):
+        report.outcome = "skipped"
+        report.longrepr = (report.nodeid, 0, "it needs torch")
     return report
 
 

@@ -17,8 +17,13 @@ from baselines import Dataset
 from jcsmc_gym import Channels, Extension, Family, InputError, JCSMCEnv, JCSMCVectorEnv, Scenario
 from jcsmc_gym.seeds import derive_seed
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-N_EPISODES, EPISODE_SLOTS, DEADLINE_SLOTS = 2, 20, 4
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:No beam meets",  # the threshold is drawn
+    "ignore:There is no score",  # `Overhead` changes sensing
+)
+N_EPISODES = 2
+EPISODE_SLOTS = 20
+DEADLINE_SLOTS = 4
 CHANCES = {
     "tasks": 0.4,
     "queues": 0.3,
@@ -73,7 +78,8 @@ class Case:
     def scenario_of(self, episode):
         if self.family is None:
             return self.scenario
-        return self.family.draw(self.scenario, np.random.default_rng(derive_seed(self.seed, "test", episode, 1)))
+        rng = np.random.default_rng(derive_seed(self.seed, "test", episode, 1))
+        return self.family.draw(self.scenario, rng)
 
     def rng_of(self, episode):
         return np.random.default_rng(derive_seed(self.seed, "test", episode))
@@ -82,28 +88,44 @@ class Case:
 def draw_case(seed):
     rng = np.random.default_rng(seed)
     features = {name for name, chance in CHANCES.items() if rng.random() < chance}
-    fields = {"n_users": int(rng.integers(1, 5)), "n_antennas": int(rng.choice([4, 8]))}
-    fields |= {"access": str(rng.choice(["noma", "sdma"])), "min_sensing_sinr_db": rng.uniform(15, 30)}
-    options = {"offloading": str(rng.choice(["partial", "binary"])), "power_control": "power_control" in features}
-    options["beam"] = str(rng.choice(["antenna", "subspace", "structured"]))
-    options["observation"] = str(rng.choice(["full", "summary", "structured"]))
+    fields = {
+        "n_users": int(rng.integers(1, 5)),
+        "n_antennas": int(rng.choice([4, 8])),
+        "access": str(rng.choice(["noma", "sdma"])),
+        "min_sensing_sinr_db": rng.uniform(15, 30),
+    }
+    options = {
+        "offloading": str(rng.choice(["partial", "binary"])),
+        "power_control": "power_control" in features,
+        "beam": str(rng.choice(["antenna", "subspace", "structured"])),
+        "observation": str(rng.choice(["full", "summary", "structured"])),
+    }
     if "tasks" in features:
-        fields["tasks"] = {"deadline_range_slots": (2, DEADLINE_SLOTS), "size_range_mbit": (0.02, 0.2)}
-        fields["tasks"] |= {"arrival_probability": rng.uniform(0.1, 0.8), "cloud_delay_slots": 1}
+        fields["tasks"] = {
+            "deadline_range_slots": (2, DEADLINE_SLOTS),
+            "size_range_mbit": (0.02, 0.2),
+            "arrival_probability": rng.uniform(0.1, 0.8),
+            "cloud_delay_slots": 1,
+        }
         options |= {"tasks": True, "offloading": "binary"}
     if "queues" in features:
         options["queues"] = True
     if "csi" in features:
         fields |= {"csi_error_variance": 0.02, "fading_speed_mps": 3, "csi_delay_slots": int(rng.integers(3))}
     if "extension" in features:
-        kinds = rng.permutation([Shadowing, Overhead, Drain])[: rng.integers(1, 4)]
-        options["extensions"] = [kind() for kind in kinds]
+        kinds = rng.permutation([Shadowing, Overhead, Drain])
+        n_extensions = rng.integers(1, 4)
+        options["extensions"] = [kind() for kind in kinds[:n_extensions]]
     scenario = Scenario(**fields)
     drawn = {"bs_power_dbm": {"range": [28, 36]}, "cloud_distance_m": [80, 200]}
     if "tasks" in features:
         drawn["tasks"] = {"deadline_range_slots": {"choice": [[2, 3], [2, DEADLINE_SLOTS]]}}
-    family = Family(**drawn) if "family" in features else None
-    channels = Channels.draw(scenario, N_EPISODES * EPISODE_SLOTS, seed=seed) if "replay" in features else None
+    family = None
+    if "family" in features:
+        family = Family(**drawn)
+    channels = None
+    if "replay" in features:
+        channels = Channels.draw(scenario, N_EPISODES * EPISODE_SLOTS, seed=seed)
     return Case(seed, features, scenario, options, family, channels)
 
 
@@ -113,14 +135,17 @@ class RandomNetwork:
         self.weights = np.random.default_rng(seed).normal(size=shape) / np.sqrt(shape[0])
 
     def predict(self, observation):
-        return np.tanh(observation @ self.weights), None
+        # A matrix product would round differently for one env than for a batch.
+        terms = observation[..., None] * self.weights
+        return np.tanh(terms.sum(-2)), None
 
 
 def rollout(env, policy, observation):
     """One episode's rewards and infos, each with the slots on its first axis."""
     values = defaultdict(list)
     for _ in range(EPISODE_SLOTS):
-        observation, reward, _, _, info = env.step(policy.predict(observation)[0])
+        action, _ = policy.predict(observation)
+        observation, reward, _, _, info = env.step(action)
         for name, value in (info | {"reward": reward}).items():
             values[name].append(np.copy(value))
     return {name: np.array(each) for name, each in values.items()}
@@ -152,10 +177,18 @@ def check_envs(case):
     for name, values in alone.items():
         np.testing.assert_allclose(in_batch[name][:, 0], values, rtol=1e-4, atol=1e-7, err_msg=name)
     if "spent_j" in alone:
-        energy_j = alone["user_energy_j" if "tasks" in case.features else "energy_j"]
-        recharged_j = (0.01 if "tasks" in case.features else 0.4) * 1e-3
-        change_j = recharged_j - alone["spent_j"] - alone["spilled_j"]
-        np.testing.assert_allclose(np.diff(energy_j, axis=0), change_j[1:], atol=1e-8)
+        check_batteries(alone)
+
+
+def check_batteries(episode):
+    if "user_energy_j" in episode:
+        energy_j = episode["user_energy_j"]
+        recharged_j = 0.01 * 1e-3
+    else:
+        energy_j = episode["energy_j"]
+        recharged_j = 0.4 * 1e-3
+    change_j = recharged_j - episode["spent_j"] - episode["spilled_j"]
+    np.testing.assert_allclose(np.diff(energy_j, axis=0), change_j[1:], atol=1e-8)
 
 
 def check_evaluation(case):
@@ -179,6 +212,12 @@ def check_evaluation(case):
     assert reported == pytest.approx(expected, rel=1e-4, abs=1e-9, nan_ok=True)
 
 
+def ratio(above, below):
+    if below == 0:
+        return np.nan
+    return above / below
+
+
 def means_of_tasks(plain):
     counted = {name: values[DEADLINE_SLOTS:] for name, values in plain.items()}
     n_late = counted["late_tasks"].sum()
@@ -188,16 +227,16 @@ def means_of_tasks(plain):
         "miss_rate": 1 - counted["sensing_ok"].mean(),
         "reward": counted["reward"].mean(),
         "episode_return": plain["reward"].sum(0).mean(),
-        "late_share": n_late / (n_late + n_on_time) if n_late + n_on_time else np.nan,
-        "latency_ms": counted["latency_ms"].sum() / n_on_time if n_on_time else np.nan,
-        "energy_nj_per_bit": 1e3 * counted["spent_j"].sum() / counted["on_time_mbit"].sum() if n_on_time else np.nan,
+        "late_share": ratio(n_late, n_late + n_on_time),
+        "latency_ms": ratio(counted["latency_ms"].sum(), n_on_time),
+        "energy_nj_per_bit": ratio(1e3 * counted["spent_j"].sum(), counted["on_time_mbit"].sum()),
     }
 
 
 def means_of_slots(plain, is_feasible):
     met = plain["sensing_ok"]
     assert not (met.T.ravel() & ~is_feasible).any()  # no slot in which the threshold was met is left out
-    of_slots = {"rate_mbps": plain["rate_mbps"] * met, "miss_rate": ~met, "reward": plain["reward"]}
+    of_slots = {"rate_mbps": np.where(met, plain["rate_mbps"], 0), "miss_rate": ~met, "reward": plain["reward"]}
     if not is_feasible.any():
         return dict.fromkeys(of_slots, np.nan)
     return {name: values.T.ravel()[is_feasible].mean() for name, values in of_slots.items()}
@@ -212,7 +251,7 @@ def check_dataset(case):
     perfect_csi = data.scenario.replace(csi_error_variance=0, csi_delay_slots=0)
     envs = JCSMCVectorEnv(3, perfect_csi, channels=data.channels, offloading=offloading, power_control=power_control)
     envs.reset(seed=0)
-    info = envs.step(envs.encode(data.decision))[-1]
+    *_, info = envs.step(envs.encode(data.decision))
     np.testing.assert_allclose(info["rate_mbps"], data.rate_mbps, rtol=1e-3)
 
 

@@ -7,6 +7,7 @@ from jcsmc_gym import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.registry import SECTIONS
 
 
 class _Setting(NamedTuple):
@@ -56,7 +57,7 @@ def _fixed_sizes(config: TrainFields) -> list[str]:
 
 def _fixed_options(config: TrainFields) -> list[str]:
     """The env's options on which the meaning of the network's inputs or outputs depends."""
-    names = ["tasks", "offloading", "queues", "beam", "observation", "power_control"]
+    names = [*SECTIONS, "offloading", "queues", "beam", "observation", "power_control"]
     if config.policy == "shared":
         names.remove("queues")
     return names

@@ -18,8 +18,7 @@ from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from torch import nn
 
-from agents.policies.shared import SharedPolicy, Sizes
-from agents.policies.shared_tasks import SharedTaskPolicy, TaskSizes
+from agents.policies.shared_base import SharedPolicyBase, shared_policy_of
 from agents.training.config import TrainConfig, scheduled
 from agents.training.grouped_envs import GroupBuffer
 from agents.training.hyperparameters import FROM_CONTRIB
@@ -70,7 +69,7 @@ def build_model(config: TrainConfig, env: VecEnv | None = None, shaped_for: Unwr
         policy_kwargs = _policy_keywords(config, policy, scenario, options)
         model = algorithm(policy, learns_in, policy_kwargs=policy_kwargs, **keywords)
     if learns_user_values:
-        model.policy.gives_user_values = True  # type: ignore[assignment]
+        cast(SharedPolicyBase, model.policy).gives_user_values = True
     model.env = env
     return model
 
@@ -112,9 +111,7 @@ def _policy_class(config: TrainConfig, algorithm: type[BaseAlgorithm]) -> type[B
     if isinstance(config.policy, CallableRef):
         return _own_subclass(config.policy, "policy", BasePolicy)  # type: ignore[type-abstract]
     if config.policy == "shared":
-        if config.env.tasks:
-            return SharedTaskPolicy
-        return SharedPolicy
+        return shared_policy_of(config.env)
     for name, policy in algorithm.policy_aliases.items():
         if name.startswith("Mlp"):
             return policy
@@ -134,22 +131,14 @@ def _policy_keywords(
 ) -> dict[str, Any]:
     """Those of the config's settings that the class takes, and then the user's own."""
     policy_kwargs = config.policy_kwargs or {}
-    if issubclass(policy, SharedPolicy | SharedTaskPolicy) and "features_extractor_class" in policy_kwargs:
+    if issubclass(policy, SharedPolicyBase) and "features_extractor_class" in policy_kwargs:
         raise InputError("policy_kwargs: the shared policy takes no features_extractor_class; expected policy: mlp")
 
     keywords: dict[str, Any] = {"net_arch": list(config.hidden_units), "activation_fn": _ACTIVATIONS[config.activation]}
     if config.base in _WITH_STD:
         keywords["log_std_init"] = math.log(config.exploration[0])
-    if issubclass(policy, SharedTaskPolicy):
-        keywords["sizes"] = list(TaskSizes.of(scenario, options))
-    elif issubclass(policy, SharedPolicy):
-        keywords["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
-        keywords["binary"] = options.offloading == "binary"
-        keywords["queues"] = options.queues
-        sizes = Sizes.of(scenario, options)
-        if sizes != Sizes():
-            keywords["sizes"] = list(sizes)
-        keywords["critic"] = config.group_size == 1
+    if issubclass(policy, SharedPolicyBase):
+        keywords |= policy.keywords_for(scenario, options, needs_critic=config.group_size == 1)
 
     own_keywords = usable(policy_kwargs, "policy_kwargs")
     check_keywords(policy, own_keywords, "policy_kwargs")

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
+from typing import Protocol
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.special import expit
-from torch import nn
+from stable_baselines3.common.distributions import Distribution
+from torch import Tensor, nn
 
-from agents.policies.shared import SharedPolicy, outputs_of
+from agents.policies.user_set_network import Sizes, UserSetNetwork, outputs_of
 from jcsmc_gym import InputError
 from jcsmc_gym.envs.observations.structured import SLOT
 
@@ -22,10 +24,21 @@ _ACTIVATIONS: dict[type[nn.Module], _Layer] = {
 }
 
 
+class _Policy(Protocol):
+    """What the actor needs of a `SharedPolicy`."""
+
+    actor: UserSetNetwork
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    def distribution_around(self, mean: Tensor, columns: Tensor) -> Distribution: ...
+
+
 class SharedActor:
     """A shared policy's actor in NumPy. Its arrays share their memory with the weights, so they follow any training."""
 
-    def __init__(self, policy: SharedPolicy) -> None:
+    def __init__(self, policy: _Policy) -> None:
         self._policy = policy
         self._layers = SimpleNamespace()
         for name, child in policy.actor.named_children():
@@ -34,7 +47,7 @@ class SharedActor:
             else:
                 setattr(self._layers, name, _in_numpy(child))
 
-    def __reduce__(self) -> tuple[type, tuple[SharedPolicy]]:
+    def __reduce__(self) -> tuple[type, tuple[_Policy]]:
         return SharedActor, (self._policy,)
 
     def __call__(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:

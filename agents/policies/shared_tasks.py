@@ -12,8 +12,8 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor, nn
 
 from agents.policies.gaussian import gaussian_log_density
-from agents.policies.late_optimizer import LateOptimizerPolicy
-from agents.policies.shared import Sizes
+from agents.policies.shared_base import Actor, SharedPolicyBase
+from agents.policies.user_set_network import Sizes
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
@@ -133,7 +133,7 @@ def soap(parameters: Iterable[nn.Parameter], **keywords: Any) -> torch.optim.Opt
     return SOAP(parameters, **(defaults | keywords))
 
 
-class SharedTaskPolicy(LateOptimizerPolicy):
+class SharedTaskPolicy(SharedPolicyBase):
     """A policy for PPO and A2C on tasks.
 
     A user's choice is categorical, and becomes entries of 1 and −1. All other entries are Gaussian.
@@ -141,12 +141,24 @@ class SharedTaskPolicy(LateOptimizerPolicy):
 
     observation_space: Box
     action_space: Box
-    gives_user_values = False  # in place of their sum; the trainer asks for that, and user_values.py says why
+    groups_per_scenario = 64
+    users_earnings_key = "on_time_mbit"
 
     def __init__(self, *arguments: Any, sizes: Sequence[int], **keywords: Any) -> None:
         self.sizes = TaskSizes(*sizes)
         keywords.setdefault("optimizer_class", soap)
         super().__init__(*arguments, **keywords)
+
+    @classmethod
+    def sizes_for(cls, scenario: Scenario, options: EnvOptions) -> TaskSizes:
+        return TaskSizes.of(scenario, options)
+
+    @classmethod
+    def keywords_for(cls, scenario: Scenario, options: EnvOptions, needs_critic: bool) -> dict[str, Any]:
+        return {"sizes": list(cls.sizes_for(scenario, options))}
+
+    def actor_for_any_env(self) -> Actor:
+        return self.act
 
     def _build(self, lr_schedule: Schedule) -> None:
         sizes = self.sizes

@@ -15,9 +15,10 @@ from jcsmc_gym.config.fields import ANY_CASE, ONE_OR_MORE, Count, Flag
 from jcsmc_gym.config.settings import NestedSettings, Settings
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.actions.base import ActionMapping
-from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.options import EnvOptions, described_problem
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import actions_for
+from jcsmc_gym.registry import DEFAULT
 
 Steps = Annotated[Count, Field(ge=1, le=10**12)]
 # One value, or the first and the last of a geometric schedule.
@@ -86,12 +87,13 @@ class TrainFields(NestedSettings):
     @field_validator("env")
     @classmethod
     def _for_sections(cls, env: EnvOptions, info: ValidationInfo) -> EnvOptions:
-        """A scenario that describes queues or tasks is trained on the environment that has them."""
+        """A scenario that has a section for queues or for another problem is trained on the env that has them."""
         scenario = info.data.get("scenario")
         family = info.data.get("family")
-        if (scenario and scenario.tasks) or (family and family.has_tasks):
+        problem = described_problem(scenario, family)
+        if problem != DEFAULT:
             given_options = {key: getattr(env, key) for key in env.model_fields_set}
-            return EnvOptions.load(given_options | {"tasks": True})
+            return EnvOptions.load(given_options | {problem: True})
         if (scenario and scenario.queue) or (family and family.has_queue):
             return env.replace(queues=True)
         return env

@@ -10,15 +10,18 @@ from jcsmc_gym.config.scenario import check_batch
 from jcsmc_gym.envs.env_config import check_envs
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions, check_same_problem
+from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.errors import warn
+from jcsmc_gym.registry import DEFAULT, problem_name
 
 _FLOAT32_BYTES = 4
 
 
 def check_rules(config: TrainFields) -> None:
     """Apply the rules that need none of the user's code."""
+    check_same_problem(config.largest_scenario, config.env)
     _check_common_random_numbers(config)
     _check_network(config)
     _check_actions(config)
@@ -41,7 +44,8 @@ def check_extensions(config: TrainFields) -> None:
     if config.warm_start_slots and with_action:
         raise InputError("warm_start_slots: optimum does not choose an extension's action; expected 0")
     ignores_later_slots = dict(config.hyperparameters).get("gamma") == 0
-    if config.env.tasks and ignores_later_slots:
+    has_deadlines = problem_of(config.env).longest_deadline_slots(config.largest_scenario) > 0
+    if has_deadlines and ignores_later_slots:
         warn("gamma: it is 0, but a task takes many slots; raise hyperparameters.gamma, as the preset tasks-agent does")
     acts_on_state = any(extension.links_slots for extension in with_action)
     if acts_on_state and ignores_later_slots:
@@ -64,7 +68,8 @@ def _check_common_random_numbers(config: TrainFields) -> None:
         return
     if not _may_be_ppo_or_a2c(config) or config.n_envs % config.group_size != 0 or config.twin_envs:
         raise ValueError("group_size: expected PPO or A2C, a multiple of it as n_envs, and no twin_envs")
-    if config.env.queues or config.env.tasks or dict(config.hyperparameters).get("gamma"):
+    workload = problem_of(config.env).workload(config.largest_scenario, config.env)
+    if workload.links_slots or dict(config.hyperparameters).get("gamma"):
         raise ValueError("group_size: it judges an action by its own slot; expected no queues or tasks, and gamma 0")
 
 
@@ -81,9 +86,9 @@ def _check_network(config: TrainFields) -> None:
 
 
 def _check_actions(config: TrainFields) -> None:
-    check_same_problem(config.largest_scenario, config.env)
-    if config.env.tasks and (config.offloading_only or config.warm_start_slots):
-        raise ValueError("tasks: offloading_only and warm_start_slots are for the paper's problem; leave them out")
+    problem = problem_name(config.env)
+    if problem != DEFAULT and (config.offloading_only or config.warm_start_slots):
+        raise ValueError(f"{problem}: offloading_only and warm_start_slots are for the paper's problem; leave them out")
     if config.base == "dqn" and config.offloading_only != "discrete":
         raise ValueError("algorithm: DQN picks one of a few actions; expected offloading_only: discrete")
     if config.offloading_only is None:

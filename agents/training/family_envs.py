@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agents.policies.shared import Sizes
-from agents.policies.shared_tasks import TaskSizes
+from agents.policies.shared_base import shared_policy_of
 from agents.training.config import TrainConfig
 from agents.training.joined_envs import ALL_COLUMNS, Actions, BatchEngine, JoinedEngines, Observations, Part, StepResult
 from jcsmc_gym import Family, Scenario
@@ -13,8 +12,6 @@ from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.spaces import observations_for
 
-_GROUPS_PER_SCENARIO = 8  # fewer would spend most of a step in Python
-_ENVS_PER_SCENARIO_WITH_TASKS = 64
 _SLOTS_PER_SCENARIO = 20
 
 EngineFactory = Callable[[Scenario, int], BatchEngine]  # from a scenario and a number of envs
@@ -36,9 +33,7 @@ class FamilyEngines(JoinedEngines):
         self._largest = largest
         self._engine_for = engine_for
         self._links_slots = describe_extensions(largest, config.env).links_slots
-        self._envs_per_scenario = _GROUPS_PER_SCENARIO * config.group_size
-        if config.env.tasks:
-            self._envs_per_scenario = _ENVS_PER_SCENARIO_WITH_TASKS
+        self._envs_per_scenario = shared_policy_of(config.env).groups_per_scenario * config.group_size
 
     def step(self, actions: Actions) -> StepResult:
         self._n_steps += 1
@@ -76,10 +71,7 @@ class FamilyEngines(JoinedEngines):
         env = self._config.env
         if env.beam != "structured":
             return ALL_COLUMNS
-        sizes_class = Sizes
-        if env.tasks:
-            sizes_class = TaskSizes
-        sizes = sizes_class.of(scenario, env)
+        sizes = shared_policy_of(env).sizes_for(scenario, env)
         batch_outputs = sizes.columns(self._largest.n_users, not has_perfect_csi(self._largest), env.queues)
         own_outputs = sizes.columns(scenario.n_users, not has_perfect_csi(scenario), env.queues)
         return [batch_outputs.index(output) for output in own_outputs]

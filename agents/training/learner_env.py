@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from agents.policies.shared_tasks import TaskSizes
+from agents.policies.shared_base import shared_policy_of
 from agents.training.config import TrainConfig
 from agents.training.family_envs import FamilyEngines
 from agents.training.grouped_envs import engine_in_groups
@@ -15,6 +15,7 @@ from agents.training.user_values import has_user_values, users_rewards
 from agents.vec_env import JCSMCVecEnv, VecStepResult
 from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.run import run_policy
 from baselines.evaluation.score import merit
 from baselines.workers.pool import IN_PROCESS
@@ -46,11 +47,7 @@ def evaluation_set_of(
 
 def reward_centre(config: TrainConfig, recorded: Channels | None) -> float:
     """A fast baseline's mean reward. It is near a trained agent's, so the critic fits values around 0."""
-    baseline = "heuristic"
-    n_slots = 200
-    if config.env.tasks:
-        baseline = "edf"
-        n_slots = 2000
+    baseline, n_slots = evaluation_of(config.env).quick_baseline
     eval_set = evaluation_set_of(config, n_slots, "training", recorded)
     record = run_policy(partial(solver_policy, baseline, {}), eval_set, config.env, IN_PROCESS, baseline)
     return merit(record, by_reward=True)
@@ -89,6 +86,7 @@ class LearnerEnv(JCSMCVecEnv):
         super().__init__(config.n_envs, config.largest_scenario, channels=channels, **dict(config.env))
         self._reward_centre = reward_centre
         self._reward_gain = config.reward_gain
+        self._shared_policy = shared_policy_of(config.env)
         self._has_user_values = has_user_values(config)
         gamma = dict(config.hyperparameters).get("gamma", 1)
         self._needs_last_value = bool(gamma) and not self._has_user_values
@@ -102,7 +100,7 @@ class LearnerEnv(JCSMCVecEnv):
     def reset(self) -> Observations:
         observations = super().reset()
         if self._has_user_values:
-            sizes = TaskSizes.of(self._train_config.largest_scenario, self._train_config.env)
+            sizes = self._shared_policy.sizes_for(self._train_config.largest_scenario, self._train_config.env)
             self._user_is_present = observations[:, sizes.slot_in :: sizes.user_in] > 0
         return observations
 
@@ -123,7 +121,8 @@ class LearnerEnv(JCSMCVecEnv):
         infos: list[Info] = [{} for _ in range(self.num_envs)]
         infos[0][BATCH_INFO] = info | {"reward": rewards}
         if self._has_user_values:
-            centred = users_rewards(rewards, self._reward_centre, info["on_time_mbit"], self._user_is_present)
+            earnings = info[self._shared_policy.users_earnings_key]
+            centred = users_rewards(rewards, self._reward_centre, earnings, self._user_is_present)
         else:
             centred = rewards - self._reward_centre
         return centred * self._reward_gain, infos

@@ -1,4 +1,4 @@
-"""A value for each user, which the shared policy learns where there are tasks.
+"""A value for each user, which a problem's shared policy may learn, as that for tasks does.
 
 The reward is split among the users, and the critic predicts each user's part of the return. It thus gets K targets from
 every step instead of one, and becomes accurate much sooner. The advantage is the sum of the users' advantages, so the
@@ -12,6 +12,7 @@ from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import Tensor
 
+from agents.policies.shared_base import shared_policy_of
 from agents.training.config import TrainConfig
 from agents.training.paired_envs import PairedBuffer
 from jcsmc_gym.physics.algebra import Real
@@ -19,26 +20,28 @@ from jcsmc_gym.physics.algebra import Real
 
 def has_user_values(config: TrainConfig) -> bool:
     """Whether the run's critic learns a value for each user."""
-    return config.env.tasks and config.policy == "shared" and config.algorithm in ("ppo", "a2c")
+    if config.policy != "shared" or config.algorithm not in ("ppo", "a2c"):
+        return False
+    return bool(shared_policy_of(config.env).users_earnings_key)
 
 
-def users_rewards(rewards: Real, centre: float, on_time_mbit: Real, present: NDArray[np.bool_]) -> Real:
-    """Split each env's reward among the users who finished a task, or evenly if none did.
+def users_rewards(rewards: Real, centre: float, earnings: Real, present: NDArray[np.bool_]) -> Real:
+    """Split each env's reward among its users in proportion to their earnings, or evenly if they have none.
 
     Args:
         rewards: The reward of each env, shape (envs,).
         centre: The amount to subtract from each reward. All users bear it evenly.
-        on_time_mbit: The size of the task that each present user finished on time, in the order of `present`.
+        earnings: What each present user has earned, such as the bits that it finished, in the order of `present`.
         present: Which users each env has, shape (envs, K), since a family pads its observations with absent ones.
 
     Returns:
         Parts of shape (envs, K) that add up to the reward less its centre.
     """
     even_shares = present / present.sum(1, keepdims=True)
-    finished_mbit = np.zeros(present.shape)
-    finished_mbit[present] = on_time_mbit.ravel()
-    total_mbit = finished_mbit.sum(1, keepdims=True)
-    shares = np.divide(finished_mbit, total_mbit, out=even_shares.copy(), where=total_mbit > 0)
+    padded = np.zeros(present.shape)
+    padded[present] = earnings.ravel()
+    total = padded.sum(1, keepdims=True)
+    shares = np.divide(padded, total, out=even_shares.copy(), where=total > 0)
     return rewards[:, None] * shares - centre * even_shares
 
 

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.solvers.convex import compiled, optimal_value, run
-from baselines.solvers.problem import Problem
+from baselines.solvers.problem import SlotProblem
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.physics.algebra import Real
 
@@ -100,7 +100,7 @@ class _Relaxation:
         objective = cp.sum(cp.multiply(self._gains, self._rates)) - self._scales[3] * cp.sum(deficits)
         self._program = cp.Problem(cp.Maximize(objective), constraints)
 
-    def solve(self, problem: Problem, piece: _Piece, unit: float) -> float | None:
+    def solve(self, problem: SlotProblem, piece: _Piece, unit: float) -> float | None:
         """The piece's bound: -inf if it is empty, None if the solver cannot tell."""
         k, ln2 = problem.n_users, np.log(2)
         sensing = [1 + problem.clutter_form.trace().real, np.sqrt(problem.lowest_sinr * problem.best_sinr)]
@@ -154,7 +154,7 @@ class _Relaxation:
         return piece.cut(user, self._echo.value[user] * piece.high[user])
 
 
-def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -> float:
+def bound(problem: SlotProblem, binary: bool, known_value: float, max_pieces: int) -> float:
     """Branch until the bound is within 0.01% of a value known to be reachable, or the pieces run out."""
     if known_value == 0 and _highest_sinr(problem) < problem.lowest_sinr:
         return 0.0
@@ -188,20 +188,20 @@ def bound(problem: Problem, binary: bool, known_value: float, max_pieces: int) -
     return max(float(-heap[0].negative_bound), 0.0)
 
 
-def _all_decisions(problem: Problem) -> _Piece:
+def _all_decisions(problem: SlotProblem) -> _Piece:
     """The first piece, with every echo power that a beam can cause and both tiers for each user."""
     strongest_echoes = np.maximum(np.linalg.eigvalsh(problem.echo_forms)[:, -1], 0)
     k = problem.n_users
     return _Piece(low=np.ones(k), high=1 + 1e-9 + strongest_echoes, tiers=np.ones((2, k)))
 
 
-def _ceiling(problem: Problem) -> float:
+def _ceiling(problem: SlotProblem) -> float:
     """A bound that needs no solver: each user has an uplink without echo, and both tiers to itself."""
     most_bits = np.minimum(problem.cap_bits, problem.bs_scale + problem.cloud_scale)
     return problem.weights @ most_bits * (1 + 1e-12)
 
 
-def _link_top(problem: Problem) -> float:
+def _link_top(problem: SlotProblem) -> float:
     """The cloud link's best rate in nats. The solver cannot resolve a weak link, so that one's constraint is lifted.
 
     Each user's rate is still at most the link's, so the bound rises by no more than K times that tiny rate.
@@ -211,7 +211,7 @@ def _link_top(problem: Problem) -> float:
     return np.log(2) * problem.link_bits
 
 
-def _highest_sinr(problem: Problem) -> float:
+def _highest_sinr(problem: SlotProblem) -> float:
     """A limit on the sensing SINR, which is min over μ of ‖(H_s − μH_c)z‖² + |μ|². Any one μ gives a limit."""
     best_sensing_beams, _ = feasible_beams(problem.batch, np.inf)
     z = problem.coordinates(best_sensing_beams[0])

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.solvers.options import OptimumOptions
-from baselines.solvers.problem import Problem
+from baselines.solvers.problem import SlotProblem
 from baselines.solvers.registry import BY_NAME, check_solver
 from baselines.solvers.solve import check_slot, solution_of
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.channels import check_channels
 from jcsmc_gym.errors import as_numbers
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.simulation import WITHOUT_TASKS
+from jcsmc_gym.registry import DEFAULT, PROBLEMS, how_to_remove, problem_name
 from jcsmc_gym.slot_batches import to_slot_batch
 
 
@@ -42,10 +42,11 @@ def upper_bound(
     """
     limits.check_count("max_pieces", max_pieces, 1_000_000)
     scenario = Scenario.load(scenario)
-    if scenario.tasks is not None:
+    section = problem_name(scenario)
+    if section != DEFAULT:
         raise InputError(
-            "tasks: upper_bound does not hold for tasks with deadlines, which have cycles of their own and may stay "
-            f"local. To bound the paper's problem on the same links, {WITHOUT_TASKS}"
+            f"{section}: upper_bound does not hold for {PROBLEMS[section].title}. To bound the paper's problem on the "
+            f"same links, {how_to_remove(section)}"
         )
     offloading, settings = check_solver("optimum", scenario, offloading, {})
     if arrived_mbit is not None:
@@ -59,7 +60,7 @@ def _slot_bound_mbps(
     from baselines.bounds.slot import CLOSE_ENOUGH, bound
 
     check_slot(scenario, channels)
-    problem = Problem(to_slot_batch(scenario, channels))
+    problem = SlotProblem(to_slot_batch(scenario, channels))
     if problem.size > limits.BOUND_DIRECTIONS:
         raise InputError(f"clutter_angles_deg: upper_bound takes at most {limits.BOUND_DIRECTIONS - 2} angles")
 

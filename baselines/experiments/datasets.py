@@ -25,8 +25,8 @@ from jcsmc_gym.io.variables import text_of
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.geometry import GEOMETRY
+from jcsmc_gym.registry import DEFAULT, PROBLEMS, how_to_remove, problem_name
 from jcsmc_gym.seeds import derive_seed
-from jcsmc_gym.simulation import WITHOUT_TASKS
 
 _SLOTS_A_JOB = 25
 
@@ -194,10 +194,12 @@ class Dataset:
 
 def _check_sections(scenario: Scenario) -> None:
     """Refuse what no slot of a dataset can stand for, and tell of what its slots leave out."""
-    if scenario.tasks is not None:
+    section = problem_name(scenario)
+    if section != DEFAULT:
+        problem = PROBLEMS[section]
         raise InputError(
-            "tasks: a dataset holds independent slots, but a task with a deadline lasts many. Record the steps of "
-            f"JCSMC-Tasks-v0 instead or, to solve the paper's problem on the same links, {WITHOUT_TASKS}"
+            f"{section}: a dataset holds independent slots, but {problem.title} last many. Record the steps of "
+            f"{problem.env_id} instead or, to solve the paper's problem on the same links, {how_to_remove(section)}"
         )
     if scenario.queue is not None:
         warn(

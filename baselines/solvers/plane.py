@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.solvers.objective import Objective, Rates, objective_mbps
-from baselines.solvers.problem import Assignment, Problem, all_in_cloud
+from baselines.solvers.problem import Assignment, SlotProblem, all_in_cloud
 from baselines.solvers.search.heuristic import share_on_target
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.physics.algebra import Real, copy
@@ -24,7 +24,7 @@ class _Relaxed(NamedTuple):
     free_shares: bool
 
 
-def relaxed_values(problem: Problem, assignments: Assignment | None) -> Real:
+def relaxed_values(problem: SlotProblem, assignments: Assignment | None) -> Real:
     """For each assignment, a value that no beam passes.
 
     With the echo and the clutter left out, the value is concave in the beam's power. With no assignments the CPU

@@ -46,7 +46,7 @@ class Links(NamedTuple):
 
 
 class SearchResult(NamedTuple):
-    """What an iterative algorithm returns for one `Problem`."""
+    """What an iterative algorithm returns for one `SlotProblem`."""
 
     point: Point
     converged: bool = True
@@ -66,7 +66,7 @@ class SolverResult(NamedTuple):
     controls: Mapping[str, Real] = {}  # what it has chosen for the extensions, such as the users' powers
 
 
-class Problem:
+class SlotProblem:
     """(P1) in the beam subspace and in units of order 1; in SI units solvers misjudge feasibility.
 
     The beam is z·to_beam with ‖z‖ ≤ 1, rates are in bit/s/Hz and the largest weight is 1. Points are scored by

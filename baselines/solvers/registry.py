@@ -11,7 +11,14 @@ from baselines.solvers.objective import Objective
 from baselines.solvers.optimum.joint_optimum import joint_optimum
 from baselines.solvers.optimum.max_weight import max_weight
 from baselines.solvers.optimum.multistart import solve_optimum
-from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, all_in_cloud, infeasible_message
+from baselines.solvers.problem import (
+    Assignment,
+    SearchResult,
+    SlotProblem,
+    SolverResult,
+    all_in_cloud,
+    infeasible_message,
+)
 from baselines.solvers.search.heuristic import heuristic
 from baselines.solvers.search.power_search import with_searched_powers
 from baselines.solvers.search.structured_search import BINARY, BINARY_TRIES, FREE, PARTIAL_TRIES, improve
@@ -81,7 +88,7 @@ def _structured_search(batch: SlotBatch, binary: bool, options: opt.SearchOption
 
 def _random(batch: SlotBatch, binary: bool, options: opt.Seeded) -> SolverResult:
     """A beam of uniform power in a random direction of the subspace, and random shares."""
-    problem = Problem(batch)
+    problem = SlotProblem(batch)
     rng = np.random.default_rng(options.seed)
     z = rng.standard_normal(2 * problem.size).view(complex)
     shares = rng.random(problem.n_users)
@@ -95,7 +102,7 @@ def _optimum(batch: SlotBatch, binary: bool, options: opt.OptimumOptions) -> Sol
     price_mbps_per_w = 0.0
     if batch.has_budget:
         price_mbps_per_w = _TOKEN_PRICE_BITS * batch.scenario.bandwidth_mhz / batch.scenario.bs_power_w
-    make_problem = partial(Problem, margin_db=options.margin_db, price_mbps_per_w=price_mbps_per_w)
+    make_problem = partial(SlotProblem, margin_db=options.margin_db, price_mbps_per_w=price_mbps_per_w)
     if options.power_control:
         return joint_optimum(make_problem, batch, binary, options.starts)
     return solve_optimum(make_problem(batch), binary, options.starts)
@@ -107,21 +114,21 @@ def _optimum(batch: SlotBatch, binary: bool, options: opt.OptimumOptions) -> Sol
 def _algorithm_1(batch: SlotBatch, options: opt.WmmseOptions, assignment: Assignment | None) -> SolverResult:
     from baselines.solvers.paper.algorithms import algorithm_1
 
-    problem = Problem(batch, options.margin_db)
+    problem = SlotProblem(batch, options.margin_db)
     return problem.solve(partial(algorithm_1, problem, options, assignment=assignment), assignment)
 
 
 def _admm(batch: SlotBatch, _binary: bool, options: opt.AdmmOptions) -> SolverResult:
     from baselines.solvers.paper.algorithms import algorithm_2
 
-    problem = Problem(batch, options.margin_db)
+    problem = SlotProblem(batch, options.margin_db)
     return problem.solve(partial(algorithm_2, problem, options), all_in_cloud(problem.n_users))
 
 
 def _exhaustive(batch: SlotBatch, _binary: bool, options: opt.WmmseOptions) -> SolverResult:
     from baselines.solvers.paper.algorithms import exhaustive
 
-    problem = Problem(batch, options.margin_db)
+    problem = SlotProblem(batch, options.margin_db)
     return problem.solve(partial(exhaustive, problem, options), all_in_cloud(problem.n_users))
 
 

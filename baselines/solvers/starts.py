@@ -7,7 +7,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.problem import Assignment, Point, Problem
+from baselines.solvers.problem import Assignment, Point, SlotProblem
 from baselines.solvers.search.heuristic import closed_form_beams_of
 from baselines.solvers.search.structured_search import FIXED, FREE, improve
 from jcsmc_gym.beamforming.best_sensing import raise_sinr
@@ -26,7 +26,7 @@ _NEAR_SPREADS = (0.3, 0.7, 1.5)  # the norm of a near start's noise over that of
 _N_SCREENED = (256, 16, 64, 1, 4)  # the random beams of which a far start is the best, in turn
 
 
-def structured_start(problem: Problem, feasible: Complex, assignment: Assignment | None) -> Complex:
+def structured_start(problem: SlotProblem, feasible: Complex, assignment: Assignment | None) -> Complex:
     """The end of a short search over the structured beam. It is no worse than `feasible`."""
     if assignment is None:
         share_mode = FREE
@@ -40,14 +40,14 @@ def structured_start(problem: Problem, feasible: Complex, assignment: Assignment
     return problem.coordinates(decisions.beam[0])
 
 
-def heuristic_starts(problem: Problem, feasible: Complex) -> Complex:
+def heuristic_starts(problem: SlotProblem, feasible: Complex) -> Complex:
     """The heuristic's beams. The first is the weakest that meets the threshold."""
     beams = closed_form_beams_of(problem.batch, problem.threshold, feasible @ problem.to_beam)
     return problem.coordinates(beams)
 
 
 def other_starts(
-    problem: Problem,
+    problem: SlotProblem,
     feasible: Complex,
     heuristic_beams: Complex,
     best: Complex,
@@ -68,7 +68,7 @@ def other_starts(
         yield next(source)
 
 
-def _near_starts(problem: Problem, best: Complex, weakest: Complex, rng: np.random.Generator) -> Iterator[Complex]:
+def _near_starts(problem: SlotProblem, best: Complex, weakest: Complex, rng: np.random.Generator) -> Iterator[Complex]:
     """Good beams, or their part on the target, with noise off the target."""
     centres = [best * problem.target_z, best, weakest * problem.target_z, best]
     for centre, spread in zip(cycle(centres), cycle(_NEAR_SPREADS)):
@@ -77,7 +77,7 @@ def _near_starts(problem: Problem, best: Complex, weakest: Complex, rng: np.rand
         yield centre + noise * spread * np.linalg.norm(centre) / (np.linalg.norm(noise) + 1e-6)
 
 
-def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.Generator) -> Iterator[Complex]:
+def _far_starts(problem: SlotProblem, assignment: Assignment | None, rng: np.random.Generator) -> Iterator[Complex]:
     """Each is the best of a few beams that just meet the threshold, in directions uniform in the echo that they cause.
 
     Narrow optima lie where the echo is weak, which it is for few directions.
@@ -90,21 +90,21 @@ def _far_starts(problem: Problem, assignment: Assignment | None, rng: np.random.
         yield problem.evaluate_beam(beams, assignment).z
 
 
-def meeting_threshold(problem: Problem, zs: Complex, least_gain: float) -> Complex:
+def meeting_threshold(problem: SlotProblem, zs: Complex, least_gain: float) -> Complex:
     """The beams scaled to meet the threshold, within the budget and to at least `least_gain` of their power."""
     zs = zs.copy()
     _scale_each(problem.batch.arrays, problem.threshold, problem.to_beam, least_gain, zs)
     return zs
 
 
-def toward_threshold(problem: Problem, z: Complex) -> Complex:
+def toward_threshold(problem: SlotProblem, z: Complex) -> Complex:
     """The beam at full power, turned until it meets the threshold or can sense no better."""
     beam = z @ problem.to_beam
     _raise_sinr(problem.batch.arrays, problem.threshold * (1 + 1e-6), beam)
     return problem.coordinates(beam)
 
 
-def lost_share(problem: Problem, point: Point, assignment: Assignment | None) -> float:
+def lost_share(problem: SlotProblem, point: Point, assignment: Assignment | None) -> float:
     """About the share of the value that echo and clutter cost, and so the most that another local optimum can gain."""
     assignments = None if assignment is None else assignment[None]
     relaxed_value = relaxed_values(problem, assignments)[0]

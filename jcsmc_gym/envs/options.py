@@ -144,12 +144,20 @@ def with_option_docs(env_class: _Class) -> _Class:
     return env_class
 
 
-def options_of_problem(scenario: Scenario, family: Family | None = None) -> EnvOptions:
-    """The default options of the problem that the scenario, or a family over it, asks for by a section."""
+def described_problem(scenario: Scenario | None, family: Family | None = None) -> str:
+    """The name of the problem for which the scenario, or a family over it, has a section."""
     for name in SECTIONS:
-        if getattr(scenario, name) or (family is not None and family._gives(name)):
-            return EnvOptions.load({name: True})
-    return EnvOptions()
+        if getattr(scenario, name, None) or (family is not None and family._gives(name)):
+            return name
+    return DEFAULT
+
+
+def options_of_problem(scenario: Scenario, family: Family | None = None) -> EnvOptions:
+    """The default options of the `described_problem`."""
+    name = described_problem(scenario, family)
+    if name == DEFAULT:
+        return EnvOptions()
+    return EnvOptions.load({name: True})
 
 
 def check_same_problem(scenario: Scenario, options: EnvOptions) -> None:

@@ -17,11 +17,10 @@ GEOMETRY = ("angles_deg", "echo_gain", "weights", "user_distance_m")  # as field
 @kernel
 def _is_decoded_before(weights: Real, distance_m: Real, j: int, k: int) -> bool:
     """Whether SIC decodes user j before user k: lower weights first, then more distant users, then lower indices."""
-    if weights[j] != weights[k]:
-        return weights[j] < weights[k]
-    if distance_m[j] != distance_m[k]:
-        return distance_m[j] > distance_m[k]
-    return j < k
+    # With & and | there is no branch, which the processor would often guess wrong.
+    before_by_index = (distance_m[j] == distance_m[k]) & (j < k)
+    before_by_distance = (distance_m[j] > distance_m[k]) | before_by_index
+    return (weights[j] < weights[k]) | ((weights[j] == weights[k]) & before_by_distance)
 
 
 @kernel

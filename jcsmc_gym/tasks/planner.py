@@ -11,6 +11,7 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.actions.structured import threshold_at
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, inner, norm2
+from jcsmc_gym.physics.computing import spare_power_w
 from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain, noma_powers, sdma_powers
 from jcsmc_gym.physics.links import echoes
@@ -194,7 +195,7 @@ def _share_cloud_and_cpu(
         rate_mbps = schedule.rate_mbps[i]
         cloud_snr = abs2(inner(slot.cloud, beam)) / system.noise_w / _margin(system, entries[i])
         spare_link_mbps = system.bandwidth_mhz * np.log2(1 + cloud_snr)
-        spare_w = slot.budget_w - norm2(beam)
+        spare_w = spare_power_w(slot.budget_w, norm2(beam))
         for place in range(len(rate_mbps) - 1, -1, -1):
             k = schedule.order[i, place]
             if schedule.choice[i, k] == CLOUD:

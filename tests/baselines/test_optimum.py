@@ -8,7 +8,7 @@ from support import hard_scenario, random_scenario
 from baselines import solve, upper_bound
 from baselines.solvers.optimum.sqp import Sqp
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.problem import Problem, all_assignments
+from baselines.solvers.problem import SlotProblem, all_assignments
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.physics import reference
@@ -19,7 +19,7 @@ SIX_USERS = Scenario(n_users=6, weights=[1, 1.3, 0.7, 1, 2, 1])
 
 @pytest.fixture(scope="module")
 def problem():
-    return Problem(to_slot_batch(SIX_USERS, Channels.draw(SIX_USERS)))
+    return SlotProblem(to_slot_batch(SIX_USERS, Channels.draw(SIX_USERS)))
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from support import CASES, random_decision, random_scenario, slot_of
 from baselines import solve
 from baselines.solvers import convex
 from baselines.solvers.paper.surrogate import mmse_terms
-from baselines.solvers.problem import Problem
+from baselines.solvers.problem import SlotProblem
 from jcsmc_gym import Channels, Decision, Scenario, simulate
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch
 
@@ -29,7 +29,7 @@ def random_problems():
     problems = []
     for seed in range(30):
         scenario = random_scenario(rng)
-        problem = Problem(to_slot_batch(scenario, Channels.draw(scenario, seed=seed)))
+        problem = SlotProblem(to_slot_batch(scenario, Channels.draw(scenario, seed=seed)))
         directions = rng.standard_normal((2, 2 * problem.size)).view(complex)
         z, other_z = 0.9 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
         problems.append((problem, z, other_z, random_decision(rng, scenario).bs_share))

@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 import agents
 import baselines
 from baselines.solvers.optimum.joint_sqp import JointSqp
-from baselines.solvers.problem import Problem
+from baselines.solvers.problem import SlotProblem
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.physics import reference
 from jcsmc_gym.slot_batches import to_slot_batch
@@ -32,7 +32,7 @@ def joint_problem(access):
     """A slot with limited demands and a price, its problem, and random values for the variables of `JointSqp`."""
     scenario = UNEQUAL.replace(access=access)
     channels = replace(Channels.draw(scenario), demand_mbps=np.array([50, np.inf, 90]))
-    problem = Problem(to_slot_batch(scenario, channels), price_mbps_per_w=30)
+    problem = SlotProblem(to_slot_batch(scenario, channels), price_mbps_per_w=30)
     n_variables = 2 * problem.size + 3 * scenario.n_users
     return channels, problem, np.random.default_rng(0).uniform(0.1, 0.3, n_variables)
 

@@ -11,12 +11,12 @@ from baselines import solve
 from baselines.solvers import convex
 from baselines.solvers.optimum import slsqp
 from baselines.solvers.paper.admm import AdmmStep
-from baselines.solvers.problem import Problem
+from baselines.solvers.problem import SlotProblem
 from jcsmc_gym.slot_batches import to_slot_batch
 
 
 def test_the_short_way_to_clarabel_gives_cvxpys_own_solution():
-    problem = Problem(to_slot_batch(*slot_of("default")))
+    problem = SlotProblem(to_slot_batch(*slot_of("default")))
     step = AdmmStep(size=6, n_users=3)
     step.set_slot(problem, None, unit_bits=0.1)
     step.program[step.tops][:] = 1

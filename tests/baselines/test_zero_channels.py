@@ -9,7 +9,7 @@ import pytest
 import agents
 import baselines
 from baselines.solvers.paper.surrogate import link_magnification, magnified_link, mmse_terms
-from baselines.solvers.problem import Problem
+from baselines.solvers.problem import SlotProblem
 from jcsmc_gym import Channels, Decision, Scenario, simulate
 from jcsmc_gym.slot_batches import to_slot_batch
 
@@ -98,7 +98,7 @@ def test_the_bound_on_an_episode_is_found_with_a_weak_cloud_link(factor):
 def test_the_magnified_bound_on_a_weak_link_is_tight_and_below_the_rate():
     scenario = Scenario()
     channels = scaled(Channels.draw(scenario), "cloud", 1e-3)
-    problem = Problem(to_slot_batch(scenario, channels))
+    problem = SlotProblem(to_slot_batch(scenario, channels))
     beams = np.random.default_rng(0).standard_normal((50, 2 * problem.size)).view(complex)
     beams /= np.linalg.norm(beams, axis=1, keepdims=True)
     rows, offsets, _ = mmse_terms(problem, beams[0])

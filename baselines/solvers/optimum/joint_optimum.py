@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.solvers.optimum.joint_sqp import JointSqp
 from baselines.solvers.optimum.multistart import solve_optimum
-from baselines.solvers.problem import Point, Problem, SearchResult, SolverResult
+from baselines.solvers.problem import Point, SearchResult, SlotProblem, SolverResult
 from baselines.solvers.search.heuristic import heuristic
 from baselines.solvers.search.power_search import at_shares, search_powers
 from jcsmc_gym.physics.algebra import Real
@@ -27,7 +27,7 @@ class _Found(NamedTuple):
 
 
 def joint_optimum(
-    make_problem: Callable[[SlotBatch], Problem], batch: SlotBatch, binary: bool, starts: int
+    make_problem: Callable[[SlotBatch], SlotProblem], batch: SlotBatch, binary: bool, starts: int
 ) -> SolverResult:
     """The best powers and decision. They are no worse than `optimum` at full power or at those of `search_powers`."""
     search = _JointSearch(make_problem, batch, starts)
@@ -55,7 +55,7 @@ def joint_optimum(
 class _JointSearch:
     """Local searches on one slot. Powers are given as shares of each user's highest one."""
 
-    def __init__(self, make_problem: Callable[[SlotBatch], Problem], batch: SlotBatch, starts: int) -> None:
+    def __init__(self, make_problem: Callable[[SlotBatch], SlotProblem], batch: SlotBatch, starts: int) -> None:
         self._make_problem = make_problem
         self._batch = batch
         self._starts = starts
@@ -118,7 +118,7 @@ class _JointSearch:
         point = problem.evaluate_beam(problem.coordinates(decisions.beam[0]))
         return self.refined(_Found(point, shares), binary=False, tolerance=_ROUGH_TOLERANCE)
 
-    def _problem_at(self, shares: Real) -> Problem:
+    def _problem_at(self, shares: Real) -> SlotProblem:
         return self._make_problem(at_shares(self._batch, shares))
 
 

@@ -1,6 +1,6 @@
 """Local optimisation of the users' powers together with the beamformer and the rates, by SLSQP.
 
-The receive filters change with the powers, so the fixed quadratic forms of `Problem` do not apply. Every link is
+The receive filters change with the powers, so the fixed quadratic forms of `SlotProblem` do not apply. Every link is
 written as in the model instead, with amplitudes relative to the noise. User k has the SINR p_k·g_kᴴw_k and the radar
 tᴴw, where p_k is the user's power as a share of its highest, and each filter is w = C⁻¹·signal for the covariance C of
 all that interferes. A change dC lowers the SINR's form by wᴴ·dC·w, which gives every gradient.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.solvers.optimum.slsqp import slsqp
-from baselines.solvers.problem import Assignment, Point, Problem
+from baselines.solvers.problem import Assignment, Point, SlotProblem
 from jcsmc_gym.config.scenario import full_powers_w
 from jcsmc_gym.physics.algebra import TINY, Complex, Real
 from jcsmc_gym.physics.state import slot_at
@@ -34,7 +34,7 @@ class JointSqp:
     A level is the user's rate without any interference, as a share of the highest. The rates are then nearly linear.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SlotProblem) -> None:
         """`problem` is that of the slot at full power."""
         slot, scenario, k = slot_at(problem.batch.arrays, 0), problem.scenario, problem.n_users
         self._problem, per_noise = problem, 1 / math.sqrt(scenario.noise_w)

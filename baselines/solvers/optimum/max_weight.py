@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.solvers.optimum.multistart import solve_optimum, solve_optimum_for
 from baselines.solvers.options import MaxWeightOptions
-from baselines.solvers.problem import Assignment, Problem, SolverResult, all_assignments, stack_decisions
+from baselines.solvers.problem import Assignment, SlotProblem, SolverResult, all_assignments, stack_decisions
 from baselines.solvers.starts import neighbours
 from jcsmc_gym.config.scenario import Queue, cpu_w_per_mbps3
 from jcsmc_gym.physics.algebra import TINY, Real
@@ -27,7 +27,7 @@ def max_weight(batch: SlotBatch, binary: bool, options: MaxWeightOptions) -> Sol
     energy, less V times the rate; dividing by V gives the settings.
     """
     weights, price_mbps_per_w = _weights_and_price(batch, options)
-    problem = Problem(batch, options.margin_db, weights, price_mbps_per_w)
+    problem = SlotProblem(batch, options.margin_db, weights, price_mbps_per_w)
     found = solve_optimum(problem, binary, options.starts)
     plan = found.decisions
     if options.save_energy and not simulate_batch(batch, plan)["sensing_ok"]:
@@ -60,7 +60,7 @@ def _saving_energy(batch: SlotBatch) -> DecisionBatch:
     return DecisionBatch(no_beam, np.ones((1, scenario.n_users)), spilled_w)
 
 
-def _fit_shares(problem: Problem, plan: DecisionBatch) -> DecisionBatch:
+def _fit_shares(problem: SlotProblem, plan: DecisionBatch) -> DecisionBatch:
     """The plan, or a better decision with its beam in which the shares give the cloud link to the highest w_k."""
     sent_mbps, link_mbps = _links_under(problem, plan)
     by_weight = np.argsort(-problem.objective_weights, kind="stable")
@@ -76,7 +76,7 @@ def _fit_shares(problem: Problem, plan: DecisionBatch) -> DecisionBatch:
     return _best_of(problem, [plan, fitted])
 
 
-def _fit_assignment(problem: Problem, plan: DecisionBatch, starts: int) -> DecisionBatch:
+def _fit_assignment(problem: SlotProblem, plan: DecisionBatch, starts: int) -> DecisionBatch:
     """The best assignment under the planned beam. If that is not the planned one, it gets a beam of its own too."""
     planned = plan.bs_share[0] > 0.5
     if problem.n_users <= _FEW_USERS:
@@ -93,7 +93,7 @@ def _fit_assignment(problem: Problem, plan: DecisionBatch, starts: int) -> Decis
     return _best_of(problem, [best, _with_assignment(problem, new_plan, chosen)])
 
 
-def _with_assignment(problem: Problem, plan: DecisionBatch, assignment: Assignment) -> DecisionBatch:
+def _with_assignment(problem: SlotProblem, plan: DecisionBatch, assignment: Assignment) -> DecisionBatch:
     """The plan's beam with these tiers, and the best CPU limit for them."""
     sent_mbps, _ = _links_under(problem, plan)
     offered_mbps = np.where(assignment, sent_mbps, 0.0)
@@ -104,7 +104,7 @@ def _with_assignment(problem: Problem, plan: DecisionBatch, assignment: Assignme
     return _with_best_cpu_limit(problem, plan, offered_mbps, shares_for)
 
 
-def _links_under(problem: Problem, plan: DecisionBatch) -> tuple[Real, float]:
+def _links_under(problem: SlotProblem, plan: DecisionBatch) -> tuple[Real, float]:
     """What each user sends under the plan's beam, and the cloud link, in Mbit/s."""
     outcome = simulate_batch(problem.batch, plan)
     sent_mbps = np.minimum(outcome["uplink_rate_mbps"], slot_at(problem.batch.arrays, 0).demand_mbps)
@@ -112,7 +112,7 @@ def _links_under(problem: Problem, plan: DecisionBatch) -> tuple[Real, float]:
 
 
 def _with_best_cpu_limit(
-    problem: Problem, plan: DecisionBatch, offered_mbps: Real, shares_for: Callable[[Real], Real]
+    problem: SlotProblem, plan: DecisionBatch, offered_mbps: Real, shares_for: Callable[[Real], Real]
 ) -> DecisionBatch:
     """The plan's beam with the best CPU limit. `shares_for` gives the shares for (levels, K) rates at the CPU.
 
@@ -134,12 +134,12 @@ def _with_best_cpu_limit(
     return tried.pick(best)
 
 
-def _best_of(problem: Problem, decisions: list[DecisionBatch]) -> DecisionBatch:
+def _best_of(problem: SlotProblem, decisions: list[DecisionBatch]) -> DecisionBatch:
     values_mbps = _objective_mbps(problem, stack_decisions(decisions))
     return decisions[int(values_mbps.argmax())]
 
 
-def _objective_mbps(problem: Problem, decisions: DecisionBatch) -> Real:
+def _objective_mbps(problem: SlotProblem, decisions: DecisionBatch) -> Real:
     """Σ w_k·r_k − price·power for each decision, as the env would serve it."""
     copies_of_slot = repeated(problem.batch, np.zeros(len(decisions.beam), np.intp))
     outcome = simulate_batch(copies_of_slot, decisions)

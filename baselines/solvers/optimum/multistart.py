@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.solvers.optimum.sqp import TOLERANCE, LocalOptimum, Sqp
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.problem import Assignment, Problem, SearchResult, SolverResult, all_assignments, all_in_cloud
+from baselines.solvers.problem import Assignment, SearchResult, SlotProblem, SolverResult, all_assignments, all_in_cloud
 from baselines.solvers.starts import (
     COSTLY_LOSS,
     MOST_NEIGHBOURS,
@@ -43,25 +43,25 @@ _RESTART_WINDOW = 0.02  # assignments this close to the best after one start get
 _WARM_STARTED = 4
 
 
-def solve_optimum(problem: Problem, binary: bool, starts: int) -> SolverResult:
+def solve_optimum(problem: SlotProblem, binary: bool, starts: int) -> SolverResult:
     """The optimum of a slot. Each assignment gets from a third of `starts` to three times as many."""
     if not binary:
         return solve_optimum_for(problem, None, starts)
     return problem.solve(lambda start: _binary_optimum(problem, start, starts), all_in_cloud(problem.n_users))
 
 
-def solve_optimum_for(problem: Problem, assignment: Assignment | None, starts: int) -> SolverResult:
+def solve_optimum_for(problem: SlotProblem, assignment: Assignment | None, starts: int) -> SolverResult:
     """The optimum with each user tied to a tier or, without an assignment, for partial offloading."""
     return problem.solve(lambda start: _optimum_for(problem, start, assignment, starts), assignment)
 
 
-def _optimum_for(problem: Problem, feasible: Complex, assignment: Assignment | None, starts: int) -> SearchResult:
+def _optimum_for(problem: SlotProblem, feasible: Complex, assignment: Assignment | None, starts: int) -> SearchResult:
     search = _Search(problem, feasible, starts)
     first = search.solve_once(assignment)
     return search.result(search.restart(first, assignment))
 
 
-def _binary_optimum(problem: Problem, feasible: Complex, starts: int) -> SearchResult:
+def _binary_optimum(problem: SlotProblem, feasible: Complex, starts: int) -> SearchResult:
     search = _Search(problem, feasible, starts)
     if problem.n_users <= limits.EXACT_BINARY_USERS:
         search.visit(all_assignments(problem.n_users))
@@ -90,7 +90,7 @@ class _Visited(NamedTuple):
 class _Search:
     """Local searches on one problem. `best` is the best result of any of them so far."""
 
-    def __init__(self, problem: Problem, feasible: Complex, starts: int) -> None:
+    def __init__(self, problem: SlotProblem, feasible: Complex, starts: int) -> None:
         """`feasible` is a beam that meets the threshold."""
         self._problem = problem
         self._feasible = feasible

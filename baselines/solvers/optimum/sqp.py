@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.solvers.optimum.constraints import Terms, evaluate
 from baselines.solvers.optimum.slsqp import Evaluate, slsqp
-from baselines.solvers.problem import Assignment, Point, Problem
+from baselines.solvers.problem import Assignment, Point, SlotProblem
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real
 
 TOLERANCE = 1e-8
@@ -26,7 +26,7 @@ class LocalOptimum(NamedTuple):
 class Sqp:
     """Variables: the beam's real coordinates, less one for its free phase, then each tier's rates."""
 
-    def __init__(self, problem: Problem, assignment: Assignment | None) -> None:
+    def __init__(self, problem: SlotProblem, assignment: Assignment | None) -> None:
         """With an assignment, users are tied to tiers."""
         self._problem = problem
         self._assignment = assignment

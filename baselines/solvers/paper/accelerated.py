@@ -12,7 +12,7 @@ import numpy as np
 
 from baselines.solvers import starts
 from baselines.solvers.paper.wmmse import Iteration, Stopping, out_of_iterations
-from baselines.solvers.problem import Assignment, Point, Problem, SearchResult
+from baselines.solvers.problem import Assignment, Point, SearchResult, SlotProblem
 from jcsmc_gym.physics.algebra import TINY, Complex
 
 _WINDOW = 5  # iterations over which the gain is averaged, since momentum makes it uneven
@@ -22,7 +22,9 @@ _BINDING = 0.99  # an uplink binds if the tiers take this share of its rate
 _MORE_STARTS = 8
 
 
-def accelerated(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
+def accelerated(
+    problem: SlotProblem, start: Complex, assignment: Assignment | None, stopping: Stopping
+) -> SearchResult:
     """Rough runs from several beams, then a full one from the best. The history is the best rate so far."""
     rough_tolerance = max(stopping.tolerance, starts.ROUGH_TOLERANCE)
     best = momentum_run(problem, start, assignment, Stopping(rough_tolerance, stopping.max_iterations))
@@ -52,7 +54,9 @@ def accelerated(problem: Problem, start: Complex, assignment: Assignment | None,
     return last._replace(point=point, iterations=len(history) - 1, history=tuple(history))
 
 
-def momentum_run(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
+def momentum_run(
+    problem: SlotProblem, start: Complex, assignment: Assignment | None, stopping: Stopping
+) -> SearchResult:
     """One run from one beam. The momentum starts again from 0 whenever the rate would fall."""
     iterate = Iteration(problem, assignment)
     point = problem.evaluate_beam(start, assignment)
@@ -89,7 +93,9 @@ def _has_settled(history: list[float], tolerance: float) -> bool:
     return gain <= _WINDOW * tolerance * history[-1]
 
 
-def _more_starts(problem: Problem, feasible: Complex, found: Point, assignment: Assignment | None) -> Iterator[Complex]:
+def _more_starts(
+    problem: SlotProblem, feasible: Complex, found: Point, assignment: Assignment | None
+) -> Iterator[Complex]:
     """Beams that meet the threshold, and from which a run may end higher than at `found`."""
     structured = starts.structured_start(problem, feasible, assignment)
     beams = [structured]
@@ -109,18 +115,18 @@ def _more_starts(problem: Problem, feasible: Complex, found: Point, assignment: 
             yield turned
 
 
-def _meets_threshold(problem: Problem, z: Complex) -> bool:
+def _meets_threshold(problem: SlotProblem, z: Complex) -> bool:
     return problem.links(z).sensing_sinr >= problem.threshold
 
 
-def _may_be_poor_optimum(problem: Problem, point: Point, assignment: Assignment | None) -> bool:
+def _may_be_poor_optimum(problem: SlotProblem, point: Point, assignment: Assignment | None) -> bool:
     """Whether echo or clutter cost enough to make other local optima."""
     if _echo_cost(problem, point) > _COSTLY_ECHO:
         return True
     return starts.lost_share(problem, point, assignment) > starts.COSTLY_LOSS
 
 
-def _line_search(problem: Problem, previous: Point, point: Point, assignment: Assignment | None) -> Point:
+def _line_search(problem: SlotProblem, previous: Point, point: Point, assignment: Assignment | None) -> Point:
     """The best point on the line through the two. The threshold is curved, so each beam is also tried right on it."""
     line = point.z + _STEP_MULTIPLES * (point.z - previous.z)
     on_threshold = starts.meeting_threshold(problem, line, least_gain=0.0)
@@ -134,7 +140,7 @@ def _line_search(problem: Problem, previous: Point, point: Point, assignment: As
     return max(candidates, key=lambda each: each.value)
 
 
-def _echo_cost(problem: Problem, point: Point) -> float:
+def _echo_cost(problem: SlotProblem, point: Point) -> float:
     """The share of the value that the echo takes from users whose uplink is the bottleneck."""
     uplink_bits = problem.links(point.z).uplink_bits
     is_binding = point.bs_bits + point.cloud_bits >= _BINDING * uplink_bits

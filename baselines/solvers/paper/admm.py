@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.solvers.convex import compiled, repeated
 from baselines.solvers.paper.surrogate import Surrogate
-from baselines.solvers.problem import Point, Problem, SearchResult
+from baselines.solvers.problem import Point, SearchResult, SlotProblem
 from jcsmc_gym.physics.algebra import TINY, Real
 
 # ADMM drives four equalities to 0. Arrays with four rows hold them in this order:
@@ -55,7 +55,7 @@ class _Equalities(NamedTuple):
     offsets: Real
 
 
-def admm(problem: Problem, relaxed: Point) -> SearchResult:
+def admm(problem: SlotProblem, relaxed: Point) -> SearchResult:
     """From a solution with partial offloading to a point with m rounded. The history is the paper's effective rate."""
     z = relaxed.z
     rates_bits = np.array([relaxed.bs_bits, relaxed.cloud_bits])  # the paper's z_b and z_c
@@ -102,7 +102,7 @@ def admm(problem: Problem, relaxed: Point) -> SearchResult:
     )
 
 
-def _prepared_step(problem: Problem, unit_bits: float) -> tuple[AdmmStep, Real]:
+def _prepared_step(problem: SlotProblem, unit_bits: float) -> tuple[AdmmStep, Real]:
     """The convex step for this slot, and the (4, K) factors of its rate variables in the four equalities."""
     mean_weight = problem.weights.mean()
     if mean_weight == 0:
@@ -131,7 +131,7 @@ def _update_auxiliaries(rates: Real, m: Real, shifts: Real) -> _Equalities:
     return _Equalities(slopes, offsets)
 
 
-def _effective_rate(problem: Problem, rates_bits: Real, m: Real) -> float:
+def _effective_rate(problem: SlotProblem, rates_bits: Real, m: Real) -> float:
     """The weighted rate if each user kept only what it sends to its main tier."""
     kept_bits = np.where(m > 0.5, rates_bits[_BS], rates_bits[_CLOUD])
     return float(problem.weights @ kept_bits)

@@ -7,7 +7,7 @@ from baselines.solvers.paper import assignments
 from baselines.solvers.paper.accelerated import accelerated, momentum_run
 from baselines.solvers.paper.admm import admm
 from baselines.solvers.paper.wmmse import Stopping, wmmse
-from baselines.solvers.problem import Assignment, Problem, SearchResult
+from baselines.solvers.problem import Assignment, SearchResult, SlotProblem
 from baselines.solvers.starts import structured_start
 from jcsmc_gym.physics.algebra import Complex
 
@@ -18,7 +18,7 @@ _ROUGH_TOLERANCE = 1e-4  # for comparing assignments
 
 
 def algorithm_1(
-    problem: Problem, options: WmmseOptions, start: Complex, assignment: Assignment | None = None
+    problem: SlotProblem, options: WmmseOptions, start: Complex, assignment: Assignment | None = None
 ) -> SearchResult:
     """WMMSE-AO from a feasible beam. An assignment ties each user to a tier."""
     if _is_on(options.accelerate, options):
@@ -26,7 +26,7 @@ def algorithm_1(
     return wmmse(problem, start, assignment, _stopping(options))
 
 
-def algorithm_2(problem: Problem, options: AdmmOptions, start: Complex) -> SearchResult:
+def algorithm_2(problem: SlotProblem, options: AdmmOptions, start: Complex) -> SearchResult:
     """From Algorithm 1's result, run ADMM, round m, and run Algorithm 1 once more for that assignment.
 
     The history is the paper's effective rate, then the final rate.
@@ -53,12 +53,12 @@ def algorithm_2(problem: Problem, options: AdmmOptions, start: Complex) -> Searc
     )
 
 
-def exhaustive(problem: Problem, options: WmmseOptions, start: Complex) -> SearchResult:
+def exhaustive(problem: SlotProblem, options: WmmseOptions, start: Complex) -> SearchResult:
     """Algorithm 1 for every assignment."""
     return assignments.exhaustive(problem, start, partial(algorithm_1, problem, options))
 
 
-def _solve_roughly(problem: Problem, options: WmmseOptions, z: Complex, assignment: Assignment) -> SearchResult:
+def _solve_roughly(problem: SlotProblem, options: WmmseOptions, z: Complex, assignment: Assignment) -> SearchResult:
     """A quick result for an assignment. Without acceleration there is no quick way, and it is solved in full."""
     if not _is_on(options.accelerate, options):
         return algorithm_1(problem, options, z, assignment)

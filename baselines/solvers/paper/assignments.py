@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from baselines.solvers.plane import relaxed_values
-from baselines.solvers.problem import Assignment, Problem, SearchResult, all_assignments
+from baselines.solvers.problem import Assignment, SearchResult, SlotProblem, all_assignments
 from baselines.solvers.starts import MOST_NEIGHBOURS, neighbours
 from jcsmc_gym.physics.algebra import Complex
 
@@ -16,7 +16,7 @@ _CLOSE = 0.01  # an assignment that a rough solve puts this near to the best is 
 _MOST_CLOSE = 3
 
 
-def exhaustive(problem: Problem, start: Complex, solve_fully: FixedTierSolver) -> SearchResult:
+def exhaustive(problem: SlotProblem, start: Complex, solve_fully: FixedTierSolver) -> SearchResult:
     """Solve every assignment. The history is the best value after each."""
     results = [solve_fully(start, assignment) for assignment in all_assignments(problem.n_users)]
     values = [result.point.value for result in results]
@@ -32,7 +32,7 @@ def exhaustive(problem: Problem, start: Complex, solve_fully: FixedTierSolver) -
 
 
 def polish(
-    problem: Problem, start: SearchResult, solve_roughly: FixedTierSolver, solve_fully: FixedTierSolver
+    problem: SlotProblem, start: SearchResult, solve_roughly: FixedTierSolver, solve_fully: FixedTierSolver
 ) -> SearchResult:
     """Search the assignments near that of `start` roughly, and solve the best few in full. This is not in the paper."""
     rough_results = _local_search(problem, start, solve_roughly)
@@ -46,7 +46,7 @@ def polish(
     return max(results, key=_value)
 
 
-def _local_search(problem: Problem, start: SearchResult, solve: FixedTierSolver) -> list[SearchResult]:
+def _local_search(problem: SlotProblem, start: SearchResult, solve: FixedTierSolver) -> list[SearchResult]:
     """Move one user or swap two while the rate gains, and return the result of each assignment that was tried.
 
     Neighbours are taken from the highest bound down, and those whose bound is below the best value are left out.

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.solvers.convex import Repeated
-from baselines.solvers.problem import Assignment, Problem
+from baselines.solvers.problem import Assignment, SlotProblem
 from jcsmc_gym.physics.algebra import Complex, Real
 
 # In bit/s/Hz. The solver cannot resolve the constraint of a cloud link that carries less, so that is scaled up.
@@ -23,7 +23,7 @@ class StepSolution(NamedTuple):
     cloud_bits: Real
 
 
-def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
+def mmse_terms(problem: SlotProblem, z: Complex) -> tuple[Complex, Real, Real]:
     """The MMSE receivers and weights for the beam z, as bounds on the rates in nats at any beam y.
 
     With v = |rows·y − offsets|², rate i is at least tops[i] − v[i], with equality at y = z. The rates are the
@@ -54,12 +54,12 @@ def mmse_terms(problem: Problem, z: Complex) -> tuple[Complex, Real, Real]:
     return rows, offsets, tops
 
 
-def link_magnification(problem: Problem) -> float:
+def link_magnification(problem: SlotProblem) -> float:
     """The factor on both sides of the cloud link's constraint. It is 1 unless the link is weak."""
     return max(_WEAK_LINK_BITS / max(problem.link_bits, _LEAST_LINK_BITS), 1.0)
 
 
-def magnified_link(problem: Problem, z: Complex, row: Complex, offset: float) -> tuple[Complex, float, float]:
+def magnified_link(problem: SlotProblem, z: Complex, row: Complex, offset: float) -> tuple[Complex, float, float]:
     """The cloud link's row, offset and top in a bound on `link_magnification` times its rate.
 
     The bound keeps its value and its slope at z, times that factor. It curves more, so it is still a lower bound.
@@ -100,7 +100,7 @@ class Surrogate:
             used <= self._users[4],
         ]
 
-    def set_slot(self, problem: Problem, assignment: Assignment | None, unit_bits: float) -> None:
+    def set_slot(self, problem: SlotProblem, assignment: Assignment | None, unit_bits: float) -> None:
         """`gain` becomes the weighted rate in units of `unit_bits`."""
         scales = np.array([problem.bs_scale, problem.cloud_scale])
         allowed = np.ones((2, problem.n_users)) if assignment is None else np.array([assignment, ~assignment])
@@ -111,7 +111,7 @@ class Surrogate:
         link_scale = link_magnification(problem) * problem.cloud_scale
         self.program[self._scales][:] = np.log(2) * np.append(scales, link_scale)
 
-    def set_beam(self, problem: Problem, z: Complex) -> None:
+    def set_beam(self, problem: SlotProblem, z: Complex) -> None:
         rows, offsets, tops = mmse_terms(problem, z)
         if problem.link_bits < _WEAK_LINK_BITS:
             link = problem.n_users
@@ -123,7 +123,7 @@ class Surrogate:
         real[:, :size], real[:, size:-1], real[:, -1] = rows.real, -rows.imag, offsets
         imaginary[:, :size], imaginary[:, size:-1], imaginary[:, -1] = rows.imag, rows.real, 0
 
-    def read(self, problem: Problem) -> StepSolution:
+    def read(self, problem: SlotProblem) -> StepSolution:
         beam = self.program.value(self.beam)
         z = beam[: problem.size] + 1j * beam[problem.size :]
         bs_bits = self.program.value(self.bs) * problem.bs_scale

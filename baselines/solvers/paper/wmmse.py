@@ -6,7 +6,7 @@ import cvxpy as cp
 
 from baselines.solvers.convex import compiled, repeated
 from baselines.solvers.paper.surrogate import Surrogate
-from baselines.solvers.problem import Assignment, Point, Problem, SearchResult
+from baselines.solvers.problem import Assignment, Point, SearchResult, SlotProblem
 from jcsmc_gym.physics.algebra import Complex
 
 _ROUNDING = 1e-5  # the share of the value that a step may lose to the solver's tolerance
@@ -31,7 +31,7 @@ class WmmseStep(Surrogate):
 class Iteration:
     """One pass of the algorithm: the MMSE receivers and weights for a beam, then the convex step."""
 
-    def __init__(self, problem: Problem, assignment: Assignment | None) -> None:
+    def __init__(self, problem: SlotProblem, assignment: Assignment | None) -> None:
         self._problem = problem
         self._assignment = assignment
         self._status = ""
@@ -64,7 +64,7 @@ class Iteration:
         return _unconverged(point, history, message)
 
 
-def wmmse(problem: Problem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
+def wmmse(problem: SlotProblem, start: Complex, assignment: Assignment | None, stopping: Stopping) -> SearchResult:
     """Alternate until the rate changes by no more than the tolerance."""
     iterate = Iteration(problem, assignment)
     point = problem.evaluate_beam(start, assignment)
