@@ -87,7 +87,7 @@ def entry_calls() -> Iterator[tuple["entry", "Arguments"]]:
     from jcsmc_gym.compiling import entry
 
     calls: dict[entry, Arguments] = {}
-    for run_example in (_default_env, _comparison, _other_dynamics, _tasks):
+    for run_example in (_default_env, _comparison, _other_dynamics, _other_problems):
         n_earlier_calls = len(calls)
         entry.recorded_calls = calls
         try:
@@ -133,12 +133,18 @@ def _other_dynamics() -> None:
     _stepped_env(scenario="mobile", queues=True, beam="subspace")
 
 
-def _tasks() -> None:
-    from baselines.schedulers.registry import Scheduler
+def _other_problems() -> None:
+    from baselines.evaluation.adapters import solver_policy
+    from baselines.evaluation.policy import PolicyInput
+    from baselines.evaluation.problem import evaluation_of
+    from jcsmc_gym.registry import PROBLEMS, SECTIONS
 
-    envs = _stepped_env(scenario="deadlines", tasks=True)
-    for name in ("priced", "max-weight", "edf"):
-        Scheduler(name, envs.scenario, {}).decide(envs._engine.now.estimate)
+    for section in SECTIONS:
+        envs = _stepped_env(scenario=PROBLEMS[section].preset, **{section: True})
+        options = envs._config.options
+        policy_input = PolicyInput(None, {}, envs._simulator.estimate_under)
+        for name in evaluation_of(options).strong_baselines:
+            solver_policy(name, {}, envs.scenario, options)(policy_input)
 
 
 def _compile_ahead(parent_id: int) -> None:

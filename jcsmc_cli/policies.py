@@ -98,13 +98,13 @@ def _end_of_label(text: str) -> int:
 
 def _policy(text: str) -> Any:
     """Return the policy as `agents.evaluate` takes it, with any code that the text names loaded."""
+    from baselines.evaluation.problem import all_baselines
     from baselines.policies import parse_spec
-    from baselines.schedulers.registry import BASELINES
     from jcsmc_gym import user_code
 
     source, options = parse_spec(text)
     baseline = source.partition(":")[0]
-    if baseline in BASELINES and source != baseline:
+    if baseline in all_baselines() and source != baseline:
         refuse(f"{text}: expected options as key=value, such as {baseline}:offloading=binary")
     rule = options.get("rule")
     has_own_rule = isinstance(rule, str) and user_code.names_code(rule)

@@ -20,6 +20,7 @@ from jcsmc_gym.seeds import derive_seed
 pytestmark = pytest.mark.filterwarnings(
     "ignore:No beam meets",  # the threshold is drawn
     "ignore:There is no score",  # `Overhead` changes sensing
+    "ignore:imperfect CSI. a dataset holds the true channels",
 )
 N_EPISODES = 2
 EPISODE_SLOTS = 20

@@ -86,11 +86,7 @@ def test_tasks_stay_in_their_own_folders():
     assert {module for module in outside if knows_tasks(module)} == {
         "jcsmc_gym",  # it exports `Schedule`
         "jcsmc_gym.config.scenario",  # it has their section
-        "baselines.evaluation.recognise",  # these two know the names of all baselines
-        "agents.storage.saved_agents",
-        "jcsmc_cli.policies",
-        "jcsmc_cli.listing",
-        "jcsmc_cli.compiling",
+        "jcsmc_cli.listing",  # it has a table of the schedulers
     }
 
 

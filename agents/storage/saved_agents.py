@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from agents.storage.code_argument import Code, code_as_list
 from agents.storage.model_paths import PRETRAINED, model_paths
 from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.recognise import Policies, to_groups
-from baselines.schedulers.registry import BASELINES
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError
 from jcsmc_gym.config.fields import Flag
@@ -60,13 +60,13 @@ def _load_named(
     source: str, options: dict[str, Any], code: Code, reward: object, channels: object, curves: bool
 ) -> tuple[list[Any], str] | None:
     """The agent of each training seed that a name or a path stands for, and their digest. None for a baseline."""
-    if source in (*BASELINES, *PRETRAINED) and any(Path(source).glob("**/run.json")):
+    if source in (*all_baselines(), *PRETRAINED) and any(Path(source).glob("**/run.json")):
         raise InputError(f"{source}: both a built-in policy and a run folder here; write ./{source} or rename it")
-    if source in BASELINES:
+    if source in all_baselines():
         return None
     if names_code(source):
         raise InputError(f"{source}: only the command line loads code by name; import the function and pass it")
-    paths = model_paths(source, BASELINES)
+    paths = model_paths(source, all_baselines())
     untrained = _AgentOptions(**options).untrained
 
     from agents.agent import read_agent, untrained_agent  # torch is loaded only for a name that exists

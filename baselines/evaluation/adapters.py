@@ -10,12 +10,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from baselines.evaluation.policy import Policy, PolicyFactory, PolicyInput, PolicyOutput
-from baselines.evaluation.problem import evaluation_of
-from jcsmc_gym import Scenario
+from baselines.evaluation.problem import evaluation_of, problem_with_baseline
+from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import observations_for
+from jcsmc_gym.registry import PROBLEMS
 
 ActionsFactory = Callable[[Scenario, EnvOptions], ActionMapping]
 _SB3_KEYWORDS = ("deterministic", "state", "episode_start")
@@ -30,7 +31,13 @@ class Network(Protocol):
 
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
     """A baseline of the env's problem. It is shown the slot that the user's extensions leave."""
-    return evaluation_of(env).baseline_policy(name, options, scenario, env)
+    evaluation = evaluation_of(env)
+    if name not in evaluation.baselines:
+        section = problem_with_baseline(name)
+        title = PROBLEMS[section].title
+        preset = PROBLEMS[section].preset
+        raise InputError(f"it schedules {title}; evaluate it in a scenario with `{section}`, such as {preset}")
+    return evaluation.baseline_policy(name, options, scenario, env)
 
 
 def function_policy(function: CallableRef, scenario: Scenario, env: EnvOptions) -> Policy:

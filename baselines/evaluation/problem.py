@@ -51,6 +51,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
 
     test_slots: ClassVar[int]  # the default of `evaluate`
     has_reference: ClassVar[bool] = False  # whether there is an optimum that scores are measured against
+    baselines: ClassVar[tuple[str, ...]]  # the names of all that it can run
     quick_baseline: ClassVar[QuickBaseline]
     strong_baselines: ClassVar[tuple[str, ...]]  # the fast ones that a new agent should be compared with
     reserved_columns: ClassVar[frozenset[str]] = frozenset()  # its own names, which a user's column may not take
@@ -59,7 +60,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
 
     @abstractmethod
     def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
-        """The baseline of this name. Raises `InputError` if it, or one of its options, does not fit the env."""
+        """One of the `baselines`. Raises `InputError` if it, or one of its options, does not fit the env."""
 
     def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
         """What the results say of a baseline besides its name. docs/files.md lists the keys."""
@@ -116,6 +117,19 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
 def evaluation_of(options: EnvOptions) -> ProblemEvaluation[Decisions]:
     """The evaluation of the problem that the options choose."""
     return _load(problem_name(options))
+
+
+def problem_with_baseline(name: str) -> str:
+    """The name of the first problem that can run this one of `all_baselines`."""
+    return next(problem for problem in PROBLEMS if name in _load(problem).baselines)
+
+
+def all_baselines() -> tuple[str, ...]:
+    """The names of the baselines of all problems."""
+    names: list[str] = []
+    for problem in PROBLEMS:
+        names += _load(problem).baselines
+    return tuple(dict.fromkeys(names))
 
 
 @cache

@@ -10,13 +10,13 @@ from typing import Any
 
 from baselines.evaluation.adapters import function_policy, network_policy, solver_policy
 from baselines.evaluation.policies import PolicyGroup, PolicyRun
+from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.rules import as_rule
 from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, own_spaces
 from baselines.evaluation.unwrap import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from baselines.evaluation.wrapped_network import WrappedNetwork
 from baselines.evaluation.wrappers import PASS_ENV, copies_of
 from baselines.policies import SolverPolicy, parse_spec
-from baselines.schedulers.registry import BASELINES
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
@@ -96,8 +96,8 @@ def _named_runs(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRu
         runs = [_object_run(name, agent, None, warns_without_env=False) for agent in agents]
         return [replace(run, source=digest, rule=rule) for run in runs]
 
-    if name not in BASELINES:
-        raise unknown("baseline", name, BASELINES)
+    if name not in all_baselines():
+        raise unknown("baseline", name, all_baselines())
     env_options = {key: options.pop(key) for key in _BASELINES_ENV_OPTIONS if key in options}
     context = _overridden(TrainingContext(seen_hashes=NO_SLOTS), env_options)
     return [replace(_baseline_run(name, options, context, source=spec), rule=rule)]

@@ -17,7 +17,7 @@ from baselines.rate.recorder import SlotRecorder
 from baselines.rate.reference import optimum_record
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.pool import Pool
-from jcsmc_gym import InputError, Scenario
+from jcsmc_gym import Scenario
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Real
@@ -29,14 +29,11 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
 
     test_slots = 1000
     has_reference = True
+    baselines = tuple(BY_NAME)
     quick_baseline = QuickBaseline("heuristic", 200)
     strong_baselines = ("heuristic", "structured-search")
 
     def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
-        if name not in BY_NAME:
-            raise InputError(
-                "it schedules tasks with deadlines; evaluate it in a scenario with `tasks`, such as deadlines"
-            )
         known_to_solver = EnvOptions(offloading=env.offloading, queues=env.queues, power_control=env.power_control)
         solver = SolverPolicy(name, scenario, known_to_solver, dict(options))
 

@@ -8,7 +8,7 @@ from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, PolicyOutput
 from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
 from baselines.evaluation.score import Record
-from baselines.schedulers.registry import SCHEDULERS, Scheduler, tuned_for
+from baselines.schedulers.registry import BASELINES, SCHEDULERS, Scheduler, tuned_for
 from baselines.tasks.answers import read_schedule
 from baselines.tasks.metrics import metrics_in, value_of
 from baselines.tasks.recorder import TaskRecorder
@@ -23,6 +23,7 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
     """Its baselines are the schedulers. Each episode's totals are recorded, and no optimum is known."""
 
     test_slots = 20_000
+    baselines = BASELINES
     quick_baseline = QuickBaseline("edf", 2000)
     strong_baselines = ("priced", "max-weight", "edf")
     reserved_columns = frozenset({

@@ -321,15 +321,6 @@ def fields_in_use(scenario: Scenario) -> dict[str, Any]:
     return scenario.model_dump(mode="json", exclude=unused, exclude_none=True)
 
 
-def offered_mbps(scenario: Scenario) -> float:
-    """The mean rate at which the bits of tasks arrive at all users together."""
-    assert scenario.tasks is not None
-    tasks_per_slot = np.full(scenario.n_users, scenario.tasks.arrival_probability).sum()
-    mean_size_mbit = np.mean(scenario.tasks.size_range_mbit)
-    slot_s = scenario.slot_ms / 1e3
-    return float(tasks_per_slot * mean_size_mbit / slot_s)
-
-
 def slot_values(scenario: Scenario) -> int:
     """About how many complex numbers the work on one slot holds."""
     n_vectors = scenario.n_users + scenario.n_clutter + 2  # the two others are the cloud's and the target's

@@ -95,6 +95,15 @@ class FirstTask(NamedTuple):
     energy_j: float
 
 
+def offered_mbps(scenario: Scenario) -> float:
+    """The mean rate at which the bits of tasks arrive at all users together."""
+    assert scenario.tasks is not None
+    tasks_per_slot = np.full(scenario.n_users, scenario.tasks.arrival_probability).sum()
+    mean_size_mbit = np.mean(scenario.tasks.size_range_mbit)
+    slot_s = scenario.slot_ms / 1e3
+    return float(tasks_per_slot * mean_size_mbit / slot_s)
+
+
 class TaskQueues:
     """One episode's tasks for each env. The queues start empty and the batteries half full."""
 

@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.beamforming.matched import matched_power_w
 from jcsmc_gym.compiling import entry, kernel, layout_of
-from jcsmc_gym.config.scenario import Scenario, offered_mbps
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.state import SlotBatch, System
-from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, offered_mbps, usable_slots
 from jcsmc_gym.tasks.needs import Load, Need, Outlook, load_at, need_of, outlook_of
 from jcsmc_gym.tasks.slot import LOCAL, N_TIERS, is_tier
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from jcsmc_gym.config.scenario import Scenario, offered_mbps
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.options import EnvOptions
@@ -12,6 +12,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.actions import TaskActions
+from jcsmc_gym.tasks.dynamics import offered_mbps
 from jcsmc_gym.tasks.observations import NoChannels
 from jcsmc_gym.tasks.schedule import Schedule
 from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
