@@ -75,13 +75,14 @@ def _included_agents() -> Rows:
 
 def _scenario_fields() -> Rows:
     from jcsmc_gym import Scenario
-    from jcsmc_gym.config.scenario import Queue
-    from jcsmc_gym.config.tasks import Tasks
+    from jcsmc_gym.config.family_specs import SECTIONS
+    from jcsmc_gym.config.scenario import section_class
     from jcsmc_gym.plots.labels import LABELS
 
     defaults = Scenario().model_dump(mode="json")
-    defaults |= {f"queue.{key}": value for key, value in Queue()}
-    defaults |= {f"tasks.{key}": value for key, value in Tasks()}
+    for section in SECTIONS:
+        default_section = section_class(section)()
+        defaults |= {f"{section}.{key}": value for key, value in default_section}
     rows = [[name, _as_typed(value), LABELS[name]] for name, value in defaults.items()]
     return [["Scenario field (--set)", "Default", "Meaning"], *rows]
 

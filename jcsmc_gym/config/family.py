@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 from pydantic.fields import FieldInfo
 
+from jcsmc_gym import registry
 from jcsmc_gym.config import family_specs
 from jcsmc_gym.config.family_specs import SECTIONS, Range, Spec
 from jcsmc_gym.config.fields import Count, Number
@@ -87,7 +88,8 @@ class Family(NestedSettings):
         """
         changed_in_base = [name for name, value in base if value != Scenario.model_fields[name].default]
         self.check_unset(changed_in_base)
-        self._check_section("tasks", base)
+        for section in registry.SECTIONS:
+            self._check_section(section, base)
 
         rng = np.random.default_rng(0)
         specs = self._specs

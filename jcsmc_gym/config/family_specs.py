@@ -14,17 +14,17 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
+from jcsmc_gym import registry
 from jcsmc_gym.config.fields import LOW_HIGH, Count, Number, PerUser, is_none
 from jcsmc_gym.config.reader import fold_keys
-from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.scenario import Scenario, section_class
 from jcsmc_gym.config.settings import Settings
-from jcsmc_gym.config.tasks import Tasks
 
 Spec = Any  # its fixed values are checked only when a `Scenario` is made from them
 Range = Annotated[tuple[Number, Number], LOW_HIGH]
 _WholeRange = Annotated[tuple[Count, Count], LOW_HIGH]
 
-SECTIONS = ("queue", "tasks")
+SECTIONS = ("queue", *registry.SECTIONS)
 _WHOLE_NUMBER_FIELDS = (
     "n_antennas",
     "n_users",
@@ -33,7 +33,9 @@ _WHOLE_NUMBER_FIELDS = (
     "cloud_delay_slots",
     "deadline_range_slots",
 )
-_FIELDS = Scenario.model_fields | Tasks.model_fields
+_FIELDS = dict(Scenario.model_fields)
+for _section in registry.SECTIONS:
+    _FIELDS |= section_class(_section).model_fields
 
 
 def parse(name: str, given: object, is_item: bool = False) -> Spec:

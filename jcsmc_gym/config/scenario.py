@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -297,6 +297,12 @@ class Scenario(Settings):
 def _check_one_or_each(key: str, values: object, n_expected: int, each: str) -> None:
     if isinstance(values, tuple) and len(values) not in (1, n_expected):
         raise ValueError(f"{key}: expected one value, or one per {each} ({n_expected}), got {len(values)}")
+
+
+def section_class(name: str) -> type[Settings]:
+    """The class of one of a scenario's sections, such as `Queue` for "queue"."""
+    kind, _ = get_args(Scenario.model_fields[name].annotation)  # the other is None
+    return kind
 
 
 def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
