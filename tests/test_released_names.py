@@ -1,6 +1,7 @@
 """Every attribute, method and parameter that a release has offered is still there."""
 
 import inspect
+from inspect import Parameter
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -10,8 +11,19 @@ import agents
 from jcsmc_gym import JCSMCEnv, JCSMCVectorEnv
 from jcsmc_gym.envs.options import EnvOptions
 
-LINES = Path(__file__).with_name("released_names.txt").read_text().splitlines()
-RELEASED = {name: parameters for name, *parameters in map(str.split, LINES) if name != "#"}
+
+def read_released():
+    """The parameters of each released name. One with a default ends in "=", and "*" is as in a signature."""
+    released = {}
+    for line in Path(__file__).with_name("released_names.txt").read_text().splitlines():
+        name, *parameters = line.split()
+        if name != "#":
+            released[name] = parameters
+    return released
+
+
+RELEASED = read_released()
+CALLABLES = [name for name in RELEASED if RELEASED[name]]
 ENV_KEYWORDS = (
     "offloading queues beam observation miss_penalty shortfall_penalty reward_scale_mbps random_start reward "
     "one_slot_episodes power_control extensions tasks"
@@ -21,8 +33,13 @@ ENV_KEYWORDS = (
 @pytest.fixture(scope="module")
 def examples():
     """Objects of the classes that set attributes in their constructors."""
-    objects = [JCSMCEnv(), JCSMCVectorEnv(), agents.JCSMCVecEnv(), agents.TensorBoardCallback()]
-    objects.append(agents.load("ppo-partial"))
+    objects = [
+        JCSMCEnv(),
+        JCSMCVectorEnv(),
+        agents.JCSMCVecEnv(),
+        agents.TensorBoardCallback(),
+        agents.load("ppo-partial"),
+    ]
     return {type(each): each for each in objects}
 
 
@@ -44,27 +61,49 @@ def test_no_name_is_lost(examples):
     assert lost == []
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED if RELEASED[name]])
-def test_released_calls_still_fit(name):
-    parameters = inspect.signature(resolve_name(name)).parameters
-    current = [each for each in parameters.values() if each.name != "self" and not each.name.startswith("_")]
-    is_positional = True
+def current_parameters(name):
+    """The public parameters of a function or class, in order and by name."""
+    public = {}
+    for parameter in inspect.signature(resolve_name(name)).parameters.values():
+        if parameter.name != "self" and not parameter.name.startswith("_"):
+            public[parameter.name] = parameter
+    return public
+
+
+def released_parameter_names(name):
+    return {released.strip("*=") for released in RELEASED[name] if released != "*"}
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_no_parameter_is_lost(name):
+    assert released_parameter_names(name) <= current_parameters(name).keys()
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_positional_parameters_keep_their_places(name):
+    current = list(current_parameters(name).values())
     for place, released in enumerate(RELEASED[name]):
         if released.startswith("*"):
-            is_positional = False
-        if released == "*":
-            continue
-        parameter = parameters[released.strip("*=")]
-        if is_positional:
-            assert current[place] is parameter
-            assert parameter.kind != parameter.KEYWORD_ONLY
-        if released.endswith("="):
-            assert parameter.default is not parameter.empty
+            break
+        assert current[place].name == released.removesuffix("=")
+        assert current[place].kind != Parameter.KEYWORD_ONLY
 
-    released_names = {released.strip("*=") for released in RELEASED[name]}
-    for added in current:
-        if added.name not in released_names and added.kind not in (added.VAR_POSITIONAL, added.VAR_KEYWORD):
-            assert added.default is not added.empty
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_optional_parameters_stay_optional(name):
+    current = current_parameters(name)
+    for released in RELEASED[name]:
+        if released.endswith("="):
+            assert current[released.strip("*=")].default is not Parameter.empty
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_added_parameters_are_optional(name):
+    released_names = released_parameter_names(name)
+    for parameter in current_parameters(name).values():
+        is_variadic = parameter.kind in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+        if parameter.name not in released_names and not is_variadic:
+            assert parameter.default is not Parameter.empty
 
 
 def test_the_envs_keywords_stay():

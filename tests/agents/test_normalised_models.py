@@ -1,7 +1,5 @@
 """A model that learnt from normalised observations is noticed when it is evaluated without them."""
 
-import warnings
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -20,8 +18,9 @@ SYSTEMS = {
     "queues": ("JCSMC-Queue-Partial-v0", {"observation": "summary", "max_episode_steps": 5}),
     "power control": ("JCSMC-Structured-Partial-v0", {"power_control": True}),
 }
+CASES = [("tasks", A2C), ("tasks, summary", A2C), ("queues", A2C), ("power control", A2C), ("tasks", SAC)]
+SETTINGS = {A2C: {}, SAC: {"buffer_size": 100}}
 NORMALISERS = {
-    "none": lambda env: env,
     "VecNormalize": lambda env: VecNormalize(DummyVecEnv([lambda: env])),
     "NormalizeObservation": gym.wrappers.NormalizeObservation,
 }
@@ -35,21 +34,32 @@ class Shown(Extension):
         return np.full((*channels.uplink.shape[:2], 1), 0.5)
 
 
-def is_noticed(policy, env):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        agents.evaluate({"model": (policy, env)}, n_slots=20, workers=1, progress=False)
-    return any("normalised" in str(each.message) for each in caught)
+def saved_model(algorithm, env, folder):
+    model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, seed=0, **SETTINGS[algorithm])
+    model.learn(10).save(folder / "model.zip")
+    return folder / "model.zip"
+
+
+def evaluate(file, env):
+    agents.evaluate({"model": (file, env)}, n_slots=20, episode_slots=20, workers=1, progress=False)
 
 
 @pytest.mark.parametrize("normaliser", NORMALISERS)
-@pytest.mark.parametrize(("system", "algorithm"), [*((each, A2C) for each in SYSTEMS), ("tasks", SAC)])
-def test_only_a_normalised_file_is_noticed(system, algorithm, normaliser, tmp_path):
+@pytest.mark.parametrize(("system", "algorithm"), CASES)
+def test_a_normalised_file_is_noticed(system, algorithm, normaliser, tmp_path):
     env_id, keywords = SYSTEMS[system]
-    settings = {"buffer_size": 100} if algorithm is SAC else {}
-    env = NORMALISERS[normaliser](gym.make(env_id, **keywords))
-    model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, seed=0, **settings).learn(10)
-    model.save(tmp_path / "model.zip")
-    assert is_noticed(tmp_path / "model.zip", gym.make(env_id, **keywords)) == (normaliser != "none")
+    normalised_env = NORMALISERS[normaliser](gym.make(env_id, **keywords))
+    file = saved_model(algorithm, normalised_env, tmp_path)
+    with pytest.warns(UserWarning, match="normalised"):
+        evaluate(file, gym.make(env_id, **keywords))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("system", "algorithm"), CASES)
+def test_a_plain_file_draws_no_warning(system, algorithm, tmp_path):
+    env_id, keywords = SYSTEMS[system]
+    file = saved_model(algorithm, gym.make(env_id, **keywords), tmp_path)
+    evaluate(file, gym.make(env_id, **keywords))
 
 
 def test_normalised_tasks_show_beside_an_extensions_entries():

@@ -1,6 +1,7 @@
 """Nothing is measured against an optimum that a user's extension makes violate the threshold."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -42,11 +43,18 @@ class Counter(Extension):
         self.n_slots += 1
 
 
-def evaluated(extension, scenario=STRONG, **keywords):
-    return agents.evaluate(POLICIES, scenario, extensions=[extension], workers=1, **{"n_slots": 20} | keywords)
+def evaluated(extension):
+    return agents.evaluate(POLICIES, STRONG, extensions=[extension], n_slots=20, workers=1)
 
 
-@pytest.mark.parametrize("extension", [SensingLoss(), SensingLoss(30), SteeredEcho()])
+@pytest.mark.parametrize(
+    "extension",
+    [
+        SensingLoss(),
+        SensingLoss(30),
+        pytest.param(SteeredEcho(), marks=pytest.mark.filterwarnings("ignore:No beam meets")),
+    ],
+)
 def test_there_is_no_score(extension):
     with pytest.warns(UserWarning, match="There is no score"):
         comparison = evaluated(extension)
@@ -54,15 +62,31 @@ def test_there_is_no_score(extension):
     assert comparison.caption.startswith("There is no score: an extension changes sensing")
 
 
-def test_the_rates_are_shown_saved_and_drawn(tmp_path):
+@pytest.fixture(scope="module")
+def saved_folder(tmp_path_factory):
+    """The folder of a comparison that has no score."""
+    folder = tmp_path_factory.mktemp("no-score")
     with pytest.warns(UserWarning, match="There is no score"):
-        evaluated(SensingLoss()).save(tmp_path)
-    comparison = agents.Comparison.load(tmp_path)
-    plain = agents.evaluate(POLICIES, STRONG, n_slots=20, workers=1)
-    assert comparison.table()["rate_mbps"]["margin"] == pytest.approx(plain.table()["rate_mbps"]["margin"])
+        evaluated(SensingLoss()).save(folder)
+    return folder
+
+
+def test_the_rates_are_saved(saved_folder):
+    saved = agents.Comparison.load(saved_folder).table()
+    plain = agents.evaluate(POLICIES, STRONG, n_slots=20, workers=1).table()
+    assert saved["rate_mbps"]["margin"] == pytest.approx(plain["rate_mbps"]["margin"])
+
+
+def test_no_saved_table_has_a_score(saved_folder):
+    comparison = agents.Comparison.load(saved_folder)
     assert comparison.table()["score"].isna().all()
-    assert "Score" not in str(comparison) + (tmp_path / "table.tex").read_text("utf-8")
-    assert comparison.figures()["summary"].axes[0].get_xlabel() == "Computation rate (Mbit/s)"
+    assert "Score" not in str(comparison)
+    assert "Score" not in (saved_folder / "table.tex").read_text("utf-8")
+
+
+def test_the_summary_figure_shows_the_rates(saved_folder):
+    figure = agents.Comparison.load(saved_folder).figures()["summary"]
+    assert figure.axes[0].get_xlabel() == "Computation rate (Mbit/s)"
 
 
 @pytest.mark.filterwarnings("error")
@@ -88,24 +112,37 @@ def test_a_sweep_has_no_paired_band_even_when_it_is_continued(tmp_path):
         assert table[["mean", "low", "high"]].notna().all(axis=None)
 
 
-def test_training_logs_and_draws_the_rate_and_no_score(tmp_path):
+@pytest.fixture(scope="module")
+def run_without_score(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("training") / "run"
     with pytest.warns(UserWarning, match="no validation score"):
-        run = agents.train(tiny_training(scenario=STRONG), tmp_path / "run", extensions=[SensingLoss()], workers=1)
-    logged = scalars(run / "tensorboard" / "agent")
-    assert not [tag for tag in logged if "score" in tag]
-    curves = agents.learning_curves({"agent": run}, tmp_path)
+        return agents.train(tiny_training(scenario=STRONG), folder, extensions=[SensingLoss()], workers=1)
+
+
+def test_training_logs_no_score(run_without_score):
+    logged = scalars(run_without_score / "tensorboard" / "agent")
+    assert [tag for tag in logged if "score" in tag] == []
+
+
+def test_the_learning_curves_show_the_logged_rate(run_without_score, tmp_path):
+    logged_mbps = scalars(run_without_score / "tensorboard" / "agent")["eval/rate_mbps"]
+    curves = agents.learning_curves({"agent": run_without_score}, tmp_path)
     assert set(curves["metric"]) == {"rate_mbps"}
-    np.testing.assert_allclose(curves.query("series == 'agent'")["mean"], list(logged["eval/rate_mbps"].values()))
+    np.testing.assert_allclose(curves.query("series == 'agent'")["mean"], list(logged_mbps.values()))
+
+
+def test_learning_curves_of_the_score_are_refused(run_without_score, tmp_path):
     with pytest.raises(InputError, match="no score"):
-        agents.learning_curves(run, tmp_path, metric="score")
+        agents.learning_curves(run_without_score, tmp_path, metric="score")
 
 
-def test_stored_scores_on_such_a_reference_are_kept_behind_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="There is no score"):
-        evaluated(SensingLoss()).save(tmp_path)
-    data = json.loads((tmp_path / "results.json").read_text("utf-8"))
-    data = {key: value for key, value in data.items() if key not in ("warnings", "has_score", "warm_up_slots")}
-    (tmp_path / "results.json").write_text(json.dumps(data | {"format_version": 3}))
-    comparison = agents.Comparison.load(tmp_path)
+def test_stored_scores_on_such_a_reference_are_kept_behind_a_warning(saved_folder, tmp_path):
+    older = shutil.copytree(saved_folder, tmp_path / "older")
+    data = json.loads((older / "results.json").read_text("utf-8"))
+    for newer_key in ("warnings", "has_score", "warm_up_slots"):
+        data.pop(newer_key, None)
+    data["format_version"] = 3
+    (older / "results.json").write_text(json.dumps(data))
+    comparison = agents.Comparison.load(older)
     assert comparison.caption.startswith("THE SCORES MAY BE WRONG")
     assert comparison.table()["score"]["optimum"] == 1

@@ -15,7 +15,7 @@ from jcsmc_gym.envs.options import EnvOptions
 
 TASKS = Scenario.load("deadlines")
 LINKS = TASKS.replace(tasks=None)
-WAY_ON = r"scenario.replace\(tasks=None\)"
+ADVICE = r"scenario.replace\(tasks=None\)"
 
 
 def generated(scenario):
@@ -23,7 +23,7 @@ def generated(scenario):
 
 
 def test_a_dataset_refuses_tasks():
-    with pytest.raises(InputError, match=WAY_ON):
+    with pytest.raises(InputError, match=ADVICE):
         generated(TASKS)
 
 
@@ -44,13 +44,13 @@ def test_a_dataset_tells_what_it_leaves_out(fields, told):
 
 
 def test_the_upper_bound_refuses_tasks():
-    with pytest.raises(InputError, match=WAY_ON):
+    with pytest.raises(InputError, match=ADVICE):
         baselines.upper_bound(TASKS, Channels.draw(TASKS))
 
 
 def test_solve_warns_of_tasks_and_solves_the_links():
     channels = Channels.draw(TASKS)
-    with pytest.warns(UserWarning, match=WAY_ON):
+    with pytest.warns(UserWarning, match=ADVICE):
         found = baselines.solve("heuristic", TASKS, channels)
     with warnings.catch_warnings(action="error"):
         plain = baselines.solve("heuristic", LINKS, channels)
@@ -61,7 +61,7 @@ def test_simulate_warns_of_tasks_and_gives_the_links():
     env = gym.make("JCSMC-Tasks-v0").unwrapped
     env.reset(seed=0)
     decision = Decision(np.full(TASKS.n_antennas, 0.1), np.zeros(TASKS.n_users))
-    with pytest.warns(UserWarning, match=WAY_ON):
+    with pytest.warns(UserWarning, match=ADVICE):
         outcome = simulate(TASKS, env.channels, decision)
     with warnings.catch_warnings(action="error"):
         plain = simulate(LINKS, env.channels, decision)
@@ -82,7 +82,7 @@ def test_the_action_of_tiers_refuses_tasks():
 @pytest.mark.parametrize(
     "command", [("solve", "heuristic"), ("dataset", "out.npz", "--slots", 2, "--solver", "heuristic")]
 )
-def test_the_commands_refuse_tasks_and_name_a_way_on_that_works(jcsmc, command):
+def test_the_commands_refuse_tasks_and_give_advice_that_works(jcsmc, command):
     message, _ = jcsmc(*command, "--scenario", "deadlines")
     assert "--set tasks=none" in message
     status, _ = jcsmc(*command, "--scenario", "deadlines", "--set", "tasks=none")

@@ -11,18 +11,18 @@ import agents
 import baselines
 from jcsmc_gym import Channels, InputError, Scenario
 
-FEW = {"n_slots": 5, "workers": 1}
 SLOTS = Channels.draw(Scenario(), 5)
 SETTINGS = [{"scenario": "sdma"}, {"extensions": [Halved()]}, {"channels": SLOTS}, {"queues": True}]
 
 
-def rates_mbps(policies, *arguments, **keywords):
-    return agents.evaluate(policies, *arguments, **FEW | keywords).table()["rate_mbps"].tolist()
+def rates_mbps(policies, scenario=None, n_slots=5, **keywords):
+    return agents.evaluate(policies, scenario, n_slots=n_slots, workers=1, **keywords).table()["rate_mbps"].tolist()
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_a_baselines_setting_is_not_forced_on_the_other_rows(setting):
-    with pytest.raises(InputError, match=f"own: the `{next(iter(setting))}` in its pair would apply to all"):
+    (name,) = setting
+    with pytest.raises(InputError, match=f"own: the `{name}` in its pair would apply to all"):
         rates_mbps({"plain": "heuristic", "own": ("heuristic", setting)})
 
 
@@ -36,11 +36,12 @@ def test_a_baselines_setting_is_not_forced_on_the_other_rows(setting):
     ],
 )
 def test_a_baselines_setting_is_not_replaced(setting, of_evaluation):
-    with pytest.raises(InputError, match=f"own: its pair differs from the evaluation in `{next(iter(setting))}`"):
+    (name,) = setting
+    with pytest.raises(InputError, match=f"own: its pair differs from the evaluation in `{name}`"):
         rates_mbps({"own": ("heuristic", setting)}, **of_evaluation)
 
 
-def test_the_same_holds_for_an_env_in_a_pair_and_in_a_sweep(tmp_path):
+def test_the_scenario_of_an_env_in_a_pair_is_not_replaced_in_a_sweep(tmp_path):
     policies = {"NOMA": "heuristic", "SDMA": ("heuristic", gym.make("JCSMC-Partial-v0", scenario="sdma"))}
     with pytest.raises(InputError, match="SDMA: its pair differs"):
         agents.sweep("n_users", [2], policies, tmp_path, "paper", draws=1)
@@ -51,21 +52,29 @@ def test_a_setting_that_all_agree_on_takes_effect(setting):
     expected = rates_mbps(["heuristic"], **setting)
     assert expected != rates_mbps(["heuristic"])
     assert rates_mbps([("heuristic", setting)]) == expected
-    assert rates_mbps({"plain": "heuristic", "own": ("heuristic", setting)}, **setting) == 2 * expected
+    assert rates_mbps({"plain": "heuristic", "own": ("heuristic", setting)}, **setting) == [*expected, *expected]
 
 
-def test_a_sweep_that_trains_forces_nothing_either(tmp_path):
+def test_a_baselines_setting_is_not_forced_on_the_agents_that_a_sweep_trains(tmp_path):
     policies = {"plain": "heuristic", "own": ("heuristic", {"extensions": [Halved()]})}
     with pytest.raises(InputError, match="would apply to all"):
         agents.sweep("n_users", [2], policies, tmp_path, train={"PPO": "ppo-partial"})
 
 
-def test_a_policy_that_was_made_for_an_env_warns_in_both_cases():
-    made = baselines.make_policy("heuristic", gym.make("JCSMC-Partial-v0", scenario="sdma"))
+def made_for_sdma():
+    return baselines.make_policy("heuristic", gym.make("JCSMC-Partial-v0", scenario="sdma"))
+
+
+def test_a_policy_that_was_made_for_an_env_warns_if_its_scenario_is_replaced():
     with pytest.warns(UserWarning, match="made: it has its own `scenario`"):
-        assert rates_mbps({"made": made}, "paper") == rates_mbps(["heuristic"], "paper")
+        found = rates_mbps({"made": made_for_sdma()}, "paper")
+    assert found == rates_mbps(["heuristic"], "paper")
+
+
+def test_a_policy_that_was_made_for_an_env_warns_if_its_scenario_applies_to_others():
     with pytest.warns(UserWarning, match="made: its `scenario` applies to all"):
-        assert rates_mbps({"made": made, "plain": "heuristic"}) == 2 * rates_mbps(["heuristic"], "sdma")
+        found = rates_mbps({"made": made_for_sdma(), "plain": "heuristic"})
+    assert found == rates_mbps(["heuristic"], "sdma") * 2
 
 
 def test_a_pair_may_ask_for_drawn_channels():
@@ -90,8 +99,11 @@ def test_an_agent_may_be_run_in_another_scenario_than_its_pairs_with_a_warning()
 )
 def test_an_included_agent_names_the_fields_outside_its_training(agent, scenario, fields):
     message = f"{agent}: it is run outside its training .*, in {fields}, and may"
+    n_slots = 2
+    if scenario.tasks:
+        n_slots = 100  # a whole episode
     with pytest.warns(UserWarning, match=message):
-        rates_mbps([agent], scenario, n_slots=100 if scenario.tasks else 2)
+        rates_mbps([agent], scenario, n_slots=n_slots)
     with pytest.warns(UserWarning, match=message):
         agents.load(agent).make_env(scenario=scenario)
 
@@ -139,29 +151,37 @@ class ForOneSlot:
 
 
 class WrongInBatches:
+    """It accepts a batch, but then scales every action by a factor that depends on the other observations."""
+
     def predict(self, observation):
-        return np.tanh(observation @ WEIGHTS / abs(observation).max() * abs(observation.T).max(0).min()), None
+        peaks = abs(observation).max(axis=-1)
+        factor = peaks.min() / peaks.max()  # 1 for a single observation
+        return np.tanh(observation @ WEIGHTS * factor), None
 
 
 class MemoryAsState:
     def predict(self, observation, state=None):
-        last = observation if state is None else state
-        return np.tanh(last @ WEIGHTS), observation
+        if state is None:
+            state = observation
+        return np.tanh(state @ WEIGHTS), observation
 
 
 class MemoryAsAttribute:
     last = None
 
     def predict(self, observation):
-        last = observation if self.last is None else self.last
+        if self.last is None:
+            self.last = observation
+        action = np.tanh(self.last @ WEIGHTS)
         self.last = observation
-        return np.tanh(last @ WEIGHTS), None
+        return action, None
 
 
 class CountInState:
     def predict(self, observation, state=None):
-        n_slots = state or 0
-        return np.sin(n_slots + np.arange(38)), n_slots + 1
+        if state is None:
+            state = 0
+        return np.sin(state + np.arange(38)), state + 1
 
 
 class CountInAttribute:
@@ -176,22 +196,38 @@ def with_tasks(**policies):
     return agents.evaluate(policies, "deadlines", n_slots=300, workers=1)
 
 
-def test_an_object_is_batched_only_where_that_gives_the_same_actions():
-    for_batches = ForBatches()
-    comparison = with_tasks(batches=for_batches, single=ForOneSlot(), wrong=WrongInBatches())
-    table = comparison.table()
+@pytest.fixture(scope="module")
+def for_batches():
+    return ForBatches()
+
+
+@pytest.fixture(scope="module")
+def three_objects(for_batches):
+    """A comparison of three objects that give the same action for a single observation."""
+    return with_tasks(batches=for_batches, single=ForOneSlot(), wrong=WrongInBatches())
+
+
+def test_an_object_is_batched_only_where_that_gives_the_same_actions(three_objects, for_batches):
+    assert three_objects.table()["batched"].tolist() == [True, False, False]
     assert for_batches.batch_shapes == {(3,)}
-    assert table["batched"].tolist() == [True, False, False]
-    np.testing.assert_allclose(table["episode_return"], table["episode_return"]["batches"], rtol=1e-6)
-    assert "single (not batched)" in str(comparison)
-    assert "single: timed one slot at a time" in comparison.caption
+
+
+def test_batching_does_not_change_the_return(three_objects):
+    returns = three_objects.table()["episode_return"]
+    np.testing.assert_allclose(returns, returns["batches"], rtol=1e-6)
+
+
+def test_the_table_and_the_caption_name_an_object_that_is_not_batched(three_objects):
+    assert "single (not batched)" in str(three_objects)
+    assert "single: timed one slot at a time" in three_objects.caption
 
 
 def test_an_object_with_a_memory_does_not_mix_up_the_episodes():
-    returns = with_tasks(state=MemoryAsState(), attribute=MemoryAsAttribute(), none=ForBatches()).table()["reward"]
-    assert returns["attribute"] == returns["state"] != returns["none"]
+    rewards = with_tasks(state=MemoryAsState(), attribute=MemoryAsAttribute(), none=ForBatches()).table()["reward"]
+    assert rewards["attribute"] == rewards["state"]
+    assert rewards["state"] != rewards["none"]
 
 
-def test_nor_does_one_that_counts_the_slots():
+def test_an_object_that_counts_the_slots_does_not_mix_up_the_episodes():
     returns = with_tasks(state=CountInState(), attribute=CountInAttribute()).table()["episode_return"]
     assert returns["attribute"] == returns["state"]

@@ -21,10 +21,13 @@ class AtBaseStation:
     """It sends every task to the base station, at 1.4 times the rate that it needs."""
 
     def __init__(self, n_users):
-        self.action = np.array([0, 0, *[1, 0, 0, 0, 0, 0] * n_users], np.float32)
+        beam_entries = [0, 0]
+        user_entries = np.tile([1, 0, 0, 0, 0, 0], n_users)
+        self.action = np.append(beam_entries, user_entries).astype(np.float32)
 
     def predict(self, observation):
-        return np.broadcast_to(self.action, (*observation.shape[:-1], len(self.action))), None
+        batch_shape = observation.shape[:-1]
+        return np.broadcast_to(self.action, (*batch_shape, len(self.action))), None
 
 
 def rollout(policy, scenario, n_envs, n_slots, skipped_slots=0):
@@ -33,7 +36,8 @@ def rollout(policy, scenario, n_envs, n_slots, skipped_slots=0):
     observations, _ = envs.reset(seed=1)
     rows = []
     for _ in range(n_slots):
-        observations, rewards, _, _, info = envs.step(policy.predict(observations)[0])
+        actions, _ = policy.predict(observations)
+        observations, rewards, _, _, info = envs.step(actions)
         rows.append([info["rate_mbps"], ~info["sensing_ok"], rewards])
     means = np.mean(rows[skipped_slots:], axis=0)
     return dict(zip(["rate_mbps", "miss_rate", "reward"], means, strict=True))
@@ -60,12 +64,12 @@ def test_the_agents_results_are_those_of_a_long_rollout():
     assert_is_the_long_run(row_of(agent, "deadlines", n_slots=40_000), agent, "deadlines")
 
 
-def test_so_are_the_results_with_long_deadlines():
+def test_the_results_with_long_deadlines_are_those_of_a_long_rollout():
     scenario = Scenario.load("deadlines", **LONG_DEADLINES)
     assert_is_the_long_run(row_of(AtBaseStation(6), scenario, n_slots=100_000), AtBaseStation(6), scenario)
 
 
-def test_so_are_the_violations_with_sdma():
+def test_the_violations_with_sdma_are_those_of_a_long_rollout():
     scenario = Scenario.load("deadlines-crowded", access="sdma")
     row = row_of(AtBaseStation(10), scenario, n_slots=20_000)
     assert_is_the_long_run(row, AtBaseStation(10), scenario)
@@ -77,19 +81,36 @@ def test_longer_episodes_remove_the_gain_from_batteries_that_filled_while_the_qu
     assert_is_the_long_run(row, AtBaseStation(6), "deadlines")
 
 
-def test_the_return_is_that_of_the_envs_own_episodes():
-    scenario = Scenario.load("deadlines")
-    row = row_of(AtBaseStation(6), scenario, n_slots=60_030)  # the last episode is cut short, and must not count
-    mean_rewards = rollout(AtBaseStation(6), scenario, n_envs=600, n_slots=100)["reward"]
-    assert_intervals_meet(row, "episode_return", 100 * mean_rewards)
-    assert row["episode_return"] == row_of(AtBaseStation(6), scenario, n_slots=60_000)["episode_return"]
-    assert row["episode_return_high"] < 100 * row["reward_low"]  # queues start empty
+@pytest.fixture(scope="module")
+def row_with_a_short_last_episode():
+    return row_of(AtBaseStation(6), "deadlines", n_slots=60_030)
+
+
+def test_the_return_is_that_of_the_envs_own_episodes(row_with_a_short_last_episode):
+    mean_rewards = rollout(AtBaseStation(6), "deadlines", n_envs=600, n_slots=100)["reward"]
+    assert_intervals_meet(row_with_a_short_last_episode, "episode_return", 100 * mean_rewards)
+
+
+def test_the_return_leaves_out_an_episode_that_is_cut_short(row_with_a_short_last_episode):
+    of_whole_episodes = row_of(AtBaseStation(6), "deadlines", n_slots=60_000)
+    assert row_with_a_short_last_episode["episode_return"] == of_whole_episodes["episode_return"]
+
+
+def test_the_return_is_below_the_steady_state_because_queues_start_empty(row_with_a_short_last_episode):
+    row = row_with_a_short_last_episode
+    assert row["episode_return_high"] < 100 * row["reward_low"]
 
 
 @pytest.mark.parametrize("deadline_slots", [20, 120])
 def test_no_rate_is_above_what_the_cpus_can_compute(deadline_slots):
-    tasks = {"cycles_per_bit_range": (100, 100), "recharge_w": 1, "battery_j": 0.01, "arrival_probability": 0.15}
-    tasks |= {"deadline_range_slots": (deadline_slots, deadline_slots), "queue_length": 20}
+    tasks = {
+        "cycles_per_bit_range": (100, 100),
+        "recharge_w": 1,
+        "battery_j": 0.01,
+        "arrival_probability": 0.15,
+        "deadline_range_slots": (deadline_slots, deadline_slots),
+        "queue_length": 20,
+    }
     row = row_of("all-local:speed=100", Scenario.load("deadlines", tasks=tasks), n_slots=12_000)
     capacity_mbps = 6 * 3e9 / 100 / 1e6
     assert 0.1 * capacity_mbps < row["rate_mbps_high"] < capacity_mbps
@@ -98,8 +119,10 @@ def test_no_rate_is_above_what_the_cpus_can_compute(deadline_slots):
 def test_bits_that_are_served_without_the_radar_show_as_violations():
     def blind(scenario, channels):
         is_old = channels.task_age_slots[:, 0] >= 100
-        beam = np.zeros(scenario.n_antennas) if is_old.any() else None
-        return Schedule(np.where(is_old, Schedule.BS, Schedule.WAIT), beam=beam)
+        choices = np.where(is_old, Schedule.BS, Schedule.WAIT)
+        if is_old.any():
+            return Schedule(choices, beam=np.zeros(scenario.n_antennas))
+        return Schedule(choices)
 
     scenario = Scenario.load("deadlines", **{"tasks.deadline_range_slots": (120, 150), "tasks.queue_length": 20})
     row = row_of(blind, scenario, n_slots=750)
@@ -118,7 +141,9 @@ def test_a_column_of_ones_own_is_counted_over_the_same_slots():
 @pytest.mark.parametrize("with_env", [False, True])
 def test_an_episode_lasts_five_of_the_longest_deadline(with_env):
     scenario = Scenario.load("deadlines", **{"tasks.deadline_range_slots": (10, 30)})
-    policy = (AtBaseStation(6), gym.make(ID, scenario=scenario)) if with_env else "edf"
+    policy = "edf"
+    if with_env:
+        policy = (AtBaseStation(6), gym.make(ID, scenario=scenario))
     caption = agents.evaluate([policy], scenario, n_slots=300, workers=1).caption
     assert "episodes of 150" in caption
     assert "warm-up of 30 slots" in caption
@@ -141,18 +166,25 @@ class Clock(AtBaseStation):
         return self.action, None
 
 
-def test_a_policy_with_a_clock_is_not_run_past_the_episodes_of_its_env():
+def env_with_a_clock():
+    """Its episodes have 100 slots, but the steady state would need 150."""
     scenario = Scenario.load("deadlines", **{"tasks.deadline_range_slots": (10, 30)})
-    env = gym.wrappers.TimeAwareObservation(gym.make(ID, scenario=scenario))
+    return gym.wrappers.TimeAwareObservation(gym.make(ID, scenario=scenario))
+
+
+def test_a_policy_with_a_clock_is_not_run_past_the_episodes_of_its_env():
     clock = Clock(6)
     with pytest.warns(UserWarning, match="too short"):
-        agents.evaluate([(clock, env)], n_slots=200, workers=1)
+        agents.evaluate([(clock, env_with_a_clock())], n_slots=200, workers=1)
     assert clock.latest == 99
+
+
+def test_longer_episodes_for_a_policy_with_a_clock_draw_a_warning():
     with pytest.warns(UserWarning, match="TimeAwareObservation, and is run for 150 slots"):
-        agents.evaluate([(clock, env)], n_slots=150, episode_slots=150, workers=1)
+        agents.evaluate([(Clock(6), env_with_a_clock())], n_slots=150, episode_slots=150, workers=1)
 
 
-def test_nor_is_it_in_validation(tmp_path):
+def test_a_policy_with_a_clock_is_not_validated_past_the_episodes_of_its_env(tmp_path):
     env = gym.wrappers.TimeAwareObservation(gym.make(ID, max_episode_steps=40))
     model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, tensorboard_log=tmp_path, seed=0)
     with pytest.warns(UserWarning, match="Episodes of 40 slots are too short"):
@@ -188,7 +220,7 @@ def test_a_return_of_less_than_an_episode_draws_a_warning():
         row_of("edf", "deadlines", n_slots=150, episode_slots=300)
 
 
-def test_tuning_takes_the_length():
+def test_tuning_takes_the_episode_length():
     with pytest.warns(UserWarning, match="Episodes of 30 slots are too short"):
         baselines.tune("all-bs", "deadlines", n_slots=60, episode_slots=30, tries=1, workers=1)
 

@@ -1,13 +1,14 @@
 """The limits, queues, tasks and batteries that a user gives in `Channels` take effect or are refused."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import agents
-from jcsmc_gym import Channels, Extension, InputError, Scenario, Schedule
+from jcsmc_gym import Channels, Extension, InputError, JCSMCEnv, Scenario, Schedule
 from jcsmc_gym.channels import QUEUE_FIELDS, TASK_FIELDS
 
 PLAIN = "JCSMC-Partial-v0"
@@ -25,9 +26,8 @@ def played(env, n_slots=30, options=None):
     return [env.step(rng.uniform(-1, 1, env.action_space.shape))[4] for _ in range(n_slots)]
 
 
-def busy_channels(env_id, n_envs=None):
-    """Those of a slot well into an episode."""
-    env = gym.make_vec(env_id, n_envs) if n_envs else gym.make(env_id)
+def busy_channels(env):
+    """The channels of a slot well into an episode."""
     played(env, 40)
     return env.unwrapped.channels
 
@@ -45,26 +45,46 @@ def assert_same_state(env_id, found, expected):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-12, err_msg=name)
 
 
+class Restored(NamedTuple):
+    env_id: str
+    original: JCSMCEnv
+    original_observation: np.ndarray
+    env: JCSMCEnv
+    observation: np.ndarray
+
+
 class Applies(Extension):
     def __init__(self, **changes):
         self.changes = changes
 
     def apply(self, channels, action):
-        return replace(channels, **{name: change(channels) for name, change in self.changes.items()})
+        changed = {name: change(channels) for name, change in self.changes.items()}
+        return replace(channels, **changed)
 
 
-@pytest.mark.parametrize("env_id", [QUEUES, TASKS])
-def test_reset_restores_the_state_of_another_env(env_id):
-    other = gym.make(env_id).unwrapped
-    env = gym.make(env_id).unwrapped
-    action = np.zeros(env.action_space.shape)
-    played(other, 40)
-    observation = other.step(action)[0]
+@pytest.fixture(params=[QUEUES, TASKS])
+def restored(request):
+    """An env well into an episode, and a second one that was reset to its channels, with their observations."""
+    original = gym.make(request.param).unwrapped
+    played(original, 40)
+    original_observation, *_ = original.step(np.zeros(original.action_space.shape))
+    env = gym.make(request.param).unwrapped
+    observation, _ = env.reset(seed=1, options={"channels": original.channels})
+    return Restored(request.param, original, original_observation, env, observation)
 
-    np.testing.assert_allclose(env.reset(seed=1, options={"channels": other.channels})[0], observation, atol=1e-6)
-    assert_same_state(env_id, env.channels, other.channels)
-    info = env.step(action)[4]
-    expected = other.step(action)[4]
+
+def test_reset_restores_the_state_of_another_env(restored):
+    assert_same_state(restored.env_id, restored.env.channels, restored.original.channels)
+
+
+def test_a_restored_env_gives_the_same_observation(restored):
+    np.testing.assert_allclose(restored.observation, restored.original_observation, atol=1e-6)
+
+
+def test_a_restored_env_takes_the_same_step(restored):
+    action = np.zeros(restored.env.action_space.shape)
+    *_, info = restored.env.step(action)
+    *_, expected = restored.original.step(action)
     for key in ("rate_mbps", "bs_rate_mbps", "cloud_rate_mbps", "spent_j"):
         np.testing.assert_allclose(info[key], expected[key], rtol=1e-9)
 
@@ -72,7 +92,7 @@ def test_reset_restores_the_state_of_another_env(env_id):
 @pytest.mark.parametrize("env_id", [QUEUES, TASKS])
 @pytest.mark.parametrize("seed", [3, [3, 4]])
 def test_a_vector_env_starts_from_a_state_for_each_env(env_id, seed):
-    given = busy_channels(env_id, 2)
+    given = busy_channels(gym.make_vec(env_id, 2))
     envs = gym.make_vec(env_id, 2)
     envs.reset(seed=seed, options={"channels": given})
     assert_same_state(env_id, envs.channels, given)
@@ -80,7 +100,7 @@ def test_a_vector_env_starts_from_a_state_for_each_env(env_id, seed):
 
 @pytest.mark.parametrize("env_id", [QUEUES, TASKS])
 def test_the_sb3_env_starts_only_the_envs_that_are_given_a_state_from_it(env_id):
-    given = busy_channels(env_id)
+    given = busy_channels(gym.make(env_id))
     envs = agents.JCSMCVecEnv(2, SCENARIOS[env_id], queues=env_id == QUEUES, tasks=env_id == TASKS)
     envs.seed(0)
     envs.reset()
@@ -103,15 +123,24 @@ def test_a_given_task_is_new_by_default_and_is_computed():
     env = gym.make(TASKS)
     env.reset(seed=0, options={"channels": with_one_task()})
     local_at_full_speed = np.append([0, 0], np.tile([-1, -1, 1, -1, -1, 1], 6))
-    info = env.step(local_at_full_speed)[4]
+    *_, info = env.step(local_at_full_speed)
     assert info["on_time_mbit"].tolist() == [0.02, 0, 0, 0, 0, 0]
     assert info["latency_ms"][0] == 1
 
 
-def test_batteries_can_be_given_alone_and_do_not_outlast_their_episode():
+def with_empty_batteries():
+    return replace(Channels.draw(SCENARIOS[TASKS]), user_energy_j=np.zeros(6))
+
+
+def test_batteries_can_be_given_alone():
+    (info,) = played(gym.make(TASKS), 1, {"channels": with_empty_batteries()})
+    recharged_j = 0.01 * SLOT_S
+    assert info["user_energy_j"] == pytest.approx([recharged_j] * 6)
+
+
+def test_given_batteries_do_not_outlast_their_episode():
     env = gym.make(TASKS).unwrapped
-    slot = replace(Channels.draw(env.scenario), user_energy_j=np.zeros(6))
-    assert played(env, 1, {"channels": slot})[0]["user_energy_j"] == pytest.approx([0.01 * SLOT_S] * 6)
+    played(env, 1, {"channels": with_empty_batteries()})
     env.reset()
     assert env.channels.user_energy_j == pytest.approx([1.5e-4] * 6)
 
@@ -167,12 +196,17 @@ def test_other_states_that_an_env_cannot_have_are_refused(env_id, changes, messa
 def test_the_estimate_has_the_state_and_the_limits_of_the_channels():
     env = gym.make(TASKS).unwrapped
     slot = replace(with_one_task(), budget_w=0.5)
-    estimate = Channels.draw(env.scenario, seed=1)
-    env.reset(options={"channels": slot, "estimate": estimate})
+    env.reset(options={"channels": slot, "estimate": Channels.draw(env.scenario, seed=1)})
     assert env.estimate.task_mbit[0, 0] == 0.02
     assert env.estimate.budget_w == 0.5
+
+
+def test_an_estimate_with_another_state_is_refused():
+    env = gym.make(TASKS).unwrapped
+    slot = replace(with_one_task(), budget_w=0.5)
+    estimate = replace(Channels.draw(env.scenario, seed=1), user_energy_j=np.zeros(6))
     with pytest.raises(InputError, match="estimate: its user_energy_j differs"):
-        env.reset(options={"channels": slot, "estimate": replace(estimate, user_energy_j=np.zeros(6))})
+        env.reset(options={"channels": slot, "estimate": estimate})
 
 
 @pytest.mark.parametrize(("env_id", "name"), [(TASKS, "task_mbit"), (QUEUES, "energy_j"), (PLAIN, "user_energy_j")])
@@ -198,7 +232,6 @@ def test_a_state_in_a_file_is_pointed_out(tmp_path):
 
 @pytest.mark.parametrize("env_id", [PLAIN, QUEUES, TASKS])
 @pytest.mark.parametrize("way", ["replay", "function", "apply"])
-@pytest.mark.filterwarnings("ignore:.*sensing")
 def test_limits_hold_in_every_env(env_id, way):
     scenario = SCENARIOS[env_id]
 
@@ -206,7 +239,9 @@ def test_limits_hold_in_every_env(env_id, way):
         return replace(Channels.draw(scenario, n_slots), demand_mbps=np.full(scenario.n_users, 7.0), budget_w=0.3)
 
     def demand_mbps(channels):
-        return 7.0 if channels.demand_mbps is None else np.minimum(channels.demand_mbps, 7.0)
+        if channels.demand_mbps is None:
+            return 7.0
+        return np.minimum(channels.demand_mbps, 7.0)
 
     keywords = {
         "replay": {"channels": draw(scenario, 30, None)},
@@ -214,8 +249,10 @@ def test_limits_hold_in_every_env(env_id, way):
         "apply": {"extensions": [Applies(demand_mbps=demand_mbps, budget_w=lambda _: 0.3)]},
     }
     infos = played(gym.make(env_id, **keywords[way]))
-    assert np.max([info["bs_rate_mbps"] + info["cloud_rate_mbps"] for info in infos]) == pytest.approx(7)
-    assert np.max([info["beam_power_w"] + info["cpu_power_w"] for info in infos]) <= 0.3 * (1 + 1e-9)
+    rates_mbps = [info["bs_rate_mbps"] + info["cloud_rate_mbps"] for info in infos]
+    powers_w = [info["beam_power_w"] + info["cpu_power_w"] for info in infos]
+    assert np.max(rates_mbps) == pytest.approx(7)
+    assert np.max(powers_w) <= 0.3 * (1 + 1e-9)
 
 
 def test_apply_keeps_a_replayed_budget_that_comes_without_a_demand():
@@ -232,11 +269,16 @@ def test_a_raised_budget_lasts_only_as_long_as_the_battery():
     assert spent_j == pytest.approx([4e-3, 4e-3, 2.8e-3, 4e-4, 4e-4])
 
 
+def tasks_doubled_in_place(channels):
+    channels.task_mbit[:] *= 2
+    return channels.task_mbit
+
+
 @pytest.mark.parametrize(
     ("env_id", "changes", "message"),
     [
         (TASKS, {"user_energy_j": lambda channels: 0 * channels.user_energy_j}, "changed user_energy_j.*spent_j"),
-        (TASKS, {"task_mbit": lambda channels: channels.task_mbit.__imul__(2)}, "changed task_mbit"),
+        (TASKS, {"task_mbit": tasks_doubled_in_place}, "changed task_mbit"),
         (QUEUES, {"energy_j": lambda channels: channels.energy_j / 2}, "changed energy_j"),
         (QUEUES, {"demand_mbps": lambda channels: channels.demand_mbps + 1}, "raised demand_mbps"),
         (QUEUES, {"budget_w": lambda _: None}, "dropped demand_mbps or budget_w"),
