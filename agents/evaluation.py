@@ -154,8 +154,7 @@ def sweep(
     Raises:
         InputError: If a value or a policy is not valid, or the folder holds results of other settings.
     """
-    from baselines.experiments.study import run_study  # loads matplotlib
-    from baselines.experiments.sweep import Sweep
+    from baselines.experiments.sweep import Sweep, run_sweep  # loads matplotlib
 
     code = with_extensions(code, extensions)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
@@ -165,7 +164,7 @@ def sweep(
     request = Sweep(field.lower(), values, offloading, draws, seed, channels, system, episode_slots)
     pool = Pool(workers, scheduler, progress)
     if not train:
-        return run_study("sweep", *request.plan(groups, {}, scenario), Path(out), pool)
+        return run_sweep(request.plan(groups, {}, scenario), Path(out), pool)
     from agents.training.sweep import sweep_with_training  # loads torch
 
     return sweep_with_training(request, groups, train, code, scenario, Path(out), pool)

@@ -8,29 +8,47 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from harness import RELEASE, ROOT, checkout, report
 
 LEAST_RATIO = 0.95
 STRUCTURED = {"beam": "structured", "observation": "structured"}
-# An env's id, its keywords, the number of envs (0 for the single env), and the steps of one turn.
-ENVS = {
-    "single env": ("JCSMC-Partial-v0", {}, 0, 1000),
-    "single env, binary, structured": ("JCSMC-Binary-v0", STRUCTURED, 0, 300),
-    "single env, queues": ("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, 0, 500),
-    "1,024 envs": ("JCSMC-Partial-v0", {}, 1024, 20),
-    "256 envs, structured": ("JCSMC-Partial-v0", STRUCTURED, 256, 10),
-    "1,024 envs, queues": ("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, 1024, 20),
-}
 ENV_TURNS = 40
-# A solver, its offloading mode, a preset, the slots, and the turns at each slot.
+
+
+class EnvCase(NamedTuple):
+    env_id: str
+    keywords: dict[str, str]
+    n_envs: int  # 0 for the single env
+    n_steps: int  # in one turn
+
+
+class SolverCase(NamedTuple):
+    solver: str
+    offloading: str
+    preset: str
+    n_slots: int
+    n_turns: int  # at each slot
+
+
+ENVS = {
+    "single env": EnvCase("JCSMC-Partial-v0", {}, n_envs=0, n_steps=1000),
+    "single env, binary, structured": EnvCase("JCSMC-Binary-v0", STRUCTURED, n_envs=0, n_steps=300),
+    "single env, queues": EnvCase("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, n_envs=0, n_steps=500),
+    "1,024 envs": EnvCase("JCSMC-Partial-v0", {}, n_envs=1024, n_steps=20),
+    "256 envs, structured": EnvCase("JCSMC-Partial-v0", STRUCTURED, n_envs=256, n_steps=10),
+    "1,024 envs, queues": EnvCase("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, n_envs=1024, n_steps=20),
+}
 SOLVERS = [
-    ("optimum", "partial", "paper", 40, 7),
-    ("optimum", "binary", "paper", 40, 7),
-    ("optimum", "partial", "overloaded", 120, 3),  # rounding changes the search's path in a few slots, so it takes many
-    ("optimum", "binary", "overloaded", 120, 3),
+    SolverCase("optimum", "partial", "paper", n_slots=40, n_turns=7),
+    SolverCase("optimum", "binary", "paper", n_slots=40, n_turns=7),
+    # Here, rounding changes the search's path in a few slots, so it takes many.
+    SolverCase("optimum", "partial", "overloaded", n_slots=120, n_turns=3),
+    SolverCase("optimum", "binary", "overloaded", n_slots=120, n_turns=3),
 ]
+# Each version runs this program. It reads a function's name and keywords from each line, and prints the time.
 SERVER = """
 import json, sys, time
 import gymnasium as gym
@@ -38,13 +56,18 @@ from baselines import solve
 from jcsmc_gym import Channels, Scenario
 
 def env_s(env_id, keywords, n_envs, n_steps):
-    env = gym.make_vec(env_id, n_envs, **keywords) if n_envs else gym.make(env_id, **keywords)
+    if n_envs:
+        env = gym.make_vec(env_id, n_envs, **keywords)
+    else:
+        env = gym.make(env_id, **keywords)
     env.action_space.seed(0)
     env.reset(seed=0)
-    env.step(action := env.action_space.sample())
+    action = env.action_space.sample()
+    env.step(action)
     start = time.perf_counter()
     for _ in range(n_steps):
-        if env.step(action)[3] is True:
+        truncated = env.step(action)[3]
+        if truncated is True:  # a vector env gives an array, and resets itself
             env.reset()
     return time.perf_counter() - start
 
@@ -56,34 +79,49 @@ def solver_s(name, mode, preset, seed):
     return time.perf_counter() - start
 
 for line in sys.stdin:
-    function, *arguments = json.loads(line)
-    print(globals()[function](*arguments), flush=True)
+    function, keywords = json.loads(line)
+    print(globals()[function](**keywords), flush=True)
 """
 
 
 def server(folder: Path) -> subprocess.Popen:
+    """A process that runs `SERVER` with the code in this folder."""
     variables = os.environ | {"PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, env=variables, **pipes)
+    command = [sys.executable, "-c", SERVER]
+    return subprocess.Popen(
+        command, cwd=folder, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
 
 
-def best_times_s(servers: list[subprocess.Popen], n_turns: int, *request: object) -> np.ndarray:
+def best_times_s(servers: list[subprocess.Popen], n_turns: int, function: str, **keywords: object) -> np.ndarray:
     """For each server, its shortest time. That leaves out the turn in which it compiles."""
+    request = json.dumps([function, keywords])
     times_s = np.empty((n_turns, len(servers)))
-    for turn, index in np.ndindex(times_s.shape):
-        print(json.dumps(request), file=servers[index].stdin, flush=True)
-        times_s[turn, index] = float(servers[index].stdout.readline())
-    return times_s.min(0)
+    for turn in range(n_turns):
+        for index, process in enumerate(servers):
+            print(request, file=process.stdin, flush=True)
+            times_s[turn, index] = float(process.stdout.readline())
+    return times_s.min(axis=0)
+
+
+def solver_times_s(servers: list[subprocess.Popen], case: SolverCase) -> np.ndarray:
+    """For each server, the sum over the slots of its shortest times."""
+    totals_s = np.zeros(len(servers))
+    for seed in range(case.n_slots):
+        totals_s += best_times_s(
+            servers, case.n_turns, "solver_s", name=case.solver, mode=case.offloading, preset=case.preset, seed=seed
+        )
+    return totals_s
 
 
 def main(commit: str = RELEASE) -> None:
     with checkout(commit) as folder, server(folder) as old, server(ROOT) as new:
-        for label, case in ENVS.items():
-            old_s, new_s = best_times_s([old, new], ENV_TURNS, "env_s", *case)
+        for label, env_case in ENVS.items():
+            old_s, new_s = best_times_s([old, new], ENV_TURNS, "env_s", **env_case._asdict())
             report(label, old_s / new_s, at_least=LEAST_RATIO)
-        for *case, n_slots, n_turns in SOLVERS:
-            old_s, new_s = sum(best_times_s([old, new], n_turns, "solver_s", *case, seed) for seed in range(n_slots))
-            report(", ".join(case), old_s / new_s, at_least=LEAST_RATIO)
+        for case in SOLVERS:
+            old_s, new_s = solver_times_s([old, new], case)
+            report(f"{case.solver}, {case.offloading}, {case.preset}", old_s / new_s, at_least=LEAST_RATIO)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """`jcsmc reproduce`, `jcsmc sweep` and `jcsmc tune`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,22 +18,6 @@ if TYPE_CHECKING:
 
 _USUAL_DRAWS = 100
 _QUICK_DRAWS = 8
-
-
-class _Column(NamedTuple):
-    """How one metric of a sweep is printed."""
-
-    heading: str
-    factor: int
-    number_format: str
-
-
-# With tasks, a sweep has many more metrics than these, which only its files hold.
-_METRIC_COLUMNS = {
-    "rate_mbps": _Column("Rate (Mbit/s)", factor=1, number_format=".1f"),
-    "late_share": _Column("Late tasks (%)", factor=100, number_format=".1f"),
-    "reward": _Column("Reward", factor=1, number_format=".4g"),
-}
 _COUNT_HEADINGS = {"draws": "Draws", "infeasible": "Infeasible", "missed": "Violations", "failed": "Failed"}
 
 
@@ -178,6 +162,8 @@ def tune(
 ) -> None:
     """Tune a baseline on slots that no evaluation uses."""
     import baselines
+    from baselines.evaluation.problem import evaluation_of
+    from jcsmc_gym.envs.options import options_of_problem
 
     chosen_scenario = opt.scenario_of(scenario, overrides, channels)
     table = baselines.tune(
@@ -193,7 +179,8 @@ def tune(
         episode_slots=episode_slots,
         **opt.pool_keywords(workers, scheduler),
     )
-    if chosen_scenario.tasks:  # few settings of many options
+    tuner = evaluation_of(options_of_problem(chosen_scenario)).tuner()
+    if tuner.has_many_options:
         show(_row_for_each_option(table))
     else:
         show(_row_for_each_setting(table), text_columns=0)
@@ -214,10 +201,12 @@ def _training_configs(texts: list[str] | None, steps: str | None) -> dict[str, "
 
 def _sweep_rows(table: "pd.DataFrame", field: str) -> Rows:
     """Return a heading, and a row for each policy and each value of the field."""
+    from baselines.evaluation.problem import evaluation_named
     from baselines.evaluation.results.text import interval_text
 
+    method = evaluation_named(table.attrs["problem"]).sweep_method()
     metrics = set(table["metric"])
-    columns = {metric: column for metric, column in _METRIC_COLUMNS.items() if metric in metrics}
+    columns = {metric: column for metric, column in method.printed_columns.items() if metric in metrics}
     metric_headings = [column.heading for column in columns.values()]
     rows = [["Policy", field, *metric_headings, *_COUNT_HEADINGS.values()]]
     for (series, x), point in table.groupby(["series", "x"], sort=False):

@@ -136,7 +136,7 @@ def test_an_earlier_releases_draws_are_kept_only_where_they_come_out_the_same(tm
     stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
     with pytest.warns(UserWarning, match="12 draws of an earlier release are kept"):
         before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
-    monkeypatch.setattr("baselines.experiments.sweep.counted_mbps", lambda record: record["rate_mbps"] / 2)
+    monkeypatch.setattr("baselines.rate.sweep.counted_mbps", lambda record: record["rate_mbps"] / 2)
     with pytest.warns(UserWarning, match="not as when"):
         after = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
     np.testing.assert_allclose(after["mean"], before["mean"] / 2, rtol=1e-4)

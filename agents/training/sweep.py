@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -27,9 +26,9 @@ from baselines.evaluation.resolve import (
     choose_scenario,
     choose_system,
 )
-from baselines.experiments.journal import check_settings
-from baselines.experiments.study import run_study
-from baselines.experiments.sweep import Sweep
+from baselines.experiments.curve_draws import Curve
+from baselines.experiments.journal import XValue, check_settings
+from baselines.experiments.sweep import Sweep, run_sweep
 from baselines.workers.fingerprint import fingerprint
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario
@@ -38,13 +37,14 @@ from jcsmc_gym.envs.recording import DRAWN
 from jcsmc_gym.io.safe import read_json, write_json
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
+Runs = dict[RunFolder, TrainConfig]
 _MAY_DIFFER_WHEN_CONTINUED = ("total_steps", "schedule_steps", "eval_baselines")
 
 
 def sweep_with_training(
     sweep: Sweep,
     groups: list[PolicyGroup],
-    train: Mapping[str, Any],
+    train: Mapping[str, TrainConfig | Source],
     code: Code,
     scenario: Scenario | Source | None,
     out: Path,
@@ -61,38 +61,54 @@ def sweep_with_training(
     configs = {label: _config_in_sweep(label, source, sweep, code) for label, source in train.items()}
     placeholders = to_groups({label: untrained_agent(config) for label, config in configs.items()})
     scenario = choose_scenario(groups + placeholders, scenario, sweep.channels)
-    check_one_system(groups, scenario, choose_system(groups, scenario, None, sweep.system), named_by_caller)
+    system = choose_system(groups, scenario, None, sweep.system)
+    check_one_system(groups, scenario, system, named_by_caller)
 
     folders = {label: out / "runs" / folder_name(label) for label in configs}
-    points = sweep.points(scenario)
-    runs_by_label = {label: _runs_at(points, configs[label], folders[label]) for label in configs}
-    runs: dict[RunFolder, TrainConfig] = {}
+    scenarios = sweep.scenarios(scenario)
+    runs_by_label = {label: _runs_at(scenarios, configs[label], folders[label]) for label in configs}
+    runs: Runs = {}
     for own_runs in runs_by_label.values():
         runs |= own_runs
-    if len(runs) < len(points) * len(configs):
+    if len(runs) < len(scenarios) * len(configs):
         raise InputError(
             "train: two labels or values would share a folder; expected them to differ in letters or digits"
         )
 
     # All that can be refused is refused before the training.
-    untrained = {}
-    for label, own_runs in runs_by_label.items():
-        untrained[label] = [to_groups({label: untrained_agent(config)})[0] for config in own_runs.values()]
-    _, settings, *_ = sweep.plan(groups, untrained, scenario)
-    check_settings(out / "sweep.jsonl", settings)
+    untrained = {label: _untrained_curve(label, own_runs) for label, own_runs in runs_by_label.items()}
+    untrained_plan = sweep.plan(groups, untrained, scenario)
+    check_settings(out / "sweep.jsonl", untrained_plan.settings)
     for label, config in configs.items():
         _check_code(folders[label] / "code.json", config)
-    for run, config in runs.items():
-        if run.started:
-            runs[run] = _continued(run, config)
 
-    new_runs = {run: config for run, config in runs.items() if not run.started}
-    start_runs(new_runs, overwrite=False, given_policies=[])
-    finish_runs(runs, given_policies=[], pool=pool)
+    finished_runs = _train(runs, pool)
     trained = {}
     for label, own_runs in runs_by_label.items():
-        trained[label] = [trained_group(label, run.best, runs[run]) for run in own_runs]
-    return run_study("sweep", *sweep.plan(groups, trained, scenario), out, pool)
+        trained[label] = [trained_group(label, run.best, finished_runs[run]) for run in own_runs]
+    return run_sweep(sweep.plan(groups, trained, scenario), out, pool)
+
+
+def _untrained_curve(label: str, runs: Runs) -> Curve:
+    """An untrained agent in place of each run's own."""
+    curve = []
+    for config in runs.values():
+        curve += to_groups({label: untrained_agent(config)})
+    return curve
+
+
+def _train(wanted_runs: Runs, pool: Pool) -> Runs:
+    """Start the new runs and continue the others. Returns the configs with which they were finished."""
+    runs = dict(wanted_runs)
+    new_runs = {}
+    for run, config in wanted_runs.items():
+        if run.started:
+            runs[run] = _continued(run, config)
+        else:
+            new_runs[run] = config
+    start_runs(new_runs, overwrite=False, given_policies=[])
+    finish_runs(runs, given_policies=[], pool=pool)
+    return runs
 
 
 def _completed_from_policies(sweep: Sweep, groups: list[PolicyGroup]) -> Sweep:
@@ -106,10 +122,10 @@ def _completed_from_policies(sweep: Sweep, groups: list[PolicyGroup]) -> Sweep:
     return sweep._replace(system=system, channels=function or sweep.channels)
 
 
-def _runs_at(points: Mapping[Any, Scenario], config: TrainConfig, folder: Path) -> dict[RunFolder, TrainConfig]:
+def _runs_at(scenarios: Mapping[XValue, Scenario], config: TrainConfig, folder: Path) -> Runs:
     """A run of the config for the scenario at each of the sweep's values."""
     runs = {}
-    for value, scenario in points.items():
+    for value, scenario in scenarios.items():
         runs[RunFolder(folder / folder_name(str(value)))] = config.replace(scenario=scenario)
     return runs
 

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy
 from baselines.evaluation.score import Record
+from baselines.experiments.sweep_method import SweepMethod
+from baselines.experiments.tuner import Tuner
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.decisions import Decisions, DecisionsT
@@ -113,26 +115,37 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     def summary(self, record: Record, reference: Record | None) -> dict[str, float]:
         """The main metrics of one policy's record, without intervals."""
 
+    # Sweeps and tuning.
+
+    @abstractmethod
+    def sweep_method(self) -> SweepMethod:
+        """What a sweep stores of each draw, and how it reports the draws."""
+
+    @abstractmethod
+    def tuner(self) -> Tuner:
+        """Which baselines can be tuned, and how."""
+
 
 def evaluation_of(options: EnvOptions) -> ProblemEvaluation[Decisions]:
     """The evaluation of the problem that the options choose."""
-    return _load(problem_name(options))
+    return evaluation_named(problem_name(options))
 
 
 def problem_with_baseline(name: str) -> str:
     """The name of the first problem that can run this one of `all_baselines`."""
-    return next(problem for problem in PROBLEMS if name in _load(problem).baselines)
+    return next(problem for problem in PROBLEMS if name in evaluation_named(problem).baselines)
 
 
 def all_baselines() -> tuple[str, ...]:
     """The names of the baselines of all problems."""
     names: list[str] = []
     for problem in PROBLEMS:
-        names += _load(problem).baselines
+        names += evaluation_named(problem).baselines
     return tuple(dict.fromkeys(names))
 
 
 @cache
-def _load(name: str) -> ProblemEvaluation[Decisions]:
+def evaluation_named(name: str) -> ProblemEvaluation[Decisions]:
+    """The evaluation of the problem that has this name in the registry."""
     kind = resolve_name(PROBLEMS[name].evaluation)
     return kind()

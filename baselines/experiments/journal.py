@@ -1,7 +1,8 @@
 """Finished draws, saved as they come, so that a study that was killed goes on where it stopped.
 
 A journal has one JSON object on each line. The first is a header with the study's settings, the release, and a digest
-of the package's code. Each further one is a row with a `Task`'s `key` and `by`, and the fields of its `Sample`.
+of the package's code. Each further one is a row with a `Draw`'s `key` under the name "task", its `by`, and the fields
+of its `Sample`.
 """
 
 import json
@@ -22,12 +23,13 @@ from jcsmc_gym.io.safe import reading, write_text
 from jcsmc_gym.io.versions import FORMAT_VERSIONS, check_version
 
 JsonObject = dict[str, Any]
+XValue = float | str  # a position on a figure's x axis
 
 
 class Sample(NamedTuple):
     """What one draw adds to a curve. The mean at a point is Σ value / Σ weight."""
 
-    values: list[float]  # one for each x of the task
+    values: list[float]  # one for each x of the draw
     weight: float = 1  # 0 leaves the draw out, as where no beam meets the threshold
     unconverged: int = 0
     missed: float = 0  # slots with a violation; a mean where there are several training seeds
@@ -35,13 +37,21 @@ class Sample(NamedTuple):
     broken: int = 0  # of the reference: the slots in which a user's extension makes it violate
 
 
-class Task(NamedTuple):
+class Point(NamedTuple):
+    """What the draws that are averaged together have in common."""
+
+    panel: str
+    series: str
+    xs: tuple[XValue, ...]
+
+
+class Draw(NamedTuple):
     """One draw of one series of a figure, and the function that computes it."""
 
     panel: str
     series: str
-    xs: tuple[Any, ...]  # the values on the x axis that the draw is for; usually one
-    draw: int
+    xs: tuple[XValue, ...]  # the values on the x axis that the draw is for; usually one
+    number: int  # among the draws of its point
     run: Callable[[], Sample]
     by: str = ""  # identifies the policy; a stored draw by another is never used
     against: str = ""  # the series that its paired interval is taken against
@@ -52,16 +62,15 @@ class Task(NamedTuple):
     @property
     def key(self) -> str:
         """The name of the draw in a journal."""
-        return json.dumps([self.panel, self.series, self.xs[0], self.draw, *self.xs[1:]])
+        return json.dumps([self.panel, self.series, self.xs[0], self.number, *self.xs[1:]])
 
     @property
-    def point(self) -> tuple[str, str, tuple[Any, ...]]:
-        """What the draws of one point of a curve have in common."""
-        return self.panel, self.series, self.xs
+    def point(self) -> Point:
+        return Point(self.panel, self.series, self.xs)
 
     @property
     def sample_id(self) -> tuple[str, str]:
-        """What a stored sample must match to be used for this task."""
+        """What a stored sample must match to be used for this draw."""
         return self.key, self.by
 
 
@@ -73,16 +82,16 @@ def failure(error: Exception, weight: float) -> Sample:
     return Sample([], weight, error=f"{type(error).__name__}: {error}")
 
 
-def collect(tasks: Sequence[Task], settings: JsonObject, path: Path, pool: Pool) -> list[Sample]:
-    """Return each task's sample, from the journal or by running the task.
+def collect(draws: Sequence[Draw], settings: JsonObject, path: Path, pool: Pool) -> list[Sample]:
+    """Return each draw's sample, from the journal or by running the draw.
 
-    A task that raises an error is recorded too, and tried again by the next call.
+    A draw that raises an error is recorded too, and tried again by the next call.
 
     Args:
-        tasks: The draws that are wanted.
+        draws: The draws that are wanted.
         settings: What all draws depend on. A journal with other settings is refused.
         path: The journal, which need not exist yet.
-        pool: Where tasks run.
+        pool: Where draws run.
     """
     header = {
         "format_version": FORMAT_VERSIONS["sweep"],
@@ -97,20 +106,20 @@ def collect(tasks: Sequence[Task], settings: JsonObject, path: Path, pool: Pool)
         if stored_header.get("code") != header["code"]:
             kept_keys: set[str] = set()  # none, if this release has been edited or patched
             if stored_header.get("version") != header["version"]:
-                kept_keys = _confirmed_keys(tasks, _samples_in(rows), path, pool)
+                kept_keys = _confirmed_keys(draws, _samples_in(rows), path, pool)
             _mark_outdated(rows, kept_keys)
 
     samples = _samples_in(rows)
-    missing = [task for task in tasks if not _has_succeeded(task, samples)]
+    missing = [draw for draw in draws if not _has_succeeded(draw, samples)]
     _warn_of_changed_series(missing, samples, path)
     if missing and stored_header != header:
         lines = [json.dumps(each) + "\n" for each in [header, *rows]]
         write_text(path, "".join(lines))
     with path.open("ab", buffering=0) as file:
-        for task, sample in _run(missing, path.stem, pool):
-            samples[task.sample_id] = sample
-            _append(file, {"task": task.key, "by": task.by, **sample._asdict()}, path)
-    return [samples[task.sample_id] for task in tasks]
+        for draw, sample in _run(missing, path.stem, pool):
+            samples[draw.sample_id] = sample
+            _append(file, {"task": draw.key, "by": draw.by, **sample._asdict()}, path)
+    return [samples[draw.sample_id] for draw in draws]
 
 
 def check_settings(path: Path, settings: JsonObject) -> None:
@@ -127,30 +136,30 @@ def _samples_in(rows: list[JsonObject]) -> SamplesById:
     return samples
 
 
-def _has_succeeded(task: Task, samples: SamplesById) -> bool:
-    return task.sample_id in samples and not samples[task.sample_id].error
+def _has_succeeded(draw: Draw, samples: SamplesById) -> bool:
+    return draw.sample_id in samples and not samples[draw.sample_id].error
 
 
 def _mark_outdated(rows: list[JsonObject], kept_keys: set[str]) -> None:
-    """Change the `by` of all other rows, so that they stay in the journal but match no task."""
+    """Change the `by` of all other rows, so that they stay in the journal but match no draw."""
     for row in rows:
         if row["task"] not in kept_keys:
             row["by"] = f"{row['by']}:outdated"
 
 
-def _confirmed_keys(tasks: Sequence[Task], stored: SamplesById, path: Path, pool: Pool) -> set[str]:
+def _confirmed_keys(draws: Sequence[Draw], stored: SamplesById, path: Path, pool: Pool) -> set[str]:
     """Repeat one of an earlier release's draws at each point, and return the keys at the points where it agrees."""
-    usable = [task for task in tasks if _has_succeeded(task, stored)]
-    # Each point keeps its last task in this order, which is a feasible draw if there is one.
-    feasible_last = sorted(usable, key=lambda task: stored[task.sample_id].weight != 0)
-    task_by_point = {task.point: task for task in feasible_last}
+    usable = [draw for draw in draws if _has_succeeded(draw, stored)]
+    # Each point keeps its last draw in this order, which is a feasible draw if there is one.
+    feasible_last = sorted(usable, key=lambda draw: stored[draw.sample_id].weight != 0)
+    draw_by_point = {draw.point: draw for draw in feasible_last}
 
     confirmed_points = set()
-    for task, sample in _run(list(task_by_point.values()), path.stem, pool):
-        if _same(sample, stored[task.sample_id]):
-            confirmed_points.add(task.point)
+    for draw, sample in _run(list(draw_by_point.values()), path.stem, pool):
+        if _same(sample, stored[draw.sample_id]):
+            confirmed_points.add(draw.point)
 
-    keys = {task.key for task in usable if task.point in confirmed_points}
+    keys = {draw.key for draw in usable if draw.point in confirmed_points}
     if keys:
         warn(
             f"{path}: {len(keys):,} draws of an earlier release are kept, since one at each point came out the same "
@@ -159,26 +168,26 @@ def _confirmed_keys(tasks: Sequence[Task], stored: SamplesById, path: Path, pool
     return keys
 
 
-def _warn_of_changed_series(missing: list[Task], samples: SamplesById, path: Path) -> None:
+def _warn_of_changed_series(missing: list[Draw], samples: SamplesById, path: Path) -> None:
     """Name the series whose draws are stored, but by another policy or by other code."""
     stored_keys = {key for key, _ in samples}
-    changed = [task.series for task in missing if task.key in stored_keys and task.sample_id not in samples]
+    changed = [draw.series for draw in missing if draw.key in stored_keys and draw.sample_id not in samples]
     if changed:
         names = ", ".join(dict.fromkeys(changed))
         warn(f"{names}: not as when {path} was written, so drawn again")
 
 
-def _run(tasks: Sequence[Task], label: str, pool: Pool) -> Iterator[tuple[Task, Sample]]:
-    """Run the tasks series by series, so that a policy which must run in this process holds no other back."""
-    groups: dict[tuple[str, bool], list[Task]] = {}
-    for task in tasks:
-        groups.setdefault((task.series, task.in_process), []).append(task)
+def _run(draws: Sequence[Draw], label: str, pool: Pool) -> Iterator[tuple[Draw, Sample]]:
+    """Run the draws series by series, so that a policy which must run in this process holds no other back."""
+    groups: dict[tuple[str, bool], list[Draw]] = {}
+    for draw in draws:
+        groups.setdefault((draw.series, draw.in_process), []).append(draw)
 
     for (series, in_process), group in groups.items():
         group_pool = pool
         if in_process:
             group_pool = Pool(workers=1, progress=pool.progress)
-        jobs = [partial(_sample_or_failure, task.run) for task in group]
+        jobs = [partial(_sample_or_failure, draw.run) for draw in group]
         samples = group_pool.stream(jobs, f"{label}: {series}", _same)
         yield from zip(group, samples, strict=True)
 

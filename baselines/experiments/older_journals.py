@@ -1,7 +1,11 @@
-"""Converting a sweep's journal from the formats of earlier releases."""
+"""Converting a sweep's journal from the formats of earlier releases, and telling their draws from today's."""
 
 import json
 from typing import Any
+
+from baselines.evaluation.evaluation_set import EvaluationSet
+from jcsmc_gym import limits
+from jcsmc_gym.envs.options import EnvOptions
 
 # These solvers have been accelerated by default since format 1, so their draws from then are of another policy.
 _SINCE_ACCELERATED = ("wmmse:", "admm:", "exhaustive:", "bs-only:", "cs-only:", "random-offloading:")
@@ -35,3 +39,28 @@ def _move_policies_to_rows(settings: dict[str, Any], rows: list[dict[str, Any]])
         if identity.startswith(_SINCE_ACCELERATED) and "tolerance=" not in identity:
             identity += ":plain"
         row["by"] = identity
+
+
+# Where an earlier release computed a draw in another way, today's `by` has a mark that its rows lack. They then match
+# no draw, and are drawn again.
+
+
+def many_users_mark(eval_set: EvaluationSet) -> str:
+    """The mark for so many users that release 0.1.0 stored a partial decision as their binary optimum."""
+    if eval_set.scenario.n_users > limits.EXACT_BINARY_USERS:
+        return ":many"
+    return ""
+
+
+def warm_up_mark(eval_set: EvaluationSet) -> str:
+    """The mark for episodes with deadlines, which earlier releases counted from their first slot on."""
+    if eval_set.longest_deadline_slots:
+        return f":warm-up {eval_set.warm_up_slots}"
+    return ""
+
+
+def checked_reference_mark(env: EnvOptions) -> str:
+    """The mark for the reference under a user's extensions. Earlier releases did not check if they made it violate."""
+    if env.extensions:
+        return ":checked"
+    return ""

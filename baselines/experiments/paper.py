@@ -13,9 +13,10 @@ from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.recognise import Policies, to_groups
 from baselines.evaluation.resolve import choose_modes
-from baselines.experiments.journal import Sample, Task
+from baselines.experiments.curve_draws import policy_draws
+from baselines.experiments.journal import Draw, Sample
 from baselines.experiments.study import Study, run_study
-from baselines.experiments.sweep import curve_tasks
+from baselines.rate.sweep_table import table_of_means
 from baselines.solvers.registry import check_solver
 from baselines.solvers.solve import Solution, solve
 from baselines.workers.pool import Pool
@@ -24,7 +25,7 @@ from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.plots.curves import FigureSpec
+from jcsmc_gym.plots.curves import FigureSpec, save_figure
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import Style, policy_styles
 from jcsmc_gym.seeds import derive_seed
@@ -65,16 +66,16 @@ _STYLES["random choice"] = _STYLES["random choice"]._replace(linestyle=(4.5, (3,
 class _Plan(NamedTuple):
     """The arguments of `reproduce` that all figures share."""
 
-    draws: int
+    n_draws: int
     seed: int
     tolerance: float
     accelerate_benchmarks: bool = False
     groups: Sequence[PolicyGroup] = ()  # the caller's policies
 
-    def tasks(
+    def solver_draws(
         self, panel: str, series: str, xs: Sequence[float], scheme: _Scheme, scenario: Scenario, read: _Read
-    ) -> list[Task]:
-        """A task for each draw, which solves one slot and reads its values at all the xs."""
+    ) -> list[Draw]:
+        """One curve's draws. Each solves one slot and reads its values at all the xs."""
         options: dict[str, object] = {}
         against = ""
         by = ""
@@ -86,39 +87,39 @@ class _Plan(NamedTuple):
             options["accelerate"] = True
             by = "accelerated"
 
-        tasks = []
-        for draw, seed in enumerate(_seeds_of_draws(self.seed, self.draws)):
+        draws = []
+        for number, seed in enumerate(_seeds_of_draws(self.seed, self.n_draws)):
             run = partial(_sample, scheme, scenario, options, read, xs, seed)
-            tasks.append(Task(panel, series, tuple(xs), draw, run, by, against))
-        return tasks
+            draws.append(Draw(panel, series, tuple(xs), number, run, by, against))
+        return draws
 
     def rates(
         self, panel: str, schemes: dict[str, _Scheme], scenario: Scenario, key: str, xs: Sequence[float]
-    ) -> list[Task]:
-        """The tasks for each scheme's rate, with the scenario's field `key` at each of the xs."""
-        tasks = []
+    ) -> list[Draw]:
+        """The draws for each scheme's rate, with the scenario's field `key` at each of the xs."""
+        draws = []
         for x in xs:
             at_x = scenario.replace(**{key: x})
             for series, scheme in schemes.items():
-                tasks += self.tasks(panel, series, [x], scheme, at_x, _rate)
-        return tasks
+                draws += self.solver_draws(panel, series, [x], scheme, at_x, _rate)
+        return draws
 
-    def policy_rates(self, panel: str, scenario: Scenario, key: str, xs: Sequence[float]) -> list[Task]:
+    def policy_rates(self, panel: str, scenario: Scenario, key: str, xs: Sequence[float]) -> list[Draw]:
         """The same for the caller's policies, on the same draws. A violation in a feasible slot counts as rate 0."""
-        points = []
+        slots_by_value = []
         for x in xs:
             at_x = scenario.replace(**{key: x})
-            points.append((x, _Draws(at_x, self.draws, self.seed, episode_slots=1)))
+            slots_by_value.append((x, _PaperSlots(at_x, self.n_draws, self.seed, episode_slots=1)))
 
         modes = choose_modes(list(self.groups), None, EnvOptions())
-        tasks = []
+        draws = []
         for group, mode in zip(self.groups, modes, strict=True):
-            tasks += curve_tasks([group] * len(points), mode, None, points)
-        return [task._replace(panel=panel) for task in tasks]
+            draws += policy_draws([group] * len(slots_by_value), mode, None, slots_by_value)
+        return [draw._replace(panel=panel) for draw in draws]
 
 
-class _Draws(EvaluationSet):
-    """The slots of `_Plan.tasks`, for the caller's policies."""
+class _PaperSlots(EvaluationSet):
+    """The slots of `_Plan.solver_draws`, for the caller's policies."""
 
     @cached_property
     def episodes(self) -> list[Episode]:
@@ -167,16 +168,20 @@ def _feasible(scenario: Scenario, seed: int, sought_sinr: float, thresholds_db: 
     return Sample([float(sinr_db >= threshold_db) for threshold_db in thresholds_db])
 
 
+def _study(draws: list[Draw], spec: FigureSpec) -> Study:
+    return Study(draws, spec, table_of_means, save_figure)
+
+
 def _convergence(plan: _Plan) -> Study:
     panels = {"Algorithm 1: partial": "partial (WMMSE-AO)", "Algorithm 2: binary": "binary (ADMM-AO)"}
-    tasks = []
+    draws = []
     for panel, series in panels.items():
         mode = _SCHEMES[series].offloading
         xs = list(range(0, _ITERATIONS[mode] + 1, 2))
-        tasks += plan.tasks(panel, series, xs, _SCHEMES[series], _PAPER, _history)
-        tasks += plan.tasks(panel, f"optimum, {mode}", xs, _Scheme("optimum", mode), _PAPER, _rate)
+        draws += plan.solver_draws(panel, series, xs, _SCHEMES[series], _PAPER, _history)
+        draws += plan.solver_draws(panel, f"optimum, {mode}", xs, _Scheme("optimum", mode), _PAPER, _rate)
     x_labels = dict.fromkeys(panels, "Iteration")
-    return Study(tasks, FigureSpec(x_labels, styles=_STYLES, share_y=False))
+    return _study(draws, FigureSpec(x_labels, styles=_STYLES, share_y=False))
 
 
 def _offloading_and_order(plan: _Plan) -> Study:
@@ -186,7 +191,7 @@ def _offloading_and_order(plan: _Plan) -> Study:
         "random choice": _Scheme("random-offloading", "binary"),
         "optimum, binary": _SCHEMES["optimum, binary"],
     }
-    tasks = plan.rates("Choice of tiers", offloading, _PAPER, "n_users", (1, 2, 3, 4))
+    draws = plan.rates("Choice of tiers", offloading, _PAPER, "n_users", (1, 2, 3, 4))
     orders = {
         "partial (WMMSE-AO)": _SCHEMES["partial (WMMSE-AO)"],
         "exhaustive search": _Scheme("wmmse", "partial", "exhaustive"),
@@ -199,9 +204,9 @@ def _offloading_and_order(plan: _Plan) -> Study:
     }
     x_labels = {"Choice of tiers": LABELS["n_users"]}
     for panel, scenario in order_panels.items():
-        tasks += plan.rates(panel, orders, scenario, "bs_power_dbm", (28, 32, 36, 40))
+        draws += plan.rates(panel, orders, scenario, "bs_power_dbm", (28, 32, 36, 40))
         x_labels[panel] = LABELS["bs_power_dbm"]
-    return Study(tasks, FigureSpec(x_labels, styles=_STYLES, share_y=False))
+    return _study(draws, FigureSpec(x_labels, styles=_STYLES, share_y=False))
 
 
 def _feasibility(plan: _Plan) -> Study:
@@ -216,35 +221,35 @@ def _feasibility(plan: _Plan) -> Study:
 
     thresholds_db = tuple(np.arange(26, 38.1, 0.25).tolist())
     sought_sinrs = {"The paper's aimed beam": -np.inf, "The best sensing beam": np.inf}  # by panel
-    seeds = _seeds_of_draws(plan.seed, plan.draws * _FEASIBILITY_DRAWS)
-    tasks = []
+    seeds = _seeds_of_draws(plan.seed, plan.n_draws * _FEASIBILITY_DRAWS)
+    draws = []
     for panel, sought_sinr in sought_sinrs.items():
         for series, scenario in scenarios.items():
-            for draw, seed in enumerate(seeds):
+            for number, seed in enumerate(seeds):
                 run = partial(_feasible, scenario, seed, sought_sinr, thresholds_db)
-                tasks.append(Task(panel, series, thresholds_db, draw, run))
+                draws.append(Draw(panel, series, thresholds_db, number, run))
     x_labels = dict.fromkeys(sought_sinrs, LABELS["min_sensing_sinr_db"])
-    return Study(tasks, FigureSpec(x_labels, "Share of feasible draws", styles))
+    return _study(draws, FigureSpec(x_labels, "Share of feasible draws", styles))
 
 
 def _rate_against(key: str, xs: Sequence[float], plan: _Plan) -> Study:
-    tasks = []
+    draws = []
     for panel, scenario in _ACCESS.items():
-        tasks += plan.rates(panel, _SCHEMES, scenario, key, xs)
+        draws += plan.rates(panel, _SCHEMES, scenario, key, xs)
     for panel, scenario in _ACCESS.items():
-        tasks += plan.policy_rates(panel, scenario, key, xs)
+        draws += plan.policy_rates(panel, scenario, key, xs)
     baselines_of_policies = {group.name: group.baseline for group in plan.groups}
     styles = policy_styles(_SOLVERS | baselines_of_policies)
-    return Study(tasks, FigureSpec(dict.fromkeys(_ACCESS, LABELS[key]), styles=styles))
+    return _study(draws, FigureSpec(dict.fromkeys(_ACCESS, LABELS[key]), styles=styles))
 
 
 def _beampatterns(plan: _Plan) -> Study:
     angles_deg = list(range(-90, 91))
-    tasks = []
+    draws = []
     for panel, scenario in _ACCESS.items():
         for series in ("partial (WMMSE-AO)", "binary (ADMM-AO)", "optimum, partial", "optimum, binary"):
-            tasks += plan.tasks(panel, series, angles_deg, _SCHEMES[series], scenario, _pattern)
-    unpaired_tasks = [task._replace(against="") for task in tasks]
+            draws += plan.solver_draws(panel, series, angles_deg, _SCHEMES[series], scenario, _pattern)
+    unpaired_draws = [draw._replace(against="") for draw in draws]
 
     marks = {
         "target": (Style("black", marker="*", linestyle="", markersize=6), (_PAPER.target_angle_deg,)),
@@ -252,7 +257,7 @@ def _beampatterns(plan: _Plan) -> Study:
     }
     x_labels = dict.fromkeys(_ACCESS, "Angle (°)")
     spec = FigureSpec(x_labels, "Transmit-receive gain (dB)", _STYLES, in_db=True, marks=marks)
-    return Study(unpaired_tasks, spec)
+    return _study(unpaired_draws, spec)
 
 
 _FIGURES: dict[str, Callable[[_Plan], Study]] = {

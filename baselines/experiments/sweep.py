@@ -2,31 +2,23 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+import pandas as pd
 
 from baselines.evaluation import resolve
-from baselines.evaluation.compatibility import resolve_policy
-from baselines.evaluation.evaluation_set import Episode, EvaluationSet, feasible_slots, true_slots
-from baselines.evaluation.facts import count_seen
+from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
 from baselines.evaluation.one_system import check_one_system
 from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import to_groups
-from baselines.evaluation.resolved_policy import ResolvedPolicy
-from baselines.evaluation.run import run_episode
-from baselines.evaluation.score import Record, counted_mbps, n_broken_slots
 from baselines.evaluation.training_range import warn_if_outside
-from baselines.experiments import task_sweep
-from baselines.experiments.journal import Sample, Task, failure
-from baselines.experiments.study import Study
-from baselines.rate.reference import optimum_episode
-from baselines.schedulers.registry import tuned_for
-from baselines.workers.fingerprint import fingerprint
+from baselines.experiments.curve_draws import Curve, SlotsByValue, policy_draws, reference_draws, reference_series
+from baselines.experiments.journal import Draw, JsonObject, XValue
+from baselines.experiments.study import Study, run_study
+from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -35,20 +27,38 @@ from jcsmc_gym.envs.extensions.probe import describe_extensions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
-from jcsmc_gym.errors import EnvFunctionError, warn
+from jcsmc_gym.errors import warn
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import policy_styles
+from jcsmc_gym.registry import PROBLEMS, SECTIONS, problem_name
 
 _FADING_FIELDS = ("fading_speed_mps", "carrier_ghz", "rician_k_db", "target_speed_mps", "random_reflection_phases")
+_GEOMETRY_WORDS = ("distance", "angle", "weight")  # in the names of the fields that place and weigh the users
 
 
-Point = tuple[Any, EvaluationSet]  # a value of the field, and the slots there
+class SweepPlan(NamedTuple):
+    """Everything about a sweep that is decided before it runs."""
+
+    study: Study
+    settings: JsonObject  # which stored draws must share with it
+    problem: str  # its name in the registry
+
+
+class _Setup(NamedTuple):
+    """What all policies share, before the field is set to any value."""
+
+    scenario: Scenario
+    system: EnvOptions
+    recording: Recording | None  # to replay
+    function: CallableRef | None  # draws the channels
 
 
 class Sweep(NamedTuple):
+    """The arguments of `agents.sweep` that say what is measured."""
+
     field: str
-    values: Sequence[Any]
+    values: Sequence[object]
     offloading: str | None
     draws: int
     seed: int
@@ -56,231 +66,234 @@ class Sweep(NamedTuple):
     system: dict[str, Any]  # the reward, power_control and extensions
     episode_slots: int | None = None
 
-    def points(self, scenario: Scenario) -> dict[Any, Scenario]:
-        """Each value as the scenario read it, with that scenario."""
+    def scenarios(self, scenario: Scenario) -> dict[XValue, Scenario]:
+        """The scenario with the field at each value, by the value as the scenario read it."""
         limits.check_count("draws", self.draws, limits.DRAWS)
         limits.check_count("values times draws", len(self.values) * self.draws, 100 * limits.DRAWS)
         if self.episode_slots is not None:
             limits.check_count("episode_slots", self.episode_slots, limits.SLOTS)
         scenarios = [scenario.replace(**{self.field: value}) for value in self.values]
-        return dict(zip(_positions(self.field, scenarios), scenarios, strict=True))
+        return dict(zip(_x_values(self.field, scenarios), scenarios, strict=True))
 
     def plan(
-        self, groups: list[PolicyGroup], local: Mapping[str, list[PolicyGroup]], scenario: Scenario | Source | None
-    ) -> tuple[Study, dict[str, Any]]:
-        """The work, and the settings that stored draws must share with it. `local` has a policy for each value."""
-        named = self.system | {"scenario": scenario, "channels": self.channels}
-        scenario = resolve.choose_scenario(groups, scenario, self.channels)
-        scenarios = self.points(scenario)
-        curves = [[group] * len(scenarios) for group in groups] + list(local.values())
-        firsts = to_groups([curve[0] for curve in curves])
-        if any((each.tasks is None) != (scenario.tasks is None) for each in scenarios.values()):
-            raise InputError(
-                f"{self.field}: expected a scenario with tasks at every value or at none, such as deadlines"
-            )
-        system = resolve.choose_system(firsts, scenario, None, self.system)
-        check_one_system(firsts, scenario, system, named)
+        self, groups: list[PolicyGroup], trained: Mapping[str, Curve], given_scenario: Scenario | Source | None
+    ) -> SweepPlan:
+        """Choose the system and the slots at each value, and list the draws.
+
+        Args:
+            groups: The policies that are the same at every value.
+            trained: For each further label, a policy for each value.
+            given_scenario: The caller's scenario. None leaves the choice to the policies.
+        """
+        scenario = resolve.choose_scenario(groups, given_scenario, self.channels)
+        scenarios = self.scenarios(scenario)
+        curves = [[group] * len(scenarios) for group in groups] + list(trained.values())
+        first_groups = to_groups([curve[0] for curve in curves])
+        _check_one_problem(self.field, scenario, list(scenarios.values()))
+
+        system = self._choose_system(first_groups, scenario, given_scenario)
         for group in groups:
             warn_if_outside(group.name, group.runs[0].context, scenarios.values())
-        modes = resolve.choose_modes(firsts, self.offloading, system)
-        usual_slots = EPISODE_SLOTS if describe_extensions(scenario, system).links_slots else 1
-        n_slots = self.draws * (self.episode_slots or usual_slots)
-        recording = resolve.choose_channels(firsts, scenario, self.channels, n_slots)
-        reward, function = system.reward, resolve.choose_function(firsts, self.channels)
-        points = []
-        for x, each in scenarios.items():
-            own = system if each.queue == scenario.queue else system.replace(queues=True)
-            eval_set = EvaluationSet(
-                each, 1, self.seed, "test", own, episode_slots=self.episode_slots, function=function
+        modes = resolve.choose_modes(first_groups, self.offloading, system)
+        setup = self._choose_channels(first_groups, scenario, system)
+        slots_by_value = self._choose_slots(first_groups, scenarios, setup)
+
+        draws = self._list_draws(curves, modes, system, slots_by_value)
+        method = evaluation_of(system).sweep_method()
+        study = Study(draws, self._figure_spec(first_groups, system), method.tabulate, method.save_figures)
+        return SweepPlan(study, self._settings(setup), problem_name(system))
+
+    def _choose_system(
+        self, groups: list[PolicyGroup], scenario: Scenario, given_scenario: Scenario | Source | None
+    ) -> EnvOptions:
+        """The options that all policies share. Raises `InputError` if a policy asks for another system."""
+        system = resolve.choose_system(groups, scenario, None, self.system)
+        named_by_caller = self.system | {"scenario": given_scenario, "channels": self.channels}
+        check_one_system(groups, scenario, system, named_by_caller)
+        return system
+
+    def _choose_channels(self, groups: list[PolicyGroup], scenario: Scenario, system: EnvOptions) -> _Setup:
+        links_slots = describe_extensions(scenario, system).links_slots
+        if self.episode_slots is not None:
+            draw_slots = self.episode_slots
+        elif links_slots:
+            draw_slots = EPISODE_SLOTS
+        else:
+            draw_slots = 1
+        recording = resolve.choose_channels(groups, scenario, self.channels, self.draws * draw_slots)
+        function = resolve.choose_function(groups, self.channels)
+        return _Setup(scenario, system, recording, function)
+
+    def _choose_slots(
+        self, groups: list[PolicyGroup], scenarios: dict[XValue, Scenario], setup: _Setup
+    ) -> SlotsByValue:
+        eval_sets = [self._evaluation_set(groups, scenario, setup) for scenario in scenarios.values()]
+        if setup.recording or setup.function:
+            _check_effect_on_channels(self.field, eval_sets)
+        episodes = (episode for eval_set in eval_sets for episode in eval_set.episodes)
+        warn_if_infeasible(true_slots(episodes))
+        return list(zip(scenarios, eval_sets, strict=True))
+
+    def _evaluation_set(self, groups: list[PolicyGroup], scenario: Scenario, setup: _Setup) -> EvaluationSet:
+        """The slots at one value, with an episode for each draw."""
+        system = setup.system
+        if scenario.queue != setup.scenario.queue:  # the field is one of the queues
+            system = system.replace(queues=True)
+        one_slot = EvaluationSet(
+            scenario, 1, self.seed, "test", system, episode_slots=self.episode_slots, function=setup.function
+        )
+        if setup.recording is not None:
+            # It is read anew, with the geometry at this value.
+            recording = open_recording(scenario, setup.recording.file or setup.recording)
+            assert recording is not None
+            one_slot = replace(one_slot, channels=recording.block("test"))
+
+        draw_slots = self._draw_slots(groups, one_slot)
+        if one_slot.channels is not None and self.draws * draw_slots > len(one_slot.channels):
+            raise InputError(
+                f"draws: {self.draws} of {draw_slots} slots asked for, but the channels hold {len(one_slot.channels)} "
+                "for test; expected fewer draws or more channels"
             )
-            points.append((x, _evaluation_set(firsts, eval_set, recording, self.draws)))
-        if recording or function:
-            _check_effect(self.field, [eval_set for _, eval_set in points])
+        eval_set = replace(one_slot, n_slots=self.draws * draw_slots, episode_slots=draw_slots)
+        eval_set.warn_if_short()
+        resolve.warn_if_past_training(groups, eval_set)
+        return eval_set
 
-        warn_if_infeasible(true_slots(episode for _, eval_set in points for episode in eval_set.episodes))
-        tasks = []
+    def _draw_slots(self, groups: list[PolicyGroup], one_slot: EvaluationSet) -> int:
+        """The length of a draw, which is one slot or, where slots are linked, one episode."""
+        if self.episode_slots is not None:
+            return self.episode_slots
+        draw_slots = resolve.choose_episode_slots(groups, one_slot)
+        if draw_slots is None:
+            draw_slots = 1
+        # Replayed slots are shared among the draws, unless there is a state. That starts anew in each episode, so a
+        # shorter episode would give another result.
+        if one_slot.channels is not None and not one_slot.extensions.links_slots:
+            available_slots = len(one_slot.channels) // self.draws
+            return max(min(draw_slots, available_slots), 1)
+        return draw_slots
+
+    def _list_draws(
+        self, curves: list[Curve], modes: list[str], system: EnvOptions, slots_by_value: SlotsByValue
+    ) -> list[Draw]:
+        """The draws of the policies' curves, and then those of the reference in each of their offloading modes."""
+        reference_names = [reference_series(mode) for mode in modes]
+        has_perfect_csi = all(eval_set.has_perfect_csi for _, eval_set in slots_by_value)
+        draws = []
         for curve, mode in zip(curves, modes, strict=True):
-            if curve[0].name in (f"optimum, {each}" for each in modes):
-                raise InputError(f"{curve[0].name}: the reference's curve has that name; expected another label")
-            if not all(curve[0].is_plain_optimum(system) and eval_set.has_perfect_csi for _, eval_set in points):
-                tasks += curve_tasks(curve, mode, self.offloading, points)
-            if untuned := [
-                str(x)
-                for x, eval_set in points
-                if curve[0].baseline
-                and evaluation_of(system)
-                .baseline_facts(curve[0].baseline, curve[0].runs[0].options, eval_set)
-                .get("tuned_for")
-            ]:
-                warn(f"{curve[0].name}: it was not tuned at {', '.join(untuned)}, and so may do worse than it could")
-        if not system.tasks:
-            tasks += [task for mode in dict.fromkeys(modes) for task in _reference_tasks(mode, points)]
+            first_group = curve[0]
+            if first_group.name in reference_names:
+                raise InputError(f"{first_group.name}: the reference's curve has that name; expected another label")
+            repeats_reference = has_perfect_csi and first_group.is_plain_optimum(system)
+            if not repeats_reference:
+                draws += policy_draws(curve, mode, self.offloading, slots_by_value)
+            if first_group.baseline:
+                _warn_if_untuned(first_group, system, slots_by_value)
+        if evaluation_of(system).has_reference:
+            for mode in dict.fromkeys(modes):
+                draws += reference_draws(mode, slots_by_value)
+        return draws
 
-        settings = {"field": self.field, "seed": self.seed}
-        settings["scenario"] = scenario.model_dump(mode="json", exclude_defaults=True)
-        if recording is not None:
-            settings["channels"] = recording.describe("test") | {"contents": recording.contents()}
-        if function is not None:
-            settings["channels"] = {"function": function.attribute}
-        if reward is not None:
-            settings["reward"] = getattr(reward, "attribute", reward)
+    def _figure_spec(self, groups: list[PolicyGroup], system: EnvOptions) -> FigureSpec:
+        baselines = {}
+        for group in groups:
+            baselines[group.name] = group.baseline
+            if group.baseline == "optimum":  # that style is left to the reference
+                baselines[group.name] = ""
+        y_label = RATE_LABEL
+        if system.reward:
+            y_label = reward_label(system.reward)
+        return FigureSpec({"": LABELS[self.field]}, y_label, policy_styles(baselines), own_reward=bool(system.reward))
+
+    def _settings(self, setup: _Setup) -> JsonObject:
+        """What all draws depend on, as the journal's header holds it."""
+        system = setup.system
+        settings: JsonObject = {
+            "field": self.field,
+            "seed": self.seed,
+            "scenario": setup.scenario.model_dump(mode="json", exclude_defaults=True),
+        }
+        if setup.recording is not None:
+            settings["channels"] = setup.recording.describe("test") | {"contents": setup.recording.contents()}
+        if setup.function is not None:
+            settings["channels"] = {"function": setup.function.attribute}
+        if isinstance(system.reward, CallableRef):
+            settings["reward"] = system.reward.attribute
+        elif system.reward is not None:
+            settings["reward"] = system.reward
         if system.power_control:
             settings["power_control"] = True
         if system.extensions:
             settings["extensions"] = [ref.label for ref in system.extensions]
-        styles = policy_styles({group.name: "" if group.baseline == "optimum" else group.baseline for group in firsts})
-        y_label = reward_label(reward) if reward else RATE_LABEL
-        spec = FigureSpec({"": LABELS[self.field]}, y_label, styles, own_reward=bool(reward))
-        return Study(tasks, spec, "reward" if reward else "rate_mbps", system.tasks), settings
+        return settings
 
 
-def _evaluation_set(
-    groups: list[PolicyGroup], eval_set: EvaluationSet, recording: Recording | None, draws: int
-) -> EvaluationSet:
-    """A draw is one slot or, where slots are linked, one episode. Replayed slots are shared among the draws."""
-    if recording is not None:
-        reread = open_recording(eval_set.scenario, recording.file or recording)  # with this point's geometry
-        assert reread is not None
-        eval_set = replace(eval_set, channels=reread.block("test"))
-    length = eval_set.episode_slots or resolve.choose_episode_slots(groups, eval_set) or 1
-    if eval_set.channels is not None:
-        # A state starts anew in each episode, so with one, a shorter episode would give another result.
-        if eval_set.episode_slots is None and not eval_set.extensions.links_slots:
-            length = max(min(length, len(eval_set.channels) // draws), 1)
-        if draws * length > len(eval_set.channels):
-            raise InputError(
-                f"draws: {draws} of {length} slots asked for, but the channels hold {len(eval_set.channels)} for test; "
-                "expected fewer draws or more channels"
-            )
-    eval_set = replace(eval_set, n_slots=draws * length, episode_slots=length)
-    eval_set.warn_if_short()
-    resolve.warn_if_past_training(groups, eval_set)
-    return eval_set
+def run_sweep(plan: SweepPlan, folder: Path, pool: Pool) -> pd.DataFrame:
+    """Run the draws that the folder lacks, write the files, and return the table. Its `attrs` name the problem."""
+    table = run_study("sweep", plan.study, plan.settings, folder, pool)
+    table.attrs["problem"] = plan.problem
+    return table
 
 
-def _check_effect(field: str, eval_sets: list[EvaluationSet]) -> None:
-    """Replayed channels bring their own fading and path loss, and perhaps their geometry."""
-    shapes_channels = field in _FADING_FIELDS or any(word in field for word in ("distance", "angle", "weight"))
-    slots = [eval_set.first_slot() for eval_set in eval_sets]
-    names = ("uplink", "cloud", "angles_deg", "echo_gain", "weights")
-    alike = len({b"".join(getattr(slot, name).tobytes() for name in names) for slot in slots}) < len(eval_sets)
-    if shapes_channels and alike and field != "target_angle_error_deg":
+def _x_values(field: str, scenarios: list[Scenario]) -> list[XValue]:
+    """The field's value in each scenario. They are numbers if all of them are, and else texts."""
+    xs = [_json_value(field, scenario) for scenario in scenarios]
+    if not all(type(x) in (int, float) for x in xs):
+        xs = [_as_text(x) for x in xs]
+    if len(set(xs)) < len(xs):
+        raise InputError(f"values: expected each once, got {xs}")
+    return xs
+
+
+def _json_value(field: str, scenario: Scenario) -> Any:
+    """The field's value as JSON holds it. A list with one entry for all users stands for that entry."""
+    value: Any = scenario.model_dump(mode="json")
+    for key in field.split("."):
+        value = value[key]
+    if isinstance(value, list) and len(value) == 1:
+        return value[0]
+    return value
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    return json.dumps(value)
+
+
+def _check_one_problem(field: str, scenario: Scenario, scenarios: list[Scenario]) -> None:
+    """Refuse a field whose values add or remove the section of a problem."""
+    problems = {problem_name(each) for each in [scenario, *scenarios]}
+    if len(problems) > 1:
+        section = next(name for name in SECTIONS if name in problems)
+        preset = PROBLEMS[section].preset
+        raise InputError(f"{field}: expected a scenario with {section} at every value or at none, such as {preset}")
+
+
+def _check_effect_on_channels(field: str, eval_sets: list[EvaluationSet]) -> None:
+    """Refuse a field that has no effect, because the user's channels bring their own fading or geometry."""
+    distinct_slots = {_first_slot_bytes(eval_set) for eval_set in eval_sets}
+    if len(distinct_slots) == len(eval_sets):
+        return
+    if field == "target_angle_error_deg":  # it changes only the estimate of the channels
+        return
+    if field in _FADING_FIELDS or any(word in field for word in _GEOMETRY_WORDS):
         raise InputError(
             f"{field}: it does not change replayed channels or those of your function; "
             "pass channels='drawn' (--channels drawn)"
         )
 
 
-def curve_tasks(curve: list[PolicyGroup], mode: str, asked_for: str | None, points: Sequence[Point]) -> list[Task]:
-    """`curve` has a policy for each point. `asked_for` is the caller's own offloading mode, if any."""
-    policies = [resolve_policy(group, point[1], mode, asked_for) for group, point in zip(curve, points, strict=True)]
-    tasks: list[Task] = []
-    for index, (group, policy, (x, eval_set)) in enumerate(zip(curve, policies, points, strict=True)):
-        if index == 0 or group is not curve[0]:
-            count_seen(group, eval_set)
-            code = fingerprint([run.source or run.factory for run in group.runs])
-        identity, first_slots = _identity(group, code, eval_set, policy)
-        of_runs = [(run.rule, run.left_out(eval_set.system)) for run in group.runs]
-        if choices := [each for each in of_runs if any(each)]:
-            identity += f":{fingerprint(choices)[:16]}"
-        policy.warn_if_binary(first_slots)
-        traits = f"optimum, {mode}", not policy.meets_threshold, eval_set.clustered, policy.is_network
-        for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
-            job = partial(task_sweep.sample_of if eval_set.system.tasks else _sample, policy, episode)
-            tasks.append(Task("", group.name, (x,), draw, job, f"{identity}:{mode}{key}", *traits))
-    return tasks
+def _first_slot_bytes(eval_set: EvaluationSet) -> bytes:
+    slot = eval_set.first_slot()
+    names = ("uplink", "cloud", "angles_deg", "echo_gain", "weights")
+    return b"".join(getattr(slot, name).tobytes() for name in names)
 
 
-def _reference_tasks(mode: str, points: list[Point]) -> list[Task]:
-    tasks = []
-    for x, eval_set in points:
-        env = eval_set.env(mode)
-        # The draws of earlier releases do not say whether an extension made the reference violate.
-        checked = ":checked" if env.extensions else ""
-        for draw, (episode, key) in enumerate(zip(eval_set.episodes, _draw_keys(eval_set), strict=True)):
-            job = partial(_reference_sample, episode, env)
-            tasks.append(Task("", f"optimum, {mode}", (x,), draw, job, key + checked))
-    return tasks
-
-
-def _identity(
-    group: PolicyGroup, code: str, eval_set: EvaluationSet, policy: ResolvedPolicy
-) -> tuple[str, list[Record]]:
-    """What must be unchanged for stored draws to be used. A short trial's outcome stands in for files that it reads."""
-    if all(run.source for run in group.runs):
-        is_scheduler = group.baseline and eval_set.system.tasks  # whose tuned options are no part of the code
-        tuned = f":{fingerprint(tuned_for(group.baseline, eval_set.scenario))[:16]}" if is_scheduler else ""
-        return "+".join(dict.fromkeys(run.source for run in group.runs)) + tuned, []
-    records = []
-    for factory, env in zip(policy.factories, policy.envs, strict=True):
-        with suppress(Exception):  # the sweep itself records failures
-            records.append(run_episode(factory, eval_set.episodes[0].shortened(), env))
-    keys = ("reward", "spent_j") if eval_set.system.tasks else ("rate_mbps", "sensing_sinr_db")
-    outcomes = [" ".join(f"{record[key][0]:.5g}" for key in keys) for record in records]
-    return fingerprint([code, [dict(env) for env in policy.envs], outcomes]), records
-
-
-def _draw_keys(eval_set: EvaluationSet) -> list[str]:
-    """For each draw, what policies and the user's code have made of it, beyond the sweep's own settings."""
-    usual, system = replace(eval_set, episode_slots=None), eval_set.system
-    added_queues = system.queues and eval_set.scenario.queue is None
-    other_length = eval_set.length != (1 if eval_set.independent else usual.length)
-    key = ":queues" * added_queues + f":{eval_set.length}" * other_length
-    # Release 0.1.0 stored a partial decision as the binary optimum for so many users.
-    key += ":many" * (eval_set.scenario.n_users > limits.EXACT_BINARY_USERS)
-    key += f":{fingerprint(system.reward.value)[:16]}" if isinstance(system.reward, CallableRef) else ""
-    key += "".join(f":{fingerprint(ref.value)[:16]}" for ref in system.extensions)
-    if system.tasks:  # earlier releases had no warm-up, and their draws must not be mixed with these
-        key += f":warm-up {eval_set.warm_up_slots}"
-    keys = [f"{key}:{each.digest}" if eval_set.function else key for each in eval_set.episodes]
-    return [f"{key}:{each.shape[0]}" if each.shape else key for key, each in zip(keys, eval_set.episodes, strict=True)]
-
-
-def _positions(field: str, scenarios: list[Scenario]) -> list[Any]:
-    """Each value as the scenario read it: numbers if all are, else text."""
-    xs = []
-    for scenario in scenarios:
-        value: Any = scenario.model_dump(mode="json")
-        for key in field.split("."):
-            value = value[key]
-        xs.append(value[0] if isinstance(value, list) and len(value) == 1 else value)
-    if not all(type(x) in (int, float) for x in xs):
-        xs = [x if isinstance(x, str) else json.dumps(x) for x in xs]
-    if len(set(xs)) < len(xs):
-        raise InputError(f"values: expected each once, got {xs}")
-    return xs
-
-
-def _sample(policy: ResolvedPolicy, episode: Episode) -> Sample:
-    feasible, seeds = feasible_slots(episode), zip(policy.factories, policy.envs, strict=True)
-    try:
-        return _summed([run_episode(factory, episode, env) for factory, env in seeds], feasible, policy.envs[0])
-    except Exception as error:
-        return _failed(error, policy.envs[0], int(feasible.sum()))
-
-
-def _reference_sample(episode: Episode, env: EnvOptions) -> Sample:
-    try:
-        record = optimum_episode(episode, env)
-    except Exception as error:
-        return _failed(error, env, 1)
-    return _summed([record], record["servable"], env)._replace(broken=n_broken_slots(record))
-
-
-def _failed(error: Exception, env: EnvOptions, weight: int) -> Sample:
-    """A failed draw counts as 0. That may be a good reward, so a sweep of rewards ends instead."""
-    if env.reward is not None or isinstance(error, EnvFunctionError):
-        if isinstance(error, InputError):
-            raise error
-        raise InputError(" ".join([f"{type(error).__name__}: {error}.", *getattr(error, "__notes__", ())])) from error
-    return failure(error, weight)
-
-
-def _summed(records: list[Record], feasible: Any, env: EnvOptions) -> Sample:
-    values = [counted_mbps(record) if env.reward is None else record["reward"] for record in records]
-    return Sample(
-        [float(np.mean([each[feasible].sum() for each in values]))],
-        weight=int(feasible.sum()),
-        unconverged=sum(int(np.sum(~record["converged"])) for record in records),
-        missed=float(np.mean([np.sum(~record["sensing_ok"][feasible]) for record in records])),
-    )
+def _warn_if_untuned(group: PolicyGroup, system: EnvOptions, slots_by_value: SlotsByValue) -> None:
+    """Name the values at which a baseline runs with options that were chosen for another system."""
+    method = evaluation_of(system).sweep_method()
+    options = group.runs[0].options
+    untuned_at = [str(x) for x, eval_set in slots_by_value if not method.suits(group.baseline, options, eval_set)]
+    if untuned_at:
+        warn(f"{group.name}: it was not tuned at {', '.join(untuned_at)}, and so may do worse than it could")

@@ -1,35 +1,22 @@
 """Choosing a baseline's settings on slots that no evaluation uses."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-import numpy as np
 import pandas as pd
 
-from baselines.evaluation.adapters import solver_policy
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
-from baselines.evaluation.run import run_policy
-from baselines.evaluation.score import merit
-from baselines.experiments.scheduler_tuning import tune_scheduler
+from baselines.evaluation.problem import evaluation_named, evaluation_of
+from baselines.experiments.tuner import Tuner, Tuning
 from baselines.policies import parse_spec
-from baselines.schedulers.registry import BASELINES, SCHEDULERS
-from baselines.solvers.options import Margin, MaxWeightOptions
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.options import options_of_problem
 from jcsmc_gym.envs.recording import ChannelsLike, open_recording
 from jcsmc_gym.errors import unknown
-from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.registry import SECTIONS
 
-Merit = Callable[..., float]  # of the settings that it is given as keywords
-_MARGINS_DB = (0, 0.25, 0.5, 1, 1.5, 1.75, 2, 2.25, 2.5, 3, 4, 6)
-# Each setting of max-weight is searched as size·sinh(x): by steps near 0, and by factors once it is large.
-_MAX_WEIGHT_SIZES = {"backlog_weight": 1.0, "burst_weight": 0.5, "energy_price": 100.0, "base_price": 100.0}
-_LARGEST_X, _FIRST_STEP, _LAST_STEP, _MOST_TRIES = 8.0, 0.5, 0.05, 80
+_MOST_TRIES = 1_000_000
 
 
 def tune(
@@ -42,7 +29,7 @@ def tune(
     episode_slots: int | None = None,
     channels: ChannelsLike = None,
     power_control: bool = False,
-    extensions: Any = (),
+    extensions: object = (),
     tries: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -77,59 +64,48 @@ def tune(
         InputError: If the baseline cannot be tuned, or an option or the scenario is not valid.
     """
     name, options = parse_spec(name)
-    scenario, pool = Scenario.load(scenario), Pool(workers, scheduler, progress)
-    has_tasks = scenario.tasks is not None
-    if name not in (tunable := BASELINES if has_tasks else _SEARCHES):
-        hint = " without tasks in the scenario" * (name in SCHEDULERS)
-        raise unknown(f"tunable baseline{hint}", name, tunable)
-    if tries is not None and not has_tasks:
-        raise InputError("tries: it is for a scenario with tasks; leave it out")
-    tries = tries if tries is None else limits.check_count("tries", tries, 10**6)
-    n_slots = (20_000 if has_tasks else 2000) if n_slots is None else n_slots
+    scenario = Scenario.load(scenario)
+    pool = Pool(workers, scheduler, progress)
+    problem_options = options_of_problem(scenario)
+    tuner = evaluation_of(problem_options).tuner()
+    _check_tunable(name, tuner)
+    if tries is not None:
+        tries = _checked_tries(tries, tuner)
+
+    if n_slots is None:
+        n_slots = tuner.default_slots
+    replayed = None
     recording = open_recording(scenario, channels)
-    recorded = recording.block("tuning") if recording else None
-    n_slots = min(n_slots, len(recorded)) if recorded else n_slots
-    power_control = options.get("power_control", power_control)
-    queues = scenario.queue is not None
-    system = EnvOptions(queues=queues, tasks=has_tasks, power_control=power_control, extensions=extensions)
+    if recording:
+        replayed = recording.block("tuning")
+    if replayed:
+        n_slots = min(n_slots, len(replayed))
+    system = problem_options.replace(
+        queues=scenario.queue is not None,
+        power_control=options.get("power_control", power_control),
+        extensions=extensions,
+    )
     function = CallableRef.of(channels)
-    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", system, recorded, episode_slots, function=function)
+    eval_set = EvaluationSet(scenario, n_slots, seed, "tuning", system, replayed, episode_slots, function=function)
     eval_set.warn_if_short()
     warn_if_infeasible(true_slots(eval_set.episodes))
-    env, rows = eval_set.env(offloading or system.offloading), []
 
-    def merit_of(**settings: float) -> float:
-        factory = partial(solver_policy, name, options | settings)
-        record = run_policy(factory, eval_set, env, pool, name)
-        rows.append(settings | {"merit": merit(record, eval_set.by_reward)})
-        return rows[-1]["merit"]
-
-    if has_tasks:
-        rows = tune_scheduler(name, options, eval_set, pool, tries)
-    else:
-        _SEARCHES[name](merit_of, options)
-    return pd.DataFrame(rows).sort_values("merit", ascending=False, kind="stable", ignore_index=True)
+    env = eval_set.env(offloading or system.offloading)
+    tried = tuner.search(Tuning(name, options, eval_set, env, pool, tries))
+    return pd.DataFrame(tried).sort_values("merit", ascending=False, kind="stable", ignore_index=True)
 
 
-def _search_margins(merit_of: Merit, options: dict[str, str]) -> None:
-    """On a grid, since the merit jumps wherever one more slot meets the threshold."""
-    for margin_db in sorted({*_MARGINS_DB, Margin(margin_db=options.get("margin_db", 0)).margin_db}):  # type: ignore[arg-type]
-        merit_of(margin_db=margin_db)
+def _check_tunable(name: str, tuner: Tuner) -> None:
+    if name in tuner.baselines:
+        return
+    for section in SECTIONS:
+        if name in evaluation_named(section).tuner().own_baselines:
+            raise unknown(f"tunable baseline without {section} in the scenario", name, tuner.baselines)
+    raise unknown("tunable baseline", name, tuner.baselines)
 
 
-def _search_max_weight(merit_of: Merit, options: dict[str, str]) -> None:
-    """By SciPy's COBYQA, a trust-region method that needs no gradients."""
-    from scipy.optimize import minimize
-
-    first, sizes = MaxWeightOptions(**options), np.array(list(_MAX_WEIGHT_SIZES.values()))  # type: ignore[arg-type]
-    start = np.arcsinh([getattr(first, name) for name in _MAX_WEIGHT_SIZES] / sizes)
-
-    def loss(x: Real) -> float:
-        return -merit_of(**dict(zip(_MAX_WEIGHT_SIZES, (sizes * abs(np.sinh(x))).tolist(), strict=True)))
-
-    # The sign of x is dropped, because COBYQA would move a start that is near a bound of 0.
-    steps = {"initial_tr_radius": _FIRST_STEP, "final_tr_radius": _LAST_STEP, "maxfev": _MOST_TRIES}
-    minimize(loss, start, method="COBYQA", bounds=[(-_LARGEST_X, _LARGEST_X)] * len(start), options=steps)
-
-
-_SEARCHES = {"optimum": _search_margins, "heuristic": _search_margins, "max-weight": _search_max_weight}
+def _checked_tries(tries: int, tuner: Tuner) -> int:
+    if not tuner.takes_tries:
+        sections = [section for section in SECTIONS if evaluation_named(section).tuner().takes_tries]
+        raise InputError(f"tries: it is for a scenario with {' or '.join(sections)}; leave it out")
+    return limits.check_count("tries", tries, _MOST_TRIES)

@@ -10,11 +10,13 @@ from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, PolicyOutput
 from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
 from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score
+from baselines.experiments.sweep_method import SweepMethod
 from baselines.policies import SolverPolicy
 from baselines.rate import bound
 from baselines.rate.answers import read_decision
 from baselines.rate.recorder import SlotRecorder
 from baselines.rate.reference import optimum_record
+from baselines.rate.tuning import RateTuner
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
@@ -101,6 +103,14 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
         if reference is not None and not n_broken_slots(reference):
             summary["score"] = score(record, reference)
         return summary
+
+    def sweep_method(self) -> SweepMethod:
+        from baselines.rate.sweep import RateSweep  # loads matplotlib
+
+        return RateSweep()
+
+    def tuner(self) -> RateTuner:
+        return RateTuner()
 
 
 def _unknown_to_optimum(extensions: ExtensionStack) -> list[str]:

@@ -8,10 +8,12 @@ from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, PolicyOutput
 from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
 from baselines.evaluation.score import Record
+from baselines.experiments.sweep_method import SweepMethod
 from baselines.schedulers.registry import BASELINES, SCHEDULERS, Scheduler, tuned_for
 from baselines.tasks.answers import read_schedule
 from baselines.tasks.metrics import metrics_in, value_of
 from baselines.tasks.recorder import TaskRecorder
+from baselines.tasks.tuning import TaskTuner
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
@@ -62,6 +64,14 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
     def summary(self, record: Record, reference: Record | None) -> dict[str, float]:
         of_one_seed = {name: values[None] for name, values in record.items()}
         return {name: value_of(of_one_seed, name) for name in metrics_in(of_one_seed)}
+
+    def sweep_method(self) -> SweepMethod:
+        from baselines.tasks.sweep import TaskSweep  # loads matplotlib
+
+        return TaskSweep()
+
+    def tuner(self) -> TaskTuner:
+        return TaskTuner()
 
 
 def _tuned_elsewhere(name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> str:

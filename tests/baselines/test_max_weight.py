@@ -106,7 +106,7 @@ def test_the_defaults_earn_more_than_the_released_rule(rewards):
 
 
 def test_tuning_leaves_a_bad_start_for_settings_off_any_grid(monkeypatch):
-    monkeypatch.setattr("baselines.experiments.tuning._MOST_TRIES", 14)
+    monkeypatch.setattr("baselines.rate.tuning._MOST_TRIES", 14)
     table = baselines.tune("max-weight:starts=1,base_price=1500", "bursty", n_slots=20, seed=1, workers=1)
     merit_at_start = table.loc[np.isclose(table["base_price"], 1500), "merit"].min()
     assert list(table) == ["backlog_weight", "burst_weight", "energy_price", "base_price", "merit"]
