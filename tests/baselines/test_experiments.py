@@ -305,7 +305,8 @@ def sweep_policy(tmp_path, jcsmc, monkeypatch):
 
     def sweep(values, comment=""):
         write_policy(tmp_path, values, comment)
-        jcsmc("sweep", "bs_power_dbm", "mine.py:mine", "--values", "30,36", "--draws", 2, "--out", ".", "--workers", 1)
+        flags = ["--values", "30,36", "--draws", 2, "--offloading", "partial", "--out", ".", "--workers", 1]
+        jcsmc("sweep", "bs_power_dbm", "mine.py:mine", *flags)
         return pd.read_csv(tmp_path / "sweep.csv")["mean"][1]
 
     return sweep
