@@ -328,7 +328,7 @@ def test_an_edit_anywhere_in_a_policy_gives_new_numbers(tmp_path, sweep_policy):
     for place in EDITED_PLACES:
         lines_before = lines_in(tmp_path)
         values[place] = 0.05
-        means.append(sweep_policy(values))
+        means.append(sweep_policy(values, comment=place))  # only a changed file is imported again
         assert lines_in(tmp_path) == lines_before + 4, place
     assert (np.diff(means) > 1).all()
 
