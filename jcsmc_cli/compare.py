@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
-from jcsmc_cli.policies import by_label, env_keywords, policy_groups
+from jcsmc_cli.policies import by_label, policy_groups
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def evaluate(
     known_code = user_code.load_code_files(code)
     if extensions:
         known_code += extensions
-    groups = policy_groups(policies, known_code, chosen_reward, channels, curves=True, env=env_keywords(env))
+    groups = policy_groups(policies, known_code, chosen_reward, channels, curves=True, env=env)
     columns = user_code.load_columns(by_label("COLUMN", column))
 
     # What stays None is chosen by the policies. --set changes the family if one is named, and otherwise the scenario.

@@ -1,6 +1,7 @@
 """Policies as the command line writes them: [LABEL=]POLICY[:OPTION=VALUE]."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ def policy_groups(
     reward: "str | CallableRef | None" = None,
     channels: "ChannelSource" = None,
     curves: bool = False,
-    env: dict[str, Any] | None = None,
+    env: str | None = None,
 ) -> list["PolicyGroup"]:
     """Load the policies that the command line names.
 
@@ -29,25 +30,37 @@ def policy_groups(
         reward: The chosen reward, which stands in for a function that a run names.
         channels: The chosen channels, which do so too.
         curves: Whether to read the runs' learning curves.
-        env: The keywords of the env that files saved by plain SB3 are for.
+        env: The env that files saved by plain SB3 are for, as ID[:KEY=VALUE,...].
     """
     from agents.storage import saved_agents
 
     policies = {label: _policy(text) for label, text in by_label("POLICY", texts).items()}
+    with_env = {}
     if env is not None:
-        with_env = {label: (policy, env) for label, policy in policies.items() if _is_plain_sb3(policy)}
+        keywords = _env_keywords(env)
+        with_env = {label: (policy, keywords) for label, policy in policies.items() if _is_plain_sb3(policy)}
         if not with_env:
             refuse("--env: it is for a .zip that Stable-Baselines3 itself saved, and no policy is one; leave it out")
         policies |= with_env
     if not policies:
         return []
-    return saved_agents.policy_groups(policies, code, reward, channels, curves)
+    groups = saved_agents.policy_groups(policies, code, reward, channels, curves)
+    if env is None or "scenario=" in env:
+        return groups
+    return [_for_any_scenario(group) if group.name in with_env else group for group in groups]
 
 
-def env_keywords(text: str | None) -> dict[str, Any] | None:
+def _for_any_scenario(group: "PolicyGroup") -> "PolicyGroup":
+    """An id's scenario is only a default, so `--scenario` and `--set` may replace it without a warning."""
+    runs = []
+    for run in group.runs:
+        asks_for = tuple(key for key in run.asks_for if key != "scenario")
+        runs.append(replace(run, asks_for=asks_for))
+    return replace(group, runs=runs)
+
+
+def _env_keywords(text: str) -> dict[str, Any]:
     """Return an env's keywords from ID[:KEY=VALUE,...], with defaults, so that the spaces need not be guessed."""
-    if text is None:
-        return None
     import gymnasium as gym
 
     from baselines.policies import parse_spec

@@ -8,7 +8,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
-from jcsmc_cli.policies import by_label, env_keywords, policy_groups
+from jcsmc_cli.policies import by_label, policy_groups
 from jcsmc_cli.tables import Rows, show
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def sweep(
     known_code = user_code.load_code_files(code)
     if extensions:
         known_code += extensions
-    groups = policy_groups(policies, known_code, chosen_reward, channels, env=env_keywords(env))
+    groups = policy_groups(policies, known_code, chosen_reward, channels, env=env)
     field_values = opt.list_of("--values", values)
 
     chosen_scenario = None  # which leaves the choice to the policies and configs

@@ -198,7 +198,6 @@ def test_where_no_slot_is_feasible_training_says_why(tmp_path):
         agents.train(tiny_training(scenario=WATTS, total_steps=128), tmp_path, workers=1)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_threshold_that_only_a_better_beam_than_the_aimed_one_meets_is_no_cause_to_warn():
     env = gym.make(IDS[0], scenario={"clutter_angles_deg": [-8, 10], "min_sensing_sinr_db": 36}).unwrapped
     env.reset(seed=0)

@@ -171,10 +171,6 @@ def test_a_plain_file_scores_as_its_model_does_with_nothing_unpickled(algorithm,
     assert f"{algorithm.__name__} after {model.num_timesteps} steps" in found.caption
 
 
-# `--scenario` and `--set` replace the scenario of the id, and the command says so.
-for_a_changed_scenario = pytest.mark.filterwarnings("ignore:model.zip. it has its own `scenario`")
-
-
 def save_subspace_model():
     model = PPO("MlpPolicy", gym.make("JCSMC-Binary-v0", beam="subspace", scenario="sdma"), **SHORT)
     model.save("model.zip")
@@ -196,7 +192,6 @@ def test_the_command_takes_a_plain_file_only_with_its_env(jcsmc, arguments, mess
     assert message in error
 
 
-@for_a_changed_scenario
 def test_the_command_scores_a_plain_file_as_its_model(jcsmc):
     model = save_subspace_model()
     env = "JCSMC-Binary-v0:beam=subspace"
@@ -232,14 +227,12 @@ def test_a_plain_file_keeps_the_spaces_of_its_id_under_power_control(jcsmc):
     assert "with all users at full power" in printed_for_plain_file(jcsmc, gym.make(PARTIAL), "--power-control")
 
 
-@for_a_changed_scenario
 def test_the_id_tells_two_actions_of_one_size_apart(jcsmc):
     # With six antennas, the per-antenna action has the size of the subspace action.
     env = gym.make("JCSMC-Partial-v0", scenario={"n_antennas": 6})
     assert "another scenario" not in printed_for_plain_file(jcsmc, env, "--set", "n_antennas=6")
 
 
-@for_a_changed_scenario
 def test_the_id_gives_the_scenario_that_set_changes(jcsmc):
     printed = printed_for_plain_file(jcsmc, gym.make("JCSMC-Tasks-v0"), "--set", "bs_power_dbm=33", n_slots=100)
     assert "deadlines with bs_power_dbm=33" in printed

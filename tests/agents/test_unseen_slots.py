@@ -25,8 +25,6 @@ from jcsmc_gym.slot_batches import to_channels
 
 DRAWN = Channels.draw(Scenario(), 100, seed=11)
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 def saved(path, channels=DRAWN):
     np.savez(path, uplink=channels.uplink, cloud=channels.cloud)

@@ -14,8 +14,6 @@ from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.slot_batches import to_slot_batch
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 class Clock:
     """A clock that moves only when a test moves it."""

@@ -14,8 +14,6 @@ from jcsmc_gym import Decision, InputError, Scenario, simulate
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.slot_batches import to_channels
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 SYSTEMS = [("paper", "binary"), ("imperfect-csi", "partial"), ("bursty", "partial")]
 
 

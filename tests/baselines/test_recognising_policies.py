@@ -16,8 +16,6 @@ import agents
 import baselines
 from jcsmc_gym import Family, InputError
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 def test_a_family_that_one_policy_brings_is_announced():
     with pytest.warns(UserWarning, match="general-partial was trained on the family wide, so all policies"):

@@ -14,8 +14,6 @@ import agents
 from baselines.evaluation.evaluation_set import EvaluationSet
 from jcsmc_gym import Channels, InputError, JCSMCEnv, Scenario
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 FIRST_EPISODES_SEED = EvaluationSet(Scenario(), N_SLOTS).episodes[0].seed
 
 

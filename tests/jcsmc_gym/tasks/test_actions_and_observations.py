@@ -46,6 +46,20 @@ def test_the_matched_beamformer_meets_the_threshold(access, least_share):
     assert np.mean(is_met) >= least_share
 
 
+def test_a_beam_at_the_full_budget_leaves_the_cpu_no_rate():
+    """The cube root of a rounding error in the spare power would be a rate of about 0.002 Mbit/s."""
+    envs = gym.make_vec(ID, 200, beam="antenna")
+    envs.reset(seed=0)
+    rng = np.random.default_rng(0)
+    power_entry = 2 * envs.scenario.n_antennas
+    for _ in range(10):
+        actions = rng.uniform(-1, 0.8, envs.action_space.shape)
+        actions[:, power_entry] = 1
+        *_, info = envs.step(actions)
+    assert (info["choice"] == Schedule.BS).any()
+    assert not info["bs_rate_mbps"].any()
+
+
 @pytest.fixture(scope="module")
 def busy_slot():
     """The channels of 50 envs after 20 slots, and the users' parts of their observations."""
