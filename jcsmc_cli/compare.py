@@ -151,9 +151,11 @@ def _save_and_print(comparison: "Comparison", out: Path | None, mixed_modes: boo
 
 
 def _print(comparison: "Comparison", mixed_modes: bool) -> None:
+    from baselines.evaluation.results.comparison import statistics_of
     from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 
-    summary = summary_cells(comparison)
+    statistics = statistics_of(comparison)
+    summary = summary_cells(statistics)
     if "Mode" in summary[0]:
         show(summary, text_columns=2)
     else:
@@ -162,9 +164,9 @@ def _print(comparison: "Comparison", mixed_modes: bool) -> None:
 
     # The first policy of each mode against the others; the report has every pair.
     first_of_each_mode = list(comparison.table().drop_duplicates("offloading").index)
-    heading, *pairs = difference_cells(comparison, mixed_modes, first_of_each_mode)
+    heading, *pairs = difference_cells(statistics, mixed_modes, first_of_each_mode)
     if pairs:
         show([heading, *pairs], text_columns=2)
-    note = modes_note(comparison, mixed_modes)
+    note = modes_note(statistics, mixed_modes)
     if note:
         typer.echo(note)

@@ -1,12 +1,13 @@
-"""Earlier releases' names for the modules that have moved. Pickles and saved models name a class by its module."""
+"""Earlier releases' names for modules and classes. Pickles and saved models name a class by its module."""
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
-_MOVED = {
+_MOVED_MODULES = {
     "agents.config": "agents.training.config",
     "agents.hyperparameters": "agents.training.hyperparameters",
     "agents.shared_actor": "agents.policies.shared_actor",
@@ -19,22 +20,41 @@ _MOVED = {
     "jcsmc_gym.system.family": "jcsmc_gym.config.family",
     "jcsmc_gym.system.scenario": "jcsmc_gym.config.scenario",
 }
-_RENAMED = {"Entry": "PolicyRecord", "Measured": "Conditions"}
-
-
-class _Finder:
-    """Makes an old name importable, as a module that hands on the new one's attributes."""
-
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None  # type: ignore[arg-type]
-
-    def create_module(self, _: ModuleSpec) -> None:
-        """Python then makes an empty one."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        new = import_module(_MOVED[module.__name__])
-        vars(module)["__getattr__"] = lambda name: getattr(new, _RENAMED.get(name) or name)
+_RENAMED_CLASSES = {"Entry": "PolicyRecord", "Measured": "Conditions", "TaskComparison": "Comparison"}
 
 
 def keep_old_names() -> None:
-    sys.meta_path.append(_Finder())
+    """Make the old names of modules importable."""
+    sys.meta_path.append(_MovedModules())
+
+
+def finder_of_old_names(module_name: str) -> Callable[[str], object]:
+    """A `__getattr__` for a module that has stayed where it was, but in which a class has been renamed."""
+
+    def find(name: str) -> object:
+        if name not in _RENAMED_CLASSES:
+            raise AttributeError(f"module {module_name!r} has no attribute {name!r}")
+        return _attribute(sys.modules[module_name], name)
+
+    return find
+
+
+class _MovedModules:
+    """Imports an old name as an empty module that hands on the new one's attributes."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name not in _MOVED_MODULES:
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Returning nothing makes Python create an empty module."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        new_module = import_module(_MOVED_MODULES[module.__name__])
+        vars(module)["__getattr__"] = partial(_attribute, new_module)
+
+
+def _attribute(module: ModuleType, old_name: str) -> object:
+    name = _RENAMED_CLASSES.get(old_name, old_name)
+    return getattr(module, name)

@@ -104,7 +104,7 @@ def test_files_of_format_2_open_whole(tmp_path):
     comparison, file = agents.Comparison.load(stored), {"path": stored / "channels.npz", "split": [40, 10, 50]}
     again = agents.evaluate({"run": stored / "run", "heuristic": "heuristic"}, channels=file, workers=1)
     np.testing.assert_allclose(again.table()["score"], comparison.table()["score"], rtol=1e-4)
-    assert comparison._conditions.channels == again._conditions.channels
+    assert comparison._statistics.conditions.channels == again._statistics.conditions.channels
     assert read_record(agents.resume(stored / "run") / "last.zip")[1]["steps"] == 512
     journal = stored / "sweep.jsonl"
     before = journal.read_bytes()

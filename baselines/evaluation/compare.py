@@ -15,7 +15,7 @@ from importlib.metadata import version
 from baselines.evaluation.plan import Plan, Request, make_plan
 from baselines.evaluation.policies import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
-from baselines.evaluation.results.comparison import Comparison, TaskComparison
+from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
 from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
 from baselines.workers.pool import Pool
@@ -65,8 +65,9 @@ def _comparison(plan: Plan, records: dict[str, PolicyRecord], references: dict[s
     n_broken = max(map(n_broken_slots, references.values()), default=0)
     conditions = _conditions(plan, n_broken)
     angles_deg = eval_set.first_slot().angles_deg
-    kind = TaskComparison if eval_set.system.tasks else Comparison
-    return kind(eval_set.scenario, eval_set.seed, conditions, angles_deg, records, optimum)
+    evaluation = evaluation_of(eval_set.system)
+    statistics = evaluation.statistics(eval_set.scenario, eval_set.seed, conditions, angles_deg, records, optimum)
+    return Comparison(eval_set.scenario, eval_set.seed, statistics)
 
 
 def _conditions(plan: Plan, n_broken: int) -> Conditions:

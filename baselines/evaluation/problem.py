@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol
 
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy
+from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.score import Record
 from baselines.experiments.sweep_method import SweepMethod
 from baselines.experiments.tuner import Tuner
@@ -77,6 +78,8 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     @abstractmethod
     def recorder(self, episode: Episode, extensions: ExtensionStack) -> Recorder[DecisionsT]:
         """A new recorder for the episode."""
+
+    statistics: ClassVar[type[Statistics]]  # from the records to the table, the caption and the figures
 
     def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
         """The record of the optimum on the true channels. Only a problem that `has_reference` is asked for it."""

@@ -1,6 +1,6 @@
 """The score: a policy's summed computation rate over the optimum's, in the feasible slots, with 0 for a violation.
 
-Training calls `score`. Tables take its `score_terms`, so that results/statistics.py can add an interval. With queues,
+Training calls `score`. Tables take its `score_terms`, so that rate/statistics.py can add an interval. With queues,
 the optimum maximises each slot's rate on its own backlog and battery, so a score can exceed 1.
 """
 

@@ -16,6 +16,7 @@ from baselines.rate import bound
 from baselines.rate.answers import read_decision
 from baselines.rate.recorder import SlotRecorder
 from baselines.rate.reference import optimum_record
+from baselines.rate.statistics import RateStatistics
 from baselines.rate.tuning import RateTuner
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.pool import Pool
@@ -50,6 +51,8 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
 
     def recorder(self, episode: Episode, extensions: ExtensionStack) -> SlotRecorder:
         return SlotRecorder(episode.columns, extensions)
+
+    statistics = RateStatistics
 
     def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
         return optimum_record(eval_set, offloading, pool)

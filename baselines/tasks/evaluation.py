@@ -13,6 +13,7 @@ from baselines.schedulers.registry import BASELINES, SCHEDULERS, Scheduler, tune
 from baselines.tasks.answers import read_schedule
 from baselines.tasks.metrics import metrics_in, value_of
 from baselines.tasks.recorder import TaskRecorder
+from baselines.tasks.statistics import TaskStatistics
 from baselines.tasks.tuning import TaskTuner
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.extensions.stack import ExtensionStack
@@ -51,6 +52,8 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
 
     def recorder(self, episode: Episode, extensions: ExtensionStack) -> TaskRecorder:
         return TaskRecorder(episode)
+
+    statistics = TaskStatistics
 
     def validation_slots(self, links_slots: bool) -> int:
         return 10_000

@@ -10,7 +10,6 @@ from support import tiny_training
 import agents
 from agents.agent import untrained_agent
 from agents.training.learner_env import LearnerEnv
-from baselines.evaluation.results.caption import caption
 from jcsmc_gym import Channels, Family, InputError, JCSMCEnv, Scenario
 from jcsmc_gym.slot_batches import to_channels
 
@@ -169,11 +168,11 @@ def test_a_run_on_a_family_is_scored_on_it_unless_a_scenario_is_named(tmp_path, 
         agents.evaluate([run, "heuristic"], n_slots=6, workers=1).save(tmp_path / "out")
     on_family = agents.Comparison.load(tmp_path / "out")
     first_field = next(iter(changes["family"]))
-    assert first_field in caption(on_family)
+    assert first_field in on_family.caption
     assert ("delay_ms" in on_family.table()) == ("queue" in changes["family"])
 
     on_preset = agents.evaluate([run], "paper", n_slots=2, workers=1)
-    assert "of the family" not in caption(on_preset)
+    assert "of the family" not in on_preset.caption
 
 
 def test_set_changes_the_family_that_is_named(jcsmc, tmp_path):

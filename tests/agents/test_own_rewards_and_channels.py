@@ -7,7 +7,6 @@ from own_functions import cloud_only, flat
 from support import IDS, tiny_training
 
 import agents
-from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.text import summary_cells
 from jcsmc_gym import InputError
 
@@ -204,7 +203,7 @@ def comparison(tmp_path_factory):
 def test_a_comparison_reports_the_reward(comparison):
     slots = comparison.slots()
     np.testing.assert_allclose(slots["reward"], slots["cloud_rate_mbps"] / 100)
-    assert summary_cells(comparison)[0][2] == "Reward"
+    assert summary_cells(comparison._statistics)[0][2] == "Reward"
 
 
 def test_a_comparison_keeps_the_tiers_rates_and_the_powers_of_each_slot(comparison):
@@ -219,8 +218,8 @@ def test_slots_are_paired_even_for_a_function_that_ignores_its_generator(compari
 
 
 def test_the_caption_names_the_reward_and_the_channels(comparison):
-    assert "cloud_only" in caption(comparison)
-    assert "drawn by" in caption(comparison)
+    assert "cloud_only" in comparison.caption
+    assert "drawn by" in comparison.caption
 
 
 MINUS_ONE_AND_TWO = [lambda info: 0 * info["cost"] - 1, lambda info: 0 * info["cost"] - 2]

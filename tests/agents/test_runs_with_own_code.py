@@ -13,7 +13,6 @@ from support import ROOT, tiny_training
 
 import agents
 from agents.storage.model_files import read_record
-from baselines.evaluation.results.caption import caption
 from jcsmc_cli.main import main
 from jcsmc_gym import InputError
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -146,6 +145,6 @@ def test_a_run_can_be_scored_without_its_reward_if_that_is_asked_for(tmp_path):
     run = agents.train(tiny_training(env={"reward": cloud_only}, channels=flat), tmp_path, workers=1)
     with pytest.raises(InputError, match="--channels drawn"):
         agents.evaluate([run], reward="default")
-    text = caption(agents.evaluate([run], reward="default", channels="drawn", n_slots=2, workers=1))
+    text = agents.evaluate([run], reward="default", channels="drawn", n_slots=2, workers=1).caption
     assert "drawn from the scenario" in text
     assert "cloud_only" not in text

@@ -16,7 +16,6 @@ from support import IDS, tiny_training
 
 import agents
 import baselines
-from baselines.evaluation.results.caption import caption
 from baselines.evaluation.validation import Validation
 from baselines.rate.reference import _kept_optima
 from jcsmc_gym import Channels, InputError, Scenario
@@ -136,7 +135,7 @@ def test_every_caption_says_what_was_scored_on_which_slots(results_folder):
         (results_folder / "table.tex").read_text("utf-8"),
         (results_folder / "report.html").read_text("utf-8"),
         stored["caption"],
-        caption(agents.Comparison.load(results_folder)),
+        agents.Comparison.load(results_folder).caption,
     ]
     phrases = [
         "Scenario: paper.",
@@ -155,7 +154,7 @@ def assert_training_slots_are_counted(split_run, folder, channels, n_seen):
     model_file = shutil.copy(split_run / "best.zip", folder / "model.zip")  # without its run folder
     with pytest.warns(UserWarning, match=f"{n_seen} of these"):
         comparison = agents.evaluate([model_file], channels=channels, workers=1)
-    assert f"TRAINED ON {n_seen} " in caption(comparison)
+    assert f"TRAINED ON {n_seen} " in comparison.caption
 
 
 def test_a_model_file_recognises_the_slots_of_its_training(split_run, tmp_path):

@@ -9,7 +9,8 @@ from scipy.stats import binomtest, t
 
 import agents
 from baselines.evaluation.intervals import Violations, ratio
-from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
+from baselines.evaluation.results.statistics import Conditions, PolicyRecord
+from baselines.rate.statistics import RateStatistics
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 
@@ -26,12 +27,13 @@ def population():
 def findings_of(rates_mbps, met, episode_slots=1):
     def entry(rate_mbps, sensing_ok):
         values = {"rate_mbps": rate_mbps, "sensing_ok": sensing_ok, "reward": rate_mbps, "decision_ms": rate_mbps}
+        values |= dict.fromkeys(("beam_power_w", "cpu_power_w", "fairness"), rate_mbps)
         values["servable"] = np.ones(np.shape(rate_mbps), bool)
         return PolicyRecord({name: np.atleast_2d(each) for name, each in values.items()}, np.zeros(1), EnvOptions(), {})
 
     best, first, second = (entry(*pair) for pair in zip(rates_mbps, met, strict=True))
     measured = Conditions(episode_slots, episode_slots == 1, episode_slots > 1, None, "")
-    return Statistics(Scenario(), 0, measured, np.zeros(1), {"first": first, "second": second}, {"partial": best})
+    return RateStatistics(Scenario(), 0, measured, np.zeros(1), {"first": first, "second": second}, {"partial": best})
 
 
 @pytest.mark.parametrize(("n_slots", "clump"), [(1000, 1), (1000, 10)])
@@ -51,7 +53,7 @@ def test_coverage(miss_rate, n_slots, clump):
         met = np.ones((3, n_slots), bool)
         met[1] = np.repeat(rng.random(n_slots // clump) >= miss_rate, clump)
         findings = findings_of(population()[:, rng.integers(600, size=n_slots)], met, clump)
-        found = findings._row(findings._records["first"]) | findings.difference("first", "second")
+        found = findings.row(findings.records["first"]) | findings.difference(*findings.records.values())
         for name, value in truth.items():
             covered[name] += found[f"{name}_low"] <= value <= found[f"{name}_high"]
     assert min(covered.values()) >= 0.93 * TRIALS, covered
@@ -63,7 +65,7 @@ def test_coverage_over_three_training_seeds():
         best = population()[0, rng.integers(600, size=2000)]
         own = best * rng.normal(0.9, 0.03, (3, 1))
         findings = findings_of([best, own, best], [np.ones(np.shape(each), bool) for each in (best, own, best)])
-        row = findings._row(findings._records["first"])
+        row = findings.row(findings.records["first"])
         covered += row["score_low"] <= 0.9 <= row["score_high"]
     assert 0.93 * TRIALS <= covered <= 0.98 * TRIALS
 

@@ -3,150 +3,186 @@
 import json
 from typing import Any
 
-from baselines.evaluation.results.statistics import Conditions, Statistics
+from baselines.evaluation.results.parts import CaptionParts
+from baselines.evaluation.results.statistics import Facts, Statistics
 from jcsmc_gym import Scenario
+from jcsmc_gym.registry import SECTIONS
 
-_WHERE = ("path", "sha256", "n_slots", "split", "test")
+_KEYS_OF_EVERY_CHANNEL_FILE = ("path", "sha256", "n_slots", "split", "test")
 
 
 def caption(statistics: Statistics) -> str:
-    """One line, whatever the policies' names hold."""
-    conditions, by_policy = statistics._conditions, statistics._records
-    queues = statistics._has_queues
-    where = scenario_text(statistics.scenario)
-    if statistics.family is not None:
-        where = f"one of the family {statistics.family} in each episode, and otherwise {where}"
-    if queues or statistics.scenario.queue is not None:
-        where += ", with queues" if queues else ", without its queues"
+    """The caption as one line, even if a policy's name has line breaks."""
+    conditions = statistics.conditions
+    parts = statistics.caption_parts()
     sentences = [
         *conditions.warnings,
-        f"Scenario: {where}.",
+        _scenario_sentence(statistics),
         *conditions.notes,
-        f"Channels: {channels_text(conditions.channels)}.",
-        *(_method_with_tasks if statistics._has_tasks else _method)(statistics),
+        _channels_sentence(statistics),
+        _sample_sentence(statistics, parts),
+        *_method_sentences(statistics),
+        _intervals_sentence(statistics, parts),
+        *_column_sentences(statistics, parts),
+        *parts.advice,
+        *_policy_sentences(statistics),
+        f"Measured with jcsmc-gym {conditions.version}.",
     ]
-    if statistics.table()["rate_mbps_low"].isna().all():
-        sentences[-1] = "Too few episodes for intervals; use more slots or shorter episodes."
-    if conditions.reward is not None:
-        unit = ", in Gbit/J less the penalties" * (conditions.reward == "energy-efficiency")
-        sentences.append(f"The reward is {conditions.reward}{unit}; the baselines still maximise the rate.")
-    if "reward_bound" in (table := statistics.table()):
-        bound = table["reward_bound"].iloc[0]
-        sentences.append(f"The gap to the bound is a share of {bound:.4f}, a reward that no policy can exceed.")
-    if "power_w" in conditions.columns.values():
-        sentences.append("Power is that of the base station's beamformer and CPU.")
-    if "fairness" in conditions.columns.values():
-        of_what = "on-time bits in each episode" if statistics._has_tasks else "computation rates in each slot"
-        left_out = "episodes with no task on time" if statistics._has_tasks else "violations and slots with no rate"
-        sentences.append(f"Fairness is the mean of Jain's index of the users' {of_what}. It leaves out {left_out}.")
-    if conditions.lasting_episodes and not statistics._has_tasks:
-        sentences.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
-    sentences += [f"{name}: {text}." for name, record in by_policy.items() if (text := _policy_text(record.facts))]
-    return " ".join(" ".join([*sentences, f"Measured with jcsmc-gym {conditions.version}."]).split())
-
-
-def _sample_text(statistics: Statistics) -> str:
-    episode_slots = statistics._conditions.episode_slots
-    episodes = f"episodes of {episode_slots:,}" if statistics.n_slots > episode_slots else "one episode"
-    return f"{statistics.n_slots:,} slots in {episodes}, seed {statistics.seed}"
-
-
-def _method(statistics: Statistics) -> list[str]:
-    conditions = statistics._conditions
-    optimum = "one-slot optimum" if statistics._has_queues else "optimum"
-    scores = [f"Scores are shares of the {optimum} of the same mode on the true channels."]
-    return [
-        f"{_sample_text(statistics)}; {statistics.n_unservable:,} infeasible ones are left out.",
-        "A slot that violates the sensing threshold counts as rate 0.",
-        *(scores if conditions.has_score else []),
-        "Time is the median from observation to action, which flatters agents."
-        if conditions.version == "0.1.0"
-        else "Time is the median run time per decision.",
-        "Brackets are 95% intervals that allow for violations too rare to be seen.",
-    ]
-
-
-def _method_with_tasks(statistics: Statistics) -> list[str]:
-    return [
-        f"{_sample_text(statistics)}.",
-        *_counting_text(statistics._conditions),
-        "Latencies and the tiers' shares are those of on-time tasks, and energy is the users' for each on-time bit.",
-        "Violations of the sensing threshold do not lower the rate.",
-        "Time is the median run time per decision, with many episodes side by side where the policy allows it.",
-        "Brackets are 95% intervals over the episodes.",
-    ]
-
-
-def _counting_text(conditions: Conditions) -> list[str]:
-    """Which slots and tasks count."""
-    if conditions.warm_up_slots is None:
-        return [
-            "MEASURED BY AN EARLIER METHOD, which can overstate the rate and hide violations: each task that arrived "
-            "within an episode was followed to its end, in further slots whose time and violations were not counted.",
-            "Dropped tasks count as late.",
-            "Any added columns and other rewards are means over slots, after a warm-up of the longest deadline.",
-        ]
-    return [
-        f"The return is that of a whole episode. All else is counted after a warm-up of {conditions.warm_up_slots:,} "
-        "slots in each episode.",
-        "A task counts when it ends, and dropped tasks count as late.",
-    ]
+    words = " ".join(sentences).split()
+    return " ".join(words)
 
 
 def scenario_text(scenario: Scenario) -> str:
     """The nearest preset, and the fields that differ from it."""
-    own, changes = _fields_of(scenario), {}
-    for name in ("paper", *Scenario.presets()):
-        preset = _fields_of(Scenario.load(name))
-        if preset.keys() == own.keys():
-            changes[name] = [f"{key}={json.dumps(value)}" for key, value in own.items() if value != preset[key]]
-    nearest = min(changes, key=lambda name: len(changes[name]))
-    return f"{nearest} with {', '.join(changes[nearest])}" if changes[nearest] else nearest
+    fields = _flat_fields(scenario)
+    changes_by_preset = {}
+    for name in ("paper", *Scenario.presets()):  # the first one wins a tie
+        preset = _flat_fields(Scenario.load(name))
+        if preset.keys() == fields.keys():
+            changed_keys = [key for key in fields if fields[key] != preset[key]]
+            changes_by_preset[name] = [f"{key}={json.dumps(fields[key])}" for key in changed_keys]
+    nearest = min(changes_by_preset, key=lambda name: len(changes_by_preset[name]))
+    changes = changes_by_preset[nearest]
+    if not changes:
+        return nearest
+    return f"{nearest} with {', '.join(changes)}"
 
 
-def _fields_of(scenario: Scenario) -> dict[str, Any]:
+def _flat_fields(scenario: Scenario) -> dict[str, object]:
+    """The scenario's fields, with those of a problem's section named `section.field`."""
     fields = scenario.model_dump(mode="json")
-    tasks = fields.pop("tasks") or {}
-    return fields | {f"tasks.{key}": value for key, value in tasks.items()}
+    for section in SECTIONS:
+        section_fields = fields.pop(section)
+        if section_fields is not None:
+            for key, value in section_fields.items():
+                fields[f"{section}.{key}"] = value
+    return fields
 
 
-def channels_text(facts: dict[str, Any] | None) -> str:
-    if facts is None or "unrecorded" in facts:
-        return "drawn from the scenario" if facts is None else "not recorded"
-    if "function" in facts:
-        return f"drawn by {facts['function']}"
-    notes = [f"SHA-256 {facts['sha256'][:12]}"] if "sha256" in facts else []
-    notes += [f"{key}={value}" for key, value in facts.items() if key not in _WHERE]
-    text = facts.get("path", "given as arrays") + (f" ({', '.join(notes)})" if notes else "")
-    if "split" not in facts:
+def _scenario_sentence(statistics: Statistics) -> str:
+    text = scenario_text(statistics.scenario)
+    if statistics.family is not None:
+        text = f"one of the family {statistics.family} in each episode, and otherwise {text}"
+    if statistics.has_queues:
+        text += ", with queues"
+    elif statistics.scenario.queue is not None:
+        text += ", without its queues"
+    return f"Scenario: {text}."
+
+
+def _channels_sentence(statistics: Statistics) -> str:
+    source = statistics.conditions.channels
+    if statistics.earlier_release.channels:
+        text = statistics.earlier_release.channels
+    elif source is None:
+        text = "drawn from the scenario"
+    elif "function" in source:
+        text = f"drawn by {source['function']}"
+    else:
+        text = _replayed_channels_text(source)
+    return f"Channels: {text}."
+
+
+def _replayed_channels_text(source: dict[str, Any]) -> str:
+    details = []
+    if "sha256" in source:
+        details.append(f"SHA-256 {source['sha256'][:12]}")
+    for key, value in source.items():
+        if key not in _KEYS_OF_EVERY_CHANNEL_FILE:
+            details.append(f"{key}={value}")
+
+    text = source.get("path", "given as arrays")
+    if details:
+        text += f" ({', '.join(details)})"
+    if "split" not in source:
         return f"{text}, with no split"
-    shares, (first, end) = "/".join(f"{share:g}" for share in facts["split"]), facts["test"]
-    return f"{text}, the test block of a {shares} split (slots {first:,} to {end - 1:,})"
+    shares = "/".join(f"{share:g}" for share in source["split"])
+    first_slot, end_slot = source["test"]
+    return f"{text}, the test block of a {shares} split (slots {first_slot:,} to {end_slot - 1:,})"
 
 
-def _policy_text(facts: dict[str, Any]) -> str:
-    parts = []
+def _sample_sentence(statistics: Statistics, parts: CaptionParts) -> str:
+    episode_slots = statistics.conditions.episode_slots
+    episodes = "one episode"
+    if statistics.n_slots > episode_slots:
+        episodes = f"episodes of {episode_slots:,}"
+    text = f"{statistics.n_slots:,} slots in {episodes}, seed {statistics.seed}"
+    if parts.left_out:
+        text += f"; {parts.left_out}"
+    return f"{text}."
+
+
+def _method_sentences(statistics: Statistics) -> list[str]:
+    if statistics.earlier_release.method:
+        return list(statistics.earlier_release.method)
+    return statistics.method_sentences()
+
+
+def _intervals_sentence(statistics: Statistics, parts: CaptionParts) -> str:
+    if statistics.table["rate_mbps_low"].isna().all():
+        return "Too few episodes for intervals; use more slots or shorter episodes."
+    return parts.intervals
+
+
+def _column_sentences(statistics: Statistics, parts: CaptionParts) -> list[str]:
+    """What the columns mean that not every table has."""
+    sentences = []
+    reward = statistics.conditions.reward
+    if reward is not None:
+        if reward == "energy-efficiency":
+            reward += ", in Gbit/J less the penalties"
+        sentences.append(f"The reward is {reward}; the baselines still maximise the rate.")
+    sentences += parts.own_columns
+    added_keys = statistics.conditions.columns.values()
+    if "power_w" in added_keys:
+        sentences.append("Power is that of the base station's beamformer and CPU.")
+    if "fairness" in added_keys:
+        sentences.append(parts.fairness)
+    return sentences
+
+
+def _policy_sentences(statistics: Statistics) -> list[str]:
+    """A sentence for each policy of which there is something to say."""
+    sentences = []
+    for name, record in statistics.records.items():
+        facts = record.facts
+        phrases = _agent_phrases(facts) + statistics.policy_phrases(facts) + _running_phrases(facts)
+        if phrases:
+            sentences.append(f"{name}: {', '.join(phrases)}.")
+    return sentences
+
+
+def _agent_phrases(facts: Facts) -> list[str]:
+    """How an agent was trained, and what it decides."""
+    phrases = []
     if "steps" in facts:
-        steps = " to ".join(f"{each:,}" for each in sorted({min(facts["steps"]), max(facts["steps"])}))
-        parts.append(f"{facts['algorithm']} after {steps} steps{' in another scenario' * facts['other_scenario']}")
+        fewest_steps = min(facts["steps"])
+        most_steps = max(facts["steps"])
+        steps = f"{fewest_steps:,}"
+        if most_steps != fewest_steps:
+            steps += f" to {most_steps:,}"
+        training = f"{facts['algorithm']} after {steps} steps"
+        if facts["other_scenario"]:
+            training += " in another scenario"
+        phrases.append(training)
     if facts.get("beam_solver"):
-        parts.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
-    if facts.get("slot_by_slot"):
-        parts.append("solving each slot alone, with weights for urgency")
-    if facts.get("batched") is False:
-        parts.append("timed one slot at a time, which is slower than in a batch")
-    if facts.get("tuned_for"):
-        parts.append(f"NOT TUNED HERE, with options that were tuned for {facts['tuned_for']}")
+        phrases.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
+    return phrases
+
+
+def _running_phrases(facts: Facts) -> list[str]:
+    """How a policy was run. What may mislead a reader of the table is in capitals."""
+    phrases = []
     if facts.get("rule"):
-        parts.append(facts["rule"])
+        phrases.append(facts["rule"])
     if facts.get("full_power"):
-        parts.append("with all users at full power")
+        phrases.append("with all users at full power")
     if facts.get("wrappers"):
-        parts.append(f"run through {', '.join(facts['wrappers'])}")
+        phrases.append(f"run through {', '.join(facts['wrappers'])}")
     if facts.get("wrappers_left_out"):
-        parts.append(f"RUN WITHOUT {', '.join(facts['wrappers_left_out'])}")
+        phrases.append(f"RUN WITHOUT {', '.join(facts['wrappers_left_out'])}")
     if facts.get("changes_ignored"):
-        parts.append(f"ITS WRAPPERS' CHANGES TO {', '.join(facts['changes_ignored'])} ARE IGNORED")
+        phrases.append(f"ITS WRAPPERS' CHANGES TO {', '.join(facts['changes_ignored'])} ARE IGNORED")
     if facts.get("seen_slots"):
-        parts.append(f"TRAINED ON {facts['seen_slots']:,} OF THESE SLOTS")
-    return ", ".join(parts)
+        phrases.append(f"TRAINED ON {facts['seen_slots']:,} OF THESE SLOTS")
+    return phrases

@@ -1,29 +1,37 @@
-"""The result of `evaluate`, and its files."""
+"""The result of `evaluate`."""
 
 import shutil
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
+from baselines.evaluation.results import storage
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.results.older_formats import upgrade
 from baselines.evaluation.results.report import html_report, html_table
-from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
-from baselines.evaluation.results.task_statistics import TaskStatistics
+from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.results.text import latex_table, plain_text
-from jcsmc_gym import Scenario
-from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym import Family, Scenario
+from jcsmc_gym.errors import unknown, warn
 from jcsmc_gym.io.safe import read_json, write_json, write_text
 from jcsmc_gym.io.tables import write_csv
-from jcsmc_gym.io.versions import FORMAT_VERSIONS
+from jcsmc_gym.moved import finder_of_old_names
 
-FILES = ("results.json", "slots.csv", "table.tex", "report.html")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_JSON_FILE = "results.json"
+FILES = (_JSON_FILE, "slots.csv", "table.tex", "report.html")
+_LEAST_WIDTH = 60  # of the printed table, in characters
+_MOST_WIDTH = 120
+
+__getattr__ = finder_of_old_names(__name__)  # for older pickles
 
 
-class Comparison(Statistics):
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
     """The results of policies on the same slots, as `agents.evaluate` returns them.
 
     Printing it, or showing it in a notebook, gives its table and its caption.
@@ -34,18 +42,76 @@ class Comparison(Statistics):
         seed: The seed of the slots.
     """
 
+    scenario: Scenario
+    seed: int
+    _statistics: Statistics
+
+    @property
+    def family(self) -> Family | None:
+        """If there is one, each episode had a scenario drawn from it, and `scenario` gave only what it leaves out."""
+        return self._statistics.family
+
+    @property
+    def n_slots(self) -> int:
+        """The number of slots, feasible or not, with those of any warm-ups."""
+        return self._statistics.n_slots
+
+    @property
+    def n_unservable(self) -> int:
+        """The number of infeasible slots, in which no beamformer meets the sensing threshold."""
+        return self._statistics.n_infeasible
+
     @property
     def caption(self) -> str:
         """What was measured and how, in words, with anything that the evaluation left out."""
-        return caption(self)
+        return caption(self._statistics)
 
-    def __repr__(self) -> str:
-        return plain_text(self, min(max(shutil.get_terminal_size().columns, 60), 120))
+    def table(self) -> pd.DataFrame:
+        """Summarise each policy. docs/evaluation.md defines the columns.
 
-    def _repr_html_(self) -> str:
-        return html_table(self)
+        Returns:
+            A row for each policy. Columns that end in `_low` and `_high` are the ends of 95% confidence intervals.
+        """
+        return self._statistics.table.copy()
 
-    def figures(self) -> dict[str, Any]:
+    def difference(self, first: str, second: str, *, mixed_modes: bool = False) -> dict[str, float]:
+        """Subtract one policy from another, slot by slot.
+
+        Args:
+            first: The label of a policy.
+            second: The label of the policy to subtract.
+            mixed_modes: Whether a difference between a partial and a binary policy is meant. Otherwise that warns.
+
+        Returns:
+            The mean differences `rate_mbps` and `reward`, and the same as fractions of the second policy's values,
+            `rate_share` and `reward_share`. Any `columns` that were asked for follow and, with tasks, the table's
+            others. Each also has a `_low` and a `_high` end of its 95% confidence interval.
+
+        Raises:
+            InputError: If a label is unknown.
+        """
+        records = self._statistics.records
+        for name in (first, second):
+            if name not in records:
+                raise unknown("policy", name, records)
+        first_mode = records[first].env.offloading
+        second_mode = records[second].env.offloading
+        if first_mode != second_mode and not mixed_modes:
+            warn(
+                f"{first} has {first_mode} offloading and {second} has {second_mode}, so this "
+                "difference compares two problems as well as two policies; pass mixed_modes=True if that is meant"
+            )
+        return self._statistics.difference(records[first], records[second])
+
+    def slots(self) -> pd.DataFrame:
+        """List the values behind the statistics.
+
+        Returns:
+            A row for each policy, training seed and slot. With tasks, the episodes take the place of the slots.
+        """
+        return self._statistics.slots()
+
+    def figures(self) -> dict[str, "Figure"]:
         """Draw the report's figures. With queues or another reward, they show the reward instead of the score.
 
         Returns:
@@ -53,9 +119,9 @@ class Comparison(Statistics):
             distribution over the "slots", the "run_time", the "beampatterns" and, for runs, the "learning" curves.
             With tasks, the "latency" and the "tiers" take the place of the slots and the beampatterns.
         """
-        from baselines.evaluation.results.figures import figures  # loads matplotlib
+        from baselines.evaluation.results.figures import draw_figures  # loads matplotlib
 
-        return figures(self)
+        return draw_figures(self._statistics)
 
     def save(self, folder: str | PathLike[str], *, mixed_modes: bool = False) -> None:
         """Write results.json, slots.csv, table.tex and report.html.
@@ -64,11 +130,11 @@ class Comparison(Statistics):
             folder: The folder for the files.
             mixed_modes: Whether to include the differences between a partial and a binary policy.
         """
-        results, slots, table, report = (Path(folder) / name for name in FILES)
-        write_json(results, self._to_json(mixed_modes), indent=None)
-        write_csv(slots, self.slots(), "results")
-        write_text(table, latex_table(self))
-        write_text(report, html_report(self, self.figures(), mixed_modes))
+        json_path, csv_path, latex_path, html_path = (Path(folder) / name for name in FILES)
+        write_json(json_path, storage.to_json(self._statistics, mixed_modes), indent=None)
+        write_csv(csv_path, self.slots(), "results")
+        write_text(latex_path, latex_table(self._statistics))
+        write_text(html_path, html_report(self._statistics, self.figures(), mixed_modes))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -83,49 +149,30 @@ class Comparison(Statistics):
         Raises:
             InputError: If the file is missing or damaged, or has a newer format.
         """
-        with read_json(Path(path) / FILES[0] if Path(path).is_dir() else Path(path), "results") as data:
-            scenario = Scenario(**data["scenario"])
-            upgrade(data, scenario)
-            by_policy = {name: _read_record(each) for name, each in data["policies"].items()}
-            optimum = {mode: _read_record(each) for mode, each in data["optimum"].items()}
-            conditions = Conditions(**{name: data[name] for name in Conditions._fields if name in data})
-            angles_deg = np.array(data["angles_deg"], float)
-            comparison: Any = (cls if optimum else TaskComparison)(
-                scenario, data["seed"], conditions, angles_deg, by_policy, optimum
-            )
-            caption(comparison)  # finds missing or uneven values while the error can still name the file
-            return comparison
+        json_path = Path(path)
+        if json_path.is_dir():
+            json_path /= _JSON_FILE
+        with read_json(json_path, "results") as data:
+            statistics = storage.from_json(data)
+            caption(statistics)  # finds missing or uneven values while the error can still name the file
+        return cls(statistics.scenario, statistics.seed, statistics)
 
-    def _to_json(self, mixed_modes: bool) -> dict[str, Any]:
-        def plain(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-            return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
+    def __repr__(self) -> str:
+        terminal_width = shutil.get_terminal_size().columns
+        width = min(max(terminal_width, _LEAST_WIDTH), _MOST_WIDTH)
+        return plain_text(self._statistics, width)
 
-        return {
-            "format_version": FORMAT_VERSIONS["results"],
-            "caption": caption(self),
-            "summary": plain(self._table.reset_index().to_dict("records")),
-            "differences": plain(self._differences(mixed_modes)),
-            "n_slots": self.n_slots,
-            "n_unservable": self.n_unservable,
-            "seed": self.seed,
-            **self._conditions._asdict(),
-            "scenario": self.scenario.model_dump(mode="json"),
-            "angles_deg": self._angles_deg.tolist(),
-            "policies": {name: _record_json(record) for name, record in self._records.items()},
-            "optimum": {mode: _record_json(record) for mode, record in self._optimum.items()},
-        }
+    def _repr_html_(self) -> str:
+        return html_table(self._statistics)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_pickle_state(self._statistics)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        statistics = storage.from_pickle_state(state)
+        vars(self).update(scenario=statistics.scenario, seed=statistics.seed, _statistics=statistics)
 
 
-class TaskComparison(TaskStatistics, Comparison):
-    """The results where there are tasks with deadlines."""
-
-
-def _record_json(record: PolicyRecord) -> dict[str, Any]:
-    values = {name: array.tolist() for name, array in record.values.items()}
-    env, pattern = record.env.model_dump(mode="json"), record.pattern.tolist()
-    return {"env": env, **record.facts, "pattern": pattern, "values": values}
-
-
-def _read_record(data: dict[str, Any]) -> PolicyRecord:
-    values = {name: np.array(array) for name, array in data.pop("values").items()}
-    return PolicyRecord(values, np.array(data.pop("pattern"), float), EnvOptions(**data.pop("env")), data)
+def statistics_of(comparison: Comparison) -> Statistics:
+    """The statistics behind a comparison, for this project's own printing."""
+    return comparison._statistics

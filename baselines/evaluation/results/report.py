@@ -3,7 +3,7 @@
 import base64
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jinja2
 
@@ -13,37 +13,41 @@ from baselines.evaluation.results.text import difference_cells, modes_note, summ
 from jcsmc_gym.config.scenario import fields_in_use
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _TEMPLATES = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+_DPI = 130
+_LEARNING_DPI = 200  # that figure is only one column of a paper wide
 
 
-def html_table(comparison: Statistics) -> str:
-    return _TEMPLATES.get_template("summary.html").render(
-        summary=summary_cells(comparison), caption=caption(comparison)
-    )
+def html_table(statistics: Statistics) -> str:
+    """The table and the caption."""
+    template = _TEMPLATES.get_template("summary.html")
+    return template.render(summary=summary_cells(statistics), caption=caption(statistics))
 
 
-def html_report(comparison: Statistics, figures: dict[str, Any], mixed_modes: bool) -> str:
+def html_report(statistics: Statistics, figures: dict[str, "Figure"], mixed_modes: bool) -> str:
+    """The contents of report.html."""
     return _TEMPLATES.get_template("report.html").render(
         format_version=FORMAT_VERSIONS["results"],
-        caption=caption(comparison),
-        summary=summary_cells(comparison),
-        differences=difference_cells(comparison, mixed_modes),
-        modes_note=modes_note(comparison, mixed_modes),
-        measure=_measure(comparison),
-        figures={name: _png(figure, 200 if name == "learning" else 130) for name, figure in figures.items()},
-        scenario=fields_in_use(comparison.scenario),
+        caption=caption(statistics),
+        summary=summary_cells(statistics),
+        differences=difference_cells(statistics, mixed_modes),
+        modes_note=modes_note(statistics, mixed_modes),
+        measure=statistics.measure().name,
+        own_figures=statistics.own_figures(),
+        images={name: _data_url(name, figure) for name, figure in figures.items()},
+        scenario=fields_in_use(statistics.scenario),
     )
 
 
-def _measure(comparison: Statistics) -> str:
-    if comparison._by_reward:
-        return "reward"
-    if comparison._has_tasks:
-        return "on-time rate"
-    return "score" if comparison._conditions.has_score else "rate"
-
-
-def _png(figure: Any, dpi: int) -> str:
-    data = io.BytesIO()
-    figure.savefig(data, format="png", dpi=dpi)
-    return f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
+def _data_url(name: str, figure: "Figure") -> str:
+    """The figure as a PNG, in the form that an image's `src` takes."""
+    dpi = _DPI
+    if name == "learning":
+        dpi = _LEARNING_DPI
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=dpi)
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f"data:image/png;base64,{encoded}"

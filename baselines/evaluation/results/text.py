@@ -3,34 +3,20 @@
 import math
 import re
 import textwrap
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+
+import pandas as pd
 
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.results.statistics import Statistics
-from baselines.tasks.metrics import METRICS
+from baselines.evaluation.results.parts import Column, fitted_column
+from baselines.evaluation.results.statistics import Row, Statistics
 from jcsmc_gym.io.tables import on_one_line
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
-Cells = list[list[str]]  # the first row is the heading
+Cells = list[list[str]]  # the rows of a table, of which the first has the headings
 
-# Heading: the column, its factor and its decimals.
-_COLUMNS = {
-    "Score (%)": ("score", 100, 2),
-    "Rate (Mbit/s)": ("rate_mbps", 1, 1),
-    "Violations (%)": ("miss_rate", 100, 2),
-    "Worst 5% (%)": ("worst5_score", 100, 1),
-}
-_QUEUE_COLUMNS = {
-    "Reward": ("reward", 1, 4),
-    **{heading: column for heading, column in _COLUMNS.items() if column[0] != "worst5_score"},
-    "Worst 5% (Mbit/s)": ("worst5_mbps", 1, 1),
-    "Drops (%)": ("drop_rate", 100, 1),
-    "Delay (ms)": ("delay_ms", 1, 2),
-}
-_TASK_COLUMNS = {metric.heading: (name, metric.factor, metric.decimals) for name, metric in METRICS.items()}
-_PAIRED_WITH_TASKS = ("Late tasks (%)", "Latency (ms)", "Energy (nJ/bit)")
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+_HEADING_WITH_UNIT = re.compile(r"(?P<name>.*?) ?(?P<unit>\([^()]*\))")
+_LATEX_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -40,114 +26,226 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 }
 
 
-def summary_cells(comparison: Statistics, brief: bool = False) -> Cells:
-    """If `brief`, the worst slots are left out, and only the first and the added columns have intervals."""
-    table = comparison.table()
-    columns = _TASK_COLUMNS if comparison._has_tasks else _QUEUE_COLUMNS if "delay_ms" in table else _COLUMNS
-    if comparison._has_own_reward:
-        reward = {"Reward": ("reward", 1, _decimals(table["reward"], digits=5))}
-        columns = reward | {key: each for key, each in columns.items() if key != "Reward"}
-    if not comparison._conditions.has_score:
-        columns = {heading: column for heading, column in columns.items() if "score" not in column[0]}
-        columns.setdefault("Worst 5% (Mbit/s)", _QUEUE_COLUMNS["Worst 5% (Mbit/s)"])
-    if "episode_return" in table:
-        columns = columns | {"Return": ("episode_return", 1, _decimals(table["episode_return"]))}
-    if "left_to_win" in table:
-        columns = columns | {"Gap to the bound (%)": ("left_to_win", 100, 2)}
-    shown = [(heading, each) for heading, each in columns.items() if not (brief and each[0].startswith("worst5"))]
-    added = [(heading, (key, 1, _decimals(table[key]))) for heading, key in comparison._conditions.columns.items()]
-    cells = [["Policy", "Mode", *(heading for heading, _ in shown + added), "Time (ms)"]]
-    for name, row in table.iterrows():
-        notes = [f"{row['seeds']} seeds"] * (row["seeds"] > 1) + ["imitation warm start"] * row.get("warm_start", 0)
-        notes += ["trained on these slots"] * bool(comparison._records[name].facts.get("seen_slots"))
-        notes += [f"{row.get('unconverged')} unconverged"] * (row.get("unconverged", 0) > 0)
-        if not row.get("batched", True):
-            notes.append("not batched")
-        label = f"{name} ({', '.join(notes)})" if notes else name
-        values = [_cell(row, *column) for _, column in shown]
-        values[1:] = [text.partition(" [")[0] if brief else text for text in values[1:]]
-        values += [_cell(row, *column) for _, column in added]
-        time_ms = interval_text(row["decision_ms"], math.nan, math.nan, ".3g" if row["decision_ms"] < 100 else ".0f")
-        cells.append([label, row["offloading"], *values, time_ms])
-    return [[label, *rest] for label, _, *rest in cells] if comparison._has_tasks else cells  # tasks have one mode
+# The cells.
 
 
-def plain_text(comparison: Statistics, width: int) -> str:
-    """The brief table and the caption. Columns that do not fit the width go on in another table below."""
-    heading, *rows = summary_cells(comparison, brief=True)
-    split = [re.fullmatch(r"(.*?) ?(\([^()]*\))?", " ".join(name.split())).groups("") for name in heading]  # type: ignore[union-attr]
-    labels, *columns = ([*lines, *values] for lines, *values in zip(split, *rows, strict=True))
-    labels = [" ".join(label.split()) for label in labels]
-    labels = [label if len(label) <= width // 2 else f"…{label[1 - width // 2 :]}" for label in labels]
-    first = [label.ljust(max(map(len, labels))) for label in labels]
-    tables: list[list[str]] = []
-    for column in columns:
-        texts = [f"  {text:>{max(map(len, column))}}" for text in column]
-        if not tables or len(tables[-1][0] + texts[0]) > width:
-            tables.append(first)
-        tables[-1] = [line + text for line, text in zip(tables[-1], texts, strict=True)]
-    blocks = ["\n".join(line.rstrip() for line in table if line.strip()) for table in tables]
-    return "\n\n".join([*blocks, textwrap.fill(caption(comparison), width)])
+def summary_cells(statistics: Statistics, brief: bool = False) -> Cells:
+    """A row for each policy. A `brief` table has fewer columns, and intervals only in the first and the added ones."""
+    main_columns = _main_columns(statistics)
+    if brief:
+        main_columns = [column for column in main_columns if column.in_brief_table]
+    added_columns = _added_columns(statistics)
+
+    headings = _text_headings(statistics)
+    headings += [column.heading for column in main_columns + added_columns]
+    headings.append("Time (ms)")
+    rows = [headings]
+    for name, row in statistics.table.iterrows():
+        cells = [_label(statistics, name, row)]
+        if statistics.shows_mode:
+            cells.append(row["offloading"])
+        cells.append(_interval_cell(row, main_columns[0]))
+        for column in main_columns[1:]:
+            if brief:
+                cells.append(_value_cell(row, column))
+            else:
+                cells.append(_interval_cell(row, column))
+        cells += [_interval_cell(row, column) for column in added_columns]
+        cells.append(_time_cell(row["decision_ms"]))
+        rows.append(cells)
+    return rows
 
 
-def difference_cells(comparison: Statistics, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
-    columns: dict[str, tuple[str, float, int]] = {"Rate (Mbit/s)": ("rate_mbps", 1, 2)}
-    columns["Rate (% of second)"] = "rate_share", 100, 2
-    if comparison._by_reward:
-        columns["Reward (% of second)"] = ("reward_share", 100, 2)
-    if comparison._has_tasks:
-        columns |= {heading: _TASK_COLUMNS[heading] for heading in _PAIRED_WITH_TASKS}
-    for heading, key in comparison._conditions.columns.items():
-        columns[heading] = key, 1, _decimals(comparison.table()[key])
-    modes, rows = comparison.table()["offloading"], []
-    for row in comparison._differences(mixed_modes):
-        if firsts is not None and row["first"] not in firsts:
+def difference_cells(statistics: Statistics, mixed_modes: bool, firsts: list[str] | None = None) -> Cells:
+    """A row for each pair of policies, or only for those pairs whose first policy is one of `firsts`."""
+    columns = _difference_columns(statistics)
+    modes = statistics.table["offloading"]
+    rows = [["First", "Second", *(column.heading for column in columns)]]
+    for pair in statistics.differences(mixed_modes):
+        if firsts is not None and pair["first"] not in firsts:
             continue
-        names = [name + f" ({modes[name]})" * row["mixed_modes"] for name in (row["first"], row["second"])]
-        rows.append([*names, *(_cell(row, *column, "+") for column in columns.values())])
-    return [["First", "Second", *columns], *rows]
+        names = [pair["first"], pair["second"]]
+        if pair["mixed_modes"]:
+            names = [f"{name} ({modes[name]})" for name in names]
+        rows.append(names + [_interval_cell(pair, column, sign="+") for column in columns])
+    return rows
 
 
-def modes_note(comparison: Statistics, mixed_modes: bool) -> str:
-    if comparison.table()["offloading"].nunique() == 1:
+def modes_note(statistics: Statistics, mixed_modes: bool) -> str:
+    """What became of the pairs of a partial and a binary policy. It is empty if there are none."""
+    if statistics.table["offloading"].nunique() == 1:
         return ""
-    fate = "Such pairs name their modes." if mixed_modes else "Such pairs are left out; --mixed-modes shows them."
-    return f"A partial and a binary policy solve different problems. {fate}"
-
-
-def latex_table(comparison: Statistics) -> str:
-    heading, *rows = ([_as_latex(cell) for cell in row] for row in summary_cells(comparison))
-    n_text = 1 if comparison._has_tasks else 2
-    return "\n".join([
-        f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",
-        f"% {caption(comparison)}",
-        f"\\begin{{tabular}}{{{'l' * n_text}{'r' * (len(heading) - n_text)}}}",
-        r"\toprule",
-        " & ".join(heading) + r" \\",
-        r"\midrule",
-        *("{}" + " & ".join(row) + r" \\" for row in rows),  # or a name starting with [ or * would join the \\
-        r"\bottomrule",
-        "\\end{tabular}\n",
-    ])  # fmt: skip
-
-
-def _as_latex(text: str) -> str:
-    return on_one_line(text).translate(str.maketrans(_LATEX))
+    note = "A partial and a binary policy solve different problems."
+    if mixed_modes:
+        return f"{note} Such pairs name their modes."
+    return f"{note} Such pairs are left out; --mixed-modes shows them."
 
 
 def interval_text(value: float, low: float, high: float, spec: str) -> str:
+    """The text "value [low, high]" in the format `spec`. An interval that is missing or too narrow is left out."""
     if math.isnan(value):
         return "n/a"
-    flat = math.isnan(low) or f"{low:{spec}}" == f"{high:{spec}}"
-    return f"{value:{spec}}" if flat else f"{value:{spec}} [{low:{spec}}, {high:{spec}}]"
+    value_text = format(value, spec)
+    low_text = format(low, spec)
+    high_text = format(high, spec)
+    if math.isnan(low) or low_text == high_text:
+        return value_text
+    return f"{value_text} [{low_text}, {high_text}]"
 
 
-def _decimals(values: Any, digits: int = 4) -> int:
-    """As many as show this many digits, whatever the unit."""
-    size = float(values.abs().max())
-    return max(digits - 1 - math.floor(math.log10(size)), 0) if size > 0 else digits - 1
+def _text_headings(statistics: Statistics) -> list[str]:
+    """The headings of the columns that come before the numbers."""
+    if statistics.shows_mode:
+        return ["Policy", "Mode"]
+    return ["Policy"]
 
 
-def _cell(row: Mapping[str, Any], key: str, factor: float, decimals: int, sign: str = "") -> str:
-    value, low, high = (factor * row[key + end] for end in ("", "_low", "_high"))
-    return interval_text(value, low, high, f"{sign}.{decimals}f")
+def _main_columns(statistics: Statistics) -> list[Column]:
+    """The problem's columns. A user's own reward comes first."""
+    columns = statistics.summary_columns()
+    if not statistics.has_own_reward:
+        return columns
+    reward = fitted_column("Reward", "reward", statistics.table, digits=5)
+    others = [column for column in columns if column.key != "reward"]
+    return [reward, *others]
+
+
+def _added_columns(statistics: Statistics) -> list[Column]:
+    """The columns that the user asked for."""
+    return [fitted_column(heading, key, statistics.table) for heading, key in statistics.conditions.columns.items()]
+
+
+def _difference_columns(statistics: Statistics) -> list[Column]:
+    columns = [
+        Column("Rate (Mbit/s)", "rate_mbps", decimals=2),
+        Column("Rate (% of second)", "rate_share", decimals=2, factor=100),
+    ]
+    if statistics.ranks_by_reward:
+        columns.append(Column("Reward (% of second)", "reward_share", decimals=2, factor=100))
+    columns += statistics.paired_columns()
+    columns += _added_columns(statistics)
+    by_heading = {column.heading: column for column in columns}  # a user's column replaces one of the same heading
+    return list(by_heading.values())
+
+
+def _label(statistics: Statistics, name: str, row: pd.Series) -> str:
+    """The policy's name, with what a reader of its row should know."""
+    notes = []
+    if row["seeds"] > 1:
+        notes.append(f"{row['seeds']} seeds")
+    if row.get("warm_start"):
+        notes.append("imitation warm start")
+    if statistics.records[name].facts.get("seen_slots"):
+        notes.append("trained on these slots")
+    notes += statistics.label_notes(row)
+    if not notes:
+        return name
+    return f"{name} ({', '.join(notes)})"
+
+
+def _interval_cell(row: Row | pd.Series, column: Column, sign: str = "") -> str:
+    value = column.factor * row[column.key]
+    low = column.factor * row[f"{column.key}_low"]
+    high = column.factor * row[f"{column.key}_high"]
+    return interval_text(value, low, high, f"{sign}.{column.decimals}f")
+
+
+def _value_cell(row: pd.Series, column: Column) -> str:
+    return _number_text(column.factor * row[column.key], f".{column.decimals}f")
+
+
+def _time_cell(time_ms: float) -> str:
+    if time_ms < 100:
+        return _number_text(time_ms, ".3g")
+    return _number_text(time_ms, ".0f")
+
+
+def _number_text(value: float, spec: str) -> str:
+    return interval_text(value, math.nan, math.nan, spec)
+
+
+# Plain text.
+
+
+def plain_text(statistics: Statistics, width: int) -> str:
+    """The brief table and the caption. Columns that do not fit the width go on in another table below."""
+    headings, *rows = summary_cells(statistics, brief=True)
+    columns = []
+    for index, heading in enumerate(headings):
+        cells = [row[index] for row in rows]
+        columns.append(_on_two_lines(heading) + cells)
+
+    label_lines = _aligned_labels(columns[0], most_width=width // 2)
+    tables: list[list[str]] = []  # each as its lines
+    for column in columns[1:]:
+        column_lines = _aligned_right(column)
+        if not tables or len(tables[-1][0]) + len(column_lines[0]) > width:
+            tables.append(label_lines)
+        tables[-1] = [left + right for left, right in zip(tables[-1], column_lines, strict=True)]
+
+    blocks = [_joined(lines) for lines in tables]
+    blocks.append(textwrap.fill(caption(statistics), width))
+    return "\n\n".join(blocks)
+
+
+def _on_two_lines(heading: str) -> list[str]:
+    """A heading's name, and below it its unit in brackets or nothing."""
+    heading = _single_spaced(heading)
+    match = _HEADING_WITH_UNIT.fullmatch(heading)
+    if match is None:
+        return [heading, ""]
+    return [match["name"], match["unit"]]
+
+
+def _aligned_labels(labels: Sequence[str], most_width: int) -> list[str]:
+    """The labels, padded to one width. A long one keeps its end, in which paths differ."""
+    lines = []
+    for label in labels:
+        line = _single_spaced(label)
+        if len(line) > most_width:
+            line = "…" + line[-(most_width - 1) :]
+        lines.append(line)
+    width = max(map(len, lines))
+    return [line.ljust(width) for line in lines]
+
+
+def _aligned_right(cells: Sequence[str]) -> list[str]:
+    width = max(map(len, cells))
+    return ["  " + cell.rjust(width) for cell in cells]
+
+
+def _joined(lines: Sequence[str]) -> str:
+    """The lines that are not blank, as one text."""
+    return "\n".join(line.rstrip() for line in lines if line.strip())
+
+
+def _single_spaced(text: str) -> str:
+    return " ".join(text.split())
+
+
+# LaTeX.
+
+
+def latex_table(statistics: Statistics) -> str:
+    """The contents of table.tex."""
+    headings, *rows = summary_cells(statistics)
+    n_text_columns = len(_text_headings(statistics))
+    alignment = "l" * n_text_columns + "r" * (len(headings) - n_text_columns)
+    lines = [
+        f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",
+        f"% {caption(statistics)}",
+        f"\\begin{{tabular}}{{{alignment}}}",
+        r"\toprule",
+        _latex_row(headings),
+        r"\midrule",
+    ]
+    for row in rows:
+        lines.append("{}" + _latex_row(row))  # without {}, a name that starts with [ or * would join the \\ above it
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    return "\n".join(lines) + "\n"
+
+
+def _latex_row(cells: Sequence[str]) -> str:
+    escapes = str.maketrans(_LATEX_ESCAPES)
+    escaped = [on_one_line(cell).translate(escapes) for cell in cells]
+    return " & ".join(escaped) + r" \\"

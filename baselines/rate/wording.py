@@ -1,0 +1,71 @@
+"""The printed columns and the caption's sentences for the paper's problem."""
+
+import pandas as pd
+
+from baselines.evaluation.results.parts import CaptionParts, Column
+from baselines.evaluation.results.statistics import Statistics
+
+_REWARD = Column("Reward", "reward", decimals=4)
+_SCORE = Column("Score (%)", "score", decimals=2, factor=100)
+_RATE = Column("Rate (Mbit/s)", "rate_mbps", decimals=1)
+_VIOLATIONS = Column("Violations (%)", "miss_rate", decimals=2, factor=100)
+_WORST_SCORE = Column("Worst 5% (%)", "worst5_score", decimals=1, factor=100, in_brief_table=False)
+_WORST_RATE = Column("Worst 5% (Mbit/s)", "worst5_mbps", decimals=1, in_brief_table=False)
+_DROPS = Column("Drops (%)", "drop_rate", decimals=1, factor=100)
+_DELAY = Column("Delay (ms)", "delay_ms", decimals=2)
+_GAP_TO_BOUND = Column("Gap to the bound (%)", "left_to_win", decimals=2, factor=100)
+
+
+def summary_columns(statistics: Statistics) -> list[Column]:
+    if statistics.has_queues:
+        return _columns_with_queues(statistics)
+    if statistics.conditions.has_score:
+        return [_SCORE, _RATE, _VIOLATIONS, _WORST_SCORE]
+    return [_RATE, _VIOLATIONS, _WORST_RATE]
+
+
+def _columns_with_queues(statistics: Statistics) -> list[Column]:
+    columns = [_REWARD]
+    if statistics.conditions.has_score:
+        columns.append(_SCORE)
+    columns += [_RATE, _VIOLATIONS, _WORST_RATE, _DROPS, _DELAY]
+    if _GAP_TO_BOUND.key in statistics.table:
+        columns.append(_GAP_TO_BOUND)
+    return columns
+
+
+def label_notes(row: pd.Series) -> list[str]:
+    if row["unconverged"] > 0:
+        return [f"{row['unconverged']} unconverged"]
+    return []
+
+
+def method_sentences(statistics: Statistics) -> list[str]:
+    sentences = ["A slot that violates the sensing threshold counts as rate 0."]
+    if statistics.conditions.has_score:
+        reference = "optimum"
+        if statistics.has_queues:
+            reference = "one-slot optimum"
+        sentences.append(f"Scores are shares of the {reference} of the same mode on the true channels.")
+    sentences.append("Time is the median run time per decision.")
+    return sentences
+
+
+def caption_parts(statistics: Statistics) -> CaptionParts:
+    own_columns = []
+    if "reward_bound" in statistics.table:
+        bound = statistics.table["reward_bound"].iloc[0]
+        own_columns.append(f"The gap to the bound is a share of {bound:.4f}, a reward that no policy can exceed.")
+    advice = []
+    if statistics.conditions.lasting_episodes:
+        advice.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
+    return CaptionParts(
+        left_out=f"{statistics.n_infeasible:,} infeasible ones are left out",
+        intervals="Brackets are 95% intervals that allow for violations too rare to be seen.",
+        own_columns=own_columns,
+        fairness=(
+            "Fairness is the mean of Jain's index of the users' computation rates in each slot. "
+            "It leaves out violations and slots with no rate."
+        ),
+        advice=advice,
+    )
