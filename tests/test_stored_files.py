@@ -19,39 +19,116 @@ from jcsmc_gym import Channels, Family, InputError, Scenario, simulate
 from jcsmc_gym.io.safe import owning
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
+DRAWS_ARE_KEPT = "draws of an earlier release are kept"
+
 
 @pytest.fixture
 def stored(tmp_path):
     return shutil.copytree(DATA / "format-1", tmp_path / "stored")
 
 
-def test_files_of_format_1_open_whole(stored):
-    comparison = agents.Comparison.load(stored / "results.json")
-    summary = pd.DataFrame(json.loads((stored / "results.json").read_text())["summary"]).set_index("policy")
-    np.testing.assert_allclose(comparison.table()["score"], summary["score"])
-    again = agents.evaluate([stored / "run"], n_slots=comparison.n_slots, workers=1)
-    assert again.table()["score"].item() == pytest.approx(summary["score"]["run"], rel=1e-4)
+@pytest.fixture
+def stored_2(tmp_path):
+    return shutil.copytree(DATA / "format-2", tmp_path / "stored")
+
+
+def stored_summary(folder):
+    """The table as the release that wrote the file computed it."""
+    summary = json.loads((folder / "results.json").read_text("utf-8"))["summary"]
+    return pd.DataFrame(summary).set_index("policy")
+
+
+def steps_in(run):
+    _, record = read_record(run / "last.zip")
+    return record["steps"]
+
+
+def sweep_users(folder, policies=("heuristic",), n_users=(2, 3)):
+    """By default, this is the sweep whose journal is stored."""
+    return agents.sweep("n_users", list(n_users), list(policies), folder, draws=3, workers=1)
+
+
+def assert_gives_its_rates(dataset):
+    outcome = simulate(dataset.scenario, dataset.channels, dataset.decision)
+    np.testing.assert_allclose(outcome.rate_mbps, dataset.rate_mbps)
+
+
+def test_results_of_format_1_give_their_scores(stored):
+    table = agents.Comparison.load(stored / "results.json").table()
+    np.testing.assert_allclose(table["score"], stored_summary(stored)["score"])
+
+
+def test_a_run_of_format_1_scores_as_it_did(stored):
+    n_slots = agents.Comparison.load(stored).n_slots
+    table = agents.evaluate([stored / "run"], n_slots=n_slots, workers=1).table()
+    assert table["score"].item() == pytest.approx(stored_summary(stored)["score"]["run"], rel=1e-4)
+
+
+def test_a_config_of_format_1_is_that_of_its_model(stored):
     assert agents.TrainConfig.load(stored / "run" / "config.yaml") == agents.load(stored / "run").config
-    assert read_record(stored / "run" / "last.zip")[1]["steps"] == 256
-    assert read_record(agents.resume(stored / "run", workers=1) / "last.zip")[1]["steps"] == 512
-    for name in ("dataset.npz", "dataset.mat"):
-        data = Dataset.load(stored / name)
-        np.testing.assert_allclose(simulate(data.scenario, data.channels, data.decision).rate_mbps, data.rate_mbps)
-    journal = (stored / "sweep.jsonl").read_bytes()
-    assert len(agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)) == 4
-    assert (stored / "sweep.jsonl").read_bytes() == journal
 
 
-def test_released_pickles_find_their_classes():
-    stored = pickle.loads((DATA / "format-2-objects.pkl").read_bytes())
-    assert stored["scenario"] == Scenario.load("bursty") and stored["family"] == Family.load("wide")
-    assert stored["config"] == agents.TrainConfig.load("ppo-partial")
-    rate_mbps = simulate(Scenario(), stored["channels"], stored["solution"].decision).rate_mbps
-    assert rate_mbps == pytest.approx(stored["solution"].outcome.rate_mbps)
-    data = stored["dataset"]
-    np.testing.assert_allclose(simulate(data.scenario, data.channels, data.decision).rate_mbps, data.rate_mbps)
-    assert stored["comparison"].table()["score"].item() == pytest.approx(0.999824, abs=1e-6)
-    assert "10 slots" in stored["comparison"].caption and "99.98" in str(stored["comparison"])
+def test_a_run_of_format_1_resumes(stored):
+    assert steps_in(stored / "run") == 256
+    assert steps_in(agents.resume(stored / "run", workers=1)) == 512
+
+
+@pytest.mark.parametrize("name", ["dataset.npz", "dataset.mat"])
+def test_a_dataset_of_format_1_gives_its_rates(stored, name):
+    assert_gives_its_rates(Dataset.load(stored / name))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_journal_is_used_and_left_as_it_is(version, tmp_path):
+    folder = shutil.copytree(DATA / f"format-{version}", tmp_path / "stored")
+    before = (folder / "sweep.jsonl").read_bytes()
+    with pytest.warns(UserWarning, match=f"12 {DRAWS_ARE_KEPT}"):
+        assert len(sweep_users(folder)) == 4
+    assert (folder / "sweep.jsonl").read_bytes() == before
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((DATA / "format-2-objects.pkl").read_bytes())
+
+
+def test_pickled_settings_equal_their_presets(pickled):
+    assert pickled["scenario"] == Scenario.load("bursty")
+    assert pickled["family"] == Family.load("wide")
+    assert pickled["config"] == agents.TrainConfig.load("ppo-partial")
+
+
+def test_a_pickled_solution_gives_its_rate(pickled):
+    solution = pickled["solution"]
+    outcome = simulate(Scenario(), pickled["channels"], solution.decision)
+    assert outcome.rate_mbps == pytest.approx(solution.outcome.rate_mbps)
+
+
+def test_a_pickled_dataset_gives_its_rates(pickled):
+    assert_gives_its_rates(pickled["dataset"])
+
+
+def test_a_pickled_comparison_gives_its_table_and_caption(pickled):
+    comparison = pickled["comparison"]
+    assert comparison.table()["score"].item() == pytest.approx(0.999824, abs=1e-6)
+    assert "10 slots" in comparison.caption
+    assert "99.98" in str(comparison)
+
+
+def test_a_comparison_that_was_pickled_as_a_task_comparison_opens():
+    comparison = agents.Comparison.load(DATA / "format-3")
+    text_pickle = pickle.dumps(comparison, protocol=0)  # whose names are plain lines
+    old_pickle = text_pickle.replace(b"\nComparison\n", b"\nTaskComparison\n")
+    assert old_pickle != text_pickle
+    assert str(pickle.loads(old_pickle)) == str(comparison)
+
+
+@pytest.mark.parametrize(("version", "words"), [(1, "flatters agents"), (3, "MEASURED BY AN EARLIER METHOD")])
+def test_older_results_still_name_their_method_once_they_are_saved_again(version, words, tmp_path):
+    comparison = agents.Comparison.load(DATA / f"format-{version}")
+    comparison.save(tmp_path)
+    assert words in comparison.caption
+    assert str(agents.Comparison.load(tmp_path)) == str(comparison)
 
 
 def test_stable_baselines3_itself_opens_a_shipped_agent():
@@ -99,34 +176,35 @@ def test_newer_formats_are_refused(stored, monkeypatch):
             use()
 
 
-def test_files_of_format_2_open_whole(tmp_path):
-    stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
-    comparison, file = agents.Comparison.load(stored), {"path": stored / "channels.npz", "split": [40, 10, 50]}
-    again = agents.evaluate({"run": stored / "run", "heuristic": "heuristic"}, channels=file, workers=1)
+def test_a_run_and_channels_of_format_2_give_their_stored_results(stored_2):
+    comparison = agents.Comparison.load(stored_2)
+    channels = {"path": stored_2 / "channels.npz", "split": [40, 10, 50]}
+    again = agents.evaluate({"run": stored_2 / "run", "heuristic": "heuristic"}, channels=channels, workers=1)
     np.testing.assert_allclose(again.table()["score"], comparison.table()["score"], rtol=1e-4)
     assert comparison._statistics.conditions.channels == again._statistics.conditions.channels
-    assert read_record(agents.resume(stored / "run") / "last.zip")[1]["steps"] == 512
-    journal = stored / "sweep.jsonl"
-    before = journal.read_bytes()
-    assert len(agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)) == 4
-    assert journal.read_bytes() == before
 
 
-def test_results_of_format_3_and_a_dataset_of_format_2_open_whole():
-    stored = DATA / "format-3"
-    table = agents.Comparison.load(stored).table()
-    summary = pd.DataFrame(json.loads((stored / "results.json").read_text("utf-8"))["summary"]).set_index("policy")
+def test_a_run_of_format_2_resumes(stored_2):
+    assert steps_in(agents.resume(stored_2 / "run")) == 512
+
+
+def test_results_of_format_3_open_whole():
+    table = agents.Comparison.load(DATA / "format-3").table()
+    summary = stored_summary(DATA / "format-3")
     assert {"late_share", "latency_p95_ms", "Backlog"} < set(summary)
     pd.testing.assert_frame_equal(table[list(summary)], summary, check_dtype=False)
-    data = Dataset.load(stored / "dataset.npz")
-    assert data.decision.user_power_w.shape == (2, 3)
-    np.testing.assert_allclose(simulate(data.scenario, data.channels, data.decision).rate_mbps, data.rate_mbps)
+
+
+def test_a_dataset_of_format_2_opens_with_the_users_powers():
+    dataset = Dataset.load(DATA / "format-3" / "dataset.npz")
+    assert dataset.decision.user_power_w.shape == (2, 3)
+    assert_gives_its_rates(dataset)
 
 
 def test_results_of_format_4_open_whole():
     stored = DATA / "format-4"
     comparison = agents.Comparison.load(stored)
-    summary = pd.DataFrame(json.loads((stored / "results.json").read_text("utf-8"))["summary"]).set_index("policy")
+    summary = stored_summary(stored)
     assert "episode_return" in summary
     assert "warm-up of 20 slots" in comparison.caption
     pd.testing.assert_frame_equal(comparison.table()[list(summary)], summary, check_dtype=False)
@@ -135,32 +213,35 @@ def test_results_of_format_4_open_whole():
 def test_an_earlier_releases_draws_are_kept_only_where_they_come_out_the_same(tmp_path, monkeypatch):
     stored = shutil.copytree(DATA / "format-2", tmp_path / "stored")
     with pytest.warns(UserWarning, match="12 draws of an earlier release are kept"):
-        before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
+        before = sweep_users(stored)
     monkeypatch.setattr("baselines.rate.sweep.counted_mbps", lambda record: record["rate_mbps"] / 2)
     with pytest.warns(UserWarning, match="not as when"):
-        after = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
+        after = sweep_users(stored)
     np.testing.assert_allclose(after["mean"], before["mean"] / 2, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{DRAWS_ARE_KEPT}")
 def test_a_journal_of_format_1_never_gives_a_solver_its_old_defaults_numbers(stored):
     journal = stored / "sweep.jsonl"
     journal.write_text(journal.read_text().replace("heuristic", "wmmse"))
     with pytest.warns(UserWarning, match="wmmse: not as when"):
-        table = agents.sweep("n_users", [2, 3], ["wmmse"], stored, draws=3, workers=1)
+        table = sweep_users(stored, ["wmmse"])
     np.testing.assert_allclose(table["mean"][:2], table["mean"][2:], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{DRAWS_ARE_KEPT}")
 def test_a_journal_of_format_1_never_gives_its_optimum_of_many_users(stored):
     journal = stored / "sweep.jsonl"
     journal.write_text(journal.read_text().replace('\\", 3, ', '\\", 11, '))
     with pytest.warns(UserWarning, match="optimum, partial: not as when"):
-        table = agents.sweep("n_users", [2, 11], ["heuristic"], stored, draws=3, workers=1)
+        table = sweep_users(stored, n_users=[2, 11])
     assert (table.query("x == 11")["mean"] > 800).all()
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{DRAWS_ARE_KEPT}")
 def test_a_journal_of_format_1_takes_a_new_policy(stored):
-    before = agents.sweep("n_users", [2, 3], ["heuristic"], stored, draws=3, workers=1)
-    after = agents.sweep("n_users", [2, 3], ["heuristic", "random"], stored, draws=3, workers=1)
+    before = sweep_users(stored)
+    after = sweep_users(stored, ["heuristic", "random"])
     assert after.query("series != 'random'")["mean"].tolist() == before["mean"].tolist()
     assert len((stored / "sweep.jsonl").read_text().splitlines()) == 1 + 18
 

@@ -1,7 +1,7 @@
 """Intervals cover the truth as often as they claim."""
 
 import json
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -15,59 +15,94 @@ from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 
 TRIALS = 400
+POPULATION_SLOTS = 600
 
 
-@cache
+class Rates(NamedTuple):
+    """The rates in Mbit/s, slot by slot. `first` may have a row for each training seed."""
+
+    optimum: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+@pytest.fixture(scope="module")
 def population():
-    """Real rates of the optimum, an agent and the heuristic, slot by slot."""
-    slots = agents.evaluate(["ppo-partial", "heuristic"], n_slots=600, seed=5, workers=1).slots()
-    return np.array([slots["optimum_mbps"][:600], *slots["rate_mbps"].to_numpy().reshape(2, -1)])
+    """Real rates of the optimum, an agent and the heuristic."""
+    slots = agents.evaluate(["ppo-partial", "heuristic"], n_slots=POPULATION_SLOTS, seed=5, workers=1).slots()
+    agent = slots.query("policy == 'ppo-partial'")
+    heuristic = slots.query("policy == 'heuristic'")
+    return Rates(agent["optimum_mbps"].to_numpy(), agent["rate_mbps"].to_numpy(), heuristic["rate_mbps"].to_numpy())
 
 
-def findings_of(rates_mbps, met, episode_slots=1):
-    def entry(rate_mbps, sensing_ok):
-        values = {"rate_mbps": rate_mbps, "sensing_ok": sensing_ok, "reward": rate_mbps, "decision_ms": rate_mbps}
-        values |= dict.fromkeys(("beam_power_w", "cpu_power_w", "fairness"), rate_mbps)
-        values["servable"] = np.ones(np.shape(rate_mbps), bool)
-        return PolicyRecord({name: np.atleast_2d(each) for name, each in values.items()}, np.zeros(1), EnvOptions(), {})
-
-    best, first, second = (entry(*pair) for pair in zip(rates_mbps, met, strict=True))
-    measured = Conditions(episode_slots, episode_slots == 1, episode_slots > 1, None, "")
-    return RateStatistics(Scenario(), 0, measured, np.zeros(1), {"first": first, "second": second}, {"partial": best})
+def record_of(rate_mbps, sensing_ok=True):
+    """A record of feasible slots, in which the rate also stands for all other numbers."""
+    rate_mbps = np.atleast_2d(rate_mbps)
+    names = ("rate_mbps", "reward", "decision_ms", "beam_power_w", "cpu_power_w", "fairness")
+    values = dict.fromkeys(names, rate_mbps)
+    values["sensing_ok"] = np.broadcast_to(sensing_ok, rate_mbps.shape)
+    values["servable"] = np.ones(rate_mbps.shape, bool)
+    return PolicyRecord(values, pattern=np.zeros(1), env=EnvOptions(), facts={})
 
 
-@pytest.mark.parametrize(("n_slots", "clump"), [(1000, 1), (1000, 10)])
+def statistics_of(rates, first_meets_threshold=True, episode_slots=1):
+    conditions = Conditions(
+        episode_slots,
+        independent_slots=episode_slots == 1,
+        lasting_episodes=episode_slots > 1,
+        channels=None,
+        version="",
+    )
+    return RateStatistics(
+        Scenario(),
+        seed=0,
+        conditions=conditions,
+        angles_deg=np.zeros(1),
+        records={"first": record_of(rates.first, first_meets_threshold), "second": record_of(rates.second)},
+        optimum={"partial": record_of(rates.optimum)},
+    )
+
+
+@pytest.mark.parametrize("episode_slots", [1, 10])
 @pytest.mark.parametrize("miss_rate", [0, 0.001, 0.01, 0.2])
-def test_coverage(miss_rate, n_slots, clump):
-    """With a clump of 10, whole episodes are missed at once, as under an unlucky geometry."""
-    rng, (best, first, second) = np.random.default_rng(0), population().mean(1)
-    first *= 1 - miss_rate
+def test_coverage(population, miss_rate, episode_slots):
+    """Whole episodes violate the threshold at once, as under an unlucky geometry."""
+    n_slots = 1000
+    rng = np.random.default_rng(0)
+    first_mbps = population.first.mean() * (1 - miss_rate)
+    second_mbps = population.second.mean()
     truth = {
-        "score": first / best,
+        "score": first_mbps / population.optimum.mean(),
         "miss_rate": miss_rate,
-        "rate_mbps": first - second,
-        "rate_share": first / second - 1,
+        "rate_mbps": first_mbps - second_mbps,
+        "rate_share": first_mbps / second_mbps - 1,
     }
-    covered = dict.fromkeys(truth, 0)
+    n_covered = dict.fromkeys(truth, 0)
     for _ in range(TRIALS):
-        met = np.ones((3, n_slots), bool)
-        met[1] = np.repeat(rng.random(n_slots // clump) >= miss_rate, clump)
-        findings = findings_of(population()[:, rng.integers(600, size=n_slots)], met, clump)
-        found = findings.row(findings.records["first"]) | findings.difference(*findings.records.values())
+        episode_is_ok = rng.random(n_slots // episode_slots) >= miss_rate
+        drawn = rng.integers(POPULATION_SLOTS, size=n_slots)
+        sample = Rates(population.optimum[drawn], population.first[drawn], population.second[drawn])
+        statistics = statistics_of(sample, np.repeat(episode_is_ok, episode_slots), episode_slots)
+        first, second = statistics.records.values()
+        found = statistics.row(first) | statistics.difference(first, second)
         for name, value in truth.items():
-            covered[name] += found[f"{name}_low"] <= value <= found[f"{name}_high"]
-    assert min(covered.values()) >= 0.93 * TRIALS, covered
+            if found[f"{name}_low"] <= value <= found[f"{name}_high"]:
+                n_covered[name] += 1
+    assert min(n_covered.values()) >= 0.93 * TRIALS, n_covered
 
 
-def test_coverage_over_three_training_seeds():
-    rng, covered = np.random.default_rng(0), 0
+def test_coverage_over_three_training_seeds(population):
+    true_score = 0.9
+    rng = np.random.default_rng(0)
+    n_covered = 0
     for _ in range(TRIALS):
-        best = population()[0, rng.integers(600, size=2000)]
-        own = best * rng.normal(0.9, 0.03, (3, 1))
-        findings = findings_of([best, own, best], [np.ones(np.shape(each), bool) for each in (best, own, best)])
-        row = findings.row(findings.records["first"])
-        covered += row["score_low"] <= 0.9 <= row["score_high"]
-    assert 0.93 * TRIALS <= covered <= 0.98 * TRIALS
+        optimum_mbps = population.optimum[rng.integers(POPULATION_SLOTS, size=2000)]
+        seed_scores = rng.normal(true_score, 0.03, (3, 1))
+        statistics = statistics_of(Rates(optimum_mbps, first=optimum_mbps * seed_scores, second=optimum_mbps))
+        row = statistics.row(statistics.records["first"])
+        if row["score_low"] <= true_score <= row["score_high"]:
+            n_covered += 1
+    assert 0.93 * TRIALS <= n_covered <= 0.98 * TRIALS
 
 
 @pytest.mark.parametrize("n_missed", [0, 1, 30, 200])
@@ -81,25 +116,51 @@ def test_with_no_misses_and_no_skew_it_is_students_interval():
     assert ratio(values, np.ones(9))[1:] == pytest.approx(t.interval(0.95, 8, 2, values.std(ddof=1) / 3))
 
 
-def test_only_a_policy_that_can_miss_pays_for_unseen_misses():
-    comparison = agents.evaluate(["ppo-partial", "heuristic", "optimum"], n_slots=200, workers=1)
-    table, unseen = comparison.table(), 1 - 0.025 ** (1 / 200)
-    np.testing.assert_allclose(table["miss_rate_high"], unseen)
-    np.testing.assert_allclose(table["score"] - table["score_low"], [unseen, 0, 0], atol=1e-3)
-    worst = np.sort(comparison.slots().query("policy == 'heuristic'")["rate_mbps"])[:10]
-    assert table["worst5_mbps"]["heuristic"] == pytest.approx(worst.mean())
+@pytest.fixture(scope="module")
+def without_violations():
+    return agents.evaluate(["ppo-partial", "heuristic", "optimum"], n_slots=200, workers=1)
 
 
-def test_a_difference_across_modes_says_so_and_is_left_out(tmp_path, jcsmc):
-    comparison = agents.evaluate(
-        {"a": "heuristic", "b": "random", "c": "heuristic:offloading=binary"}, offloading="partial", n_slots=5
-    )
+def test_only_a_policy_that_can_miss_pays_for_unseen_misses(without_violations):
+    table = without_violations.table()
+    unseen_share = 1 - 0.025 ** (1 / 200)
+    np.testing.assert_allclose(table["miss_rate_high"], unseen_share)
+    np.testing.assert_allclose(table["score"] - table["score_low"], [unseen_share, 0, 0], atol=1e-3)
+
+
+def test_the_worst_rate_is_the_mean_of_the_lowest_twentieth(without_violations):
+    rates_mbps = without_violations.slots().query("policy == 'heuristic'")["rate_mbps"]
+    lowest_mbps = np.sort(rates_mbps)[:10]
+    assert without_violations.table()["worst5_mbps"]["heuristic"] == pytest.approx(lowest_mbps.mean())
+
+
+@pytest.fixture(scope="module")
+def of_two_modes():
+    policies = {"a": "heuristic", "b": "random", "c": "heuristic:offloading=binary"}
+    return agents.evaluate(policies, offloading="partial", n_slots=5)
+
+
+@pytest.fixture(scope="module")
+def folder_of_two_modes(of_two_modes, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("two-modes")
+    of_two_modes.save(folder)
+    return folder
+
+
+def test_a_difference_across_modes_warns(of_two_modes):
     with pytest.warns(UserWarning, match="a has partial offloading and c has binary"):
-        assert comparison.difference("a", "c")["rate_mbps"] > 0
-    comparison.save(tmp_path)
-    assert [
-        (row["first"], row["second"]) for row in json.loads((tmp_path / "results.json").read_text())["differences"]
-    ] == [("a", "b")]
-    assert "Such pairs are left out" in (tmp_path / "report.html").read_text("utf-8")
-    assert "c (binary)" not in jcsmc("report", tmp_path)[1]
-    assert "c (binary)" in jcsmc("report", tmp_path, "--mixed-modes")[1]
+        assert of_two_modes.difference("a", "c")["rate_mbps"] > 0
+
+
+def test_the_files_leave_out_differences_across_modes_and_say_so(folder_of_two_modes):
+    stored = json.loads((folder_of_two_modes / "results.json").read_text())
+    pairs = [(row["first"], row["second"]) for row in stored["differences"]]
+    assert pairs == [("a", "b")]
+    assert "Such pairs are left out" in (folder_of_two_modes / "report.html").read_text("utf-8")
+
+
+def test_the_command_shows_differences_across_modes_only_on_request(folder_of_two_modes, jcsmc):
+    _, by_default = jcsmc("report", folder_of_two_modes)
+    _, on_request = jcsmc("report", folder_of_two_modes, "--mixed-modes")
+    assert "c (binary)" not in by_default
+    assert "c (binary)" in on_request
