@@ -217,6 +217,7 @@ def test_the_env_of_an_sb3_model_is_never_guessed(model):
     model.env = None
     with (
         pytest.warns(UserWarning, match="wrappers and mode are not known"),
+        pytest.warns(UserWarning, match="mode is not known"),
         pytest.raises(InputError, match="more than one beam option"),
     ):
         agents.evaluate([model], AMBIGUOUS_SCENARIO)
