@@ -1,4 +1,4 @@
-"""The speed of the envs and solvers over that of an earlier commit: python benchmarks/release.py [COMMIT]
+"""The speed of the envs, solvers and evaluations over that of an earlier commit: python benchmarks/release.py [COMMIT]
 
 It needs a git clone. The two versions run on one thread and take turns, so that a busy moment hits both.
 """
@@ -16,6 +16,7 @@ from harness import RELEASE, ROOT, checkout, report
 LEAST_RATIO = 0.95
 STRUCTURED = {"beam": "structured", "observation": "structured"}
 ENV_TURNS = 40
+EVALUATION_TURNS = 5
 
 
 class EnvCase(NamedTuple):
@@ -33,6 +34,12 @@ class SolverCase(NamedTuple):
     n_turns: int  # at each slot
 
 
+class EvaluationCase(NamedTuple):
+    policies: list[str]  # "wrapped" is a model under VecNormalize
+    preset: str
+    n_slots: int
+
+
 ENVS = {
     "single env": EnvCase("JCSMC-Partial-v0", {}, n_envs=0, n_steps=1000),
     "single env, binary, structured": EnvCase("JCSMC-Binary-v0", STRUCTURED, n_envs=0, n_steps=300),
@@ -40,6 +47,14 @@ ENVS = {
     "1,024 envs": EnvCase("JCSMC-Partial-v0", {}, n_envs=1024, n_steps=20),
     "256 envs, structured": EnvCase("JCSMC-Partial-v0", STRUCTURED, n_envs=256, n_steps=10),
     "1,024 envs, queues": EnvCase("JCSMC-Queue-Partial-v0", {"scenario": "bursty"}, n_envs=1024, n_steps=20),
+    "single env, tasks": EnvCase("JCSMC-Tasks-v0", {}, n_envs=0, n_steps=300),
+    "256 envs, tasks": EnvCase("JCSMC-Tasks-v0", {}, n_envs=256, n_steps=20),
+}
+EVALUATIONS = {
+    "evaluation": EvaluationCase(["general-partial", "heuristic"], "paper", n_slots=300),
+    "evaluation, wrapped model": EvaluationCase(["wrapped"], "paper", n_slots=300),
+    "evaluation, tasks": EvaluationCase(["tasks-agent", "edf"], "deadlines", n_slots=20_000),
+    "evaluation, wrapped model, tasks": EvaluationCase(["wrapped"], "deadlines", n_slots=20_000),
 }
 SOLVERS = [
     SolverCase("optimum", "partial", "paper", n_slots=40, n_turns=7),
@@ -77,6 +92,27 @@ def solver_s(name, mode, preset, seed):
     start = time.perf_counter()
     solve(name, scenario, channels, mode)
     return time.perf_counter() - start
+
+def wrapped_model(preset):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+    env_id = {"paper": "JCSMC-Partial-v0", "deadlines": "JCSMC-Tasks-v0"}[preset]
+    env = VecNormalize(DummyVecEnv([lambda: gym.make(env_id)]))
+    return PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+
+def evaluation_s(policies, preset, n_slots):
+    import agents
+    if policies == ["wrapped"]:
+        policies = [wrapped_model(preset)]
+    start = time.perf_counter()
+    # With a column of one's own, the optimum of an earlier turn is not used again.
+    agents.evaluate(policies, preset, n_slots=n_slots, columns=columns_for(preset), workers=1)
+    return time.perf_counter() - start
+
+def columns_for(preset):
+    if preset == "paper":
+        return {"own": lambda info: info["rate_mbps"]}
+    return ()
 
 for line in sys.stdin:
     function, keywords = json.loads(line)
@@ -122,6 +158,9 @@ def main(commit: str = RELEASE) -> None:
         for case in SOLVERS:
             old_s, new_s = solver_times_s([old, new], case)
             report(f"{case.solver}, {case.offloading}, {case.preset}", old_s / new_s, at_least=LEAST_RATIO)
+        for label, evaluation in EVALUATIONS.items():
+            old_s, new_s = best_times_s([old, new], EVALUATION_TURNS, "evaluation_s", **evaluation._asdict())
+            report(label, old_s / new_s, at_least=LEAST_RATIO)
 
 
 if __name__ == "__main__":

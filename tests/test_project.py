@@ -111,6 +111,7 @@ def test_released_names_stay(package):
     assert set(module.__all__) <= set(dir(module))
 
 
+@pytest.mark.filterwarnings("ignore:general-partial. it is run outside its training family")  # training.md says so
 @pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("COLUMNS", "80")
