@@ -13,15 +13,15 @@ from agents.storage.saved_agents import policy_groups
 from agents.training.info_means import InfoMeans
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import Policies, to_groups
 from baselines.evaluation.score import Record
-from baselines.evaluation.unwrap import Unwrapped, unwrap
+from baselines.evaluation.unwrap import EnvDescription, unwrap
 from baselines.evaluation.validation import Validation, named_baselines
 from baselines.workers.pool import Pool
 from jcsmc_gym import limits
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, warn
 
@@ -212,6 +212,6 @@ class TensorBoardCallback(BaseCallback):
         return TensorBoardLog(None, None, validation)
 
 
-def _default_eval_slots(env: Unwrapped) -> int:
-    links_slots = describe_extensions(env.scenario, env.options).links_slots
+def _default_eval_slots(env: EnvDescription) -> int:
+    links_slots = describe_stages(env.scenario, env.options).links_slots
     return evaluation_of(env.options).validation_slots(links_slots)

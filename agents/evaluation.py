@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from agents.storage.code_argument import Code
-from agents.storage.saved_agents import policy_groups, with_extensions
+from agents.storage.saved_agents import code_and_extensions, policy_groups
 from baselines.evaluation.compare import compare
 from baselines.evaluation.plan import Request
 from baselines.evaluation.recognise import Policies
@@ -45,6 +45,9 @@ def evaluate(
     The score is a policy's summed computation rate over the optimum's. A slot in which the policy violates the sensing
     threshold counts as 0, and slots in which no beamformer can meet it are left out.
 
+    Tasks with deadlines have no optimum and no score. Their main metric is the rate of the bits that are finished on
+    time. Violations do not lower it, and no slot is left out.
+
     Args:
         policies: A list of policies, or a mapping from labels to policies. A policy is a baseline such as
             "wmmse:tolerance=3e-4", an included agent's name, a run folder, a function of (scenario, channels) that
@@ -69,6 +72,7 @@ def evaluate(
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         bound: With queues, whether to report each policy's gap to an upper bound on the reward.
         workers: The number of local processes. The default is one for each core.
+            Networks always run in this process.
         scheduler: The address of a Dask cluster to run on instead.
         progress: Whether to show a progress bar.
 
@@ -93,11 +97,11 @@ def evaluate(
         seed=seed,
         episode_slots=episode_slots,
         channels=channels,
-        system=system,
+        system_arguments=system,
         bound=bound,
         columns=columns,
     )
-    groups = policy_groups(policies, with_extensions(code, extensions), reward, channels, curves=True)
+    groups = policy_groups(policies, code_and_extensions(code, extensions), reward, channels, curves=True)
     return compare(groups, request, pool)
 
 
@@ -156,7 +160,7 @@ def sweep(
     """
     from baselines.experiments.sweep import Sweep, run_sweep  # loads matplotlib
 
-    code = with_extensions(code, extensions)
+    code = code_and_extensions(code, extensions)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
     groups = []
     if policies or not train:  # the agents that it trains are enough for a sweep

@@ -14,7 +14,7 @@ from baselines.solvers.search.structured_search import FIXED, PARTIAL_TRIES, imp
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.slot import DecisionBatch
@@ -48,7 +48,7 @@ class TierActions(ActionMapping):
             raise InputError("decoding_order: an action cannot change it; set it in the scenario")
         if options.offloading != "binary":
             raise InputError("offloading: choosing tiers is binary offloading; expected a Binary id")
-        if "power_control" in settings or any(describe_extensions(scenario, options).action_entries):
+        if "power_control" in settings or any(describe_stages(scenario, options).action_entries):
             raise InputError(
                 "offloading_only: its action holds only the tiers; expected neither power control nor an extension "
                 "with an action"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.evaluation.unwrap import Unwrapped, unwrap, wrapper_names
+from baselines.evaluation.unwrap import EnvDescription, unwrap, wrapper_names
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.registry import BY_NAME, check_solver
 from jcsmc_gym import InputError, Scenario
@@ -33,7 +33,7 @@ class SolverPolicy(OwnsArrays):
         scenario: Scenario,
         env_options: EnvOptions,
         options: dict[str, Any],
-        made_for: Unwrapped | None = None,
+        made_for: EnvDescription | None = None,
     ) -> None:
         problem = problem_name(env_options)
         if problem != DEFAULT:

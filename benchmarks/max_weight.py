@@ -28,7 +28,7 @@ def main(workers: int | None) -> None:
     print(f"The best of {len(tried)} settings:\n{tried.head().to_string()}")
     eval_set = EvaluationSet(Scenario.load("bursty"), N_SLOTS, SEED, "tuning", EnvOptions(queues=True))
     defaults = partial(solver_policy, "max-weight", {"starts": 1})
-    slots = run_policy(defaults, eval_set, eval_set.env("partial"), Pool(workers), "defaults")
+    slots = run_policy(defaults, eval_set, eval_set.options_for("partial"), Pool(workers), "defaults")
     reward = slots["reward"].mean()
     print(f"The defaults: {reward:.6f}")
     report("the best setting found over the defaults, %", 100 * (tried["merit"][0] / reward - 1), at_most=0.1)

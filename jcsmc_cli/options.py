@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 import typer
 
 if TYPE_CHECKING:
-    from baselines.evaluation.policies import PolicyGroup
+    from baselines.evaluation.policy_groups import PolicyGroup
     from jcsmc_gym import Scenario
     from jcsmc_gym.envs.recording import ChannelsLike
 
@@ -82,7 +82,7 @@ def scenario_of(
     groups: list["PolicyGroup"] | None = None,
 ) -> "Scenario":
     """Return the named scenario, else a dataset's, else the policies' own, else the default, changed by `--set`."""
-    from baselines.evaluation.resolve import choose_scenario
+    from baselines.evaluation.choices import choose_scenario
     from jcsmc_gym import Scenario
 
     if name:

@@ -9,7 +9,7 @@ from jcsmc_cli.options import refuse
 from jcsmc_cli.user_code import load_if_code
 
 if TYPE_CHECKING:
-    from baselines.evaluation.policies import PolicyGroup
+    from baselines.evaluation.policy_groups import PolicyGroup
     from jcsmc_cli.channel_flags import ChannelSource
     from jcsmc_gym.config.callable_ref import CallableRef
 
@@ -52,11 +52,11 @@ def policy_groups(
 
 def _for_any_scenario(group: "PolicyGroup") -> "PolicyGroup":
     """An id's scenario is only a default, so `--scenario` and `--set` may replace it without a warning."""
-    runs = []
-    for run in group.runs:
-        asks_for = tuple(key for key in run.asks_for if key != "scenario")
-        runs.append(replace(run, asks_for=asks_for))
-    return replace(group, runs=runs)
+    members = []
+    for member in group.members:
+        asks_for = tuple(key for key in member.asks_for if key != "scenario")
+        members.append(replace(member, asks_for=asks_for))
+    return replace(group, members=members)
 
 
 def _env_keywords(text: str) -> dict[str, Any]:

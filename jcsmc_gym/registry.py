@@ -7,6 +7,8 @@ this package imports none of the others.
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jcsmc_gym.errors import InputError
+
 
 class Required(NamedTuple):
     """The only value that an option can have in a problem."""
@@ -61,9 +63,11 @@ SECTIONS = tuple(name for name in PROBLEMS if name != DEFAULT)
 
 def problem_name(settings: object) -> str:
     """The problem that a `Scenario` asks for by a section, or `EnvOptions` by a flag."""
-    for name in SECTIONS:
-        if getattr(settings, name):
-            return name
+    names = [name for name in SECTIONS if getattr(settings, name)]
+    if len(names) > 1:
+        raise InputError(f"{' and '.join(names)}: these are different problems; expected only one of them")
+    if names:
+        return names[0]
     return DEFAULT
 
 

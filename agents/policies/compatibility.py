@@ -5,7 +5,7 @@ from typing import NamedTuple
 from agents.training.config_fields import TrainFields
 from jcsmc_gym import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.registry import SECTIONS
 
@@ -69,7 +69,7 @@ def _csi_text(scenario: Scenario) -> str:
 
 def _sizes_text(scenario: Scenario, env: EnvOptions) -> str:
     texts = []
-    for extension in describe_extensions(scenario, env).own:
+    for extension in describe_stages(scenario, env).extensions:
         action = extension.action_entries
         observed = extension.observed_entries
         texts.append(

@@ -25,7 +25,7 @@ from agents.training.hyperparameters import FROM_CONTRIB
 from agents.training.keywords import check_keywords, keywords_of, usable
 from agents.training.paired_envs import PairedBuffer
 from agents.training.user_values import PairedUserValueBuffer, UserValueBuffer, has_user_values
-from baselines.evaluation.unwrap import Unwrapped
+from baselines.evaluation.unwrap import EnvDescription
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
@@ -41,7 +41,9 @@ _WITH_ACTION_NOISE = ("td3", "ddpg")
 _Base = TypeVar("_Base")
 
 
-def build_model(config: TrainConfig, env: VecEnv | None = None, shaped_for: Unwrapped | None = None) -> BaseAlgorithm:
+def build_model(
+    config: TrainConfig, env: VecEnv | None = None, shaped_for: EnvDescription | None = None
+) -> BaseAlgorithm:
     """The untrained model of a run. The global generators are left as they were.
 
     Args:

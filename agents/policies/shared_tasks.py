@@ -15,7 +15,7 @@ from agents.policies.gaussian import gaussian_log_density
 from agents.policies.shared_base import Actor, SharedPolicyBase
 from agents.policies.user_set_network import Sizes
 from jcsmc_gym import InputError, Scenario
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.tasks.actions import ENTRIES_OF_CHOICES, USER_ACTION_ENTRIES
 from jcsmc_gym.tasks.observations import FIRST_TASK, SLOT, STARTED
@@ -36,9 +36,9 @@ class TaskSizes(Sizes):
 
     @classmethod
     def of(cls, scenario: Scenario, options: EnvOptions) -> "TaskSizes":
-        extensions = describe_extensions(scenario, options)
-        observed = extensions.observed_entries
-        acted = extensions.action_entries
+        stages = describe_stages(scenario, options)
+        observed = stages.observed_entries
+        acted = stages.action_entries
         return cls(
             slot_in=observed.slot,
             user_in=observed.user,

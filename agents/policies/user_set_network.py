@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.actions.structured import BEAM_ENTRIES
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES
 from jcsmc_gym.envs.options import EnvOptions
 
@@ -33,9 +33,9 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, options: EnvOptions) -> "Sizes":
-        extensions = describe_extensions(scenario, options)
-        observed = extensions.observed_entries
-        acted = extensions.action_entries
+        stages = describe_stages(scenario, options)
+        observed = stages.observed_entries
+        acted = stages.action_entries
         plain = cls()
         return cls(
             slot_in=plain.slot_in + observed.slot,

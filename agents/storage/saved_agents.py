@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from agents.storage.code_argument import Code, code_as_list
 from agents.storage.model_paths import PRETRAINED, model_paths
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.recognise import Policies, to_groups
 from baselines.workers.fingerprint import fingerprint
@@ -42,7 +42,7 @@ def policy_groups(
     return to_groups(policies, partial(_load_named, code=code, reward=reward, channels=channels, curves=curves))
 
 
-def with_extensions(code: Code, extensions: object = None) -> list[object]:
+def code_and_extensions(code: Code, extensions: object = None) -> list[object]:
     """The argument `code` as a list. Extensions that the caller has passed are code that a run may name, too."""
     return [*code_as_list(code), *EnvOptions(extensions=extensions).extensions]
 

@@ -74,7 +74,7 @@ class TrainingCallback(TensorBoardCallback):
 
     def _evaluate(self) -> Record:
         record = super()._evaluate()
-        current_merit = merit(record, self._validation.eval_set.by_reward)
+        current_merit = merit(record, self._validation.by_reward)
         if current_merit >= self._best["merit"]:
             self._best = {"merit": current_merit, "score": self._current_score()}
             self._save("best.zip", self._facts | self._best, resumable=False)

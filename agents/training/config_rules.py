@@ -8,7 +8,7 @@ from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.scenario import check_batch
 from jcsmc_gym.envs.env_config import check_envs
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions, check_same_problem
 from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.recording import ChannelFile
@@ -34,13 +34,13 @@ def check_extensions(config: TrainFields) -> None:
     if config.env.extensions:
         check_envs(config.largest_scenario, config.env, config.n_envs, "n_envs")
         _check_memory(config, config.env)
-    extensions = describe_extensions(config.largest_scenario, config.env)
-    if config.group_size > 1 and extensions.links_slots:
+    stages = describe_stages(config.largest_scenario, config.env)
+    if config.group_size > 1 and stages.links_slots:
         raise InputError(
             "group_size: it judges an action by its own slot, but an extension keeps a state. Use twin_envs or, if no "
             "slot depends on earlier ones, set links_slots = False in its class"
         )
-    with_action = [extension for extension in extensions.own if any(extension.action_entries)]
+    with_action = [extension for extension in stages.extensions if any(extension.action_entries)]
     if config.warm_start_slots and with_action:
         raise InputError("warm_start_slots: optimum does not choose an extension's action; expected 0")
     ignores_later_slots = dict(config.hyperparameters).get("gamma") == 0
@@ -132,7 +132,7 @@ def _check_memory(config: TrainFields, env: EnvOptions) -> None:
     scenario = config.largest_scenario
     n_inputs = observations_for(scenario, env).space.shape[0]
     n_outputs = 2 * scenario.n_antennas + scenario.n_users
-    for extension in describe_extensions(scenario, env).own:
+    for extension in describe_stages(scenario, env).extensions:
         n_outputs += extension.action_entries.total(scenario.n_users)
 
     layers = (n_inputs, *config.hidden_units, n_outputs)

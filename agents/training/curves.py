@@ -11,8 +11,8 @@ import pandas as pd
 
 from agents.storage.run_folder import RunFolder, runs_in
 from agents.training.config import TrainConfig
+from baselines.evaluation.problem import evaluation_of
 from jcsmc_gym import InputError
-from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.io.tables import write_csv
 
@@ -108,7 +108,7 @@ def _judged_by(config: TrainConfig) -> str:
     """What the run chose its best model by: "score", or the name of its reward."""
     if config.env.reward is not None:
         return str(config.env.reward)
-    if problem_of(config.env).workload(config.largest_scenario, config.env).judged_by_reward:
+    if evaluation_of(config.env).is_judged_by_reward(config.env):
         return "default"
     return "score"
 

@@ -9,7 +9,7 @@ from agents.training.config import TrainConfig
 from agents.training.joined_envs import ALL_COLUMNS, Actions, BatchEngine, JoinedEngines, Observations, Part, StepResult
 from jcsmc_gym import Family, Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.spaces import observations_for
 
 _SLOTS_PER_SCENARIO = 20
@@ -32,7 +32,7 @@ class FamilyEngines(JoinedEngines):
         self._family = family
         self._largest = largest
         self._engine_for = engine_for
-        self._links_slots = describe_extensions(largest, config.env).links_slots
+        self._links_slots = describe_stages(largest, config.env).links_slots
         self._envs_per_scenario = shared_policy_of(config.env).groups_per_scenario * config.group_size
 
     def step(self, actions: Actions) -> StepResult:

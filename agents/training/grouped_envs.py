@@ -18,7 +18,7 @@ from agents.training.joined_envs import Actions, BatchEngine, JoinedEngines, Obs
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.env_config import EnvConfig
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.reset_options import ResetOptions
 from jcsmc_gym.physics.slot import DecisionBatch, simulate_batch
 from jcsmc_gym.physics.state import repeated
@@ -33,7 +33,7 @@ def engine_in_groups(env: EnvConfig, actions: ActionMapping, n_envs: int, group_
 
     if group_size == 1:
         return new_engine()
-    if describe_extensions(env.scenario, env.options):
+    if describe_stages(env.scenario, env.options):
         return ExtendedGroupEngines([new_engine() for _ in range(group_size)], n_envs)
     return GroupEngine(new_engine(), n_groups, group_size)
 

@@ -21,7 +21,7 @@ from agents.training.learner_env import LearnerEnv, evaluation_set_of
 from agents.training.progress import showing_steps
 from agents.training.starting import compared_policies
 from agents.training.tensorboard import TensorBoardLog, WriterFormat, open_writer, write_settings
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.validation import Validation
 from baselines.workers.jobs import one_thread
 from baselines.workers.pool import IN_PROCESS, Pool

@@ -14,7 +14,7 @@ from agents.training.config import TrainConfig
 from agents.training.config_rules import check_extensions
 from agents.training.learner_env import LearnerEnv, evaluation_set_of, reward_centre
 from baselines.evaluation.evaluation_set import true_slots
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.validation import named_baselines, resolve_compared
 from jcsmc_gym import Channels
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible

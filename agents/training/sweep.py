@@ -16,16 +16,16 @@ from agents.training.config_rules import check_extensions
 from agents.training.curves import folder_name
 from agents.training.learning import finish_runs
 from agents.training.starting import start_runs
-from baselines.evaluation.one_system import check_one_system
-from baselines.evaluation.policies import PolicyGroup
-from baselines.evaluation.recognise import to_groups
-from baselines.evaluation.resolve import (
+from baselines.evaluation.choices import (
     choose_extensions,
     choose_function,
     choose_reward,
     choose_scenario,
     choose_system,
 )
+from baselines.evaluation.one_system import check_one_system
+from baselines.evaluation.policy_groups import PolicyGroup
+from baselines.evaluation.recognise import to_groups
 from baselines.experiments.curve_draws import Curve
 from baselines.experiments.journal import XValue, check_settings
 from baselines.experiments.sweep import Sweep, run_sweep

@@ -12,7 +12,7 @@ from agents.storage.user_code import supplied
 from agents.training.config import TrainConfig
 from agents.training.learning import finish_runs
 from agents.training.starting import start_runs
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.recognise import Policies
 from baselines.workers.pool import Pool
 from jcsmc_gym.config.settings import Source

@@ -16,7 +16,7 @@ from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import observations_for
-from jcsmc_gym.registry import PROBLEMS
+from jcsmc_gym.registry import DEFAULT, PROBLEMS
 
 ActionsFactory = Callable[[Scenario, EnvOptions], ActionMapping]
 _SB3_KEYWORDS = ("deterministic", "state", "episode_start")
@@ -29,18 +29,24 @@ class Network(Protocol):
     def predict(self) -> Callable[..., Any]: ...
 
 
-def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
+def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env_options: EnvOptions) -> Policy:
     """A baseline of the env's problem. It is shown the slot that the user's extensions leave."""
-    evaluation = evaluation_of(env)
+    evaluation = evaluation_of(env_options)
     if name not in evaluation.baselines:
-        section = problem_with_baseline(name)
-        title = PROBLEMS[section].title
-        preset = PROBLEMS[section].preset
-        raise InputError(f"it schedules {title}; evaluate it in a scenario with `{section}`, such as {preset}")
-    return evaluation.baseline_policy(name, options, scenario, env)
+        raise InputError(_for_other_problem(name, env_options))
+    return evaluation.baseline_policy(name, options, scenario, env_options)
 
 
-def function_policy(function: CallableRef, scenario: Scenario, env: EnvOptions) -> Policy:
+def _for_other_problem(name: str, env_options: EnvOptions) -> str:
+    section = problem_with_baseline(name)
+    other = PROBLEMS[section]
+    if section == DEFAULT:
+        known = ", ".join(evaluation_of(env_options).baselines)
+        return f"it is for {other.title}, and not for {env_options.registration.title}; expected one of {known}"
+    return f"it schedules {other.title}; evaluate it in a scenario with `{section}`, such as {other.preset}"
+
+
+def function_policy(function: CallableRef, scenario: Scenario, env_options: EnvOptions) -> Policy:
     """A user's function of (scenario, channels)."""
 
     def decide(policy_input: PolicyInput) -> object:
@@ -50,11 +56,11 @@ def function_policy(function: CallableRef, scenario: Scenario, env: EnvOptions) 
 
 
 def network_policy(
-    network: Network, make_actions: ActionsFactory, scenario: Scenario, env: EnvOptions, forgets: bool = False
+    network: Network, make_actions: ActionsFactory, scenario: Scenario, env_options: EnvOptions, forgets: bool = False
 ) -> Policy:
     """A network between the env's observation and its action mapping. `forgets` is that of `Actor`."""
-    actions = make_actions(scenario, env)
-    observations = observations_for(scenario, env)
+    actions = make_actions(scenario, env_options)
+    observations = observations_for(scenario, env_options)
     actor = Actor(network, forgets)
 
     def decide(policy_input: PolicyInput) -> PolicyOutput:
@@ -68,9 +74,11 @@ def network_policy(
     return decide
 
 
-def with_own_options(factory: PolicyFactory, changes: dict[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
+def with_own_options(
+    factory: PolicyFactory, changes: dict[str, Any], scenario: Scenario, env_options: EnvOptions
+) -> Policy:
     """For a policy that was made without the system's power control or extensions. Those keep their default actions."""
-    return factory(scenario, env.replace(**changes))
+    return factory(scenario, env_options.replace(**changes))
 
 
 class Actor:

@@ -30,11 +30,11 @@ class Calls(Enum):
     ON_COPIES = "each episode has a copy of the object, because it remembers earlier slots"
 
 
-def how_to_call(policy: Network, scenario: Scenario, env: EnvOptions) -> Calls:
+def how_to_call(policy: Network, scenario: Scenario, env_options: EnvOptions) -> Calls:
     """Compare its actions in single envs, in a batch and after a long past. The trial leaves the object as it was."""
     if any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__):
         return Calls.IN_BATCHES
-    observations, n_action_entries = _trial_observations(scenario, env)
+    observations, n_action_entries = _trial_observations(scenario, env_options)
     one_action = (n_action_entries,)
     together = _actions(policy, observations, (_N_ENVS, n_action_entries))
     alone = []
@@ -75,9 +75,9 @@ def _is_large(value: object) -> bool:
     return any(hasattr(value, method) for method in ("learn", "state_dict", "render"))
 
 
-def _trial_observations(scenario: Scenario, env: EnvOptions) -> tuple[Observations, int]:
+def _trial_observations(scenario: Scenario, env_options: EnvOptions) -> tuple[Observations, int]:
     """The observations of a few envs under random actions, and the size of an action."""
-    config = EnvConfig(scenario, env.replace(reward=None))
+    config = EnvConfig(scenario, env_options.replace(reward=None))
     engine = config.engine(config.simulator(_N_ENVS))
     (n_action_entries,) = engine.actions.shape
     rng = np.random.default_rng(0)

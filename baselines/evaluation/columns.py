@@ -10,7 +10,7 @@ from jcsmc_gym.errors import EnvFunctionError, InputError, unknown
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 
-OwnColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
+UserColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
 # The built-in ones, which every table has and a comparison shows on request: their keys and their headings.
 BUILT_IN = {"power": ("power_w", "Power (W)"), "fairness": ("fairness", "Fairness")}
 RANGES = {"power_w": (0, np.inf), "fairness": (0, 1)}
@@ -40,7 +40,7 @@ def jain_index(rates: Real) -> float:
     return float(rates.sum()) ** 2 / (len(rates) * squares)
 
 
-def choose_columns(given: object, reserved: Set[str]) -> tuple[dict[str, str], OwnColumns]:
+def choose_columns(given: object, reserved: Set[str]) -> tuple[dict[str, str], UserColumns]:
     """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions.
 
     `reserved` are the problem's own names, besides those that all problems have.
@@ -76,7 +76,7 @@ def _labelled(given: Any) -> list[tuple[object, object]]:
     return [(None, column) for column in given or ()]
 
 
-def column_values(columns: OwnColumns, info: Info) -> dict[str, float]:
+def column_values(columns: UserColumns, info: Info) -> dict[str, float]:
     """What the user's functions give for one env's slot, by their labels."""
     values = {}
     for label, function in columns:

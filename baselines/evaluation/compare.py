@@ -2,18 +2,18 @@
 
 A policy passes through four forms:
 
-    PolicyGroup     what the caller gave, with a `PolicyRun` for each training seed (policies.py)
-    ResolvedPolicy  the same, fitted to the slots and ready to run (compatibility.py)
-    Record          what a recorder has kept of running one seed (run.py)
-    PolicyRecord    the records of all seeds, from which `Comparison` computes its table (results/)
+    PolicyGroup     what the caller gave, with a `Member` for each training seed; `to_groups` makes it
+    ResolvedPolicy  the same, fitted to the slots and ready to run; `resolve_policy` makes it
+    Record          what a recorder has kept of running one seed; `run_policy` makes it
+    PolicyRecord    the records of all seeds, from which `Comparison` computes its table
 
-In this package, a variable `env` holds the `EnvOptions` that one policy runs under, and `system` those that all share.
+A `system` is the `EnvOptions` that all policies share, and `env_options` are those with one policy's own spaces.
 """
 
 from importlib.metadata import version
 
 from baselines.evaluation.plan import Plan, Request, make_plan
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
@@ -39,7 +39,7 @@ def _run_policies(plan: Plan, pool: Pool) -> dict[str, PolicyRecord]:
         facts = dict(plan.facts[policy.name])
         if ignored := policy.ignored_changes():
             facts["changes_ignored"] = ignored
-        by_name[policy.name] = PolicyRecord.of(records, policy.envs[0], facts)
+        by_name[policy.name] = PolicyRecord.of(records, policy.options_by_seed[0], facts)
     return by_name
 
 
@@ -61,7 +61,7 @@ def _comparison(plan: Plan, records: dict[str, PolicyRecord], references: dict[s
     eval_set = plan.eval_set
     optimum = {}
     for mode, record in references.items():
-        optimum[mode] = PolicyRecord.of([record], eval_set.env(mode), {})
+        optimum[mode] = PolicyRecord.of([record], eval_set.options_for(mode), {})
     n_broken = max(map(n_broken_slots, references.values()), default=0)
     conditions = _conditions(plan, n_broken)
     angles_deg = eval_set.first_slot().angles_deg

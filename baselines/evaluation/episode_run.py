@@ -22,12 +22,12 @@ class EpisodeRun:
     With `sees_truth`, the policy is shown the true channels in place of their estimate, as the reference is.
     """
 
-    def __init__(self, episode: Episode, env: EnvOptions, sees_truth: bool = False) -> None:
-        evaluation = evaluation_of(env)
-        self._simulator = episode.start(env)
-        self._reward = reward_for(episode.scenario, env)
-        self._read_answer = evaluation.answer_reader(episode.scenario, env)
-        self._recorder = evaluation.recorder(episode, self._simulator.extensions)
+    def __init__(self, episode: Episode, env_options: EnvOptions, sees_truth: bool = False) -> None:
+        evaluation = evaluation_of(env_options)
+        self._simulator = episode.start(env_options)
+        self._reward = reward_for(episode.scenario, env_options)
+        self._read_answer = evaluation.answer_reader(episode.scenario, env_options)
+        self._recorder = evaluation.recorder(episode, self._simulator.stages)
         self._sees_truth = sees_truth
         self.slots_left = episode.n_slots
 
@@ -69,19 +69,19 @@ class EpisodeRun:
         return truth, self._simulator.step(output.decisions, truth)
 
 
-class RunOfOne(EpisodeRun):
+class OneEpisodeOfBatch(EpisodeRun):
     """One of the episodes that run side by side, as if it ran alone.
 
     These episodes share their random generators. So the whole batch is simulated, with the other episodes idle, and
     this one gets the same channels and arrivals as it does under any other policy.
     """
 
-    def __init__(self, episodes: Episode, env: EnvOptions, index: int) -> None:
-        super().__init__(episodes, env)
+    def __init__(self, episodes: Episode, env_options: EnvOptions, index: int) -> None:
+        super().__init__(episodes, env_options)
         (self._n_episodes,) = episodes.shape
         self._index = index
         self._row = slice(index, index + 1)
-        self._recorder = evaluation_of(env).recorder(replace(episodes, shape=(1,)), self._simulator.extensions)
+        self._recorder = evaluation_of(env_options).recorder(replace(episodes, shape=(1,)), self._simulator.stages)
 
     def answer(self, answer: object) -> Info:
         info = super().answer(answer)
@@ -92,7 +92,7 @@ class RunOfOne(EpisodeRun):
 
     def _simulate(self, output: PolicyOutput) -> tuple[SlotBatch, Info]:
         truths = self._simulator.under(for_all_episodes(output.controls, self._n_episodes)).truth
-        decisions = self._simulator.problem.trial_decisions(truths)
+        decisions = self._simulator.problem.idle_decisions(truths, beam_share=0.5)
         for of_all, own in zip(decisions, output.decisions, strict=True):
             of_all[self._row] = own
         info = self._simulator.step(decisions, truths)

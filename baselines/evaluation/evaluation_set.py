@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.evaluation.columns import OwnColumns
+from baselines.evaluation.columns import UserColumns
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import Channels, InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import is_feasible
@@ -18,11 +18,11 @@ from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.channel_function import draw_with
 from jcsmc_gym.envs.env_config import most_envs
-from jcsmc_gym.envs.extensions.probe import describe_extensions
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Simulator
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.receiver import silenced
 from jcsmc_gym.physics.slot import Info
@@ -42,36 +42,40 @@ _FUNCTION_SEED = 2
 
 @dataclass(frozen=True)
 class Episode:
-    """All that is needed to simulate one episode, or several that run side by side."""
+    """All that is needed to simulate one episode or, if `is_batch`, several that run side by side as one job."""
 
     scenario: Scenario
     seed: int
     n_slots: int
     system: EnvOptions = _PLAIN
     channels: Channels | None = None  # to replay
-    columns: OwnColumns = ()
+    columns: UserColumns = ()
     shape: tuple[int, ...] = ()  # (episodes,) where they run side by side
     warm_up_slots: int = 0  # its first slots, in which the queues fill and nothing is counted
     longest_deadline_slots: int = 0  # of all episodes of its set, so that their records fit together
+
+    @property
+    def is_batch(self) -> bool:
+        return bool(self.shape)
 
     @cached_property
     def digest(self) -> str:
         """A digest of the channels that it replays."""
         return fingerprint(self.channels)[:16]
 
-    def start(self, env: EnvOptions) -> Simulator:
+    def start(self, env_options: EnvOptions) -> Simulator:
         """A simulator at the episode's first slot. `env` is the system, with one policy's own options."""
         recorded = None
         if self.channels is not None:
             recorded = to_slot_arrays(self.scenario, self.channels)
-        simulator = Simulator(self.scenario, env, recorded, self.shape)
+        simulator = Simulator(self.scenario, env_options, recorded, self.shape)
         simulator.reset(np.random.default_rng(self.seed))
         return simulator
 
     def shortened(self) -> "Episode":
         """One episode for a quick trial of a policy: one slot, or enough for the first deadlines to pass."""
         n_slots = min(self.n_slots, 1 + self.longest_deadline_slots)
-        shape = (1,) if self.shape else ()
+        shape = (1,) if self.is_batch else ()
         return replace(self, n_slots=n_slots, shape=shape, warm_up_slots=0)
 
     def idle_steps(self) -> Iterator[tuple[SlotBatch, Info]]:
@@ -101,7 +105,7 @@ class EvaluationSet:
     episode_slots: int | None = None
     family: Family | None = None  # each episode then has a scenario from it, completed by `scenario`
     function: CallableRef | None = None  # draws the channels
-    columns: OwnColumns = ()
+    columns: UserColumns = ()
 
     kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # for the reference to reuse
 
@@ -125,8 +129,9 @@ class EvaluationSet:
         return self.family.extremes(self.scenario)
 
     @property
-    def extensions(self) -> ExtensionStack:
-        return describe_extensions(self.scenarios[0], self.system)
+    def stages(self) -> StageStack:
+        """The workload, the user's extensions and power control, as far as the system has them."""
+        return describe_stages(self.scenarios[0], self.system)
 
     @property
     def has_perfect_csi(self) -> bool:
@@ -138,15 +143,15 @@ class EvaluationSet:
         if self.family is not None:
             return self.length == 1
         if self.function is not None:
-            return not self.extensions.links_slots
+            return not self.stages.links_slots
         if self.channels is not None:
             return False
-        return not (self.extensions.links_slots or _has_memory(self.scenario) or _drawn_once(self.scenario))
+        return not (self.stages.links_slots or _has_memory(self.scenario) or _drawn_once(self.scenario))
 
     @property
     def clustered(self) -> bool:
         """Whether an episode keeps one geometry or fade, so that violations may fill all of it."""
-        if self.family is not None or any(each.links_slots for each in self.extensions.own):
+        if self.family is not None or any(each.links_slots for each in self.stages.extensions):
             return self.length > 1
         if self.channels is not None or self.function is not None:
             return False
@@ -163,7 +168,7 @@ class EvaluationSet:
         """The slots of an episode. The last episode has fewer, if they do not divide `n_slots`."""
         if self.episode_slots is not None:
             return self.episode_slots
-        if self.family is not None and not self.extensions.links_slots:
+        if self.family is not None and not self.stages.links_slots:
             return 1
         if self.family is None and self.independent:
             return _SHORT_EPISODE_SLOTS
@@ -203,12 +208,7 @@ class EvaluationSet:
         warn(message)
         return message
 
-    @property
-    def by_reward(self) -> bool:
-        """Whether policies are judged by their reward, since the rate does not tell what matters."""
-        return self.system.reward is not None or any(each.judged_by_reward for each in self.extensions)
-
-    def env(self, offloading: str) -> EnvOptions:
+    def options_for(self, offloading: str) -> EnvOptions:
         """The options under which baselines are run."""
         return self.system.replace(offloading=offloading)
 
@@ -217,7 +217,7 @@ class EvaluationSet:
         one_episode = replace(self, n_slots=min(self.length, self.n_slots))
         first = one_episode.episodes[0]
         channels = to_channels(first.start(self.system).now.truth)
-        if first.shape:
+        if first.is_batch:
             return channels[0]
         return channels
 
@@ -235,6 +235,7 @@ class EvaluationSet:
 
     @cached_property
     def episodes(self) -> list[Episode]:
+        """The jobs of running a policy. Where episodes run `side_by_side`, one item stands for up to 200 of them."""
         length = self.length
         most_episodes = self._batch_episodes
         episodes = []
@@ -283,7 +284,7 @@ class EvaluationSet:
 
 def feasible_slots(episode: Episode) -> NDArray[np.bool_]:
     """Which of the episode's slots are feasible, without solving them. All count if that depends on the policy."""
-    if describe_extensions(episode.scenario, episode.system).decides_feasibility:
+    if describe_stages(episode.scenario, episode.system).decides_feasibility:
         return np.ones(episode.n_slots, bool)
     return np.concatenate([is_feasible(truth) for truth in true_slots([episode])])
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.compatibility import sends_at_full_power
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.resolve_policy import sends_at_full_power
 from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.rules import rule_text
 from baselines.evaluation.training_context import NO_SLOTS
@@ -16,7 +16,7 @@ from jcsmc_gym.errors import warn
 
 
 def policy_facts(group: PolicyGroup, policy: ResolvedPolicy, eval_set: EvaluationSet) -> dict[str, Any]:
-    first = group.runs[0]
+    first = group.members[0]
     facts = _training_facts(group, eval_set)
     if group.baseline:
         facts["baseline"] = group.baseline
@@ -27,7 +27,7 @@ def policy_facts(group: PolicyGroup, policy: ResolvedPolicy, eval_set: Evaluatio
         facts["rule"] = rule_text(first.rule)
     if sends_at_full_power(first, eval_set.system):
         facts["full_power"] = True
-    facts["keeps_floor"] = policy.meets_threshold
+    facts["keeps_floor"] = policy.meets_threshold  # the stored name of this fact
     facts["seen_slots"] = count_seen(group, eval_set)
     return facts
 
@@ -36,9 +36,9 @@ def count_seen(group: PolicyGroup, eval_set: EvaluationSet) -> int:
     """How many of these slots the policy was trained on. Any at all draws a warning."""
     if eval_set.channels is None:
         return 0
-    of_each_run = [run.context.training_hashes() for run in group.runs]
-    known = [hashes for hashes in of_each_run if hashes is not None]
-    if len(known) < len(of_each_run):
+    of_each_member = [member.context.training_hashes() for member in group.members]
+    known = [hashes for hashes in of_each_member if hashes is not None]
+    if len(known) < len(of_each_member):
         warn(
             f"{group.name}: its training file cannot be read, so these slots may be ones that it learnt from; "
             "put the file back to have that checked"
@@ -56,25 +56,25 @@ def count_seen(group: PolicyGroup, eval_set: EvaluationSet) -> int:
 
 def _training_facts(group: PolicyGroup, eval_set: EvaluationSet) -> dict[str, Any]:
     """The facts of all training seeds as one."""
-    of_each_run = [run.context.facts for run in group.runs]
-    facts = dict(of_each_run[0])
-    facts["warm_start"] = any(own.get("warm_start") for own in of_each_run)
+    of_each_member = [member.context.facts for member in group.members]
+    facts = dict(of_each_member[0])
+    facts["warm_start"] = any(own.get("warm_start") for own in of_each_member)
     if "steps" in facts:
-        algorithms = dict.fromkeys(own.get("algorithm", "?") for own in of_each_run)
+        algorithms = dict.fromkeys(own.get("algorithm", "?") for own in of_each_member)
         facts["algorithm"] = ", ".join(algorithms)
-        facts["steps"] = [own.get("steps", 0) for own in of_each_run]
+        facts["steps"] = [own.get("steps", 0) for own in of_each_member]
         facts["other_scenario"] = _was_trained_elsewhere(group, eval_set)
     facts.pop("learning", None)
-    if all("learning" in own for own in of_each_run):
-        facts["learning"] = [own["learning"] for own in of_each_run]
+    if all("learning" in own for own in of_each_member):
+        facts["learning"] = [own["learning"] for own in of_each_member]
     return facts
 
 
 def _was_trained_elsewhere(group: PolicyGroup, eval_set: EvaluationSet) -> bool:
-    for run in group.runs:
-        if getattr(run.policy, "needs_env", False):  # a file that plain SB3 saved does not say where it was trained
+    for member in group.members:
+        if getattr(member.policy, "needs_env", False):  # a file that plain SB3 saved does not say where it was trained
             continue
-        context = run.context
+        context = member.context
         if context.scenario is not None and (context.scenario, context.family) != (eval_set.scenario, eval_set.family):
             return True
         if tuple(context.options.get("extensions", ())) != eval_set.system.extensions:

@@ -65,27 +65,27 @@ class Violations(NamedTuple):
         return Interval(share, low, high)
 
 
-def ratio(above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interval:
-    """Σ above / Σ below, with Student's interval on the units' residuals.
+def ratio(numerators: Real, denominators: Real, risks: Sequence[Violations] = ()) -> Interval:
+    """Σ numerators / Σ denominators, with Student's interval on the units' residuals.
 
     Each side is widened for the larger of two faults of that interval: the residuals' skew (by Cornish and
     Fisher's expansion), and what the binomial interval of each kind of violation has beyond the normal one.
     """
-    if not below.sum():
+    if not denominators.sum():
         return Interval(np.nan)
-    informative = (above != 0) | (below != 0)
-    above = above[informative]
-    below = below[informative]
-    if len(below) < _FEWEST_UNITS:
-        return Interval(float(above.sum() / below.sum()))
-    value, error, skew = _linearised(above, below)
-    half = _student(len(below)) * error
+    informative = (numerators != 0) | (denominators != 0)
+    numerators = numerators[informative]
+    denominators = denominators[informative]
+    if len(denominators) < _FEWEST_UNITS:
+        return Interval(float(numerators.sum() / denominators.sum()))
+    value, error, skew = _linearised(numerators, denominators)
+    half = _student(len(denominators)) * error
 
     # Each of these holds the two sides: (down, up).
     skewed = half + np.maximum([-skew, skew], 0) * (2 * _Z**2 + 1) / 6 * error
     with_risks2 = np.full(2, half**2)
     for risk in risks:
-        with_risks2 += _beyond_normal2(risk, below.sum())
+        with_risks2 += _beyond_normal2(risk, denominators.sum())
     down, up = np.maximum(skewed, np.sqrt(with_risks2)).tolist()
     return Interval(value, value - down, value + up)
 
@@ -107,7 +107,7 @@ def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relati
 
     Each ratio is given as its numerator and its denominator in each unit.
     """
-    n_units = min(np.count_nonzero(below) for _, below in (first, second))
+    n_units = min(np.count_nonzero(denominators) for _, denominators in (first, second))
     if n_units == 0:
         return Interval(np.nan)
     ours = _pseudo_values(*first)
@@ -121,10 +121,10 @@ def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relati
     return interval
 
 
-def _pseudo_values(above: Real, below: Real) -> Real:
+def _pseudo_values(numerators: Real, denominators: Real) -> Real:
     """A value for each unit. Their mean is the ratio, and to first order they vary as it does."""
-    value = above.sum() / below.sum()
-    return value + (above - value * below) / below.mean()
+    value = numerators.sum() / denominators.sum()
+    return value + (numerators - value * denominators) / denominators.mean()
 
 
 class _Estimate(NamedTuple):
@@ -133,11 +133,11 @@ class _Estimate(NamedTuple):
     skew: float
 
 
-def _linearised(above: Real, below: Real) -> _Estimate:
+def _linearised(numerators: Real, denominators: Real) -> _Estimate:
     """A ratio of sums, with the spread that follows from the units' residuals."""
-    n_units = len(below)
-    value = float(above.sum() / below.sum())
-    residuals = (above - value * below) / below.sum()
+    n_units = len(denominators)
+    value = float(numerators.sum() / denominators.sum())
+    residuals = (numerators - value * denominators) / denominators.sum()
     variance = float(np.sum(residuals**2))
     skew = 0.0
     if variance:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from baselines.evaluation.training_context import own_spaces
+from baselines.evaluation.training_context import spaces_of_model
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
@@ -17,15 +17,19 @@ _OBSERVATIONS = ("full", "summary", "structured")
 _BEAMS = ("antenna", "subspace", "structured")
 
 
-def shapes_of(scenario: Scenario, env: EnvOptions) -> Shapes:
-    return [space.shape for space in _spaces_of(scenario, env)]
+def shapes_of(scenario: Scenario, env_options: EnvOptions) -> Shapes:
+    return [space.shape for space in _spaces_of(scenario, env_options)]
 
 
-def options_by_shapes(shapes: Shapes, scenario: Scenario, env: EnvOptions, known: Mapping[str, Any]) -> EnvOptions:
+def options_by_shapes(
+    shapes: Shapes, scenario: Scenario, env_options: EnvOptions, known: Mapping[str, Any]
+) -> EnvOptions:
     """The `env` with the one choice of observation and beam that gives these shapes. Those `known` are kept."""
     observations = [known["observation"]] if "observation" in known else _OBSERVATIONS
     beams = [known["beam"]] if "beam" in known else _BEAMS
-    candidates = [env.replace(observation=observation, beam=beam) for observation, beam in product(observations, beams)]
+    candidates = [
+        env_options.replace(observation=observation, beam=beam) for observation, beam in product(observations, beams)
+    ]
     fitting = [each for each in candidates if shapes_of(scenario, each) == shapes]
     if not fitting:
         ours = ""
@@ -46,10 +50,10 @@ def options_by_shapes(shapes: Shapes, scenario: Scenario, env: EnvOptions, known
     return fitting[0]
 
 
-def shows_wrappers(model: Any, scenario: Scenario, env: EnvOptions) -> bool:
+def shows_wrappers(model: Any, scenario: Scenario, env_options: EnvOptions) -> bool:
     """Whether an SB3 model bears marks of wrappers: other bounds, or a last observation that no env gives."""
-    observation_space, action_space = _spaces_of(scenario, env)
-    model_spaces = own_spaces(model)
+    observation_space, action_space = _spaces_of(scenario, env_options)
+    model_spaces = spaces_of_model(model)
     if model_spaces is None or not hasattr(model, "_last_obs"):
         return False
     model_observation_space, model_action_space = model_spaces
@@ -59,10 +63,10 @@ def shows_wrappers(model: Any, scenario: Scenario, env: EnvOptions) -> bool:
     if model_action_space != action_space and not is_only_clipped:
         return True
     if model._last_obs is not None:
-        return not observations_for(scenario, env).could_show(model._last_obs)
+        return not observations_for(scenario, env_options).could_show(model._last_obs)
     # In an on-policy model, only VecNormalize sets this.
     return hasattr(model, "rollout_buffer") and getattr(model, "_last_original_obs", None) is not None
 
 
-def _spaces_of(scenario: Scenario, env: EnvOptions) -> tuple[Space[Any], Space[Any]]:
-    return observations_for(scenario, env).space, actions_for(scenario, env).space
+def _spaces_of(scenario: Scenario, env_options: EnvOptions) -> tuple[Space[Any], Space[Any]]:
+    return observations_for(scenario, env_options).space, actions_for(scenario, env_options).space

@@ -9,16 +9,16 @@ from jcsmc_gym.envs.decisions import joined
 from jcsmc_gym.envs.options import EnvOptions
 
 
-def one_by_one(factory: PolicyFactory, scenario: Scenario, env: EnvOptions) -> Policy:
+def one_by_one(factory: PolicyFactory, scenario: Scenario, env_options: EnvOptions) -> Policy:
     """A policy for the whole batch, which asks one of the `factory`'s policies for each episode."""
-    read_answer = evaluation_of(env).answer_reader(scenario, env)
+    read_answer = evaluation_of(env_options).answer_reader(scenario, env_options)
     policies: list[Policy] = []
 
     def decide(policy_input: PolicyInput) -> PolicyOutput:
         batch = policy_input.batch(scenario)
         (n_episodes,) = batch.shape
         while len(policies) < n_episodes:
-            policies.append(factory(scenario, env))
+            policies.append(factory(scenario, env_options))
 
         outputs = []
         for index, policy in enumerate(policies):

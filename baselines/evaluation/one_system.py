@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from baselines.evaluation.policies import PolicyGroup, PolicyRun, runs_of
+from baselines.evaluation.policy_groups import Member, PolicyGroup, members_of
 from baselines.evaluation.training_context import TrainingContext, channels_identity
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
@@ -27,23 +27,23 @@ def check_one_system(
     """
     defaults = _settings_of(TrainingContext(Scenario()))
     chosen = _settings_of(TrainingContext(scenario, dict(system), named["channels"]))
-    all_runs = runs_of(groups)
+    all_members = members_of(groups)
     for group in groups:
-        for run in group.runs:
-            for key in run.asks_for:
-                own = _settings_of(run.context)[key]
+        for member in group.members:
+            for key in member.asks_for:
+                own = _settings_of(member.context)[key]
                 is_callers = named.get(key) is not None
                 # Without channels of the caller's, the policies' own are used, or a warning says why not.
                 is_replaced = own != chosen[key] and (key != "channels" or is_callers)
                 if is_replaced:
-                    _report_replaced(group.name, run, key)
-                elif not run.is_network and not is_callers and own != defaults[key]:
-                    _check_not_forced(group.name, run, all_runs, key)
+                    _report_replaced(group.name, member, key)
+                elif not member.is_network and not is_callers and own != defaults[key]:
+                    _check_not_forced(group.name, member, all_members, key)
 
 
-def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
+def _report_replaced(name: str, member: Member, key: str) -> None:
     """An agent may be tried in another setting. A solver's pair can only mean that it is to run in its own."""
-    if run.in_pair and not run.is_network:
+    if member.in_pair and not member.is_network:
         raise InputError(
             f"{name}: its pair differs from the evaluation in `{key}`, and all policies run in one system; "
             f"leave `{key}` out of the pair, or {_WAYS_ON[key]}"
@@ -51,11 +51,11 @@ def _report_replaced(name: str, run: PolicyRun, key: str) -> None:
     warn(f"{name}: it has its own `{key}`, but all policies share one system, so it is run in that of the evaluation")
 
 
-def _check_not_forced(name: str, run: PolicyRun, all_runs: list[PolicyRun], key: str) -> None:
+def _check_not_forced(name: str, member: Member, all_members: list[Member], key: str) -> None:
     """Baselines are usually run in an agent's setting. If any other policy imposes its own, the caller is told."""
-    setting = _settings_of(run.context)[key]
-    agreeing = [other for other in all_runs if _settings_of(other.context)[key] == setting]
-    if len(agreeing) == len(all_runs) or any(other.is_network for other in agreeing):
+    setting = _settings_of(member.context)[key]
+    agreeing = [other for other in all_members if _settings_of(other.context)[key] == setting]
+    if len(agreeing) == len(all_members) or any(other.is_network for other in agreeing):
         return
     way_on = f"If that is meant, give it to the whole evaluation. Otherwise {_WAYS_ON[key]}"
     if all(other.baseline and other.in_pair for other in agreeing):

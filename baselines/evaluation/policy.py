@@ -8,8 +8,8 @@ import numpy as np
 
 from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.stages.base import Controls
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch, repeated
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch

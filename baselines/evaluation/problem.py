@@ -15,8 +15,8 @@ from baselines.experiments.tuner import Tuner
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.decisions import Decisions, DecisionsT
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -37,9 +37,15 @@ class Step(NamedTuple, Generic[DecisionsT]):
 class Recorder(Protocol[DecisionsT]):
     """It keeps what the metrics need of one episode, or of several that run side by side."""
 
-    def add(self, step: Step[DecisionsT]) -> None: ...
+    def add(self, step: Step[DecisionsT]) -> None:
+        """Take note of the next slot."""
 
-    def record(self) -> Record: ...
+    def record(self) -> Record:
+        """A value for each slot or each episode, under "reward", "decision_ms" and the problem's own names.
+
+        It also has a beampattern for the report under "pattern", which may be empty. If the values are means over
+        episodes, "slots" has the number of slots behind each.
+        """
 
 
 class QuickBaseline(NamedTuple):
@@ -62,21 +68,26 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     # The policies.
 
     @abstractmethod
-    def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
-        """One of the `baselines`. Raises `InputError` if it, or one of its options, does not fit the env."""
+    def baseline_policy(
+        self, name: str, options: Mapping[str, Any], scenario: Scenario, env_options: EnvOptions
+    ) -> Policy:
+        """One of the `baselines`. Raises `InputError` if it, or one of its options, does not fit the env.
+
+        The `options` are as the caller wrote them, so a number may still be text.
+        """
 
     def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
         """What the results say of a baseline besides its name. docs/files.md lists the keys."""
         return {}
 
     @abstractmethod
-    def answer_reader(self, scenario: Scenario, env: EnvOptions) -> AnswerReader:
+    def answer_reader(self, scenario: Scenario, env_options: EnvOptions) -> AnswerReader:
         """A function that checks what a user's function has returned for one slot, and makes decisions of it."""
 
     # What is measured.
 
     @abstractmethod
-    def recorder(self, episode: Episode, extensions: ExtensionStack) -> Recorder[DecisionsT]:
+    def recorder(self, episode: Episode, stages: StageStack) -> Recorder[DecisionsT]:
         """A new recorder for the episode."""
 
     statistics: ClassVar[type[Statistics]]  # from the records to the table, the caption and the figures
@@ -84,6 +95,10 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
         """The record of the optimum on the true channels. Only a problem that `has_reference` is asked for it."""
         raise NotImplementedError
+
+    def is_judged_by_reward(self, system: EnvOptions) -> bool:
+        """Whether tuning and the choice of the best model go by the mean reward, and not by the counted rate."""
+        return True
 
     def check_bound(self, eval_set: EvaluationSet) -> None:
         """Raise `InputError` unless `reward_bounds` holds for these slots."""
@@ -107,7 +122,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
         """The default number of slots on which an agent is validated."""
 
     @abstractmethod
-    def validation_baselines(self, env: EnvOptions) -> list[str]:
+    def validation_baselines(self, env_options: EnvOptions) -> list[str]:
         """The baselines that TensorBoard shows by default."""
 
     @abstractmethod
@@ -116,7 +131,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
 
     @abstractmethod
     def summary(self, record: Record, reference: Record | None) -> dict[str, float]:
-        """The main metrics of one policy's record, without intervals."""
+        """The main metrics of one policy's record, without intervals. They include "reward" and "rate_mbps"."""
 
     # Sweeps and tuning.
 

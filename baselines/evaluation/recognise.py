@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from baselines.evaluation.adapters import function_policy, network_policy, solver_policy
-from baselines.evaluation.policies import PolicyGroup, PolicyRun
+from baselines.evaluation.policy_groups import Member, PolicyGroup
 from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.rules import as_rule
-from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, own_spaces
-from baselines.evaluation.unwrap import Unwrapped, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
+from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, spaces_of_model
+from baselines.evaluation.unwrap import EnvDescription, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from baselines.evaluation.wrapped_network import WrappedNetwork
 from baselines.evaluation.wrappers import PASS_ENV, copies_of
 from baselines.policies import SolverPolicy, parse_spec
@@ -38,7 +38,7 @@ def to_groups(policies: Policies, load: Loader | None = None) -> list[PolicyGrou
             groups.append(policy)
         else:
             name = _name_of(policy) if label is None else str(label)
-            groups.append(PolicyGroup(name, _runs_of(name, policy, load)))
+            groups.append(PolicyGroup(name, _members_of(name, policy, load)))
     names = [group.name for group in groups]
     if not names or len(set(names)) < len(names):
         raise InputError(f"policies: expected one or more, each with its own name, got {names}; give them labels")
@@ -54,38 +54,39 @@ def _labelled(policies: Policies) -> list[tuple[object, object]]:
     return [(None, policy) for policy in policies]
 
 
-def _runs_of(name: str, policy: Any, load: Loader | None, beside: object = None) -> list[PolicyRun]:
+def _members_of(name: str, policy: Any, load: Loader | None, beside: object = None) -> list[Member]:
     """`beside` is the second part of a pair: an env, or a mapping of an env's arguments."""
     if _is_pair(policy):
         policy, beside = policy
-        return _runs_of(name, policy, load, beside)
+        return _members_of(name, policy, load, beside)
     if isinstance(policy, list | tuple) and policy:  # of training seeds
-        runs = []
+        members = []
         for seed in policy:
-            runs += _runs_of(name, seed, load, beside)
-        return runs
+            members += _members_of(name, seed, load, beside)
+        return members
 
     env = None
     if beside is not None and not isinstance(beside, Mapping):
         env = unwrap(beside)
     if isinstance(policy, str | PathLike):
-        runs = _named_runs(policy, load)
+        members = _named_members(policy, load)
     else:
-        runs = [_object_run(name, policy, env, warns_without_env=beside is None)]
+        members = [_object_member(name, policy, env, warns_without_env=beside is None)]
 
     if env is not None:
-        runs = [_paired(run, _arguments_of(env), from_env=True) for run in runs]
+        members = [_paired(member, _arguments_of(env), from_env=True) for member in members]
     elif isinstance(beside, Mapping):
-        runs = [_paired(run, dict(beside), from_env=False) for run in runs]
-    elif getattr(runs[0].policy, "needs_env", False):
+        members = [_paired(member, dict(beside), from_env=False) for member in members]
+    elif getattr(members[0].policy, "needs_env", False):
         raise InputError(
             f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
             "as in --env JCSMC-Structured-Partial-v0, or pass (path, env) in Python"
         )
-    return [_with_wrappers(name, run, env or _own_env(run.policy)) for run in runs]
+    # Wrappers come from the pair's env if there is one. What a model was trained on comes from its own.
+    return [_with_wrappers(name, member, env or _env_of_model(member.policy)) for member in members]
 
 
-def _named_runs(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRun]:
+def _named_members(spec: str | PathLike[str], load: Loader | None) -> list[Member]:
     """The saved agents or the baseline that a name stands for, with the options after its colon."""
     if not isinstance(spec, str):
         spec = str(Path(spec).absolute())  # a path is never a built-in name
@@ -93,26 +94,26 @@ def _named_runs(spec: str | PathLike[str], load: Loader | None) -> list[PolicyRu
     rule = as_rule(options.pop("rule", None))
     if load is not None and (found := load(name, options)):
         agents, digest = found
-        runs = [_object_run(name, agent, None, warns_without_env=False) for agent in agents]
-        return [replace(run, source=digest, rule=rule) for run in runs]
+        members = [_object_member(name, agent, None, warns_without_env=False) for agent in agents]
+        return [replace(member, source=digest, rule=rule) for member in members]
 
     if name not in all_baselines():
         raise unknown("baseline", name, all_baselines())
     env_options = {key: options.pop(key) for key in _BASELINES_ENV_OPTIONS if key in options}
     context = _overridden(TrainingContext(seen_hashes=NO_SLOTS), env_options)
-    return [replace(_baseline_run(name, options, context, source=spec), rule=rule)]
+    return [replace(_baseline_member(name, options, context, source=spec), rule=rule)]
 
 
-def _baseline_run(name: str, options: dict[str, Any], context: TrainingContext, source: str) -> PolicyRun:
-    return PolicyRun(partial(solver_policy, name, options), context, baseline=name, options=options, source=source)
+def _baseline_member(name: str, options: dict[str, Any], context: TrainingContext, source: str) -> Member:
+    return Member(partial(solver_policy, name, options), context, baseline=name, options=options, source=source)
 
 
-def _object_run(name: str, policy: Any, env: Unwrapped | None, warns_without_env: bool) -> PolicyRun:
+def _object_member(name: str, policy: Any, env: EnvDescription | None, warns_without_env: bool) -> Member:
     """The run of what `make_policy` has made, of a function, or of an object with `predict`."""
     if inspect.ismethod(policy) and policy.__name__ == "predict":
         policy = policy.__self__
     if type(policy) is SolverPolicy:
-        return _made_policy_run(policy)
+        return _made_policy_member(policy)
     if not _is_policy(policy):
         given = "a class, not an object of it" if isinstance(policy, type) else type(policy).__name__
         raise InputError(
@@ -122,27 +123,27 @@ def _object_run(name: str, policy: Any, env: Unwrapped | None, warns_without_env
     if not hasattr(policy, "predict"):
         _check_signature(name, policy)
         factory = partial(function_policy, CallableRef(name, policy))
-        return PolicyRun(factory, TrainingContext(seen_hashes=NO_SLOTS), policy)
+        return Member(factory, TrainingContext(seen_hashes=NO_SLOTS), policy)
 
     context = getattr(policy, "training_context", None)  # which an `Agent` has
     if not isinstance(context, TrainingContext):
-        env = _own_env(policy) or env
-        if env is None and warns_without_env and own_spaces(policy):
+        env = _env_of_model(policy) or env
+        if env is None and warns_without_env and spaces_of_model(policy):
             warn(f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}")
         context = _context_of_model(policy, env)
     is_stateful = context.recurrent and not context.options.get("one_slot_episodes")
-    return PolicyRun(partial(network_policy, policy, context.actions), context, policy, is_stateful=is_stateful)
+    return Member(partial(network_policy, policy, context.actions), context, policy, is_stateful=is_stateful)
 
 
-def _made_policy_run(policy: SolverPolicy) -> PolicyRun:
+def _made_policy_member(policy: SolverPolicy) -> Member:
     source = f"{policy.name}:{policy.options}"
     if policy.made_for is None:
-        return _baseline_run(policy.name, policy.options, TrainingContext(), source)
+        return _baseline_member(policy.name, policy.options, TrainingContext(), source)
     context = TrainingContext.of(policy.made_for, learnt=False)
-    return replace(_baseline_run(policy.name, policy.options, context, source), asks_for=("scenario",))
+    return replace(_baseline_member(policy.name, policy.options, context, source), asks_for=("scenario",))
 
 
-def _context_of_model(model: object, env: Unwrapped | None) -> TrainingContext:
+def _context_of_model(model: object, env: EnvDescription | None) -> TrainingContext:
     context = TrainingContext()
     if env is not None:
         context = TrainingContext.of(env)
@@ -153,23 +154,23 @@ def _context_of_model(model: object, env: Unwrapped | None) -> TrainingContext:
     return replace(context, facts=facts, recurrent=is_recurrent(model))
 
 
-def _arguments_of(env: Unwrapped) -> dict[str, Any]:
+def _arguments_of(env: EnvDescription) -> dict[str, Any]:
     arguments = {"scenario": env.scenario, **dict(env.options)}
     if channels := channels_behind(env):
         arguments["channels"] = channels
     return arguments
 
 
-def _paired(run: PolicyRun, arguments: dict[str, Any], from_env: bool) -> PolicyRun:
+def _paired(member: Member, arguments: dict[str, Any], from_env: bool) -> Member:
     """The run under the arguments of its pair, which were read from an env or given as a mapping."""
-    rule = as_rule(arguments.pop("rule", None)) or run.rule
+    rule = as_rule(arguments.pop("rule", None)) or member.rule
     asks_for = [key for key in _OF_THE_SYSTEM if key in arguments]
-    if from_env and run.is_network:  # its env only says where it was trained
+    if from_env and member.is_network:  # its env only says where it was trained
         asks_for = []
     elif from_env:  # an env's defaults ask for nothing
         asks_for = [key for key in asks_for if arguments[key]]
-    context = _overridden(run.context, arguments)
-    return replace(run, context=context, rule=rule, asks_for=tuple(asks_for), in_pair=True)
+    context = _overridden(member.context, arguments)
+    return replace(member, context=context, rule=rule, asks_for=tuple(asks_for), in_pair=True)
 
 
 def _overridden(context: TrainingContext, arguments: Mapping[str, Any]) -> TrainingContext:
@@ -189,11 +190,11 @@ def _overridden(context: TrainingContext, arguments: Mapping[str, Any]) -> Train
     return replace(context, options=context.options | checked_options)
 
 
-def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRun:
+def _with_wrappers(name: str, member: Member, env: EnvDescription | None) -> Member:
     """A network is run through the wrappers of its env. Those that cannot be used are named in its facts."""
     if env is None:
-        return run
-    if run.is_network:
+        return member
+    if member.is_network:
         copies = copies_of(name, env)
         wanted = wrapper_names(env)
     else:
@@ -205,26 +206,26 @@ def _with_wrappers(name: str, run: PolicyRun, env: Unwrapped | None) -> PolicyRu
                 "outcome is left out; write it as a jcsmc_gym.Extension"
             )
 
-    facts = dict(run.context.facts)
+    facts = dict(member.context.facts)
     used = [copy.kind.__name__ for copy in copies]
     if used:
         facts["wrappers"] = used
     left_out = [wrapper for wrapper in wanted if wrapper not in used]
     if left_out:
         facts["wrappers_left_out"] = left_out
-    context = replace(run.context, facts=facts)
+    context = replace(member.context, facts=facts)
     if not copies:
-        return replace(run, context=context)
+        return replace(member, context=context)
     return replace(
-        run,
-        factory=WrappedNetwork(name, run.policy, copies, env.options),
+        member,
+        factory=WrappedNetwork(name, member.policy, copies, env.options),
         context=replace(context, episode_slots=env.episode_slots),
         is_stateful=any(has_memory(wrapper) for wrapper in env.wrappers),
         source="",  # since the weights alone no longer identify it
     )
 
 
-def _own_env(policy: object) -> Unwrapped | None:
+def _env_of_model(policy: object) -> EnvDescription | None:
     """The env that an SB3 model holds, if that is an open one of this package."""
     try:
         return unwrap(getattr(policy, "env", None))

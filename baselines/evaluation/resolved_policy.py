@@ -7,7 +7,7 @@ from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.run import Runnable, run_episode, run_policy
 from baselines.evaluation.score import EXTENSION_VIOLATES, Record
 from baselines.evaluation.wrapped_network import WrappedNetwork
-from baselines.workers.pool import IN_PROCESS, Pool
+from baselines.workers.pool import Pool
 from jcsmc_gym import InputError
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import warn
@@ -18,7 +18,7 @@ class ResolvedPolicy(NamedTuple):
 
     name: str
     factories: list[Runnable]
-    envs: list[EnvOptions]
+    options_by_seed: list[EnvOptions]
     offloading: str
     offloading_assumed: bool  # it is a user's function, and nobody said which mode it is for
     is_network: bool
@@ -31,23 +31,26 @@ class ResolvedPolicy(NamedTuple):
         if self.is_optimum:
             record = dict(evaluation_of(eval_set.system).reference(eval_set, self.offloading, pool))
             record.pop(EXTENSION_VIOLATES, None)
-            return [record] * len(self.envs)
-        if self.is_network:  # it is too fast to gain from being sent to a worker
-            pool = IN_PROCESS
+            return [record] * len(self.options_by_seed)
+        if self.is_network:  # it is too fast to gain from workers, and `ignored_changes` reads what it notes here
+            pool = Pool(workers=1, progress=pool.progress)
         records = []
-        for factory, env in zip(self.factories, self.envs, strict=True):
-            records.append(run_policy(factory, eval_set, env, pool, self.name))
+        for factory, env_options in zip(self.factories, self.options_by_seed, strict=True):
+            records.append(run_policy(factory, eval_set, env_options, pool, self.name))
         return records
 
     def run_episode(self, episode: Episode) -> list[Record]:
         """A record of one episode for each training seed."""
-        return [run_episode(factory, episode, env) for factory, env in zip(self.factories, self.envs, strict=True)]
+        return [
+            run_episode(factory, episode, env_options)
+            for factory, env_options in zip(self.factories, self.options_by_seed, strict=True)
+        ]
 
     def try_without_extensions(self, eval_set: EvaluationSet) -> None:
         """The user's reward or columns may read what an extension adds. That must fail before other policies run."""
-        if eval_set.system.extensions and not self.envs[0].extensions:
+        if eval_set.system.extensions and not self.options_by_seed[0].extensions:
             try:
-                run_episode(self.factories[0], eval_set.episodes[0].shortened(), self.envs[0])
+                run_episode(self.factories[0], eval_set.episodes[0].shortened(), self.options_by_seed[0])
             except KeyError as error:
                 raise InputError(
                     f"{self.name}: it runs without the extensions, so its info has no {error}; read that with info.get"

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 
 OFF = "off"
@@ -42,7 +42,7 @@ def under_rule(rule: Rule, scenario: Scenario, system: EnvOptions) -> EnvOptions
         raise InputError("rule: it is for an extension, but there is none; pass extensions (--extension)")
     if rule == OFF:
         return system.replace(extensions=())
-    has_action = [any(each.action_entries) for each in describe_extensions(scenario, system).own]
+    has_action = [any(each.action_entries) for each in describe_stages(scenario, system).extensions]
     extensions = []
     for ref, own_rule in zip(system.extensions, _rule_of_each(rule, has_action), strict=True):
         if own_rule is not None:

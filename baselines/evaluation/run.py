@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from baselines.evaluation.episode_run import EpisodeRun, RunOfOne
+from baselines.evaluation.episode_run import EpisodeRun, OneEpisodeOfBatch
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import PolicyFactory
 from baselines.evaluation.score import Record
@@ -20,41 +20,41 @@ from jcsmc_gym.seeds import global_generators
 Runnable = PolicyFactory | WrappedNetwork
 
 
-def run_policy(factory: Runnable, eval_set: EvaluationSet, env: EnvOptions, pool: Pool, name: str) -> Record:
+def run_policy(factory: Runnable, eval_set: EvaluationSet, env_options: EnvOptions, pool: Pool, name: str) -> Record:
     """The records of all episodes as one. `name` is for the progress bar and for errors."""
-    jobs = [partial(run_episode, factory, episode, env) for episode in eval_set.episodes]
+    jobs = [partial(run_episode, factory, episode, env_options) for episode in eval_set.episodes]
     with naming(name):
         return join_records(pool.run(jobs, name, same_records))
 
 
-def run_episode(factory: Runnable, episode: Episode, env: EnvOptions, sees_truth: bool = False) -> Record:
+def run_episode(factory: Runnable, episode: Episode, env_options: EnvOptions, sees_truth: bool = False) -> Record:
     """The record of one episode, or of several that run side by side."""
     with global_generators(episode.seed):  # so that what a policy draws depends on the episode alone
         if isinstance(factory, WrappedNetwork):
-            return _run_wrapped(factory, episode, env)
-        policy = factory(episode.scenario, env)
-        run = EpisodeRun(episode, env, sees_truth)
+            return _run_wrapped(factory, episode, env_options)
+        policy = factory(episode.scenario, env_options)
+        run = EpisodeRun(episode, env_options, sees_truth)
         while not run.is_over:
             run.answer(policy(run.ask()))
         return run.record()
 
 
-def _run_wrapped(network: WrappedNetwork, episode: Episode, env: EnvOptions) -> Record:
+def _run_wrapped(network: WrappedNetwork, episode: Episode, env_options: EnvOptions) -> Record:
     """Wrappers go around one env, so episodes that would run side by side run one after the other."""
     records = []
-    for run in _single_runs(episode, env):
-        network.play(run, episode.scenario, env.offloading)
+    for run in _single_runs(episode, env_options):
+        network.play(run, episode.scenario, env_options.offloading)
         records.append(run.record())
     return join_records(records)
 
 
-def _single_runs(episode: Episode, env: EnvOptions) -> Iterator[EpisodeRun]:
-    if not episode.shape:
-        yield EpisodeRun(episode, env)
+def _single_runs(episode: Episode, env_options: EnvOptions) -> Iterator[EpisodeRun]:
+    if not episode.is_batch:
+        yield EpisodeRun(episode, env_options)
         return
     (n_episodes,) = episode.shape
     for index in range(n_episodes):
-        yield RunOfOne(episode, env, index)
+        yield OneEpisodeOfBatch(episode, env_options, index)
 
 
 def join_records(records: list[Record]) -> Record:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.algebra import Real
 
-Record = dict[str, NDArray[Any]]  # a policy's values by name, with slots on the last axis
+# A policy's values by name, with slots on the last axis. The optimum's "servable" marks the feasible slots.
+Record = dict[str, NDArray[Any]]
 EXTENSION_VIOLATES = "extension_violates"  # in the optimum's record: the slots in which an extension makes it violate
 
 

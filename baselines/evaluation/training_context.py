@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from baselines.evaluation.unwrap import Unwrapped, channels_behind
+from baselines.evaluation.unwrap import EnvDescription, channels_behind
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.family import Family
@@ -45,7 +45,7 @@ class TrainingContext:
     learnt_in: Scenario | None = None
 
     @classmethod
-    def of(cls, env: Unwrapped, learnt: bool = True) -> "TrainingContext":
+    def of(cls, env: EnvDescription, learnt: bool = True) -> "TrainingContext":
         """The context of a policy that was made for this env and, if `learnt`, was trained on its slots."""
         seen_hashes = [NO_SLOTS]
         if learnt:
@@ -75,7 +75,7 @@ def is_recurrent(model: object) -> bool:
     return hasattr(getattr(model, "policy", None), "lstm_actor")
 
 
-def own_spaces(policy: object) -> list[Any] | None:
+def spaces_of_model(policy: object) -> list[Any] | None:
     """The observation and action spaces of a policy that has them, as SB3's do."""
     spaces = [getattr(policy, name, None) for name in ("observation_space", "action_space")]
     if all(hasattr(space, "shape") for space in spaces):

@@ -31,7 +31,7 @@ _LIMIT = "_max_episode_steps"  # not public, but an env that `gym.make` did not 
 Wrapper = Any  # one of Gymnasium's, single or vector, or one of SB3's, whose class is not imported here
 
 
-class Unwrapped(NamedTuple):
+class EnvDescription(NamedTuple):
     """What an env was made with."""
 
     scenario: Scenario
@@ -43,7 +43,7 @@ class Unwrapped(NamedTuple):
     hidden: list[str]  # the names of such wrappers in other processes, and of a subclass with its own step
 
 
-def unwrap(env: Any) -> Unwrapped:
+def unwrap(env: Any) -> EnvDescription:
     """Follow wrappers and vector envs down to one of this package's envs."""
     if isinstance(env, SingleOrVectorEnv):
         return _of_our_env(env)
@@ -63,14 +63,14 @@ def inner_env(wrapper: Wrapper) -> object:
     return wrapper.env
 
 
-def channels_behind(found: Unwrapped) -> Recording | CallableRef | None:
+def channels_behind(found: EnvDescription) -> Recording | CallableRef | None:
     """The env's argument `channels`."""
     if found.recordings:
         return found.recordings[0]
     return found.function
 
 
-def wrapper_names(found: Unwrapped) -> list[str]:
+def wrapper_names(found: EnvDescription) -> list[str]:
     return [type(wrapper).__name__ for wrapper in found.wrappers] + found.hidden
 
 
@@ -86,7 +86,7 @@ def has_own_step(wrapper: Wrapper) -> bool:
     return not step.__module__.startswith(_NOT_THE_USERS)
 
 
-def _of_our_env(env: SingleOrVectorEnv) -> Unwrapped:
+def _of_our_env(env: SingleOrVectorEnv) -> EnvDescription:
     hidden = []
     methods = [getattr(type(env), name) for name in ("reset", "step", "step_wait") if hasattr(env, name)]
     if any(not method.__module__.startswith(_NOT_THE_USERS) for method in methods):
@@ -97,7 +97,7 @@ def _of_our_env(env: SingleOrVectorEnv) -> Unwrapped:
     return _of_config(env._config, episode_slots, hidden)
 
 
-def _of_wrapper(wrapper: Wrapper) -> Unwrapped:
+def _of_wrapper(wrapper: Wrapper) -> EnvDescription:
     found = unwrap(inner_env(wrapper))
     if isinstance(wrapper, gym.wrappers.TimeLimit):
         limits = [limit for limit in (_limit_of(wrapper), found.episode_slots) if limit]
@@ -107,7 +107,7 @@ def _of_wrapper(wrapper: Wrapper) -> Unwrapped:
     return found._replace(wrappers=[wrapper, *found.wrappers])
 
 
-def _of_processes(env: Any) -> Unwrapped:
+def _of_processes(env: Any) -> EnvDescription:
     """Ask the workers. Only what surely exists and pickles is asked for, since anything else would end them."""
     if hasattr(env, "env_method"):
         descriptions = env.env_method("__str__")
@@ -128,14 +128,14 @@ def _of_processes(env: Any) -> Unwrapped:
     return _agreed(copies)
 
 
-def _of_config(config: EnvConfig, episode_slots: int | None, hidden: list[str]) -> Unwrapped:
+def _of_config(config: EnvConfig, episode_slots: int | None, hidden: list[str]) -> EnvDescription:
     recordings = []
     if config.recording is not None:
         recordings.append(config.recording)
-    return Unwrapped(config.scenario, config.options, recordings, config.function, episode_slots, [], hidden)
+    return EnvDescription(config.scenario, config.options, recordings, config.function, episode_slots, [], hidden)
 
 
-def _agreed(copies: list[Unwrapped]) -> Unwrapped:
+def _agreed(copies: list[EnvDescription]) -> EnvDescription:
     """What the copies in a vector env have in common, with the recordings of all."""
     kinds = {(copy.scenario, copy.options, copy.function, *wrapper_names(copy)) for copy in copies}
     if len(kinds) > 1:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from baselines.evaluation.compatibility import resolve_policy
+from baselines.evaluation.choices import choose_modes, warn_if_past_training
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import to_groups
-from baselines.evaluation.resolve import choose_modes, warn_if_past_training
+from baselines.evaluation.resolve_policy import resolve_policy
 from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
 from baselines.workers.pool import IN_PROCESS, Pool
@@ -30,6 +30,7 @@ class Validation:
         self.eval_set = replace(eval_set, purpose="validation", episode_slots=_episode_slots(eval_set))
         self.eval_set.warn_if_short()
         self._evaluation = evaluation_of(eval_set.system)
+        self.by_reward = self._evaluation.is_judged_by_reward(eval_set.system)
         self._offloading = offloading
         policies = resolve_compared(compared, self.eval_set, offloading)
 
@@ -76,14 +77,14 @@ def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:
 def resolve_compared(groups: list[PolicyGroup], eval_set: EvaluationSet, offloading: str) -> list[ResolvedPolicy]:
     """Raises an error for a policy that cannot be drawn beside an agent of this offloading mode."""
     for group, mode in zip(groups, choose_modes(groups, offloading, eval_set.system), strict=True):
-        if mode != offloading or len(group.runs) > 1:
+        if mode != offloading or len(group.members) > 1:
             raise InputError(f"{group.name}: expected one policy with the agent's {offloading} offloading")
     return [resolve_policy(group, eval_set, offloading, offloading) for group in groups]
 
 
 def _episode_slots(eval_set: EvaluationSet) -> int:
     length = _EPISODE_SLOTS
-    if eval_set.extensions.links_slots or eval_set.family:
+    if eval_set.stages.links_slots or eval_set.family:
         length = replace(eval_set, episode_slots=None).length
     if eval_set.episode_slots is not None:
         length = min(length, eval_set.episode_slots)

@@ -1,4 +1,11 @@
-"""A network that was trained under wrappers. It is evaluated as in SB3, by stepping copies of them around an env."""
+"""A network that was trained under wrappers. It is evaluated as in SB3, by stepping copies of them around an env.
+
+Here the env drives the `EpisodeRun`. An action takes this way:
+
+    predict → the wrappers → `_EvaluatedEnv.step` → `_RunAsSimulator.step` → `EpisodeRun.answer`, which records the slot
+
+The next observation comes from `EpisodeRun.ask`, and goes back up through the wrappers.
+"""
 
 import copy
 import zlib
@@ -19,11 +26,11 @@ from baselines.evaluation.wrappers import WrapperCopy
 from jcsmc_gym import InputError, JCSMCEnv, Scenario
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.engine import Engine
-from jcsmc_gym.envs.extensions.base import Controls
-from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reset_options import ResetOptions
 from jcsmc_gym.envs.simulator import Generators
+from jcsmc_gym.envs.stages.base import Controls
+from jcsmc_gym.envs.stages.stack import CurrentSlot
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -45,7 +52,7 @@ class WrappedNetwork:
         options = self.trained_with.replace(offloading=offloading, random_start=False)
         base = _EvaluatedEnv(scenario, options, run)
         env = self._wrapped(base)
-        base.slots.show_next()
+        base.run_as_simulator.show_next()
         with suppress(_PastLastSlot):
             while not run.is_over:  # more than once if the env or a wrapper ends its episodes early
                 slots_left = run.slots_left
@@ -81,7 +88,7 @@ class WrappedNetwork:
         changed = set()
         if suspects:
             changed = base.changed_by_wrappers(reward, info)
-        if base.slots.was_given_channels:
+        if base.run_as_simulator.was_given_channels:
             suspects = self.wrappers
             changed.add("the first slot's channels")
         if changed and not self.ignored:
@@ -113,11 +120,14 @@ def _step(env: Any, action: object) -> tuple[object, Any, bool, Info]:
     return observations, rewards[0], bool(dones[0]), infos[0]
 
 
-class _PastLastSlot(Exception):
-    """A wrapper that takes several steps for one action has gone on after the episode's last slot."""
+class _PastLastSlot(BaseException):
+    """A wrapper that takes several steps for one action has gone on after the episode's last slot.
+
+    It is not an `Exception`, so that a wrapper which catches its own errors does not catch this too.
+    """
 
 
-class _RecordedSlots:
+class _RunAsSimulator:
     """An `EpisodeRun` as the simulator of an env. It shows only the estimate, even where the truth is asked for."""
 
     now: CurrentSlot
@@ -157,7 +167,7 @@ class _EvaluatedEnv(JCSMCEnv):
     _checked_feasibility = True  # by the evaluation
 
     def __init__(self, scenario: Scenario, options: EnvOptions, run: EpisodeRun) -> None:
-        self.slots = _RecordedSlots(run, scenario)
+        self.run_as_simulator = _RunAsSimulator(run, scenario)
         self._last_reward = 0.0
         self._last_info: Info = {}
         if not options.queues:  # or the env would warn of a section that it does not use
@@ -165,7 +175,7 @@ class _EvaluatedEnv(JCSMCEnv):
         super().__init__(scenario, **dict(options))
 
     def _make_engine(self, n_envs: int | None) -> Engine:
-        return self._config.engine(self.slots)
+        return self._config.engine(self.run_as_simulator)
 
     def step(self, action: ArrayLike) -> tuple[NDArray[np.float32], float, bool, bool, Info]:
         observation, reward, terminated, truncated, info = super().step(action)

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from baselines.evaluation.env_copies import EnvCopies
-from baselines.evaluation.unwrap import Unwrapped, Wrapper, has_own_step, inner_env
+from baselines.evaluation.unwrap import EnvDescription, Wrapper, has_own_step, inner_env
 from jcsmc_gym.errors import warn
 
 PASS_ENV = "pass (policy, env), with the env in this process and wrapped as it was in training"
@@ -59,7 +59,10 @@ class WrapperCopy:
         return wrapper
 
     def _link_to(self, value: object, wrapper: Wrapper) -> str | int | None:
-        """What pickle stores in place of a value of the wrapper, or None if it is to store the value itself."""
+        """What pickle stores in place of a value of the wrapper, or None if it is to store the value itself.
+
+        Pickle shows it every value, so this also sets `n_envs` if one of them seems to be made for the batch's size.
+        """
         if value is wrapper:
             return "self"
         if value is inner_env(wrapper):
@@ -71,7 +74,7 @@ class WrapperCopy:
 
         is_vector_wrapper = isinstance(wrapper, VectorEnv)
         is_batch_space = is_vector_wrapper and isinstance(value, gym.Space)
-        is_sb3s_method_table = value is vars(wrapper).get("class_attributes", self)
+        is_sb3s_method_table = "class_attributes" in vars(wrapper) and value is wrapper.class_attributes
         if isinstance(value, type) or is_batch_space or is_sb3s_method_table:
             self._shared.append(value)
             return len(self._shared) - 1
@@ -80,7 +83,7 @@ class WrapperCopy:
         return None
 
 
-def copies_of(name: str, env: Unwrapped) -> list[WrapperCopy]:
+def copies_of(name: str, env: EnvDescription) -> list[WrapperCopy]:
     """The env's wrappers, with a warning for each that the policy `name` cannot be run with."""
     if env.hidden:
         warn(

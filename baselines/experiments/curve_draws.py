@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from baselines.evaluation.compatibility import resolve_policy
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.facts import count_seen
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.resolve_policy import resolve_policy
 from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.run import run_episode
 from baselines.evaluation.score import Record
@@ -39,9 +39,9 @@ def policy_draws(curve: Curve, mode: str, asked_for: str | None, slots_by_value:
     for group, policy, (x, eval_set) in zip(curve, policies, slots_by_value, strict=True):
         if group not in code_digests:
             count_seen(group, eval_set)
-            code_digests[group] = fingerprint([run.source or run.factory for run in group.runs])
+            code_digests[group] = fingerprint([run.source or run.factory for run in group.members])
         method = evaluation_of(eval_set.system).sweep_method()
-        if all(run.source for run in group.runs):
+        if all(run.source for run in group.members):
             policy_key = _source_key(group, eval_set, method)
         else:
             trials = _trial_records(policy, eval_set)
@@ -71,11 +71,11 @@ def reference_draws(mode: str, slots_by_value: SlotsByValue) -> list[Draw]:
     draws = []
     for x, eval_set in slots_by_value:
         method = evaluation_of(eval_set.system).sweep_method()
-        env = eval_set.env(mode)
+        env_options = eval_set.options_for(mode)
         system_key = _system_key(eval_set)
         for number, episode in enumerate(eval_set.episodes):
-            run = partial(method.reference_sample, episode, env)
-            by = system_key + _episode_key(episode, eval_set) + older_journals.checked_reference_mark(env)
+            run = partial(method.reference_sample, episode, env_options)
+            by = system_key + _episode_key(episode, eval_set) + older_journals.checked_reference_mark(env_options)
             draws.append(Draw("", reference_series(mode), (x,), number, run, by))
     return draws
 
@@ -85,7 +85,7 @@ def reference_draws(mode: str, slots_by_value: SlotsByValue) -> list[Draw]:
 
 def _source_key(group: PolicyGroup, eval_set: EvaluationSet, method: SweepMethod) -> str:
     """What identifies a baseline or saved weights."""
-    distinct_sources = dict.fromkeys(run.source for run in group.runs)
+    distinct_sources = dict.fromkeys(run.source for run in group.members)
     key = "+".join(distinct_sources)
     if group.baseline:
         key += method.baseline_key(group.baseline, eval_set.scenario)
@@ -95,9 +95,9 @@ def _source_key(group: PolicyGroup, eval_set: EvaluationSet, method: SweepMethod
 def _trial_records(policy: ResolvedPolicy, eval_set: EvaluationSet) -> list[Record]:
     """The record of a short trial, for each training seed that gets through it."""
     records = []
-    for factory, env in zip(policy.factories, policy.envs, strict=True):
+    for factory, env_options in zip(policy.factories, policy.options_by_seed, strict=True):
         with suppress(Exception):  # the sweep itself records failures
-            records.append(run_episode(factory, eval_set.episodes[0].shortened(), env))
+            records.append(run_episode(factory, eval_set.episodes[0].shortened(), env_options))
     return records
 
 
@@ -107,15 +107,15 @@ def _trial_key(code_digest: str, policy: ResolvedPolicy, trials: list[Record], m
     for record in trials:
         first_values = [f"{record[key][0]:.5g}" for key in method.trial_keys]
         outcomes.append(" ".join(first_values))
-    options = [dict(env) for env in policy.envs]
+    options = [dict(env_options) for env_options in policy.options_by_seed]
     return fingerprint([code_digest, options, outcomes])
 
 
 def _choices_key(group: PolicyGroup, eval_set: EvaluationSet) -> str:
     """The policy's rules for the user's extensions, and the parts of the system that it runs without."""
     choices = []
-    for run in group.runs:
-        left_out = run.left_out(eval_set.system)
+    for run in group.members:
+        left_out = run.options_it_lacks(eval_set.system)
         if run.rule or left_out:
             choices.append((run.rule, left_out))
     if not choices:

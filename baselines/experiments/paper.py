@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from baselines.evaluation.choices import choose_modes
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.recognise import Policies, to_groups
-from baselines.evaluation.resolve import choose_modes
 from baselines.experiments.curve_draws import policy_draws
 from baselines.experiments.journal import Draw, Sample
 from baselines.experiments.study import Study, run_study

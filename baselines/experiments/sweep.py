@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from baselines.evaluation import resolve
+from baselines.evaluation import choices
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
 from baselines.evaluation.one_system import check_one_system
-from baselines.evaluation.policies import PolicyGroup
+from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import to_groups
 from baselines.evaluation.training_range import warn_if_outside
@@ -23,7 +23,7 @@ from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
@@ -85,7 +85,7 @@ class Sweep(NamedTuple):
             trained: For each further label, a policy for each value.
             given_scenario: The caller's scenario. None leaves the choice to the policies.
         """
-        scenario = resolve.choose_scenario(groups, given_scenario, self.channels)
+        scenario = choices.choose_scenario(groups, given_scenario, self.channels)
         scenarios = self.scenarios(scenario)
         curves = [[group] * len(scenarios) for group in groups] + list(trained.values())
         first_groups = to_groups([curve[0] for curve in curves])
@@ -93,8 +93,8 @@ class Sweep(NamedTuple):
 
         system = self._choose_system(first_groups, scenario, given_scenario)
         for group in groups:
-            warn_if_outside(group.name, group.runs[0].context, scenarios.values())
-        modes = resolve.choose_modes(first_groups, self.offloading, system)
+            warn_if_outside(group.name, group.members[0].context, scenarios.values())
+        modes = choices.choose_modes(first_groups, self.offloading, system)
         setup = self._choose_channels(first_groups, scenario, system)
         slots_by_value = self._choose_slots(first_groups, scenarios, setup)
 
@@ -107,21 +107,21 @@ class Sweep(NamedTuple):
         self, groups: list[PolicyGroup], scenario: Scenario, given_scenario: Scenario | Source | None
     ) -> EnvOptions:
         """The options that all policies share. Raises `InputError` if a policy asks for another system."""
-        system = resolve.choose_system(groups, scenario, None, self.system)
+        system = choices.choose_system(groups, scenario, None, self.system)
         named_by_caller = self.system | {"scenario": given_scenario, "channels": self.channels}
         check_one_system(groups, scenario, system, named_by_caller)
         return system
 
     def _choose_channels(self, groups: list[PolicyGroup], scenario: Scenario, system: EnvOptions) -> _Setup:
-        links_slots = describe_extensions(scenario, system).links_slots
+        links_slots = describe_stages(scenario, system).links_slots
         if self.episode_slots is not None:
             draw_slots = self.episode_slots
         elif links_slots:
             draw_slots = EPISODE_SLOTS
         else:
             draw_slots = 1
-        recording = resolve.choose_channels(groups, scenario, self.channels, self.draws * draw_slots)
-        function = resolve.choose_function(groups, self.channels)
+        recording = choices.choose_channels(groups, scenario, self.channels, self.draws * draw_slots)
+        function = choices.choose_function(groups, self.channels)
         return _Setup(scenario, system, recording, function)
 
     def _choose_slots(
@@ -156,19 +156,19 @@ class Sweep(NamedTuple):
             )
         eval_set = replace(one_slot, n_slots=self.draws * draw_slots, episode_slots=draw_slots)
         eval_set.warn_if_short()
-        resolve.warn_if_past_training(groups, eval_set)
+        choices.warn_if_past_training(groups, eval_set)
         return eval_set
 
     def _draw_slots(self, groups: list[PolicyGroup], one_slot: EvaluationSet) -> int:
         """The length of a draw, which is one slot or, where slots are linked, one episode."""
         if self.episode_slots is not None:
             return self.episode_slots
-        draw_slots = resolve.choose_episode_slots(groups, one_slot)
+        draw_slots = choices.choose_episode_slots(groups, one_slot)
         if draw_slots is None:
             draw_slots = 1
         # Replayed slots are shared among the draws, unless there is a state. That starts anew in each episode, so a
         # shorter episode would give another result.
-        if one_slot.channels is not None and not one_slot.extensions.links_slots:
+        if one_slot.channels is not None and not one_slot.stages.links_slots:
             available_slots = len(one_slot.channels) // self.draws
             return max(min(draw_slots, available_slots), 1)
         return draw_slots
@@ -293,7 +293,7 @@ def _first_slot_bytes(eval_set: EvaluationSet) -> bytes:
 def _warn_if_untuned(group: PolicyGroup, system: EnvOptions, slots_by_value: SlotsByValue) -> None:
     """Name the values at which a baseline runs with options that were chosen for another system."""
     method = evaluation_of(system).sweep_method()
-    options = group.runs[0].options
+    options = group.members[0].options
     untuned_at = [str(x) for x, eval_set in slots_by_value if not method.suits(group.baseline, options, eval_set)]
     if untuned_at:
         warn(f"{group.name}: it was not tuned at {', '.join(untuned_at)}, and so may do worse than it could")

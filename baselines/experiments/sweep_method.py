@@ -24,7 +24,7 @@ class SweptPolicy(Protocol):
     def name(self) -> str: ...
 
     @property
-    def envs(self) -> list[EnvOptions]: ...
+    def options_by_seed(self) -> list[EnvOptions]: ...
 
     def run_episode(self, episode: Episode) -> list[Record]: ...
 
@@ -64,7 +64,7 @@ class SweepMethod(ABC):
     def sample(self, policy: SweptPolicy, episode: Episode) -> Sample:
         """Run the policy on the episode, and return what the journal stores of it."""
 
-    def reference_sample(self, episode: Episode, env: EnvOptions) -> Sample:
+    def reference_sample(self, episode: Episode, env_options: EnvOptions) -> Sample:
         """The `sample` of the optimum. Only a problem that `has_reference` is asked for it."""
         raise NotImplementedError
 

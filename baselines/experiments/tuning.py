@@ -90,7 +90,7 @@ def tune(
     eval_set.warn_if_short()
     warn_if_infeasible(true_slots(eval_set.episodes))
 
-    env = eval_set.env(offloading or system.offloading)
+    env = eval_set.options_for(offloading or system.offloading)
     tried = tuner.search(Tuning(name, options, eval_set, env, pool, tries))
     return pd.DataFrame(tried).sort_values("merit", ascending=False, kind="stable", ignore_index=True)
 

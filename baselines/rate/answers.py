@@ -12,7 +12,7 @@ from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.simulation import checked
 
 
-def read_decision(env: EnvOptions, answer: object, slot: SlotBatch) -> PolicyOutput:
+def read_decision(env_options: EnvOptions, answer: object, slot: SlotBatch) -> PolicyOutput:
     """The answer is a `Decision`, or a `Solution` that holds one."""
     decision = answer
     if isinstance(answer, Solution):
@@ -21,11 +21,11 @@ def read_decision(env: EnvOptions, answer: object, slot: SlotBatch) -> PolicyOut
         raise InputError(f"expected it to return Decision(beam, bs_share) or a Solution, got {type(answer).__name__}")
     if getattr(answer, "decoding_order", None) is not None:
         raise InputError("decoding_order: a decision cannot change it; set it in the scenario")
-    if not env.power_control:
+    if not env_options.power_control:
         refuse_powers(decision)
     _check_shapes(decision, slot.scenario)
 
-    at_chosen_powers, decisions = checked(slot, decision, binary=env.offloading == "binary")
+    at_chosen_powers, decisions = checked(slot, decision, binary=env_options.offloading == "binary")
     controls = {}
     if USER_POWER in at_chosen_powers.details:
         controls[USER_POWER] = at_chosen_powers.details[USER_POWER]

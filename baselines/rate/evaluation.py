@@ -21,8 +21,8 @@ from baselines.rate.tuning import RateTuner
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import DecisionBatch
 
@@ -36,8 +36,12 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
     quick_baseline = QuickBaseline("heuristic", 200)
     strong_baselines = ("heuristic", "structured-search")
 
-    def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
-        known_to_solver = EnvOptions(offloading=env.offloading, queues=env.queues, power_control=env.power_control)
+    def baseline_policy(
+        self, name: str, options: Mapping[str, Any], scenario: Scenario, env_options: EnvOptions
+    ) -> Policy:
+        known_to_solver = EnvOptions(
+            offloading=env_options.offloading, queues=env_options.queues, power_control=env_options.power_control
+        )
         solver = SolverPolicy(name, scenario, known_to_solver, dict(options))
 
         def decide(policy_input: PolicyInput) -> PolicyOutput:
@@ -46,16 +50,19 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
 
         return decide
 
-    def answer_reader(self, scenario: Scenario, env: EnvOptions) -> AnswerReader:
-        return partial(read_decision, env)
+    def answer_reader(self, scenario: Scenario, env_options: EnvOptions) -> AnswerReader:
+        return partial(read_decision, env_options)
 
-    def recorder(self, episode: Episode, extensions: ExtensionStack) -> SlotRecorder:
-        return SlotRecorder(episode.columns, extensions)
+    def recorder(self, episode: Episode, stages: StageStack) -> SlotRecorder:
+        return SlotRecorder(episode.columns, stages)
 
     statistics = RateStatistics
 
     def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
         return optimum_record(eval_set, offloading, pool)
+
+    def is_judged_by_reward(self, system: EnvOptions) -> bool:
+        return system.queues or system.reward is not None
 
     def check_bound(self, eval_set: EvaluationSet) -> None:
         bound.check_bound(eval_set)
@@ -76,9 +83,9 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
                 "The optimum and the baselines solve the channels that result. Times leave out the extensions' "
                 "observations, default actions and rules."
             )
-        if unknown := _unknown_to_optimum(eval_set.extensions):
+        if unknown := _unknown_to_optimum(eval_set.stages):
             notes.append(f"That optimum does not allow for {', nor for '.join(unknown)}, so a policy can beat it.")
-        if eval_set.extensions.decides_feasibility:
+        if eval_set.stages.decides_feasibility:
             notes.append("Feasibility depends on the policy here, so every slot counts.")
         return notes
 
@@ -87,8 +94,8 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
             return 500
         return 100
 
-    def validation_baselines(self, env: EnvOptions) -> list[str]:
-        if env.queues:
+    def validation_baselines(self, env_options: EnvOptions) -> list[str]:
+        if env_options.queues:
             return ["heuristic", "paper", "max-weight"]
         return ["heuristic", "paper"]
 
@@ -116,13 +123,13 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
         return RateTuner()
 
 
-def _unknown_to_optimum(extensions: ExtensionStack) -> list[str]:
+def _unknown_to_optimum(stages: StageStack) -> list[str]:
     """What the user's extensions do that `optimum` takes no account of."""
     unknown = []
-    if any(any(each.action_entries) for each in extensions.own):
+    if any(any(each.action_entries) for each in stages.extensions):
         unknown.append("their actions, which keep their default")
-    if any(each.links_slots for each in extensions.own):
+    if any(each.links_slots for each in stages.extensions):
         unknown.append("later slots")
-    if any(each.changed_keys for each in extensions.own):
+    if any(each.changed_keys for each in stages.extensions):
         unknown.append("their changes to the info")
     return unknown

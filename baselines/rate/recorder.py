@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from baselines.evaluation.columns import OwnColumns, column_values, jain_fairness
+from baselines.evaluation.columns import UserColumns, column_values, jain_fairness
 from baselines.evaluation.problem import Step
 from baselines.evaluation.score import Record
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch
 
@@ -16,9 +16,9 @@ _SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # 
 class SlotRecorder:
     """It also keeps the first slot's beampattern."""
 
-    def __init__(self, columns: OwnColumns, extensions: ExtensionStack) -> None:
+    def __init__(self, columns: UserColumns, stages: StageStack) -> None:
         self._columns = columns
-        self._extensions = extensions
+        self._stages = stages
         self._rows: list[dict[str, object]] = []
 
     def add(self, step: Step[DecisionBatch]) -> None:
@@ -27,7 +27,7 @@ class SlotRecorder:
         info = step.info
         row: dict[str, object] = {name: info[name] for name in _KEPT}
         row |= {name: info[name].sum() for name in _SUMMED}
-        row |= self._extensions.summary(info)
+        row |= self._stages.summary(info)
         row["reward"] = step.reward
         row["decision_ms"] = step.decision_ms
         row["converged"] = step.converged

@@ -15,7 +15,7 @@ from baselines.evaluation.score import EXTENSION_VIOLATES, Record
 from baselines.workers.package_changes import package_fingerprint
 from baselines.workers.pool import Pool
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
 
@@ -39,8 +39,8 @@ def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Reco
     key = (eval_set, offloading)
     package = package_fingerprint()
     if key not in kept or kept[key].package != package:
-        env = eval_set.env(offloading)
-        jobs = [partial(optimum_episode, episode, env) for episode in eval_set.episodes]
+        env_options = eval_set.options_for(offloading)
+        jobs = [partial(optimum_episode, episode, env_options) for episode in eval_set.episodes]
         records = pool.run(jobs, f"optimum ({offloading})", same_records)
         kept[key] = _Kept(package, join_records(records))
         if len(_kept_optima) > _MOST_KEPT:
@@ -48,15 +48,15 @@ def optimum_record(eval_set: EvaluationSet, offloading: str, pool: Pool) -> Reco
     return kept[key].record
 
 
-def optimum_episode(episode: Episode, env: EnvOptions) -> Record:
+def optimum_episode(episode: Episode, env_options: EnvOptions) -> Record:
     """The optimum's record of one episode, in which "servable" marks the feasible slots."""
-    record = run_episode(_OPTIMUM, episode, env, sees_truth=True)
-    if describe_extensions(episode.scenario, env):  # something such as an empty battery may make it violate
+    record = run_episode(_OPTIMUM, episode, env_options, sees_truth=True)
+    if describe_stages(episode.scenario, env_options):  # something such as an empty battery may make it violate
         record["servable"] = feasible_slots(episode)
     else:
         record["servable"] = record["sensing_ok"]
-    if env.extensions:
-        record[EXTENSION_VIOLATES] = _violated_by_extensions(record, episode, env)
+    if env_options.extensions:
+        record[EXTENSION_VIOLATES] = _violated_by_extensions(record, episode, env_options)
     return record
 
 
@@ -65,13 +65,13 @@ def _has_user_code(eval_set: EvaluationSet) -> bool:
     return bool(eval_set.function or eval_set.columns or system.extensions or isinstance(system.reward, CallableRef))
 
 
-def _violated_by_extensions(optimum: Record, episode: Episode, env: EnvOptions) -> NDArray[np.bool_]:
+def _violated_by_extensions(optimum: Record, episode: Episode, env_options: EnvOptions) -> NDArray[np.bool_]:
     """The optimum's violations in slots that count, except for those that it has without the user's extensions too."""
     violated = optimum["servable"] & ~optimum["sensing_ok"]
     if not violated.any():
         return violated
-    plain_env = env.replace(extensions=(), reward=None)
-    plain = run_episode(_OPTIMUM, replace(episode, columns=()), plain_env, sees_truth=True)
+    plain_options = env_options.replace(extensions=(), reward=None)
+    plain = run_episode(_OPTIMUM, replace(episode, columns=()), plain_options, sees_truth=True)
     same_sinr = np.isclose(optimum["sensing_sinr_db"], plain["sensing_sinr_db"], rtol=0, atol=SENSING_TOLERANCE_DB)
     violated_anyway = ~plain["sensing_ok"] & same_sinr
     return violated & ~violated_anyway

@@ -29,18 +29,18 @@ class RateSweep(SweepMethod):
 
     def sample(self, policy: SweptPolicy, episode: Episode) -> Sample:
         feasible = feasible_slots(episode)
-        env = policy.envs[0]
+        env_options = policy.options_by_seed[0]
         try:
-            return _summed(policy.run_episode(episode), feasible, env)
+            return _summed(policy.run_episode(episode), feasible, env_options)
         except Exception as error:
-            return _failed(error, env, weight=int(feasible.sum()))
+            return _failed(error, env_options, weight=int(feasible.sum()))
 
-    def reference_sample(self, episode: Episode, env: EnvOptions) -> Sample:
+    def reference_sample(self, episode: Episode, env_options: EnvOptions) -> Sample:
         try:
-            record = optimum_episode(episode, env)
+            record = optimum_episode(episode, env_options)
         except Exception as error:
-            return _failed(error, env, weight=1)
-        sample = _summed([record], record["servable"], env)
+            return _failed(error, env_options, weight=1)
+        sample = _summed([record], record["servable"], env_options)
         return sample._replace(broken=n_broken_slots(record))
 
     def tabulate(self, draws: Sequence[Draw], samples: Sequence[Sample], spec: FigureSpec) -> pd.DataFrame:
@@ -53,13 +53,13 @@ class RateSweep(SweepMethod):
         save_figure(spec, table, stem)
 
 
-def _summed(records: list[Record], feasible: NDArray[np.bool_], env: EnvOptions) -> Sample:
+def _summed(records: list[Record], feasible: NDArray[np.bool_], env_options: EnvOptions) -> Sample:
     """The sums over the feasible slots, averaged over the training seeds. There is a record for each seed."""
     sums = []
     n_violations = []
     n_unconverged = 0
     for record in records:
-        sums.append(_slot_values(record, env)[feasible].sum())
+        sums.append(_slot_values(record, env_options)[feasible].sum())
         n_violations.append(np.sum(~record["sensing_ok"][feasible]))
         n_unconverged += int(np.sum(~record["converged"]))
     return Sample(
@@ -70,19 +70,19 @@ def _summed(records: list[Record], feasible: NDArray[np.bool_], env: EnvOptions)
     )
 
 
-def _slot_values(record: Record, env: EnvOptions) -> Real:
+def _slot_values(record: Record, env_options: EnvOptions) -> Real:
     """Each slot's counted rate, or its reward if the sweep has one of its own."""
-    if env.reward is None:
+    if env_options.reward is None:
         return counted_mbps(record)
     return record["reward"]
 
 
-def _failed(error: Exception, env: EnvOptions, weight: int) -> Sample:
+def _failed(error: Exception, env_options: EnvOptions, weight: int) -> Sample:
     """The sample of a draw that raised an error, which counts as 0.
 
     The sweep ends instead if it is of a reward, where 0 may be a good value, or if the fault is not the policy's.
     """
-    if env.reward is None and not isinstance(error, EnvFunctionError):
+    if env_options.reward is None and not isinstance(error, EnvFunctionError):
         return failure(error, weight)
     if isinstance(error, InputError):
         raise error

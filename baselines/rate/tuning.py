@@ -67,7 +67,7 @@ class RateTuner(Tuner):
         def merit_of(setting: dict[str, float]) -> float:
             factory = partial(solver_policy, tuning.name, tuning.options | setting)
             record = run_policy(factory, tuning.eval_set, tuning.env, tuning.pool, tuning.name)
-            value = merit(record, tuning.eval_set.by_reward)
+            value = merit(record, by_reward=tuning.eval_set.system.queues)
             tried.append(setting | {"merit": value})
             return value
 

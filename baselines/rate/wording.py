@@ -52,17 +52,17 @@ def method_sentences(statistics: Statistics) -> list[str]:
 
 
 def caption_parts(statistics: Statistics) -> CaptionParts:
-    own_columns = []
+    column_notes = []
     if "reward_bound" in statistics.table:
         bound = statistics.table["reward_bound"].iloc[0]
-        own_columns.append(f"The gap to the bound is a share of {bound:.4f}, a reward that no policy can exceed.")
+        column_notes.append(f"The gap to the bound is a share of {bound:.4f}, a reward that no policy can exceed.")
     advice = []
     if statistics.conditions.lasting_episodes:
         advice.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     return CaptionParts(
         left_out=f"{statistics.n_infeasible:,} infeasible ones are left out",
         intervals="Brackets are 95% intervals that allow for violations too rare to be seen.",
-        own_columns=own_columns,
+        column_notes=column_notes,
         fairness=(
             "Fairness is the mean of Jain's index of the users' computation rates in each slot. "
             "It leaves out violations and slots with no rate."

@@ -34,7 +34,7 @@ def solve_each_slot(
 ) -> tuple[Indices, Real]:
     """The choices and the speeds. The solvers know no local computing, so tasks that fit the user stay there."""
     state = TaskState.of(batch)
-    slots_left = state.usable_slots(tasks, state.task_tier)
+    slots_left = state.usable_slots_or_one(tasks, state.task_tier)
     just_in_time_mbps = state.unfinished_mbit / (tasks.slot_s * slots_left)
     cycles_per_bit = state.task_cycles_per_bit[..., 0]
     # What each battery can pay for in every slot until the deadline.

@@ -1,5 +1,7 @@
 """Checking the `Schedule` that a user's function returns for a slot, and planning it as an agent's action is."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -59,7 +61,7 @@ def _checked_beam(given: ArrayLike | None, slot: SlotBatch) -> Complex | None:
     scenario = slot.scenario
     if np.ndim(given) != 1:
         raise InputError(f"beam: expected shape ({scenario.n_antennas},), got {np.shape(given)}")
-    _, decisions = checked(slot, Decision(np.asarray(given), bs_share=np.zeros(scenario.n_users)))
+    _, decisions = checked(slot, Decision(cast(Complex, given), bs_share=np.zeros(scenario.n_users)))
     return decisions.beam
 
 

@@ -16,8 +16,8 @@ from baselines.tasks.recorder import TaskRecorder
 from baselines.tasks.statistics import TaskStatistics
 from baselines.tasks.tuning import TaskTuner
 from jcsmc_gym import Scenario
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.tasks.planner import Planner
 from jcsmc_gym.tasks.slot import ScheduleBatch
 
@@ -36,7 +36,9 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
         "episode_return", "batched",
     })  # fmt: skip
 
-    def baseline_policy(self, name: str, options: Mapping[str, Any], scenario: Scenario, env: EnvOptions) -> Policy:
+    def baseline_policy(
+        self, name: str, options: Mapping[str, Any], scenario: Scenario, env_options: EnvOptions
+    ) -> Policy:
         scheduler = Scheduler(name, scenario, dict(options))
 
         def decide(policy_input: PolicyInput) -> PolicyOutput:
@@ -47,10 +49,10 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
     def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
         return {"slot_by_slot": name not in SCHEDULERS, "tuned_for": _tuned_elsewhere(name, options, eval_set)}
 
-    def answer_reader(self, scenario: Scenario, env: EnvOptions) -> AnswerReader:
+    def answer_reader(self, scenario: Scenario, env_options: EnvOptions) -> AnswerReader:
         return partial(read_schedule, Planner(scenario))
 
-    def recorder(self, episode: Episode, extensions: ExtensionStack) -> TaskRecorder:
+    def recorder(self, episode: Episode, stages: StageStack) -> TaskRecorder:
         return TaskRecorder(episode)
 
     statistics = TaskStatistics
@@ -58,7 +60,7 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
     def validation_slots(self, links_slots: bool) -> int:
         return 10_000
 
-    def validation_baselines(self, env: EnvOptions) -> list[str]:
+    def validation_baselines(self, env_options: EnvOptions) -> list[str]:
         return ["all-bs", "edf", "max-weight", "priced"]
 
     def headline(self, reference: Record | None) -> str:

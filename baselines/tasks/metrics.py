@@ -78,10 +78,10 @@ def value_of(values: Record, name: str) -> float:
         n_episodes = values["slots"].shape[1]
         (quantile_ms,) = _latency_quantiles_ms(values, np.ones((1, n_episodes)))
         return float(quantile_ms)
-    above, below = terms_of(values, name)
-    if not below.any():
+    numerators, denominators = terms_of(values, name)
+    if not denominators.any():
         return np.nan
-    return float(above.sum() / below.sum())
+    return float(numerators.sum() / denominators.sum())
 
 
 def interval_of(values: Record, name: str) -> Interval:
@@ -131,16 +131,16 @@ def _episode_weights(values: Record, name: str) -> Real:
 def _interval_over_episodes(values: Record, name: str) -> Interval:
     if name == "latency_p95_ms":
         return _bootstrap_interval(value_of(values, name), _resampled_quantiles_ms(values))
-    above, below = _mean_terms(values, name)
+    numerators, denominators = _mean_terms(values, name)
     if name == "miss_rate":
-        return Violations(above, below, clustered=True).share()
-    return ratio(above, below)
+        return Violations(numerators, denominators, clustered=True).share()
+    return ratio(numerators, denominators)
 
 
 def _mean_terms(values: Record, name: str) -> tuple[Real, Real]:
     """The terms of each episode, averaged over the training seeds."""
-    above, below = terms_of(values, name)
-    return above.mean(0), below.mean(0)
+    numerators, denominators = terms_of(values, name)
+    return numerators.mean(0), denominators.mean(0)
 
 
 def _of_each_seed(values: Record, name: str) -> Real:

@@ -9,7 +9,7 @@ from baselines.tasks.metrics import METRICS
 CAPTION_PARTS = CaptionParts(
     left_out="",
     intervals="Brackets are 95% intervals over the episodes.",
-    own_columns=(),
+    column_notes=(),
     fairness=(
         "Fairness is the mean of Jain's index of the users' on-time bits in each episode. "
         "It leaves out episodes with no task on time."

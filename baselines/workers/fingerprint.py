@@ -31,7 +31,10 @@ _BOOKKEEPING = {
 
 
 def fingerprint(value: object) -> str:
-    """Return a digest that is the same in every process. For a value that cannot be read, it never repeats."""
+    """Return a digest that is the same in every process.
+
+    If the value cannot be read, the digest is random, so that it equals no other.
+    """
     digest = hashlib.sha256()
     try:
         for piece in _as_bytes(value):

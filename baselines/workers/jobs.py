@@ -60,8 +60,8 @@ class PackedJob:
 class Packer:
     """Pickles a list of jobs in the calling process.
 
-    The jobs hold the user's code as `CallableRef`s. That code may be large, so it is pickled apart from the jobs, and
-    only once. A job's own pickle holds just a key in its place.
+    The jobs hold the user's code as `CallableRef`s. That code may be large, so it is pickled only once, and
+    those bytes go with each job. A job's own pickle holds just a key in their place.
     """
 
     def __init__(self, repeatable: bool) -> None:
@@ -74,7 +74,7 @@ class Packer:
         user_code: dict[str, PackedCode] = {}
 
         def key_if_user_code(value: object) -> str | None:
-            if type(value) is not CallableRef:  # a subclass is pickled as a plain one and its other attributes
+            if type(value) is not CallableRef:  # `ExtensionRef.__reduce__` gives a plain one for its code
                 return None
             code = self._pack_code(value)
             user_code[code.key] = code
@@ -110,9 +110,10 @@ def run_packed(packed: PackedJob) -> Any:
         if packed.package_files != files_fingerprint():
             raise NotPortable("a worker has another version of this package's files")
         with _as_in_the_caller(packed):
-            job = _unpack(packed)
+            user_code = {key: _load_code(code) for key, code in packed.user_code.items()}
+            job = _unpack(packed, user_code)
             if packed.repeatable:
-                return _run_repeatable(job, packed)
+                return _run_repeatable(job, packed, user_code)
             return run_in_process(job)
     except NotPortable as reason:
         return reason
@@ -155,10 +156,10 @@ def _as_in_the_caller(packed: PackedJob) -> Iterator[None]:
         yield
 
 
-def _unpack(packed: PackedJob) -> Job:
+def _unpack(packed: PackedJob, user_code: dict[str, CallableRef]) -> Job:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, key: str) -> CallableRef:
-            return _load_code(packed.user_code[key])
+            return user_code[key]
 
     try:
         return Unpickler(io.BytesIO(packed.pickled)).load()
@@ -169,13 +170,16 @@ def _unpack(packed: PackedJob) -> Job:
 @lru_cache(32)
 def _load_code(code: PackedCode) -> CallableRef:
     """Return this worker's copy of the user's code, which all its jobs share."""
-    value = pickle.loads(code.pickled)
+    try:
+        value = pickle.loads(code.pickled)
+    except Exception as error:
+        raise NotPortable(f"a worker cannot load it ({error})") from None
     if fingerprint(value) != code.fingerprint:
         raise NotPortable(f"{code.name} does not reach a worker unchanged")
     return CallableRef(code.name, value)
 
 
-def _run_repeatable(job: Job, packed: PackedJob) -> Any:
+def _run_repeatable(job: Job, packed: PackedJob, user_code: dict[str, CallableRef]) -> Any:
     """Run a job, and hand it back to the caller if it fails or if it changes the user's code."""
     try:
         result = run_in_process(job)
@@ -183,9 +187,8 @@ def _run_repeatable(job: Job, packed: PackedJob) -> Any:
         raise NotPortable(f"it raised {type(error).__name__} in a worker") from None
 
     # With a state, a result would depend on which jobs this worker happened to run before.
-    for code in packed.user_code.values():
-        used_copy = _load_code(code).value
-        if fingerprint(used_copy) != code.fingerprint:
+    for key, code in packed.user_code.items():
+        if fingerprint(user_code[key].value) != code.fingerprint:
             raise NotPortable(f"{code.name} keeps a state from call to call, such as a generator or a counter")
     return result
 

@@ -6,6 +6,8 @@ this process, and one line says why. The signs are:
 - This package has been edited or patched, and a worker would not have the change (`package_changes.py`).
 - The user's code cannot be sent to a worker, or changes there as it runs (`jobs.py`).
 - The first job gives another result when it is repeated in this process (`_check_by_repeating`).
+
+The last two are looked for only in part, unless the caller passes `same`.
 """
 
 import logging
@@ -60,8 +62,9 @@ class Pool:
         Args:
             jobs: Functions without arguments.
             label: What the progress bar and messages call the jobs.
-            same: Tells whether two results agree. Passing it declares that a job may be run twice, which the checks for
-                a state in the user's code and for another result in a worker both need.
+            same: Tells whether two results agree. If it is given, jobs may be run twice: the first is repeated here,
+                one that fails in a worker is tried again here, and the user's code is checked for a state after each.
+                With None, none of this happens.
         """
         if not jobs:
             return

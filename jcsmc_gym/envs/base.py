@@ -115,7 +115,7 @@ class SingleOrVectorEnv:
         simulator = self._simulator
         if isinstance(simulator, VectorSimulator) and simulator.separate:
             raise InputError("extensions: with a list of seeds, each env has its own copies; reset with one seed")
-        return [each.live for each in simulator.extensions.own]
+        return [each.live for each in simulator.stages.extensions]
 
     def encode(self, decision: Decision) -> NDArray[np.float32]:
         """Map a decision to an action for the current slot.

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Controls
-from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.reset_options import ResetOptions
 from jcsmc_gym.envs.reward import Reward
 from jcsmc_gym.envs.simulator import Generators
+from jcsmc_gym.envs.stages.base import Controls
+from jcsmc_gym.envs.stages.stack import CurrentSlot
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info

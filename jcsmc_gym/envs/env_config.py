@@ -12,7 +12,7 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.channel_function import check_function
 from jcsmc_gym.envs.engine import Dynamics, Engine
-from jcsmc_gym.envs.extensions.probe import describe_extensions
+from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions, check_same_problem
 from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.reward import reward_for
@@ -32,7 +32,7 @@ def check_envs(scenario: Scenario, options: EnvOptions, n_envs: int, name: str) 
     """Refuse a batch that is too large, or whose extensions do not fit its episodes."""
     _check_size(scenario, _declared_entries(scenario, options), n_envs, name)  # first, since measuring runs a few envs
     _check_size(scenario, _measured_entries(scenario, options), n_envs, name)
-    if options.one_slot_episodes and describe_extensions(scenario, options).links_slots:
+    if options.one_slot_episodes and describe_stages(scenario, options).links_slots:
         raise InputError(
             "one_slot_episodes: an extension keeps a state, so an action may affect later slots. If none does, set "
             "links_slots = False in its class. Otherwise use JCSMC-Partial-v0 or JCSMC-Binary-v0 with "
@@ -56,7 +56,7 @@ def _measured_entries(scenario: Scenario, options: EnvOptions) -> int:
     if not options.extensions:
         return 0
     n_entries = 0
-    for extension in describe_extensions(scenario, options).own:
+    for extension in describe_stages(scenario, options).extensions:
         n_entries += extension.action_entries.total(scenario.n_users)
         n_entries += extension.observed_entries.total(scenario.n_users)
     return n_entries

@@ -54,7 +54,8 @@ class EnvOptions(Settings):
         observation: The observation: "full" (the default), "summary" or "structured".
         miss_penalty: The fixed penalty for a violation of the sensing threshold. The default is 1.
         shortfall_penalty: The penalty on the fraction of the sensing SINR that is lacking. The default is 1.
-        reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate.
+        reward_scale_mbps: The rate in Mbit/s by which the reward is divided. The default is a ceiling on the rate or,
+            with tasks, the mean rate at which their bits arrive.
         random_start: Whether each episode starts at a random slot of the replayed channels.
         reward: "default", "energy-efficiency", or a function from the step's info to the reward.
         one_slot_episodes: Whether each episode terminates after one slot, as in the Structured ids.

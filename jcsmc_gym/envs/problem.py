@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cache
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Generic
+from typing import TYPE_CHECKING, ClassVar, Generic
 
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.decisions import Decisions, DecisionsT
-from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 class Problem(ABC, Generic[DecisionsT]):
     """A problem has no state. It is generic in the type of its decisions, which only its own methods look into."""
+
+    earned_key: ClassVar[str] = "rate_mbps"  # the entry of the info that the default reward pays for
 
     @abstractmethod
     def workload(self, scenario: Scenario, options: EnvOptions) -> Workload:
@@ -38,18 +40,24 @@ class Problem(ABC, Generic[DecisionsT]):
 
     @abstractmethod
     def simulate(self, truth: SlotBatch, decisions: DecisionsT) -> Info:
-        """The rates, the powers and the sensing SINR that the decisions achieve on the true channels."""
+        """The rates, the powers and the sensing SINR that the decisions achieve on the true channels.
+
+        With what the workload adds, the info has at least the fields of `Outcome`, in the batch shape of `truth`.
+        """
 
     @abstractmethod
     def reward_scale_mbps(self, scenario: Scenario) -> float:
-        """The rate in Mbit/s by which the default reward is divided."""
+        """The amount by which the default reward divides the entry `earned_key`."""
 
     @abstractmethod
     def users_can_be_silent(self, options: EnvOptions) -> bool:
         """Whether a decision can switch users off, so that they need not disturb sensing."""
 
     def longest_deadline_slots(self, scenario: Scenario) -> int:
-        """The most slots that any work may take, or 0 if there are no deadlines. Evaluations warm up for so long."""
+        """The most slots that any work may take, or 0 if there are no deadlines.
+
+        With deadlines, an evaluation warms up for so long, and runs many episodes side by side.
+        """
         return 0
 
     @abstractmethod

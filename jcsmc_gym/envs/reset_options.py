@@ -17,8 +17,8 @@ from jcsmc_gym.channels import (
     with_same_limits,
 )
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.extensions.stack import CurrentSlot
-from jcsmc_gym.envs.extensions.workload import Rows, Workload
+from jcsmc_gym.envs.stages.stack import CurrentSlot
+from jcsmc_gym.envs.stages.workload import Rows, Workload
 from jcsmc_gym.envs.state_fields import how_to_drop
 from jcsmc_gym.errors import InputError, unknown
 from jcsmc_gym.physics.algebra import Real

@@ -58,7 +58,9 @@ class Reward(ABC):
         self._each_user = np.ones(scenario.n_users)
         self._full_powers_w = full_powers_w(scenario)
         self._terms = PenaltyTerms(scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty)
-        self.scale_mbps = options.reward_scale_mbps or problem_of(options).reward_scale_mbps(scenario)
+        problem = problem_of(options)
+        self._earned_key = problem.earned_key
+        self.scale_mbps = options.reward_scale_mbps or problem.reward_scale_mbps(scenario)
 
     def compute(self, info: Info) -> Real:
         """The reward for each env's outcome. Its parts are added to `info`."""
@@ -89,7 +91,7 @@ class RateReward(Reward):
     """The default: the scaled computation rate, less the penalty and the queues' cost."""
 
     def _value(self, info: Info) -> Real:
-        value = info["rate_mbps"] / self.scale_mbps - info["penalty"]
+        value = info[self._earned_key] / self.scale_mbps - info["penalty"]
         if "queue_cost" in info:
             return value - info["queue_cost"]
         return value

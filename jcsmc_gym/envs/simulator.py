@@ -12,11 +12,11 @@ from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.dynamics.replay import Replay
 from jcsmc_gym.envs.channel_function import FunctionChannels
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Controls
-from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.reset_options import ResetOptions, checked_starts, first_slot
+from jcsmc_gym.envs.stages.base import Controls
+from jcsmc_gym.envs.stages.stack import CurrentSlot, StageStack
 from jcsmc_gym.physics.algebra import Indices
 from jcsmc_gym.physics.receiver import Receivers
 from jcsmc_gym.physics.slot import Info
@@ -40,8 +40,8 @@ class Simulator:
         first_slots: Where each env starts in replayed channels.
     """
 
-    now: CurrentSlot  # under the default controls of the extensions
-    _drawn: CurrentSlot  # the same slot, before any extension has changed it
+    now: CurrentSlot  # under the default controls of the stages
+    _drawn: CurrentSlot  # the same slot, before any stage has changed it
 
     def __init__(
         self,
@@ -52,8 +52,8 @@ class Simulator:
         first_slots: int | Indices = 0,
     ) -> None:
         self.problem = problem_of(options)
-        self.extensions = ExtensionStack(scenario, options)
-        self._is_extended = bool(self.extensions)
+        self.stages = StageStack(scenario, options)
+        self._has_stages = bool(self.stages)
         self._scenario = scenario
         self._options = options
         self._channels = channels
@@ -72,7 +72,7 @@ class Simulator:
     def reset(self, rng: Generators, options: ResetOptions = None, rewind: bool = False) -> None:
         """Start an episode. It takes one number from `rng`, however long it lasts."""
         assert isinstance(rng, np.random.Generator)
-        workload = self.extensions.workload
+        workload = self.stages.workload
         starts = checked_starts(self._scenario, workload, options, self._shape)
         episode_seed = int(rng.integers(2**63))
         episode_rng = np.random.Generator(np.random.SFC64(episode_seed))
@@ -80,7 +80,7 @@ class Simulator:
             self._n_steps = 0
         self._estimator = Estimator(self._scenario, self._source(episode_rng), self._n_envs, episode_rng)
         self._coming: list[CurrentSlot] = []  # the rest of the block, with the next slot last
-        self.extensions.reset(self._n_envs, episode_rng)
+        self.stages.reset(self._n_envs, episode_rng)
 
         drawn = self._draw_slot()
         if starts:
@@ -88,34 +88,34 @@ class Simulator:
         for start in starts:
             workload.start_from(start.state, start.rows)
         self._drawn = drawn
-        self.now = self.extensions.begin_slot(drawn)
+        self.now = self.stages.begin_slot(drawn)
 
     def upcoming(self) -> list[SlotBatch]:
-        """The true slots that have been drawn, from the current one on, before any extension has changed them."""
+        """The true slots that have been drawn, from the current one on, before any stage has changed them."""
         return [drawn.truth for drawn in [self._drawn, *reversed(self._coming)]]
 
     def under(self, controls: Controls) -> CurrentSlot:
-        """The current slot under these controls of the extensions, in place of their default ones."""
+        """The current slot under these controls of the stages, in place of their default ones."""
         if not controls:
             return self.now
         estimate = self.estimate_under(controls)
         if self._drawn.truth is self._drawn.estimate:  # the CSI is perfect
             return CurrentSlot(estimate, estimate)
-        truth = self.extensions.applied(self._drawn.truth, self.now.truth.details, controls)
+        truth = self.stages.applied(self._drawn.truth, self.now.truth.details, controls)
         return CurrentSlot(truth, estimate)
 
     def estimate_under(self, controls: Controls) -> SlotBatch:
         """The estimate that `under` gives, without the work for the true slot."""
-        return self.extensions.applied(self._drawn.estimate, self.now.estimate.details, controls)
+        return self.stages.applied(self._drawn.estimate, self.now.estimate.details, controls)
 
     def step(self, decisions: Decisions, truth: SlotBatch) -> Info:
         """Apply the decisions to the current true slot, which is that of `now` or of `under`, and move on."""
         info = self.problem.simulate(truth, decisions)
         self._n_steps += 1
-        if self._is_extended:
-            self.extensions.update(info, truth, decisions)
+        if self._has_stages:
+            self.stages.update(info, truth, decisions)  # queues and tasks move on here
             self._drawn = self._draw_slot()
-            self.now = self.extensions.begin_slot(self._drawn)
+            self.now = self.stages.begin_slot(self._drawn)
         else:  # the same, but faster
             self._drawn = self._draw_slot()
             self.now = self._drawn

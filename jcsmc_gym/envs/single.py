@@ -23,6 +23,9 @@ class JCSMCEnv(SingleOrVectorEnv, gym.Env):
     computation rate, minus a penalty if the sensing threshold is violated. An episode is truncated after 100 slots or,
     with `one_slot_episodes`, terminates after one. docs/environments.md lists the action, the observation and the info.
 
+    With `tasks`, the action holds a tier and a speed for each user's first task, and the reward counts the tasks that
+    are finished on time. docs/tasks.md describes that env.
+
     Args:
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the paper's set-up.
         channels: Slots to replay, as `Channels` or as a file, or a function of (scenario, n_slots, rng) that draws

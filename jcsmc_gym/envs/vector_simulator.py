@@ -7,11 +7,11 @@ import numpy as np
 from jcsmc_gym.channels import stack, with_same_limits
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Controls
-from jcsmc_gym.envs.extensions.stack import CurrentSlot
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reset_options import ResetOptions, checked_starts
 from jcsmc_gym.envs.simulator import Generators, OwnChannels, Simulator
+from jcsmc_gym.envs.stages.base import Controls
+from jcsmc_gym.envs.stages.stack import CurrentSlot
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import Info
@@ -54,7 +54,7 @@ class VectorSimulator(Simulator):
     def step(self, decisions: Decisions, truth: SlotBatch) -> Info:
         if not self.separate:
             return super().step(decisions, truth)
-        controls = self.extensions.controls_of(truth)
+        controls = self.stages.controls_of(truth)
         infos = []
         for index, simulator in enumerate(self.separate):
             own_truth = simulator.under(_row_of(controls, index)).truth
@@ -64,7 +64,7 @@ class VectorSimulator(Simulator):
 
     def _reset_each(self, rngs: Sequence[np.random.Generator], options: ResetOptions, rewind: bool) -> None:
         # The options are checked before they are divided, and before any env has been reset.
-        checked_starts(self._scenario, self.extensions.workload, options, self._shape)
+        checked_starts(self._scenario, self.stages.workload, options, self._shape)
         if not self.separate:
             for first_slot in np.asarray(self._first_slots):
                 self.separate.append(Simulator(self._scenario, self._options, self._channels, (), first_slot))

@@ -7,17 +7,17 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.actions.structured import StructuredActions
-from jcsmc_gym.envs.extensions.queues import QueueWorkload
-from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.observations.structured import StructuredObservations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import Problem
+from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.rate.ceiling import rate_ceiling_mbps
+from jcsmc_gym.rate.queues import QueueWorkload
 from jcsmc_gym.simulation import Decision, decision_of
 
 if TYPE_CHECKING:

@@ -1,4 +1,8 @@
-"""The action of `JCSMC-Tasks-v0`: the beam's entries and then, for each user, those of its choice and a speed.
+"""The action of `JCSMC-Tasks-v0`. Its entries come in this order:
+
+    the beam     with beam="structured", its suppression and its power; otherwise those of `DirectActions`
+    the margin   only with imperfect CSI
+    each user    base station, cloud, local, pause, drop, and speed
 
 A user has a score for each tier, a switch that pauses its task, and one that drops a paused task. If pausing competed
 with the tiers, a learner would avoid it by raising all their scores, until clipping made them equal.
@@ -9,6 +13,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.decisions import Decisions
@@ -16,14 +21,17 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.dynamics import TaskState
-from jcsmc_gym.tasks.planner import MATCHED, Planner
-from jcsmc_gym.tasks.slot import CHOICES, DROP, N_TIERS, WAIT, ScheduleBatch
+from jcsmc_gym.tasks.planner import Planner
+from jcsmc_gym.tasks.slot import CHOICES, DROP, N_TIERS, NOT_STARTED, WAIT, ScheduleBatch
 
 # A user has one entry for each of the CHOICES, and then its speed.
 _SPEED = len(CHOICES)
 USER_ACTION_ENTRIES = _SPEED + 1
-SLOWEST = 2**-1.5  # the speed at the entry −1
-FASTEST = 2**2.5  # the speed at the entry 1
+# The speed's entry x stands for 2^(2x + 0.5).
+_OCTAVES_PER_ENTRY = 2
+_OCTAVES_AT_ZERO = 0.5
+SLOWEST = 2 ** (_OCTAVES_AT_ZERO - _OCTAVES_PER_ENTRY)
+FASTEST = 2 ** (_OCTAVES_AT_ZERO + _OCTAVES_PER_ENTRY)
 _SWITCHED_ON = 0.9  # so high that a random action seldom loses a task
 ENTRIES_OF_CHOICES = (  # a row that makes each of the CHOICES
     (1, -1, -1, -1, -1),
@@ -35,10 +43,7 @@ ENTRIES_OF_CHOICES = (  # a row that makes each of the CHOICES
 
 
 class TaskActions(ActionMapping):
-    """With `beam="structured"`, the beam's entries shape the matched beamformer.
-
-    With the two other kinds, they are the direction and the power of `DirectActions`, and then any margin.
-    """
+    """It reads the users' choices and speeds, and leaves the rest to the `Planner`."""
 
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self.planner = Planner(scenario)
@@ -47,8 +52,9 @@ class TaskActions(ActionMapping):
         self._n_beam = self.planner.n_beam_entries
         if options.beam != "structured":
             self._direct = DirectActions(scenario, options)
-            n_margins = self.planner.n_beam_entries - MATCHED.margin
-            self._n_beam = self._direct.layout.offloading + n_margins
+            self._n_beam = self._direct.layout.power + 1  # the power is the last of the beam's entries
+            if not has_perfect_csi(scenario):
+                self._n_beam += 1
         self.space = Box(-1, 1, (self._n_beam + scenario.n_users * USER_ACTION_ENTRIES,), np.float32)
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> ScheduleBatch:
@@ -57,9 +63,9 @@ class TaskActions(ActionMapping):
             refuse_nan(action)
         users = rows[:, self._n_beam :].reshape(len(rows), self._n_users, USER_ACTION_ENTRIES)
         choice = _choices(users)
-        speed = np.exp2(2 * users[..., _SPEED] + 0.5)
+        speed = np.exp2(_OCTAVES_PER_ENTRY * users[..., _SPEED] + _OCTAVES_AT_ZERO)
 
-        # With a beam that is given directly, the planner reads only the margin, which is the last of these.
+        # With a beam that is given directly, the planner ignores these, except for any margin at their end.
         beam_entries = rows[:, self._n_beam - self.planner.n_beam_entries : self._n_beam]
         return self.schedule(batch, choice, speed, beam_entries, self._direct_beam(rows, batch))
 
@@ -69,11 +75,12 @@ class TaskActions(ActionMapping):
         """Plan the slots for (slots, K) choices and speeds. The other arguments are those of `Planner.plan`.
 
         A speed is a multiple of the rate that would finish a task just in time. Its last slot asks for all the rest.
+        The schedulers call this too, and their speeds are cut to those that an action can give.
         """
         state = TaskState.of(batch)
         tasks = self.planner.tasks
-        tier = np.where(state.task_tier == WAIT, choice, state.task_tier)
-        usable_slots = state.usable_slots(tasks, tier)
+        tier = np.where(state.task_tier == NOT_STARTED, choice, state.task_tier)
+        usable_slots = state.usable_slots_or_one(tasks, tier)
         share_of_rest = np.where(usable_slots > 1, speed.clip(SLOWEST, FASTEST) / usable_slots, 1)
         wanted_mbps = share_of_rest * state.unfinished_mbit / tasks.slot_s
         return self.planner.plan(batch, choice, wanted_mbps, beam_entries, beam)

@@ -11,9 +11,10 @@ import numpy as np
 from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.physics.algebra import Indices, Real
+from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.tasks.slot import CLOUD, DROP, WAIT
+from jcsmc_gym.tasks.slot import CLOUD, DROP, NOT_STARTED, WAIT
 
 FINISHED_SHARE = 1e-9  # a task is finished once no more than this share of it is left
 # What a slot brings one user, and the uniform random numbers that it takes for that user.
@@ -63,7 +64,7 @@ class TaskState(NamedTuple):
     task_slots_left: Indices  # (envs, K, Q), counting the current slot
     task_age_slots: Indices  # (envs, K, Q), counting the current slot
     unfinished_mbit: Real  # (envs, K): of the first task
-    task_tier: Indices  # (envs, K): where the first task has started, or WAIT
+    task_tier: Indices  # (envs, K): where the first task has started, or NOT_STARTED
     user_energy_j: Real  # (envs, K)
 
     @classmethod
@@ -71,7 +72,7 @@ class TaskState(NamedTuple):
         """The state that the workload has attached to these slots."""
         return cls._make([batch.details[name] for name in cls._fields])
 
-    def usable_slots(self, tasks: TaskParameters, tier: Indices) -> Indices:
+    def usable_slots_or_one(self, tasks: TaskParameters, tier: Indices) -> Indices:
         """The `usable_slots` of all first tasks at these (envs, K) tiers, but at least 1, to be divided by."""
         delay_slots = np.where(tier == CLOUD, tasks.cloud_delay_slots, 0)
         return np.maximum(self.task_slots_left[..., 0] - delay_slots, 1)
@@ -121,7 +122,7 @@ class TaskQueues:
             task_slots_left=np.zeros(places, np.intp),
             task_age_slots=np.zeros(places, np.intp),
             unfinished_mbit=np.zeros(users),
-            task_tier=np.full(users, WAIT, np.intp),
+            task_tier=np.full(users, NOT_STARTED, np.intp),
             user_energy_j=np.full(users, tasks.battery_j / 2),
         )
 
@@ -138,9 +139,9 @@ class TaskQueues:
             self._parameters, self._arrival_probability, draws, choice, rate_mbps, spent_j, after, results
         )
         info: Info = {name: results[..., index] for index, name in enumerate(_RESULT._fields)}
-        info["task_age_slots"] = self.state.task_age_slots[..., 0].copy()
+        info["task_age_slots"] = self.state.task_age_slots[..., 0].copy()  # of the task that was worked on
         info["spent_j"] = spent_j
-        info["user_energy_j"] = after.user_energy_j.copy()
+        info["user_energy_j"] = after.user_energy_j.copy()  # for the next slot
         return TaskOutcome(after, info)
 
     def commit(self, outcome: TaskOutcome) -> None:
@@ -169,6 +170,12 @@ def usable_slots(tasks: TaskParameters, slots_left: int, tier: int) -> int:
 
 
 @kernel
+def order_by_urgency(urgency: Real, out: Indices) -> None:
+    """List the users in `out`, from the least urgent to the most. Of equal ones, the lower index comes first."""
+    decoding_order(urgency, urgency, out)  # it sorts by its first argument, and the second then breaks no tie
+
+
+@kernel
 def _remove_task(state: TaskState, i: int, k: int, place: int) -> None:
     """Take a task out of its queue. The later tasks move up."""
     last = state.task_mbit.shape[2] - 1
@@ -183,7 +190,7 @@ def _remove_task(state: TaskState, i: int, k: int, place: int) -> None:
     state.task_age_slots[i, k, last] = 0
     if place == 0:
         state.unfinished_mbit[i, k] = state.task_mbit[i, k, 0]
-        state.task_tier[i, k] = WAIT
+        state.task_tier[i, k] = NOT_STARTED
 
 
 @kernel
@@ -222,7 +229,7 @@ def _age_tasks(tasks: TaskParameters, state: TaskState, i: int, k: int, out: Rea
             continue
         state.task_slots_left[i, k, place] -= 1
         state.task_age_slots[i, k, place] += 1
-        tier = WAIT
+        tier = NOT_STARTED
         if place == 0:
             tier = state.task_tier[i, k]
         if usable_slots(tasks, state.task_slots_left[i, k, place], tier) < 1:
@@ -286,5 +293,5 @@ def _advance_each(
             if draws[i, k, _DRAW.arrival] < arrival_probability[k]:
                 _add_task(tasks, state, i, k, draws[i, k], out)
             for place in range(queue_length):
-                out[_RESULT.backlog_mbit] += state.task_mbit[i, k, place]
+                out[_RESULT.backlog_mbit] += state.task_mbit[i, k, place]  # a started task counts whole
             _recharge(tasks, state, i, k, spent_j[i, k], out)

@@ -9,11 +9,10 @@ from jcsmc_gym.beamforming.matched import Plane, matched_power_w, needed_sinr
 from jcsmc_gym.beamforming.threshold import headroom_of
 from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, dot, inner, norm2
-from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, slot_at
-from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, order_by_urgency, usable_slots
 from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, computing_power_w, is_offloaded, is_tier
 
 _TOTAL = layout_of("sensing_w", "along", "across", "cpu_w", "cloud_mbps", "n_sending", "budget_w")
@@ -177,7 +176,7 @@ def _fill_outlook(
         urgency = out.gain[i]  # borrowed until the gains are written
         for k in range(n_users):
             urgency[k] = -usable_slots(tasks, state.task_slots_left[i, k, 0], state.task_tier[i, k])
-        decoding_order(urgency, urgency, out.order[i])
+        order_by_urgency(urgency, out.order[i])
 
         # The first interferer is the target's echo, just strong enough to meet the threshold.
         echo_gain = filtered_gain(interferers, 0, slot.target)

@@ -1,6 +1,7 @@
 """What an agent observes of the tasks: entries for the slot, and the same entries for each user.
 
-All are ratios, so that one network can serve many scenarios. docs/tasks.md lists them.
+All are ratios, so that one network can serve many scenarios. docs/tasks.md lists them. The plain factors below only
+bring each entry to the order of 1.
 
 A tier is chosen only once for each task, so in most slots the tiers' scores have no effect and their gradient is noise.
 The entries that inform this choice are therefore 0 in those slots, and larger than the others while the task is new.
@@ -32,7 +33,7 @@ _NEED = layout_of("power", "energy", "bs_power", "rate")
 _SHOWN_TASKS = 3
 # A user's entries are those of _USER and of each shown task, a flag for each tier, and a started task's need.
 # Then come those of a first task that has not started: its cycles a bit, and its need at each tier.
-PRESENT = _USER.present
+PRESENT = _USER.present  # always 1, so that a network can tell a user from the zeros with which a family pads
 FIRST_TASK = len(_USER)
 _FIRST_FLAG = FIRST_TASK + _SHOWN_TASKS * len(_TASK)
 _STARTED_NEED = _FIRST_FLAG + N_TIERS
@@ -67,8 +68,8 @@ class TaskFeatures:
         self._fixed = np.zeros(len(SLOT), np.float32)
         self._fixed[SLOT.imperfect_csi] = not has_perfect_csi(scenario)
         self._fixed[SLOT.sdma] = scenario.access == "sdma"
-        self._fixed[SLOT.antennas] = _log_ratio(scenario.n_antennas / 6, 2)
-        self._fixed[SLOT.offered] = _log_ratio(offered_mbps(scenario) / (10 * scenario.bandwidth_mhz), 2)
+        self._fixed[SLOT.antennas] = _squashed_ratio(scenario.n_antennas / 6, 2)
+        self._fixed[SLOT.offered] = _squashed_ratio(offered_mbps(scenario) / (10 * scenario.bandwidth_mhz), 2)
 
     def observe(self, batch: SlotBatch) -> tuple[Real, Real]:
         """The entries for the slot, shape (slots, entries), and those for the users, shape (slots, K, entries)."""
@@ -84,7 +85,7 @@ class TaskFeatures:
 
 
 @kernel
-def _log_ratio(ratio: float, factor: float) -> float:
+def _squashed_ratio(ratio: float, factor: float) -> float:
     """2·factor·(x − 1)/(x + 1). That is about factor·ln x near x = 1, but it is bounded and faster."""
     return 2 * factor * (1 - 2 / (ratio + 1))
 
@@ -98,8 +99,8 @@ def _observe_slot(system: System, load: Load, n_antennas: int, out: Real) -> Non
     out[SLOT.sensing] = 4 * plane.sensing_w / budget_w
     out[SLOT.beam] = min(2 * beam_w / budget_w, 4.0)
     out[SLOT.cpu] = min(2 * load.cpu_w / budget_w, 4.0)
-    out[SLOT.cloud_gain] = _log_ratio(cloud_gain * budget_w / 20, 1.5)
-    out[SLOT.cloud_along] = _log_ratio(plane.along**2 * plane.sensing_w, 0.7)
+    out[SLOT.cloud_gain] = _squashed_ratio(cloud_gain * budget_w / 20, 1.5)
+    out[SLOT.cloud_along] = _squashed_ratio(plane.along**2 * plane.sensing_w, 0.7)
     out[SLOT.sending] = 2 * load.n_sending / n_antennas
 
 
@@ -119,18 +120,18 @@ def _observe_queue(tasks: TaskParameters, state: TaskState, i: int, k: int, out:
             of_task[_TASK.present] = 1
             of_task[_TASK.size] = state.task_mbit[i, k, place] / typical_mbit
             of_task[_TASK.slots_left] = 1.5 * state.task_slots_left[i, k, place] / typical_slots
-            of_task[_TASK.cycles] = _log_ratio(math.sqrt(relative_cycles), 1.5)
+            of_task[_TASK.cycles] = _squashed_ratio(math.sqrt(relative_cycles), 1.5)
 
 
 @kernel
 def _observe_need(system: System, load: Load, tier: int, need: Need, factor: float, out: Real) -> None:
     """The entry of a share is 0 if the task needs half of that resource."""
-    out[_NEED.power] = _log_ratio(2 * need.power_share, factor)
-    out[_NEED.energy] = _log_ratio(2 * need.energy_share, factor)
-    out[_NEED.rate] = _log_ratio(need.rate_mbps / system.bandwidth_mhz, factor)
+    out[_NEED.power] = _squashed_ratio(2 * need.power_share, factor)
+    out[_NEED.energy] = _squashed_ratio(2 * need.energy_share, factor)
+    out[_NEED.rate] = _squashed_ratio(need.rate_mbps / system.bandwidth_mhz, factor)
     if tier != LOCAL:
         bs_w = max(need.bs_w, 0.0)
-        out[_NEED.bs_power] = _log_ratio(2 * bs_w / (load.budget_w + TINY), factor)
+        out[_NEED.bs_power] = _squashed_ratio(2 * bs_w / (load.budget_w + TINY), factor)
 
 
 @kernel
@@ -147,7 +148,7 @@ def _observe_needs(
     for tier in range(N_TIERS):
         of_tier = out[_NEW_NEEDS + tier * len(_NEED) :]
         if usable_slots(tasks, task.slots_left, tier) < 1:
-            of_tier[: len(_NEED)] = 2 * _NEW_FACTOR  # the limit of `_log_ratio`, as for an infinite need
+            of_tier[: len(_NEED)] = 2 * _NEW_FACTOR  # the limit of `_squashed_ratio`, as for an infinite need
         else:
             need = need_of(system, tasks, load, task, tier, 1.0, gain, most_w)
             _observe_need(system, load, tier, need, _NEW_FACTOR, of_tier)
@@ -176,8 +177,8 @@ def _observe_each(
             out[_USER.present] = 1
             out[_USER.arrivals] = arrivals[k]
             out[_USER.battery] = 2 * task.energy_j / tasks.battery_j - 1
-            out[_USER.mean_gain] = _log_ratio(math.sqrt(mean_gain * most_w / 20), 1.5)
-            out[_USER.fading] = _log_ratio(gain / mean_gain, 2.0)
+            out[_USER.mean_gain] = _squashed_ratio(math.sqrt(mean_gain * most_w / 20), 1.5)
+            out[_USER.fading] = _squashed_ratio(gain / mean_gain, 2.0)
             if task.size_mbit == 0:
                 continue
 

@@ -12,12 +12,11 @@ from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.actions.structured import threshold_at
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, inner, norm2
 from jcsmc_gym.physics.computing import spare_power_w
-from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain, noma_powers, sdma_powers
 from jcsmc_gym.physics.links import echoes
 from jcsmc_gym.physics.receiver import at_powers
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, scratch_of, slot_at
-from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, usable_slots
+from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, order_by_urgency, usable_slots
 from jcsmc_gym.tasks.slot import (
     BS,
     CLOUD,
@@ -50,14 +49,14 @@ class Planner:
         self._interferers = np.empty((scenario.n_users + 2, scenario.n_antennas), complex)
 
     def plan(
-        self, batch: SlotBatch, choice: Indices, rate_mbps: Real, beam_entries: Real, beam: Complex | None = None
+        self, batch: SlotBatch, choice: Indices, wanted_mbps: Real, beam_entries: Real, beam: Complex | None = None
     ) -> ScheduleBatch:
         """Cut the wanted rates to what every limit allows, and find the beamformer and the users' powers for them.
 
         Args:
             batch: The base station's estimate of the slots, with the tasks' state attached.
             choice: One of the CHOICES for each user's first task, shape (slots, K).
-            rate_mbps: The wanted rates in Mbit/s, shape (slots, K).
+            wanted_mbps: The wanted rates in Mbit/s, shape (slots, K).
             beam_entries: The entries of `MATCHED`, shape (slots, n_beam_entries), or one row for all slots.
             beam: Beamformers in √W to use in place of the matched ones, shape (slots, N). Only the margin then counts.
 
@@ -70,7 +69,7 @@ class Planner:
         schedule = ScheduleBatch(  # the steps below change it in place
             beam=np.empty((n_slots, self._n_antennas), complex),
             choice=np.array(choice, np.intp, order="C"),
-            rate_mbps=np.array(rate_mbps, float, order="C"),
+            rate_mbps=np.array(wanted_mbps, float, order="C"),
             user_power_w=np.empty(choice.shape),
             order=np.empty(choice.shape, np.intp),
         )
@@ -80,7 +79,8 @@ class Planner:
 
         _limit_each_user.unchecked(arrays, self.tasks, state, entries, schedule)
         if beam is None:
-            without_users = system._replace(noma=True)  # as if they were cancelled, since their powers come later
+            # The users' powers come later. Under NOMA they do not disturb sensing, so that flag leaves them out.
+            without_users = system._replace(noma=True)
             _aim_beams.unchecked(arrays, without_users, entries, schedule)
             _meet_thresholds.unchecked(arrays, without_users, entries, self._best_beam, schedule.beam)
         else:
@@ -137,7 +137,7 @@ def _limit_each_user(
     The earliest deadline is decoded last, where it has the least interference.
     """
     system = arrays.block.system
-    urgency = scratch_of(arrays).bits
+    urgency = scratch_of(arrays).bits  # borrowed, as a row with a place for each user
     for i in range(len(entries)):
         slot = slot_at(arrays, i)
         margin = _margin(system, entries[i])
@@ -152,7 +152,7 @@ def _limit_each_user(
             most_mbps = _most_rate_mbps(system, tasks, slot, task, k, choice[k], margin)
             rate_mbps[k] = min(rate_mbps[k], most_mbps)
             urgency[k] = -usable_slots(tasks, task.slots_left, choice[k])
-        decoding_order(urgency, urgency, schedule.order[i])
+        order_by_urgency(urgency, schedule.order[i])
 
 
 @entry
@@ -206,7 +206,7 @@ def _share_cloud_and_cpu(
                 needed_w = computing_power_w(tasks.bs_kappa, cycles_per_bit, rate_mbps[k])
                 if needed_w > spare_w:
                     rate_mbps[k] = computing_rate_mbps(tasks.bs_kappa, cycles_per_bit, spare_w)
-                spare_w -= needed_w
+                spare_w = max(spare_w - needed_w, 0.0)
 
 
 @entry
@@ -221,7 +221,7 @@ def _set_user_powers(
     """Find the least powers with which the uplinks carry the rates. A user that cannot sends at its highest."""
     system = arrays.block.system
     scratch = scratch_of(arrays)
-    sinr = scratch.bits
+    sinr = scratch.bits  # borrowed, as a row with a place for each user
     for i in range(len(entries)):
         slot = slot_at(arrays, i)
         margin = _margin(system, entries[i])

@@ -33,7 +33,7 @@ class TaskProblem(Problem[ScheduleBatch]):
 
     def observations(self, scenario: Scenario, options: EnvOptions) -> ObservationBuilder:
         if options.observation == "structured":
-            return NoChannels()
+            return NoChannels()  # all entries come from `TaskWorkload.observe`
         return FullObservations(scenario, options)
 
     def simulate(self, truth: SlotBatch, decisions: ScheduleBatch) -> Info:

@@ -15,6 +15,7 @@ from jcsmc_gym.physics.state import SlotBatch
 CHOICES = ("bs", "cloud", "local", "wait", "drop")
 BS, CLOUD, LOCAL, WAIT, DROP = range(len(CHOICES))
 N_TIERS = 3
+NOT_STARTED = WAIT  # the tier of a task that has none yet. A task that is paused later keeps its own
 
 _Values = TypeVar("_Values", float, Real)
 

@@ -7,14 +7,14 @@ import numpy as np
 from jcsmc_gym.channels import TASK_FIELDS, Channels
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Entries
-from jcsmc_gym.envs.extensions.workload import Rows, Workload
+from jcsmc_gym.envs.stages.base import Entries
+from jcsmc_gym.envs.stages.workload import Rows, Workload
 from jcsmc_gym.errors import EnvFunctionError
-from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.tasks.dynamics import TaskQueues
+from jcsmc_gym.tasks.dynamics import TaskOutcome, TaskQueues
 from jcsmc_gym.tasks.given_state import checked_tasks
 from jcsmc_gym.tasks.observations import PRESENT, SLOT, USER_ENTRIES, TaskFeatures
 
@@ -25,7 +25,6 @@ class TaskWorkload(Workload):
     observed_entries = Entries(len(SLOT), USER_ENTRIES)
     user_entries_of_one = (PRESENT,)
     links_slots = True
-    judged_by_reward = True
     decides_feasibility = True
     state_fields = TASK_FIELDS
     rate_keys = ("bs_rate_mbps", "cloud_rate_mbps", "local_rate_mbps")
@@ -46,6 +45,11 @@ class TaskWorkload(Workload):
         )
     )
 
+    # Of the current slot: `update` sets the first two, and `compute_outcome` the last, which `commit` adopts.
+    _draws: Real
+    _choice: Indices
+    _outcome: TaskOutcome
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._features = TaskFeatures(scenario)
@@ -65,14 +69,10 @@ class TaskWorkload(Workload):
         return self._queues.state._asdict()
 
     def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
-        if (truth.arrays.block.geometry.weights != 1).any():
-            raise EnvFunctionError(
-                "weights: with tasks every bit counts the same, so those of your channels or extension would have no "
-                "effect; leave them at 1, and weight info['on_time_mbit'] in a reward of your own"
-            )
+        _refuse_weights(truth)
         self._draws = self._queues.draw()
         self._choice = info["choice"].reshape(self._queues.state.task_tier.shape).copy()
-        self.end_slot(info, self.powers_j(info))
+        self.compute_outcome(info, self.energy_spent_j(info))
 
     def commit(self) -> None:
         self._queues.commit(self._outcome)
@@ -80,7 +80,7 @@ class TaskWorkload(Workload):
     def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real, Real]:
         return self._features.observe(batch)
 
-    def powers_j(self, info: Info) -> Real:
+    def energy_spent_j(self, info: Info) -> Real:
         return (info[USER_POWER] + info["local_power_w"]) * self._slot_s
 
     def stored_j(self) -> Real:
@@ -90,14 +90,23 @@ class TaskWorkload(Workload):
         for key in self.rate_keys + self.power_keys:
             info[key] = info[key] * share
 
-    def end_slot(self, info: Info, spent_j: Real) -> None:
+    def compute_outcome(self, info: Info, spent_j: Real) -> None:
         users = self._choice.shape
-        rate_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"] + info["local_rate_mbps"]
+        worked_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"] + info["local_rate_mbps"]
         self._outcome = self._queues.outcome(
-            self._draws, self._choice, rate_mbps.reshape(users), spent_j.reshape(users)
+            self._draws, self._choice, worked_mbps.reshape(users), spent_j.reshape(users)
         )
         results = self._outcome.info
-        if rate_mbps.ndim == 1:  # a single env, whose info has no axis of envs
+        if worked_mbps.ndim == 1:  # a single env, whose info has no axis of envs
             results = {name: values[0] for name, values in results.items()}
         info |= results
+        # A task earns its whole size in the slot in which it is finished. Partial work earns nothing.
         info["rate_mbps"] = info["on_time_mbit"].sum(-1) / self._slot_s
+
+
+def _refuse_weights(truth: SlotBatch) -> None:
+    if (truth.arrays.block.geometry.weights != 1).any():
+        raise EnvFunctionError(
+            "weights: with tasks every bit counts the same, so those of your channels or extension would have no "
+            "effect; leave them at 1, and weight info['on_time_mbit'] in a reward of your own"
+        )

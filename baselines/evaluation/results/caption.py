@@ -97,8 +97,8 @@ def _replayed_channels_text(source: dict[str, Any]) -> str:
     if "split" not in source:
         return f"{text}, with no split"
     shares = "/".join(f"{share:g}" for share in source["split"])
-    first_slot, end_slot = source["test"]
-    return f"{text}, the test block of a {shares} split (slots {first_slot:,} to {end_slot - 1:,})"
+    first_slot, compute_outcome = source["test"]
+    return f"{text}, the test block of a {shares} split (slots {first_slot:,} to {compute_outcome - 1:,})"
 
 
 def _sample_sentence(statistics: Statistics, parts: CaptionParts) -> str:
@@ -132,7 +132,7 @@ def _column_sentences(statistics: Statistics, parts: CaptionParts) -> list[str]:
         if reward == "energy-efficiency":
             reward += ", in Gbit/J less the penalties"
         sentences.append(f"The reward is {reward}; the baselines still maximise the rate.")
-    sentences += parts.own_columns
+    sentences += parts.column_notes
     added_keys = statistics.conditions.columns.values()
     if "power_w" in added_keys:
         sentences.append("Power is that of the base station's beamformer and CPU.")

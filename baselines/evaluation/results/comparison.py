@@ -35,7 +35,8 @@ class Comparison:
     """The results of policies on the same slots, as `agents.evaluate` returns them.
 
     Printing it, or showing it in a notebook, gives its table and its caption.
-    Infeasible slots, in which no beamformer meets the sensing threshold, are left out of every statistic.
+    Infeasible slots, in which no beamformer meets the sensing threshold, are left out of every statistic, except where
+    the policy decides which slots are feasible, as with tasks.
 
     Attributes:
         scenario: The system in which the policies were run.

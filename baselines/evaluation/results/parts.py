@@ -27,7 +27,7 @@ class CaptionParts(NamedTuple):
 
     left_out: str  # a clause on the slots that do not count, or nothing
     intervals: str  # a sentence on what the brackets are
-    own_columns: Sequence[str]  # sentences that explain the problem's columns
+    column_notes: Sequence[str]  # sentences that explain the problem's columns
     fairness: str  # shown if that column was asked for
     advice: Sequence[str]  # sentences on how to get narrower intervals
 

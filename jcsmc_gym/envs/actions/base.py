@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Controls
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.stages.base import Controls
 from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import DecisionBatch

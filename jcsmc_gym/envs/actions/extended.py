@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan, refuse_powers
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Controls, SlotExtension
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
+from jcsmc_gym.envs.stages.base import Controls, SlotStage
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Indices
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.state import SlotBatch
@@ -17,22 +17,22 @@ from jcsmc_gym.simulation import Decision, checked
 class ExtendedActions(ActionMapping):
     """The `base` maps the first entries to the decision, and each extension maps its own to its control."""
 
-    def __init__(self, base: ActionMapping, extensions: ExtensionStack, n_users: int) -> None:
+    def __init__(self, base: ActionMapping, stages: StageStack, n_users: int) -> None:
         self._base = base
         (self._n_base,) = base.shape
-        n_entries = self._n_base + extensions.action_entries.total(n_users)
+        n_entries = self._n_base + stages.action_entries.total(n_users)
         self.space = Box(-1, 1, (n_entries,), np.float32)
         self._shape = (n_entries,)
-        self._columns = _columns_of_each(extensions, self._n_base, n_users)
+        self._columns = _columns_of_each(stages, self._n_base, n_users)
 
     def controls(self, action: ArrayLike, batch: SlotBatch) -> Controls:
         rows = checked_rows(action, batch, self._shape)
         controls = {}
-        for extension, columns in self._columns.items():
+        for stage, columns in self._columns.items():
             entries = rows.take(columns, axis=1).clip(-1, 1)
             if np.isnan(entries).any():
                 refuse_nan(action)
-            controls[extension.key] = extension.decode(entries)
+            controls[stage.key] = stage.decode(entries)
         return controls
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> Decisions:
@@ -42,27 +42,27 @@ class ExtendedActions(ActionMapping):
 
     def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
         """A user's extension gets the entries of its default action, under which the batch was shown."""
-        if not any(extension.key == USER_POWER for extension in self._columns):
+        if not any(stage.key == USER_POWER for stage in self._columns):
             refuse_powers(decision)
         batch, _ = checked(batch, decision)  # now at the decision's user powers
         without_powers = Decision(decision.beam, decision.bs_share, decision.cpu_limit_w)
         rows = np.empty((len(batch.arrays.indices), *self._shape), np.float32)
         rows[:, : self._n_base] = self._base.encode(without_powers, batch)
-        for extension, columns in self._columns.items():
-            rows[:, columns] = extension.encode(batch)
+        for stage, columns in self._columns.items():
+            rows[:, columns] = stage.encode(batch)
         return rows.clip(-1, 1).reshape(batch.shape + self._shape)
 
 
-def _columns_of_each(extensions: ExtensionStack, n_base: int, n_users: int) -> dict[SlotExtension, Indices]:
+def _columns_of_each(stages: StageStack, n_base: int, n_users: int) -> dict[SlotStage, Indices]:
     """For each extension that has an action, where its entries stand in the env's action."""
-    total = extensions.action_entries
+    total = stages.action_entries
     free_of_slot = n_base + np.arange(total.slot)
     free_of_users = n_base + total.slot + np.arange(n_users * total.user).reshape(n_users, total.user)
     columns = {}
-    for extension in extensions:
-        own = extension.action_entries
+    for stage in stages:
+        own = stage.action_entries
         if any(own):
-            columns[extension] = np.append(free_of_slot[: own.slot], free_of_users[:, : own.user])
+            columns[stage] = np.append(free_of_slot[: own.slot], free_of_users[:, : own.user])
             free_of_slot = free_of_slot[own.slot :]
             free_of_users = free_of_users[:, own.user :]
     return columns

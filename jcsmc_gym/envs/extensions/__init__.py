@@ -1,4 +1,1 @@
-"""What takes part in a slot besides the physics: a workload, users' power control, and a user's own `Extension`.
-
-Each is a `SlotExtension` (base.py). The simulator, the spaces and evaluation know only the `ExtensionStack` of them.
-"""
+"""Storing, checking and running a user's own `Extension`, which takes part in a slot as one of its stages."""

@@ -13,11 +13,11 @@ from jcsmc_gym import limits
 from jcsmc_gym.channels import STATE_FIELDS, Channels, check_channels, fields_of, with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
 from jcsmc_gym.envs.extensions.info_changes import apply_changes
 from jcsmc_gym.envs.extensions.ref import ExtensionRef
-from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.problem import Problem
+from jcsmc_gym.envs.stages.base import Entries, SlotStage
+from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.errors import EnvFunctionError, InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.physics.algebra import Real
@@ -29,8 +29,8 @@ _REWARD_KEYS = ("penalty", "cost", "queue_cost")  # the reward adds these to the
 _SHOWN_ONLY_TO_UPDATE = ("channels", "decision")
 
 
-class OwnExtension(SlotExtension):
-    """A user's `Extension` as a `SlotExtension`.
+class ExtensionStage(SlotStage):
+    """A user's `Extension` as a `SlotStage`.
 
     Its numbers of entries and its `links_slots` are known only once it has run, so probe.py runs it first.
     """

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.extensions.workload import Workload
+from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
@@ -31,8 +31,8 @@ def apply_changes(info: Info, changes: Info, workload: Workload, scenario: Scena
             computed_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
             info["rate_mbps"] = (weights * computed_mbps).sum(-1)
     if causes.keys() & workload.power_keys and "spent_j" not in causes:
-        other_uses_j = before["spent_j"] - workload.powers_j(before)  # as set by the extensions before this one
-        info["spent_j"] = np.maximum(workload.powers_j(info) + other_uses_j, 0)
+        other_uses_j = before["spent_j"] - workload.energy_spent_j(before)  # as set by the extensions before this one
+        info["spent_j"] = np.maximum(workload.energy_spent_j(info) + other_uses_j, 0)
     if causes.keys() & _cause_keys(workload):
         workload.revise(info)
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from jcsmc_gym.channels import with_batch_axes
 from jcsmc_gym.config.scenario import Scenario
-from jcsmc_gym.envs.extensions.adapter import OwnExtension
-from jcsmc_gym.envs.extensions.base import Controls
+from jcsmc_gym.envs.extensions.adapter import ExtensionStage
 from jcsmc_gym.envs.extensions.info_changes import LINK_RATES
-from jcsmc_gym.envs.extensions.stack import CurrentSlot, ExtensionStack
-from jcsmc_gym.envs.extensions.workload import Workload
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.simulator import Simulator
+from jcsmc_gym.envs.stages.base import Controls
+from jcsmc_gym.envs.stages.stack import CurrentSlot, StageStack
+from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.errors import EnvFunctionError, warn
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.seeds import global_generators
@@ -23,10 +23,10 @@ _N_SLOTS = 4
 _WRAPPER_METHODS = {"step": "update", "reward": "update", "observation": "observe"}
 
 
-def describe_extensions(scenario: Scenario, options: EnvOptions) -> ExtensionStack:
+def describe_stages(scenario: Scenario, options: EnvOptions) -> StageStack:
     """The extensions with their sizes and traits. They may be asked to observe and to map actions, but not be run."""
     if not options.extensions:
-        return ExtensionStack(scenario, options)
+        return StageStack(scenario, options)
     # Objects with one name and the same settings may still differ, as after an edit in a notebook.
     identities = []
     for ref in options.extensions:
@@ -37,9 +37,9 @@ def describe_extensions(scenario: Scenario, options: EnvOptions) -> ExtensionSta
 
 
 @lru_cache(32)
-def _probed(scenario: Scenario, options: EnvOptions, _identities: tuple[int, ...]) -> ExtensionStack:
+def _probed(scenario: Scenario, options: EnvOptions, _identities: tuple[int, ...]) -> StageStack:
     with global_generators():
-        extensions, values = _trial(scenario, options, Simulator)
+        stages, values = _trial(scenario, options, Simulator)
         _, again = _trial(scenario, options, Simulator)
         _, beside_others = _trial(scenario, options, _OtherEnvsChanged)
     if not np.array_equal(values, again):
@@ -52,9 +52,9 @@ def _probed(scenario: Scenario, options: EnvOptions, _identities: tuple[int, ...
             f"extensions: what {_names(options)} gives one env depends on the other envs of the batch; expected "
             "every sum, mean and the like to have an axis other than the first, which is that of the envs"
         )
-    for extension in extensions.own:
+    for extension in stages.extensions:
         _warn_of_no_effect(extension)
-    return extensions
+    return stages
 
 
 class _OtherEnvsChanged(Simulator):
@@ -77,14 +77,14 @@ class _OtherEnvsChanged(Simulator):
         return to_slot_batch(batch.scenario, channels, trusted=True)
 
 
-def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tuple[ExtensionStack, np.ndarray]:
+def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tuple[StageStack, np.ndarray]:
     """Run a few slots with random actions. Returns the extensions, and every number that they gave, a row an env."""
     # With a number of envs that no other axis has, arrays cannot broadcast by accident.
     other_axes = (scenario.n_users, scenario.n_antennas, scenario.n_clutter + 1)
     n_envs = next(size for size in (5, 7, 11, 13) if size not in other_axes)
     simulator = kind(scenario, options, None, (n_envs,))
     rng = np.random.default_rng(0)
-    own = simulator.extensions.own
+    own = simulator.stages.extensions
     first_states = [each.state() for each in own]
     simulator.reset(rng)
     values = []
@@ -105,10 +105,10 @@ def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tu
         values.append(_rows_of(info.values()))
     for extension, first_state in zip(own, first_states, strict=True):
         _set_traits(extension, has_state=first_state is None or extension.state() != first_state)
-    return simulator.extensions, np.hstack(values)
+    return simulator.stages, np.hstack(values)
 
 
-def _warn_of_no_effect(extension: OwnExtension) -> None:
+def _warn_of_no_effect(extension: ExtensionStage) -> None:
     name = type(extension.live).__name__
     changed = extension.changed_keys
     if any(extension.action_entries) and not (extension.overrides("apply") or extension.overrides("update")):
@@ -121,7 +121,7 @@ def _warn_of_no_effect(extension: OwnExtension) -> None:
         warn(f"{name}: changing {' and '.join(links)} does not change what is computed; change the tiers' rates too")
 
 
-def _set_traits(extension: OwnExtension, has_state: bool) -> None:
+def _set_traits(extension: ExtensionStage, has_state: bool) -> None:
     extension.links_slots = has_state
     if extension.live.links_slots is not None:
         extension.links_slots = bool(extension.live.links_slots)

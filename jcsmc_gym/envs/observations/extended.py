@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jcsmc_gym.envs.extensions.base import Entries
-from jcsmc_gym.envs.extensions.stack import ExtensionStack
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES, StructuredObservations
+from jcsmc_gym.envs.stages.base import Entries
+from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch
 
@@ -17,15 +17,15 @@ class ExtendedObservations(ObservationBuilder):
     Only a structured base has entries for each user. All entries of another base count as those for the slot.
     """
 
-    def __init__(self, base: ObservationBuilder, extensions: ExtensionStack, n_users: int) -> None:
-        added = extensions.observed_entries
+    def __init__(self, base: ObservationBuilder, stages: StageStack, n_users: int) -> None:
+        added = stages.observed_entries
         super().__init__(base.size + added.total(n_users))
         self._base = base
-        self._extensions = list(extensions)
+        self._stages = list(stages)
         self._n_users = n_users
-        self._is_structured = isinstance(base, StructuredObservations)
+        self._base_has_users = isinstance(base, StructuredObservations)
         self._of_base = Entries(slot=base.size)
-        if self._is_structured:
+        if self._base_has_users:
             self._of_base = Entries(slot=SLOT_ENTRIES, user=USER_ENTRIES)
 
         n_for_slot = self._of_base.slot + added.slot
@@ -34,10 +34,10 @@ class ExtendedObservations(ObservationBuilder):
         self._base_columns = np.append(np.arange(self._of_base.slot), user_columns[:, : self._of_base.user])
         self._columns_of_ones: list[int] = []
         first_entry = self._of_base.user
-        for extension in self._extensions:
-            for entry in extension.user_entries_of_one:
+        for stage in self._stages:
+            for entry in stage.user_entries_of_one:
                 self._columns_of_ones += user_columns[:, first_entry + entry].tolist()
-            first_entry += extension.observed_entries.user
+            first_entry += stage.observed_entries.user
 
     def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
         base = self._base.observe_rows(batch)
@@ -45,13 +45,13 @@ class ExtendedObservations(ObservationBuilder):
         structured = None
         of_slot: list[Real] = [base]
         of_users: list[Real] = []
-        if self._is_structured:
+        if self._base_has_users:
             structured = base
             of_slot = [base[:, :SLOT_ENTRIES]]
             of_users = [base[:, SLOT_ENTRIES:].reshape(n_slots, self._n_users, USER_ENTRIES)]
 
-        for extension in self._extensions:
-            slot_entries, user_entries = extension.observe(batch, structured)
+        for stage in self._stages:
+            slot_entries, user_entries = stage.observe(batch, structured)
             if slot_entries is not None:
                 of_slot.append(slot_entries)
             if user_entries is not None:
@@ -73,7 +73,7 @@ class ExtendedObservations(ObservationBuilder):
         values = self._checked(observation)
         batch = self._base.read(values[..., : self._base.size])
         rest = values.reshape(-1, self.size)[:, self._base.size :]
-        for extension in self._extensions:
-            entries, rest = np.split(rest, [extension.observed_entries.slot], axis=1)
-            batch = extension.read(batch, entries)
+        for stage in self._stages:
+            entries, rest = np.split(rest, [stage.observed_entries.slot], axis=1)
+            batch = stage.read(batch, entries)
         return batch

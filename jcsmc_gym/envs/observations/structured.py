@@ -117,7 +117,7 @@ def _fixed_entries(scenario: Scenario, size: int) -> NDArray[np.float32]:
 
 
 @kernel
-def _log_ratio(value: float, other: float) -> float:
+def _squashed_ratio(value: float, other: float) -> float:
     """log₂(value / other), squashed into (−4, 4)."""
     return soft_clip(np.log2((value + TINY) / (other + TINY)))
 
@@ -164,14 +164,14 @@ def _show_sizes(system: System, slot: Slot, totals: _Totals, candidates: Candida
 
     out[SLOT.headroom] = soft_clip(headroom_db / 6 - 2)
     out[SLOT.threshold] = soft_clip(system.threshold_db / 8 - 4)
-    out[SLOT.cpu_over_uplinks] = 2 * _log_ratio(totals.cpu_mbps, totals.echo_free_mbps) + 1
-    out[SLOT.link_over_uplinks] = 2 * _log_ratio(totals.link_mbps, totals.echo_free_mbps) + 2
+    out[SLOT.cpu_over_uplinks] = 2 * _squashed_ratio(totals.cpu_mbps, totals.echo_free_mbps) + 1
+    out[SLOT.link_over_uplinks] = 2 * _squashed_ratio(totals.link_mbps, totals.echo_free_mbps) + 2
     out[SLOT.link] = soft_clip(totals.link_mbps / system.bandwidth_mhz / 2 - 6)
     out[SLOT.uplink] = soft_clip(totals.echo_free_mbps / system.bandwidth_mhz / n_users / 1.5 - 4.5)
     out[SLOT.weight_spread] = soft_clip(5 * spread)
-    out[SLOT.reference_rate] = 2 * _log_ratio(reference_rate_mbps, totals.weight * totals.echo_free_mbps) + 1
+    out[SLOT.reference_rate] = 2 * _squashed_ratio(reference_rate_mbps, totals.weight * totals.echo_free_mbps) + 1
     out[SLOT.reference_link] = soft_clip(8 * reference_link_mbps / totals.link_mbps - 6)
-    out[SLOT.cpu_over_link] = 2 * _log_ratio(totals.cpu_mbps, totals.link_mbps)
+    out[SLOT.cpu_over_link] = 2 * _squashed_ratio(totals.cpu_mbps, totals.link_mbps)
 
 
 @kernel
@@ -204,14 +204,14 @@ def _show_candidate(system: System, slot: Slot, totals: _Totals, candidates: Can
         sent_mbps += min(candidates.uplink_mbps[index, k], slot.demand_mbps[k])
     capacity_mbps = _cpu_mbps(system, n_users, candidates.spare_w[index]) + candidates.link_mbps[index]
 
-    out[CANDIDATE.power_needed] = _log_ratio(candidates.power_needed[index], 0.25) / 2
+    out[CANDIDATE.power_needed] = _squashed_ratio(candidates.power_needed[index], 0.25) / 2
     out[CANDIDATE.uplink_loss] = soft_clip(10 * (1 - uplink_mbps / totals.echo_free_mbps) - 1)
-    out[CANDIDATE.spare_capacity] = soft_clip(4 * _log_ratio(capacity_mbps, sent_mbps))
+    out[CANDIDATE.spare_capacity] = soft_clip(4 * _squashed_ratio(capacity_mbps, sent_mbps))
     if index == _REFERENCE:  # its own differences would be 0, so their places show the effect of the angle's error
         out[CANDIDATE.rate] = soft_clip(candidates.drop_db[_REFERENCE])
         out[CANDIDATE.link] = soft_clip(candidates.drop_db[_REFERENCE - 1])
     else:
-        rate_gain = _log_ratio(candidates.rate_mbps[index], candidates.rate_mbps[_REFERENCE])
+        rate_gain = _squashed_ratio(candidates.rate_mbps[index], candidates.rate_mbps[_REFERENCE])
         link_gain_mbps = candidates.link_mbps[index] - candidates.link_mbps[_REFERENCE]
         out[CANDIDATE.rate] = soft_clip(20 * rate_gain)
         out[CANDIDATE.link] = soft_clip(12 * link_gain_mbps / totals.link_mbps)
@@ -229,9 +229,9 @@ def _show_user(
     cpu_demand_mbps = sent_mbps[k] * math.sqrt(system.cpu_load[k])
 
     out[USER.present] = 1  # 0 where a batch of several scenarios has no such user
-    out[USER.echo_free_rate] = 3 * _log_ratio(own_echo_free_mbps, totals.echo_free_mbps / n_users)
+    out[USER.echo_free_rate] = 3 * _squashed_ratio(own_echo_free_mbps, totals.echo_free_mbps / n_users)
     out[USER.echo_loss] = soft_clip((own_echo_free_mbps - uplink_mbps) / system.bandwidth_mhz)
-    out[USER.rate_over_cpu] = 2 * _log_ratio(cpu_demand_mbps, totals.cpu_mbps / n_users)
+    out[USER.rate_over_cpu] = 2 * _squashed_ratio(cpu_demand_mbps, totals.cpu_mbps / n_users)
     out[USER.bs_share] = 3 * candidates.bs_mbps[k] / (sent_mbps[k] + TINY) - 2
     out[USER.cloud_share] = 3 * candidates.cloud_mbps[k] / (sent_mbps[k] + TINY) - 1
     for index in range(3):  # the first, second and third gain

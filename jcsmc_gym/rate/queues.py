@@ -10,10 +10,10 @@ from jcsmc_gym.compiling import entry
 from jcsmc_gym.config.scenario import Queue, Scenario
 from jcsmc_gym.dynamics.queues import Queues, QueueState
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Entries
-from jcsmc_gym.envs.extensions.workload import ROUNDING, Rows, Workload, share_covered
 from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, USER, USER_ENTRIES
 from jcsmc_gym.envs.observations.summary import TypicalValues, soft_clip
+from jcsmc_gym.envs.stages.base import Entries
+from jcsmc_gym.envs.stages.workload import ROUNDING, Rows, Workload, share_covered
 from jcsmc_gym.envs.state_fields import checked_field, require
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import TINY, Real
@@ -27,7 +27,6 @@ class QueueWorkload(Workload):
     """The buffers and the battery of a batch of envs. They limit each slot's demands and its budget."""
 
     links_slots = True
-    judged_by_reward = True
     state_fields = ("demand_mbps", *QUEUE_FIELDS)
     power_keys = ("beam_power_w", "cpu_power_w")
     following_keys = frozenset(
@@ -99,7 +98,7 @@ class QueueWorkload(Workload):
 
     def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         self._draws = self._queues.draw()
-        self.end_slot(info, self.powers_j(info))
+        self.compute_outcome(info, self.energy_spent_j(info))
 
     def cut_to_backlog(self, info: Info) -> None:
         computed_mbit = (info["bs_rate_mbps"] + info["cloud_rate_mbps"]) * self._slot_s
@@ -108,7 +107,7 @@ class QueueWorkload(Workload):
         for key in self.rate_keys:
             info[key] = info[key] * share
 
-    def powers_j(self, info: Info) -> Real:
+    def energy_spent_j(self, info: Info) -> Real:
         return (info["beam_power_w"] + info["cpu_power_w"]) * self._slot_s
 
     def stored_j(self) -> Real:
@@ -123,7 +122,7 @@ class QueueWorkload(Workload):
     def commit(self) -> None:
         self._queues.commit(self._outcome)
 
-    def end_slot(self, info: Info, spent_j: Real) -> None:
+    def compute_outcome(self, info: Info, spent_j: Real) -> None:
         computed_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
         self._outcome = self._queues.outcome(self._draws, computed_mbps, spent_j, spent_j.shape)
         info |= self._outcome.info

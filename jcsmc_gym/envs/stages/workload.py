@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jcsmc_gym.channels import Channels
-from jcsmc_gym.envs.extensions.base import SlotExtension
+from jcsmc_gym.envs.stages.base import SlotStage
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -14,11 +14,11 @@ ROUNDING = 1 + 1e-9  # by this factor, a decision that uses all that there is ma
 Rows = int | slice  # of a batch of envs
 
 
-class Workload(SlotExtension):
+class Workload(SlotStage):
     """This class itself stands for the paper's endless streams of bits, which have no state and no battery.
 
-    In a subclass, `update` draws the slot's random numbers and calls `end_slot`. If a user's extension then changes a
-    rate or a power, `revise` ends the slot again with the same numbers. Only `commit` moves the state on.
+    In a subclass, `update` draws the slot's random numbers and calls `compute_outcome`. If a user's extension then
+    changes a rate or a power, `revise` calls that again with the same numbers. Only `commit` moves the state on.
     """
 
     state_fields: tuple[str, ...] = ()  # of `Channels`, from which an episode can start
@@ -51,14 +51,14 @@ class Workload(SlotExtension):
         if runs_empty.any():
             self.scale_down(info, share)
             spent_j = np.where(runs_empty, stored_j, spent_j)
-        self.end_slot(info, spent_j)
+        self.compute_outcome(info, spent_j)
 
     def commit(self) -> None:
-        """Move on to the state that the last `end_slot` has worked out."""
+        """Move on to the state that the last `compute_outcome` has worked out."""
 
     # A workload with a battery also has the methods from here on.
 
-    def powers_j(self, info: Info) -> Real:
+    def energy_spent_j(self, info: Info) -> Real:
         """The energy that the slot's powers take from each battery."""
         raise NotImplementedError
 
@@ -70,7 +70,7 @@ class Workload(SlotExtension):
         """Lower the rates and powers, for batteries that last only this share of the slot."""
         raise NotImplementedError
 
-    def end_slot(self, info: Info, spent_j: Real) -> None:
+    def compute_outcome(self, info: Info, spent_j: Real) -> None:
         """Work out the next state from the info's rates and the energy spent, and put the results into the info."""
         raise NotImplementedError
 

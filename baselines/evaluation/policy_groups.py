@@ -13,10 +13,10 @@ from jcsmc_gym.envs.options import EnvOptions
 
 
 @dataclass(frozen=True, eq=False)
-class PolicyRun:
-    """One policy, or one training seed of it."""
+class Member:
+    """One policy, or one training seed of it, before it has been fitted to the slots."""
 
-    factory: Runnable
+    factory: Runnable  # makes its `Policy` function, unless it is a `WrappedNetwork`, which steps an env instead
     context: TrainingContext = field(default_factory=TrainingContext)
     policy: Any = None  # the user's function or object; None for a baseline
     baseline: str = ""  # its name
@@ -35,7 +35,7 @@ class PolicyRun:
     def wrapped(self) -> bool:
         return isinstance(self.factory, WrappedNetwork)
 
-    def left_out(self, system: EnvOptions) -> dict[str, Any]:
+    def options_it_lacks(self, system: EnvOptions) -> dict[str, Any]:
         """The options of the system that the policy was made without, with its own values."""
         keys = ["power_control"]
         if self.is_network:  # a function or a baseline is simply shown the slot that the extensions leave
@@ -47,9 +47,9 @@ class PolicyRun:
                 left_out[key] = own[key]
         return left_out
 
-    def without_left_out(self, env: EnvOptions) -> EnvOptions:
-        """The options that give the policy its own spaces."""
-        return env.replace(**self.left_out(env))
+    def as_trained(self, env_options: EnvOptions) -> EnvOptions:
+        """The options without what the policy lacks, which gives it the spaces that it was trained with."""
+        return env_options.replace(**self.options_it_lacks(env_options))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,24 +57,24 @@ class PolicyGroup:
     """One row of a comparison: a policy, or several training seeds of it."""
 
     name: str
-    runs: list[PolicyRun]
+    members: list[Member]
 
     @property
     def baseline(self) -> str:
         """The baseline's name, if it is one."""
-        return self.runs[0].baseline
+        return self.members[0].baseline
 
     def is_plain_optimum(self, system: EnvOptions) -> bool:
         """Whether it differs from the reference in this system only by what it knows of the channels."""
         if not evaluation_of(system).has_reference:
             return False
-        is_changed = any(run.options or run.rule or run.left_out(system) for run in self.runs)
-        return not is_changed and all(run.baseline == "optimum" for run in self.runs)
+        is_changed = any(member.options or member.rule or member.options_it_lacks(system) for member in self.members)
+        return not is_changed and all(member.baseline == "optimum" for member in self.members)
 
 
-def runs_of(groups: Iterable[PolicyGroup]) -> list[PolicyRun]:
-    """The runs of all groups."""
-    runs = []
+def members_of(groups: Iterable[PolicyGroup]) -> list[Member]:
+    """The members of all groups."""
+    members = []
     for group in groups:
-        runs += group.runs
-    return runs
+        members += group.members
+    return members

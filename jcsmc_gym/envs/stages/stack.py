@@ -1,4 +1,4 @@
-"""The workload and all extensions of one system, run as one."""
+"""All stages of one system, run as one."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -7,11 +7,11 @@ import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.adapter import OwnExtension
-from jcsmc_gym.envs.extensions.base import Controls, Entries, SlotExtension
-from jcsmc_gym.envs.extensions.power_control import PowerControl
+from jcsmc_gym.envs.extensions.adapter import ExtensionStage
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import problem_of
+from jcsmc_gym.envs.stages.base import Controls, Entries, SlotStage
+from jcsmc_gym.envs.stages.power_control import PowerControl
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -24,7 +24,7 @@ class CurrentSlot(NamedTuple):
     estimate: SlotBatch
 
 
-class ExtensionStack:
+class StageStack:
     """The problem's workload is applied to a slot first, then the user's extensions in order, and then power control.
 
     So the users' powers scale whatever paths a user's extension adds. The user's extensions are updated last and in the
@@ -34,19 +34,19 @@ class ExtensionStack:
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         problem = problem_of(options)
         self.workload = problem.workload(scenario, options)
-        self.own = [
-            OwnExtension(ref, scenario, index, problem, self.workload) for index, ref in enumerate(options.extensions)
+        self.extensions = [
+            ExtensionStage(ref, scenario, index, problem, self.workload) for index, ref in enumerate(options.extensions)
         ]
-        first: list[SlotExtension] = []
+        first: list[SlotStage] = []
         if self.workload.links_slots:  # endless streams of bits take no part in a slot
             first.append(self.workload)
-        last: list[SlotExtension] = []
+        last: list[SlotStage] = []
         if options.power_control:
             last.append(PowerControl(scenario, structured=options.observation == "structured"))
-        self._all = [*first, *self.own, *last]
-        self._update_order = [*last, *first, *reversed(self.own)]
+        self._all = [*first, *self.extensions, *last]
+        self._update_order = [*last, *first, *reversed(self.extensions)]
 
-    def __iter__(self) -> Iterator[SlotExtension]:
+    def __iter__(self) -> Iterator[SlotStage]:
         return iter(self._all)
 
     def __bool__(self) -> bool:
@@ -71,29 +71,29 @@ class ExtensionStack:
         return any(each.decides_feasibility for each in self)
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
-        for extension in self._all:
-            extension.reset(n_envs, rng)
+        for stage in self._all:
+            stage.reset(n_envs, rng)
 
     def begin_slot(self, drawn: CurrentSlot) -> CurrentSlot:
-        """The new slot under the default controls. Extensions are shown only the estimate."""
+        """The new slot under the default controls. Stages are shown only the estimate."""
         truth, estimate = drawn
         has_perfect_csi = truth is estimate
-        for extension in self._all:
-            details = {**estimate.details, **extension.begin_slot(estimate)}
-            control = details.get(extension.key)
-            estimate = extension.apply(_with_details(estimate, details), control)
+        for stage in self._all:
+            details = {**estimate.details, **stage.begin_slot(estimate)}
+            control = details.get(stage.key)
+            estimate = stage.apply(_with_details(estimate, details), control)
             if has_perfect_csi:
                 truth = estimate
             else:
-                truth = extension.apply(_with_details(truth, details), control)
+                truth = stage.apply(_with_details(truth, details), control)
         return CurrentSlot(truth, estimate)
 
     def applied(self, drawn: SlotBatch, defaults: Controls, controls: Controls) -> SlotBatch:
         """A slot as it was drawn, under these controls and otherwise the `defaults`, which `begin_slot` attached."""
         batch = _with_details(drawn, defaults)
-        for extension in self._all:
-            default = defaults.get(extension.key)
-            batch = extension.apply(batch, controls.get(extension.key, default))
+        for stage in self._all:
+            default = defaults.get(stage.key)
+            batch = stage.apply(batch, controls.get(stage.key, default))
         return batch
 
     def controls_of(self, batch: SlotBatch) -> Controls:
@@ -102,15 +102,15 @@ class ExtensionStack:
 
     def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         """End the slot: complete its info, and move every state on."""
-        for extension in self._update_order:
-            extension.update(info, truth, decisions)
+        for stage in self._update_order:
+            stage.update(info, truth, decisions)
         self.workload.commit()
 
     def summary(self, info: Info) -> dict[str, float]:
         """What an evaluation keeps of one slot's info."""
         summary: dict[str, float] = {}
-        for extension in self._all:
-            summary |= extension.summary(info)
+        for stage in self._all:
+            summary |= stage.summary(info)
         return summary
 
 

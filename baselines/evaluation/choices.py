@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policies import PolicyGroup, PolicyRun, runs_of
-from baselines.evaluation.training_context import TrainingContext, channels_identity, own_spaces
+from baselines.evaluation.policy_groups import Member, PolicyGroup, members_of
+from baselines.evaluation.training_context import TrainingContext, channels_identity, spaces_of_model
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
@@ -62,7 +62,7 @@ def _own_scenarios(groups: list[PolicyGroup], family: Family | None) -> set[Scen
 def _warn_of_unknown_scenarios(groups: list[PolicyGroup], whose: str) -> None:
     """For models of which only some options are known. `to_groups` has warned of those of which nothing is."""
     for group in groups:
-        models = [run.context for run in group.runs if own_spaces(run.policy)]
+        models = [member.context for member in group.members if spaces_of_model(member.policy)]
         if any(context.options and context.scenario is None for context in models):
             warn(f"{group.name}: its scenario is not known, so it is run in {whose}; pass scenario")
 
@@ -79,15 +79,17 @@ def choose_family(
     """
     if family is not None:
         return Family.load(family), ""
+    if scenario is not None:
+        return None, ""
     channels_are_drawn = channels in (None, DRAWN) or CallableRef.of(channels) is not None
     own = {context.family for context in _contexts(groups) if context.scenario is not None}
-    if scenario is not None or not channels_are_drawn or not own or None in own:
+    if not channels_are_drawn or not own or None in own:
         return None, ""
     if len(own) > 1:
         raise InputError("family: the policies were trained on different ones; name one (--family) or a scenario")
 
     shared = own.pop()
-    owners = [group.name for group in groups if group.runs[0].context.family is not None]
+    owners = [group.name for group in groups if group.members[0].context.family is not None]
     if len(owners) < len(groups):
         preset = options_of_problem(Scenario(), shared).registration.preset
         warn(
@@ -199,37 +201,40 @@ def choose_modes(groups: list[PolicyGroup], offloading: str | None, system: EnvO
 
 
 def _group_mode(group: PolicyGroup, offloading: str | None) -> str | None:
-    modes = {_run_mode(group.name, run, offloading) for run in group.runs}
+    modes = {_member_mode(group.name, member, offloading) for member in group.members}
     if len(modes) > 1:
         raise InputError(f"{group.name}: its seeds differ in their offloading mode; expected them one by one")
     return modes.pop()
 
 
-def _run_mode(name: str, run: PolicyRun, offloading: str | None) -> str | None:
+def _member_mode(name: str, member: Member, offloading: str | None) -> str | None:
     """The mode of one run, given the caller's. It is None for a baseline that can take either."""
-    own = run.context.options.get("offloading")
-    if run.context.check_fit is not None:  # the caller's comes first, so that a saved agent of the other is refused
+    own = member.context.options.get("offloading")
+    if member.context.check_fit is not None:  # the caller's comes first, so that a saved agent of the other is refused
         return offloading or own
     if own or offloading:
         return own or offloading
-    if run.baseline in BY_NAME:
-        return BY_NAME[run.baseline].own_mode
-    if run.baseline:
+    if member.baseline in BY_NAME:
+        return BY_NAME[member.baseline].own_mode
+    if member.baseline:
         return None
-    if own_spaces(run.policy):
+    if spaces_of_model(member.policy):
         warn(f"{name}: its offloading mode is not known, so it is run as partial; pass offloading")
     return "partial"
 
 
 def choose_episode_slots(groups: list[PolicyGroup], eval_set: EvaluationSet) -> int | None:
-    """The length of the policies' own episodes, where that matters: slots are linked, or a wrapper links them."""
-    runs = runs_of(groups)
+    """The length of the policies' own episodes, where that matters: slots are linked, or a wrapper links them.
+
+    It is None where the length does not matter, which leaves it to the `EvaluationSet`.
+    """
+    members = members_of(groups)
     if eval_set.independent:
-        runs = [run for run in runs if run.is_stateful]
-    if not runs:
+        members = [member for member in members if member.is_stateful]
+    if not members:
         return None
     usual_slots = eval_set.linked_length
-    own = {run.context.episode_slots for run in runs} - {None}
+    own = {member.context.episode_slots for member in members} - {None}
     if not own:
         return usual_slots
     if len(own) > 1:
@@ -238,8 +243,8 @@ def choose_episode_slots(groups: list[PolicyGroup], eval_set: EvaluationSet) -> 
             "pass episode_slots"
         )
         return usual_slots
-    # The envs' default length gives way to long deadlines, unless a policy can tell how long an episode has lasted.
-    if own == {EPISODE_SLOTS} and not any(run.is_stateful for run in runs):
+    # 100 slots are only the envs' default, so long deadlines may lengthen them. A policy with a state keeps its length.
+    if own == {EPISODE_SLOTS} and not any(member.is_stateful for member in members):
         return usual_slots
     return own.pop()
 
@@ -248,10 +253,14 @@ def warn_if_past_training(groups: list[PolicyGroup], eval_set: EvaluationSet) ->
     """Warn if a policy with a memory or a clock would meet observations that it has never seen."""
     simulated_slots = min(eval_set.length, eval_set.n_slots)
     for group in groups:
-        lengths = [run.context.episode_slots for run in group.runs if run.is_stateful and run.context.episode_slots]
+        lengths = [
+            member.context.episode_slots
+            for member in group.members
+            if member.is_stateful and member.context.episode_slots
+        ]
         trained_slots = min(lengths, default=simulated_slots)
         if trained_slots < simulated_slots:
-            wrappers = group.runs[0].context.facts.get("wrappers", ["its network"])
+            wrappers = group.members[0].context.facts.get("wrappers", ["its network"])
             warn(
                 f"{group.name}: it may keep a memory or a clock, in {' or '.join(wrappers)}, and is run for "
                 f"{simulated_slots:,} slots where its env's episodes have {trained_slots:,}; "
@@ -271,7 +280,9 @@ def choose_channels(
     try:
         return _own_recording(contexts, scenario, n_slots)
     except InputError as error:
-        owners = [group.name for group in groups if any(run.context.channels is not None for run in group.runs)]
+        owners = [
+            group.name for group in groups if any(member.context.channels is not None for member in group.members)
+        ]
         source = "replayed channels"
         if file := channel_file(contexts[0].channels):
             source = Path(file.path).name
@@ -299,4 +310,4 @@ def _own_recording(contexts: list[TrainingContext], scenario: Scenario, n_slots:
 
 
 def _contexts(groups: list[PolicyGroup]) -> list[TrainingContext]:
-    return [run.context for run in runs_of(groups)]
+    return [member.context for member in members_of(groups)]

@@ -1,4 +1,4 @@
-"""The interface of everything that takes part in a slot: the workload, power control and a user's extensions."""
+"""The interface of a stage of a slot: the workload, a user's extension, or power control."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 
-# What has been chosen for the extensions, by their keys. Each value has one row a slot.
+# What has been chosen for the stages, by their keys. Each value has one row a slot.
 Controls = Mapping[str, Real]
 
 
@@ -24,11 +24,11 @@ class Entries(NamedTuple):
         return self.slot + n_users * self.user
 
 
-class SlotExtension:
+class SlotStage:
     """It has the steps of the public `Extension`, but works on a `SlotBatch`. By default, each does nothing.
 
     Its *control* is what its entries of the action stand for, such as the users' powers in watts. A batch holds the
-    control that it is under in its `details`, beside what is known of the extension's state.
+    control that it is under in its `details`, beside what is known of the stage's state.
     """
 
     key = ""  # of its control in a batch's details
@@ -36,11 +36,10 @@ class SlotExtension:
     observed_entries = Entries()
     user_entries_of_one: tuple[int, ...] = ()  # those of each user's observed entries that are always 1
     links_slots = False  # a slot depends on earlier slots or actions
-    judged_by_reward = False  # the rate alone does not say which policy is better
     decides_feasibility = False  # whether a slot is feasible depends on the policy, so no slot may be left out
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
-        """Start an episode. An extension that needs random numbers spawns its own generator from `rng`."""
+        """Start an episode. A stage that needs random numbers spawns its own generator from `rng`."""
 
     def begin_slot(self, estimate: SlotBatch) -> dict[str, Real]:
         """Details to attach to the new slot: what is known of the extension's state, and its default control."""

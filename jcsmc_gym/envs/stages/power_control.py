@@ -6,7 +6,7 @@ import numpy as np
 
 from jcsmc_gym.config.scenario import Scenario, full_powers_w
 from jcsmc_gym.envs.decisions import Decisions
-from jcsmc_gym.envs.extensions.base import Entries, SlotExtension
+from jcsmc_gym.envs.stages.base import Entries, SlotStage
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import Info, simulate_batch, target_decisions
@@ -26,7 +26,7 @@ class _Trials(NamedTuple):
     uplink_bits: Real  # (slots, trials, K), in bit/s/Hz
 
 
-class PowerControl(SlotExtension):
+class PowerControl(SlotStage):
     """The extension whose control is the users' powers in watts. Without a control, they send at full power."""
 
     key = USER_POWER
