@@ -17,8 +17,9 @@ from jcsmc_gym.errors import warn
 
 Function = Callable[..., Any]
 
-# A division by zero gives inf or NaN as in NumPy, and a·b + c may become one instruction.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# A division by zero gives inf or NaN as in NumPy. There is no `fastmath`: where the compiler may fuse a·b + c, the last
+# digits of a result depend on the order in which the entries were first compiled.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _kernel_options: dict[Function, dict[str, bool]] = {}
 _registered_kernels: set[Function] = set()
 # Modules whose kernels were defined again after compiling. Numba still holds their old code, so nothing more is cached.
