@@ -212,6 +212,8 @@ def _member_mode(name: str, member: Member, offloading: str | None) -> str | Non
     own = member.context.options.get("offloading")
     if member.context.check_fit is not None:  # the caller's comes first, so that a saved agent of the other is refused
         return offloading or own
+    if member.is_network and own and offloading and own != offloading:
+        warn(f"{name}: it was made for {own} offloading, so it is run in that mode and not as {offloading}")
     if own or offloading:
         return own or offloading
     if member.baseline in BY_NAME:

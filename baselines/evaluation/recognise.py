@@ -129,7 +129,10 @@ def _object_member(name: str, policy: Any, env: EnvDescription | None, warns_wit
     if not isinstance(context, TrainingContext):
         env = _env_of_model(policy) or env
         if env is None and warns_without_env and spaces_of_model(policy):
-            warn(f"{name}: it holds no open env, so its scenario, wrappers and mode are not known; {PASS_ENV}")
+            warn(
+                f"{name}: it holds no open env, or envs that differ, so its scenario, wrappers and mode are not "
+                f"known; {PASS_ENV}"
+            )
         context = _context_of_model(policy, env)
     is_stateful = context.recurrent and not context.options.get("one_slot_episodes")
     return Member(partial(network_policy, policy, context.actions), context, policy, is_stateful=is_stateful)
@@ -220,13 +223,13 @@ def _with_wrappers(name: str, member: Member, env: EnvDescription | None) -> Mem
         member,
         factory=WrappedNetwork(name, member.policy, copies, env.options),
         context=replace(context, episode_slots=env.episode_slots),
-        is_stateful=any(has_memory(wrapper) for wrapper in env.wrappers),
+        is_stateful=member.is_stateful or any(has_memory(wrapper) for wrapper in env.wrappers),
         source="",  # since the weights alone no longer identify it
     )
 
 
 def _env_of_model(policy: object) -> EnvDescription | None:
-    """The env that an SB3 model holds, if that is an open one of this package."""
+    """The env that an SB3 model holds, if that is an open one of this package whose copies are all alike."""
     try:
         return unwrap(getattr(policy, "env", None))
     except InputError:

@@ -75,9 +75,11 @@ def wrapper_names(found: EnvDescription) -> list[str]:
 
 
 def has_memory(wrapper: Wrapper) -> bool:
-    """Whether what it gives may depend on earlier slots. The statistics of `VecNormalize` are frozen."""
-    only_maps = any(type(wrapper).step is kind.step for kind in _MAPPING_WRAPPERS)
-    return not only_maps and type(wrapper).__name__ != "VecNormalize"
+    """Whether what it gives may depend on earlier slots. One that has a `reset` of its own has a state to reset."""
+    kind = type(wrapper)
+    if kind.__name__ in ("VecNormalize", "NormalizeObservation"):  # their statistics are frozen
+        return False
+    return not any(kind.step is base.step and kind.reset is base.reset for base in _MAPPING_WRAPPERS)
 
 
 def has_own_step(wrapper: Wrapper) -> bool:

@@ -81,7 +81,8 @@ class TaskActions(ActionMapping):
         tasks = self.planner.tasks
         tier = np.where(state.task_tier == NOT_STARTED, choice, state.task_tier)
         usable_slots = state.usable_slots_or_one(tasks, tier)
-        share_of_rest = np.where(usable_slots > 1, speed.clip(SLOWEST, FASTEST) / usable_slots, 1)
+        speed = np.minimum(np.maximum(speed, SLOWEST), FASTEST)  # faster than `clip` for a few users
+        share_of_rest = np.where(usable_slots > 1, speed / usable_slots, 1.0)
         wanted_mbps = share_of_rest * state.unfinished_mbit / tasks.slot_s
         return self.planner.plan(batch, choice, wanted_mbps, beam_entries, beam)
 

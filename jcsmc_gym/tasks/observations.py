@@ -75,7 +75,7 @@ class TaskFeatures:
         """The entries for the slot, shape (slots, entries), and those for the users, shape (slots, K, entries)."""
         outlook = outlook_of(batch, self._tasks)
         n_slots, n_users = outlook.gain.shape
-        of_slot = np.tile(self._fixed, (n_slots, 1))
+        of_slot = self._fixed[None].repeat(n_slots, axis=0)
         of_users = np.zeros((n_slots, n_users, USER_ENTRIES), np.float32)
         system = batch.arrays.block.system
         state = TaskState.of(batch)

@@ -81,8 +81,7 @@ class Planner:
         if beam is None:
             # The users' powers come later. Under NOMA they do not disturb sensing, so that flag leaves them out.
             without_users = system._replace(noma=True)
-            _aim_beams.unchecked(arrays, without_users, entries, schedule)
-            _meet_thresholds.unchecked(arrays, without_users, entries, self._best_beam, schedule.beam)
+            _aim_beams.unchecked(arrays, without_users, entries, self._best_beam, schedule)
         else:
             schedule.beam[:] = beam
         _share_cloud_and_cpu.unchecked(arrays, self.tasks, state, entries, schedule)
@@ -156,7 +155,7 @@ def _limit_each_user(
 
 
 @entry
-def _aim_beams(arrays: BatchArrays, system: System, entries: Real, schedule: ScheduleBatch) -> None:
+def _aim_beams(arrays: BatchArrays, system: System, entries: Real, best_beam: Complex, schedule: ScheduleBatch) -> None:
     """Match each beamformer to the sensing threshold and to the sum of the cloud's rates."""
     scratch = scratch_of(arrays)
     threshold = threshold_at(system, _NO_MARGIN)
@@ -171,6 +170,7 @@ def _aim_beams(arrays: BatchArrays, system: System, entries: Real, schedule: Sch
         power_share = (entries[i, MATCHED.power] + 1) / 2
         slot = slot_at(arrays, i)
         matched_beam(system, slot, margin * threshold, cloud_snr, suppression, power_share, scratch, schedule.beam[i])
+        meet_threshold(system, slot, margin * threshold, scratch, best_beam, schedule.beam[i])
 
 
 @entry

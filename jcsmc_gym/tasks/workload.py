@@ -71,7 +71,7 @@ class TaskWorkload(Workload):
     def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         _refuse_weights(truth)
         self._draws = self._queues.draw()
-        self._choice = info["choice"].reshape(self._queues.state.task_tier.shape).copy()
+        self._choice = info["choice"].reshape(self._queues.state.task_tier.shape)
         self.compute_outcome(info, self.energy_spent_j(info))
 
     def commit(self) -> None:

@@ -159,3 +159,9 @@ def test_a_baseline_warns_of_an_observation_that_is_not_its_envs():
 
 def test_a_baseline_accepts_wrappers_that_change_nothing_for_it():
     baselines.make_policy("heuristic", wrappers.RecordEpisodeStatistics(wrappers.ClipAction(gym.make(IDS[0]))))
+
+
+def test_a_model_that_keeps_its_own_offloading_mode_says_so():
+    with pytest.warns(UserWarning, match="made for partial offloading"):
+        comparison = agents.evaluate([model_on(small_env())], offloading="binary", n_slots=2, workers=1)
+    assert comparison.table()["offloading"].item() == "partial"

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
+from sb3_contrib import RecurrentPPO
 from small_models import N_SLOTS, SMALL, WithLastReward, model_on, rates_of, small_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecFrameStack, VecNormalize
 from support import IDS
@@ -238,3 +239,32 @@ def test_a_subclass_of_the_env_draws_a_warning():
 
     with pytest.warns(UserWarning, match="is run without Rounding"):
         rates_of(model_on(Rounding(**SMALL)))
+
+
+def episode_slots_of(model):
+    slots = agents.evaluate([model], n_slots=30, workers=1).slots()
+    return (slots["episode"] == 0).sum()
+
+
+def test_a_wrapper_that_delays_observations_gets_the_episodes_of_its_training():
+    env = wrappers.DelayObservation(small_env(max_episode_steps=25), 2)
+    assert episode_slots_of(model_on(env)) == 25
+
+
+def test_a_recurrent_model_under_a_wrapper_gets_the_episodes_of_its_training():
+    env = frozen_normaliser(small_env(max_episode_steps=25))
+    assert episode_slots_of(RecurrentPPO("MlpLstmPolicy", env, n_steps=16, batch_size=16, seed=0)) == 25
+
+
+class RepeatsAndCatches(gym.Wrapper):
+    def step(self, action):
+        try:
+            self.env.step(action)
+            self.env.step(action)
+            return self.env.step(action)
+        except Exception as error:
+            raise RuntimeError("the simulation failed") from error
+
+
+def test_a_wrapper_that_catches_errors_does_not_catch_the_end_of_the_slots():
+    assert len(rates_of(model_on(RepeatsAndCatches(small_env())), n_slots=10)) == 10
