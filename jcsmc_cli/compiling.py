@@ -137,10 +137,13 @@ def _other_problems() -> None:
     from baselines.evaluation.adapters import solver_policy
     from baselines.evaluation.policy import PolicyInput
     from baselines.evaluation.problem import evaluation_of
+    from jcsmc_gym import Scenario
     from jcsmc_gym.registry import PROBLEMS, SECTIONS
 
     for section in SECTIONS:
-        envs = _stepped_env(scenario=PROBLEMS[section].preset, **{section: True})
+        scenario = Scenario.load(PROBLEMS[section].preset)
+        _stepped_env(scenario=scenario.replace(access="sdma"), **{section: True})
+        envs = _stepped_env(scenario=scenario, **{section: True})
         options = envs._config.options
         policy_input = PolicyInput(None, {}, envs._simulator.estimate_under)
         for name in evaluation_of(options).strong_baselines:
