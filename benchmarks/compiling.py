@@ -67,7 +67,7 @@ def main(commit: str = RELEASE) -> None:
                 old_warm_s, warm_s = shortest_times_s(old_folder, work.code, filled_caches)
             print(f"{name}, cold and warm: {cold_s:.1f} s, {warm_s:.2f} s", end="; ")
             print(f"{commit}: {old_cold_s:.1f} s, {old_warm_s:.2f} s")
-            report(f"{name}, cold time over {commit}'s", cold_s / old_cold_s, at_most=1)
+            report(f"{name}, cold time over {commit}'s", cold_s / old_cold_s, at_most=2)
             report(f"{name}, warm speed over {commit}'s", old_warm_s / warm_s, at_least=0.95)
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "1fd54d1"  # the commit that benchmarks compare with
+RELEASE = "93742ab"  # the commit that benchmarks compare with
 
 
 @contextmanager

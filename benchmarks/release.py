@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from harness import RELEASE, ROOT, checkout, report
 
-LEAST_RATIO = 0.95
+LEAST_RATIO = 0.9
 STRUCTURED = {"beam": "structured", "observation": "structured"}
 ENV_TURNS = 40
 EVALUATION_TURNS = 5

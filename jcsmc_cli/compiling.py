@@ -24,7 +24,7 @@ _MOST_PROCESSES = 4
 
 def compile_all() -> None:
     """Compile the whole simulation now, as for a container image or before a cluster job."""
-    typer.echo("Compiling whatever is not yet in the cache. This takes up to a minute.")
+    typer.echo("Compiling whatever is not yet in the cache. This takes up to two minutes.")
     n_processes = min(_usable_cores(), _MOST_PROCESSES)
     for _ in range(n_processes - 1):
         start_compiling_ahead()

@@ -63,6 +63,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     baselines: ClassVar[tuple[str, ...]]  # the names of all that it can run
     quick_baseline: ClassVar[QuickBaseline]
     strong_baselines: ClassVar[tuple[str, ...]]  # the fast ones that a new agent should be compared with
+    statistics: ClassVar[type[Statistics]]  # from the records to the table, the caption and the figures
     reserved_columns: ClassVar[frozenset[str]] = frozenset()  # its own names, which a user's column may not take
 
     # The policies.
@@ -89,8 +90,6 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     @abstractmethod
     def recorder(self, episode: Episode, stages: StageStack) -> Recorder[DecisionsT]:
         """A new recorder for the episode."""
-
-    statistics: ClassVar[type[Statistics]]  # from the records to the table, the caption and the figures
 
     def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
         """The record of the optimum on the true channels. Only a problem that `has_reference` is asked for it."""

@@ -11,7 +11,7 @@ from pathlib import Path
 
 _SILENT_S = 1.5
 _SAME_WAIT_S = 120  # a worker says nothing if another process has said it this recently
-_ONCE = "This happens once for each installation, and takes up to a minute. `jcsmc compile` does it ahead."
+_ONCE = "This happens once for each installation, and takes up to two minutes. `jcsmc compile` does it ahead."
 _EVERY_TIME = "No cache folder can be written, so this happens in every process. Set NUMBA_CACHE_DIR to one."
 
 # These are called whenever an entry has to be compiled into the cache. The `jcsmc` command adds one to compile ahead.
