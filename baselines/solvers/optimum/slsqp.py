@@ -107,7 +107,10 @@ def _through_core(
     state |= {"acc": tolerance, "tol": 10 * tolerance, "itermax": _MAX_ITERATIONS, "m": m, "n": n}
     multipliers = np.zeros(m + 2 * n + 2)
     indices = np.zeros(m + 2 * n + 2, index_type)
-    workspace = np.zeros(9 * n * n + 3 * m * n + 9 * m + 36 * n + 28)
+    # At least the size that SciPy gives the core when there are no equality constraints.
+    matrix_entries = 9 * n * n + 3 * m * n
+    vector_entries = 9 * m + 36 * n + 28
+    workspace = np.zeros(matrix_entries + vector_entries)
     # The core takes NaN for no bound.
     low = np.where(np.isfinite(low), low, np.nan)
     high = np.where(np.isfinite(high), high, np.nan)

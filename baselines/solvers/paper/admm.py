@@ -120,9 +120,12 @@ def _prepared_step(problem: SlotProblem, unit_bits: float) -> tuple[AdmmStep, Re
 def _update_auxiliaries(rates: Real, m: Real, shifts: Real) -> _Equalities:
     """Minimise over the block {r_b, r_c, m̃}, which has a closed form."""
     r_b, r_c = np.maximum(rates + shifts[_RATE_ROWS], 0) / np.maximum([m, 1 - m], 1e-6)
-    numerator = (m + shifts[_COPY]) / _RHO[_COPY] + m * (m + shifts[_BINARY]) / _RHO[_BINARY]
-    denominator = 1 / _RHO[_COPY] + m * m / _RHO[_BINARY]
-    m_copy = np.clip(numerator / denominator, 0, 1)  # the paper's m̃
+
+    # The paper's m̃ minimises the penalties of m = m̃ and of m(1 − m̃) = 0, which are quadratic in it.
+    copy_term = (m + shifts[_COPY]) / _RHO[_COPY]
+    binary_term = m * (m + shifts[_BINARY]) / _RHO[_BINARY]
+    curvature = 1 / _RHO[_COPY] + m * m / _RHO[_BINARY]
+    m_copy = np.clip((copy_term + binary_term) / curvature, 0, 1)
 
     ones = np.ones(len(m))
     zeros = np.zeros(len(m))
