@@ -36,12 +36,14 @@ PRESETS = ("deadlines", "deadlines-crowded")
 RULES = ["priced", "max-weight", "edf"]
 TIERS = ["all-bs", "all-cloud", "all-local"]
 # The scenarios for which the baselines are tuned, each as a preset and its changes.
-POINTS = {preset: (preset, {}) for preset in PRESETS} | {
+VARIED_POINTS = {
     "4-users": ("deadlines", {"n_users": 4}),
     "16-users": ("deadlines", {"n_users": 16}),
     "half-load": ("deadlines", {LOAD: 0.045}),
     "double-load": ("deadlines", {LOAD: 0.18}),
 }
+OMA_POINTS = {access: ("deadlines", {"access": access}) for access in ("fdma", "tdma")}
+POINTS = {preset: (preset, {}) for preset in PRESETS} | VARIED_POINTS | OMA_POINTS
 
 
 def scenario_at(point: str) -> Scenario:
@@ -108,8 +110,7 @@ def compare(*runs: str) -> None:
 
 
 def vary() -> None:
-    varied_points = [point for point in POINTS if point not in PRESETS]
-    for point in varied_points:
+    for point in VARIED_POINTS:
         policies = [AGENT, *RULES, "all-bs"]
         comparison = evaluate(policies, scenario_at(point))
         print(point, comparison.table()[["rate_mbps", "late_share", "miss_rate"]].round(4), sep="\n")

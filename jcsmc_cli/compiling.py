@@ -131,6 +131,7 @@ def _comparison() -> None:
 
 def _other_dynamics() -> None:
     _stepped_env(scenario="mobile", queues=True, beam="subspace")
+    _stepped_env(scenario={"sic_residual": 0.01})
 
 
 def _other_problems() -> None:

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from jcsmc_gym import limits
 from jcsmc_gym.channel_checks import check_fields, checked_cloud, checked_gains, checked_reals, checked_uplink
-from jcsmc_gym.config.scenario import Scenario, check_batch
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.errors import InputError, as_numbers, warn
 from jcsmc_gym.io.arrays import open_variables
 from jcsmc_gym.io.channel_files import ReadOptions, read_channels
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.geometry import fixed_geometry
+from jcsmc_gym.physics.sizes import check_batch
 
 # How many axes each field has in a single slot. A field that has no more than these is shared by the whole batch.
 N_SLOT_AXES = {

@@ -127,7 +127,8 @@ def beampattern(
         channels: One slot or a batch of slots.
         beam: The beamformer in √W, shape (..., N).
         angles_deg: The angles in degrees, shape (A,).
-        user_power_w: The users' powers in watts, shape (..., K), if they are lowered. Under SDMA they shape the filter.
+        user_power_w: The users' powers in watts, shape (..., K), if they are lowered. They shape the filter
+            if the radar hears them.
 
     Returns:
         The linear gains, shape (..., A), scaled so that the highest in each slot is 1.

@@ -42,6 +42,17 @@ class Plan(NamedTuple):
     beam: np.ndarray
 
 
+class Part(NamedTuple):
+    """A sender's share of the band or of the slot, its gain in power density, and its share of the time."""
+
+    share: float
+    gain: float
+    airtime: float
+
+
+WHOLE = Part(1, 1, 1)
+
+
 class SlotResult(NamedTuple):
     """All but the sensing SINR have a value for each user."""
 
@@ -100,14 +111,23 @@ class PlainTasks:
     def usable_slots(self, task, tier):
         return task.slots_left - self.delay_slots(tier)
 
-    def needed_sinr(self, rate_bps):
-        return self.margin * (2 ** (rate_bps / self.bandwidth_hz) - 1)
+    def part_among(self, n_senders):
+        """The part of the uplink that each of this many senders gets."""
+        share = 1 / max(n_senders, 1)
+        if self.scenario.access == "fdma":
+            return Part(share, gain=1 / share, airtime=1)
+        if self.scenario.access == "tdma":
+            return Part(share, gain=1, airtime=share)
+        return WHOLE
 
-    def planned_capacity_bps(self, snr):
-        return self.bandwidth_hz * np.log2(1 + snr / self.margin)
+    def needed_sinr(self, rate_bps, part=WHOLE):
+        return self.margin * (2 ** (rate_bps / (part.share * self.bandwidth_hz)) - 1) / part.gain
 
-    def most_power_w(self, k):
-        return min(self.scenario.user_power_w, self.energy_j[k] / self.slot_s)
+    def planned_capacity_bps(self, snr, part=WHOLE):
+        return part.share * self.bandwidth_hz * np.log2(1 + part.gain * snr / self.margin)
+
+    def most_power_w(self, k, part):
+        return min(self.scenario.user_power_w, self.energy_j[k] / (part.airtime * self.slot_s))
 
     def choice(self, entries, k):
         if not self.queues[k]:
@@ -123,7 +143,7 @@ class PlainTasks:
             return task.tier
         return TIERS[np.argmax(entries[:3])]
 
-    def wanted_rate_bps(self, csi, choice, speed_entry, k):
+    def wanted_rate_bps(self, choice, speed_entry, k):
         if choice not in TIERS:
             return 0.0
         task = self.queues[k][0]
@@ -139,8 +159,15 @@ class PlainTasks:
             by_battery_hz = np.cbrt(self.energy_j[k] / (self.tasks.user_kappa * self.slot_s))
             most_hz = min(self.tasks.user_cpu_ghz * 1e9, by_battery_hz)
             return min(rate_bps, most_hz / task.cycles_per_bit)
-        snr = self.most_power_w(k) * np.linalg.norm(csi.uplink[k]) ** 2 / self.scenario.noise_w
-        return min(rate_bps, self.planned_capacity_bps(snr))
+        return rate_bps
+
+    def cut_to_uplinks(self, csi, choices, wanted_bps):
+        """No sender asks for more than its part of the uplink would carry with no interference."""
+        senders = [k for k in self.users if choices[k] in ("bs", "cloud") and wanted_bps[k] > 0]
+        part = self.part_among(len(senders))
+        for k in senders:
+            snr = self.most_power_w(k, part) * np.linalg.norm(csi.uplink[k]) ** 2 / self.scenario.noise_w
+            wanted_bps[k] = min(wanted_bps[k], self.planned_capacity_bps(snr, part))
 
     def least_sensing_power_w(self, csi, direction):
         needed_sinr = self.margin * 10 ** (self.scenario.min_sensing_sinr_db / 10)
@@ -197,8 +224,10 @@ class PlainTasks:
         return np.sqrt(power_w) * direction
 
     def sinr_per_watt(self, channels, echo, powers_w, senders, k):
-        others = ref.interfering_users(self.scenario.access, senders[::-1], k)
-        covariance = ref.interference_covariance(self.scenario, channels.uplink, powers_w, others)
+        heard_w = np.zeros(self.scenario.n_users)
+        for j in senders:
+            heard_w[j] = ref.share_heard_by_user(self.scenario, senders[::-1], k, j) * powers_w[j]
+        covariance = ref.interference_covariance(self.scenario, channels.uplink, heard_w)
         return ref.uplink_sinr(1, channels.uplink[k], echo, covariance)
 
     def plan(self, csi, user_entries, margin_entry, beam_for):
@@ -206,7 +235,8 @@ class PlainTasks:
         margin_share = (margin_entry + 1) / 2
         self.margin = 10 ** (0.8 * margin_share**2)
         choices = [self.choice(user_entries[k], k) for k in self.users]
-        wanted_bps = np.array([self.wanted_rate_bps(csi, choices[k], user_entries[k, 5], k) for k in self.users])
+        wanted_bps = np.array([self.wanted_rate_bps(choices[k], user_entries[k, 5], k) for k in self.users])
+        self.cut_to_uplinks(csi, choices, wanted_bps)
         beam = beam_for(sum(wanted_bps[k] for k in self.users if choices[k] == "cloud"))
 
         def urgency(k):
@@ -240,15 +270,16 @@ class PlainTasks:
     def least_powers_w(self, csi, beam, rates_bps, senders):
         """The users start at their highest powers, and lower them to what their rates need."""
         powers_w = np.zeros(self.scenario.n_users)
+        part = self.part_among(np.count_nonzero(rates_bps[senders]))
         for k in senders:
             if rates_bps[k] > 0:
-                powers_w[k] = self.most_power_w(k)
+                powers_w[k] = self.most_power_w(k, part)
 
         def lower(k, echo, interfering_w):
-            needed_w = self.needed_sinr(rates_bps[k]) / self.sinr_per_watt(csi, echo, interfering_w, senders, k)
+            needed_w = self.needed_sinr(rates_bps[k], part) / self.sinr_per_watt(csi, echo, interfering_w, senders, k)
             powers_w[k] = min(powers_w[k], needed_w)
 
-        if self.scenario.access == "noma":
+        if ref.share_heard_by_radar(self.scenario) == 0:
             echo = ref.echo(csi.angles_deg, csi.echo_gain, beam)
             for k in senders:
                 lower(k, echo, powers_w)
@@ -256,19 +287,29 @@ class PlainTasks:
 
         full_power_beam = unit(beam) * np.sqrt(self.scenario.bs_power_w)
         echo = ref.echo(csi.angles_deg, csi.echo_gain, full_power_beam)
-        for _ in range(10):
+        if self.scenario.access == "sdma":
+            for _ in range(10):
+                last_round_w = powers_w.copy()
+                for k in senders:
+                    lower(k, echo, last_round_w)
+            return powers_w
+
+        for _ in range(30):
             last_round_w = powers_w.copy()
             for k in senders:
-                lower(k, echo, last_round_w)
+                lower(k, echo, powers_w)
+            if (powers_w >= 0.9999 * last_round_w).all():
+                break
         return powers_w
 
     def carried_rates_bps(self, truth, plan):
         """The planned rates, as far as the true uplinks and the true cloud link carry them."""
         rates_bps = plan.rates_bps.copy()
         echo = ref.echo(truth.angles_deg, truth.echo_gain, plan.beam)
+        part = self.part_among(np.count_nonzero(plan.powers_w))
         for k in plan.senders:
             sinr = plan.powers_w[k] * self.sinr_per_watt(truth, echo, plan.powers_w, plan.senders, k)
-            rates_bps[k] = min(rates_bps[k], self.bandwidth_hz * np.log2(1 + sinr))
+            rates_bps[k] = min(rates_bps[k], part.share * self.bandwidth_hz * np.log2(1 + part.gain * sinr))
         to_cloud = [k for k in plan.senders if plan.choices[k] == "cloud"]
         link_bps = self.bandwidth_hz * np.log2(1 + ref.cloud_snr(truth.cloud, plan.beam, self.scenario.noise_w))
         sent_bps = rates_bps[to_cloud].sum()
@@ -280,9 +321,10 @@ class PlainTasks:
         """Apply the plan to the true channels, and move the queues and batteries on by one slot."""
         rates_bps = self.carried_rates_bps(truth, plan)
         on_time_bits, late_bits, latency_slots = np.zeros((3, self.scenario.n_users))
+        part = self.part_among(np.count_nonzero(plan.powers_w))
         for k, queue in enumerate(self.queues):
             choice = plan.choices[k]
-            spent_w = plan.powers_w[k]
+            spent_w = part.airtime * plan.powers_w[k]
             if choice == "drop":
                 late_bits[k] += queue.pop(0).size_bits
             elif choice != "wait":

@@ -13,6 +13,8 @@ import gymnasium as gym
 import numpy as np
 
 from jcsmc_gym import Channels, Decision, Scenario
+from jcsmc_gym.physics.access import Access, heard_shares
+from jcsmc_gym.physics.state import System
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -21,6 +23,14 @@ CASES = {case["name"]: case for case in _REFERENCE["cases"]}
 FEASIBLE = [name for name, case in CASES.items() if case["best_known_mbps"]["partial"]]
 IDS = ["JCSMC-Partial-v0", "JCSMC-Binary-v0", "JCSMC-Queue-Partial-v0", "JCSMC-Queue-Binary-v0"]
 STRUCTURED = {"beam": "structured", "observation": "structured"}
+SCHEMES = {
+    "noma": {"access": "noma"},
+    "residual": {"access": "noma", "sic_residual": 0.05},
+    "sdma": {"access": "sdma"},
+    "fdma": {"access": "fdma"},
+    "tdma": {"access": "tdma"},
+}
+GENERAL_SCHEMES = ["residual", "fdma", "tdma"]  # these have no fast kernels of their own
 JCSMC = [sys.executable, "-m", "jcsmc_cli"]
 OWN_FUNCTION = """
 import numpy as np
@@ -71,6 +81,19 @@ def random_scenario(rng, most_users=8, **fixed):
         "min_sensing_sinr_db": _random_threshold_db(rng, n_antennas, power_dbm),
     }
     return Scenario(**(fields | fixed))
+
+
+def forget_access():
+    """Clear all that is remembered of the scenarios' access schemes."""
+    for function in (heard_shares, Access.of, System.of):
+        function.cache_clear()
+
+
+def random_access(rng):
+    """The fields of FDMA, of TDMA or, half of the time, of NOMA with a residual from 0.001 to 1."""
+    if rng.random() < 0.5:
+        return {"access": "noma", "sic_residual": 10 ** rng.uniform(-3, 0)}
+    return {"access": str(rng.choice(["fdma", "tdma"]))}
 
 
 def _random_weights(rng, n_users):

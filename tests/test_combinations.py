@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from support import SCHEMES
 
 import agents
 from baselines import Dataset
@@ -92,7 +93,7 @@ def draw_case(seed):
     fields = {
         "n_users": int(rng.integers(1, 5)),
         "n_antennas": int(rng.choice([4, 8])),
-        "access": str(rng.choice(["noma", "sdma"])),
+        **SCHEMES[rng.choice(list(SCHEMES))],
         "min_sensing_sinr_db": rng.uniform(15, 30),
     }
     options = {

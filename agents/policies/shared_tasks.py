@@ -166,7 +166,7 @@ class SharedTaskPolicy(SharedPolicyBase):
         # An output that is never trained stays at 0, and so does the effect of an input that training never sets.
         for layer in (self.network.user_out, self.network.slot_out, self.network.value_out):
             self.init_weights(layer, gain=0.0)
-        self.network.slot_in.weight.data[:, [SLOT.imperfect_csi, SLOT.sdma]] = 0
+        self.network.slot_in.weight.data[:, [SLOT.imperfect_csi, SLOT.heard_by_radar]] = 0
         n_gaussian = sizes.slot_out + sizes.user_out - _N_CHOICES
         self.log_std = nn.Parameter(torch.full((n_gaussian,), float(self.log_std_init)))
 

@@ -6,7 +6,6 @@ from agents.policies.compatibility import incompatibilities
 from agents.training.config_fields import TrainFields
 from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import check_batch
 from jcsmc_gym.envs.env_config import check_envs
 from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions, check_same_problem
@@ -14,6 +13,7 @@ from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.recording import ChannelFile
 from jcsmc_gym.envs.spaces import observations_for
 from jcsmc_gym.errors import warn
+from jcsmc_gym.physics.sizes import check_batch
 from jcsmc_gym.registry import DEFAULT, problem_name
 
 _FLOAT32_BYTES = 4

@@ -35,6 +35,7 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
     unit_j = scenario.bs_power_w * slot_s
     batch = to_slot_batch(scenario, channels)
     along, across, least = _gains(batch)
+    echo_free_bits = slot_at(batch.arrays, 0).band.share * np.log2(batch.arrays.block.echo_free_gain)
 
     bs, cloud, backlog, dropped = (cp.Variable((n_slots, n_users), nonneg=True) for _ in range(4))
     on_target, off_target, product, missing, energy = (cp.Variable(n_slots, nonneg=True) for _ in range(5))
@@ -46,7 +47,7 @@ def total_reward_bound(scenario: Scenario, channels: Channels, arrived_mbit: Rea
     received = 1 / most + cp.multiply(along / most, on_target) + cp.multiply(across / most, off_target)
     received += cp.multiply(2 * np.sqrt(along * across) / most, product)
     constraints = [
-        bs + cloud <= np.log2(batch.arrays.block.echo_free_gain),
+        bs + cloud <= echo_free_bits,
         np.log(2) * cp.sum(cloud, 1) <= np.log(most) + cp.log(received),
         cp.SOC(on_target + off_target, cp.vstack([2 * product, on_target - off_target])),  # product² ≤ on·off
         cp.multiply(np.minimum(1 / least, 1), on_target) >= cp.multiply(np.minimum(least, 1), 1 - missing),
@@ -87,7 +88,8 @@ def _gains(batch: SlotBatch) -> tuple[Real, Real, Real]:
         along = float(snr * abs(slot.target @ slot.cloud) ** 2 / n_antennas)
         across = max(snr * np.vdot(slot.cloud, slot.cloud).real - along, 0.0)
         if along + across < _LEAST_CLOUD_SNR:
-            along = across = _LEAST_CLOUD_SNR
+            along = _LEAST_CLOUD_SNR
+            across = _LEAST_CLOUD_SNR
         array_gain = n_antennas * sensing_terms(system, slot, slot.target, slot.target)[0]
         best_sinr = snr * array_gain * abs(slot.echo_gain[0]) ** 2
         rows.append((along, across, threshold / max(best_sinr, TINY)))

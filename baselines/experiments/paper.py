@@ -1,4 +1,4 @@
-"""The seven result figures of the paper, with its own algorithms and the optimum beside them."""
+"""The seven result figures of the paper, with its own algorithms and the optimum beside them, and one more."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -13,6 +13,7 @@ from baselines.evaluation.choices import choose_modes
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.recognise import Policies, to_groups
+from baselines.experiments.access_figure import rate_against_residual
 from baselines.experiments.curve_draws import policy_draws
 from baselines.experiments.journal import Draw, Sample
 from baselines.experiments.study import Study, run_study
@@ -260,6 +261,10 @@ def _beampatterns(plan: _Plan) -> Study:
     return _study(unpaired_draws, spec)
 
 
+def _rate_against_residual(plan: _Plan) -> Study:
+    return rate_against_residual(_seeds_of_draws(plan.seed, plan.n_draws))
+
+
 _FIGURES: dict[str, Callable[[_Plan], Study]] = {
     "convergence": _convergence,
     "offloading-and-order": _offloading_and_order,
@@ -268,6 +273,7 @@ _FIGURES: dict[str, Callable[[_Plan], Study]] = {
     "rate-vs-power": partial(_rate_against, "bs_power_dbm", (24, 26, 30, 34, 38, 42, 46)),
     "rate-vs-users": partial(_rate_against, "n_users", (2, 3, 4, 5, 6, 8)),
     "beampatterns": _beampatterns,
+    "rate-vs-residual": _rate_against_residual,
 }
 
 
@@ -288,12 +294,12 @@ def reproduce(
 
     Args:
         out: The folder for the files.
-        figures: The names of the figures, as docs/paper.md lists them. The default is all seven.
+        figures: The names of the figures, as docs/paper.md lists them. The default is all.
         draws: The number of channel draws at each point.
         seed: The seed of the draws.
         tolerance: The stopping rule of WMMSE-AO and ADMM-AO. The default is the authors'.
         accelerate_benchmarks: Whether the single-tier, exhaustive and random offloading schemes use `accelerate`.
-        policies: More policies for the three rate figures, such as loaded agents, given as to `agents.evaluate`.
+        policies: More policies for the paper's rate figures, such as loaded agents, given as to `agents.evaluate`.
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask cluster to run on instead.
         progress: Whether to show a progress bar.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from baselines.solvers.forms import in_real_variables, link_forms
 from baselines.solvers.objective import Objective, Rates, objective_mbps, try_beam
 from jcsmc_gym.beamforming.best_sensing import feasible_beams
 from jcsmc_gym.beamforming.subspace import bases_of
@@ -70,8 +71,8 @@ class SlotProblem:
     """(P1) in the beam subspace and in units of order 1; in SI units solvers misjudge feasibility.
 
     The beam is z·to_beam with ‖z‖ ≤ 1, rates are in bit/s/Hz and the largest weight is 1. Points are scored by
-    the kernels. Gradients and convex steps use the same links written as Hermitian forms zᴴQz, whose size does
-    not depend on the number of antennas.
+    the kernels. Gradients and convex steps use the same links written as the Hermitian forms of forms.py, whose
+    size does not depend on the number of antennas.
     """
 
     def __init__(
@@ -101,43 +102,18 @@ class SlotProblem:
         self.price = price_mbps_per_w * self.budget_w / self.unit_mbps
         self.cpu_cost = system.cpu_load * (system.cpu_w_per_mbps3 * scenario.bandwidth_mhz**3 / (self.budget_w + TINY))
 
-        self.echo_free_bits = np.log2(np.maximum(slot.echo_free_gain, 1))
+        self.band_share = slot.band.share
+        self.echo_free_bits = self.band_share * np.log2(np.maximum(slot.echo_free_gain, 1))
         self.cap_bits = np.minimum(self.echo_free_bits, slot.demand_mbps / scenario.bandwidth_mhz)
-        position = slot.order.argsort()
-        # 1 where user j is not yet cancelled when user k is decoded.
-        self.remaining = ((position >= position[:, None]) | (not system.noma)).astype(float)
+
         basis = bases_of(batch)[0]
         self._basis = basis[basis.any(1)]
         self.to_beam = self._basis * math.sqrt(self.budget_w)
         self.size = len(self._basis)
+        self.forms, self.cross_form, self.cloud_row, self.filtered_echo_rows = link_forms(system, slot, self.to_beam)
+        self.stacked_forms = self.forms.stacked()
 
-        per_noise = self.to_beam.T / math.sqrt(system.noise_w)
-        target = slot.target[:, None] * (slot.echo_gain[0] * (slot.target @ per_noise))
-        clutter = (slot.clutter.T * slot.echo_gain[1:]) @ (slot.clutter @ per_noise)
-        echo = target + clutter
-        self.cloud_row = slot.cloud.conj() @ per_noise
-        self.filtered_echo_rows = slot.filters @ echo
-
-        def sensed(left: Complex, right: Complex) -> Complex:
-            plain = left.conj().T @ right
-            factor = slot.inverse_factor
-            return plain if system.noma else plain - (factor @ left).conj().T @ (factor @ right)
-
-        # User k's rate is its echo-free rate + log2((1 + residual_k) / (1 + echo_k)).
-        absorbed = _outer(slot.inverse_factor @ echo)
-        self.residual_forms = echo.conj().T @ echo - (absorbed.T @ self.remaining.T).T
-        self.echo_forms = self.residual_forms + _outer(self.filtered_echo_rows)
-        # The sensing SINR is target − |cross|² / (1 + clutter).
-        self.target_form = sensed(target, target)
-        self.clutter_form = sensed(clutter, clutter)
-        self.cross_form = sensed(target, clutter)
-        self.forms = np.concatenate([
-            self.residual_forms,
-            self.echo_forms,
-            [_outer(self.cloud_row), self.clutter_form, self.target_form, *_hermitian_parts(self.cross_form)],
-        ])  # fmt: skip
-
-        self.best_sinr = max(self.target_form[0, 0].real, TINY)  # toward the target at full power, with no clutter
+        self.best_sinr = max(self.forms.target[0, 0].real, TINY)  # toward the target at full power, with no clutter
         self.link_bits = math.log2(1 + np.vdot(self.cloud_row, self.cloud_row).real)
         # The most that each tier can compute for one user: the scale of a solver's rate variables.
         self.bs_scale = max(min(self.cpu_cost.min() ** (-1 / 3), self.cap_bits.max()), 1e-12)
@@ -152,16 +128,8 @@ class SlotProblem:
     @cached_property
     def real_forms(self) -> Real:
         """The forms and then the beam's power, for the variables [Re z, Im z] of a beam whose z₀ is real."""
-        size = self.size
-        real = self.forms.real
-        imaginary = self.forms.imag
-        forms = np.empty((len(real) + 1, 2 * size - 1, 2 * size - 1))
-        forms[:-1, :size, :size] = real
-        forms[:-1, :size, size:] = -imaginary[:, :, 1:]
-        forms[:-1, size:, :size] = imaginary[:, 1:]
-        forms[:-1, size:, size:] = real[:, 1:, 1:]
-        forms[-1] = np.eye(2 * size - 1)
-        return forms
+        power_form = np.eye(self.size)[None]
+        return in_real_variables(np.concatenate([self.stacked_forms, power_form]))
 
     def coordinates(self, beams: Complex) -> Complex:
         """The z of (..., N) beams."""
@@ -253,16 +221,6 @@ def stack_decisions(batches: list[DecisionBatch]) -> DecisionBatch:
         np.concatenate([each.bs_share for each in batches]),
         np.concatenate([each.cpu_limit_w for each in batches]),
     )
-
-
-def _outer(rows: Complex) -> Complex:
-    """rᴴr for each row r."""
-    return rows.conj()[..., :, None] * rows[..., None, :]
-
-
-def _hermitian_parts(form: Complex) -> tuple[Complex, Complex]:
-    """The forms that give the real and the imaginary part of zᴴ·form·z."""
-    return (form + form.conj().T) / 2, (form - form.conj().T) / 2j
 
 
 @entry

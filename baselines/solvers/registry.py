@@ -23,6 +23,7 @@ from baselines.solvers.search.heuristic import heuristic
 from baselines.solvers.search.power_search import with_searched_powers
 from baselines.solvers.search.structured_search import BINARY, BINARY_TRIES, FREE, PARTIAL_TRIES, improve
 from jcsmc_gym import InputError, Scenario, limits
+from jcsmc_gym.config.scenario import has_sic
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.state import SlotBatch
@@ -226,8 +227,8 @@ def _check_n_users(name: str, scenario: Scenario, settings: opt.SolverOptions) -
 
 
 def _check_decoding_order(name: str, scenario: Scenario, order: str) -> None:
-    if order != "scenario" and scenario.access != "noma":
-        raise InputError("decoding_order: SDMA has no decoding order")
+    if order != "scenario" and not has_sic(scenario):
+        raise InputError(f"decoding_order: {scenario.access.upper()} has no decoding order")
     if order != "exhaustive":
         return
     if scenario.n_users > limits.ORDER_SEARCH_USERS:

@@ -82,7 +82,7 @@ def _far_starts(problem: SlotProblem, assignment: Assignment | None, rng: np.ran
 
     Narrow optima lie where the echo is weak, which it is for few directions.
     """
-    echo_powers, axes = np.linalg.eigh(problem.echo_forms.mean(0))
+    echo_powers, axes = np.linalg.eigh(problem.forms.echo.mean(0))
     for n_screened in cycle(_N_SCREENED):
         noise = rng.standard_normal((n_screened, 2 * problem.size)).view(complex)
         directions = (noise / np.sqrt(1 + np.maximum(echo_powers, 0))) @ axes.T

@@ -60,7 +60,8 @@ def sinr_of(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> floa
 @large_kernel
 def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> float:
     """The SINR γ = |x|²·aᴴw, for the target's amplitude x. `out` gets ∂ln γ/∂p̄, along the sphere of equal power."""
-    mvdr, on_target = scratch.mvdr, dot(slot.target, beam)
+    mvdr = scratch.mvdr
+    on_target = dot(slot.target, beam)
     cancelled = mvdr_filter(system, slot, beam, scratch, mvdr)
     passed = max(inner(slot.target, mvdr).real, TINY)
     set_conjugate(out, 1 / (abs2(on_target) + TINY), slot.target)

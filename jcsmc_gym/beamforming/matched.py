@@ -11,7 +11,9 @@ from jcsmc_gym.beamforming.best_sensing import best_sensing_beam, target_like_di
 from jcsmc_gym.beamforming.subspace import target_beam
 from jcsmc_gym.beamforming.threshold import least_power_w, rotate_toward_best
 from jcsmc_gym.compiling import kernel
+from jcsmc_gym.physics.access import WHOLE_BAND
 from jcsmc_gym.physics.algebra import TINY, Complex, add_scaled, copy, inner, norm2, normalise, phase, scale, set_scaled
+from jcsmc_gym.physics.links import needed_snr
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 _MOST_CLOUD_SHARE = 0.9  # of the power that sensing leaves; the rest is room for what clutter adds
@@ -24,17 +26,14 @@ class Plane(NamedTuple):
 
 
 @kernel
-def needed_sinr(system: System, rate_mbps: float) -> float:
-    """2^(r/B) − 1"""
-    return math.expm1(min(rate_mbps / system.bandwidth_mhz, 200.0) * math.log(2))
-
-
-@kernel
 def least_amplitudes(plane: Plane, received: float) -> tuple[float, float]:
     """The x and y of least power with which the cloud gets the amplitude `received`."""
     sensing_w, a, b = plane
-    x = max(received * a / (a * a + b * b + TINY), math.sqrt(sensing_w))
-    return x, max(received - a * x, 0.0) * b / (b * b + TINY)
+    x_for_cloud = received * a / (a * a + b * b + TINY)
+    x = max(x_for_cloud, math.sqrt(sensing_w))
+    missing = max(received - a * x, 0.0)
+    y = missing * b / (b * b + TINY)
+    return x, y
 
 
 @kernel
@@ -47,7 +46,9 @@ def most_received(plane: Plane, power_w: float) -> float:
 
 @kernel
 def matched_power_w(system: System, plane: Plane, cloud_mbps: float) -> float:
-    x, y = least_amplitudes(plane, math.sqrt(needed_sinr(system, max(cloud_mbps, 0.0))))
+    """The power of the matched beamformer that carries this rate to the cloud."""
+    cloud_snr = needed_snr(system, WHOLE_BAND, max(cloud_mbps, 0.0))
+    x, y = least_amplitudes(plane, math.sqrt(cloud_snr))
     return x * x + y * y
 
 
@@ -66,7 +67,9 @@ def matched_beam(
 
     The cloud gets at most `power_share` of what sensing leaves. Any clutter that v adds is left to `meet_threshold`.
     """
-    target_like, u, v = scratch.vector, scratch.mvdr, scratch.last_gradient
+    target_like = scratch.vector
+    u = scratch.mvdr  # both are borrowed
+    v = scratch.last_gradient
     target_like_direction(system, slot, target_like)
     normalise(target_like)
     target_beam(slot, u)
@@ -78,10 +81,16 @@ def matched_beam(
     normalise(v)
 
     sensing_w = min(least_power_w(system, slot, u, threshold, scratch), slot.budget_w)
-    along, across, noise = inner(slot.cloud, u), inner(slot.cloud, v), math.sqrt(system.noise_w)
-    plane = Plane(sensing_w, abs(along) / noise, abs(across) / noise if len(v) > 1 else 0.0)
+    along = inner(slot.cloud, u)
+    across = 0j  # a single antenna has no second direction
+    if len(v) > 1:
+        across = inner(slot.cloud, v)
+    noise = math.sqrt(system.noise_w)
+    plane = Plane(sensing_w, abs(along) / noise, abs(across) / noise)
+
     most_w = sensing_w + power_share * _MOST_CLOUD_SHARE * (slot.budget_w - sensing_w)
-    x, y = least_amplitudes(plane, min(math.sqrt(cloud_snr), most_received(plane, most_w)))
+    received = min(math.sqrt(cloud_snr), most_received(plane, most_w))
+    x, y = least_amplitudes(plane, received)
     set_scaled(out, x + 0j, u)
     add_scaled(out, y * phase(along) * phase(across).conjugate(), v)
 
@@ -97,5 +106,7 @@ def meet_threshold(
     if least_w > slot.budget_w:
         best_sensing_beam(system, slot, scratch, best)
         normalise(best)
-        power_w = least_w = rotate_toward_best(system, slot, threshold, best, scratch, beam)
-    scale(beam, math.sqrt(max(power_w, least_w)))
+        power_w = rotate_toward_best(system, slot, threshold, best, scratch, beam)
+    else:
+        power_w = max(power_w, least_w)
+    scale(beam, math.sqrt(power_w))

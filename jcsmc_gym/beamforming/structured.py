@@ -30,7 +30,6 @@ from jcsmc_gym.physics.algebra import (
     TINY,
     Complex,
     Real,
-    abs2,
     add_scaled,
     combine,
     copy,
@@ -41,9 +40,10 @@ from jcsmc_gym.physics.algebra import (
     normalise,
     phase,
     scale,
+    set_scaled,
     times,
 )
-from jcsmc_gym.physics.links import best_link_mbps, echo_free_mbps, echoes, sensing_terms
+from jcsmc_gym.physics.links import best_link_mbps, echo_free_mbps, echoes, sensing_terms, split_echo
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 BEAM = layout_of("interference", "target_like", "harmless", "cloud", "power")  # the five numbers
@@ -110,10 +110,10 @@ def build_beam_matrices(system: System, slot: Slot, binary: bool, scratch: Scrat
     for k in range(len(slot.filters)):
         for d in range(size):
             out.filtered[k, d] = dot(slot.filters[k], out.echoes[d])
-            projected[d] = dot(slot.inverse_factor[k], out.echoes[d])
+            projected[d] = dot(slot.full_factor[k], out.echoes[d])
         _add_outer(out.harmless, -1.0, projected)
-    if binary and system.noma:
-        _discount_late_users(system, slot, abs(out.harmless[0, 0].real), out.filtered)
+    if binary:
+        _discount_late_users(system, slot, out.echoes[0], scratch, out.filtered)
     for k in range(len(slot.filters)):
         weight = _interference_weight(echo_free_mbps(system, slot, k), _DEMAND_RATIO * slot.demand_mbps[k])
         scale(out.filtered[k], math.sqrt(weight))
@@ -205,18 +205,18 @@ def _interference_weight(uplink_mbps: float, usable_mbps: float) -> float:
 
 
 @kernel
-def _discount_late_users(system: System, slot: Slot, harmless_of_target: float, filtered: Complex) -> None:
-    """Multiply α_k by (1 + bᴴ(A_k + g_k g_kᴴ)⁻¹b)^(−1/4), for the echo b of e₀. Amplitudes get the root of that.
+def _discount_late_users(system: System, slot: Slot, echo_of_e0: Complex, scratch: Scratch, filtered: Complex) -> None:
+    """Multiply α_k by ρ_k^(−1/4), with the ρ_k of `split_echo` for e₀ at the threshold. Amplitudes get the root.
 
     Users that SIC decodes late receive most of the echo, but their rate falls only with its logarithm. This was fitted
-    for binary offloading under NOMA, where single users limit the rate.
+    for binary offloading under NOMA, where single users limit the rate. Under SDMA it changes nothing, as all ρ_k are
+    equal.
     """
     power_w = slot.budget_w / (headroom_of(system, slot, 10 ** (system.threshold_db / 10)) + TINY)
-    residual = 1 + power_w * harmless_of_target
-    for k in slot.order:
-        own = power_w * abs2(filtered[k, 0])
-        scale(filtered[k], residual ** (-1 / 8))
-        residual += own
+    set_scaled(scratch.echo, math.sqrt(power_w) + 0j, echo_of_e0)
+    split_echo(system, slot, scratch.echo, scratch)
+    for k in range(len(filtered)):
+        scale(filtered[k], scratch.leftover_echo[k] ** (-1 / 8))
 
 
 @kernel

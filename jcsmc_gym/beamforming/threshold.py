@@ -33,9 +33,12 @@ def least_power_w(system: System, slot: Slot, direction: Complex, threshold: flo
     where γ is the threshold. Each of the two forms of that root is used where it has no cancellation.
     """
     signal, cross, clutter_to_noise = sensing_terms_of(system, slot, direction, scratch)
-    square, linear = max(signal * clutter_to_noise - abs2(cross), 0.0), signal - threshold * clutter_to_noise
+    square = max(signal * clutter_to_noise - abs2(cross), 0.0)
+    linear = signal - threshold * clutter_to_noise
     root = math.sqrt(linear * linear + 4 * square * threshold)
-    return 2 * threshold / (linear + root) if linear > 0 else (root - linear + TINY) / (2 * square + TINY * TINY)
+    if linear > 0:
+        return 2 * threshold / (linear + root)
+    return (root - linear + TINY) / (2 * square + TINY * TINY)
 
 
 @large_kernel

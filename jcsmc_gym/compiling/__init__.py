@@ -34,12 +34,6 @@ def large_kernel(function: Function) -> Function:
     return function
 
 
-def allocating_kernel(function: Function) -> Function:
-    """Mark a kernel that may make arrays for its own use and call `np.linalg`, at some cost in speed."""
-    declare_kernel(function, _nrt=True)
-    return function
-
-
 class entry:
     """Mark a function that is called from Python, and that is compiled with its kernels at the first call.
 

@@ -27,6 +27,7 @@ class Family(NestedSettings):
 
     A field is drawn uniformly with `{"range": [low, high]}`, and from a list with `{"choice": [a, b]}`. A plain list
     is a choice too, for a field that holds a single value. Both forms may also stand inside a list or a section.
+    If `access` is a choice, `sic_residual` applies to the scenarios with NOMA.
 
     Attributes:
         clutter_offsets_deg: Ranges of angles from the target, in degrees. Each range adds one clutter source.
@@ -206,13 +207,22 @@ class Family(NestedSettings):
             if isinstance(drawn.get(section), dict):
                 drawn[section] = _section_over_base(base, section, drawn[section])
         try:
-            scenario = Scenario(**dict(base) | drawn)
+            fields = dict(base) | drawn
+            sic_residual = fields.pop("sic_residual")
+            scenario = Scenario(**fields)
             dependent = self._dependent_fields(scenario, rng)
+            if sic_residual != 0 and not self._leaves_out_residual(dependent.get("access", scenario.access)):
+                dependent["sic_residual"] = sic_residual
             if not dependent:
                 return scenario
             return Scenario(**dict(scenario) | dependent)
         except InputError as error:
             raise InputError(f"family: it holds a scenario that cannot be: {error}") from None
+
+    def _leaves_out_residual(self, access: str) -> bool:
+        """Whether `sic_residual` is meant only for other scenarios of the family, which have NOMA."""
+        schemes = [str(each).lower() for each in family_specs.alternatives(self._specs.get("access"))]
+        return access != "noma" and "noma" in schemes
 
     def _dependent_fields(self, scenario: Scenario, rng: np.random.Generator) -> dict[str, Any]:
         """The values that the family's own four settings derive from the other fields of a drawn scenario."""
@@ -233,7 +243,8 @@ class Family(NestedSettings):
             dependent["min_sensing_sinr_db"] = min(threshold_db, self.highest_floor_db)
 
         n_spare_antennas = scenario.n_antennas - scenario.n_users
-        if self.sdma_spare_antennas is not None and n_spare_antennas < self.sdma_spare_antennas:
+        is_crowded = self.sdma_spare_antennas is not None and n_spare_antennas < self.sdma_spare_antennas
+        if is_crowded and scenario.access == "sdma":
             dependent["access"] = "noma"
         return dependent
 

@@ -12,7 +12,7 @@ from jcsmc_gym import limits
 from jcsmc_gym.config.fields import ANY_CASE, AS_IT_IS, LOW_HIGH, ONE_OR_MORE, Count, Flag, Number, PerUser, one_or_each
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.config.tasks import Tasks
-from jcsmc_gym.errors import InputError, warn
+from jcsmc_gym.errors import warn
 
 Angle = Annotated[Number, Field(ge=-90, le=90)]
 Distance = Annotated[Number, Field(ge=0.1, le=1e9)]
@@ -40,6 +40,7 @@ _NOT_WITH_TASKS = {
     "weights": "every bit counts the same",
     "weight_range": "every bit counts the same",
 }
+_ONLY_WITH_SIC = ("sic_residual", "decoding_order")
 _UNREACHABLE_BPS_PER_HZ = 100  # it would take an SINR of 301 dB
 
 
@@ -82,7 +83,10 @@ class Scenario(Settings):
     Attributes:
         n_antennas: The number N of antennas at the base station.
         n_users: The number K of users.
-        access: "noma", with successive interference cancellation (SIC), or "sdma", without it.
+        access: "noma", with successive interference cancellation (SIC), or "sdma", without it. With "fdma" or
+            "tdma", the users get equal shares of the band or of the slot.
+        sic_residual: The share of a decoded user's power that SIC leaves, for the later users and for the radar.
+            It runs from 0, which is perfect SIC, to 1, which is the same as SDMA.
         decoding_order: The users' indices in SIC order. With None, lower weights and then distant users come first.
         weights: The users' weights in the computation rate, one for all or one for each.
         user_distance_m: The users' distances in metres, one for all or one for each.
@@ -132,7 +136,8 @@ class Scenario(Settings):
 
     n_antennas: Annotated[Count, Field(ge=1, le=limits.ANTENNAS)] = 8
     n_users: Annotated[Count, Field(ge=1, le=limits.USERS)] = 3
-    access: Annotated[Literal["noma", "sdma"], ANY_CASE] = "noma"
+    access: Annotated[Literal["noma", "sdma", "fdma", "tdma"], ANY_CASE] = "noma"
+    sic_residual: Annotated[Number, Field(ge=0, le=1)] = 0
     decoding_order: Annotated[tuple[Count, ...], ONE_OR_MORE] | None = None
     weights: Annotated[tuple[Weight, ...], ONE_OR_MORE] = (1.0,)
 
@@ -224,6 +229,13 @@ class Scenario(Settings):
             for key, reason in _NOT_WITH_TASKS.items():
                 if not self._is_default(key):
                     raise ValueError(f"{key}: it has no effect with a tasks section, where {reason}; remove one")
+        if not has_sic(self):
+            for key in _ONLY_WITH_SIC:
+                if not self._is_default(key):
+                    raise ValueError(
+                        f"{key}: it has no effect under {self.access.upper()}, which has no SIC; expected "
+                        "access: noma, or leave it out"
+                    )
 
     def _is_default(self, key: str) -> bool:
         return getattr(self, key) == type(self).model_fields[key].default
@@ -231,8 +243,6 @@ class Scenario(Settings):
     def _check_decoding_order(self) -> None:
         if self.decoding_order is None:
             return
-        if self.access != "noma":
-            raise ValueError("decoding_order: SDMA has no decoding order; expected access: noma")
         if sorted(self.decoding_order) != list(range(self.n_users)):
             raise ValueError(f"decoding_order: expected each user from 0 to {self.n_users - 1} once")
 
@@ -305,6 +315,11 @@ def section_class(name: str) -> type[Settings]:
     return kind
 
 
+def has_sic(scenario: Scenario) -> bool:
+    """Whether users are decoded one after another, so that there is a decoding order and there may be a residual."""
+    return scenario.access == "noma"
+
+
 def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
     """Each user's highest transmit power, shape (K,)."""
     return np.full(scenario.n_users, scenario.user_power_w)
@@ -317,27 +332,13 @@ def cpu_w_per_mbps3(scenario: Scenario) -> NDArray[np.float64]:
 
 
 def fields_in_use(scenario: Scenario) -> dict[str, Any]:
-    """The scenario's fields as JSON values, without those that are unset or that another field replaces."""
+    """The scenario's fields as JSON values, without those that are unset, switched off or replaced by another."""
     unused = set()
     for fixed_key, range_key in _RANGE_OF.items():
         if getattr(scenario, range_key) is not None:
             unused.add(fixed_key)
     if scenario.tasks:
         unused.update(_NOT_WITH_TASKS)
+    if scenario.sic_residual == 0:
+        unused.add("sic_residual")
     return scenario.model_dump(mode="json", exclude=unused, exclude_none=True)
-
-
-def slot_values(scenario: Scenario) -> int:
-    """About how many complex numbers the work on one slot holds."""
-    n_vectors = scenario.n_users + scenario.n_clutter + 2  # the two others are the cloud's and the target's
-    n_values = n_vectors * (scenario.n_antennas + scenario.n_users)
-    if scenario.tasks:
-        n_values += 2 * scenario.n_users * scenario.tasks.queue_length
-    return n_values
-
-
-def check_batch(scenario: Scenario, n_slots: int, name: str) -> None:
-    """Refuse a batch of slots that would take too much memory. `name` is the argument that asked for it."""
-    most = limits.BATCH_VALUES // slot_values(scenario)
-    if n_slots > most:
-        raise InputError(f"{name}: {n_slots:,} is past the limit of {most:,} for this many antennas, users and clutter")

@@ -7,7 +7,7 @@ from typing import Self
 
 from jcsmc_gym import limits
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import Scenario, slot_values
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.channel_function import check_function
@@ -20,6 +20,7 @@ from jcsmc_gym.envs.simulator import OwnChannels, Simulator
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.envs.vector_simulator import VectorSimulator
 from jcsmc_gym.errors import InputError
+from jcsmc_gym.physics.sizes import slot_values
 from jcsmc_gym.slot_batches import to_slot_arrays
 
 

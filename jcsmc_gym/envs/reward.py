@@ -13,6 +13,7 @@ from jcsmc_gym.config.scenario import Queue, Scenario, full_powers_w
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.physics.access import Access, airtimes
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
@@ -56,6 +57,7 @@ class Reward(ABC):
         self._queue = scenario.queue or Queue()
         self._slot_s = scenario.slot_ms / 1e3
         self._each_user = np.ones(scenario.n_users)
+        self._access = Access.of(scenario)
         self._full_powers_w = full_powers_w(scenario)
         self._terms = PenaltyTerms(scenario.min_sensing_sinr_db, options.miss_penalty, options.shortfall_penalty)
         problem = problem_of(options)
@@ -102,7 +104,8 @@ class EfficiencyReward(Reward):
 
     def _value(self, info: Info) -> Real:
         sending_w = info.get(USER_POWER, self._full_powers_w)
-        users_w = (sending_w + info.get("local_power_w", 0)).sum(-1)
+        uplink_w = sending_w * airtimes(self._access, sending_w)
+        users_w = (uplink_w + info.get("local_power_w", 0)).sum(-1)
         power_w = info["beam_power_w"] + info["cpu_power_w"] + users_w
         gbit_per_j = info["rate_mbps"] / 1e3 / power_w
         earned = np.where(info["sensing_ok"], gbit_per_j, 0.0)

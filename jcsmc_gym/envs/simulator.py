@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.scenario import Scenario, slot_values
+from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import ChannelSource, Estimator
 from jcsmc_gym.dynamics.fading import Fading
 from jcsmc_gym.dynamics.replay import Replay
@@ -19,6 +19,7 @@ from jcsmc_gym.envs.stages.base import Controls
 from jcsmc_gym.envs.stages.stack import CurrentSlot, StageStack
 from jcsmc_gym.physics.algebra import Indices
 from jcsmc_gym.physics.receiver import Receivers
+from jcsmc_gym.physics.sizes import slot_values
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotArrays, SlotBatch
 

@@ -1,75 +1,121 @@
-"""The rates and the sensing SINR under a beamformer p. Amplitudes are relative to σ, and "bits" are bit/s/Hz."""
+"""The rates and the sensing SINR under a beamformer p.
+
+Amplitudes are relative to σ. "Bits" are bit/s for each Hz of the whole band, also where a user has only a part of it.
+"""
 
 import math
 
 import numpy as np
 
 from jcsmc_gym.compiling import kernel
-from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, inner, norm2, times
+from jcsmc_gym.physics.access import NO_SIC, PERFECT_SIC, Band
+from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, fill, inner, norm2, times
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 SENSING_TOLERANCE_DB = 1e-3
 # The fraction of the threshold that `simulate` accepts, with room for rounding.
 THRESHOLD_SLACK = 10 ** (-SENSING_TOLERANCE_DB / 10) * (1 + 1e-6)
 _LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
+_MOST_BITS = 200.0  # far out of reach, and its SNR is still finite
 
 
 @kernel
 def echoes(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> None:
     """t = β₀·a(θ₀)·a(θ₀)ᵀp and c = Σ β_m·a(θ_m)·a(θ_m)ᵀp, which are left in `scratch` with their sum e."""
-    per_noise, amplitudes = 1 / math.sqrt(system.noise_w), scratch.amplitudes
-    on_target = times(slot.echo_gain[0] * dot(slot.target, beam), per_noise)
-    for m in range(len(amplitudes)):
-        amplitudes[m] = times(slot.echo_gain[1 + m] * dot(slot.clutter[m], beam), per_noise)
+    per_noise = 1 / math.sqrt(system.noise_w)
+    target_amplitude = times(slot.echo_gain[0] * dot(slot.target, beam), per_noise)
+    clutter_amplitudes = scratch.amplitudes
+    for m in range(len(clutter_amplitudes)):
+        clutter_amplitudes[m] = times(slot.echo_gain[1 + m] * dot(slot.clutter[m], beam), per_noise)
     for n in range(len(beam)):
-        target, clutter = on_target * slot.target[n], 0j
-        for m in range(len(amplitudes)):
-            clutter += amplitudes[m] * slot.clutter[m, n]
-        scratch.target_echo[n], scratch.clutter_echo[n], scratch.echo[n] = target, clutter, target + clutter
+        target = target_amplitude * slot.target[n]
+        clutter = 0j
+        for m in range(len(clutter_amplitudes)):
+            clutter += clutter_amplitudes[m] * slot.clutter[m, n]
+        scratch.target_echo[n] = target
+        scratch.clutter_echo[n] = clutter
+        scratch.echo[n] = target + clutter
 
 
 @kernel
-def noma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
-    """log₂(1 + g_kᴴ(A_k + eeᴴ)⁻¹g_k), where A_k holds the users decoded after k.
+def uplink_bits(system: System, slot: Slot, echo: Complex, scratch: Scratch) -> None:
+    """b·log₂(1 + s_kᴴ(A_k + eeᴴ)⁻¹s_k) for each user, which is left in `scratch.bits`.
 
-    receiver.py defines g_k and the filters f_k. By the Sherman–Morrison formula, the echo e only scales the echo-free
-    gain, by ρ_k / (ρ_k + |f_k·e|²), where the residual is ρ_k = 1 + eᴴ(A_k + g_k g_kᴴ)⁻¹e. Going from the user decoded
-    last to the one decoded first, each ρ_k is the one before it minus |f_k·e|², starting from 1 + ‖e‖².
+    filters.py defines s_k, A_k and the filters f_k. By the Sherman–Morrison formula, the echo e only scales the
+    echo-free gain, by ρ_k / (ρ_k + |f_k·e|²).
     """
-    residual = 1 + norm2(echo)
-    for later in range(len(out)):
-        k = slot.order[-1 - later]
-        filtered_echo = abs2(dot(slot.filters[k], echo))
-        residual = max(residual - filtered_echo, 1.0)
-        out[k] = np.log2(max(slot.echo_free_gain[k] * residual / (residual + filtered_echo), 1.0))
+    split_echo(system, slot, echo, scratch)
+    for k in range(len(scratch.bits)):
+        leftover = scratch.leftover_echo[k]
+        gain = slot.echo_free_gain[k] * leftover / (leftover + scratch.filtered_echo[k])
+        scratch.bits[k] = slot.band.share * np.log2(max(gain, 1.0))
 
 
 @kernel
-def sdma_uplink_bits(system: System, slot: Slot, echo: Complex, out: Real) -> None:
-    """The rates of `noma_uplink_bits`, where A_k holds all other users.
+def split_echo(system: System, slot: Slot, echo: Complex, scratch: Scratch) -> None:
+    """Write the two parts of the echo at each user's receiver to `scratch`.
 
-    A_k + g_k g_kᴴ is then the same for all users, so they share ρ = 1 + ‖e‖² − ‖We‖². Each `max` only undoes rounding.
+    filtered_echo[k] = |f_k·e|²                              what passes the user's filter
+    leftover_echo[k] = ρ_k = 1 + eᴴ(A_k + s_k s_kᴴ)⁻¹e       1 + what resembles none of the users that it receives
     """
-    residual = 1 + norm2(echo)
-    for row in slot.inverse_factor:
-        residual -= abs2(dot(row, echo))
-    residual = max(residual, 1.0)
-    for k in range(len(out)):
-        filtered_echo = abs2(dot(slot.filters[k], echo))
-        out[k] = np.log2(max(slot.echo_free_gain[k] * residual / (residual + filtered_echo), 1.0))
+    filtered = scratch.filtered_echo
+    leftover = scratch.leftover_echo
+    for k in range(len(filtered)):
+        filtered[k] = abs2(dot(slot.filters[k], echo))
+
+    whole = 1 + norm2(echo)
+    if system.access.pattern == PERFECT_SIC:  # each ρ_k is that of the user decoded next, minus |f_k·e|²
+        remaining = whole
+        for later in range(len(filtered)):
+            k = slot.order[-1 - later]
+            remaining = max(remaining - filtered[k], 1.0)
+            leftover[k] = remaining
+    elif system.access.pattern == NO_SIC:  # every filter receives all users, so they share one ρ
+        fill(leftover, _leftover(slot.full_factor, echo, whole))
+    else:
+        for k in range(len(filtered)):
+            leftover[k] = _leftover(slot.user_factors[k], echo, whole)
+
+
+@kernel
+def _leftover(factor: Complex, echo: Complex, whole: float) -> float:
+    """ρ = 1 + ‖e‖² − ‖We‖² for a factor W, given the `whole`, which is 1 + ‖e‖²."""
+    remaining = whole
+    for row in factor:
+        remaining -= abs2(dot(row, echo))
+    return max(remaining, 1.0)  # only rounding can take it lower
+
+
+def leftover_rows(system: System, slot: Slot) -> tuple[Complex, Real]:
+    """For solvers that write ρ_k as a quadratic form: it is 1 + ‖e‖² − Σ_i counts[k, i]·|rows[i]·e|².
+
+    Returns the rows, shape (R, N), and the counts, shape (K, R), which are 0 or 1.
+    """
+    n_users, n_antennas = slot.uplink.shape
+    if system.access.pattern == PERFECT_SIC:
+        place = slot.order.argsort()
+        is_not_yet_cancelled = place >= place[:, None]
+        return slot.full_factor, is_not_yet_cancelled.astype(float)
+    if system.access.pattern == NO_SIC:
+        return slot.full_factor, np.ones((n_users, n_users))
+    is_in_own_factor = np.eye(n_users).repeat(n_users, axis=1)
+    return slot.user_factors.reshape(-1, n_antennas), is_in_own_factor
 
 
 @kernel
 def sensing_terms(system: System, slot: Slot, target: Complex, clutter: Complex) -> tuple[float, complex, float]:
-    """tᴴA_s⁻¹t, tᴴA_s⁻¹c and cᴴA_s⁻¹c. Under NOMA, SIC leaves A_s = I. Under SDMA, A_s⁻¹ = I − WᴴW."""
-    signal, cross, clutter_to_noise = 0.0, 0j, 0.0
+    """tᴴA_s⁻¹t, tᴴA_s⁻¹c and cᴴA_s⁻¹c, where A_s⁻¹ = I − WᴴW for the radar's factor W."""
+    signal = 0.0
+    cross = 0j
+    clutter_to_noise = 0.0
     for n in range(len(target)):
         signal += abs2(target[n])
         cross += target[n].conjugate() * clutter[n]
         clutter_to_noise += abs2(clutter[n])
-    if not system.noma:
-        for row in slot.inverse_factor:
-            target_part, clutter_part = dot(row, target), dot(row, clutter)
+    if system.access.radar_hears_users:
+        for row in slot.radar_factor:
+            target_part = dot(row, target)
+            clutter_part = dot(row, clutter)
             signal -= abs2(target_part)
             cross -= target_part.conjugate() * clutter_part
             clutter_to_noise -= abs2(clutter_part)
@@ -89,9 +135,28 @@ def cloud_link_bits(system: System, slot: Slot, beam: Complex) -> float:
 
 
 @kernel
-def echo_free_mbps(system: System, slot: Slot, k: int) -> float:
+def link_mbps_at(system: System, band: Band, snr: float) -> float:
+    """b·B·log₂(1 + g·SNR): the rate in a part of the band, for the SNR that the same power has in the whole band."""
+    return band.share * system.bandwidth_mhz * np.log2(1 + band.gain * snr)
+
+
+@kernel
+def needed_snr(system: System, band: Band, rate_mbps: float) -> float:
+    """(2^(r/(b·B)) − 1)/g, which is the inverse of `link_mbps_at`."""
+    bits = min(rate_mbps / (band.share * system.bandwidth_mhz), _MOST_BITS)
+    return math.expm1(bits * math.log(2)) / band.gain
+
+
+@kernel
+def echo_free_bits(slot: Slot, k: int) -> float:
     """User k's uplink with no echo."""
-    return system.bandwidth_mhz * np.log2(max(slot.echo_free_gain[k], 1.0))
+    return slot.band.share * np.log2(max(slot.echo_free_gain[k], 1.0))
+
+
+@kernel
+def echo_free_mbps(system: System, slot: Slot, k: int) -> float:
+    """The same in Mbit/s."""
+    return system.bandwidth_mhz * echo_free_bits(slot, k)
 
 
 @kernel
@@ -111,10 +176,7 @@ def sensing_terms_of(system: System, slot: Slot, beam: Complex, scratch: Scratch
 def evaluate_links(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> float:
     """A beam's sensing SINR. The users' uplink rates, in bit/s/Hz, are left in `scratch.bits`."""
     signal, cross, clutter_to_noise = sensing_terms_of(system, slot, beam, scratch)
-    if system.noma:
-        noma_uplink_bits(system, slot, scratch.echo, scratch.bits)
-    else:
-        sdma_uplink_bits(system, slot, scratch.echo, scratch.bits)
+    uplink_bits(system, slot, scratch.echo, scratch)
     return sensing_sinr(signal, cross, clutter_to_noise)
 
 

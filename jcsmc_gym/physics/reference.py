@@ -52,30 +52,62 @@ def decoding_order(scenario: Scenario, channels: Channels) -> list[int]:
     return list(scenario.decoding_order or by_rule)
 
 
-def interfering_users(access: str, order: list[int], k: int) -> list[int]:
-    """J_k: under NOMA the users that SIC decodes after user k, and under SDMA all other users."""
-    return order[order.index(k) + 1 :] if access == "noma" else [j for j in order if j != k]
+def share_heard_by_user(scenario: Scenario, order: list[int], k: int, j: int) -> float:
+    """c_kj: the share of user j's power that interferes with user k."""
+    if j == k or scenario.access in ("fdma", "tdma"):
+        return 0.0
+    is_decoded_before = order.index(j) < order.index(k)
+    if scenario.access == "noma" and is_decoded_before:
+        return scenario.sic_residual
+    return 1.0
 
 
-def interference_covariance(scenario: Scenario, uplinks: Complex, powers_w: Real, users: list[int]) -> Complex:
-    """σ²·I + Σ_j P_j·h_j·h_jᴴ over these users. `uplinks` has the shape (K, N), and `powers_w` (K,)."""
+def share_heard_by_radar(scenario: Scenario) -> float:
+    """c_j: the share of each user's power that interferes with sensing."""
+    shares = {"noma": scenario.sic_residual, "sdma": 1.0, "fdma": 0.0, "tdma": 0.0}
+    return shares[scenario.access]
+
+
+def n_sharing(scenario: Scenario, powers_w: Real) -> int:
+    """n: the number of users among which FDMA and TDMA divide. With tasks, only those that send count."""
+    if scenario.tasks is None:
+        return scenario.n_users
+    return max(int(np.count_nonzero(powers_w)), 1)
+
+
+def band_share(scenario: Scenario, powers_w: Real) -> float:
+    """b: each user's share of the band under FDMA, or of the slot under TDMA."""
+    if scenario.access in ("fdma", "tdma"):
+        return 1 / n_sharing(scenario, powers_w)
+    return 1.0
+
+
+def density_gain(scenario: Scenario, powers_w: Real) -> float:
+    """g: under FDMA, a user's power meets only the noise and the echo in its own part of the band."""
+    if scenario.access == "fdma":
+        return n_sharing(scenario, powers_w)
+    return 1.0
+
+
+def interference_covariance(scenario: Scenario, uplinks: Complex, heard_w: Real) -> Complex:
+    """σ²·I + Σ_j c_j·P_j·h_j·h_jᴴ. `uplinks` has the shape (K, N), and `heard_w` holds the K products c_j·P_j."""
     covariance: Complex = np.diag(np.full(scenario.n_antennas, scenario.noise_w, complex))
-    for j in users:
-        covariance += powers_w[j] * np.outer(uplinks[j], uplinks[j].conj())
+    for uplink, power_w in zip(uplinks, heard_w, strict=True):
+        covariance += power_w * np.outer(uplink, uplink.conj())
     return covariance
 
 
-def uplink_sinr(user_power_w: float, uplink: Complex, whole_echo: Complex, covariance: Complex) -> float:
-    """A user's SINR after the MMSE filter: P_k·h_kᴴ·(A_k + e·eᴴ)⁻¹·h_k.
+def uplink_sinr(signal_w: float, uplink: Complex, whole_echo: Complex, covariance: Complex) -> float:
+    """A user's SINR after the MMSE filter: g·P_k·h_kᴴ·(A_k + e·eᴴ)⁻¹·h_k.
 
     Args:
-        user_power_w: P_k.
+        signal_w: g·P_k.
         uplink: h_k, shape (N,).
         whole_echo: e = t + c, shape (N,).
-        covariance: A_k, shape (N, N): the noise and the users in J_k.
+        covariance: A_k, shape (N, N): the noise and what the filter hears of the other users.
     """
     interference = covariance + np.outer(whole_echo, whole_echo.conj())
-    return user_power_w * np.vdot(uplink, np.linalg.solve(interference, uplink)).real
+    return signal_w * np.vdot(uplink, np.linalg.solve(interference, uplink)).real
 
 
 def mvdr_filter(target_echo: Complex, clutter_echo: Complex, covariance: Complex) -> Complex:
@@ -84,7 +116,7 @@ def mvdr_filter(target_echo: Complex, clutter_echo: Complex, covariance: Complex
     Args:
         target_echo: t, shape (N,).
         clutter_echo: c, shape (N,).
-        covariance: A_s, shape (N, N): the noise and, under SDMA, all users. Under NOMA, SIC has cancelled them.
+        covariance: A_s, shape (N, N): the noise and what the radar hears of the users.
     """
     return np.linalg.solve(covariance + np.outer(clutter_echo, clutter_echo.conj()), target_echo)
 
@@ -106,7 +138,7 @@ def cloud_snr(cloud: Complex, beam: Complex, noise_w: float) -> float:
 
 
 def rate_mbps(bandwidth_mhz: float, sinr: Real) -> Real:
-    """A link's rate: B·log₂(1 + SINR)."""
+    """A link's rate: B·log₂(1 + SINR). An uplink has the bandwidth b·B."""
     return bandwidth_mhz * np.log2(1 + sinr)
 
 
@@ -121,11 +153,14 @@ def bs_rates_mbps(scenario: Scenario, weights: Real, offered_mbps: Real, power_w
     A user of weight 0 is served with the power that the others leave.
     """
     roots = np.maximum(np.sqrt(weights), 1e-40) / np.array(scenario.cycles_per_bit) ** 1.5
-    low, high = 1e-80, 1e80
+    low = 1e-80
+    high = 1e80
     for _ in range(200):  # bisection on log ℓ
         level = np.sqrt(low * high)
-        fits = cpu_power_w(scenario, np.minimum(offered_mbps, level * roots)) <= power_w
-        low, high = (level, high) if fits else (low, level)
+        if cpu_power_w(scenario, np.minimum(offered_mbps, level * roots)) <= power_w:
+            low = level
+        else:
+            high = level
     return np.minimum(offered_mbps, low * roots)
 
 
@@ -133,9 +168,12 @@ def cloud_rates_mbps(weights: Real, offered_mbps: Real, link_mbps: float) -> Rea
     """The cloud link carries users by descending weight. Users of equal weight get the same share of their offers."""
     rates_mbps = np.zeros(len(weights))
     for weight in sorted(set(weights), reverse=True):
-        users, left_mbps = weights == weight, max(link_mbps - rates_mbps.sum(), 0)
+        users = weights == weight
+        left_mbps = max(link_mbps - rates_mbps.sum(), 0)
         wanted_mbps = offered_mbps[users].sum()
-        rates_mbps[users] = offered_mbps[users] * (left_mbps / wanted_mbps if wanted_mbps > left_mbps else 1)
+        rates_mbps[users] = offered_mbps[users]
+        if wanted_mbps > left_mbps:
+            rates_mbps[users] *= left_mbps / wanted_mbps
     return rates_mbps
 
 
@@ -146,7 +184,9 @@ def computation_rate_mbps(weights: Real, bs_mbps: Real, cloud_mbps: Real) -> flo
 
 def user_powers_w(scenario: Scenario, chosen_w: Real | None) -> Real:
     """P_k, shape (K,): the powers that a decision has chosen, or else the scenario's."""
-    return np.full(scenario.n_users, scenario.user_power_w if chosen_w is None else chosen_w)
+    if chosen_w is None:
+        return np.full(scenario.n_users, scenario.user_power_w)
+    return np.full(scenario.n_users, chosen_w)
 
 
 def sensing_inputs(
@@ -155,8 +195,8 @@ def sensing_inputs(
     """t, c and A_s for one slot. The target is the first reflector."""
     target_echo = echo(channels.angles_deg[:1], channels.echo_gain[:1], beam)
     clutter_echo = echo(channels.angles_deg[1:], channels.echo_gain[1:], beam)
-    not_cancelled = list(range(scenario.n_users)) if scenario.access == "sdma" else []  # NOMA leaves no user
-    covariance = interference_covariance(scenario, channels.uplink, user_powers_w(scenario, chosen_w), not_cancelled)
+    heard_w = share_heard_by_radar(scenario) * user_powers_w(scenario, chosen_w)
+    covariance = interference_covariance(scenario, channels.uplink, heard_w)
     return target_echo, clutter_echo, covariance
 
 
@@ -166,12 +206,13 @@ def sinrs(
     """For one slot: the users' SINRs, shape (K,), the radar's SINR, and the cloud's SNR."""
     target_echo, clutter_echo, sensing_covariance = sensing_inputs(scenario, channels, beam, chosen_w)
     powers_w = user_powers_w(scenario, chosen_w)
-    order, users = decoding_order(scenario, channels), np.empty(scenario.n_users)
+    signals_w = density_gain(scenario, powers_w) * powers_w
+    order = decoding_order(scenario, channels)
+    users = np.empty(scenario.n_users)
     for k, uplink in enumerate(channels.uplink):
-        covariance = interference_covariance(
-            scenario, channels.uplink, powers_w, interfering_users(scenario.access, order, k)
-        )
-        users[k] = uplink_sinr(powers_w[k], uplink, target_echo + clutter_echo, covariance)
+        shares = np.array([share_heard_by_user(scenario, order, k, j) for j in range(scenario.n_users)])
+        covariance = interference_covariance(scenario, channels.uplink, shares * powers_w)
+        users[k] = uplink_sinr(signals_w[k], uplink, target_echo + clutter_echo, covariance)
     radar = sensing_sinr(target_echo, clutter_echo, sensing_covariance)
     return users, radar, cloud_snr(channels.cloud, beam, scenario.noise_w)
 
@@ -179,13 +220,22 @@ def sinrs(
 def simulate(scenario: Scenario, channels: Channels, decision: Decision) -> Outcome:
     """What `jcsmc_gym.simulate` gives for one slot and one decision. Nothing is checked."""
     user_sinrs, radar_sinr, cloud_link_snr = sinrs(scenario, channels, decision.beam, decision.user_power_w)
-    uplink_mbps = rate_mbps(scenario.bandwidth_mhz, user_sinrs)
+    share = band_share(scenario, user_powers_w(scenario, decision.user_power_w))
+    uplink_mbps = rate_mbps(share * scenario.bandwidth_mhz, user_sinrs)
     link_mbps = float(rate_mbps(scenario.bandwidth_mhz, np.array(cloud_link_snr)))
+
     # With queues, a user sends no more than it has, and the battery may hold less than the budget P_b.
-    sent_mbps = uplink_mbps if channels.demand_mbps is None else np.minimum(uplink_mbps, channels.demand_mbps)
-    budget_w = scenario.bs_power_w if channels.budget_w is None else float(channels.budget_w)
+    sent_mbps = uplink_mbps
+    if channels.demand_mbps is not None:
+        sent_mbps = np.minimum(uplink_mbps, channels.demand_mbps)
+    budget_w = scenario.bs_power_w
+    if channels.budget_w is not None:
+        budget_w = float(channels.budget_w)
+
     beam_power_w = np.vdot(decision.beam, decision.beam).real
-    for_cpu_w = min(budget_w - beam_power_w, np.inf if decision.cpu_limit_w is None else float(decision.cpu_limit_w))
+    for_cpu_w = budget_w - beam_power_w
+    if decision.cpu_limit_w is not None:
+        for_cpu_w = min(for_cpu_w, float(decision.cpu_limit_w))
     bs_mbps = bs_rates_mbps(scenario, channels.weights, decision.bs_share * sent_mbps, for_cpu_w)
     cloud_mbps = cloud_rates_mbps(channels.weights, (1 - decision.bs_share) * sent_mbps, link_mbps)
     sinr_db = 10 * np.log10(max(radar_sinr, 1e-10))  # −100 dB stands for no echo at all

@@ -21,8 +21,8 @@ def mvdr_filter(system: System, slot: Slot, beam: Complex, scratch: Scratch, out
     copy(cleaned, slot.target)
     add_scaled(cleaned, -cancelled, scratch.clutter_echo)
     copy(out, cleaned)
-    if not system.noma:
-        for row in slot.inverse_factor:
+    if system.access.radar_hears_users:
+        for row in slot.radar_factor:
             projected = dot(row, cleaned)
             for n in range(len(out)):
                 out[n] -= row[n].conjugate() * projected

@@ -17,13 +17,14 @@ import numpy as np
 
 from jcsmc_gym.compiling import kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario, cpu_w_per_mbps3
+from jcsmc_gym.physics.access import Access, Band, band_at
 from jcsmc_gym.physics.algebra import FAINT_GAIN, Complex, Indices, Real, abs2, norm2
 
 
 class System(NamedTuple):
     """The constants of a scenario that kernels need."""
 
-    noma: bool
+    access: Access
     noise_w: float  # σ²
     bs_power_w: float  # P_b
     bandwidth_mhz: float  # B
@@ -38,7 +39,7 @@ class System(NamedTuple):
         relative_speeds = np.sqrt(costs[0] / costs)
         typical_cost = float(costs[0] / relative_speeds.mean() ** 2)
         return cls(
-            noma=scenario.access == "noma",
+            access=Access.of(scenario),
             noise_w=scenario.noise_w,
             bs_power_w=scenario.bs_power_w,
             bandwidth_mhz=scenario.bandwidth_mhz,
@@ -59,9 +60,12 @@ class Slot(NamedTuple):
     echo_gain: Complex  # (1 + M,): β, the target's first
     weights: Real  # (K,): ω
     order: Indices  # (K,): the users, from the first decoded to the last
-    echo_free_gain: Real  # (K,); receiver.py explains these three
+    band: Band  # each user's part of the uplink
+    echo_free_gain: Real  # (K,); filters.py explains this, the filters and the factors
     filters: Complex  # (K, N)
-    inverse_factor: Complex  # (K, N)
+    full_factor: Complex  # (K, N), of the noise and all users in full
+    user_factors: Complex  # (K, K, N), of all that each user's filter receives; only for the GENERAL pattern
+    radar_factor: Complex  # (K, N), of A_s; only if the radar hears users
     demand_mbps: Real  # (K,): the most that each user has to send
     budget_w: float  # P_b, or less with a low battery
 
@@ -79,7 +83,9 @@ class Scratch(NamedTuple):
     cleaned: Complex  # (N,), the target's steering vector less the clutter that this filter cancels
     basis: Complex  # (2 + M, N)
     amplitudes: Complex  # (M,)
-    bits: Real  # (K,), the uplink rates in bit/s/Hz
+    filtered_echo: Real  # (K,); links.py explains this and the next
+    leftover_echo: Real  # (K,)
+    bits: Real  # (K,), the uplink rates in bit/s for each Hz of the whole band
     sent_mbps: Real  # (K,)
     offered_mbps: Real  # (K,), to one tier
     bs_mbps: Real  # (K,)
@@ -90,7 +96,7 @@ class Scratch(NamedTuple):
 _VECTOR_ROW = layout_of(
     "target_echo", "clutter_echo", "echo", "beam", "vector", "last_gradient", "mvdr", "cleaned", "basis"
 )
-_USER_ROW = layout_of("bits", "sent_mbps", "offered_mbps", "bs_mbps", "bs_share")
+_USER_ROW = layout_of("filtered_echo", "leftover_echo", "bits", "sent_mbps", "offered_mbps", "bs_mbps", "bs_share")
 
 
 class ScratchMemory(NamedTuple):
@@ -153,7 +159,7 @@ class Block(NamedTuple):
     geometry: Geometry
     echo_free_gain: Real  # (slots, K)
     filters: Complex  # (slots, K, N)
-    inverse_factor: Complex  # (slots, K, N)
+    factors: Complex  # (slots, factors, K, N), which `factors_of` names
     faint_cloud: Complex  # (N,): the `faint_channel`, which takes the place of a cloud channel of 0
     memory: ScratchMemory
 
@@ -215,12 +221,24 @@ def scratch_of(arrays: BatchArrays) -> Scratch:
         cleaned=memory.vectors[_VECTOR_ROW.cleaned],
         basis=memory.vectors[_VECTOR_ROW.basis :],
         amplitudes=memory.amplitudes,
+        filtered_echo=memory.users[_USER_ROW.filtered_echo],
+        leftover_echo=memory.users[_USER_ROW.leftover_echo],
         bits=memory.users[_USER_ROW.bits],
         sent_mbps=memory.users[_USER_ROW.sent_mbps],
         offered_mbps=memory.users[_USER_ROW.offered_mbps],
         bs_mbps=memory.users[_USER_ROW.bs_mbps],
         bs_share=memory.users[_USER_ROW.bs_share],
     )
+
+
+@kernel
+def factors_of(block: Block, index: int) -> tuple[Complex, Complex, Complex]:
+    """A slot's full factor, its users' factors and its radar's factor.
+
+    The two fast patterns store only the first, which under NO_SIC is also the radar's.
+    """
+    factors = block.factors[index]
+    return factors[0], factors[1:-1], factors[-1]
 
 
 @kernel
@@ -238,18 +256,23 @@ def slot_at(arrays: BatchArrays, i: int) -> Slot:
     cloud = block.links[in_block, -1]
     if _is_faint(cloud):  # beams and observations use its direction, which a channel of 0 lacks
         cloud = block.faint_cloud
+    user_power_w = block.user_power_w[row(len(block.user_power_w), in_block)]
+    full_factor, user_factors, radar_factor = factors_of(block, in_block)
     return Slot(
         uplink=block.links[in_block, :-1],
-        user_power_w=block.user_power_w[row(len(block.user_power_w), in_block)],
+        user_power_w=user_power_w,
         cloud=cloud,
         target=geometry.target[row(len(geometry.target), in_block)],
         clutter=geometry.clutter[row(len(geometry.clutter), in_block)],
         echo_gain=geometry.echo_gain[row(len(geometry.echo_gain), in_block)],
         weights=geometry.weights[row(len(geometry.weights), in_block)],
         order=geometry.order[row(len(geometry.order), in_block)],
+        band=band_at(block.system.access, user_power_w),
         echo_free_gain=block.echo_free_gain[in_block],
         filters=block.filters[in_block],
-        inverse_factor=block.inverse_factor[in_block],
+        full_factor=full_factor,
+        user_factors=user_factors,
+        radar_factor=radar_factor,
         demand_mbps=arrays.demand_mbps[row(len(arrays.demand_mbps), i)],
         budget_w=arrays.budget_w[row(len(arrays.budget_w), i)],
     )

@@ -4,6 +4,7 @@ LABELS = {
     "n_antennas": "Number of antennas",
     "n_users": "Number of users",
     "access": "Multiple access scheme",
+    "sic_residual": "Residual of SIC",
     "decoding_order": "Decoding order",
     "weights": "Users' weights",
     "user_distance_m": "Distance of the users (m)",

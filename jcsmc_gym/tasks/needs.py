@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcsmc_gym.beamforming.matched import Plane, matched_power_w, needed_sinr
+from jcsmc_gym.beamforming.matched import Plane, matched_power_w
 from jcsmc_gym.beamforming.threshold import headroom_of
 from jcsmc_gym.compiling import entry, kernel, layout_of
+from jcsmc_gym.physics.access import band_among, heard_shares
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, dot, inner, norm2
 from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain
+from jcsmc_gym.physics.links import needed_snr
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, slot_at
 from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, order_by_urgency, usable_slots
@@ -22,7 +24,7 @@ class Outlook(NamedTuple):
     """The slots if every started task went on just in time, with no clutter. A gain is an uplink's SINR per watt."""
 
     gain: Real  # (slots, K), with the target's echo as the only interference
-    shared_gain: Real  # (slots, K), also with the started uplinks that have earlier deadlines
+    shared_gain: Real  # (slots, K), also with what is heard of the started uplinks that have earlier deadlines
     mean_gain: Real  # (slots, K), from the user's distance
     order: Indices  # (slots, K), from the latest deadline to the earliest
     most_w: Real  # (slots, K): the highest transmit powers
@@ -44,7 +46,7 @@ class Need(NamedTuple):
 
     rate_mbps: float
     slots: float
-    user_w: float
+    user_w: float  # the mean over a slot
     power_share: float  # of the highest power of the user's transmitter or CPU
     energy_share: float  # of what its battery holds and gains in that time
     bs_w: float  # for the CPU, or for a stronger beam to the cloud
@@ -69,7 +71,8 @@ def outlook_of(batch: SlotBatch, tasks: TaskParameters) -> Outlook:
         totals=np.empty((n_slots, len(_TOTAL))),
     )
     interferers = np.empty((n_users + 2, scenario.n_antennas), complex)
-    _fill_outlook.unchecked(arrays, tasks, state, interferers, outlook)
+    heard_by_first = heard_shares(scenario).by_users[0]
+    _fill_outlook.unchecked(arrays, tasks, state, heard_by_first, interferers, outlook)
     return outlook
 
 
@@ -118,8 +121,13 @@ def need_of(
         user_w = computing_power_w(tasks.user_kappa, task.cycles_per_bit, rate_mbps)
         power_share = user_w / (tasks.user_kappa * tasks.user_cpu_hz**3)
     else:
-        user_w = needed_sinr(system, rate_mbps) / (gain + 1e-30)
-        power_share = user_w / most_w
+        n_sending = load.n_sending
+        if not is_offloaded(task.tier):
+            n_sending += 1
+        band = band_among(system.access, n_sending)
+        sending_w = needed_snr(system, band, rate_mbps) / (gain + 1e-30)
+        power_share = sending_w / most_w
+        user_w = band.airtime * sending_w
     available_j = task.energy_j + tasks.recharge_w * tasks.slot_s * (slots - 1)
     energy_share = user_w * tasks.slot_s * slots / (available_j + 1e-30)
 
@@ -159,8 +167,9 @@ def _set_plane(system: System, slot: Slot, threshold: float, totals: Real) -> No
 
 @entry
 def _fill_outlook(
-    arrays: BatchArrays, tasks: TaskParameters, state: TaskState, interferers: Complex, out: Outlook
+    arrays: BatchArrays, tasks: TaskParameters, state: TaskState, heard: Real, interferers: Complex, out: Outlook
 ) -> None:
+    """`heard` is the share of the power of the user at each place that those decoded before it are taken to hear."""
     system = arrays.block.system
     noise_w = system.noise_w
     threshold = 10 ** (system.threshold_db / 10)
@@ -174,9 +183,14 @@ def _fill_outlook(
         totals[_TOTAL.cloud_mbps] = 0.0
 
         urgency = out.gain[i]  # borrowed until the gains are written
+        n_sending = 0
         for k in range(n_users):
+            if is_offloaded(state.task_tier[i, k]):
+                n_sending += 1
             urgency[k] = -usable_slots(tasks, state.task_slots_left[i, k, 0], state.task_tier[i, k])
         order_by_urgency(urgency, out.order[i])
+        totals[_TOTAL.n_sending] = n_sending
+        band = band_among(system.access, n_sending)
 
         # The first interferer is the target's echo, just strong enough to meet the threshold.
         echo_gain = filtered_gain(interferers, 0, slot.target)
@@ -196,11 +210,10 @@ def _fill_outlook(
                 continue
 
             rate_mbps = just_in_time_mbps(tasks, task, task.tier)
-            needed_power = needed_sinr(system, rate_mbps) / (shared_gain + TINY)  # relative to the noise
+            needed_power = needed_snr(system, band, rate_mbps) / (shared_gain + TINY)  # relative to the noise
             power = min(needed_power, slot.user_power_w[k] / noise_w)
-            n_interferers = add_interferer(interferers, n_interferers, shared_gain, power)
+            n_interferers = add_interferer(interferers, n_interferers, shared_gain, heard[place] * power)
             if task.tier == BS:
                 totals[_TOTAL.cpu_w] += computing_power_w(tasks.bs_kappa, task.cycles_per_bit, rate_mbps)
             else:
                 totals[_TOTAL.cloud_mbps] += rate_mbps
-        totals[_TOTAL.n_sending] = n_interferers - 1

@@ -18,6 +18,7 @@ from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.observations.base import ObservationBuilder
+from jcsmc_gym.physics.access import heard_shares
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.state import SlotBatch, System
 from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, offered_mbps, usable_slots
@@ -25,8 +26,9 @@ from jcsmc_gym.tasks.needs import Load, Need, Outlook, load_at, need_of, outlook
 from jcsmc_gym.tasks.slot import LOCAL, N_TIERS, is_tier
 
 SLOT = layout_of(
-    "imperfect_csi", "sdma", "antennas", "offered", "sensing", "beam", "cpu", "cloud_gain", "cloud_along", "sending"
-)
+    "imperfect_csi", "heard_by_radar", "antennas", "offered",
+    "sensing", "beam", "cpu", "cloud_gain", "cloud_along", "sending",
+)  # fmt: skip
 _USER = layout_of("present", "arrivals", "battery", "mean_gain", "fading", "interference", "unfinished", "urgency")
 _TASK = layout_of("present", "size", "slots_left", "cycles")
 _NEED = layout_of("power", "energy", "bs_power", "rate")
@@ -67,7 +69,7 @@ class TaskFeatures:
         self._arrivals = 10 * np.full(scenario.n_users, scenario.tasks.arrival_probability) - 1  # 0 at a chance of 0.1
         self._fixed = np.zeros(len(SLOT), np.float32)
         self._fixed[SLOT.imperfect_csi] = not has_perfect_csi(scenario)
-        self._fixed[SLOT.sdma] = scenario.access == "sdma"
+        self._fixed[SLOT.heard_by_radar] = heard_shares(scenario).by_radar.mean()
         self._fixed[SLOT.antennas] = _squashed_ratio(scenario.n_antennas / 6, 2)
         self._fixed[SLOT.offered] = _squashed_ratio(offered_mbps(scenario) / (10 * scenario.bandwidth_mhz), 2)
 

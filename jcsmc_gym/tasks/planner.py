@@ -5,15 +5,16 @@ It plans on the base station's estimate of the channels. docs/tasks.md has the s
 
 import numpy as np
 
-from jcsmc_gym.beamforming.matched import matched_beam, meet_threshold, needed_sinr
+from jcsmc_gym.beamforming.matched import matched_beam, meet_threshold
 from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.actions.structured import threshold_at
+from jcsmc_gym.physics.access import WHOLE_BAND, Band, Heard, band_among, heard_shares
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real, abs2, inner, norm2
 from jcsmc_gym.physics.computing import spare_power_w
-from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain, noma_powers, sdma_powers
-from jcsmc_gym.physics.links import echoes
+from jcsmc_gym.physics.least_powers import add_interferer, filtered_gain, lower_powers
+from jcsmc_gym.physics.links import echoes, link_mbps_at, needed_snr
 from jcsmc_gym.physics.receiver import at_powers
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, scratch_of, slot_at
 from jcsmc_gym.tasks.dynamics import FirstTask, TaskParameters, TaskState, first_task, order_by_urgency, usable_slots
@@ -42,7 +43,10 @@ class Planner:
         self.n_beam_entries = len(MATCHED)
         if has_perfect_csi(scenario):
             self.n_beam_entries -= 1
-        self._users_disturb_sensing = scenario.access != "noma"
+        self._heard = heard_shares(scenario)
+        # The beamformer is aimed before the users' powers are known, and so at first as if the radar heard nobody.
+        system = System.of(scenario)
+        self._without_users = system._replace(access=system.access._replace(radar_hears_users=False))
         self._n_antennas = scenario.n_antennas
         # Room for the kernels to work in.
         self._best_beam = np.empty(scenario.n_antennas, complex)
@@ -79,15 +83,13 @@ class Planner:
 
         _limit_each_user.unchecked(arrays, self.tasks, state, entries, schedule)
         if beam is None:
-            # The users' powers come later. Under NOMA they do not disturb sensing, so that flag leaves them out.
-            without_users = system._replace(noma=True)
-            _aim_beams.unchecked(arrays, without_users, entries, self._best_beam, schedule)
+            _aim_beams.unchecked(arrays, self._without_users, entries, self._best_beam, schedule)
         else:
             schedule.beam[:] = beam
         _share_cloud_and_cpu.unchecked(arrays, self.tasks, state, entries, schedule)
-        _set_user_powers.unchecked(arrays, self.tasks, state, entries, self._interferers, schedule)
+        _set_user_powers.unchecked(arrays, self.tasks, state, entries, self._heard, self._interferers, schedule)
 
-        if beam is None and self._users_disturb_sensing:  # the beam must grow, and may take some of the CPU's power
+        if beam is None and system.access.radar_hears_users:  # the beam must grow, and may take the CPU's power
             sending = at_powers(batch, schedule.user_power_w).arrays
             _meet_thresholds.unchecked(sending, system, entries, self._best_beam, schedule.beam)
             _share_cloud_and_cpu.unchecked(arrays, self.tasks, state, entries, schedule)
@@ -104,26 +106,39 @@ def _margin(system: System, entries: Real) -> float:
 
 
 @kernel
-def _most_power_w(tasks: TaskParameters, slot: Slot, task: FirstTask, k: int) -> float:
+def _most_power_w(tasks: TaskParameters, slot: Slot, band: Band, task: FirstTask, k: int) -> float:
     """User k's highest transmit power, or what its battery can pay for in this slot."""
-    return min(slot.user_power_w[k], task.energy_j / tasks.slot_s)
+    return min(slot.user_power_w[k], task.energy_j / (band.airtime * tasks.slot_s))
 
 
 @kernel
-def _most_rate_mbps(
-    system: System, tasks: TaskParameters, slot: Slot, task: FirstTask, k: int, choice: int, margin: float
-) -> float:
-    """What the user's own CPU can do or its uplink could carry with no interference, up to the rest of the task."""
+def _sends(choice: int, rate_mbps: float) -> bool:
+    return is_offloaded(choice) and rate_mbps > 0
+
+
+@kernel
+def _band_of_senders(system: System, choice: Indices, rate_mbps: Real) -> Band:
+    """Each sender's part of the uplink, in a slot with these (K,) choices and rates."""
+    n_senders = 0
+    for k in range(len(choice)):
+        if _sends(choice[k], rate_mbps[k]):
+            n_senders += 1
+    return band_among(system.access, n_senders)
+
+
+@kernel
+def _most_rate_mbps(tasks: TaskParameters, slot: Slot, task: FirstTask, k: int, choice: int) -> float:
+    """What the user's own CPU can do, or what it may send, up to the rest of the task."""
     if not is_tier(choice) or usable_slots(tasks, task.slots_left, choice) < 1:
         return 0.0
     if choice == LOCAL:
         by_battery_mbps = computing_rate_mbps(tasks.user_kappa, task.cycles_per_bit, task.energy_j / tasks.slot_s)
         by_clock_mbps = tasks.user_cpu_hz / task.cycles_per_bit / 1e6
         most_mbps = min(by_battery_mbps, by_clock_mbps)
-    else:
-        snr = _most_power_w(tasks, slot, task, k) * norm2(slot.uplink[k]) / system.noise_w
-        by_uplink_mbps = system.bandwidth_mhz * np.log2(1 + snr / margin)
-        most_mbps = min(by_uplink_mbps, slot.demand_mbps[k])
+    elif task.energy_j > 0:
+        most_mbps = slot.demand_mbps[k]
+    else:  # it then takes no share of the uplink
+        most_mbps = 0.0
     return min(most_mbps, task.unfinished_mbit / tasks.slot_s)
 
 
@@ -131,7 +146,7 @@ def _most_rate_mbps(
 def _limit_each_user(
     arrays: BatchArrays, tasks: TaskParameters, state: TaskState, entries: Real, schedule: ScheduleBatch
 ) -> None:
-    """Keep started tasks at their tiers, limit each rate as if its user were alone, and order the users.
+    """Keep started tasks at their tiers, limit each rate as if there were no interference, and order the users.
 
     The earliest deadline is decoded last, where it has the least interference.
     """
@@ -148,10 +163,17 @@ def _limit_each_user(
                 choice[k] = WAIT
             elif is_tier(choice[k]) and is_tier(task.tier):
                 choice[k] = task.tier
-            most_mbps = _most_rate_mbps(system, tasks, slot, task, k, choice[k], margin)
+            most_mbps = _most_rate_mbps(tasks, slot, task, k, choice[k])
             rate_mbps[k] = min(rate_mbps[k], most_mbps)
             urgency[k] = -usable_slots(tasks, task.slots_left, choice[k])
         order_by_urgency(urgency, schedule.order[i])
+
+        band = _band_of_senders(system, choice, rate_mbps)
+        for k in range(len(choice)):
+            if _sends(choice[k], rate_mbps[k]):
+                most_w = _most_power_w(tasks, slot, band, first_task(state, i, k), k)
+                snr = most_w * norm2(slot.uplink[k]) / system.noise_w
+                rate_mbps[k] = min(rate_mbps[k], link_mbps_at(system, band, snr / margin))
 
 
 @entry
@@ -165,7 +187,7 @@ def _aim_beams(arrays: BatchArrays, system: System, entries: Real, best_beam: Co
             if schedule.choice[i, k] == CLOUD:
                 cloud_mbps += schedule.rate_mbps[i, k]
         margin = _margin(system, entries[i])
-        cloud_snr = margin * needed_sinr(system, cloud_mbps)
+        cloud_snr = margin * needed_snr(system, WHOLE_BAND, cloud_mbps)
         suppression = (entries[i, MATCHED.suppression] + 1) / 2
         power_share = (entries[i, MATCHED.power] + 1) / 2
         slot = slot_at(arrays, i)
@@ -194,7 +216,7 @@ def _share_cloud_and_cpu(
         beam = schedule.beam[i]
         rate_mbps = schedule.rate_mbps[i]
         cloud_snr = abs2(inner(slot.cloud, beam)) / system.noise_w / _margin(system, entries[i])
-        spare_link_mbps = system.bandwidth_mhz * np.log2(1 + cloud_snr)
+        spare_link_mbps = link_mbps_at(system, WHOLE_BAND, cloud_snr)
         spare_w = spare_power_w(slot.budget_w, norm2(beam))
         for place in range(len(rate_mbps) - 1, -1, -1):
             k = schedule.order[i, place]
@@ -215,6 +237,7 @@ def _set_user_powers(
     tasks: TaskParameters,
     state: TaskState,
     entries: Real,
+    heard: Heard,
     interferers: Complex,
     schedule: ScheduleBatch,
 ) -> None:
@@ -228,19 +251,18 @@ def _set_user_powers(
         beam = schedule.beam[i]
         rate_mbps = schedule.rate_mbps[i]
         power_w = schedule.user_power_w[i]
+        band = _band_of_senders(system, schedule.choice[i], rate_mbps)
         for k in range(len(power_w)):
             sinr[k] = 0.0
             power_w[k] = 0.0
-            if is_offloaded(schedule.choice[i, k]) and rate_mbps[k] > 0:
-                sinr[k] = margin * needed_sinr(system, rate_mbps[k])
-                power_w[k] = _most_power_w(tasks, slot, first_task(state, i, k), k)
+            if _sends(schedule.choice[i, k], rate_mbps[k]):
+                sinr[k] = margin * needed_snr(system, band, rate_mbps[k])
+                power_w[k] = _most_power_w(tasks, slot, band, first_task(state, i, k), k)
 
+        most_growth = 1.0
+        if system.access.radar_hears_users:  # the beam may still grow up to the budget
+            most_growth = slot.budget_w / (norm2(beam) + TINY)
         echoes(system, slot, beam, scratch)
         echo_gain = filtered_gain(interferers, 0, scratch.echo)
-        if system.noma:
-            add_interferer(interferers, 0, echo_gain, 1.0)
-            noma_powers(system, slot, schedule.order[i], sinr, interferers, power_w)
-        else:
-            most_growth = slot.budget_w / (norm2(beam) + TINY)  # the beam may still grow up to the budget
-            add_interferer(interferers, 0, echo_gain, most_growth)
-            sdma_powers(system, slot, sinr, interferers, power_w)
+        add_interferer(interferers, 0, echo_gain, most_growth)
+        lower_powers(system, slot, heard, schedule.order[i], sinr, interferers, power_w)

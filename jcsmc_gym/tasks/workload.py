@@ -10,6 +10,7 @@ from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.stages.base import Entries
 from jcsmc_gym.envs.stages.workload import Rows, Workload
 from jcsmc_gym.errors import EnvFunctionError
+from jcsmc_gym.physics.access import Access, airtimes
 from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
@@ -45,13 +46,15 @@ class TaskWorkload(Workload):
         )
     )
 
-    # Of the current slot: `update` sets the first two, and `compute_outcome` the last, which `commit` adopts.
+    # Of the current slot: `update` sets the first three, and `compute_outcome` the last, which `commit` adopts.
     _draws: Real
     _choice: Indices
+    _airtimes: Real | float
     _outcome: TaskOutcome
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
+        self._access = Access.of(scenario)
         self._features = TaskFeatures(scenario)
         self._slot_s = scenario.slot_ms / 1e3
 
@@ -72,6 +75,7 @@ class TaskWorkload(Workload):
         _refuse_weights(truth)
         self._draws = self._queues.draw()
         self._choice = info["choice"].reshape(self._queues.state.task_tier.shape)
+        self._airtimes = airtimes(self._access, info[USER_POWER])
         self.compute_outcome(info, self.energy_spent_j(info))
 
     def commit(self) -> None:
@@ -81,7 +85,8 @@ class TaskWorkload(Workload):
         return self._features.observe(batch)
 
     def energy_spent_j(self, info: Info) -> Real:
-        return (info[USER_POWER] + info["local_power_w"]) * self._slot_s
+        uplink_w = info[USER_POWER] * self._airtimes
+        return (uplink_w + info["local_power_w"]) * self._slot_s
 
     def stored_j(self) -> Real:
         return self._queues.state.user_energy_j

@@ -30,6 +30,7 @@ FIGURES = [
     "rate-vs-power",
     "rate-vs-users",
     "beampatterns",
+    "rate-vs-residual",
 ]
 
 
@@ -227,6 +228,12 @@ def test_a_figures_csv_holds_its_table(paper, name):
 def test_no_scheme_of_the_paper_beats_the_partial_optimum(paper):
     rates = paper.tables["rate-vs-power"].pivot(index=["panel", "x"], columns="series", values="mean").dropna()
     assert (rates.max(axis=1) <= rates["optimum, partial"] * 1.0005).all()
+
+
+def test_nomas_rate_falls_with_its_residual_to_that_of_sdma(paper):
+    rates = paper.tables["rate-vs-residual"].query("panel == '3 users'").pivot(index="x", columns="series")["mean"]
+    assert rates["NOMA"].is_monotonic_decreasing
+    assert rates["NOMA"][0] == pytest.approx(rates["SDMA"][0])
 
 
 def test_noma_is_feasible_at_every_threshold_under_38_db(paper):

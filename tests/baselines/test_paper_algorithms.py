@@ -4,11 +4,12 @@ from itertools import count
 
 import numpy as np
 import pytest
-from support import CASES, random_decision, random_scenario, slot_of
+from support import CASES, SCHEMES, random_decision, random_scenario, slot_of
 
 from baselines import solve
 from baselines.solvers import convex
-from baselines.solvers.paper.surrogate import mmse_terms
+from baselines.solvers.forms import named_forms
+from baselines.solvers.paper.surrogate import CLUTTER, TARGET, mmse_terms
 from baselines.solvers.problem import SlotProblem
 from jcsmc_gym import Channels, Decision, Scenario, simulate
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch
@@ -27,8 +28,8 @@ def random_problems():
     """Problems of random scenarios, each with two random beams and random shares."""
     rng = np.random.default_rng(1)
     problems = []
-    for seed in range(30):
-        scenario = random_scenario(rng)
+    for seed, fields in enumerate(12 * list(SCHEMES.values())):
+        scenario = random_scenario(rng, **fields)
         problem = SlotProblem(to_slot_batch(scenario, Channels.draw(scenario, seed=seed)))
         directions = rng.standard_normal((2, 2 * problem.size)).view(complex)
         z, other_z = 0.9 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
@@ -42,11 +43,8 @@ def simulated(problem, z, bs_share):
 
 def test_the_problems_forms_give_the_uplinks_of_simulate(random_problems):
     for problem, z, _, bs_share in random_problems:
-        k = problem.n_users
-        values = np.einsum("i,fij,j->f", z.conj(), problem.forms, z).real
-        residuals = values[:k]
-        echoes = values[k : 2 * k]
-        uplink_bits = problem.echo_free_bits + np.log2((1 + residuals) / (1 + echoes))
+        values = named_forms(np.einsum("i,fij,j->f", z.conj(), problem.stacked_forms, z).real, problem.n_users)
+        uplink_bits = problem.echo_free_bits + problem.band_share * np.log2((1 + values.leftover) / (1 + values.echo))
         expected_mbps = simulated(problem, z, bs_share).uplink_rate_mbps
         np.testing.assert_allclose(problem.scenario.bandwidth_mhz * uplink_bits, expected_mbps, rtol=1e-6, atol=1e-6)
 
@@ -63,8 +61,8 @@ def test_the_wmmse_bounds_of_one_beam_are_under_the_rates_of_another(random_prob
     for problem, z, other_z, _ in random_problems:
         rows, offsets, tops = mmse_terms(problem, z)
         errors = abs(rows @ other_z - offsets) ** 2
-        sensing_error = errors[-2:].sum()
-        bounds_nats = tops - np.append(errors[:-2], sensing_error)
+        errors[TARGET] += errors[CLUTTER]
+        bounds_nats = (tops - errors)[:CLUTTER]
 
         uplink_bits, link_bits, sinr = problem.links(other_z)
         rates_nats = np.log(2) * np.append(uplink_bits, [link_bits, np.log2(1 + sinr)])

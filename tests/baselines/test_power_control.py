@@ -7,9 +7,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
+from support import SCHEMES
 
 import agents
 import baselines
+from baselines.solvers.optimum.joint_links import JointLinks
 from baselines.solvers.optimum.joint_sqp import JointSqp
 from baselines.solvers.problem import SlotProblem
 from jcsmc_gym import Channels, InputError, Scenario
@@ -28,29 +30,28 @@ def counted_mbps(solution):
     return float(solution.outcome.rate_mbps)
 
 
-def joint_problem(access):
+def joint_problem(scheme):
     """A slot with limited demands and a price, its problem, and random values for the variables of `JointSqp`."""
-    scenario = UNEQUAL.replace(access=access)
+    scenario = UNEQUAL.replace(**SCHEMES[scheme])
     channels = replace(Channels.draw(scenario), demand_mbps=np.array([50, np.inf, 90]))
     problem = SlotProblem(to_slot_batch(scenario, channels), price_mbps_per_w=30)
     n_variables = 2 * problem.size + 3 * scenario.n_users
     return channels, problem, np.random.default_rng(0).uniform(0.1, 0.3, n_variables)
 
 
-@pytest.mark.parametrize("access", ["noma", "sdma"])
-def test_the_joint_problem_has_the_models_sinrs(access):
-    channels, problem, x = joint_problem(access)
-    sqp = JointSqp(problem)
-    point = sqp._point(x)
-    sinrs, _, _ = sqp._sinrs(point.z, point.power_shares)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_joint_problem_has_the_models_sinrs(scheme):
+    channels, problem, x = joint_problem(scheme)
+    point = JointSqp(problem)._point(x)
+    sinrs = JointLinks(problem).sinrs(point.z, point.power_shares).values
     powers_w = point.power_shares * problem.scenario.user_power_w
     users, radar, _ = reference.sinrs(problem.scenario, channels, point.z @ problem.to_beam, powers_w)
     np.testing.assert_allclose(sinrs, [*users, radar], rtol=1e-8)
 
 
-@pytest.mark.parametrize("access", ["noma", "sdma"])
-def test_the_joint_problems_gradients_agree_with_finite_differences(access):
-    _, problem, x = joint_problem(access)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_joint_problems_gradients_agree_with_finite_differences(scheme):
+    _, problem, x = joint_problem(scheme)
     sqp = JointSqp(problem)
     _, gradient, _, jacobian = sqp._evaluate(x)
     np.testing.assert_allclose(gradient, approx_fprime(x, lambda x: sqp._evaluate(x)[0]), atol=1e-5)

@@ -10,6 +10,7 @@ from baselines.solvers.optimum.multistart import solve_optimum
 from baselines.solvers.problem import Point, SearchResult, SlotProblem, SolverResult
 from baselines.solvers.search.heuristic import heuristic
 from baselines.solvers.search.power_search import at_shares, search_powers
+from jcsmc_gym.physics.access import Access
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.state import SlotBatch
@@ -105,11 +106,11 @@ class _JointSearch:
         return found._replace(controls={USER_POWER: problem.batch.details[USER_POWER]})
 
     def _shares_for_sensing(self) -> Real:
-        """The powers with the highest sensing SINR. Under NOMA the users do not disturb sensing."""
+        """The powers with the highest sensing SINR."""
         scenario = self._batch.scenario
-        if scenario.access == "noma":
-            return np.ones(scenario.n_users)
-        return np.zeros(scenario.n_users)
+        if Access.of(scenario).radar_hears_users:
+            return np.zeros(scenario.n_users)
+        return np.ones(scenario.n_users)
 
     def _from_powers(self, shares: Real) -> _Found:
         """A rough partial optimum, from the heuristic's beam at these powers."""

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.solvers.optimum.constraints import Terms, evaluate
+from baselines.solvers.forms import named_forms
+from baselines.solvers.optimum.constraints import Rows, Terms, evaluate
 from baselines.solvers.optimum.slsqp import Evaluate, slsqp
 from baselines.solvers.problem import Assignment, Point, SlotProblem
 from jcsmc_gym.physics.algebra import TINY, Complex, Indices, Real
@@ -54,24 +55,27 @@ class Sqp:
     def _constraint_terms(self, backlog_limited: Indices, unit_bits: float) -> Terms:
         """The constraints, with a row for the backlog of each of these users."""
         problem = self._problem
-        link_row = problem.n_users
-        first_backlog_row = link_row + 3  # after the cloud link, sensing and power
+        rows = Rows.of(problem.n_users)
         first_cloud_column = self._n_beam + len(self._on_bs)
         n_columns = first_cloud_column + len(self._on_cloud)
 
-        linear = np.zeros((first_backlog_row + len(backlog_limited), n_columns))
+        linear = np.zeros((rows.first_backlog + len(backlog_limited), n_columns))
         user_of_rate = np.concatenate([self._on_bs, self._on_cloud])
         linear[user_of_rate, np.arange(self._n_beam, n_columns)] = -self._scales / unit_bits
-        linear[link_row, first_cloud_column:] = -problem.cloud_scale / unit_bits
-        linear[first_backlog_row:] = linear[backlog_limited]
-        constant_bits = np.concatenate([problem.echo_free_bits, np.zeros(3), problem.cap_bits[backlog_limited]])
+        linear[rows.cloud_link, first_cloud_column:] = -problem.cloud_scale / unit_bits
+        linear[rows.first_backlog :] = linear[backlog_limited]
+
+        constant_bits = np.zeros(len(linear))
+        constant_bits[: rows.n_uplinks] = problem.echo_free_bits
+        constant_bits[rows.first_backlog :] = problem.cap_bits[backlog_limited]
         return Terms(
+            rows=rows,
             forms=problem.real_forms,
             constant=constant_bits / unit_bits,
             linear=linear,
-            n_users=problem.n_users,
             cpu_costs=problem.cpu_cost[self._on_bs] * problem.bs_scale**3,
             unit_bits=unit_bits,
+            band_share=problem.band_share,
             threshold=float(problem.threshold),
             best_sinr=float(problem.best_sinr),
         )
@@ -128,7 +132,7 @@ class Sqp:
         if start.value > point.value:
             point = start
         lost_bits = self._problem.echo_free_bits - self._problem.links(point.z).uplink_bits
-        echo_cost = float(found.multipliers[: terms.n_users] @ lost_bits) / (abs(point.value) + TINY)
+        echo_cost = float(found.multipliers[: terms.rows.n_uplinks] @ lost_bits) / (abs(point.value) + TINY)
         within_reach = reach is None or abs(last_beam - first_beam).max() < 0.999 * reach
         return LocalOptimum(point, bool(found.success and within_reach), found.iterations, echo_cost)
 
@@ -139,7 +143,7 @@ class Sqp:
         values = np.empty(len(terms.linear))
         transposed = np.empty(terms.linear.shape[::-1])
         jacobian = transposed.T
-        power_row = terms.n_users + 2  # its value is the share of the budget that is left
+        power_row = terms.rows.power
         slope = self._slope
         price = self._price
 
@@ -170,13 +174,11 @@ class Sqp:
 
     def _stretch(self, z: Complex) -> Real:
         """The map from variables in which a unit step changes the beam's power, or an echo's, by about itself."""
-        k = self._problem.n_users
         beam = self._to_real(z)
         forms = self._terms.forms
-        relative = forms / (1 + abs(forms @ beam @ beam))[:, None, None]
-        echo = relative[k : 2 * k].mean(0)
-        clutter = relative[2 * k + 1]
-        curvatures, axes = np.linalg.eigh(echo + clutter)
+        with_noise = 1 + abs(forms @ beam @ beam)
+        relative = named_forms(forms / with_noise[:, None, None], self._problem.n_users)
+        curvatures, axes = np.linalg.eigh(relative.echo.mean(0) + relative.clutter)
         return axes / np.sqrt(np.maximum(curvatures, 0) + 1 / (beam @ beam + TINY))
 
     def _to_real(self, z: Complex) -> Real:

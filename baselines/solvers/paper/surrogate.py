@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.solvers.convex import Repeated
+from baselines.solvers.forms import named_forms
 from baselines.solvers.problem import Assignment, SlotProblem
 from jcsmc_gym.physics.algebra import Complex, Real
 
@@ -23,35 +24,55 @@ class StepSolution(NamedTuple):
     cloud_bits: Real
 
 
-def mmse_terms(problem: SlotProblem, z: Complex) -> tuple[Complex, Real, Real]:
-    """The MMSE receivers and weights for the beam z, as bounds on the rates in nats at any beam y.
+# The rows of `MmseTerms`, counted from the end. The sensing rate loses the errors of the last two.
+USERS = slice(-3)
+CLOUD_LINK = -3
+TARGET = -2
+CLUTTER = -1
+_N_OTHER_ROWS = 3
 
-    With v = |rows·y − offsets|², rate i is at least tops[i] − v[i], with equality at y = z. The rates are the
-    users', the cloud link's and the sensing rate, which loses the last row's v as well.
-    """
-    k, (uplink_bits, link_bits, sinr) = problem.n_users, problem.links(z)
-    weight_d, weight_s = 2**link_bits, 1 + max(sinr, 0)
-    rows, offsets, rows_at_z = np.empty((k + 3, problem.size), complex), np.zeros(k + 3), z.conj() @ problem.forms
 
-    echo_rows = rows_at_z[k : 2 * k]
-    echo, filtered = 1 + np.maximum((echo_rows @ z).real, 0), problem.filtered_echo_rows @ z
-    per_kept = 2 ** ((problem.echo_free_bits - uplink_bits) / 2)
-    rows[:k] = (problem.filtered_echo_rows - (filtered / echo)[:, None] * echo_rows) * per_kept[:, None]
+class MmseTerms(NamedTuple):
+    """Lower bounds on the rates in nats at any beam y: each is its top less its error, |row·y − offset|²."""
 
-    cloud_row, clutter_row, target_row, real_row, imaginary_row = rows_at_z[2 * k :]
-    rows[k], offsets[k] = cloud_row / math.sqrt(weight_d), math.sqrt(weight_d)
+    rows: Complex  # (K + 3, D)
+    offsets: Real  # (K + 3,)
+    tops: Real  # (K + 3,); the sensing rate's is in the row TARGET
 
-    cross_row = real_row + 1j * imaginary_row
-    cancelled = cross_row @ z / (1 + abs(clutter_row @ z))
-    rows[k + 1] = (target_row - cancelled * (real_row - 1j * imaginary_row)) / math.sqrt(weight_s)
-    rows[k + 2], offsets[k + 1] = (cross_row - cancelled * clutter_row) / math.sqrt(weight_s), math.sqrt(weight_s)
+
+def mmse_terms(problem: SlotProblem, z: Complex) -> MmseTerms:
+    """The MMSE receivers and weights for the beam z, as bounds that are exact at y = z."""
+    links = problem.links(z)
+    at_z = named_forms(z.conj() @ problem.stacked_forms, problem.n_users)  # zᴴQ for each form Q
+    rows = np.empty((problem.n_users + _N_OTHER_ROWS, problem.size), complex)
+    offsets = np.zeros(len(rows))
+
+    # A user's error is the echo that passes its filter, once that filter has adapted to the echo of z.
+    echo_and_noise = 1 + np.maximum((at_z.echo @ z).real, 0)
+    filtered_echo = problem.filtered_echo_rows @ z
+    adapted_rows = problem.filtered_echo_rows - (filtered_echo / echo_and_noise)[:, None] * at_z.echo
+    lost_bits = (problem.echo_free_bits - links.uplink_bits) / problem.band_share  # in the user's part of the band
+    root_weights = math.sqrt(problem.band_share) * 2 ** (lost_bits / 2)
+    rows[USERS] = adapted_rows * root_weights[:, None]
+
+    cloud_weight = 2**links.cloud_bits
+    rows[CLOUD_LINK] = at_z.cloud / math.sqrt(cloud_weight)
+    offsets[CLOUD_LINK] = math.sqrt(cloud_weight)
+
+    sensing_weight = 1 + max(links.sensing_sinr, 0)
+    target_to_clutter = at_z.cross_real + 1j * at_z.cross_imaginary
+    clutter_to_target = at_z.cross_real - 1j * at_z.cross_imaginary
+    cancelled = target_to_clutter @ z / (1 + abs(at_z.clutter @ z))
+    rows[TARGET] = (at_z.target - cancelled * clutter_to_target) / math.sqrt(sensing_weight)
+    rows[CLUTTER] = (target_to_clutter - cancelled * at_z.clutter) / math.sqrt(sensing_weight)
+    offsets[TARGET] = math.sqrt(sensing_weight)
 
     errors = abs(rows @ z - offsets) ** 2
-    tops = errors[:-1]
-    tops[:k] += math.log(2) * uplink_bits
-    tops[k] += math.log(weight_d)
-    tops[k + 1] += math.log(weight_s) + errors[-1]
-    return rows, offsets, tops
+    tops = np.zeros(len(rows))
+    tops[USERS] = errors[USERS] + math.log(2) * links.uplink_bits
+    tops[CLOUD_LINK] = errors[CLOUD_LINK] + math.log(cloud_weight)
+    tops[TARGET] = errors[TARGET] + (math.log(sensing_weight) + errors[CLUTTER])
+    return MmseTerms(rows, offsets, tops)
 
 
 def link_magnification(problem: SlotProblem) -> float:
@@ -77,51 +98,81 @@ class Surrogate:
     program: Repeated
 
     def __init__(self, size: int, n_users: int) -> None:
-        k = n_users
-        self.beam, self.bs, self.cloud = cp.Variable(2 * size), cp.Variable(k), cp.Variable(k)
-        self._rows, self._tops = cp.Parameter((2 * (k + 3), 2 * size + 1)), cp.Parameter(k + 2)
-        self._users, self._scales = cp.Parameter((6, k)), cp.Parameter(3)
-        self.gain = self._users[0] @ self.bs + self._users[1] @ self.cloud
+        n_rows = n_users + _N_OTHER_ROWS
+        self.beam = cp.Variable(2 * size)  # Re z, then Im z
+        self.bs = cp.Variable(n_users)
+        self.cloud = cp.Variable(n_users)
+        errors = cp.Variable(n_rows)
+        cubes = cp.Variable(n_users)
 
-        residuals = cp.reshape(self._rows[:, :-1] @ self.beam - self._rows[:, -1], (2, k + 3), order="C")
-        errors, cubes = cp.Variable(k + 3), cp.Variable(k)
-        used = self._scales[0] * self.bs + self._scales[1] * self.cloud
+        # These change with the beam. The rows give the real parts of `MmseTerms`, and then the imaginary parts.
+        self._rows = cp.Parameter((2 * n_rows, 2 * size))
+        self._offsets = cp.Parameter(2 * n_rows)
+        self._tops = cp.Parameter(n_rows)
+        # These change with the slot.
+        self._bs_gains = cp.Parameter(n_users)
+        self._cloud_gains = cp.Parameter(n_users)
+        self._may_use_bs = cp.Parameter(n_users)
+        self._may_use_cloud = cp.Parameter(n_users)
+        self._cap_nats = cp.Parameter(n_users)
+        self._cpu_costs = cp.Parameter(n_users)
+        self._bs_nats = cp.Parameter()  # in one unit of a rate variable
+        self._cloud_nats = cp.Parameter()
+        self._link_nats = cp.Parameter()  # the same in the cloud link's constraint, which may be magnified
+
+        self.gain = self._bs_gains @ self.bs + self._cloud_gains @ self.cloud
+        sent_nats = self._bs_nats * self.bs + self._cloud_nats * self.cloud
+        deviations = cp.reshape(self._rows @ self.beam - self._offsets, (2, n_rows), order="C")
+        errors_less_one = cp.reshape(errors - 1, (1, n_rows), order="C")
         self.constraints: list[cp.Constraint] = [
             self.bs >= 0,
             self.cloud >= 0,
-            cp.SOC(errors + 1, cp.vstack([2 * residuals, cp.reshape(errors - 1, (1, k + 3), order="C")])),
-            used <= self._tops[:k] - errors[:k],
-            self._scales[2] * cp.sum(self.cloud) <= self._tops[k] - errors[k],
-            errors[k + 1] + errors[k + 2] <= self._tops[k + 1],
+            cp.SOC(errors + 1, cp.vstack([2 * deviations, errors_less_one])),  # |deviation|² ≤ error
+            sent_nats <= self._tops[USERS] - errors[USERS],
+            self._link_nats * cp.sum(self.cloud) <= self._tops[CLOUD_LINK] - errors[CLOUD_LINK],
+            errors[TARGET] + errors[CLUTTER] <= self._tops[TARGET],
             cp.power(self.bs, 3) <= cubes,
-            cp.sum_squares(self.beam) + self._users[5] @ cubes <= 1,
-            self.bs <= self._users[2],
-            self.cloud <= self._users[3],
-            used <= self._users[4],
+            cp.sum_squares(self.beam) + self._cpu_costs @ cubes <= 1,
+            self.bs <= self._may_use_bs,
+            self.cloud <= self._may_use_cloud,
+            sent_nats <= self._cap_nats,
         ]
 
     def set_slot(self, problem: SlotProblem, assignment: Assignment | None, unit_bits: float) -> None:
         """`gain` becomes the weighted rate in units of `unit_bits`."""
-        scales = np.array([problem.bs_scale, problem.cloud_scale])
-        allowed = np.ones((2, problem.n_users)) if assignment is None else np.array([assignment, ~assignment])
-        gains = np.outer(scales / unit_bits, problem.weights)
-        self.program.forget()
-        cpu_costs = problem.cpu_cost * problem.bs_scale**3
-        self.program[self._users][:] = np.vstack([gains, allowed, np.log(2) * problem.cap_bits, cpu_costs])
-        link_scale = link_magnification(problem) * problem.cloud_scale
-        self.program[self._scales][:] = np.log(2) * np.append(scales, link_scale)
+        program = self.program
+        program.forget()
+        program[self._bs_gains][:] = problem.bs_scale / unit_bits * problem.weights
+        program[self._cloud_gains][:] = problem.cloud_scale / unit_bits * problem.weights
+        if assignment is None:
+            program[self._may_use_bs][:] = 1
+            program[self._may_use_cloud][:] = 1
+        else:
+            program[self._may_use_bs][:] = assignment
+            program[self._may_use_cloud][:] = ~assignment
+        program[self._cap_nats][:] = np.log(2) * problem.cap_bits
+        program[self._cpu_costs][:] = problem.cpu_cost * problem.bs_scale**3
+        program[self._bs_nats][...] = np.log(2) * problem.bs_scale
+        program[self._cloud_nats][...] = np.log(2) * problem.cloud_scale
+        program[self._link_nats][...] = np.log(2) * (link_magnification(problem) * problem.cloud_scale)
 
     def set_beam(self, problem: SlotProblem, z: Complex) -> None:
         rows, offsets, tops = mmse_terms(problem, z)
         if problem.link_bits < _WEAK_LINK_BITS:
-            link = problem.n_users
-            rows[link], offsets[link], tops[link] = magnified_link(problem, z, rows[link], offsets[link])
-        tops[-1] -= math.log1p(problem.threshold)
+            magnified = magnified_link(problem, z, rows[CLOUD_LINK], offsets[CLOUD_LINK])
+            rows[CLOUD_LINK], offsets[CLOUD_LINK], tops[CLOUD_LINK] = magnified
+        tops[TARGET] -= math.log1p(problem.threshold)
         self.program[self._tops][:] = tops
-        (n_rows, size), matrix = rows.shape, self.program[self._rows]
-        real, imaginary = matrix[:n_rows], matrix[n_rows:]
-        real[:, :size], real[:, size:-1], real[:, -1] = rows.real, -rows.imag, offsets
-        imaginary[:, :size], imaginary[:, size:-1], imaginary[:, -1] = rows.imag, rows.real, 0
+
+        n_rows, size = rows.shape
+        real_rows = self.program[self._rows]
+        real_rows[:n_rows, :size] = rows.real
+        real_rows[:n_rows, size:] = -rows.imag
+        real_rows[n_rows:, :size] = rows.imag
+        real_rows[n_rows:, size:] = rows.real
+        real_offsets = self.program[self._offsets]
+        real_offsets[:n_rows] = offsets
+        real_offsets[n_rows:] = 0
 
     def read(self, problem: SlotProblem) -> StepSolution:
         beam = self.program.value(self.beam)

@@ -30,7 +30,7 @@ from jcsmc_gym.physics.algebra import (
     set_scaled,
     times,
 )
-from jcsmc_gym.physics.links import THRESHOLD_SLACK, sensing_sinr, sensing_terms_of
+from jcsmc_gym.physics.links import THRESHOLD_SLACK, echo_free_mbps, sensing_sinr, sensing_terms_of
 from jcsmc_gym.physics.slot import DecisionBatch
 from jcsmc_gym.physics.state import BatchArrays, Scratch, Slot, SlotBatch, System, repeated, scratch_of, slot_at
 
@@ -183,8 +183,7 @@ def _decide_slot(
 def _rank_users(system: System, slot: Slot, worth: Real, ranks: Indices) -> None:
     """Rank from the lowest weighted rate with no echo to the highest. Cycles for a bit count like a weight."""
     for k in range(len(ranks)):
-        echo_free_mbps = system.bandwidth_mhz * np.log2(slot.echo_free_gain[k])
-        worth[k] = slot.weights[k] * min(echo_free_mbps, slot.demand_mbps[k])
+        worth[k] = slot.weights[k] * min(echo_free_mbps(system, slot, k), slot.demand_mbps[k])
         worth[k] *= system.cpu_load[k] ** (1 / 3)
     for k in range(len(ranks)):
         ranks[k] = 0

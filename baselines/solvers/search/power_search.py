@@ -9,6 +9,7 @@ from baselines.solvers.objective import Objective
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.search.heuristic import heuristic
 from jcsmc_gym.config.scenario import Scenario, full_powers_w
+from jcsmc_gym.physics.access import Access
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
@@ -67,9 +68,9 @@ def at_shares(batch: SlotBatch, shares: Real) -> SlotBatch:
 
 
 def _sets_of_senders(scenario: Scenario) -> Real:
-    """Rows with a 1 for each user that sends: all of them and, under SDMA, all but one."""
+    """Rows with a 1 for each user that sends: all of them and, if the radar hears users, all but one."""
     everybody = np.ones((1, scenario.n_users))
-    if scenario.access != "sdma":  # under NOMA no user disturbs sensing, so silence seldom pays
+    if not Access.of(scenario).radar_hears_users:  # silence then seldom pays
         return everybody
     all_but_one = 1 - np.eye(scenario.n_users)
     return np.vstack([everybody, all_but_one])

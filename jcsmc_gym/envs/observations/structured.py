@@ -28,13 +28,14 @@ from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.summary import soft_clip
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.physics.access import heard_shares
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, abs2, dot
 from jcsmc_gym.physics.links import best_link_mbps, decibels, echo_free_mbps
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, row, scratch_of, slot_at
 
 # The slot's part is SLOT and then CANDIDATE for each candidate beamformer. Each user's part is USER.
 SLOT = layout_of(
-    "imperfect_csi", "queues", "sdma", "n_users", "csi_error", "csi_age", "recharge", "battery_fill",
+    "imperfect_csi", "queues", "heard_by_radar", "n_users", "csi_error", "csi_age", "recharge", "battery_fill",
     "headroom", "threshold", "cpu_over_uplinks", "link_over_uplinks", "link", "uplink", "weight_spread",
     "reference_rate", "reference_link", "cpu_over_link",
     "cloud_overlap", "target_interference", "target_clutter", "cloud_interference", "cloud_clutter",
@@ -51,11 +52,11 @@ USER_ENTRIES = len(USER)
 _REFERENCE = N_CANDIDATES - 1  # the candidate with which the others are compared
 _REFERENCE_START = len(SLOT) + len(CANDIDATE) * _REFERENCE
 
-# The entries that are 0 with NOMA, equal weights, perfect CSI and no queues.
+# The entries that are 0 with perfect SIC, equal weights, perfect CSI and no queues.
 SLOT_EXTRAS = [
     SLOT.imperfect_csi,
     SLOT.queues,
-    SLOT.sdma,
+    SLOT.heard_by_radar,
     SLOT.csi_error,
     SLOT.csi_age,
     SLOT.recharge,
@@ -107,8 +108,7 @@ def _fixed_entries(scenario: Scenario, size: int) -> NDArray[np.float32]:
     entries = np.zeros(size, np.float32)
     if not has_perfect_csi(scenario):
         entries[SLOT.imperfect_csi] = 1
-    if scenario.access == "sdma":
-        entries[SLOT.sdma] = 1
+    entries[SLOT.heard_by_radar] = heard_shares(scenario).by_radar.mean()
     entries[SLOT.n_users] = math.log2(scenario.n_users) - 2
     entries[SLOT.csi_error] = soft_clip(2 * math.sqrt(scenario.csi_error_variance))
     outdated_share = 1 - slot_correlation(scenario) ** (2 * scenario.csi_delay_slots)  # of the channels' power

@@ -7,8 +7,9 @@ import numpy as np
 
 from jcsmc_gym.compiling import kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.physics.access import Access, band_among
 from jcsmc_gym.physics.algebra import DEPENDENT, TINY, Complex, Real, abs2, dot, norm2, times
-from jcsmc_gym.physics.links import decibels, evaluate_links
+from jcsmc_gym.physics.links import decibels, echo_free_bits, evaluate_links
 from jcsmc_gym.physics.propagation import path_amplitude
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
@@ -16,7 +17,7 @@ from jcsmc_gym.physics.state import Scratch, Slot, System
 class TypicalValues(NamedTuple):
     """The values that summaries are relative to."""
 
-    bits: float  # a lone user's uplink rate at the mean distance and power, in bit/s/Hz
+    bits: float  # a user's uplink rate with no interference, at the mean distance and power, in bit/s/Hz
     cloud_gain: float  # the mean of ‖h_d‖²
     weight: float
 
@@ -24,11 +25,13 @@ class TypicalValues(NamedTuple):
     def of(cls, scenario: Scenario) -> "TypicalValues":
         user_gain = scenario.n_antennas * path_amplitude(np.mean(scenario.user_distance_m)) ** 2
         user_snr = user_gain * np.mean(scenario.user_power_w) / scenario.noise_w
+        band = band_among(Access.of(scenario), scenario.n_users)
+        bits = band.share * np.log2(1 + band.gain * user_snr)
         cloud_gain = scenario.n_antennas * path_amplitude(scenario.cloud_distance_m) ** 2
         weights = scenario.weights
         if scenario.weight_range is not None:
             weights = scenario.weight_range
-        return cls(bits=float(np.log2(1 + user_snr)), cloud_gain=float(cloud_gain), weight=sum(weights) / len(weights))
+        return cls(bits=float(bits), cloud_gain=float(cloud_gain), weight=sum(weights) / len(weights))
 
 
 # The summary has a run of K entries for each of the first names, and then one entry for each of the second.
@@ -95,8 +98,7 @@ def _summarise_users(slot: Slot, bits: Real, typical: TypicalValues, out: Real) 
         for j in range(n_users):
             if bits[j] > bits[k]:
                 n_stronger += 1
-        echo_free_bits = np.log2(max(slot.echo_free_gain[k], 1.0))
-        out[USER_SUMMARY.echo_free_rate * n_users + k] = soft_clip(echo_free_bits - typical.bits)
+        out[USER_SUMMARY.echo_free_rate * n_users + k] = soft_clip(echo_free_bits(slot, k) - typical.bits)
         out[USER_SUMMARY.rate * n_users + k] = soft_clip(bits[k] - typical.bits)
         out[USER_SUMMARY.rank * n_users + k] = 1 - n_stronger * (2 / max(n_users - 1, 1))
         out[USER_SUMMARY.target_overlap * n_users + k] = 4 * overlap - 1

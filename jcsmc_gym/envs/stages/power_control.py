@@ -60,13 +60,13 @@ class PowerControl(SlotStage):
         """What silencing each user, or raising it to full power, does to the sensing SINR and the uplinks' sum rate.
 
         It is measured from the powers of the zero action, and again once the user that disturbs sensing most is silent.
-        Under NOMA, no user disturbs sensing, and all entries are 0.
+        If the radar hears no user, all entries are 0.
         """
         if structured is None:
             return None, None
         n_slots = len(structured)
         n_users = len(self._full_w)
-        if batch.scenario.access == "noma":
+        if not batch.arrays.block.system.access.radar_hears_users:
             entries = self.observed_entries
             return np.zeros((n_slots, entries.slot)), np.zeros((n_slots, n_users, entries.user))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import IDS, random_scenario, started
+from support import IDS, SCHEMES, random_scenario, started
 
 from jcsmc_gym import Scenario
 from jcsmc_gym.physics import reference
@@ -46,6 +46,9 @@ class DenseSlot:
         self.identity = np.eye(scenario.n_antennas)
         self.order = reference.decoding_order(scenario, channels)
         self.users = np.sqrt(scenario.user_power_w / scenario.noise_w) * channels.uplink
+        powers_w = reference.user_powers_w(scenario, None)
+        self.band_share = reference.band_share(scenario, powers_w)
+        self.density_gain = reference.density_gain(scenario, powers_w)
 
         sines = np.sin(np.radians(channels.angles_deg))
         steering = np.exp(1j * np.pi * np.outer(sines, np.arange(scenario.n_antennas)))
@@ -59,50 +62,47 @@ class DenseSlot:
         clutter_free_sinr = np.linalg.norm(reflections[0] @ self.target_beam) ** 2 * scenario.bs_power_w
         self.headroom = clutter_free_sinr / 10 ** (scenario.min_sensing_sinr_db / 10)
 
-    def inverse_covariance(self, users):
-        """The inverse of the covariance of the noise and these users."""
-        return np.linalg.inv(self.identity + self.users[users].T @ self.users[users].conj())
+    def inverse_covariance(self, shares):
+        """The inverse of the covariance of the noise and of these (K,) shares of the users' powers."""
+        return np.linalg.inv(self.identity + (self.users.T * shares) @ self.users.conj())
 
-    def interferers(self, k):
-        if self.scenario.access == "noma":
-            return self.order[self.order.index(k) + 1 :]
-        return [j for j in self.order if j != k]
+    def heard_by(self, k):
+        users = range(self.scenario.n_users)
+        return np.array([reference.share_heard_by_user(self.scenario, self.order, k, j) for j in users])
 
     def late_user_discount(self, k):
         least_power_w = self.scenario.bs_power_w / self.headroom
         least_echo = self.echo @ self.target_beam * np.sqrt(least_power_w)
-        inverse = self.inverse_covariance([k, *self.interferers(k)])
-        residual = 1 + (least_echo.conj() @ inverse @ least_echo).real
-        return residual**-0.25
+        shares = self.heard_by(k)
+        shares[k] = self.density_gain
+        leftover = 1 + (least_echo.conj() @ self.inverse_covariance(shares) @ least_echo).real
+        return leftover**-0.25
 
     def interference(self, at_bs):
         """F₁. `at_bs` says which users are at the base station, and is None for partial offloading."""
         n_users = self.scenario.n_users
         filtered_echoes = []
         echo_free_mbps = np.empty(n_users)
-        for k, user in enumerate(self.users):
-            mmse_filter = user.conj() @ self.inverse_covariance(self.interferers(k))
+        for k, user in enumerate(np.sqrt(self.density_gain) * self.users):
+            mmse_filter = user.conj() @ self.inverse_covariance(self.heard_by(k))
             gain = 1 + (mmse_filter @ user).real
             filtered_echoes.append(mmse_filter @ self.echo / np.sqrt(gain))
-            echo_free_mbps[k] = self.scenario.bandwidth_mhz * np.log2(gain)
+            echo_free_mbps[k] = self.band_share * self.scenario.bandwidth_mhz * np.log2(gain)
 
         weights = np.ones(n_users)
         if at_bs is not None:
             weights *= tier_weights(self.scenario, self.channels, echo_free_mbps, at_bs)
-            if self.scenario.access == "noma":
-                weights *= [self.late_user_discount(k) for k in range(n_users)]
+            weights *= [self.late_user_discount(k) for k in range(n_users)]
         return sum(weight * outer(row) for weight, row in zip(weights, filtered_echoes, strict=True))
 
     def target_like(self):
         """F₂"""
-        radar_inverse = self.identity
-        if self.scenario.access == "sdma":
-            radar_inverse = self.inverse_covariance(self.order)
+        radar_inverse = self.inverse_covariance(reference.share_heard_by_radar(self.scenario))
         return outer(self.target.conj() @ radar_inverse @ self.clutter)
 
     def harmless(self):
         """F₃"""
-        return self.echo.conj().T @ self.inverse_covariance(self.order) @ self.echo
+        return self.echo.conj().T @ self.inverse_covariance(1) @ self.echo
 
 
 def dense_direction(scenario, channels, action, binary):
@@ -129,11 +129,11 @@ def dense_direction(scenario, channels, action, binary):
 
 
 @pytest.mark.filterwarnings("ignore:No beam meets")
-@settings(max_examples=100)
-@given(st.integers(0, 2**32), st.sampled_from([PARTIAL, BINARY]))
-def test_the_direction_is_that_of_the_equations(seed, env_id):
+@settings(max_examples=200)
+@given(st.integers(0, 2**32), st.sampled_from([PARTIAL, BINARY]), st.sampled_from(list(SCHEMES)))
+def test_the_direction_is_that_of_the_equations(seed, env_id, scheme):
     rng = np.random.default_rng(seed)
-    scenario = random_scenario(rng)
+    scenario = random_scenario(rng, **SCHEMES[scheme])
     env, _ = started(env_id, seed, scenario=scenario)
     for action in rng.uniform(-1, 1, (4, *env.action_space.shape)):
         found = unit(env.decode(action).beam)

@@ -26,7 +26,8 @@ ANGLES = st.floats(-90, 90)
 DISTANCES = decades(-1, 9)
 SLACK = 1 + 1e-9  # for rounding errors
 OPTIONAL = {
-    "access": st.sampled_from(["noma", "sdma"]),
+    "access": st.sampled_from(["noma", "sdma", "fdma", "tdma"]),
+    "sic_residual": st.floats(0, 1),
     "target_angle_deg": ANGLES,
     "clutter_angles_deg": st.lists(ANGLES, max_size=5),
     **dict.fromkeys(["user_distance_m", "cloud_distance_m", "target_distance_m", "clutter_distance_m"], DISTANCES),
@@ -66,6 +67,8 @@ def scenarios(draw):
     weights = draw(any_weights.filter(lambda weights: max(weights) >= 1e-6))
     fields = draw(st.fixed_dictionaries({"n_antennas": st.integers(1, 12)}, optional=OPTIONAL))
     fields["weights"] = weights
+    if fields.get("access", "noma") != "noma":
+        fields.pop("sic_residual", None)
     for fixed, drawn in _RANGE_OF.items():
         if drawn in fields:
             fields.pop(fixed, None)

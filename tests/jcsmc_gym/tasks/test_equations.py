@@ -10,6 +10,8 @@ from plain_tasks import ENTRIES_PER_USER, IMPERFECT_CSI, PlainTasks, Plan, SlotR
 
 from jcsmc_gym import Scenario
 
+SMALL_TASKS = {"tasks.size_range_mbit": [0.05, 0.4]}
+
 
 class Slot(NamedTuple):
     """The env's reward and info, and then what the plain version gives."""
@@ -70,7 +72,12 @@ class BothVersions:
         pytest.param(("deadlines", {}, "structured"), id="preset"),
         pytest.param(("deadlines-crowded", {"tasks.arrival_probability": 0.2}, "structured"), id="overloaded"),
         pytest.param(("deadlines", IMPERFECT_CSI, "structured"), id="imperfect CSI"),
-        pytest.param(("deadlines", {"access": "sdma", "tasks.size_range_mbit": [0.05, 0.4]}, "antenna"), id="SDMA"),
+        pytest.param(("deadlines", {"access": "sdma"} | SMALL_TASKS, "antenna"), id="SDMA"),
+        pytest.param(("deadlines", {"sic_residual": 0.05} | SMALL_TASKS, "antenna"), id="residual"),
+        pytest.param(("deadlines", {"access": "fdma"} | SMALL_TASKS | IMPERFECT_CSI, "structured"), id="FDMA"),
+        pytest.param(
+            ("deadlines", {"access": "tdma", "tasks.recharge_w": 0.002} | SMALL_TASKS, "structured"), id="TDMA"
+        ),
     ],
 )
 def episode(request):
