@@ -50,7 +50,9 @@ def agent_mbps(scenario: Scenario, channels: Channels, mode: str) -> float:
     """The general agent's rate, or 0 for a violation."""
     env = JCSMCEnv(scenario, offloading=mode, **STRUCTURED)
     observation, _ = env.reset(seed=0, options={"channels": channels})
-    action, _ = agents.load(f"general-{mode}", env).predict(observation)
+    with warnings.catch_warnings(action="ignore"):  # that it was trained on none of these schemes
+        agent = agents.load(f"general-{mode}", env)
+    action, _ = agent.predict(observation)
     *_, info = env.step(action)
     return float(info["rate_mbps"] * info["sensing_ok"])
 
@@ -106,7 +108,6 @@ def tasks() -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*outside its training family")  # the agents know none of the new schemes
     parts = {part.__name__: part for part in (solvers, tasks)}
     for name in sys.argv[1:] or parts:
         parts[name]()
