@@ -87,7 +87,7 @@ def entry_calls() -> Iterator[tuple["entry", "Arguments"]]:
     from jcsmc_gym.compiling import entry
 
     calls: dict[entry, Arguments] = {}
-    for run_example in (_default_env, _comparison, _other_dynamics, _other_problems):
+    for run_example in (_default_env, _comparison, _other_dynamics, _other_problems, _sensing_metrics):
         n_earlier_calls = len(calls)
         entry.recorded_calls = calls
         try:
@@ -149,6 +149,14 @@ def _other_problems() -> None:
         policy_input = PolicyInput(None, {}, envs._simulator.estimate_under)
         for name in evaluation_of(options).strong_baselines:
             solver_policy(name, {}, envs.scenario, options)(policy_input)
+
+
+def _sensing_metrics() -> None:
+    from jcsmc_gym import Channels, Scenario, angle_crb_rad2
+
+    scenario = Scenario()
+    channels = Channels.draw(scenario)
+    angle_crb_rad2(scenario, channels, channels.cloud)
 
 
 def _compile_ahead(parent_id: int) -> None:

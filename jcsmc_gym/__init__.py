@@ -17,6 +17,7 @@ from jcsmc_gym.envs.vector import JCSMCVectorEnv
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.extension import Extension
 from jcsmc_gym.moved import keep_old_names as _keep_old_names
+from jcsmc_gym.sensing_metrics import angle_crb_rad2, detection_probability
 from jcsmc_gym.simulation import Decision, Outcome, beampattern, simulate
 from jcsmc_gym.tasks.schedule import Schedule
 
@@ -32,7 +33,9 @@ __all__ = [
     "Outcome",
     "Scenario",
     "Schedule",
+    "angle_crb_rad2",
     "beampattern",
+    "detection_probability",
     "simulate",
 ]
 

@@ -138,15 +138,26 @@ def beampattern(
     """
     scenario = Scenario.load(scenario)
     angles_deg = as_numbers("angles_deg", angles_deg, float).ravel()
-    beam = _beams(beam, scenario.n_antennas)
     if not (angles_deg.size and np.isfinite(angles_deg).all()):
         raise InputError("angles_deg: expected one or more finite angles")
+    batch, beams = checked_beams(scenario, channels, beam, user_power_w)
+    gain = beampatterns(batch, beams, angles_deg)
+    return gain.reshape(*batch.shape, gain.shape[-1])
+
+
+def checked_beams(
+    scenario: Scenario, channels: Channels, beam: ArrayLike, user_power_w: ArrayLike | None
+) -> tuple[SlotBatch, Complex]:
+    """Check a user's beamformers, which need not be within the budget, and broadcast them against the slots.
+
+    Returns the slots at the users' powers, and the beamformers with one row a slot.
+    """
+    beam = _beams(beam, scenario.n_antennas)
     powers_w = _user_powers_w(user_power_w, scenario)
     batch = _broadcast(to_slot_batch(scenario, channels), _batch_shape(beam), _batch_shape(powers_w))
     if powers_w is not None:
         batch = at_powers(batch, _rows(powers_w, batch.shape, scenario.n_users))
-    gain = beampatterns(batch, _rows(beam, batch.shape, scenario.n_antennas), angles_deg)
-    return gain.reshape(*batch.shape, gain.shape[-1])
+    return batch, _rows(beam, batch.shape, scenario.n_antennas)
 
 
 def checked(batch: SlotBatch, decision: Decision, binary: bool = False) -> tuple[SlotBatch, DecisionBatch]:

@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES_WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 PUBLIC = {
     "jcsmc_gym": "Channels Decision Extension Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario Schedule "
-    "beampattern simulate",
+    "angle_crb_rad2 beampattern detection_probability simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
     "agents": "Agent Comparison JCSMCVecEnv TensorBoardCallback TrainConfig evaluate learning_curves "
     "load offloading_only resume sweep train",
