@@ -67,8 +67,8 @@ def evaluate(
         reward: The reward to report, as the envs take it. The default is the one that the policies were trained on.
         power_control: Whether the users' powers can be chosen. The default is True if any policy was made for that.
         extensions: A list of your own changes to the system. The default is those that the policies were trained with.
-        columns: More columns to show, as a list or as a mapping from headings. Each is "power", "fairness", or a
-            function from one slot's info to a number, whose mean is then reported with its interval.
+        columns: More columns to show, as a list or as a mapping from headings. Each is "power", "fairness",
+            "detection", "crb", or a function from one slot's info to a number. Its mean is reported with its interval.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         bound: With queues, whether to report each policy's gap to an upper bound on the reward.
         workers: The number of local processes. The default is one for each core.

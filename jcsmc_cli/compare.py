@@ -45,7 +45,7 @@ def evaluate(
         list[str] | None,
         typer.Option(
             metavar="[LABEL=]COLUMN",
-            help="Show power, fairness, or your function of the info (my_file.py:fn). May be repeated.",
+            help="Show power, fairness, detection, crb, or your function of the info (my_file.py:fn). May be repeated.",
         ),
     ] = None,
     code: user_code.CodeFiles = None,

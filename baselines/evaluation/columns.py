@@ -1,18 +1,20 @@
 """More columns for a comparison: functions of a slot's info, which are averaged over the feasible slots."""
 
 from collections.abc import Mapping, Set
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.errors import EnvFunctionError, InputError, unknown
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 
 UserColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
-# The built-in ones, which every table has and a comparison shows on request: their keys and their headings.
+# The built-in ones that every table has and a comparison shows on request: their keys and their headings.
 BUILT_IN = {"power": ("power_w", "Power (W)"), "fairness": ("fairness", "Fairness")}
+_ALL_BUILT_IN = BUILT_IN | {column.name: (key, column.heading) for key, column in SENSING_COLUMNS.items()}
 RANGES = {"power_w": (0, np.inf), "fairness": (0, 1)}
 _TAKEN = {
     "score", "rate_mbps", "miss_rate", "worst5_mbps", "worst5_score", "reward", "drop_rate", "delay_ms", "reward_bound",
@@ -22,6 +24,14 @@ _TAKEN = {
     "dropped_mbit", "backlog_mbit", "spent_j", "slot_ms", "converged", "splits", "pattern", "violated", "best_mbps",
     "uncounted_mbps", "optimum_mbps", "user_power_w", "format_version",
 }  # fmt: skip
+
+
+class ChosenColumns(NamedTuple):
+    """What the argument `columns` asks for."""
+
+    shown: dict[str, str]  # the key of each column to show, by its heading
+    own: UserColumns
+    sensing: tuple[str, ...]  # the keys of those that are `SENSING_COLUMNS`
 
 
 def jain_fairness(info: Info) -> float:
@@ -40,13 +50,14 @@ def jain_index(rates: Real) -> float:
     return float(rates.sum()) ** 2 / (len(rates) * squares)
 
 
-def choose_columns(given: object, reserved: Set[str]) -> tuple[dict[str, str], UserColumns]:
-    """From the argument `columns`: the key of each column to show, by its heading, and the user's own functions.
+def choose_columns(given: object, reserved: Set[str]) -> ChosenColumns:
+    """Read the argument `columns`. `reserved` are the problem's own names, besides those that all problems have.
 
-    `reserved` are the problem's own names, besides those that all problems have.
+    The key of a sensing column is taken only if that column is asked for, so a user's function may otherwise have it.
     """
     shown: dict[str, str] = {}
     own = []
+    built_in_keys = set()
     for label, column in _labelled(given):
         if function := CallableRef.of(column):
             function.get("columns")  # refuses a name without its code
@@ -55,16 +66,24 @@ def choose_columns(given: object, reserved: Set[str]) -> tuple[dict[str, str], U
                 raise InputError(f"columns: the name {key!r} is taken; give the function another label")
             heading = key
             own.append((key, function))
-        elif isinstance(column, str) and column in BUILT_IN:
-            key, heading = BUILT_IN[column]
+        elif isinstance(column, str) and column in _ALL_BUILT_IN:
+            key, heading = _ALL_BUILT_IN[column]
+            built_in_keys.add(key)
             if label not in (None, column):
                 heading = str(label)
         else:
-            raise unknown("column", column, [*BUILT_IN, "a function of the info"])
+            raise unknown("column", column, [*_ALL_BUILT_IN, "a function of the info"])
         if heading in shown:
             raise InputError(f"columns: the name {heading!r} is taken by another column; give each its own label")
         shown[heading] = key
-    return shown, tuple(own)
+
+    for key, _ in own:
+        if key in built_in_keys:
+            raise InputError(
+                f"columns: the name {key!r} is taken by a built-in column; give the function another label"
+            )
+    sensing = tuple(key for key in SENSING_COLUMNS if key in built_in_keys)
+    return ChosenColumns(shown, tuple(own), sensing)
 
 
 def _labelled(given: Any) -> list[tuple[object, object]]:

@@ -95,4 +95,5 @@ def _conditions(plan: Plan, n_broken: int) -> Conditions:
         warm_up_slots=eval_set.warm_up_slots,
         warnings=warnings,
         has_score=not n_broken,
+        sensing_columns=eval_set.sensing_columns,
     )

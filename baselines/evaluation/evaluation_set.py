@@ -53,6 +53,7 @@ class Episode:
     shape: tuple[int, ...] = ()  # (episodes,) where they run side by side
     warm_up_slots: int = 0  # its first slots, in which the queues fill and nothing is counted
     longest_deadline_slots: int = 0  # of all episodes of its set, so that their records fit together
+    sensing_columns: tuple[str, ...] = ()  # the keys of those to measure
 
     @property
     def is_batch(self) -> bool:
@@ -106,6 +107,7 @@ class EvaluationSet:
     family: Family | None = None  # each episode then has a scenario from it, completed by `scenario`
     function: CallableRef | None = None  # draws the channels
     columns: UserColumns = ()
+    sensing_columns: tuple[str, ...] = ()  # the keys of those to measure
 
     kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # for the reference to reuse
 
@@ -270,6 +272,7 @@ class EvaluationSet:
             system=self.system,
             channels=channels,
             columns=self.columns,
+            sensing_columns=self.sensing_columns,
             shape=(n_episodes,) if self.side_by_side else (),
             warm_up_slots=self.warm_up_slots,
             longest_deadline_slots=self.longest_deadline_slots,

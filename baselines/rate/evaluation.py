@@ -54,7 +54,7 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
         return partial(read_decision, env_options)
 
     def recorder(self, episode: Episode, stages: StageStack) -> SlotRecorder:
-        return SlotRecorder(episode.columns, stages)
+        return SlotRecorder(episode, stages)
 
     statistics = RateStatistics
 

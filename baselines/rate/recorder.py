@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from baselines.evaluation.columns import UserColumns, column_values, jain_fairness
+from baselines.evaluation.columns import column_values, jain_fairness
+from baselines.evaluation.evaluation_set import Episode
 from baselines.evaluation.problem import Step
 from baselines.evaluation.score import Record
+from baselines.evaluation.sensing_columns import sensing_values
 from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.sensing import PATTERN_ANGLES_DEG, beampatterns
 from jcsmc_gym.physics.slot import DecisionBatch
@@ -16,8 +18,9 @@ _SUMMED = ("bs_rate_mbps", "cloud_rate_mbps", "beam_power_w", "cpu_power_w")  # 
 class SlotRecorder:
     """It also keeps the first slot's beampattern."""
 
-    def __init__(self, columns: UserColumns, stages: StageStack) -> None:
-        self._columns = columns
+    def __init__(self, episode: Episode, stages: StageStack) -> None:
+        self._columns = episode.columns
+        self._sensing_columns = episode.sensing_columns
         self._stages = stages
         self._rows: list[dict[str, object]] = []
 
@@ -32,6 +35,8 @@ class SlotRecorder:
         row["decision_ms"] = step.decision_ms
         row["converged"] = step.converged
         row["fairness"] = jain_fairness(info)
+        sensing = sensing_values(self._sensing_columns, step.truth, step.decisions.beam, info)
+        row |= {key: values.item() for key, values in sensing.items()}
         row |= column_values(self._columns, info)
         row["splits"] = step.decisions.splits
         self._rows.append(row)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.columns import RANGES
 from baselines.evaluation.intervals import Interval, Violations
 from baselines.evaluation.results.parts import CaptionParts, Column, Measure, OwnFigure
 from baselines.evaluation.results.statistics import PolicyRecord, Row, Statistics, interval_columns
@@ -97,9 +96,7 @@ class RateStatistics(Statistics):
     def _further_interval(self, policy: PolicySlots, key: str) -> Interval:
         terms = _further_terms(policy, key)
         interval = self._feasible.ratio(terms.above, terms.below)
-        if key in RANGES:
-            return interval.within(*RANGES[key])
-        return interval
+        return self.within_range(key, interval)
 
     def _queue_intervals(self, policy: PolicySlots) -> dict[str, Interval]:
         """The share of the bits that is dropped, and the others' mean delay by Little's law."""

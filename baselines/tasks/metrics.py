@@ -7,7 +7,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from baselines.evaluation.columns import RANGES
 from baselines.evaluation.intervals import Interval, Violations, ratio, ratio_difference
 from baselines.evaluation.score import Record
 from jcsmc_gym.physics.algebra import Real
@@ -87,8 +86,6 @@ def value_of(values: Record, name: str) -> float:
 def interval_of(values: Record, name: str) -> Interval:
     """A metric with its 95% interval, which allows for the episodes and the training seeds."""
     interval = _interval_over_episodes(values, name).with_seeds(_of_each_seed(values, name))
-    if name in RANGES:
-        return interval.within(*RANGES[name])
     if name not in METRICS:
         return interval
     if name.endswith(("_share", "_rate")):

@@ -6,7 +6,9 @@ from baselines.evaluation.columns import column_values, jain_index
 from baselines.evaluation.evaluation_set import Episode
 from baselines.evaluation.problem import Step
 from baselines.evaluation.score import Record
+from baselines.evaluation.sensing_columns import sensing_values
 from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.receiver import at_powers
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.tasks.slot import CHOICES, N_TIERS, ScheduleBatch
 
@@ -40,7 +42,7 @@ class TaskRecorder:
         if is_warm_up:
             return
         info = step.info
-        values = _task_totals(info) | self._own_columns(info) | {"reward": step.reward}
+        values = _task_totals(info) | self._sensing_columns(step) | self._own_columns(info) | {"reward": step.reward}
         for name, value in values.items():
             self._sums[name] = self._sums.get(name, 0) + value
         self._on_time_mbit += info["on_time_mbit"]
@@ -60,7 +62,7 @@ class TaskRecorder:
         }
         for name in TASK_TOTALS:
             record[name] = self._sums.get(name, nothing)
-        for name in ("reward", "power_w", *dict(episode.columns)):
+        for name in ("reward", "power_w", *episode.sensing_columns, *dict(episode.columns)):
             record[name] = self._sums.get(name, nothing) / max(counted_slots, 1)
         return record | {
             "episode_return": self._returns,
@@ -69,6 +71,15 @@ class TaskRecorder:
             "decision_ms": np.full(n_episodes, np.median(self._decision_ms) / n_episodes),
             "pattern": np.zeros(0),
         }
+
+    def _sensing_columns(self, step: Step[ScheduleBatch]) -> dict[str, Real]:
+        """The radar hears the users at the schedule's powers."""
+        keys = self._episode.sensing_columns
+        if not keys:
+            return {}
+        schedule = step.decisions
+        sending = at_powers(step.truth, schedule.user_power_w, schedule.order)
+        return sensing_values(keys, sending, schedule.beam, step.info)
 
     def _own_columns(self, info: Info) -> dict[str, Real]:
         """The user's functions take the info of one env."""

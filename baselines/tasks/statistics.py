@@ -25,8 +25,9 @@ class TaskStatistics(Statistics):
         return 0
 
     def row(self, record: PolicyRecord) -> Row:
-        names = metrics_in(record.values) + self.further_keys
-        intervals = {name: interval_of(record.values, name) for name in names}
+        intervals = {name: interval_of(record.values, name) for name in metrics_in(record.values)}
+        for key in self.further_keys:
+            intervals[key] = self.within_range(key, interval_of(record.values, key))
         row: Row = {
             "offloading": record.env.offloading,
             "seeds": len(record.values["slots"]),

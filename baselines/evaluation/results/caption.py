@@ -5,6 +5,7 @@ from typing import Any
 
 from baselines.evaluation.results.parts import CaptionParts
 from baselines.evaluation.results.statistics import Facts, Statistics
+from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from jcsmc_gym import Scenario
 from jcsmc_gym.registry import SECTIONS
 
@@ -138,6 +139,8 @@ def _column_sentences(statistics: Statistics, parts: CaptionParts) -> list[str]:
         sentences.append("Power is that of the base station's beamformer and CPU.")
     if "fairness" in added_keys:
         sentences.append(parts.fairness)
+    for key in statistics.conditions.sensing_columns:
+        sentences.append(SENSING_COLUMNS[key].sentence)
     return sentences
 
 

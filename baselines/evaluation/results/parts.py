@@ -54,7 +54,12 @@ class OwnFigure(NamedTuple):
 def fitted_column(heading: str, key: str, table: pd.DataFrame, digits: int = 4) -> Column:
     """A column of any unit, with as many decimals as show its largest value with this many digits."""
     largest = float(table[key].abs().max())
+    return Column(heading, key, decimals_for(largest, digits))
+
+
+def decimals_for(value: float, digits: int) -> int:
+    """The number of decimals that show a value with this many digits."""
     decimals = digits - 1
-    if largest > 0:
-        decimals -= math.floor(math.log10(largest))
-    return Column(heading, key, max(decimals, 0))
+    if value > 0:
+        decimals -= math.floor(math.log10(value))
+    return max(decimals, 0)

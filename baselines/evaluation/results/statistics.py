@@ -14,10 +14,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.columns import BUILT_IN
+from baselines.evaluation.columns import BUILT_IN, RANGES
 from baselines.evaluation.intervals import Interval
 from baselines.evaluation.results.parts import CaptionParts, Column, Measure, OwnFigure
 from baselines.evaluation.score import Record
+from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from jcsmc_gym import Family, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Real
@@ -59,6 +60,7 @@ class Conditions(NamedTuple):
     warm_up_slots: int | None = None  # None marks the results of an earlier release for older_formats.py
     warnings: Sequence[str] = ()  # the caption's first sentences
     has_score: bool = True  # False if the reference does not work in this system
+    sensing_columns: Sequence[str] = ()  # the built-in ones' keys, which a user's own columns may otherwise have
 
 
 class EarlierRelease(NamedTuple):
@@ -172,10 +174,18 @@ class Statistics(ABC):
 
     @property
     def further_keys(self) -> list[str]:
-        """The keys of the built-in columns, which every table has, and of the user's own."""
+        """The keys of the built-in columns that every table has, and of those that were asked for."""
         keys = [key for key, _ in BUILT_IN.values()]
         keys += self.conditions.columns.values()
         return [key for key in dict.fromkeys(keys) if key not in self.earlier_release.unrecorded_columns]
+
+    def within_range(self, key: str, interval: Interval) -> Interval:
+        """The interval of one of the `further_keys`, cut to the possible values if the column is built in."""
+        if key in RANGES:
+            return interval.within(*RANGES[key])
+        if key in self.conditions.sensing_columns:
+            return interval.within(0, SENSING_COLUMNS[key].highest)
+        return interval
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import pandas as pd
 
 from baselines.evaluation.results.caption import caption
-from baselines.evaluation.results.parts import Column, fitted_column
+from baselines.evaluation.results.parts import Column, decimals_for, fitted_column
 from baselines.evaluation.results.statistics import Row, Statistics
+from baselines.evaluation.sensing_columns import DETECTION
 from jcsmc_gym.io.tables import on_one_line
 from jcsmc_gym.io.versions import FORMAT_VERSIONS
 
@@ -112,7 +113,17 @@ def _main_columns(statistics: Statistics) -> list[Column]:
 
 def _added_columns(statistics: Statistics) -> list[Column]:
     """The columns that the user asked for."""
-    return [fitted_column(heading, key, statistics.table) for heading, key in statistics.conditions.columns.items()]
+    return [_added_column(statistics, heading, key) for heading, key in statistics.conditions.columns.items()]
+
+
+def _added_column(statistics: Statistics, heading: str, key: str) -> Column:
+    if key not in statistics.conditions.sensing_columns:
+        return fitted_column(heading, key, statistics.table)
+    if key == DETECTION:
+        return Column(heading, key, decimals=4)
+    # The best bound sets the digits, since a policy that senses nothing may have one that is 1,000 times as high.
+    lowest_deg = float(statistics.table[key].min())
+    return Column(heading, key, decimals_for(lowest_deg, digits=4))
 
 
 def _difference_columns(statistics: Statistics) -> list[Column]:
