@@ -77,7 +77,9 @@ def _highest_sinr(problem: SlotProblem) -> float:
     """A limit on the sensing SINR, which is min over μ of ‖(H_s − μH_c)z‖² + |μ|². Any one μ gives a limit."""
     best_sensing_beams, _ = feasible_beams(problem.batch, np.inf)
     z = problem.coordinates(best_sensing_beams[0])
-    mu = np.conj(z.conj() @ problem.cross_form @ z) / (1 + abs(z.conj() @ problem.forms.clutter @ z))
+    cross_at_z = z.conj() @ problem.cross_form @ z
+    clutter_at_z = abs(z.conj() @ problem.forms.clutter @ z)
+    mu = np.conj(cross_at_z) / (1 + clutter_at_z)
     cross = mu * problem.cross_form
     form = problem.forms.target - cross - cross.conj().T + abs(mu) ** 2 * problem.forms.clutter
     return float(np.linalg.eigvalsh(form)[-1] + abs(mu) ** 2)

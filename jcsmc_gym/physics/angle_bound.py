@@ -12,10 +12,10 @@ import numpy as np
 
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.physics.algebra import Complex, Real, abs2, norm2, times
-from jcsmc_gym.physics.links import decibels, echoes, sensing_sinr, sensing_terms
+from jcsmc_gym.physics.links import LOWEST_SINR, decibels, echoes, sensing_sinr, sensing_terms
 from jcsmc_gym.physics.state import BatchArrays, Slot, SlotBatch, System, scratch_of, slot_at
 
-_NO_ECHO_DB = -100 + 1e-9  # the lowest SINR that is reported, with room for rounding
+_NO_ECHO_DB = 10 * np.log10(LOWEST_SINR) + 1e-9  # with room for rounding
 _ROUNDING = 1e-14  # where terms cancel, a remainder below this share of them counts as 0
 
 

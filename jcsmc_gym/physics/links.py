@@ -15,7 +15,7 @@ from jcsmc_gym.physics.state import Scratch, Slot, System
 SENSING_TOLERANCE_DB = 1e-3
 # The fraction of the threshold that `simulate` accepts, with room for rounding.
 THRESHOLD_SLACK = 10 ** (-SENSING_TOLERANCE_DB / 10) * (1 + 1e-6)
-_LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
+LOWEST_SINR = 1e-10  # -100 dB stands for no echo at all
 _MOST_BITS = 200.0  # far out of reach, and its SNR is still finite
 
 
@@ -182,4 +182,4 @@ def evaluate_links(system: System, slot: Slot, beam: Complex, scratch: Scratch) 
 
 @kernel
 def decibels(sinr: float) -> float:
-    return 10 * math.log10(2) * np.log2(max(sinr, _LOWEST_SINR))
+    return 10 * math.log10(2) * np.log2(max(sinr, LOWEST_SINR))

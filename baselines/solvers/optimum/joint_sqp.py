@@ -1,6 +1,6 @@
 """Local optimisation of the users' powers together with the beamformer and the rates, by SLSQP.
 
-With fixed powers, sqp.py solves the same problem several times as fast, since its receive filters never change.
+With fixed powers, sqp.py solves the same problem about three times as fast, since its receive filters never change.
 """
 
 import math

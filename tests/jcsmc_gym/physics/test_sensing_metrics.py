@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import random_decision, random_scenario
+from support import SCHEMES, random_decision, random_scenario
 
 from jcsmc_gym import Channels, Decision, InputError, Scenario, angle_crb_rad2, detection_probability, simulate
+from jcsmc_gym.physics.reference import share_heard_by_radar
 
 TARGETS = ["steady", "swerling1"]
 BEAM = np.full(8, 0.25)
@@ -113,9 +114,8 @@ def disturbances(scenario, channels, beam, user_power_w):
     clutter = np.zeros(scenario.n_antennas, complex)
     for gain, angle_deg in zip(channels.echo_gain[1:], channels.angles_deg[1:], strict=True):
         clutter += echo(gain, np.radians(angle_deg), beam)
-    if scenario.access == "noma":
-        return clutter[None]
-    return np.vstack([clutter, np.sqrt(user_power_w)[:, None] * channels.uplink])
+    heard_w = share_heard_by_radar(scenario) * user_power_w
+    return np.vstack([clutter, np.sqrt(heard_w)[:, None] * channels.uplink])
 
 
 def covariance_of(scenario, rows):
@@ -162,11 +162,11 @@ def test_in_white_noise_the_bound_has_its_closed_form(n_antennas, angle_rad, sin
     assert white_noise_bound_rad2(n_antennas, angle_rad, sinr_db) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("access", ["noma", "sdma"])
-@pytest.mark.parametrize("seed", range(15))
-def test_the_bound_is_that_of_the_dense_fisher_matrix(access, seed):
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("seed", range(10))
+def test_the_bound_is_that_of_the_dense_fisher_matrix(scheme, seed):
     rng = np.random.default_rng(seed)
-    scenario = random_scenario(rng, access=access, random_reflection_phases=True)
+    scenario = random_scenario(rng, random_reflection_phases=True, **SCHEMES[scheme])
     channels = Channels.draw(scenario, seed=seed)
     beam = random_decision(rng, scenario).beam
     user_power_w = rng.random(scenario.n_users) * scenario.user_power_w
