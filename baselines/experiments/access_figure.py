@@ -34,7 +34,7 @@ def rate_against_residual(seeds: Sequence[int]) -> Study:
             scenario = Scenario(n_users=n_users, sic_residual=10 ** (residual_db / 10))
             draws += _draws(panel, "NOMA", (residual_db,), scenario, seeds)
         for series, access in _WITHOUT_RESIDUAL.items():
-            scenario = Scenario(n_users=n_users, access=access)
+            scenario = Scenario(n_users=n_users).replace(access=access)
             draws += _draws(panel, series, _RESIDUALS_DB, scenario, seeds)
     spec = FigureSpec(x_labels, styles=_STYLES, band=("low", "high"), share_y=False)
     return Study(draws, spec, table_of_means, save_figure)
