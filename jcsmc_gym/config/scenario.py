@@ -320,6 +320,18 @@ def has_sic(scenario: Scenario) -> bool:
     return scenario.access == "noma"
 
 
+def only_senders_share(scenario: Scenario) -> bool:
+    """Whether FDMA and TDMA give no share to a user that sends nothing, which is so with tasks."""
+    return scenario.tasks is not None
+
+
+def queue_length(scenario: Scenario) -> int:
+    """The number of tasks with deadlines that a user can hold, which is 0 if there are none."""
+    if scenario.tasks is None:
+        return 0
+    return scenario.tasks.queue_length
+
+
 def full_powers_w(scenario: Scenario) -> NDArray[np.float64]:
     """Each user's highest transmit power, shape (K,)."""
     return np.full(scenario.n_users, scenario.user_power_w)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcsmc_gym.compiling import kernel
-from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.scenario import Scenario, only_senders_share
 from jcsmc_gym.physics.algebra import Real
 
 # Two patterns of `Heard` have faster kernels of their own.
@@ -70,7 +70,7 @@ class Access(NamedTuple):
             pattern=_pattern_of(heard, divided),
             radar_hears_users=bool(heard.by_radar.any()),
             divided=divided,
-            only_senders_share=scenario.tasks is not None,
+            only_senders_share=only_senders_share(scenario),
         )
 
 

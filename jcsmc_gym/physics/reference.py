@@ -16,7 +16,7 @@ coefficient. Amplitudes are in √W, and powers in W.
 import numpy as np
 
 from jcsmc_gym.channels import Channels
-from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.scenario import Scenario, only_senders_share
 from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.simulation import Decision, Outcome
 
@@ -70,9 +70,9 @@ def share_heard_by_radar(scenario: Scenario) -> float:
 
 def n_sharing(scenario: Scenario, powers_w: Real) -> int:
     """n: the number of users among which FDMA and TDMA divide. With tasks, only those that send count."""
-    if scenario.tasks is None:
-        return scenario.n_users
-    return max(int(np.count_nonzero(powers_w)), 1)
+    if only_senders_share(scenario):
+        return max(int(np.count_nonzero(powers_w)), 1)
+    return scenario.n_users
 
 
 def band_share(scenario: Scenario, powers_w: Real) -> float:

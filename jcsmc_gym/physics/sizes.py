@@ -1,7 +1,7 @@
 """How much memory a batch of slots takes."""
 
 from jcsmc_gym import limits
-from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.config.scenario import Scenario, queue_length
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.access import GENERAL, Access
 
@@ -12,9 +12,7 @@ def slot_values(scenario: Scenario) -> int:
     n_values = n_vectors * (scenario.n_antennas + scenario.n_users)
     if Access.of(scenario).pattern == GENERAL:  # each user's receiver and the radar's have a factor of their own
         n_values += (scenario.n_users + 1) * scenario.n_users * scenario.n_antennas
-    if scenario.tasks:
-        n_values += 2 * scenario.n_users * scenario.tasks.queue_length
-    return n_values
+    return n_values + 2 * scenario.n_users * queue_length(scenario)
 
 
 def check_batch(scenario: Scenario, n_slots: int, name: str) -> None:

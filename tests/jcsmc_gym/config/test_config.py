@@ -66,7 +66,7 @@ WRONG = [
     ("bandwidth_mhz", "1:30", "expected a number"),
     ("n_users", "2.5", "whole number"),
     ("n_users", "", "expected a number, got nothing"),
-    ("access", "tdma", "'noma' or 'sdma'"),
+    ("access", "cdma", "'noma', 'sdma', 'fdma' or 'tdma'"),
     ("decoding_order", "[1, 2, 3]", "from 0 to 2"),
     ("weight_range", "[2, 1]", r"\[low, high\]"),
     ("user_angle_range_deg", "[0, 10]", "rician_k_db"),

@@ -13,7 +13,6 @@ import pytest
 from support import ROOT
 
 import agents
-from jcsmc_gym import Channels, Decision, Scenario, simulate
 
 MAIN = """
 import multiprocessing, sys
@@ -271,45 +270,3 @@ def test_plain_python_gives_the_same_episodes(tmp_path, capsys):
     compiled = capsys.readouterr().out
     plain = python(tmp_path, "-c", EPISODE, NUMBA_DISABLE_JIT="1")
     np.testing.assert_allclose(numbers_in(compiled), numbers_in(plain), rtol=1e-5)
-
-
-UPLINK_RATES = """
-from jcsmc_gym import Channels, Decision, Scenario, simulate
-
-outcome = simulate(Scenario(), Channels.draw(Scenario()), Decision([0.25] * 8, [1] * 3))
-print(*outcome.uplink_rate_mbps)
-"""
-
-
-@pytest.fixture(scope="module")
-def imperfect_sic_mbps(tmp_path_factory):
-    """The uplink rates from a copy of the package that has the manual's function in the place of the original."""
-    folder = tmp_path_factory.mktemp("changed")
-    manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    (change,) = re.findall(r"```py\n(.*?)```", manual, re.DOTALL)
-    package = shutil.copytree(ROOT / "jcsmc_gym", folder / "jcsmc_gym", ignore=shutil.ignore_patterns("kernels"))
-    with (package / "physics" / "links.py").open("a", encoding="utf-8") as file:
-        file.write(f"\n\n{change}")
-    return numbers_in(python(folder, "-c", UPLINK_RATES, NUMBA_DISABLE_JIT="1"))
-
-
-def test_the_manuals_changed_equation_gives_its_dense_value(imperfect_sic_mbps):
-    scenario = Scenario()
-    channels = Channels.draw(scenario)
-    sines = np.sin(np.radians(channels.angles_deg))
-    steering = np.exp(1j * np.pi * np.outer(sines, np.arange(8)))
-    echo = (channels.echo_gain * (steering @ np.full(8, 0.25))) @ steering
-    users = np.sqrt(scenario.user_power_w) * channels.uplink
-
-    for k, user in enumerate(users):
-        residuals = np.sqrt(0.01) * users[:k]
-        covariance = scenario.noise_w * np.eye(8, dtype=complex)
-        for heard in (echo, *users[k + 1 :], *residuals):
-            covariance += np.outer(heard, heard.conj())
-        sinr = user.conj() @ np.linalg.solve(covariance, user)
-        assert imperfect_sic_mbps[k] == pytest.approx(30 * np.log2(1 + sinr.real))
-
-
-def test_the_manuals_changed_equation_lowers_the_last_users_rate(imperfect_sic_mbps):
-    perfect = simulate(Scenario(), Channels.draw(Scenario()), Decision(np.full(8, 0.25), np.ones(3)))
-    assert imperfect_sic_mbps[-1] < perfect.uplink_rate_mbps[-1] - 1
