@@ -13,6 +13,7 @@ from baselines.evaluation.compare import compare
 from baselines.evaluation.plan import Request
 from baselines.evaluation.recognise import Policies
 from baselines.evaluation.results.comparison import Comparison
+from baselines.evaluation.systems import Systems, extensions_in, read_systems, shared_extensions
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
 from jcsmc_gym.config.family import Family
@@ -24,6 +25,7 @@ def evaluate(
     policies: Policies,
     scenario: Scenario | Source | None = None,
     *,
+    systems: Systems | None = None,
     family: Family | Source | None = None,
     offloading: str | None = None,
     n_slots: int | None = None,
@@ -55,6 +57,9 @@ def evaluate(
             policy of a pair may be the path of a file that Stable-Baselines3 saved. In the pair
             (policy, {"rule": function}), the function sets the action of an extension, and "off" removes it.
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
+        systems: A mapping from labels to changes, such as `{"NOMA": {}, "FDMA": {"access": "fdma"}}`. Each policy then
+            has a row in each system, and is scored against that system's optimum. A key is a field of the scenario,
+            "extensions", or an extension's argument such as "Ris.n_elements". An infeasible slot counts as rate 0.
         family: A `Family`, a preset's name, a file or a mapping. Each episode then has a scenario drawn from it.
         offloading: "partial" or "binary". The default is each policy's own mode.
         n_slots: The number of slots. The default is 1,000, or 20,000 with tasks, or the whole test block of replayed
@@ -88,6 +93,8 @@ def evaluate(
         True
     """
     pool = Pool(workers, scheduler, progress)
+    all_systems = read_systems(systems)
+    extensions = shared_extensions(extensions, all_systems)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
     request = Request(
         scenario=scenario,
@@ -100,8 +107,10 @@ def evaluate(
         system_arguments=system,
         bound=bound,
         columns=columns,
+        systems=all_systems,
     )
-    groups = policy_groups(policies, code_and_extensions(code, extensions), reward, channels, curves=True)
+    code = code_and_extensions(code, extensions) + extensions_in(all_systems)
+    groups = policy_groups(policies, code, reward, channels, curves=True)
     return compare(groups, request, pool)
 
 

@@ -9,6 +9,7 @@ from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
 from jcsmc_cli.policies import by_label, policy_groups
+from jcsmc_cli.systems import SystemTexts, extensions_of, load_systems
 from jcsmc_cli.tables import show
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def evaluate(
     scenario: opt.ScenarioName = None,
     family: opt.FamilyName = None,
     overrides: opt.Overrides = None,
+    system: SystemTexts = None,
     offloading: opt.Offloading = None,
     env: opt.EnvId = None,
     slots: Annotated[
@@ -65,7 +67,8 @@ def evaluate(
 
     chosen_reward = user_code.load_if_code("--reward", reward)
     extensions = user_code.load_extensions(extension)
-    known_code = user_code.load_code_files(code)
+    systems = load_systems(system)
+    known_code = user_code.load_code_files(code) + extensions_of(systems)
     if extensions:
         known_code += extensions
     groups = policy_groups(policies, known_code, chosen_reward, channels, curves=True, env=env)
@@ -85,6 +88,7 @@ def evaluate(
     comparison = agents.evaluate(
         groups,
         chosen_scenario,
+        systems=systems,
         family=chosen_family,
         offloading=offloading,
         n_slots=slots,
@@ -152,6 +156,7 @@ def _save_and_print(comparison: "Comparison", out: Path | None, mixed_modes: boo
 
 def _print(comparison: "Comparison", mixed_modes: bool) -> None:
     from baselines.evaluation.results.comparison import statistics_of
+    from baselines.evaluation.results.plain_intervals import plain_note
     from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 
     statistics = statistics_of(comparison)
@@ -162,11 +167,21 @@ def _print(comparison: "Comparison", mixed_modes: bool) -> None:
         show(summary, text_columns=1)
     typer.echo(comparison.caption)
 
-    # The first policy of each mode against the others; the report has every pair.
-    first_of_each_mode = list(comparison.table().drop_duplicates("offloading").index)
-    heading, *pairs = difference_cells(statistics, mixed_modes, first_of_each_mode)
+    heading, *pairs = difference_cells(statistics, mixed_modes, _first_rows(comparison))
     if pairs:
         show([heading, *pairs], text_columns=2)
-    note = modes_note(statistics, mixed_modes)
-    if note:
-        typer.echo(note)
+    for note in (plain_note([heading, *pairs]), modes_note(statistics, mixed_modes)):
+        if note:
+            typer.echo(note)
+
+
+def _first_rows(comparison: "Comparison") -> list[str]:
+    """Return the rows whose differences from the later ones are printed. The report has the other pairs too."""
+    table = comparison.table()
+    if "system" not in table:
+        return list(table.drop_duplicates("offloading").index)
+    first_policies = table.drop_duplicates(["offloading", "system"]).index
+    in_first_system = table.drop_duplicates("policy_name").index
+    if len(in_first_system) == 1:
+        return list(in_first_system)
+    return [*first_policies, *in_first_system]

@@ -1,5 +1,7 @@
 """Tables in the terminal."""
 
+import re
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -7,6 +9,7 @@ from rich.text import Text
 
 Rows = list[list[str]]
 _UNLIMITED_WIDTH = 10_000
+_BEFORE_INTERVAL_OR_UNIT = re.compile(r"(?<!\(plain) (?=[\[(])")
 
 
 def show(rows: Rows, text_columns: int = 1) -> None:
@@ -30,7 +33,7 @@ def show(rows: Rows, text_columns: int = 1) -> None:
 
 def _with_line_breaks(row: list[str]) -> list[str]:
     """Return the row with its intervals and units on lines of their own."""
-    return [cell.replace(" [", "\n[").replace(" (", "\n(") for cell in row]
+    return [_BEFORE_INTERVAL_OR_UNIT.sub("\n", cell) for cell in row]
 
 
 def _n_columns_that_fit(rows: Rows, text_columns: int) -> int:

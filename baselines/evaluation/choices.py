@@ -6,6 +6,7 @@ from typing import Any
 
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policy_groups import Member, PolicyGroup, members_of
+from baselines.evaluation.systems import Variant
 from baselines.evaluation.training_context import TrainingContext, channels_identity, spaces_of_model
 from baselines.solvers.registry import BY_NAME
 from baselines.workers.fingerprint import fingerprint
@@ -119,6 +120,23 @@ def choose_system(
         power_control=power_control,
         extensions=choose_extensions(groups, given["extensions"]),
         reward=choose_reward(groups, given["reward"]),
+    )
+
+
+def options_of_variant(
+    variant: Variant, scenario: Scenario, options: EnvOptions, family: Family | None = None
+) -> EnvOptions:
+    """The options after a system or a sweep has changed the scenario for which `options` were chosen."""
+    problem = options_of_problem(variant.scenario, family)
+    queues = options.queues
+    if variant.scenario.queue != scenario.queue:
+        queues = variant.scenario.queue is not None
+    allows_queues = "queues" not in problem.registration.refused_options
+    return problem.replace(
+        queues=allows_queues and queues,
+        power_control=options.power_control,
+        extensions=variant.extensions,
+        reward=options.reward,
     )
 
 

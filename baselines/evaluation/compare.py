@@ -8,30 +8,45 @@ A policy passes through four forms:
     PolicyRecord    the records of all seeds, from which `Comparison` computes its table
 
 A `system` is the `EnvOptions` that all policies share, and `env_options` are those with one policy's own spaces.
+With the argument `systems`, each `System` has its own plan and its own reference, and their results are joined.
 """
 
 from importlib.metadata import version
 
-from baselines.evaluation.plan import Plan, Request, make_plan
+from baselines.evaluation.plan import Plan, Request, make_plans
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.results.comparison import Comparison
-from baselines.evaluation.results.statistics import Conditions, PolicyRecord
+from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
 from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
+from baselines.evaluation.several_systems import join_systems
+from baselines.evaluation.systems import ONLY_SYSTEM, naming_system
 from baselines.workers.pool import Pool
 
 
 def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparison:
-    """Run all policies on the same slots."""
-    plan = make_plan(groups, request)
-    records = _run_policies(plan, pool)
-    references = _run_references(plan, request.bound, pool)
-    return _comparison(plan, records, references)
+    """Run all policies on the same slots, in each system."""
+    scenario, plans = make_plans(groups, request)
+    for label, plan in plans.items():
+        with naming_system(label):
+            for policy in plan.policies:
+                policy.try_without_extensions(plan.eval_set)
+
+    by_system = {}
+    for label, plan in plans.items():
+        with naming_system(label):
+            records = _run_policies(plan, pool)
+            references = _run_references(plan, request.bound, pool)
+        by_system[label] = _statistics(plan, label, records, references)
+
+    if ONLY_SYSTEM.label in by_system:
+        statistics = by_system[ONLY_SYSTEM.label]
+    else:
+        statistics = join_systems(scenario, plans, by_system)
+    return Comparison(scenario, statistics.seed, statistics)
 
 
 def _run_policies(plan: Plan, pool: Pool) -> dict[str, PolicyRecord]:
-    for policy in plan.policies:
-        policy.try_without_extensions(plan.eval_set)
     by_name = {}
     for policy in plan.policies:
         records = policy.run(plan.eval_set, pool)
@@ -57,20 +72,20 @@ def _run_references(plan: Plan, with_bound: bool, pool: Pool) -> dict[str, Recor
     return references
 
 
-def _comparison(plan: Plan, records: dict[str, PolicyRecord], references: dict[str, Record]) -> Comparison:
+def _statistics(plan: Plan, label: str, records: dict[str, PolicyRecord], references: dict[str, Record]) -> Statistics:
+    """The results of the system that has this label."""
     eval_set = plan.eval_set
     optimum = {}
     for mode, record in references.items():
         optimum[mode] = PolicyRecord.of([record], eval_set.options_for(mode), {})
     n_broken = max(map(n_broken_slots, references.values()), default=0)
-    conditions = _conditions(plan, n_broken)
+    conditions = _conditions(plan, label, n_broken)
     angles_deg = eval_set.first_slot().angles_deg
     evaluation = evaluation_of(eval_set.system)
-    statistics = evaluation.statistics(eval_set.scenario, eval_set.seed, conditions, angles_deg, records, optimum)
-    return Comparison(eval_set.scenario, eval_set.seed, statistics)
+    return evaluation.statistics(eval_set.scenario, eval_set.seed, conditions, angles_deg, records, optimum)
 
 
-def _conditions(plan: Plan, n_broken: int) -> Conditions:
+def _conditions(plan: Plan, label: str, n_broken: int) -> Conditions:
     """What the results say of the slots. `n_broken` are those in which an extension makes the reference violate."""
     eval_set = plan.eval_set
     family = None
@@ -81,7 +96,10 @@ def _conditions(plan: Plan, n_broken: int) -> Conditions:
         reward = str(eval_set.system.reward)
     warnings = plan.warnings
     if n_broken:
-        warnings = [warn_of_broken_reference(n_broken, "There is no score"), *warnings]
+        consequence = "There is no score"
+        if label:
+            consequence += f" for {label}"
+        warnings = [warn_of_broken_reference(n_broken, consequence), *warnings]
     return Conditions(
         episode_slots=eval_set.length,
         independent_slots=eval_set.independent,

@@ -108,6 +108,7 @@ class EvaluationSet:
     function: CallableRef | None = None  # draws the channels
     columns: UserColumns = ()
     sensing_columns: tuple[str, ...] = ()  # the keys of those to measure
+    other_deadline_slots: int = 0  # the longest of the systems that it is compared with, so that the same slots count
 
     kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # for the reference to reuse
 
@@ -185,7 +186,8 @@ class EvaluationSet:
     def longest_deadline_slots(self) -> int:
         """The longest in any of the scenarios, or 0 if the problem has no deadlines."""
         problem = problem_of(self.system)
-        return max(problem.longest_deadline_slots(scenario) for scenario in self.scenarios)
+        own_slots = max(problem.longest_deadline_slots(scenario) for scenario in self.scenarios)
+        return max(own_slots, self.other_deadline_slots)
 
     @property
     def warm_up_slots(self) -> int:
@@ -214,10 +216,14 @@ class EvaluationSet:
         """The options under which baselines are run."""
         return self.system.replace(offloading=offloading)
 
+    def first_episode(self) -> Episode:
+        """The first episode alone, without drawing the channels of the others."""
+        one_episode = replace(self, n_slots=min(self.length, self.n_slots))
+        return one_episode.episodes[0]
+
     def first_slot(self) -> Channels:
         """The true channels at the start of the first episode."""
-        one_episode = replace(self, n_slots=min(self.length, self.n_slots))
-        first = one_episode.episodes[0]
+        first = self.first_episode()
         channels = to_channels(first.start(self.system).now.truth)
         if first.is_batch:
             return channels[0]

@@ -1,4 +1,4 @@
-"""All rows of a comparison run in one system. A policy that asks for another one is never run there in silence."""
+"""All policies run in the same systems. A policy that asks for its own is never run in another in silence."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +9,14 @@ from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import warn
+from jcsmc_gym.registry import SECTIONS
 
 _WAYS_ON = {
-    "scenario": "call evaluate once for each scenario, with the same seed, or use sweep",
-    "extensions": "pass extensions to the call itself, and give the rule 'off' to the policies that run without them",
+    "scenario": "run all policies in each scenario with systems= (--system), as in {'SDMA': {'access': 'sdma'}}",
+    "extensions": (
+        "pass extensions to the call itself, and give the rule 'off' to the policies that run without them, or run "
+        "all policies with and without them by systems= (--system)"
+    ),
     "channels": "call evaluate once for each, and pass channels to that call",
     "queues": "call evaluate once with queues and once without, with the same seed",
 }
@@ -39,6 +43,17 @@ def check_one_system(
                     _report_replaced(group.name, member, key)
                 elif not member.is_network and not is_callers and own != defaults[key]:
                     _check_not_forced(group.name, member, all_members, key)
+
+
+def check_alike(options_by_system: Mapping[str, EnvOptions]) -> None:
+    """Refuse systems whose results would not have the same columns."""
+    for flag in (*SECTIONS, "queues"):
+        having = [label for label, options in options_by_system.items() if getattr(options, flag)]
+        if 0 < len(having) < len(options_by_system):
+            raise InputError(
+                f"systems: there are {flag} only in {' and '.join(having)}; expected them in all systems or in none, "
+                "since they change what is measured"
+            )
 
 
 def _report_replaced(name: str, member: Member, key: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from baselines.evaluation import choices
+from baselines.evaluation.channel_changes import check_effect_on_channels
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
 from baselines.evaluation.one_system import check_one_system
 from baselines.evaluation.policy_groups import PolicyGroup
@@ -32,9 +33,6 @@ from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 from jcsmc_gym.plots.labels import LABELS
 from jcsmc_gym.plots.styles import policy_styles
 from jcsmc_gym.registry import PROBLEMS, SECTIONS, problem_name
-
-_FADING_FIELDS = ("fading_speed_mps", "carrier_ghz", "rician_k_db", "target_speed_mps", "random_reflection_phases")
-_GEOMETRY_WORDS = ("distance", "angle", "weight")  # in the names of the fields that place and weigh the users
 
 
 class SweepPlan(NamedTuple):
@@ -129,7 +127,7 @@ class Sweep(NamedTuple):
     ) -> SlotsByValue:
         eval_sets = [self._evaluation_set(groups, scenario, setup) for scenario in scenarios.values()]
         if setup.recording or setup.function:
-            _check_effect_on_channels(self.field, eval_sets)
+            check_effect_on_channels(self.field, eval_sets)
         episodes = (episode for eval_set in eval_sets for episode in eval_set.episodes)
         warn_if_infeasible(true_slots(episodes))
         return list(zip(scenarios, eval_sets, strict=True))
@@ -268,26 +266,6 @@ def _check_one_problem(field: str, scenario: Scenario, scenarios: list[Scenario]
         section = next(name for name in SECTIONS if name in problems)
         preset = PROBLEMS[section].preset
         raise InputError(f"{field}: expected a scenario with {section} at every value or at none, such as {preset}")
-
-
-def _check_effect_on_channels(field: str, eval_sets: list[EvaluationSet]) -> None:
-    """Refuse a field that has no effect, because the user's channels bring their own fading or geometry."""
-    distinct_slots = {_first_slot_bytes(eval_set) for eval_set in eval_sets}
-    if len(distinct_slots) == len(eval_sets):
-        return
-    if field == "target_angle_error_deg":  # it changes only the estimate of the channels
-        return
-    if field in _FADING_FIELDS or any(word in field for word in _GEOMETRY_WORDS):
-        raise InputError(
-            f"{field}: it does not change replayed channels or those of your function; "
-            "pass channels='drawn' (--channels drawn)"
-        )
-
-
-def _first_slot_bytes(eval_set: EvaluationSet) -> bytes:
-    slot = eval_set.first_slot()
-    names = ("uplink", "cloud", "angles_deg", "echo_gain", "weights")
-    return b"".join(getattr(slot, name).tobytes() for name in names)
 
 
 def _warn_if_untuned(group: PolicyGroup, system: EnvOptions, slots_by_value: SlotsByValue) -> None:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from baselines.evaluation.intervals import Interval, Violations, ratio, ratio_difference
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord
-from baselines.evaluation.score import Record, score_terms
+from baselines.evaluation.score import Record, counted_mbps
 from jcsmc_gym.physics.algebra import Real
 
 _WORST_SHARE = 0.05
@@ -15,7 +16,7 @@ _FEWEST_WORST_SLOTS = 3  # for an interval
 
 
 class PolicySlots(NamedTuple):
-    """One policy's values in the feasible slots."""
+    """One policy's values in the slots that count."""
 
     recorded: Record
     counted_mbps: Real  # its rate, with 0 for a violation
@@ -43,8 +44,8 @@ class Terms(NamedTuple):
 class FeasibleSlots:
     """The slots that count, grouped into *units*: the slots or episodes that are independent draws."""
 
-    def __init__(self, optimum: PolicyRecord, conditions: Conditions) -> None:
-        self.is_feasible = optimum.values["servable"][0]  # for each simulated slot
+    def __init__(self, is_feasible: NDArray[np.bool_], conditions: Conditions) -> None:
+        self.is_feasible = is_feasible  # for each simulated slot
         self._violations_are_clustered = conditions.lasting_episodes
         unit_slots = conditions.episode_slots
         if conditions.independent_slots:
@@ -53,12 +54,12 @@ class FeasibleSlots:
         _, self._unit_of_slot = np.unique(np.flatnonzero(self.is_feasible) // unit_slots, return_inverse=True)
 
     def select(self, record: PolicyRecord, optimum: PolicyRecord) -> PolicySlots:
-        """The policy's values in these slots. `optimum` is that of its offloading mode."""
+        """The policy's values in these slots. `optimum` is that of its offloading mode and its system."""
         recorded = {name: values[:, self.is_feasible] for name, values in record.values.items()}
-        counted_mbps, optimum_mbps = score_terms(record.values, optimum.values)
+        optimum_mbps = counted_mbps(optimum.values)[:, self.is_feasible]
         violated = 1.0 - recorded["sensing_ok"]
         may_violate = bool(violated.any()) or not record.facts.get("keeps_floor")
-        return PolicySlots(recorded, counted_mbps, optimum_mbps, violated, may_violate)
+        return PolicySlots(recorded, counted_mbps(recorded), optimum_mbps, violated, may_violate)
 
     def ratio(self, above: Real, below: Real, risks: Sequence[Violations] = ()) -> Interval:
         """Σ above / Σ below. Its interval allows for the units, the training seeds and the `risks`."""

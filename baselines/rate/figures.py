@@ -74,8 +74,11 @@ def _beampatterns(statistics: Statistics, styles: Styles) -> Figure:
     figure = ShownFigure((9, 2.8 * n_rows), layout="constrained")
     for index, (name, record) in enumerate(statistics.records.items()):
         axes = figure.add_subplot(n_rows, n_columns, index + 1)
-        optimum = statistics.optimum[record.env.offloading]
+        optimum = statistics.optimum_for(record)
         patterns = {"policy": record.pattern, "optimum": optimum.pattern}
-        draw_patterns(axes, patterns, statistics.angles_deg, legend=index == 0, color=styles[name].color)
+        angles_deg = statistics.angles_deg
+        if record.system:
+            angles_deg = np.array(statistics.conditions.systems[record.system]["angles_deg"])
+        draw_patterns(axes, patterns, angles_deg, legend=index == 0, color=styles[name].color)
         axes.set_title(short_label(name), parse_math=False, fontsize=10)
     return figure

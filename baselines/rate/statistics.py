@@ -18,12 +18,24 @@ _VIOLATION_PENALTY = 2.0  # the most that the default reward charges
 
 
 class RateStatistics(Statistics):
-    """Infeasible slots are left out, and a slot that violates the sensing threshold counts as rate 0."""
+    """Infeasible slots are left out, and a slot that violates the sensing threshold counts as rate 0.
+
+    Systems differ in which slots are feasible, so among `systems` every slot counts, and an infeasible one is a
+    violation. Leaving it out would spare a system the slots in which it is worst. Only the scores leave it out.
+    """
 
     @cached_property
     def _feasible(self) -> FeasibleSlots:
+        """The slots that count in all rows."""
         optima = list(self.optimum.values())
-        return FeasibleSlots(optima[0], self.conditions)  # the same slots are feasible in both modes
+        is_feasible = optima[0].values["servable"][0]  # the same in both modes
+        if self.conditions.systems:
+            is_feasible = np.ones_like(is_feasible)
+        return FeasibleSlots(is_feasible, self.conditions)
+
+    def _own_feasible(self, record: PolicyRecord) -> FeasibleSlots:
+        """The slots that are feasible in the row's own system."""
+        return FeasibleSlots(self.optimum_for(record).values["servable"][0], self.conditions)
 
     @property
     def n_slots(self) -> int:
@@ -40,40 +52,38 @@ class RateStatistics(Statistics):
             for run in range(len(record.values["reward"])):
                 columns = {
                     "policy": name,
+                    **self.system_columns(record),
                     "run": run,
                     "episode": slot // self.conditions.episode_slots,
                     "slot": slot,
-                    "servable": self._feasible.is_feasible,
-                    "optimum_mbps": counted_mbps(self._optimum_for(record).values)[0],
+                    "servable": self._own_feasible(record).is_feasible,
+                    "optimum_mbps": counted_mbps(self.optimum_for(record).values)[0],
                 }
                 for key, values in record.values.items():
                     columns[key] = values[run]
                 frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
-    def _optimum_for(self, record: PolicyRecord) -> PolicyRecord:
-        return self.optimum[record.env.offloading]
-
     def _in_feasible_slots(self, record: PolicyRecord) -> PolicySlots:
-        return self._feasible.select(record, self._optimum_for(record))
+        policy = self._feasible.select(record, self.optimum_for(record))
+        if record.system:  # even a solver violates in an infeasible slot, which may be too rare to have been drawn
+            return policy._replace(may_violate=True)
+        return policy
 
     # One policy.
 
     def row(self, record: PolicyRecord) -> Row:
         policy = self._in_feasible_slots(record)
-        intervals = self._main_intervals(policy)
+        scores = self._score_intervals(record)
+        intervals = {"score": scores["score"]} | self._main_intervals(policy)
         for key in self.further_keys:
             intervals[key] = self._further_interval(policy, key)
         if self.has_queues:
             intervals |= self._queue_intervals(policy)
-            intervals |= self._bound_intervals(policy, self._optimum_for(record))
+            intervals |= self._bound_intervals(policy, self.optimum_for(record))
         else:  # with queues, a slot's optimum depends on the policy's own past
-            intervals["worst5_score"] = self._feasible.mean_of_worst(policy.shares_of_optimum(), policy)
-        if not self.conditions.has_score:
-            for key in ("score", "worst5_score"):
-                if key in intervals:
-                    intervals[key] = Interval(np.nan)
-        return {
+            intervals["worst5_score"] = scores["worst5_score"]
+        row = {
             "offloading": record.env.offloading,
             "seeds": len(record.values["reward"]),
             "warm_start": bool(record.facts.get("warm_start")),
@@ -81,12 +91,29 @@ class RateStatistics(Statistics):
             "unconverged": _n_unconverged(record),
             "decision_ms": _median_decision_ms(policy),
         }
+        if record.system:
+            row["infeasible_rate"] = float(np.mean(~self._own_feasible(record).is_feasible))
+        return row
+
+    def _score_intervals(self, record: PolicyRecord) -> dict[str, Interval]:
+        """The score and its worst 5%, against the optimum of the row's own system and in its own feasible slots."""
+        has_score = self.conditions.has_score
+        if record.system:
+            has_score = self.conditions.systems[record.system]["has_score"]
+        if not has_score:
+            return {"score": Interval(np.nan), "worst5_score": Interval(np.nan)}
+        feasible = self._own_feasible(record)
+        policy = feasible.select(record, self.optimum_for(record))
+        rate_risks = feasible.risks(policy, _violation_cost_mbps(policy))
+        return {
+            "score": feasible.ratio(policy.counted_mbps, policy.optimum_mbps, rate_risks).within(0),
+            "worst5_score": feasible.mean_of_worst(policy.shares_of_optimum(), policy),
+        }
 
     def _main_intervals(self, policy: PolicySlots) -> dict[str, Interval]:
         feasible = self._feasible
         rate_risks = feasible.risks(policy, _violation_cost_mbps(policy))
         return {
-            "score": feasible.ratio(policy.counted_mbps, policy.optimum_mbps, rate_risks).within(0),
             "rate_mbps": feasible.mean(policy.counted_mbps, rate_risks).within(0),
             "miss_rate": feasible.violation_rate(policy),
             "worst5_mbps": feasible.mean_of_worst(policy.counted_mbps, policy),
@@ -136,19 +163,35 @@ class RateStatistics(Statistics):
         feasible = self._feasible
         ours = self._in_feasible_slots(first)
         theirs = self._in_feasible_slots(second)
-        our_reward = ours.recorded["reward"]
-        their_reward = theirs.recorded["reward"]
+        if first.system == second.system:  # an infeasible slot then costs both policies alike
+            ours = ours._replace(may_violate=self._may_violate_if_feasible(first))
+            theirs = theirs._replace(may_violate=self._may_violate_if_feasible(second))
         rate_risks = self._paired_risks(ours, theirs, _violation_cost_mbps)
         reward_risks = self._paired_risks(ours, theirs, self._violation_cost_in_reward)
-        intervals = {
+        intervals = self._mean_differences(ours, theirs, rate_risks, reward_risks)
+        for key in self.conditions.columns.values():  # with no risks, since a violation's effect on these is unknown
+            intervals[key] = feasible.ratio_difference(_further_terms(ours, key), _further_terms(theirs, key))
+        columns = interval_columns(intervals)
+        for key, plain in self._mean_differences(ours, theirs, rate_risks=[], reward_risks=[]).items():
+            columns[f"{key}_plain_low"] = plain.low
+            columns[f"{key}_plain_high"] = plain.high
+        return columns
+
+    def _may_violate_if_feasible(self, record: PolicyRecord) -> bool:
+        return self._own_feasible(record).select(record, self.optimum_for(record)).may_violate
+
+    def _mean_differences(
+        self, ours: PolicySlots, theirs: PolicySlots, rate_risks: list[Violations], reward_risks: list[Violations]
+    ) -> dict[str, Interval]:
+        feasible = self._feasible
+        our_reward = ours.recorded["reward"]
+        their_reward = theirs.recorded["reward"]
+        return {
             "rate_mbps": feasible.mean_difference(ours.counted_mbps, theirs.counted_mbps, rate_risks, relative=False),
             "rate_share": feasible.mean_difference(ours.counted_mbps, theirs.counted_mbps, rate_risks, relative=True),
             "reward": feasible.mean_difference(our_reward, their_reward, reward_risks, relative=False),
             "reward_share": feasible.mean_difference(our_reward, their_reward, reward_risks, relative=True),
         }
-        for key in self.conditions.columns.values():  # with no risks, since a violation's effect on these is unknown
-            intervals[key] = feasible.ratio_difference(_further_terms(ours, key), _further_terms(theirs, key))
-        return interval_columns(intervals)
 
     def _paired_risks(
         self, ours: PolicySlots, theirs: PolicySlots, cost_of: Callable[[PolicySlots], float]
@@ -177,7 +220,7 @@ class RateStatistics(Statistics):
     def default_measure(self) -> Measure:
         from baselines.rate import figures  # loads matplotlib
 
-        if self.conditions.has_score:
+        if self.conditions.has_score and not self.conditions.systems:  # a score cannot tell which system is better
             return figures.SCORE
         return figures.RATE
 

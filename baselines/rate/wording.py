@@ -19,6 +19,8 @@ _GAP_TO_BOUND = Column("Gap to the bound (%)", "left_to_win", decimals=2, factor
 def summary_columns(statistics: Statistics) -> list[Column]:
     if statistics.has_queues:
         return _columns_with_queues(statistics)
+    if statistics.conditions.has_score and statistics.conditions.systems:  # only the rate compares the systems
+        return [_RATE, _SCORE, _VIOLATIONS, _WORST_SCORE]
     if statistics.conditions.has_score:
         return [_SCORE, _RATE, _VIOLATIONS, _WORST_SCORE]
     return [_RATE, _VIOLATIONS, _WORST_RATE]
@@ -46,9 +48,21 @@ def method_sentences(statistics: Statistics) -> list[str]:
         reference = "optimum"
         if statistics.has_queues:
             reference = "one-slot optimum"
-        sentences.append(f"Scores are shares of the {reference} of the same mode on the true channels.")
+        same = "the same mode"
+        if statistics.conditions.systems:
+            same += " and system, in that system's feasible slots and"
+        sentences.append(f"Scores are shares of the {reference} of {same} on the true channels.")
     sentences.append("Time is the median run time per decision.")
     return sentences
+
+
+def _infeasible_clause(statistics: Statistics) -> str:
+    if not statistics.conditions.systems:
+        return f"{statistics.n_infeasible:,} infeasible ones are left out"
+    clause = "one that is infeasible in a system counts there as a violation, with rate 0"
+    shares = statistics.table.groupby("system", sort=False)["infeasible_rate"].first()
+    counts = [f"{share * statistics.n_slots:,.0f} in {system}" for system, share in shares.items() if share]
+    return f"{clause} ({', '.join(counts) or 'there are none'})"
 
 
 def caption_parts(statistics: Statistics) -> CaptionParts:
@@ -60,7 +74,7 @@ def caption_parts(statistics: Statistics) -> CaptionParts:
     if statistics.conditions.lasting_episodes:
         advice.append("Each episode is one draw of the geometry or fade, so more and shorter ones narrow them.")
     return CaptionParts(
-        left_out=f"{statistics.n_infeasible:,} infeasible ones are left out",
+        left_out=_infeasible_clause(statistics),
         intervals="Brackets are 95% intervals that allow for violations too rare to be seen.",
         column_notes=column_notes,
         fairness=(

@@ -50,7 +50,7 @@ class TaskStatistics(Statistics):
         for name, record in self.records.items():
             n_seeds, n_episodes = record.values["slots"].shape
             for run in range(n_seeds):
-                labels = {"policy": name, "run": run, "episode": range(n_episodes)}
+                labels = {"policy": name, **self.system_columns(record), "run": run, "episode": range(n_episodes)}
                 frames.append(pd.DataFrame(labels | _episode_columns(record.values, run)))
         return pd.concat(frames, ignore_index=True)
 

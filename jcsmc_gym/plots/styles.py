@@ -47,6 +47,19 @@ _OF_OTHERS = [
     Style("#225555", "<"),
     Style("#A50026", ">"),
 ]
+_OF_SYSTEMS = [
+    Style("#0072B2", "o"),
+    Style("#D55E00", "s", markersize=3.5),
+    Style("#009E73", "^"),
+    Style("#CC79A7", "v"),
+    Style("#E69F00", "D", markersize=3.5),
+    Style("#332288", "x"),
+    Style("#56B4E9", "+", markersize=6),
+    Style("#882255", "*", markersize=6),
+    Style("#999933", "h"),
+]
+_DASH = (3, 1)
+_DOT = (1, 1)
 
 
 def policy_styles(baselines: Mapping[str, str]) -> dict[str, Style]:
@@ -72,6 +85,20 @@ def _other_style(number: int) -> Style:
     style = _OF_OTHERS[position]
     if n_dots == 0:
         return style
-    dash = (3, 1)
-    dot = (1, 1)
-    return style._replace(linestyle=(0, dash + dot * n_dots))
+    return style._replace(linestyle=(0, _DASH + _DOT * n_dots))
+
+
+def system_style(number: int) -> Style:
+    """The colour and the marker of a system, by its place among the systems of a figure."""
+    n_rounds, position = divmod(number, len(_OF_SYSTEMS))
+    marker_position = (position + n_rounds) % len(_OF_SYSTEMS)  # so that a colour comes back with another marker
+    return _OF_SYSTEMS[marker_position]._replace(color=_OF_SYSTEMS[position].color)
+
+
+def policy_line(number: int) -> LineStyle:
+    """The line that tells the policy in a figure of several systems: solid, dashed, dotted, then dashes and dots."""
+    plain_lines: list[LineStyle] = ["-", (0, (4, 2)), (0, (1, 1.3))]
+    if number < len(plain_lines):
+        return plain_lines[number]
+    n_dots = number - len(plain_lines) + 1
+    return (0, _DASH + _DOT * n_dots)

@@ -5,6 +5,7 @@ from typing import Any
 
 from baselines.evaluation.results.parts import CaptionParts
 from baselines.evaluation.results.statistics import Facts, Statistics
+from baselines.evaluation.results.systems_wording import systems_sentences
 from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from jcsmc_gym import Scenario
 from jcsmc_gym.registry import SECTIONS
@@ -19,6 +20,7 @@ def caption(statistics: Statistics) -> str:
     sentences = [
         *conditions.warnings,
         _scenario_sentence(statistics),
+        *systems_sentences(statistics),
         *conditions.notes,
         _channels_sentence(statistics),
         _sample_sentence(statistics, parts),

@@ -36,10 +36,11 @@ class Comparison:
 
     Printing it, or showing it in a notebook, gives its table and its caption.
     Infeasible slots, in which no beamformer meets the sensing threshold, are left out of every statistic, except where
-    the policy decides which slots are feasible, as with tasks.
+    the policy decides which slots are feasible, as with tasks. With `systems`, each policy has a row in each system,
+    labelled as in "heuristic, FDMA", and infeasible slots count as violations in all but the score.
 
     Attributes:
-        scenario: The system in which the policies were run.
+        scenario: The scenario in which the policies were run, before the changes of any `systems`.
         seed: The seed of the slots.
     """
 
@@ -59,7 +60,7 @@ class Comparison:
 
     @property
     def n_unservable(self) -> int:
-        """The number of infeasible slots, in which no beamformer meets the sensing threshold."""
+        """The number of slots that are left out, because no beamformer meets the sensing threshold in them."""
         return self._statistics.n_infeasible
 
     @property
@@ -86,7 +87,9 @@ class Comparison:
         Returns:
             The mean differences `rate_mbps` and `reward`, and the same as fractions of the second policy's values,
             `rate_share` and `reward_share`. Any `columns` that were asked for follow and, with tasks, the table's
-            others. Each also has a `_low` and a `_high` end of its 95% confidence interval.
+            others. Each also has a `_low` and a `_high` end of its 95% confidence interval. Without tasks, the
+            first four also have a `_plain_low` and a `_plain_high`, which do not allow for unseen violations.
+            The rewards' are NaN between systems that scale the reward differently.
 
         Raises:
             InputError: If a label is unknown.
@@ -102,7 +105,7 @@ class Comparison:
                 f"{first} has {first_mode} offloading and {second} has {second_mode}, so this "
                 "difference compares two problems as well as two policies; pass mixed_modes=True if that is meant"
             )
-        return self._statistics.difference(records[first], records[second])
+        return self._statistics.comparable_difference(records[first], records[second])
 
     def slots(self) -> pd.DataFrame:
         """List the values behind the statistics.

@@ -13,13 +13,12 @@ from baselines.evaluation.results.drawing import Styles, add_legend, figure_of, 
 from baselines.evaluation.results.learning import as_drawn, learning_table
 from baselines.evaluation.results.statistics import Statistics
 from jcsmc_gym.plots.curves import as_figure
-from jcsmc_gym.plots.styles import Style, policy_styles
+from jcsmc_gym.plots.styles import Style, policy_line, policy_styles, system_style
 
 
 def draw_figures(statistics: Statistics) -> dict[str, Figure]:
     """All figures by their names. A policy has the same style in each."""
-    baseline_names = {name: record.facts.get("baseline", "") for name, record in statistics.records.items()}
-    styles = policy_styles(baseline_names)
+    styles = _styles(statistics)
     own_figures = statistics.own_figures()
 
     figures = {"summary": _summary(statistics, styles)}
@@ -34,11 +33,28 @@ def draw_figures(statistics: Statistics) -> dict[str, Figure]:
     curves = {}
     for name, record in statistics.records.items():
         if "learning" in record.facts:
-            curves[name] = record.facts["learning"]
+            curves[record.facts.get("policy", name)] = record.facts["learning"]
     if curves:
         table, spec = learning_table(curves, styles=styles, has_score=statistics.conditions.has_score)
         figures["learning"] = as_figure(spec, as_drawn(table))
     return figures
+
+
+def _styles(statistics: Statistics) -> Styles:
+    """The style of each row. Among several systems, its colour tells the system and its marker and line the policy."""
+    records = statistics.records
+    systems = list(statistics.conditions.systems)
+    if not systems:
+        return policy_styles({name: record.facts.get("baseline", "") for name, record in records.items()})
+    policies = list(dict.fromkeys(record.facts["policy"] for record in records.values()))
+    styles = {}
+    for name, record in records.items():
+        style = system_style(systems.index(record.system))
+        if len(policies) > 1:
+            number = policies.index(record.facts["policy"])
+            style = style._replace(marker=system_style(number).marker, linestyle=policy_line(number))
+        styles[name] = style
+    return styles
 
 
 def _summary(statistics: Statistics, styles: Styles) -> Figure:

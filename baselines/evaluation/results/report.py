@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import jinja2
 
 from baselines.evaluation.results.caption import caption
+from baselines.evaluation.results.plain_intervals import plain_note
 from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.results.text import difference_cells, modes_note, summary_cells
 from jcsmc_gym.config.scenario import fields_in_use
@@ -29,11 +30,13 @@ def html_table(statistics: Statistics) -> str:
 
 def html_report(statistics: Statistics, figures: dict[str, "Figure"], mixed_modes: bool) -> str:
     """The contents of report.html."""
+    differences = difference_cells(statistics, mixed_modes)
     return _TEMPLATES.get_template("report.html").render(
         format_version=FORMAT_VERSIONS["results"],
         caption=caption(statistics),
         summary=summary_cells(statistics),
-        differences=difference_cells(statistics, mixed_modes),
+        differences=differences,
+        plain_note=plain_note(differences),
         modes_note=modes_note(statistics, mixed_modes),
         measure=statistics.measure().name,
         own_figures=statistics.own_figures(),

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,12 +19,14 @@ from baselines.evaluation.intervals import Interval
 from baselines.evaluation.results.parts import CaptionParts, Column, Measure, OwnFigure
 from baselines.evaluation.score import Record
 from baselines.evaluation.sensing_columns import SENSING_COLUMNS
+from baselines.evaluation.systems import row_label
 from jcsmc_gym import Family, Scenario
-from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.options import NAMED_REWARDS, EnvOptions
 from jcsmc_gym.physics.algebra import Real
 
 Facts = dict[str, Any]  # what is known of a policy besides its values; docs/files.md lists the keys
 Row = dict[str, Any]  # one row of a table, by column
+_SCALED_WITH_REWARD = ("reward", "reward_share", "episode_return")
 
 
 class PolicyRecord(NamedTuple):
@@ -34,6 +36,11 @@ class PolicyRecord(NamedTuple):
     pattern: Real  # the beampattern in the first slot
     env: EnvOptions
     facts: Facts
+
+    @property
+    def system(self) -> str:
+        """The label of the system that it was run in, which is empty in an evaluation without `systems`."""
+        return str(self.facts.get("system", ""))
 
     @classmethod
     def of(cls, records: list[Record], env: EnvOptions, facts: Facts) -> "PolicyRecord":
@@ -61,6 +68,7 @@ class Conditions(NamedTuple):
     warnings: Sequence[str] = ()  # the caption's first sentences
     has_score: bool = True  # False if the reference does not work in this system
     sensing_columns: Sequence[str] = ()  # the built-in ones' keys, which a user's own columns may otherwise have
+    systems: Mapping[str, dict[str, Any]] = {}  # about each one of `systems`, by its label; docs/files.md has the keys
 
 
 class EarlierRelease(NamedTuple):
@@ -79,8 +87,8 @@ class Statistics(ABC):
     seed: int
     conditions: Conditions
     angles_deg: Real  # of the target and the clutter in the first slot
-    records: dict[str, PolicyRecord]  # by the policy's label
-    optimum: dict[str, PolicyRecord]  # on the true channels, by offloading mode; empty if there is no reference
+    records: dict[str, PolicyRecord]  # by the row's label, which is the policy's and then any system's
+    optimum: dict[str, PolicyRecord]  # on the true channels, by offloading mode and then any system; it may be empty
     earlier_release: EarlierRelease = field(default_factory=EarlierRelease)
 
     shows_mode: ClassVar[bool] = True  # whether the table has a column for the offloading mode
@@ -173,6 +181,29 @@ class Statistics(ABC):
         return self.has_own_reward or self.has_queues
 
     @property
+    def has_one_reward_scale(self) -> bool:
+        """Whether the rewards of all rows can be compared."""
+        return len({self._reward_scale_mbps(record) for record in self.records.values()}) == 1
+
+    def _reward_scale_mbps(self, record: PolicyRecord) -> float | None:
+        """The rate by which the row's system divides the reward, or None if the systems cannot differ in that."""
+        reward = self.conditions.reward
+        is_scaled = reward is None or (reward in NAMED_REWARDS and self.has_queues)  # the queues' cost is scaled too
+        if not (is_scaled and record.system):
+            return None
+        return float(self.conditions.systems[record.system]["reward_scale_mbps"])
+
+    def optimum_for(self, record: PolicyRecord) -> PolicyRecord:
+        """The reference of the row's offloading mode in the row's system."""
+        return self.optimum[row_label(record.env.offloading, record.system)]
+
+    def system_columns(self, record: PolicyRecord) -> Row:
+        """The two parts of a row's label, as the first columns of a table. There are none without `systems`."""
+        if not record.system:
+            return {}
+        return {"policy_name": record.facts["policy"], "system": record.system}
+
+    @property
     def further_keys(self) -> list[str]:
         """The keys of the built-in columns that every table has, and of those that were asked for."""
         keys = [key for key, _ in BUILT_IN.values()]
@@ -190,27 +221,42 @@ class Statistics(ABC):
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each policy. All callers share it, so none may change it."""
-        rows = [self.row(record) for record in self.records.values()]
+        rows = [self.system_columns(record) | self.row(record) for record in self.records.values()]
         return pd.DataFrame(rows, pd.Index(self.records, name="policy"))
 
+    def comparable_difference(self, first: PolicyRecord, second: PolicyRecord) -> dict[str, float]:
+        """The `difference`, with NaN for that of the rewards if the two systems scale them differently."""
+        difference = self.difference(first, second)
+        if self._reward_scale_mbps(first) == self._reward_scale_mbps(second):
+            return difference
+        for name, end in product(_SCALED_WITH_REWARD, ("", "_low", "_high", "_plain_low", "_plain_high")):
+            if name + end in difference:
+                difference[name + end] = np.nan
+        return difference
+
     def differences(self, mixed_modes: bool) -> list[Row]:
-        """A row for each pair of policies. Pairs of a partial and a binary one are left out, unless `mixed_modes`."""
+        """A row for each pair of policies in one system, and for each pair of systems under one policy.
+
+        Pairs of a partial and a binary policy are left out, unless `mixed_modes`.
+        """
         rows = []
         for first_name, second_name in combinations(self.records, 2):
             first = self.records[first_name]
             second = self.records[second_name]
+            if first.system != second.system and first.facts["policy"] != second.facts["policy"]:
+                continue
             is_mixed = first.env.offloading != second.env.offloading
             if is_mixed and not mixed_modes:
                 continue
             pair: Row = {"first": first_name, "second": second_name, "mixed_modes": is_mixed}
-            rows.append(pair | self.difference(first, second))
+            rows.append(pair | self.comparable_difference(first, second))
         return rows
 
     def measure(self) -> Measure:
         """What ranks the policies in the figures."""
         from jcsmc_gym.plots.curves import reward_label  # loads matplotlib
 
-        if self.ranks_by_reward:
+        if self.ranks_by_reward and self.has_one_reward_scale:
             return Measure("reward", "reward", reward_label(self.conditions.reward))
         return self.default_measure()
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from baselines.evaluation.results.caption import caption
 from baselines.evaluation.results.parts import Column, decimals_for, fitted_column
+from baselines.evaluation.results.plain_intervals import PLAIN, plain_ends
 from baselines.evaluation.results.statistics import Row, Statistics
 from baselines.evaluation.sensing_columns import DETECTION
 from jcsmc_gym.io.tables import on_one_line
@@ -68,7 +69,7 @@ def difference_cells(statistics: Statistics, mixed_modes: bool, firsts: list[str
         names = [pair["first"], pair["second"]]
         if pair["mixed_modes"]:
             names = [f"{name} ({modes[name]})" for name in names]
-        rows.append(names + [_interval_cell(pair, column, sign="+") for column in columns])
+        rows.append(names + [_difference_cell(pair, column) for column in columns])
     return rows
 
 
@@ -159,6 +160,14 @@ def _interval_cell(row: Row | pd.Series, column: Column, sign: str = "") -> str:
     low = column.factor * row[f"{column.key}_low"]
     high = column.factor * row[f"{column.key}_high"]
     return interval_text(value, low, high, f"{sign}.{column.decimals}f")
+
+
+def _difference_cell(pair: Row, column: Column) -> str:
+    cell = _interval_cell(pair, column, sign="+")
+    if ends := plain_ends(pair, column.key):
+        low, high = (format(column.factor * end, f"+.{column.decimals}f") for end in ends)
+        cell += f" ({PLAIN} [{low}, {high}])"
+    return cell
 
 
 def _value_cell(row: pd.Series, column: Column) -> str:
