@@ -45,9 +45,7 @@ def label_notes(row: pd.Series) -> list[str]:
 def method_sentences(statistics: Statistics) -> list[str]:
     sentences = ["A slot that violates the sensing threshold counts as rate 0."]
     if statistics.conditions.has_score:
-        reference = "optimum"
-        if statistics.has_queues:
-            reference = "one-slot optimum"
+        reference = _reference_name(statistics)
         same = "the same mode"
         if statistics.conditions.systems:
             same += " and system, in that system's feasible slots and"
@@ -63,6 +61,27 @@ def _infeasible_clause(statistics: Statistics) -> str:
     shares = statistics.table.groupby("system", sort=False)["infeasible_rate"].first()
     counts = [f"{share * statistics.n_slots:,.0f} in {system}" for system, share in shares.items() if share]
     return f"{clause} ({', '.join(counts) or 'there are none'})"
+
+
+def _reference_name(statistics: Statistics) -> str:
+    if statistics.has_queues:
+        return "one-slot optimum"
+    return "optimum"
+
+
+def _essentials(statistics: Statistics) -> str:
+    violations = "A sensing violation counts as rate 0."
+    if not statistics.conditions.has_score:
+        return violations
+    score = f"Score: share of the {_reference_name(statistics)}'s rate with perfect CSI"
+    has_mixed_modes = statistics.table["offloading"].nunique() > 1
+    if has_mixed_modes and statistics.conditions.systems:
+        score += ", in the same mode and system"
+    elif has_mixed_modes:
+        score += ", in the same mode"
+    elif statistics.conditions.systems:
+        score += ", in the same system"
+    return f"{score}. {violations}"
 
 
 def caption_parts(statistics: Statistics) -> CaptionParts:
@@ -82,4 +101,5 @@ def caption_parts(statistics: Statistics) -> CaptionParts:
             "It leaves out violations and slots with no rate."
         ),
         advice=advice,
+        essentials=_essentials(statistics),
     )

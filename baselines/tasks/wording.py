@@ -15,6 +15,10 @@ CAPTION_PARTS = CaptionParts(
         "It leaves out episodes with no task on time."
     ),
     advice=(),
+    essentials=(
+        "Dropped tasks count as late. Latency, energy and the tiers' shares are per on-time task or bit. "
+        "Sensing violations do not lower the rate."
+    ),
 )
 
 

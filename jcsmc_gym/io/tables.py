@@ -32,7 +32,7 @@ def write_csv(path: Path, table: pd.DataFrame, kind: str) -> None:
 
 
 def on_one_line(text: str) -> str:
-    """The text with a space for each line break, for places that cannot quote one, such as a cell in LaTeX."""
+    """The text with a space for each line break, for places that cannot quote one, such as a legend."""
     return _LINE_BREAK.sub(" ", text)
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
+from jcsmc_gym.io.marked_math import readable
 from jcsmc_gym.io.safe import atomic_write
 from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
@@ -145,9 +146,9 @@ def _has_losses(rows: pd.DataFrame) -> bool:
 
 def _legend_label(spec: FigureSpec, series: str) -> str:
     """The series' name, cut to one row of the legend. Under a user's reward, it says what the optimum maximises."""
-    label = series
+    label = readable(series)
     if spec.own_reward and series.partition(",")[0] == "optimum":
-        label = f"rate {series}"
+        label = f"rate {label}"
     if len(label) > _LEGEND_ROW_CHARACTERS:
         n_kept = _LEGEND_ROW_CHARACTERS - 1
         return f"…{label[-n_kept:]}"

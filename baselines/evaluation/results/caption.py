@@ -8,6 +8,7 @@ from baselines.evaluation.results.statistics import Facts, Statistics
 from baselines.evaluation.results.systems_wording import systems_sentences
 from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from jcsmc_gym import Scenario
+from jcsmc_gym.io.marked_math import readable
 from jcsmc_gym.registry import SECTIONS
 
 _KEYS_OF_EVERY_CHANNEL_FILE = ("path", "sha256", "n_slots", "split", "test")
@@ -19,20 +20,20 @@ def caption(statistics: Statistics) -> str:
     parts = statistics.caption_parts()
     sentences = [
         *conditions.warnings,
-        _scenario_sentence(statistics),
+        scenario_sentence(statistics),
         *systems_sentences(statistics),
         *conditions.notes,
-        _channels_sentence(statistics),
+        channels_sentence(statistics),
         _sample_sentence(statistics, parts),
         *_method_sentences(statistics),
         _intervals_sentence(statistics, parts),
-        *_column_sentences(statistics, parts),
+        *column_sentences(statistics, parts),
         *parts.advice,
         *_policy_sentences(statistics),
         f"Measured with jcsmc-gym {conditions.version}.",
     ]
     words = " ".join(sentences).split()
-    return " ".join(words)
+    return readable(" ".join(words))
 
 
 def scenario_text(scenario: Scenario) -> str:
@@ -62,7 +63,7 @@ def _flat_fields(scenario: Scenario) -> dict[str, object]:
     return fields
 
 
-def _scenario_sentence(statistics: Statistics) -> str:
+def scenario_sentence(statistics: Statistics) -> str:
     text = scenario_text(statistics.scenario)
     if statistics.family is not None:
         text = f"one of the family {statistics.family} in each episode, and otherwise {text}"
@@ -73,7 +74,7 @@ def _scenario_sentence(statistics: Statistics) -> str:
     return f"Scenario: {text}."
 
 
-def _channels_sentence(statistics: Statistics) -> str:
+def channels_sentence(statistics: Statistics) -> str:
     source = statistics.conditions.channels
     if statistics.earlier_release.channels:
         text = statistics.earlier_release.channels
@@ -121,13 +122,17 @@ def _method_sentences(statistics: Statistics) -> list[str]:
     return statistics.method_sentences()
 
 
+def has_intervals(statistics: Statistics) -> bool:
+    return bool(statistics.table["rate_mbps_low"].notna().any())
+
+
 def _intervals_sentence(statistics: Statistics, parts: CaptionParts) -> str:
-    if statistics.table["rate_mbps_low"].isna().all():
+    if not has_intervals(statistics):
         return "Too few episodes for intervals; use more slots or shorter episodes."
     return parts.intervals
 
 
-def _column_sentences(statistics: Statistics, parts: CaptionParts) -> list[str]:
+def column_sentences(statistics: Statistics, parts: CaptionParts) -> list[str]:
     """What the columns mean that not every table has."""
     sentences = []
     reward = statistics.conditions.reward
@@ -150,15 +155,14 @@ def _policy_sentences(statistics: Statistics) -> list[str]:
     """A sentence for each policy of which there is something to say."""
     sentences = []
     for name, record in statistics.records.items():
-        facts = record.facts
-        phrases = _agent_phrases(facts) + statistics.policy_phrases(facts) + _running_phrases(facts)
+        phrases = _training_phrases(record.facts) + policy_phrases(statistics, record.facts)
         if phrases:
             sentences.append(f"{name}: {', '.join(phrases)}.")
     return sentences
 
 
-def _agent_phrases(facts: Facts) -> list[str]:
-    """How an agent was trained, and what it decides."""
+def _training_phrases(facts: Facts) -> list[str]:
+    """How an agent was trained."""
     phrases = []
     if "steps" in facts:
         fewest_steps = min(facts["steps"])
@@ -170,9 +174,15 @@ def _agent_phrases(facts: Facts) -> list[str]:
         if facts["other_scenario"]:
             training += " in another scenario"
         phrases.append(training)
+    return phrases
+
+
+def policy_phrases(statistics: Statistics, facts: Facts) -> list[str]:
+    """What a policy decides and how it was run. A phrase that begins with two words in capitals is a warning."""
+    phrases = []
     if facts.get("beam_solver"):
         phrases.append(f"choosing only the tiers, with the beam by {facts['beam_solver']}")
-    return phrases
+    return phrases + statistics.policy_phrases(facts) + _running_phrases(facts)
 
 
 def _running_phrases(facts: Facts) -> list[str]:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from baselines.evaluation.results import storage
 from baselines.evaluation.results.caption import caption
+from baselines.evaluation.results.latex import latex_table
 from baselines.evaluation.results.report import html_report, html_table
 from baselines.evaluation.results.statistics import Statistics
-from baselines.evaluation.results.text import latex_table, plain_text
+from baselines.evaluation.results.text import plain_text
 from jcsmc_gym import Family, Scenario
 from jcsmc_gym.errors import unknown, warn
 from jcsmc_gym.io.safe import read_json, write_json, write_text
@@ -137,7 +138,7 @@ class Comparison:
         json_path, csv_path, latex_path, html_path = (Path(folder) / name for name in FILES)
         write_json(json_path, storage.to_json(self._statistics, mixed_modes), indent=None)
         write_csv(csv_path, self.slots(), "results")
-        write_text(latex_path, latex_table(self._statistics))
+        write_text(latex_path, latex_table(self._statistics, Path(folder).resolve().name))
         write_text(html_path, html_report(self._statistics, self.figures(), mixed_modes))
 
     @classmethod

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
+from jcsmc_gym.io.marked_math import readable
 from jcsmc_gym.io.tables import on_one_line
 from jcsmc_gym.plots.curves import ShownFigure
 from jcsmc_gym.plots.styles import Style
@@ -59,7 +60,7 @@ def add_legend(axes: Axes, handles: Mapping[str, Artist | BarContainer]) -> None
 
 def short_label(name: str) -> str:
     """The name on one line. A long one keeps its end, in which paths differ."""
-    label = on_one_line(name)
+    label = on_one_line(readable(name))
     if len(label) <= _MOST_LABEL_CHARACTERS:
         return label
     return "…" + label[-(_MOST_LABEL_CHARACTERS - 1) :]

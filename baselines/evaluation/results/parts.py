@@ -30,6 +30,7 @@ class CaptionParts(NamedTuple):
     column_notes: Sequence[str]  # sentences that explain the problem's columns
     fairness: str  # shown if that column was asked for
     advice: Sequence[str]  # sentences on how to get narrower intervals
+    essentials: str  # for the short caption of table.tex: how the numbers are to be read
 
 
 class Measure(NamedTuple):

@@ -12,20 +12,11 @@ from baselines.evaluation.results.parts import Column, decimals_for, fitted_colu
 from baselines.evaluation.results.plain_intervals import PLAIN, plain_ends
 from baselines.evaluation.results.statistics import Row, Statistics
 from baselines.evaluation.sensing_columns import DETECTION
-from jcsmc_gym.io.tables import on_one_line
-from jcsmc_gym.io.versions import FORMAT_VERSIONS
+from jcsmc_gym.io.marked_math import readable
 
 Cells = list[list[str]]  # the rows of a table, of which the first has the headings
 
-_HEADING_WITH_UNIT = re.compile(r"(?P<name>.*?) ?(?P<unit>\([^()]*\))")
-_LATEX_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
+_HEADING_WITH_UNIT = re.compile(r"(?P<name>.*?) (?P<unit>\([^()]*\))")
 
 
 # The cells.
@@ -33,12 +24,17 @@ _LATEX_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
 
 def summary_cells(statistics: Statistics, brief: bool = False) -> Cells:
     """A row for each policy. A `brief` table has fewer columns, and intervals only in the first and the added ones."""
+    return _readable(marked_summary_cells(statistics, brief))
+
+
+def marked_summary_cells(statistics: Statistics, brief: bool = False) -> Cells:
+    """The `summary_cells`, with any mathematics as the user has marked it."""
     main_columns = _main_columns(statistics)
     if brief:
         main_columns = [column for column in main_columns if column.in_brief_table]
     added_columns = _added_columns(statistics)
 
-    headings = _text_headings(statistics)
+    headings = text_headings(statistics)
     headings += [column.heading for column in main_columns + added_columns]
     headings.append("Time (ms)")
     rows = [headings]
@@ -70,7 +66,7 @@ def difference_cells(statistics: Statistics, mixed_modes: bool, firsts: list[str
         if pair["mixed_modes"]:
             names = [f"{name} ({modes[name]})" for name in names]
         rows.append(names + [_difference_cell(pair, column) for column in columns])
-    return rows
+    return _readable(rows)
 
 
 def modes_note(statistics: Statistics, mixed_modes: bool) -> str:
@@ -95,11 +91,15 @@ def interval_text(value: float, low: float, high: float, spec: str) -> str:
     return f"{value_text} [{low_text}, {high_text}]"
 
 
-def _text_headings(statistics: Statistics) -> list[str]:
+def text_headings(statistics: Statistics) -> list[str]:
     """The headings of the columns that come before the numbers."""
     if statistics.shows_mode:
         return ["Policy", "Mode"]
     return ["Policy"]
+
+
+def _readable(rows: Cells) -> Cells:
+    return [[readable(cell) for cell in row] for row in rows]
 
 
 def _main_columns(statistics: Statistics) -> list[Column]:
@@ -193,7 +193,7 @@ def plain_text(statistics: Statistics, width: int) -> str:
     columns = []
     for index, heading in enumerate(headings):
         cells = [row[index] for row in rows]
-        columns.append(_on_two_lines(heading) + cells)
+        columns.append([*name_and_unit(heading), *cells])
 
     label_lines = _aligned_labels(columns[0], most_width=width // 2)
     tables: list[list[str]] = []  # each as its lines
@@ -208,13 +208,13 @@ def plain_text(statistics: Statistics, width: int) -> str:
     return "\n\n".join(blocks)
 
 
-def _on_two_lines(heading: str) -> list[str]:
-    """A heading's name, and below it its unit in brackets or nothing."""
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """A heading's name, and its unit in brackets or nothing."""
     heading = _single_spaced(heading)
     match = _HEADING_WITH_UNIT.fullmatch(heading)
     if match is None:
-        return [heading, ""]
-    return [match["name"], match["unit"]]
+        return heading, ""
+    return match["name"], match["unit"]
 
 
 def _aligned_labels(labels: Sequence[str], most_width: int) -> list[str]:
@@ -241,31 +241,3 @@ def _joined(lines: Sequence[str]) -> str:
 
 def _single_spaced(text: str) -> str:
     return " ".join(text.split())
-
-
-# LaTeX.
-
-
-def latex_table(statistics: Statistics) -> str:
-    """The contents of table.tex."""
-    headings, *rows = summary_cells(statistics)
-    n_text_columns = len(_text_headings(statistics))
-    alignment = "l" * n_text_columns + "r" * (len(headings) - n_text_columns)
-    lines = [
-        f"% jcsmc-gym results, format_version {FORMAT_VERSIONS['results']}. Needs \\usepackage{{booktabs}}.",
-        f"% {caption(statistics)}",
-        f"\\begin{{tabular}}{{{alignment}}}",
-        r"\toprule",
-        _latex_row(headings),
-        r"\midrule",
-    ]
-    for row in rows:
-        lines.append("{}" + _latex_row(row))  # without {}, a name that starts with [ or * would join the \\ above it
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    return "\n".join(lines) + "\n"
-
-
-def _latex_row(cells: Sequence[str]) -> str:
-    escapes = str.maketrans(_LATEX_ESCAPES)
-    escaped = [on_one_line(cell).translate(escapes) for cell in cells]
-    return " & ".join(escaped) + r" \\"

@@ -55,5 +55,5 @@ def test_a_label_stays_in_its_row_of_the_latex_table(tmp_path):
     comparison = agents.evaluate({label: "heuristic"}, n_slots=2, workers=1)
     comparison.save(tmp_path)
     lines = (tmp_path / "table.tex").read_bytes().decode().splitlines()
-    (row,) = [line for line in lines if "partial &" in line]
-    assert row.split()[:2] == ["{}a", "b"]
+    (row,) = [line for line in lines if line.startswith("a ")]
+    assert row.startswith("a b & ")
