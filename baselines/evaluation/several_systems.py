@@ -42,8 +42,8 @@ def _joined_conditions(plans: Mapping[str, Plan], by_system: BySystem) -> Condit
     return first._replace(
         independent_slots=all(each.independent_slots for each in own.values()),
         lasting_episodes=any(each.lasting_episodes for each in own.values()),
-        notes=_joined_sentences({label: each.notes for label, each in own.items()}),
-        warnings=_joined_sentences({label: each.warnings for label, each in own.items()}),
+        notes=_joined_sentences({label: each.notes for label, each in own.items()}, in_runs=True),
+        warnings=_joined_sentences({label: each.warnings for label, each in own.items()}, in_runs=False),
         has_score=any(each.has_score for each in own.values()),
         systems={label: _system_facts(plans, label, by_system[label]) for label in plans},
     )
@@ -64,8 +64,8 @@ def _system_facts(plans: Mapping[str, Plan], label: str, statistics: Statistics)
     }
 
 
-def _joined_sentences(by_system: Mapping[str, Sequence[str]]) -> list[str]:
-    """Each sentence once. A run of sentences that hold only for some systems begins with their names."""
+def _joined_sentences(by_system: Mapping[str, Sequence[str]], in_runs: bool) -> list[str]:
+    """Each sentence once. One that holds only for some systems, or a run of such, begins with their names."""
     systems_of: dict[str, list[str]] = {}
     for label, sentences in by_system.items():
         for sentence in sentences:
@@ -73,6 +73,8 @@ def _joined_sentences(by_system: Mapping[str, Sequence[str]]) -> list[str]:
 
     of_all = [sentence for sentence, labels in systems_of.items() if len(labels) == len(by_system)]
     of_some = [sentence for sentence in systems_of if sentence not in of_all]
+    if not in_runs:  # table.tex shows only the start of each warning, so none may follow another
+        return of_all + [f"In {' and '.join(systems_of[sentence])}: {sentence}" for sentence in of_some]
     runs = []
     for labels, run in groupby(of_some, key=systems_of.__getitem__):
         runs.append(f"In {' and '.join(labels)}: {' '.join(run)}")
