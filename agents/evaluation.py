@@ -121,6 +121,7 @@ def sweep(
     out: str | PathLike[str],
     scenario: Scenario | Source | None = None,
     *,
+    systems: Systems | None = None,
     train: Mapping[str, Any] | None = None,
     offloading: str | None = None,
     draws: int = 100,
@@ -130,6 +131,8 @@ def sweep(
     reward: Any = None,
     power_control: bool | None = None,
     extensions: Any = None,
+    columns: Any = (),
+    optimum: bool = True,
     code: Code = (),
     workers: int | None = None,
     scheduler: str | None = None,
@@ -137,16 +140,18 @@ def sweep(
 ) -> pd.DataFrame:
     """Compare policies at several values of a scenario field, and write sweep.csv, sweep.png and sweep.pdf.
 
-    The optimum is drawn beside the policies. If the sweep is stopped, the same call continues it, and more values or
-    draws extend it.
+    If the sweep is stopped, the same call continues it, and more values, draws or systems extend it.
 
     Args:
-        field: A field of `Scenario`, such as "bs_power_dbm" or "queue.arrival_mbps".
+        field: A field of `Scenario`, such as "bs_power_dbm" or "queue.arrival_mbps", or an argument of an extension,
+            such as "Ris.n_elements".
         values: The field's values.
         policies: The policies, as for `evaluate`.
         out: The folder for the files.
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
-        train: A mapping from labels to training configs. An agent of each is trained at every value.
+        systems: A mapping from labels to changes, as for `evaluate`. Each policy then has a curve in each system. One
+            that sets `field` itself, or lacks its extension, is the same at every value.
+        train: A mapping from labels to training configs. An agent of each is trained at every value, in every system.
         offloading: "partial" or "binary". The default is each policy's own mode.
         draws: The number of draws at each value. A draw is one slot, or one episode if slots depend on each other.
         seed: The seed of the draws.
@@ -156,25 +161,33 @@ def sweep(
         reward: A reward, as the envs take it, for the curves to show instead of the computation rate.
         power_control: Whether the users' powers can be chosen. The default is True if any policy was made for that.
         extensions: A list of your own changes to the system. The default is those that the policies were trained with.
+        columns: More columns to draw, each in a figure of its own. They are those of `evaluate`, "violations", with
+            queues "drop_rate" and "delay_ms", and with tasks any of their metrics, such as "latency_p95_ms".
+        optimum: Whether to solve and draw the optimum beside the policies.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask cluster to run on instead.
         progress: Whether to show a progress bar.
 
     Returns:
-        A row for each policy and value, with the mean and its 95% confidence interval.
+        A row for each curve, value and metric, with the mean and its 95% confidence interval. With `systems`, it also
+        has the paired difference from the same policy in the first system.
 
     Raises:
         InputError: If a value or a policy is not valid, or the folder holds results of other settings.
     """
     from baselines.experiments.sweep import Sweep, run_sweep  # loads matplotlib
 
-    code = code_and_extensions(code, extensions)
+    all_systems = read_systems(systems)
+    extensions = shared_extensions(extensions, all_systems)
+    code = code_and_extensions(code, extensions) + extensions_in(all_systems)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
     groups = []
     if policies or not train:  # the agents that it trains are enough for a sweep
         groups = policy_groups(policies, code, reward, channels)
-    request = Sweep(field.lower(), values, offloading, draws, seed, channels, system, episode_slots)
+    request = Sweep(
+        field.lower(), values, offloading, draws, seed, channels, system, episode_slots, all_systems, columns, optimum
+    )
     pool = Pool(workers, scheduler, progress)
     if not train:
         return run_sweep(request.plan(groups, {}, scenario), Path(out), pool)

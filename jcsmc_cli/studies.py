@@ -9,6 +9,7 @@ from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
 from jcsmc_cli.policies import by_label, policy_groups
+from jcsmc_cli.systems import SystemTexts, extensions_of, load_systems, typed_for
 from jcsmc_cli.tables import Rows, show
 
 if TYPE_CHECKING:
@@ -69,7 +70,12 @@ def reproduce(
 
 @with_channel_flags
 def sweep(
-    field: Annotated[str, typer.Argument(help="A scenario field, such as bs_power_dbm or queue.arrival_mbps.")],
+    field: Annotated[
+        str,
+        typer.Argument(
+            help="A scenario field such as bs_power_dbm, or an extension's argument such as Ris.n_elements."
+        ),
+    ],
     values: Annotated[str, typer.Option(metavar="A,B,C", help="The field's values.")],
     policies: Annotated[list[str] | None, opt.POLICIES_ARGUMENT] = None,
     train: Annotated[
@@ -80,6 +86,7 @@ def sweep(
     out: Annotated[Path | None, typer.Option(help="The folder.", show_default="results/sweep-FIELD")] = None,
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,
+    system: SystemTexts = None,
     offloading: opt.Offloading = None,
     env: opt.EnvId = None,
     draws: Annotated[int, typer.Option(help="Channel draws at each value.")] = _USUAL_DRAWS,
@@ -89,6 +96,15 @@ def sweep(
     reward: user_code.Reward = None,
     power_control: opt.PowerControl = None,
     extension: user_code.Extensions = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[LABEL=]COLUMN",
+            help="Draw this too: power, fairness, detection, crb, violations, a metric of queues or tasks such as "
+            "delay_ms, or your function of the info (my_file.py:fn). May be repeated.",
+        ),
+    ] = None,
+    no_optimum: Annotated[bool, typer.Option("--no-optimum", help="Neither solve nor draw the optimum.")] = False,
     code: user_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -101,11 +117,12 @@ def sweep(
     configs = _training_configs(train, steps)
     chosen_reward = user_code.load_if_code("--reward", reward)
     extensions = user_code.load_extensions(extension)
-    known_code = user_code.load_code_files(code)
+    systems = load_systems(system)
+    known_code = user_code.load_code_files(code) + extensions_of(systems)
     if extensions:
         known_code += extensions
     groups = policy_groups(policies, known_code, chosen_reward, channels, env=env)
-    field_values = opt.list_of("--values", values)
+    field_values = typed_for(field, opt.list_of("--values", values))
 
     chosen_scenario = None  # which leaves the choice to the policies and configs
     trained_scenarios = {config.scenario for config in configs.values()}
@@ -122,7 +139,10 @@ def sweep(
         groups,
         out,
         chosen_scenario,
+        systems=systems,
         train=configs,
+        columns=user_code.load_columns(by_label("COLUMN", column)),
+        optimum=not no_optimum,
         reward=chosen_reward,
         power_control=power_control,
         extensions=extensions,
@@ -136,6 +156,10 @@ def sweep(
     )
     show(_sweep_rows(table, field))
     _say_written(out / "sweep", table)
+    if column:
+        typer.echo(f"Each column has its figure in {out / 'sweep'}-COLUMN.png and .pdf")
+    if systems:
+        typer.echo("Infeasible slots count as violations. The CSV has the paired differences from the first system.")
 
 
 @with_channel_flags
@@ -201,21 +225,20 @@ def _training_configs(texts: list[str] | None, steps: str | None) -> dict[str, "
 
 def _sweep_rows(table: "pd.DataFrame", field: str) -> Rows:
     """Return a heading, and a row for each policy and each value of the field."""
-    from baselines.evaluation.problem import evaluation_named
     from baselines.evaluation.results.text import interval_text
 
-    method = evaluation_named(table.attrs["problem"]).sweep_method()
     metrics = set(table["metric"])
-    columns = {metric: column for metric, column in method.printed_columns.items() if metric in metrics}
+    columns = {metric: column for metric, column in table.attrs["printed_columns"].items() if metric in metrics}
     metric_headings = [column.heading for column in columns.values()]
-    rows = [["Policy", field, *metric_headings, *_COUNT_HEADINGS.values()]]
+    counts = {count: heading for count, heading in _COUNT_HEADINGS.items() if count in table}
+    rows = [["Policy", field, *metric_headings, *counts.values()]]
     for (series, x), point in table.groupby(["series", "x"], sort=False):
         intervals = point.set_index("metric")[["mean", "low", "high"]]
         row = [series, str(x)]
         for metric, column in columns.items():
             mean, low, high = column.factor * intervals.loc[metric]
             row.append(interval_text(mean, low, high, column.number_format))
-        for count in _COUNT_HEADINGS:
+        for count in counts:
             row.append(f"{point[count].iloc[0]:g}")
         rows.append(row)
     return rows

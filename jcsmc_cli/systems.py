@@ -54,12 +54,26 @@ def _read_system(text: str) -> tuple[str, dict[str, Any]]:
             extension_texts.append(value.strip())
         else:
             assignments.append(assignment)
-    changes = parse_overrides(assignments)
+    changes = {key: typed_for(key, value) for key, value in parse_overrides(assignments).items()}
     if extension_texts in (["none"], ["[]"]):
         changes[_EXTENSIONS] = ()
     elif extension_texts:
         changes[_EXTENSIONS] = load_extensions(extension_texts)
     return match["label"], changes
+
+
+def typed_for(key: str, value: Any) -> Any:
+    """Return the value with numbers in place of their texts if it is an extension's. A scenario reads texts itself."""
+    from baselines.evaluation.systems import is_argument
+    from jcsmc_gym.config.fields import as_meant
+
+    if not is_argument(key.lower()):
+        return value
+    if isinstance(value, list):
+        return [typed_for(key, each) for each in value]
+    if isinstance(value, str):
+        return as_meant(value)
+    return value
 
 
 def extensions_of(systems: dict[str, dict[str, Any]] | None) -> list[object]:

@@ -1,7 +1,8 @@
 """A sweep in which an agent is trained anew at each value."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -26,12 +27,13 @@ from baselines.evaluation.choices import (
 from baselines.evaluation.one_system import check_one_system
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.recognise import to_groups
-from baselines.experiments.curve_draws import Curve
+from baselines.evaluation.systems import Extensions, Variant, extensions_in, is_argument, naming_system
 from baselines.experiments.journal import XValue, check_settings
-from baselines.experiments.sweep import Sweep, run_sweep
+from baselines.experiments.sweep import Curves, Sweep, run_sweep
 from baselines.workers.fingerprint import fingerprint
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.recording import DRAWN
 from jcsmc_gym.io.safe import read_json, write_json
@@ -52,7 +54,7 @@ def sweep_with_training(
 ) -> pd.DataFrame:
     """Train an agent of each config at each value, and compare them with the other policies.
 
-    The runs go into `out`/runs/LABEL/VALUE. They learn in the sweep's system, on its reward and channels.
+    The runs go into `out`/runs/LABEL/VALUE, or LABEL/SYSTEM/VALUE. They learn on the sweep's reward and channels.
     """
     if not isinstance(train, Mapping):
         raise InputError("train: expected a mapping from labels to training configs")
@@ -64,37 +66,44 @@ def sweep_with_training(
     system = choose_system(groups, scenario, None, sweep.system)
     check_one_system(groups, scenario, system, named_by_caller)
 
+    extensions = choose_extensions(groups + placeholders, sweep.system["extensions"])
+    variants = sweep.variants(scenario, extensions)
+    if sweep.has_systems or is_argument(sweep.field):  # the trained agents will then not tell the unchanged extensions
+        sweep = sweep._replace(system=sweep.system | {"extensions": extensions})
+
     folders = {label: out / "runs" / folder_name(label) for label in configs}
-    scenarios = sweep.scenarios(scenario)
-    runs_by_label = {label: _runs_at(scenarios, configs[label], folders[label]) for label in configs}
+    runs_by_label: dict[str, dict[str, Runs]] = {label: {} for label in configs}  # and then by system
     runs: Runs = {}
-    for own_runs in runs_by_label.values():
+    for (label, config), (system_label, by_value) in product(configs.items(), variants.items()):
+        with naming_system(system_label):
+            own_runs = _runs_at(by_value, config, extensions, folders[label] / folder_name(system_label))
+        runs_by_label[label][system_label] = own_runs
         runs |= own_runs
-    if len(runs) < len(scenarios) * len(configs):
+    if len(runs) < len(configs) * len(variants) * len(sweep.values):
         raise InputError(
             "train: two labels or values would share a folder; expected them to differ in letters or digits"
         )
 
     # All that can be refused is refused before the training.
-    untrained = {label: _untrained_curve(label, own_runs) for label, own_runs in runs_by_label.items()}
+    untrained = _curves(runs_by_label, lambda label, run: to_groups({label: untrained_agent(runs[run])})[0])
     untrained_plan = sweep.plan(groups, untrained, scenario)
     check_settings(out / "sweep.jsonl", untrained_plan.settings)
     for label, config in configs.items():
-        _check_code(folders[label] / "code.json", config)
+        _check_code(folders[label] / "code.json", [*code_in(config), *extensions_in(sweep.systems)])
 
     finished_runs = _train(runs, pool)
-    trained = {}
-    for label, own_runs in runs_by_label.items():
-        trained[label] = [trained_group(label, run.best, finished_runs[run]) for run in own_runs]
+    trained = _curves(runs_by_label, lambda label, run: trained_group(label, run.best, finished_runs[run]))
     return run_sweep(sweep.plan(groups, trained, scenario), out, pool)
 
 
-def _untrained_curve(label: str, runs: Runs) -> Curve:
-    """An untrained agent in place of each run's own."""
-    curve = []
-    for config in runs.values():
-        curve += to_groups({label: untrained_agent(config)})
-    return curve
+def _curves(
+    runs_by_label: Mapping[str, Mapping[str, Runs]], agent_of: Callable[[str, RunFolder], PolicyGroup]
+) -> dict[str, Curves]:
+    """The agent of each run, in the places of the runs."""
+    curves: dict[str, Curves] = {}
+    for label, by_system in runs_by_label.items():
+        curves[label] = {system: [agent_of(label, run) for run in runs] for system, runs in by_system.items()}
+    return curves
 
 
 def _train(wanted_runs: Runs, pool: Pool) -> Runs:
@@ -122,11 +131,16 @@ def _completed_from_policies(sweep: Sweep, groups: list[PolicyGroup]) -> Sweep:
     return sweep._replace(system=system, channels=function or sweep.channels)
 
 
-def _runs_at(scenarios: Mapping[XValue, Scenario], config: TrainConfig, folder: Path) -> Runs:
-    """A run of the config for the scenario at each of the sweep's values."""
+def _runs_at(variants: Mapping[XValue, Variant], config: TrainConfig, unchanged: Extensions, folder: Path) -> Runs:
+    """A run of the config at each of the sweep's values. `unchanged` are the extensions before any changes."""
     runs = {}
-    for value, scenario in scenarios.items():
-        runs[RunFolder(folder / folder_name(str(value)))] = config.replace(scenario=scenario)
+    for value, variant in variants.items():
+        changes: dict[str, object] = {"scenario": variant.scenario}
+        if variant.extensions is not unchanged:
+            changes["env.extensions"] = variant.extensions
+        own_config = config.replace(**changes)
+        check_extensions(own_config)
+        runs[RunFolder(folder / folder_name(str(value)))] = own_config
     return runs
 
 
@@ -147,10 +161,10 @@ def _config_in_sweep(label: str, source: TrainConfig | Source, sweep: Sweep, cod
     return config
 
 
-def _check_code(path: Path, config: TrainConfig) -> None:
+def _check_code(path: Path, code: Iterable[CallableRef]) -> None:
     """Refuse agents that learnt with an earlier state of the user's code, and record its present state in the file."""
-    digest = fingerprint([ref.value for ref in code_in(config)])
-    has_trained_agents = any(path.parent.glob("*/last*.zip"))
+    digest = fingerprint([ref.value for ref in code])
+    has_trained_agents = any(path.parent.glob("**/last*.zip"))
     if has_trained_agents and path.exists():
         with read_json(path, "sweep") as stored:
             if stored["code"] != digest:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.systems import System, field_value
 from jcsmc_gym import InputError
 from jcsmc_gym.physics.algebra import Complex
 from jcsmc_gym.slot_batches import to_channels
@@ -19,6 +20,8 @@ def check_effect_on_channels(field: str, eval_sets: Sequence[EvaluationSet]) -> 
 
     Each of the sets has another value of the field.
     """
+    if eval_sets[0].channels is None and eval_sets[0].function is None:
+        return
     distinct_slots = {_first_slot_bytes(eval_set) for eval_set in eval_sets}
     if len(distinct_slots) == len(eval_sets):
         return
@@ -29,6 +32,13 @@ def check_effect_on_channels(field: str, eval_sets: Sequence[EvaluationSet]) -> 
             f"{field}: it does not change replayed channels or those of your function; "
             "pass channels='drawn' (--channels drawn)"
         )
+
+
+def check_effect_of_systems(systems: Sequence[System], eval_sets: Sequence[EvaluationSet]) -> None:
+    """The same for each field that the systems change. There is a set for each system."""
+    for field in dict.fromkeys(field for system in systems for field in system.fields):
+        by_value = {repr(field_value(eval_set.scenario, field)): eval_set for eval_set in eval_sets}
+        check_effect_on_channels(field, list(by_value.values()))
 
 
 def have_same_fading(first: EvaluationSet, second: EvaluationSet) -> bool:

@@ -1,10 +1,11 @@
 """More columns for a comparison: functions of a slot's info, which are averaged over the feasible slots."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Collection, Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines.evaluation.intervals import Interval
 from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.errors import EnvFunctionError, InputError, unknown
@@ -12,10 +13,11 @@ from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 
 UserColumns = tuple[tuple[str, CallableRef], ...]  # with their labels
+BuiltIn = Mapping[str, tuple[str, str]]  # the key and the heading of each column, by the name that asks for it
 # The built-in ones that every table has and a comparison shows on request: their keys and their headings.
 BUILT_IN = {"power": ("power_w", "Power (W)"), "fairness": ("fairness", "Fairness")}
 _ALL_BUILT_IN = BUILT_IN | {column.name: (key, column.heading) for key, column in SENSING_COLUMNS.items()}
-RANGES = {"power_w": (0, np.inf), "fairness": (0, 1)}
+_RANGES = {"power_w": (0, np.inf), "fairness": (0, 1)}
 _TAKEN = {
     "score", "rate_mbps", "miss_rate", "worst5_mbps", "worst5_score", "reward", "drop_rate", "delay_ms", "reward_bound",
     "left_to_win", "power_w", "fairness", "offloading", "seeds", "warm_start", "unconverged", "decision_ms", "policy",
@@ -34,6 +36,15 @@ class ChosenColumns(NamedTuple):
     sensing: tuple[str, ...]  # the keys of those that are `SENSING_COLUMNS`
 
 
+def within_range(key: str, interval: Interval, sensing_keys: Collection[str]) -> Interval:
+    """A column's interval, cut to the possible values if the column is built in."""
+    if key in _RANGES:
+        return interval.within(*_RANGES[key])
+    if key in sensing_keys:
+        return interval.within(0, SENSING_COLUMNS[key].highest)
+    return interval
+
+
 def jain_fairness(info: Info) -> float:
     """Jain's index of the users' computation rates in one slot."""
     return jain_index(info["bs_rate_mbps"] + info["cloud_rate_mbps"])
@@ -50,11 +61,13 @@ def jain_index(rates: Real) -> float:
     return float(rates.sum()) ** 2 / (len(rates) * squares)
 
 
-def choose_columns(given: object, reserved: Set[str]) -> ChosenColumns:
+def choose_columns(given: object, reserved: Set[str], more: BuiltIn | None = None) -> ChosenColumns:
     """Read the argument `columns`. `reserved` are the problem's own names, besides those that all problems have.
 
     The key of a sensing column is taken only if that column is asked for, so a user's function may otherwise have it.
+    `more` are built-in columns besides those of every comparison.
     """
+    built_in = {**_ALL_BUILT_IN, **(more or {})}
     shown: dict[str, str] = {}
     own = []
     built_in_keys = set()
@@ -66,13 +79,13 @@ def choose_columns(given: object, reserved: Set[str]) -> ChosenColumns:
                 raise InputError(f"columns: the name {key!r} is taken; give the function another label")
             heading = key
             own.append((key, function))
-        elif isinstance(column, str) and column in _ALL_BUILT_IN:
-            key, heading = _ALL_BUILT_IN[column]
+        elif isinstance(column, str) and column in built_in:
+            key, heading = built_in[column]
             built_in_keys.add(key)
             if label not in (None, column):
                 heading = str(label)
         else:
-            raise unknown("column", column, [*_ALL_BUILT_IN, "a function of the info"])
+            raise unknown("column", column, [*built_in, "a function of the info"])
         if heading in shown:
             raise InputError(f"columns: the name {heading!r} is taken by another column; give each its own label")
         shown[heading] = key

@@ -141,6 +141,14 @@ class EvaluationSet:
         return all(map(has_perfect_csi, self.scenarios))
 
     @property
+    def reward_scale_mbps(self) -> float | None:
+        """The rate by which a built-in reward divides what is earned or the queues' cost. None if it has neither."""
+        reward = self.system.reward
+        if reward is None or (self.system.queues and not isinstance(reward, CallableRef)):
+            return float(problem_of(self.system).reward_scale_mbps(self.scenarios[0]))
+        return None
+
+    @property
     def independent(self) -> bool:
         """Whether no slot says anything about the next."""
         if self.family is not None:

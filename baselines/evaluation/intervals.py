@@ -121,6 +121,11 @@ def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relati
     return interval
 
 
+def difference_of_rare(first: Interval, second: Interval) -> Interval:
+    """One share of violations minus another. They may be too rare for a sample to show, so nothing is paired."""
+    return Interval(first.value - second.value, first.low - second.high, first.high - second.low)
+
+
 def _pseudo_values(numerators: Real, denominators: Real) -> Real:
     """A value for each unit. Their mean is the ratio, and to first order they vary as it does."""
     value = numerators.sum() / denominators.sum()

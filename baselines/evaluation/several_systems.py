@@ -10,7 +10,6 @@ from baselines.evaluation.plan import Plan
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
 from baselines.evaluation.systems import row_label
 from jcsmc_gym import Scenario
-from jcsmc_gym.envs.problem import problem_of
 
 BySystem = Mapping[str, Statistics]
 
@@ -53,12 +52,11 @@ def _system_facts(plans: Mapping[str, Plan], label: str, statistics: Statistics)
     """What the results say of one system. docs/files.md lists the keys."""
     eval_set = plans[label].eval_set
     first_eval_set = next(iter(plans.values())).eval_set
-    problem = problem_of(eval_set.system)
     return {
         "changes": plans[label].changes,
         "scenario": eval_set.scenario.model_dump(mode="json"),
         "same_fading": have_same_fading(first_eval_set, eval_set),
-        "reward_scale_mbps": float(problem.reward_scale_mbps(eval_set.scenarios[0])),
+        "reward_scale_mbps": eval_set.reward_scale_mbps,
         "has_score": statistics.conditions.has_score,
         "angles_deg": statistics.angles_deg.tolist(),
     }

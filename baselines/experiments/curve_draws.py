@@ -8,18 +8,19 @@ from functools import partial
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.facts import count_seen
 from baselines.evaluation.policy_groups import PolicyGroup
-from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.resolve_policy import resolve_policy
 from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.run import run_episode
 from baselines.evaluation.score import Record
+from baselines.evaluation.systems import row_label
 from baselines.experiments import older_journals
-from baselines.experiments.journal import Draw, XValue
+from baselines.experiments.journal import Draw, InSystem, XValue
 from baselines.experiments.sweep_method import SweepMethod
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym.config.callable_ref import CallableRef
 
 SlotsByValue = Sequence[tuple[XValue, EvaluationSet]]  # each value of the field, with the slots there
+SlotsBySystem = dict[str, list[tuple[XValue, EvaluationSet]]]
 Curve = list[PolicyGroup]  # a policy for each value of the field
 
 
@@ -28,7 +29,9 @@ def reference_series(mode: str) -> str:
     return f"optimum, {mode}"
 
 
-def policy_draws(curve: Curve, mode: str, asked_for: str | None, slots_by_value: SlotsByValue) -> list[Draw]:
+def policy_draws(
+    curve: Curve, mode: str, asked_for: str | None, slots_by_value: SlotsByValue, method: SweepMethod
+) -> list[Draw]:
     """The curve's draws in the offloading `mode`. `asked_for` is the caller's own offloading mode, if any."""
     policies = []
     for group, (_, eval_set) in zip(curve, slots_by_value, strict=True):
@@ -40,14 +43,13 @@ def policy_draws(curve: Curve, mode: str, asked_for: str | None, slots_by_value:
         if group not in code_digests:
             count_seen(group, eval_set)
             code_digests[group] = fingerprint([run.source or run.factory for run in group.members])
-        method = evaluation_of(eval_set.system).sweep_method()
         if all(run.source for run in group.members):
             policy_key = _source_key(group, eval_set, method)
         else:
             trials = _trial_records(policy, eval_set)
             policy.warn_if_binary(trials)
             policy_key = _trial_key(code_digests[group], policy, trials, method)
-        by = f"{policy_key}{_choices_key(group, eval_set)}:{mode}{_system_key(eval_set)}"
+        by = f"{policy_key}{_choices_key(group, eval_set)}:{mode}{_system_key(eval_set)}{_columns_key(method)}"
 
         for number, episode in enumerate(eval_set.episodes):
             draw = Draw(
@@ -66,18 +68,38 @@ def policy_draws(curve: Curve, mode: str, asked_for: str | None, slots_by_value:
     return draws
 
 
-def reference_draws(mode: str, slots_by_value: SlotsByValue) -> list[Draw]:
+def reference_draws(mode: str, slots_by_value: SlotsByValue, method: SweepMethod) -> list[Draw]:
     """The draws of the reference's curve in this offloading mode."""
     draws = []
     for x, eval_set in slots_by_value:
-        method = evaluation_of(eval_set.system).sweep_method()
         env_options = eval_set.options_for(mode)
-        system_key = _system_key(eval_set)
+        system_key = _system_key(eval_set) + _columns_key(method)
         for number, episode in enumerate(eval_set.episodes):
             run = partial(method.reference_sample, episode, env_options)
             by = system_key + _episode_key(episode, eval_set) + older_journals.checked_reference_mark(env_options)
-            draws.append(Draw("", reference_series(mode), (x,), number, run, by))
+            clustered = method.counts_every_slot and eval_set.clustered  # a whole episode may be infeasible
+            draws.append(Draw("", reference_series(mode), (x,), number, run, by, clustered=clustered))
     return draws
+
+
+def in_system(draws: list[Draw], system: str, slots_by_system: SlotsBySystem) -> list[Draw]:
+    """One curve's draws, as those of the system with this label. Without `systems`, they stay as they are."""
+    if not system:
+        return draws
+    first_system = next(iter(slots_by_system))
+    first_eval_sets = dict(slots_by_system[first_system])
+    policy = draws[0].series
+    placed = []
+    for x, eval_set in slots_by_system[system]:
+        has_same_scale = eval_set.reward_scale_mbps == first_eval_sets[x].reward_scale_mbps
+        place = InSystem(policy, system, row_label(policy, first_system), has_same_scale)
+        scenario_key = _digest_key(eval_set.scenario.model_dump_json(exclude_defaults=True))
+        for draw in draws:
+            if draw.xs == (x,):
+                against = draw.against and row_label(draw.against, system)
+                by = draw.by + scenario_key
+                placed.append(draw._replace(series=row_label(policy, system), against=against, by=by, in_system=place))
+    return placed
 
 
 # The parts of `by`. Journals hold these texts, so a change to one makes stored sweeps draw again.
@@ -137,6 +159,14 @@ def _system_key(eval_set: EvaluationSet) -> str:
     for extension in system.extensions:
         key += _digest_key(extension.value)
     return key + older_journals.warm_up_mark(eval_set)
+
+
+def _columns_key(method: SweepMethod) -> str:
+    """The columns whose values a sample holds besides the usual ones."""
+    if not method.stored_keys:
+        return ""
+    functions = [(key, function.value) for key, function in method.columns.own]
+    return _digest_key([method.stored_keys, functions])
 
 
 def _usual_length(eval_set: EvaluationSet) -> int:

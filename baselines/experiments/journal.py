@@ -45,6 +45,15 @@ class Point(NamedTuple):
     xs: tuple[XValue, ...]
 
 
+class InSystem(NamedTuple):
+    """What a draw's series stands for in a sweep of several systems."""
+
+    policy: str
+    system: str
+    first_series: str  # that of the same policy in the first system, from which its difference is taken
+    has_same_reward_scale: bool  # as the first system
+
+
 class Draw(NamedTuple):
     """One draw of one series of a figure, and the function that computes it."""
 
@@ -58,6 +67,7 @@ class Draw(NamedTuple):
     may_violate: bool = False  # even if no draw does
     clustered: bool = False  # one cause may violate every slot of a draw
     in_process: bool = False  # a network, which is too fast to gain from being sent to a worker
+    in_system: InSystem | None = None
 
     @property
     def key(self) -> str:

@@ -17,6 +17,7 @@ from baselines.experiments.access_figure import rate_against_residual
 from baselines.experiments.curve_draws import policy_draws
 from baselines.experiments.journal import Draw, Sample
 from baselines.experiments.study import Study, run_study
+from baselines.rate.sweep import RateSweep
 from baselines.rate.sweep_table import table_of_means
 from baselines.solvers.registry import check_solver
 from baselines.solvers.solve import Solution, solve
@@ -115,7 +116,7 @@ class _Plan(NamedTuple):
         modes = choose_modes(list(self.groups), None, EnvOptions())
         draws = []
         for group, mode in zip(self.groups, modes, strict=True):
-            draws += policy_draws([group] * len(slots_by_value), mode, None, slots_by_value)
+            draws += policy_draws([group] * len(slots_by_value), mode, None, slots_by_value, RateSweep())
         return [draw._replace(panel=panel) for draw in draws]
 
 

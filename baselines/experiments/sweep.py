@@ -1,6 +1,5 @@
-"""Any policies against any scenario field."""
+"""Any policies against any scenario field or argument of an extension, in one system or in several."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,16 +8,38 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from baselines.evaluation import choices
-from baselines.evaluation.channel_changes import check_effect_on_channels
+from baselines.evaluation.channel_changes import check_effect_of_systems, check_effect_on_channels, have_same_fading
+from baselines.evaluation.columns import ChosenColumns
 from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
-from baselines.evaluation.one_system import check_one_system
+from baselines.evaluation.one_system import check_alike, check_one_system
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.systems import (
+    ONLY_SYSTEM,
+    Extensions,
+    System,
+    Variant,
+    check_row_labels,
+    naming_system,
+    row_label,
+    warn_of_inherited_fields,
+)
 from baselines.evaluation.training_range import warn_if_outside
-from baselines.experiments.curve_draws import Curve, SlotsByValue, policy_draws, reference_draws, reference_series
-from baselines.experiments.journal import Draw, JsonObject, XValue
+from baselines.experiments.curve_draws import (
+    Curve,
+    SlotsBySystem,
+    SlotsByValue,
+    in_system,
+    policy_draws,
+    reference_draws,
+    reference_series,
+)
+from baselines.experiments.journal import Draw, JsonObject
 from baselines.experiments.study import Study, run_study
+from baselines.experiments.sweep_method import PrintedColumn, SweepMethod
+from baselines.experiments.sweep_styles import styled_by_policy, styled_by_system
+from baselines.experiments.swept_field import Variants, axis_label, check_one_problem, variants_of
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario, limits
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
@@ -30,9 +51,8 @@ from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
 from jcsmc_gym.envs.simulator import EPISODE_SLOTS
 from jcsmc_gym.errors import warn
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
-from jcsmc_gym.plots.labels import LABELS
-from jcsmc_gym.plots.styles import policy_styles
-from jcsmc_gym.registry import PROBLEMS, SECTIONS, problem_name
+
+Curves = Mapping[str, Curve]  # those of one label, by system
 
 
 class SweepPlan(NamedTuple):
@@ -40,16 +60,19 @@ class SweepPlan(NamedTuple):
 
     study: Study
     settings: JsonObject  # which stored draws must share with it
-    problem: str  # its name in the registry
+    printed_columns: Mapping[str, PrintedColumn]  # by metric
 
 
 class _Setup(NamedTuple):
-    """What all policies share, before the field is set to any value."""
+    """What all policies share, before a system has changed it and before the field is set to any value."""
 
     scenario: Scenario
     system: EnvOptions
     recording: Recording | None  # to replay
     function: CallableRef | None  # draws the channels
+
+    def options_of(self, variant: Variant) -> EnvOptions:
+        return choices.options_of_variant(variant, self.scenario, self.system)
 
 
 class Sweep(NamedTuple):
@@ -63,43 +86,77 @@ class Sweep(NamedTuple):
     channels: ChannelsLike
     system: dict[str, Any]  # the reward, power_control and extensions
     episode_slots: int | None = None
+    systems: Sequence[System] = (ONLY_SYSTEM,)
+    columns: object = ()
+    optimum: bool = True
 
-    def scenarios(self, scenario: Scenario) -> dict[XValue, Scenario]:
-        """The scenario with the field at each value, by the value as the scenario read it."""
+    @property
+    def has_systems(self) -> bool:
+        return self.systems[0].label != ONLY_SYSTEM.label
+
+    def variants(self, scenario: Scenario, extensions: Extensions) -> Variants:
+        """The scenario and the extensions of each system at each value."""
         limits.check_count("draws", self.draws, limits.DRAWS)
         limits.check_count("values times draws", len(self.values) * self.draws, 100 * limits.DRAWS)
         if self.episode_slots is not None:
             limits.check_count("episode_slots", self.episode_slots, limits.SLOTS)
-        scenarios = [scenario.replace(**{self.field: value}) for value in self.values]
-        return dict(zip(_x_values(self.field, scenarios), scenarios, strict=True))
+        return variants_of(self.field, self.values, self.systems, scenario, extensions)
 
     def plan(
-        self, groups: list[PolicyGroup], trained: Mapping[str, Curve], given_scenario: Scenario | Source | None
+        self, groups: list[PolicyGroup], trained: Mapping[str, Curves], given_scenario: Scenario | Source | None
     ) -> SweepPlan:
-        """Choose the system and the slots at each value, and list the draws.
+        """Choose the systems and the slots at each value, and list the draws.
 
         Args:
-            groups: The policies that are the same at every value.
-            trained: For each further label, a policy for each value.
+            groups: The policies that are the same in every system and at every value.
+            trained: For each further label, a policy for each system and value.
             given_scenario: The caller's scenario. None leaves the choice to the policies.
         """
         scenario = choices.choose_scenario(groups, given_scenario, self.channels)
-        scenarios = self.scenarios(scenario)
-        curves = [[group] * len(scenarios) for group in groups] + list(trained.values())
-        first_groups = to_groups([curve[0] for curve in curves])
-        _check_one_problem(self.field, scenario, list(scenarios.values()))
+        labels = [system.label for system in self.systems]
+        curves: list[Curves] = [dict.fromkeys(labels, [group] * len(self.values)) for group in groups]
+        curves += trained.values()
+        first_groups = to_groups([*groups, *(by_system[labels[0]][0] for by_system in trained.values())])
+        shared_options = self._choose_system(first_groups, scenario, given_scenario)
+        setup = self._choose_channels(first_groups, scenario, shared_options)
 
-        system = self._choose_system(first_groups, scenario, given_scenario)
+        variants = self.variants(scenario, setup.system.extensions)
+        options = self._checked_options(variants, setup)
+        if given_scenario is None:
+            warn_of_inherited_fields(self.systems, scenario)
+        scenarios = [variant.scenario for by_value in variants.values() for variant in by_value.values()]
         for group in groups:
-            warn_if_outside(group.name, group.members[0].context, scenarios.values())
-        modes = choices.choose_modes(first_groups, self.offloading, system)
-        setup = self._choose_channels(first_groups, scenario, system)
-        slots_by_value = self._choose_slots(first_groups, scenarios, setup)
+            warn_if_outside(group.name, group.members[0].context, scenarios)
+        modes = choices.choose_modes(first_groups, self.offloading, options[0])
+        evaluation = evaluation_of(options[0])
+        method = evaluation.sweep_method().measuring(
+            self.columns,
+            evaluation.reserved_columns,
+            has_queues=all(each.queues for each in options),
+            counts_every_slot=self.has_systems,
+        )
+        slots_by_system = self._choose_slots(first_groups, variants, setup, method.columns)
 
-        draws = self._list_draws(curves, modes, system, slots_by_value)
-        method = evaluation_of(system).sweep_method()
-        study = Study(draws, self._figure_spec(first_groups, system), method.tabulate, method.save_figures)
-        return SweepPlan(study, self._settings(setup), problem_name(system))
+        references = []
+        if self.optimum and evaluation.has_reference:
+            references = list(dict.fromkeys(modes))
+        draws = self._list_draws(curves, modes, references, slots_by_system, method)
+        spec = self._figure_spec(first_groups, draws, references, variants, setup.system)
+        study = Study(draws, spec, method.tabulate, method.save_figures)
+        return SweepPlan(study, self._settings(setup), {**method.printed_columns, **method.asked_columns})
+
+    def _checked_options(self, variants: Variants, setup: _Setup) -> list[EnvOptions]:
+        """The options of every variant. Raises `InputError` unless they all measure the same."""
+        options_by_system = {}
+        for label, by_value in variants.items():
+            scenarios = [variant.scenario for variant in by_value.values()]
+            if not self.has_systems:
+                scenarios.append(setup.scenario)
+            with naming_system(label):
+                check_one_problem(self.field, scenarios)
+                options_by_system[label] = [setup.options_of(variant) for variant in by_value.values()]
+        check_alike({label: options[0] for label, options in options_by_system.items()})
+        return [each for options in options_by_system.values() for each in options]
 
     def _choose_system(
         self, groups: list[PolicyGroup], scenario: Scenario, given_scenario: Scenario | Source | None
@@ -123,30 +180,56 @@ class Sweep(NamedTuple):
         return _Setup(scenario, system, recording, function)
 
     def _choose_slots(
-        self, groups: list[PolicyGroup], scenarios: dict[XValue, Scenario], setup: _Setup
-    ) -> SlotsByValue:
-        eval_sets = [self._evaluation_set(groups, scenario, setup) for scenario in scenarios.values()]
-        if setup.recording or setup.function:
-            check_effect_on_channels(self.field, eval_sets)
-        episodes = (episode for eval_set in eval_sets for episode in eval_set.episodes)
-        warn_if_infeasible(true_slots(episodes))
-        return list(zip(scenarios, eval_sets, strict=True))
+        self, groups: list[PolicyGroup], variants: Variants, setup: _Setup, columns: ChosenColumns
+    ) -> SlotsBySystem:
+        """At each value, the draws of all systems are as long as any system needs, so that they can be paired."""
+        slots_by_system: SlotsBySystem = {label: [] for label in variants}
+        for x in next(iter(variants.values())):
+            one_slots = {}
+            for label, by_value in variants.items():
+                with naming_system(label):
+                    one_slots[label] = self._one_slot(by_value[x], setup, columns)
+            draw_slots = max(self._draw_slots(groups, one_slot) for one_slot in one_slots.values())
+            for label, one_slot in one_slots.items():
+                slots_by_system[label].append((x, self._with_all_draws(groups, one_slot, draw_slots)))
+        self._check_slots(slots_by_system)
+        return slots_by_system
 
-    def _evaluation_set(self, groups: list[PolicyGroup], scenario: Scenario, setup: _Setup) -> EvaluationSet:
-        """The slots at one value, with an episode for each draw."""
-        system = setup.system
-        if scenario.queue != setup.scenario.queue:  # the field is one of the queues
-            system = system.replace(queues=True)
+    def _check_slots(self, slots_by_system: SlotsBySystem) -> None:
+        """Refuse changes that the user's channels ignore, and warn of systems with other fading or no feasible slot."""
+        eval_sets = {label: [eval_set for _, eval_set in slots] for label, slots in slots_by_system.items()}
+        check_effect_of_systems(self.systems, [of_system[0] for of_system in eval_sets.values()])
+        first_label = self.systems[0].label
+        for system in self.systems:
+            own = eval_sets[system.label]
+            if self.field not in system.fields:
+                check_effect_on_channels(self.field, own)
+            if system.label != first_label and not all(map(have_same_fading, own, eval_sets[first_label])):
+                warn(f"{system.label}: its fading is not that of {first_label}, so their difference is less precise")
+            episodes = (episode for eval_set in own for episode in eval_set.episodes)
+            warn_if_infeasible(true_slots(episodes))
+
+    def _one_slot(self, variant: Variant, setup: _Setup, columns: ChosenColumns) -> EvaluationSet:
+        """The set of one system at one value, before its draws have a length."""
         one_slot = EvaluationSet(
-            scenario, 1, self.seed, "test", system, episode_slots=self.episode_slots, function=setup.function
+            variant.scenario,
+            n_slots=1,
+            seed=self.seed,
+            system=setup.options_of(variant),
+            episode_slots=self.episode_slots,
+            function=setup.function,
+            columns=columns.own,
+            sensing_columns=columns.sensing,
         )
-        if setup.recording is not None:
-            # It is read anew, with the geometry at this value.
-            recording = open_recording(scenario, setup.recording.file or setup.recording)
-            assert recording is not None
-            one_slot = replace(one_slot, channels=recording.block("test"))
+        if setup.recording is None:
+            return one_slot
+        # It is read anew, with the geometry at this value.
+        recording = open_recording(variant.scenario, setup.recording.file or setup.recording)
+        assert recording is not None
+        return replace(one_slot, channels=recording.block("test"))
 
-        draw_slots = self._draw_slots(groups, one_slot)
+    def _with_all_draws(self, groups: list[PolicyGroup], one_slot: EvaluationSet, draw_slots: int) -> EvaluationSet:
+        """The set with an episode for each draw."""
         if one_slot.channels is not None and self.draws * draw_slots > len(one_slot.channels):
             raise InputError(
                 f"draws: {self.draws} of {draw_slots} slots asked for, but the channels hold {len(one_slot.channels)} "
@@ -172,36 +255,58 @@ class Sweep(NamedTuple):
         return draw_slots
 
     def _list_draws(
-        self, curves: list[Curve], modes: list[str], system: EnvOptions, slots_by_value: SlotsByValue
+        self,
+        curves: list[Curves],
+        modes: list[str],
+        references: list[str],
+        slots_by_system: SlotsBySystem,
+        method: SweepMethod,
     ) -> list[Draw]:
-        """The draws of the policies' curves, and then those of the reference in each of their offloading modes."""
+        """The draws of the policies' curves, and then those of the reference in each of the modes `references`."""
         reference_names = [reference_series(mode) for mode in modes]
-        has_perfect_csi = all(eval_set.has_perfect_csi for _, eval_set in slots_by_value)
+        eval_sets = [eval_set for slots in slots_by_system.values() for _, eval_set in slots]
+        has_perfect_csi = all(eval_set.has_perfect_csi for eval_set in eval_sets)
+        names = []
         draws = []
-        for curve, mode in zip(curves, modes, strict=True):
-            first_group = curve[0]
+        for by_system, mode in zip(curves, modes, strict=True):
+            first_group = by_system[self.systems[0].label][0]
+            names.append(first_group.name)
             if first_group.name in reference_names:
                 raise InputError(f"{first_group.name}: the reference's curve has that name; expected another label")
-            repeats_reference = has_perfect_csi and first_group.is_plain_optimum(system)
-            if not repeats_reference:
-                draws += policy_draws(curve, mode, self.offloading, slots_by_value)
-            if first_group.baseline:
-                _warn_if_untuned(first_group, system, slots_by_value)
-        if evaluation_of(system).has_reference:
-            for mode in dict.fromkeys(modes):
-                draws += reference_draws(mode, slots_by_value)
+            if references and has_perfect_csi and first_group.is_plain_optimum(eval_sets[0].system):
+                continue  # it would repeat the reference
+            for label, slots_by_value in slots_by_system.items():
+                with naming_system(label):
+                    own_draws = policy_draws(by_system[label], mode, self.offloading, slots_by_value, method)
+                draws += in_system(own_draws, label, slots_by_system)
+                if first_group.baseline:
+                    _warn_if_untuned(first_group, label, slots_by_value, method)
+        for mode in references:
+            names.append(reference_series(mode))
+            for label, slots_by_value in slots_by_system.items():
+                draws += in_system(reference_draws(mode, slots_by_value, method), label, slots_by_system)
+        check_row_labels(names, self.systems)
         return draws
 
-    def _figure_spec(self, groups: list[PolicyGroup], system: EnvOptions) -> FigureSpec:
-        baselines = {}
-        for group in groups:
-            baselines[group.name] = group.baseline
-            if group.baseline == "optimum":  # that style is left to the reference
-                baselines[group.name] = ""
+    def _figure_spec(
+        self,
+        groups: list[PolicyGroup],
+        draws: list[Draw],
+        references: list[str],
+        variants: Variants,
+        system: EnvOptions,
+    ) -> FigureSpec:
         y_label = RATE_LABEL
         if system.reward:
             y_label = reward_label(system.reward)
-        return FigureSpec({"": LABELS[self.field]}, y_label, policy_styles(baselines), own_reward=bool(system.reward))
+        spec = FigureSpec({"": axis_label(self.field, variants)}, y_label, own_reward=bool(system.reward))
+        if self.has_systems or not references:  # there is no one curve that all others are paired with
+            spec = replace(spec, band=("low", "high"))
+        if not self.has_systems:
+            return styled_by_policy(spec, groups, has_reference=bool(references))
+        drawn = {draw.in_system.policy for draw in draws if draw.in_system}
+        policies = [group.name for group in groups if group.name in drawn]
+        return styled_by_system(spec, list(variants), policies, [reference_series(mode) for mode in references])
 
     def _settings(self, setup: _Setup) -> JsonObject:
         """What all draws depend on, as the journal's header holds it."""
@@ -227,51 +332,16 @@ class Sweep(NamedTuple):
 
 
 def run_sweep(plan: SweepPlan, folder: Path, pool: Pool) -> pd.DataFrame:
-    """Run the draws that the folder lacks, write the files, and return the table. Its `attrs` name the problem."""
+    """Run the draws that the folder lacks, write the files, and return the table. Its `attrs` say how to print it."""
     table = run_study("sweep", plan.study, plan.settings, folder, pool)
-    table.attrs["problem"] = plan.problem
+    table.attrs["printed_columns"] = dict(plan.printed_columns)
     return table
 
 
-def _x_values(field: str, scenarios: list[Scenario]) -> list[XValue]:
-    """The field's value in each scenario. They are numbers if all of them are, and else texts."""
-    xs = [_json_value(field, scenario) for scenario in scenarios]
-    if not all(type(x) in (int, float) for x in xs):
-        xs = [_as_text(x) for x in xs]
-    if len(set(xs)) < len(xs):
-        raise InputError(f"values: expected each once, got {xs}")
-    return xs
-
-
-def _json_value(field: str, scenario: Scenario) -> Any:
-    """The field's value as JSON holds it. A list with one entry for all users stands for that entry."""
-    value: Any = scenario.model_dump(mode="json")
-    for key in field.split("."):
-        value = value[key]
-    if isinstance(value, list) and len(value) == 1:
-        return value[0]
-    return value
-
-
-def _as_text(value: object) -> str:
-    if isinstance(value, str):
-        return value
-    return json.dumps(value)
-
-
-def _check_one_problem(field: str, scenario: Scenario, scenarios: list[Scenario]) -> None:
-    """Refuse a field whose values add or remove the section of a problem."""
-    problems = {problem_name(each) for each in [scenario, *scenarios]}
-    if len(problems) > 1:
-        section = next(name for name in SECTIONS if name in problems)
-        preset = PROBLEMS[section].preset
-        raise InputError(f"{field}: expected a scenario with {section} at every value or at none, such as {preset}")
-
-
-def _warn_if_untuned(group: PolicyGroup, system: EnvOptions, slots_by_value: SlotsByValue) -> None:
+def _warn_if_untuned(group: PolicyGroup, system: str, slots_by_value: SlotsByValue, method: SweepMethod) -> None:
     """Name the values at which a baseline runs with options that were chosen for another system."""
-    method = evaluation_of(system).sweep_method()
     options = group.members[0].options
     untuned_at = [str(x) for x, eval_set in slots_by_value if not method.suits(group.baseline, options, eval_set)]
     if untuned_at:
-        warn(f"{group.name}: it was not tuned at {', '.join(untuned_at)}, and so may do worse than it could")
+        name = row_label(group.name, system)
+        warn(f"{name}: it was not tuned at {', '.join(untuned_at)}, and so may do worse than it could")

@@ -11,7 +11,8 @@ from baselines.evaluation.results.parts import CaptionParts, Column, Measure, Ow
 from baselines.evaluation.results.statistics import PolicyRecord, Row, Statistics, interval_columns
 from baselines.evaluation.score import counted_mbps
 from baselines.rate import wording
-from baselines.rate.feasible_slots import FeasibleSlots, PolicySlots, Terms
+from baselines.rate.feasible_slots import FeasibleSlots, PolicySlots
+from baselines.rate.terms import QUEUE_RANGES, column_terms
 from jcsmc_gym.physics.algebra import Real
 
 _VIOLATION_PENALTY = 2.0  # the most that the default reward charges
@@ -121,20 +122,17 @@ class RateStatistics(Statistics):
         }
 
     def _further_interval(self, policy: PolicySlots, key: str) -> Interval:
-        terms = _further_terms(policy, key)
+        terms = column_terms(policy.recorded, key)
         interval = self._feasible.ratio(terms.above, terms.below)
         return self.within_range(key, interval)
 
     def _queue_intervals(self, policy: PolicySlots) -> dict[str, Interval]:
         """The share of the bits that is dropped, and the others' mean delay by Little's law."""
-        recorded = policy.recorded
-        admitted_mbit = recorded["arrived_mbit"] - recorded["dropped_mbit"]
-        slot_ms = recorded.get("slot_ms", self.scenario.slot_ms)
-        waited_mbit_ms = recorded["backlog_mbit"] * slot_ms
-        return {
-            "drop_rate": self._feasible.ratio(recorded["dropped_mbit"], recorded["arrived_mbit"]).within(0, 1),
-            "delay_ms": self._feasible.ratio(waited_mbit_ms, admitted_mbit).within(0),
-        }
+        recorded = {"slot_ms": np.array(self.scenario.slot_ms)} | policy.recorded  # older records lack it
+        intervals = {}
+        for key, possible in QUEUE_RANGES.items():
+            intervals[key] = self._feasible.ratio(*column_terms(recorded, key)).within(*possible)
+        return intervals
 
     def _bound_intervals(self, policy: PolicySlots, optimum: PolicyRecord) -> dict[str, Interval]:
         """The bound on the reward, if it was asked for, and the share of it that the policy does not earn."""
@@ -170,7 +168,8 @@ class RateStatistics(Statistics):
         reward_risks = self._paired_risks(ours, theirs, self._violation_cost_in_reward)
         intervals = self._mean_differences(ours, theirs, rate_risks, reward_risks)
         for key in self.conditions.columns.values():  # with no risks, since a violation's effect on these is unknown
-            intervals[key] = feasible.ratio_difference(_further_terms(ours, key), _further_terms(theirs, key))
+            our_terms = column_terms(ours.recorded, key)
+            intervals[key] = feasible.ratio_difference(our_terms, column_terms(theirs.recorded, key))
         columns = interval_columns(intervals)
         for key, plain in self._mean_differences(ours, theirs, rate_risks=[], reward_risks=[]).items():
             columns[f"{key}_plain_low"] = plain.low
@@ -229,18 +228,6 @@ class RateStatistics(Statistics):
 
         policies = {name: self._in_feasible_slots(record) for name, record in self.records.items()}
         return figures.own_figures(self, policies)
-
-
-def _further_terms(policy: PolicySlots, key: str) -> Terms:
-    """The terms of a built-in or a user's column. Fairness leaves out violations and slots with no rate."""
-    if key == "power_w":
-        values = policy.recorded["beam_power_w"] + policy.recorded["cpu_power_w"]
-    else:
-        values = policy.recorded[key]
-    weights = np.ones(values.shape)
-    if key == "fairness":
-        weights = np.where(values > 0, 1 - policy.violated, 0.0)
-    return Terms(values * weights, weights)
 
 
 def _violation_cost_mbps(policy: PolicySlots) -> float:

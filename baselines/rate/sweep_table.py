@@ -2,15 +2,41 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.intervals import Interval, Violations, ratio
-from baselines.experiments.journal import Draw, Point, Sample
+from baselines.evaluation.columns import within_range
+from baselines.evaluation.intervals import Interval, Violations, difference_of_rare, ratio, ratio_difference
+from baselines.experiments.journal import Draw, Point, Sample, XValue
+from baselines.experiments.sweep_method import NO_DIFFERENCE, VIOLATIONS, SweepMethod, system_columns
+from baselines.rate.terms import QUEUE_RANGES
 from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.plots.curves import FigureSpec
+
+_Row = dict[str, object]
+
+
+class _AtPoint(NamedTuple):
+    """All draws at one point of one curve."""
+
+    draw: Draw  # the first
+    samples: list[Sample]
+
+    @property
+    def slots(self) -> Real:
+        """The slots that count, in each draw that has any."""
+        return np.array([sample.weight for sample in _feasible(self.samples)], float)
+
+    @property
+    def lost_slots(self) -> Real:
+        """Those of them that earn nothing."""
+        return np.array([_lost_slots(sample) for sample in _feasible(self.samples)], float)
+
+
+_Points = dict[Point, _AtPoint]
 
 
 def table_of_means(draws: Sequence[Draw], samples: Sequence[Sample], spec: FigureSpec) -> pd.DataFrame:
@@ -19,51 +45,149 @@ def table_of_means(draws: Sequence[Draw], samples: Sequence[Sample], spec: Figur
     if spec.own_reward:
         lowest_value = -np.inf
 
-    first_draws: dict[Point, Draw] = {}
-    samples_at: dict[Point, list[Sample]] = defaultdict(list)
-    for draw, sample in zip(draws, samples, strict=True):
-        first_draws.setdefault(draw.point, draw)
-        samples_at[draw.point].append(sample)
-
+    points = _by_point(draws, samples)
     rows = []
-    for point, draw in first_draws.items():
-        reference = samples_at.get(point._replace(series=draw.against), [])
-        rows += _rows(draw, samples_at[point], reference, lowest_value)
+    for own in points.values():
+        for index in range(len(own.draw.xs)):
+            row = _row_of_mean(points, own, index, lowest_value)
+            if own.draw.in_system is not None:
+                row |= _difference_of_means(points, own, is_reward=spec.own_reward)
+            rows.append(row)
     _warn_of_failures(draws, samples)
     return pd.DataFrame(rows)
 
 
-def _rows(draw: Draw, samples: list[Sample], reference: list[Sample], lowest_value: float) -> list[dict[str, object]]:
-    """A row for each of the draw's xs. `samples` are those of all draws at its point."""
-    feasible = _feasible(samples)
-    slots = np.array([sample.weight for sample in feasible], float)
-    counts = _counts(samples)
-    can_be_paired = [sample.weight for sample in reference] == [sample.weight for sample in samples]
+def table_of_column(draws: Sequence[Draw], samples: Sequence[Sample], key: str, method: SweepMethod) -> pd.DataFrame:
+    """The same rows for one of the columns that the sweep was asked for."""
+    points = _by_point(draws, samples)
+    rows = []
+    for own in points.values():
+        interval = _column_interval(own, key, method)
+        gap = _column_difference(own, _partner(points, own, own.draw.against), key, method)
+        row = _row(own, own.draw.xs[0], interval, gap)
+        if own.draw.in_system is not None:
+            first = _partner(points, own, own.draw.in_system.first_series)
+            row |= system_columns(own.draw, _column_difference(own, first, key, method))
+        rows.append(row)
+    return pd.DataFrame(rows)
 
-    rows: list[dict[str, object]] = []
-    for index, x in enumerate(draw.xs):
-        values = _values(samples, index)
-        reference_values = _values(reference, index)
-        violations = _violations(draw, feasible, slots, values, reference_values)
-        mean, low, high = ratio(values, slots, violations).within(lowest_value)
-        paired = Interval(mean)
-        if can_be_paired:
-            gap = ratio(values - reference_values, slots, violations)
-            paired = Interval(mean, mean + gap.low - gap.value, mean + gap.high - gap.value)
-        rows.append(
-            {
-                "panel": draw.panel,
-                "series": draw.series,
-                "x": x,
-                "mean": mean,
-                "low": low,
-                "high": high,
-                **counts,
-                "paired_low": max(paired.low, lowest_value),
-                "paired_high": paired.high,
-            }
-        )
-    return rows
+
+def _by_point(draws: Sequence[Draw], samples: Sequence[Sample]) -> _Points:
+    points: _Points = {}
+    for draw, sample in zip(draws, samples, strict=True):
+        points.setdefault(draw.point, _AtPoint(draw, [])).samples.append(sample)
+    return points
+
+
+def _partner(points: _Points, own: _AtPoint, series: str) -> _AtPoint | None:
+    """That series' draws at the same point, if there are any and the same slots count in them."""
+    other = points.get(own.draw.point._replace(series=series))
+    if other is None or [sample.weight for sample in other.samples] != [sample.weight for sample in own.samples]:
+        return None
+    return other
+
+
+def _row(own: _AtPoint, x: XValue, interval: Interval, gap: Interval, lowest_value: float = -np.inf) -> _Row:
+    """`gap` is the paired difference from the reference, whose interval is moved to the mean."""
+    mean, low, high = interval
+    counts = _counts(own.samples)
+    if own.draw.in_system is not None:  # infeasible slots are then not left out, but are among the violations
+        del counts["infeasible"]
+    return {
+        "panel": own.draw.panel,
+        "series": own.draw.series,
+        "x": x,
+        "mean": mean,
+        "low": low,
+        "high": high,
+        **counts,
+        "paired_low": max(mean + gap.low - gap.value, lowest_value),
+        "paired_high": mean + gap.high - gap.value,
+    }
+
+
+# The rate or the reward.
+
+
+def _row_of_mean(points: _Points, own: _AtPoint, x_index: int, lowest_value: float) -> _Row:
+    draw = own.draw
+    values = _values(own.samples, x_index)
+    reference = _partner(points, own, draw.against)
+    reference_values: Real = np.zeros(0)
+    if reference is not None:
+        reference_values = _values(reference.samples, x_index)
+    violations = _violations(own, values, reference_values)
+    interval = ratio(values, own.slots, violations).within(lowest_value)
+
+    gap = Interval(np.nan)
+    if reference is not None:
+        if draw.in_system is not None and not draw.may_violate and (own.lost_slots <= reference.lost_slots).all():
+            violations = []  # it loses only the infeasible slots, which cost the reference as much
+        gap = ratio(values - reference_values, own.slots, violations)
+    return _row(own, draw.xs[x_index], interval, gap, lowest_value)
+
+
+def _difference_of_means(points: _Points, own: _AtPoint, is_reward: bool) -> _Row:
+    """The columns of the paired difference from the same policy in the first system."""
+    place = own.draw.in_system
+    assert place is not None
+    first = _partner(points, own, place.first_series)
+    if first is own:
+        return system_columns(own.draw, NO_DIFFERENCE)
+    if first is None or (is_reward and not place.has_same_reward_scale):
+        return system_columns(own.draw, Interval(np.nan))
+    ours = _values(own.samples, 0)
+    theirs = _values(first.samples, 0)
+    risks = _violations(own, ours, theirs)
+    risks += [risk._replace(cost=-risk.cost) for risk in _violations(first, theirs, ours)]
+    return system_columns(own.draw, ratio(ours - theirs, own.slots, risks), plain=ratio(ours - theirs, own.slots))
+
+
+def _violations(own: _AtPoint, values: Real, reference_values: Real) -> list[Violations]:
+    """The slots that earn nothing, for the interval to allow for. The list is empty if there can be none."""
+    slots = own.slots
+    lost_slots = own.lost_slots
+    counts_infeasible_slots = own.draw.in_system is not None
+    if not (own.draw.may_violate or counts_infeasible_slots or lost_slots.any()):
+        return []
+    # A lost slot costs what the others earn or, if all are lost, what the reference earns.
+    n_earning_slots = slots.sum() - lost_slots.sum()
+    if n_earning_slots > 0:
+        cost = values.sum() / n_earning_slots
+    else:
+        cost = reference_values.sum() / max(slots.sum(), 1)
+    return [Violations(lost_slots, slots, own.draw.clustered, cost)]
+
+
+# The other columns.
+
+
+def _column_interval(own: _AtPoint, key: str, method: SweepMethod) -> Interval:
+    if key == VIOLATIONS:
+        return Violations(own.lost_slots, own.slots, own.draw.clustered).share()
+    interval = ratio(*_column_terms(own, key, method))
+    if key in QUEUE_RANGES:
+        return interval.within(*QUEUE_RANGES[key])
+    return within_range(key, interval, method.columns.sensing)
+
+
+def _column_difference(own: _AtPoint, other: _AtPoint | None, key: str, method: SweepMethod) -> Interval:
+    if other is None:
+        return Interval(np.nan)
+    if other is own:
+        return NO_DIFFERENCE
+    if key == VIOLATIONS:
+        return difference_of_rare(_column_interval(own, key, method), _column_interval(other, key, method))
+    return ratio_difference(_column_terms(own, key, method), _column_terms(other, key, method))
+
+
+def _column_terms(own: _AtPoint, key: str, method: SweepMethod) -> tuple[Real, Real]:
+    """The numerator and the denominator in each draw, which a sample holds after its first value."""
+    index = 1 + 2 * method.stored_keys.index(key)
+    return _values(own.samples, index), _values(own.samples, index + 1)
+
+
+# The samples.
 
 
 def _feasible(samples: list[Sample]) -> list[Sample]:
@@ -84,31 +208,15 @@ def _counts(samples: list[Sample]) -> dict[str, float]:
     }
 
 
-def _values(samples: list[Sample], x_index: int) -> Real:
-    """The value of each feasible draw at one x, which is 0 if the draw failed."""
+def _values(samples: list[Sample], index: int) -> Real:
+    """One of the values of each feasible draw, which is 0 if the draw failed."""
     values = []
     for sample in _feasible(samples):
         if sample.error:
             values.append(0.0)
         else:
-            values.append(sample.values[x_index])
+            values.append(sample.values[index])
     return np.array(values)
-
-
-def _violations(
-    draw: Draw, feasible: list[Sample], slots: Real, values: Real, reference_values: Real
-) -> list[Violations]:
-    """The slots that earn nothing, for the interval to allow for. The list is empty if there can be none."""
-    lost_slots = np.array([_lost_slots(sample) for sample in feasible], float)
-    if not (draw.may_violate or lost_slots.any()):
-        return []
-    # A lost slot costs what the others earn or, if all are lost, what the reference earns.
-    n_earning_slots = slots.sum() - lost_slots.sum()
-    if n_earning_slots > 0:
-        cost = values.sum() / n_earning_slots
-    else:
-        cost = reference_values.sum() / max(slots.sum(), 1)
-    return [Violations(lost_slots, slots, draw.clustered, cost)]
 
 
 def _lost_slots(sample: Sample) -> float:

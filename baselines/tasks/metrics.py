@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from baselines.evaluation.intervals import Interval, Violations, ratio, ratio_difference
+from baselines.evaluation.intervals import Interval, Violations, difference_of_rare, ratio, ratio_difference
 from baselines.evaluation.score import Record
 from jcsmc_gym.physics.algebra import Real
 
@@ -103,10 +103,8 @@ def difference_of(first: Record, second: Record, name: str, relative: bool = Fal
     if scale == 0 or not np.isfinite(difference):
         return Interval(np.nan)
 
-    if name == "miss_rate":  # violations may be too rare for a sample to show
-        ours = interval_of(first, name)
-        theirs = interval_of(second, name)
-        return Interval(difference, ours.low - theirs.high, ours.high - theirs.low)
+    if name == "miss_rate":
+        return difference_of_rare(interval_of(first, name), interval_of(second, name))._replace(value=difference)
     if name == "latency_p95_ms":
         resampled = _resampled_quantiles_ms(first) - _resampled_quantiles_ms(second)
         interval = _bootstrap_interval(difference, resampled)

@@ -2,26 +2,38 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
 
+from baselines.evaluation.columns import within_range
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
+from baselines.evaluation.intervals import Interval
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.run import naming
 from baselines.evaluation.score import Record
+from baselines.evaluation.systems import row_label
 from baselines.experiments.journal import Draw, Point, Sample
-from baselines.experiments.sweep_method import RATE_COLUMN, REWARD_COLUMN, PrintedColumn, SweepMethod, SweptPolicy
+from baselines.experiments.sweep_method import (
+    NO_DIFFERENCE,
+    RATE_COLUMN,
+    REWARD_COLUMN,
+    PrintedColumn,
+    SweepMethod,
+    SweptPolicy,
+    save_metric,
+    stem_of,
+    system_columns,
+)
 from baselines.schedulers.registry import tuned_for
 from baselines.tasks.metrics import METRICS, difference_of, interval_of, metrics_in
 from baselines.tasks.recorder import TASK_TOTALS
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.plots.curves import ON_TIME_LABEL, FigureSpec, save_figure
+from jcsmc_gym.plots.curves import ON_TIME_LABEL, FigureSpec
 
 _STORED_TOTALS = ("simulated_slots", "slots", "slot_ms", *TASK_TOTALS, "reward", "episode_return")
 _Y_LABELS = {  # of the metrics that get a figure
@@ -30,18 +42,26 @@ _Y_LABELS = {  # of the metrics that get a figure
     "latency_ms": "Mean latency (ms)",
     "energy_nj_per_bit": "Users' energy (nJ/bit)",
 }
-_LATE_COLUMN = PrintedColumn("Late tasks (%)", factor=100, number_format=".1f")
+_COLUMNS = {
+    name: PrintedColumn(metric.heading, int(metric.factor), f".{metric.decimals}f") for name, metric in METRICS.items()
+}
 
 
 class TaskSweep(SweepMethod):
     """A sample holds the episodes that run side by side, and its weight is their number.
 
     Its first value is the number of training seeds. The others are a row for each seed and episode, which has the
-    `_STORED_TOTALS` and then the counts of the latencies.
+    `_STORED_TOTALS`, the `stored_keys`, and then the counts of the latencies.
     """
 
-    printed_columns = MappingProxyType({"rate_mbps": RATE_COLUMN, "late_share": _LATE_COLUMN, "reward": REWARD_COLUMN})
+    printed_columns = MappingProxyType(
+        {"rate_mbps": RATE_COLUMN, "late_share": _COLUMNS["late_share"], "reward": REWARD_COLUMN}
+    )
+    always_stored = frozenset(METRICS)
     trial_keys = ("reward", "spent_j")
+
+    def own_columns(self, has_queues: bool) -> Mapping[str, PrintedColumn]:
+        return _COLUMNS
 
     def baseline_key(self, name: str, scenario: Scenario) -> str:
         tuned = tuned_for(name, scenario)  # read from a data file, and so no part of the code
@@ -55,46 +75,63 @@ class TaskSweep(SweepMethod):
     def sample(self, policy: SweptPolicy, episode: Episode) -> Sample:
         with naming(policy.name):
             records = policy.run_episode(episode)
-        rows = [_as_rows(record) for record in records]
+        rows = [_as_rows(record, self._stored_names) for record in records]
         (n_episodes,) = episode.shape
         return Sample([len(records), *np.ravel(rows).tolist()], weight=n_episodes)
 
     def tabulate(self, draws: Sequence[Draw], samples: Sequence[Sample], spec: FigureSpec) -> pd.DataFrame:
-        """The paired interval is that of the difference from the first policy."""
-        records = _records_by_point(draws, samples)
-        first_series = draws[0].series
+        """The paired interval is that of the difference from the first policy in the same system."""
+        records = _records_by_point(draws, samples, self._stored_names)
+        first_policy = draws[0].series
+        if draws[0].in_system is not None:
+            first_policy = draws[0].in_system.policy
         rows = []
-        for point, record in records.items():
-            first_record = records[point._replace(series=first_series)]
-            for metric in metrics_in(record):
-                rows.append(_table_row(point, metric, record, first_record))
+        for point, draw in {draw.point: draw for draw in draws}.items():
+            record = records[point]
+            first_series = first_policy
+            if draw.in_system is not None:
+                first_series = row_label(first_policy, draw.in_system.system)
+            for metric in metrics_in(record) + self.stored_keys:
+                interval = within_range(metric, interval_of(record, metric), self.columns.sensing)
+                gap = difference_of(record, records[point._replace(series=first_series)], metric)
+                row = _table_row(point, metric, record, interval, gap)
+                if draw.in_system is not None:
+                    row |= system_columns(draw, _difference_from_first_system(draw, metric, records))
+                rows.append(row)
         return pd.DataFrame(rows)
 
     def save_figures(self, spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
-        """The main figure shows the user's reward if there is one, and else the on-time rate."""
-        y_labels = _Y_LABELS
+        """The main figure shows the user's reward if there is one, and else the on-time rate.
+
+        No band is paired, since that would leave the first policy without any.
+        """
+        columns = {metric: _COLUMNS[metric]._replace(heading=y_label) for metric, y_label in _Y_LABELS.items()}
         if spec.own_reward:
-            y_labels = {"reward": spec.y_label} | _Y_LABELS
-        main_metric, *other_metrics = y_labels
-        _save_metric(main_metric, y_labels[main_metric], spec, table, stem)
-        for metric in other_metrics:
-            _save_metric(metric, y_labels[metric], spec, table, stem.with_name(f"{stem.name}-{metric}"))
+            columns = {"reward": REWARD_COLUMN._replace(heading=spec.y_label)} | columns
+        main_metric = next(iter(columns))
+        save_metric(main_metric, columns.pop(main_metric), spec, table, stem)
+        for metric, column in {**columns, **self.asked_columns}.items():
+            save_metric(metric, column, spec, table, stem_of(metric, stem))
+
+    @property
+    def _stored_names(self) -> list[str]:
+        return [*_STORED_TOTALS, *self.stored_keys]
 
 
-def _as_rows(record: Record) -> Real:
+def _as_rows(record: Record, names: list[str]) -> Real:
     """One training seed's record in the shape (episodes, stored values)."""
-    totals = [record[name] for name in _STORED_TOTALS]
+    totals = [record[name] for name in names]
     return np.column_stack([*totals, record["latency_counts"]])
 
 
-def _as_record(rows: Real) -> Record:
+def _as_record(rows: Real, names: list[str]) -> Record:
     """The record of stored values in the shape (training seeds, episodes, stored values)."""
-    record = {name: rows[..., column] for column, name in enumerate(_STORED_TOTALS)}
-    record["latency_counts"] = rows[..., len(_STORED_TOTALS) :]
+    record = {name: rows[..., column] for column, name in enumerate(names)}
+    record["latency_counts"] = rows[..., len(names) :]
     return record
 
 
-def _records_by_point(draws: Sequence[Draw], samples: Sequence[Sample]) -> dict[Point, Record]:
+def _records_by_point(draws: Sequence[Draw], samples: Sequence[Sample], names: list[str]) -> dict[Point, Record]:
     """For each point, one record of the episodes of all its draws."""
     batches_at = defaultdict(list)
     for draw, sample in zip(draws, samples, strict=True):
@@ -103,12 +140,21 @@ def _records_by_point(draws: Sequence[Draw], samples: Sequence[Sample]) -> dict[
         n_seeds = int(sample.values[0])
         n_episodes = int(sample.weight)
         batches_at[draw.point].append(np.reshape(sample.values[1:], (n_seeds, n_episodes, -1)))
-    return {point: _as_record(np.concatenate(batches, axis=1)) for point, batches in batches_at.items()}
+    return {point: _as_record(np.concatenate(batches, axis=1), names) for point, batches in batches_at.items()}
 
 
-def _table_row(point: Point, metric: str, record: Record, first_record: Record) -> dict[str, object]:
-    mean, low, high = interval_of(record, metric)
-    gap = difference_of(record, first_record, metric)
+def _difference_from_first_system(draw: Draw, metric: str, records: dict[Point, Record]) -> Interval:
+    place = draw.in_system
+    assert place is not None
+    if draw.series == place.first_series:
+        return NO_DIFFERENCE
+    if metric in ("reward", "episode_return") and not place.has_same_reward_scale:
+        return Interval(np.nan)
+    return difference_of(records[draw.point], records[draw.point._replace(series=place.first_series)], metric)
+
+
+def _table_row(point: Point, metric: str, record: Record, interval: Interval, gap: Interval) -> dict[str, object]:
+    mean, low, high = interval
     _, n_episodes = record["slots"].shape
     return {
         "panel": "",
@@ -127,11 +173,3 @@ def _table_row(point: Point, metric: str, record: Record, first_record: Record) 
         "paired_high": mean + gap.high - gap.value,
         "metric": metric,
     }
-
-
-def _save_metric(metric: str, y_label: str, spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
-    rows = table[table["metric"] == metric].copy()
-    if metric in METRICS:
-        rows[["mean", "low", "high"]] *= METRICS[metric].factor
-    # Each band is the policy's own interval, since a paired one would leave the first policy without any.
-    save_figure(replace(spec, y_label=y_label, band=("low", "high"), own_reward=False), rows, stem)

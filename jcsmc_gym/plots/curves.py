@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -51,11 +52,13 @@ class FigureSpec:
     y_label: str = RATE_LABEL
     styles: dict[str, Style] = field(default_factory=dict)  # by series; the others take the next free one
     band: tuple[str, str] = ("paired_low", "paired_high")  # the columns of a band's lower and upper edge
+    band_opacity: float = 0.18
     in_db: bool = False
     share_y: bool = True
     mark_xs: bool = True  # as the ticks, if they are few
     own_reward: bool = False  # values may then be under 0, and the optimum is only that of the rate
     marks: dict[str, tuple[Style, tuple[float, ...]]] = field(default_factory=dict)  # angles marked on the top edge
+    legend: Sequence[dict[str, Style]] = ()  # one or two columns of entries, in place of an entry for each series
 
 
 class ShownFigure(Figure):
@@ -102,10 +105,12 @@ def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
         if _has_losses(rows):
             heights_inches.append(_STRIP_INCHES)
 
+    legend_styles = _legend_styles(spec)
+    entries = [name for name, _ in legend_styles] or list(styles)
     n_legend_columns = 1
-    if max(map(len, styles)) <= _LEGEND_ROW_CHARACTERS // 2:
+    if max(map(len, entries)) <= _LEGEND_ROW_CHARACTERS // 2:
         n_legend_columns = 2
-    n_legend_entries = len(styles) + len(spec.marks) + 1  # the last is for any failed draws
+    n_legend_entries = len(entries) + len(spec.marks) + 1  # the last is for any failed draws
     legend_inches = _LEGEND_ROW_INCHES * math.ceil(n_legend_entries / n_legend_columns)
     figure = ShownFigure((_WIDTH_INCHES, sum(heights_inches) + _MARGIN_INCHES + legend_inches), layout="constrained")
     grid = figure.subplots(len(heights_inches), squeeze=False, height_ratios=heights_inches)
@@ -127,9 +132,13 @@ def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
         else:
             axes.set_xlabel(spec.x_labels[name])
 
+    handles = list(legend_lines.items())
+    if legend_styles:
+        notes = [(name, line) for name, line in handles if name not in styles]
+        handles = [(name, Line2D([], [], **_line_keywords(style))) for name, style in legend_styles] + notes
     figure.legend(
-        list(legend_lines.values()),
-        [_legend_label(spec, name) for name in legend_lines],
+        [line for _, line in handles],
+        [_legend_label(spec, name) for name, _ in handles],
         loc="outside lower center",
         frameon=False,
         ncols=n_legend_columns,
@@ -137,6 +146,16 @@ def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
         columnspacing=1,
     )
     return figure
+
+
+def _legend_styles(spec: FigureSpec) -> list[tuple[str, Style]]:
+    """The entries of the spec's own legend. Blank ones make its columns equally long."""
+    n_rows = max(map(len, spec.legend), default=0)
+    blank = ("", Style("none"))
+    entries = []
+    for column in spec.legend:
+        entries += [*column.items(), *[blank] * (n_rows - len(column))]
+    return entries
 
 
 def _has_losses(rows: pd.DataFrame) -> bool:
@@ -180,7 +199,7 @@ def _draw_curves(axes: Axes, spec: FigureSpec, table: pd.DataFrame, styles: dict
         marker_step = math.ceil(len(xs) / _MOST_MARKERS)
         first_marker = (index * marker_step // 3) % marker_step  # staggered, so that markers do not hide each other
         legend_lines[series] = _plot(axes, xs, mean, style, markevery=(first_marker, marker_step))
-        axes.fill_between(xs, low, high, color=style.color, alpha=0.18, linewidth=0)
+        axes.fill_between(xs, low, high, color=style.color, alpha=spec.band_opacity, linewidth=0)
 
     if spec.mark_xs and len(xs) <= _MOST_MARKERS:
         axes.set_xticks(xs)
@@ -215,12 +234,16 @@ def _draw_losses(axes: Axes, table: pd.DataFrame, styles: dict[str, Style]) -> d
 
 def _plot(axes: Axes, xs: ArrayLike, ys: ArrayLike, style: Style, markevery: tuple[int, int] | None = None) -> Line2D:
     """Draw one line, with hollow markers. `markevery` is the first point that gets one, and the step to the next."""
+    (line,) = axes.plot(xs, ys, markevery=markevery, **_line_keywords(style))
+    return line
+
+
+def _line_keywords(style: Style) -> dict[str, Any]:
     keywords = style._asdict()
     keywords |= {"linewidth": 1.0, "fillstyle": "none", "markeredgewidth": 0.8, "clip_on": not style.marker}
     if style.color == "black":  # the optimum's thin line goes on top, where it hides nothing
         keywords |= {"linewidth": 0.8, "zorder": 3}
-    (line,) = axes.plot(xs, ys, markevery=markevery, **keywords)
-    return line
+    return keywords
 
 
 def _sorted_by_x(rows: pd.DataFrame) -> pd.DataFrame:

@@ -14,14 +14,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from baselines.evaluation.columns import BUILT_IN, RANGES
+from baselines.evaluation.columns import BUILT_IN, within_range
 from baselines.evaluation.intervals import Interval
 from baselines.evaluation.results.parts import CaptionParts, Column, Measure, OwnFigure
 from baselines.evaluation.score import Record
-from baselines.evaluation.sensing_columns import SENSING_COLUMNS
 from baselines.evaluation.systems import row_label
 from jcsmc_gym import Family, Scenario
-from jcsmc_gym.envs.options import NAMED_REWARDS, EnvOptions
+from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Real
 
 Facts = dict[str, Any]  # what is known of a policy besides its values; docs/files.md lists the keys
@@ -187,11 +186,9 @@ class Statistics(ABC):
 
     def _reward_scale_mbps(self, record: PolicyRecord) -> float | None:
         """The rate by which the row's system divides the reward, or None if the systems cannot differ in that."""
-        reward = self.conditions.reward
-        is_scaled = reward is None or (reward in NAMED_REWARDS and self.has_queues)  # the queues' cost is scaled too
-        if not (is_scaled and record.system):
+        if not record.system:
             return None
-        return float(self.conditions.systems[record.system]["reward_scale_mbps"])
+        return self.conditions.systems[record.system]["reward_scale_mbps"]
 
     def optimum_for(self, record: PolicyRecord) -> PolicyRecord:
         """The reference of the row's offloading mode in the row's system."""
@@ -212,11 +209,7 @@ class Statistics(ABC):
 
     def within_range(self, key: str, interval: Interval) -> Interval:
         """The interval of one of the `further_keys`, cut to the possible values if the column is built in."""
-        if key in RANGES:
-            return interval.within(*RANGES[key])
-        if key in self.conditions.sensing_columns:
-            return interval.within(0, SENSING_COLUMNS[key].highest)
-        return interval
+        return within_range(key, interval, self.conditions.sensing_columns)
 
     @cached_property
     def table(self) -> pd.DataFrame:
