@@ -105,6 +105,7 @@ def _read_group(tokens: deque[str]) -> Formula:
     latex = ""
     plain = ""
     scripts: list[str] = []  # of the latest symbol, which may have only one of each kind
+    ends_in_name = False  # a letter right after a function or a script would seem to belong to it
     while (token := _take(tokens)) != "}":
         if token in scripts:
             raise _NotUnderstoodError
@@ -114,6 +115,9 @@ def _read_group(tokens: deque[str]) -> Formula:
         else:
             scripts.clear()
             item = _read_item(token, tokens)
+        if ends_in_name and item.plain[:1].isalpha():
+            plain += " "
+        ends_in_name = token.removeprefix("\\") in _FUNCTIONS or item.plain.startswith(tuple(_SCRIPTS))
         latex += item.latex
         plain += item.plain
     return Formula(latex, plain)

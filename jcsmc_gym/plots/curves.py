@@ -122,7 +122,7 @@ def _draw(spec: FigureSpec, table: pd.DataFrame) -> Figure:
         if spec.share_y:
             axes.sharey(figure.axes[0])
         legend_lines |= _draw_curves(axes, spec, rows, styles)
-        axes.set(title=name, ylabel=spec.y_label)
+        axes.set(title=name, ylabel=readable(spec.y_label))
         if _has_losses(rows):
             strip = next(unused_axes)
             strip.sharex(axes)

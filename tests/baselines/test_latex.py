@@ -113,6 +113,7 @@ def test_tables_fit_a_page_of_ieeetran(usual, tmp_path):
     awkward = ["[a]_$%&#{~^\\", "*", "W" * 70, "runs/" * 30, "ρ ≤ 1", MARKED, r"\(\hat\mathbf{h}_\sqrt2^\text{a b}\)"]
     cases = [
         usual,
+        with_columns(with_labels(usual, map(str, range(40)), full_power=True), 20),
         with_labels(usual, awkward, full_power=True),
         with_labels(usual, [f"\\(x^{command}\\)" for command in SYMBOLS]),
         *(with_columns(usual, n_columns) for n_columns in (1, 6, 7, 20)),

@@ -27,7 +27,7 @@ _LEAST_GAP_PT = 4  # between two columns
 _HEADING_PT = 40  # a heading may be this wide above narrower numbers
 _MOST_LABEL_PT = 150
 _LINES_OF_TEXT = 3  # about as many as a long heading or label is broken into
-_LINES_OF_A_PAGE = 56  # with room for the caption and the notes
+_LINES_OF_A_PAGE = 50  # with room for the caption and the notes
 _NOTHING = Span("", 0)
 
 Cell = list[Span]  # its lines

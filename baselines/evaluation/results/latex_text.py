@@ -1,5 +1,6 @@
-"""A user's text in LaTeX: how it is escaped, how wide it is at most, and where its lines break."""
+"""A user's text in LaTeX: how it is escaped, how wide it is, and where its lines break."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,14 +28,14 @@ _CHARACTERS_BY_WIDTH_EM = {
     0.28: "ijlt/:;",
     0.34: "frI()[]-!'",
     0.35: " ",  # IEEEtran widens it
-    0.45: "acesz?J⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉",
-    0.5: "0123456789bdghknopquvxy_*$#",
+    0.45: "acesz?J",
+    0.5: "0123456789bdghknopquvxy_*$#⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉",
     0.62: "EFLPSTZ+=⁺⁻₊₋",
     0.73: "ABCDGHKNOQRUVXYwαβγδεζηθικλμνξπρστυφχψω",
     0.84: "m%&−",
 }
 _WIDTHS_EM = {char: width_em for width_em, chars in _CHARACTERS_BY_WIDTH_EM.items() for char in chars}
-_MATH_STRETCH = 1.25  # mathematics has a wider font
+_MATH_STRETCH = 1.25  # mathematics has a wider font, with no narrow letters
 _OPERATORS = "+-=<>:*≤≥≠≈∼≪≫∈→↑↓±×·∗⋆∘†∑∏⊥"
 _OPERATOR_EM = 1.6  # with the space around it
 
@@ -43,7 +44,7 @@ class Span(NamedTuple):
     """A piece of a line, ready for LaTeX."""
 
     latex: str
-    width_pt: float  # at least its true width
+    width_pt: float  # an estimate, which for plain text is never too low
 
 
 def span_of(text: str) -> Span:
@@ -65,7 +66,8 @@ def wrapped(text: str, width_pt: float) -> list[Span]:
 def paragraph(text: str) -> str:
     """The text for LaTeX to break into lines, which it may also do within a long path."""
     words = [_joined(word).latex for word in _words(text)]
-    return r"\allowbreak{}".join(words).replace(r" \allowbreak{}", " ")
+    latex = r"\allowbreak{}".join(words).replace(r" \allowbreak{}", " ")
+    return re.sub(r'"([^"]*)"', r"``\1''", latex)  # LaTeX prints " as a closing quotation mark
 
 
 def widest_pt(spans: Sequence[Span]) -> float:
@@ -89,7 +91,7 @@ def _formula_em(formula: Formula) -> float:
         if char in _OPERATORS:
             width_em += _OPERATOR_EM
         else:
-            width_em += _MATH_STRETCH * _WIDTHS_EM.get(char, 0.85)
+            width_em += _MATH_STRETCH * max(_WIDTHS_EM.get(char, 0.85), 0.5)
     return width_em
 
 

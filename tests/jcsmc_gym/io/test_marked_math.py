@@ -11,6 +11,8 @@ from jcsmc_gym.io.marked_math import Formula, readable, split_marked
         (r"SIC, \(\rho = 10^{-3}\)", "SIC, ρ=10⁻³"),
         (r"\(P_\mathrm{BS}\) and \(\Lambda_0^2\)", "P_BS and Λ₀²"),
         (r"\(\frac{a+b}{2} \le x_{k+1}\)", "(a+b)/2≤x_(k+1)"),
+        (r"\(\min_k r_k \log x\)", "min_k r_k log x"),
+        (r"\(\mathrm{sinr}_\mathrm{target}\)", "sinr_target"),
         (r"\(R_\text{on time}\)", "R_(on time)"),
     ],
 )
