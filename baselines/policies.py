@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from baselines.evaluation.unwrap import EnvDescription, unwrap, wrapper_names
 from baselines.solvers.problem import SolverResult
-from baselines.solvers.registry import BY_NAME, check_solver
+from baselines.solvers.registry import BY_NAME, check_name, check_solver
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.compiling import OwnsArrays
 from jcsmc_gym.config.reader import parse_overrides
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
-from jcsmc_gym.errors import as_numbers, unknown, warn
+from jcsmc_gym.errors import as_numbers, warn
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.registry import DEFAULT, problem_name
 from jcsmc_gym.simulation import decision_of
@@ -38,8 +38,7 @@ class SolverPolicy(OwnsArrays):
         problem = problem_name(env_options)
         if problem != DEFAULT:
             raise InputError(f"{name}: an observation of {problem} does not show it all it needs; use agents.evaluate")
-        if name not in BY_NAME:
-            raise unknown("baseline", name, BY_NAME)
+        check_name("baseline", name)
         if env_options.observation != "full":
             raise InputError(f"observation: {name} needs the channels; expected observation='full'")
         with_default = {"power_control": env_options.power_control} | options

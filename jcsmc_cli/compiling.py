@@ -87,7 +87,7 @@ def entry_calls() -> Iterator[tuple["entry", "Arguments"]]:
     from jcsmc_gym.compiling import entry
 
     calls: dict[entry, Arguments] = {}
-    for run_example in (_default_env, _comparison, _other_dynamics, _other_problems, _sensing_metrics):
+    for run_example in (_default_env, _comparison, _other_dynamics, _other_problems, _sensing_metrics, _changed_links):
         n_earlier_calls = len(calls)
         entry.recorded_calls = calls
         try:
@@ -157,6 +157,16 @@ def _sensing_metrics() -> None:
     scenario = Scenario()
     channels = Channels.draw(scenario)
     angle_crb_rad2(scenario, channels, channels.cloud)
+
+
+def _changed_links() -> None:
+    from jcsmc_gym import Channels, Scenario
+    from jcsmc_gym.physics.slot import simulate_batch, target_decisions
+    from jcsmc_gym.slot_batches import to_slot_batch
+
+    scenario = Scenario()
+    slot = to_slot_batch(scenario, Channels.draw(scenario))
+    simulate_batch(slot, target_decisions(slot, share=0.5), change_links=lambda _links: None)
 
 
 def _compile_ahead(parent_id: int) -> None:

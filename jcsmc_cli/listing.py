@@ -52,9 +52,10 @@ def _training_presets() -> Rows:
 
 
 def _solvers() -> Rows:
-    from baselines.solvers.registry import BY_NAME
+    from baselines.solvers.registry import BY_NAME, GREEDY
 
     rows = [[name, ", ".join(solver.modes), solver.about] for name, solver in BY_NAME.items()]
+    rows.append([GREEDY, "partial, binary", "A search for each slot's highest reward, with any reward and extensions"])
     return [["Solver", "Modes", "Meaning"], *rows]
 
 

@@ -94,6 +94,37 @@ class Extension:
         """
         return channels
 
+    def change_estimate(self, channels: Channels) -> Channels:
+        """Say what the base station believes. Like `apply`, it must not draw or change any state.
+
+        Args:
+            channels: What the base station would believe without this method. They are given both as they come to this
+                extension, for `observe` and `default_action`, and as `apply` has changed them.
+
+        Returns:
+            The channels that policies are shown and actions are mapped on, as from `dataclasses.replace(channels,
+            angles_deg=...)`. The outcome is still computed on the true ones. The limits must stay as they are.
+        """
+        return channels
+
+    def change_links(self, channels: Channels, decision: Any, links: dict[str, Any]) -> None:
+        """Change what the links carry and what the radar achieves, before the tiers serve. It must not draw.
+
+        Args:
+            channels: The true channels, as `apply` has changed them.
+            decision: The base station's `Decision`, or with tasks its `Schedule`, which has the `user_power_w` too.
+            links: "uplink_rate_mbps" has the shape (envs, K), and "cloud_link_mbps", "sensing_sinr_db" and "sensing_ok"
+                have the shape (envs,). Change them in place. "sensing_ok" follows a new SINR unless you set it too.
+        """
+
+    def change_arrivals(self, arrivals: dict[str, Any]) -> None:
+        """With tasks, set those that arrive at the end of this slot. It is called once a slot, before `update`.
+
+        Args:
+            arrivals: Each user's new task, as the scenario has drawn it. Change it in place. "size_mbit" is 0 for no
+                task. "cycles_per_bit" and "deadline_slots" are drawn even then. Each has the shape (envs, K).
+        """
+
     def update(self, info: dict[str, Any], action: NDArray[np.float64]) -> None:
         """Move the state on to the next slot, and add to or change the info, from which the reward is computed.
 

@@ -21,6 +21,7 @@ DATA_BYTES = 2 * 1024**3  # a channel file or a checkpoint, unpacked
 MODEL_BYTES = 512 * 1024**2  # the networks in a model file, unpacked
 NETWORK_WEIGHTS = 10_000_000
 EXTENSION_ENTRIES = 100_000  # of an action
+GREEDY_ENTRIES = 1000  # of extensions in the search of `greedy`, whose time grows as their third power
 JOINT_POWER_USERS = 32  # in `optimum` with power control, whose time grows as their fifth power
 EXACT_BINARY_USERS = 10  # 2^K assignments
 DISCRETE_USERS = 12  # 2^K actions

@@ -26,6 +26,8 @@ def dense_sinrs(signals, covariance, echoes):
 class DenseLinks:
     """The links of `reference.py` in one slot, for many beamformers at once."""
 
+    n_targets = 1
+
     def __init__(self, scenario, channels):
         self.scenario = scenario
         self.channels = channels
@@ -48,19 +50,50 @@ class DenseLinks:
         amplitudes = self.channels.echo_gain * (beams @ self.steering.T)
         return amplitudes[:, :, None] * self.steering
 
+    def with_more_noise(self, covariance, beams):
+        """The paper's noise does not depend on the beamformers."""
+        return covariance
+
     def uplink_bits(self, beams):
         """Shape (beams, K)."""
         echo = self.echoes(beams).sum(1)
-        sinrs = [dense_sinrs(signal, each, echo) for signal, each in zip(self.signals, self.covariances, strict=True)]
+        sinrs = []
+        for signal, covariance in zip(self.signals, self.covariances, strict=True):
+            sinrs.append(dense_sinrs(signal, self.with_more_noise(covariance, beams), echo))
         return self.band_share * np.log2(1 + np.transpose(sinrs))
 
     def sensing_sinrs(self, beams):
         """Shape (beams, targets)."""
         echoes = self.echoes(beams)
-        return dense_sinrs(echoes[:, 0], self.radar_covariance, echoes[:, 1:].sum(1))[:, None]
+        covariance = self.with_more_noise(self.radar_covariance, beams)
+        sinrs = []
+        for target in range(self.n_targets):
+            others = np.delete(echoes, target, axis=1).sum(1)
+            sinrs.append(dense_sinrs(echoes[:, target], covariance, others))
+        return np.transpose(sinrs)
 
     def cloud_bits(self, beams):
         return np.log2(1 + abs(beams @ self.channels.cloud.conj()) ** 2 / self.scenario.noise_w)
+
+
+class SelfInterferenceLinks(DenseLinks):
+    """The base station's noise grows by `residual` times the beamformer's power."""
+
+    def __init__(self, scenario, channels, residual):
+        super().__init__(scenario, channels)
+        self.residual = residual
+
+    def with_more_noise(self, covariance, beams):
+        added_w = self.residual * np.vecdot(beams, beams).real
+        return covariance + added_w[:, None, None] * np.eye(self.scenario.n_antennas)
+
+
+class SeveralTargetsLinks(DenseLinks):
+    """The first `n_targets` reflectors are all sensed, each against all others."""
+
+    def __init__(self, scenario, channels, n_targets):
+        super().__init__(scenario, channels)
+        self.n_targets = n_targets
 
 
 class PlainSqp:

@@ -41,8 +41,11 @@ def _for_other_problem(name: str, env_options: EnvOptions) -> str:
     section = problem_with_baseline(name)
     other = PROBLEMS[section]
     if section == DEFAULT:
-        known = ", ".join(evaluation_of(env_options).baselines)
-        return f"it is for {other.title}, and not for {env_options.registration.title}; expected one of {known}"
+        strong = ", ".join(evaluation_of(env_options).strong_baselines)
+        return (
+            f"it is for {other.title}, and not for {env_options.registration.title}; use the tuned schedulers "
+            f"{strong}, or another that `jcsmc list` shows"
+        )
     return f"it schedules {other.title}; evaluate it in a scenario with `{section}`, such as {other.preset}"
 
 

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from baselines.evaluation.problem import Step, evaluation_of
 from baselines.evaluation.score import Record
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.reward import reward_for
+from jcsmc_gym.envs.trials import Trials
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch, repeated
 from jcsmc_gym.slot_batches import to_channels
@@ -61,7 +63,8 @@ class EpisodeRun:
             shown = self._simulator.now.truth
         if shown.shape:  # episodes that run side by side
             return PolicyInput(None, shown.details, self._simulator.estimate_under)
-        return PolicyInput(to_channels(shown), shown.details, self._simulator.estimate_under)
+        trials = partial(Trials, self._simulator, self._sees_truth)
+        return PolicyInput(to_channels(shown), shown.details, self._simulator.estimate_under, trials)
 
     def _simulate(self, output: PolicyOutput) -> tuple[SlotBatch, Info]:
         """Returns the true slot under the policy's controls, and what its decisions achieve there."""

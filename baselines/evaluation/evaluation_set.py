@@ -138,7 +138,7 @@ class EvaluationSet:
 
     @property
     def has_perfect_csi(self) -> bool:
-        return all(map(has_perfect_csi, self.scenarios))
+        return all(map(has_perfect_csi, self.scenarios)) and not self.stages.changes_estimate
 
     @property
     def reward_scale_mbps(self) -> float | None:

@@ -10,6 +10,7 @@ from jcsmc_gym import Channels, Scenario
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.stages.base import Controls
+from jcsmc_gym.envs.trials import Trials
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch, repeated
 from jcsmc_gym.slot_batches import to_channels, to_slot_batch
@@ -23,6 +24,7 @@ class PolicyInput(NamedTuple):
     channels: Channels | None
     details: Mapping[str, Real]  # what the workload and the extensions have attached to the slot
     under: Callable[[Controls], SlotBatch]  # the CSI under other controls of the extensions than the default ones
+    trials: Callable[[], Trials] | None = None  # for a single slot: what would come of an action
 
     def batch(self, scenario: Scenario) -> SlotBatch:
         """The CSI in the form that kernels take."""

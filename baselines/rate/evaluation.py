@@ -11,6 +11,7 @@ from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, Polic
 from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
 from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score
 from baselines.experiments.sweep_method import SweepMethod
+from baselines.greedy.policy import Greedy
 from baselines.policies import SolverPolicy
 from baselines.rate import bound
 from baselines.rate.answers import read_decision
@@ -18,7 +19,7 @@ from baselines.rate.recorder import SlotRecorder
 from baselines.rate.reference import optimum_record
 from baselines.rate.statistics import RateStatistics
 from baselines.rate.tuning import RateTuner
-from baselines.solvers.registry import BY_NAME
+from baselines.solvers.registry import BY_NAME, GREEDY
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
@@ -32,13 +33,15 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
 
     test_slots = 1000
     has_reference = True
-    baselines = tuple(BY_NAME)
+    baselines = (*BY_NAME, GREEDY)
     quick_baseline = QuickBaseline("heuristic", 200)
     strong_baselines = ("heuristic", "structured-search")
 
     def baseline_policy(
         self, name: str, options: Mapping[str, Any], scenario: Scenario, env_options: EnvOptions
     ) -> Policy:
+        if name == GREEDY:
+            return Greedy(scenario, env_options, options)
         known_to_solver = EnvOptions(
             offloading=env_options.offloading, queues=env_options.queues, power_control=env_options.power_control
         )
@@ -130,6 +133,6 @@ def _unknown_to_optimum(stages: StageStack) -> list[str]:
         unknown.append("their actions, which keep their default")
     if any(each.links_slots for each in stages.extensions):
         unknown.append("later slots")
-    if any(each.changed_keys for each in stages.extensions):
-        unknown.append("their changes to the info")
+    if any(each.changes_outcome for each in stages.extensions):
+        unknown.append("their changes to the links or the info")
     return unknown

@@ -52,7 +52,7 @@ def _search_max_weight(merit_of: MeritOf, options: dict[str, Any]) -> None:
     minimize(loss, start_x, method="COBYQA", bounds=bounds, options=steps)
 
 
-_SEARCHES = {"optimum": _search_margins, "heuristic": _search_margins, "max-weight": _search_max_weight}
+_SEARCHES = dict.fromkeys(("optimum", "heuristic", "greedy"), _search_margins) | {"max-weight": _search_max_weight}
 
 
 class RateTuner(Tuner):

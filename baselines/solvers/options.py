@@ -33,6 +33,10 @@ class SearchOptions(Margin):
     tries: Annotated[Count, Field(ge=1, le=1_000_000)] | None = None
 
 
+class GreedyOptions(Margin):
+    effort: Annotated[Number, Field(gt=0, le=1000)] = 1  # the length of its searches, relative to the usual one
+
+
 class WmmseOptions(Ordered):
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
     accelerate: Flag | None = None

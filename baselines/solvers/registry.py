@@ -182,6 +182,7 @@ BY_NAME = {
     ),
 }
 SOLVERS = tuple(name for name, solver in BY_NAME.items() if not solver.needs_queues)
+GREEDY = "greedy"  # a baseline too, but it needs the whole system and its reward, and not only a slot
 
 
 def check_solver(
@@ -191,8 +192,7 @@ def check_solver(
 
     Returns the offloading mode, and the options as an instance of the solver's own class in options.py.
     """
-    if name not in BY_NAME:
-        raise unknown("solver", name, BY_NAME)
+    check_name("solver", name)
     solver = BY_NAME[name]
     if solver.needs_queues and not queues:
         raise InputError(f"{name}: it needs queues; evaluate it on a JCSMC-Queue id, or on a scenario with `queue`")
@@ -205,6 +205,14 @@ def check_solver(
     if isinstance(settings, opt.Ordered):
         _check_decoding_order(name, scenario, settings.decoding_order)
     return mode, settings
+
+
+def check_name(kind: str, name: str) -> None:
+    """Refuse a name that is no solver's. `kind` is what the caller calls them."""
+    if name == GREEDY:
+        raise InputError(f"{name}: it needs a reward and a running system; give its name to agents.evaluate or sweep")
+    if name not in BY_NAME:
+        raise unknown(kind, name, BY_NAME)
 
 
 def _checked_mode(name: str, offloading: str | None) -> str:

@@ -43,7 +43,7 @@ from jcsmc_gym.physics.algebra import (
     set_scaled,
     times,
 )
-from jcsmc_gym.physics.links import best_link_mbps, echo_free_mbps, echoes, sensing_terms, split_echo
+from jcsmc_gym.physics.links import best_link_mbps, echo_free_mbps, echoes, sensing_terms, uplink_bits
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 BEAM = layout_of("interference", "target_like", "harmless", "cloud", "power")  # the five numbers
@@ -206,7 +206,7 @@ def _interference_weight(uplink_mbps: float, usable_mbps: float) -> float:
 
 @kernel
 def _discount_late_users(system: System, slot: Slot, echo_of_e0: Complex, scratch: Scratch, filtered: Complex) -> None:
-    """Multiply α_k by ρ_k^(−1/4), with the ρ_k of `split_echo` for e₀ at the threshold. Amplitudes get the root.
+    """Multiply α_k by ρ_k^(−1/4), for the leftover ρ_k of e₀ at the threshold. Amplitudes get the root of that.
 
     Users that SIC decodes late receive most of the echo, but their rate falls only with its logarithm. This was fitted
     for binary offloading under NOMA, where single users limit the rate. Under SDMA it changes nothing, as all ρ_k are
@@ -214,7 +214,7 @@ def _discount_late_users(system: System, slot: Slot, echo_of_e0: Complex, scratc
     """
     power_w = slot.budget_w / (headroom_of(system, slot, 10 ** (system.threshold_db / 10)) + TINY)
     set_scaled(scratch.echo, math.sqrt(power_w) + 0j, echo_of_e0)
-    split_echo(system, slot, scratch.echo, scratch)
+    uplink_bits(system, slot, scratch.echo, scratch)
     for k in range(len(filtered)):
         scale(filtered[k], scratch.leftover_echo[k] ** (-1 / 8))
 

@@ -1,5 +1,6 @@
 """Task buffers and the battery."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ class Queues:
     """One episode's queues for each env. Buffers start empty and the battery full."""
 
     def __init__(self, scenario: Scenario, queue: Queue, n_envs: int, rng: np.random.Generator) -> None:
-        self._rng = rng
+        self._rng: np.random.Generator | None = rng
         self._parameters = QueueParameters.of(scenario, queue)
         mean_mbit = np.full(scenario.n_users, queue.arrival_mbps) * self._parameters.slot_s
         self._burst_mbit = mean_mbit / queue.burst_share  # each user's mean arrival in a slot of a burst
@@ -117,7 +118,17 @@ class Queues:
     def draw(self) -> QueueDraws:
         """Draw the random numbers for the next slot."""
         size = self.state.bursting.shape
+        if self._rng is None:  # each burst takes its likelier step, and brings its mean number of bits
+            return QueueDraws(np.full(size, 0.5), np.ones(size))
         return QueueDraws(self._rng.random(size), self._rng.standard_exponential(size))
+
+    def for_trials(self, n_rows: int) -> "Queues":
+        """A copy of a single env's queues with so many rows. It does not know the random numbers to come."""
+        made = copy.copy(self)
+        made.state = QueueState._make(values.repeat(n_rows, axis=0) for values in self.state)
+        made._history = self._history.repeat(n_rows, axis=0)
+        made._rng = None
+        return made
 
     def outcome(self, draws: QueueDraws, computed_mbps: Real, spent_j: Real, shape: tuple[int, ...]) -> QueueOutcome:
         """Take out what was computed and spent, then let tasks and energy in. Nothing changes until `commit`."""

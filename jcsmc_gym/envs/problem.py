@@ -13,7 +13,7 @@ from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import Info
+from jcsmc_gym.physics.slot import Info, LinkChange
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.registry import PROBLEMS, problem_name
 
@@ -25,6 +25,7 @@ class Problem(ABC, Generic[DecisionsT]):
     """A problem has no state. It is generic in the type of its decisions, which only its own methods look into."""
 
     earned_key: ClassVar[str] = "rate_mbps"  # the entry of the info that the default reward pays for
+    plans_rates: ClassVar[bool] = False  # whether its action mapping fits rates and powers to the links
 
     @abstractmethod
     def workload(self, scenario: Scenario, options: EnvOptions) -> Workload:
@@ -39,10 +40,11 @@ class Problem(ABC, Generic[DecisionsT]):
         """The observation, before the workload and the extensions add their entries."""
 
     @abstractmethod
-    def simulate(self, truth: SlotBatch, decisions: DecisionsT) -> Info:
+    def simulate(self, truth: SlotBatch, decisions: DecisionsT, change_links: LinkChange | None = None) -> Info:
         """The rates, the powers and the sensing SINR that the decisions achieve on the true channels.
 
         With what the workload adds, the info has at least the fields of `Outcome`, in the batch shape of `truth`.
+        `change_links` is that of `simulate_batch`.
         """
 
     @abstractmethod

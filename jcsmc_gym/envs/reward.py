@@ -52,6 +52,8 @@ class Reward(ABC):
     violation. That is for libraries for constrained RL, and is not part of the reward.
     """
 
+    ranks_only = False  # for a search, to which a reward of NaN or −∞ only marks the worst of actions
+
     def __init__(self, scenario: Scenario, options: EnvOptions) -> None:
         self._options = options
         self._queue = scenario.queue or Queue()
@@ -118,6 +120,10 @@ class FunctionReward(Reward):
     _tried_alone = False
 
     def _value(self, info: Info) -> Real:
+        if self.ranks_only:
+            with np.errstate(all="ignore"):
+                values = _of_each_env(self._options.reward, info)
+            return np.where(np.isfinite(values), values, -np.inf)
         reward = _checked(self._options.reward, info)
         if np.size(reward) > 1 and not self._tried_alone:
             _check_alone(self._options.reward, info, reward)
@@ -137,6 +143,16 @@ def reward_for(scenario: Scenario, options: EnvOptions) -> Reward:
 
 def _checked(reward: CallableRef, info: Info) -> Real:
     """What a user's function gives, if that is one finite number for each env."""
+    values = _of_each_env(reward, info)
+    if np.isnan(values).any():
+        raise EnvFunctionError(f"reward: {reward} returned NaN; expected finite values")
+    if np.isinf(values).any():
+        raise EnvFunctionError(f"reward: {reward} returned infinity; expected finite values")
+    return values[()]
+
+
+def _of_each_env(reward: CallableRef, info: Info) -> Real:
+    """What a user's function gives, if that is one number for each env."""
     shape = np.shape(info["rate_mbps"])
     try:
         given = reward.value({name: values.copy() for name, values in info.items()})
@@ -154,11 +170,7 @@ def _checked(reward: CallableRef, info: Info) -> Real:
             f"reward: {reward} returned shape {values.shape}; expected {shape}, one value for each env. "
             "Users are on the last axis of the info's values, so add them up with axis=-1"
         )
-    if np.isnan(values).any():
-        raise EnvFunctionError(f"reward: {reward} returned NaN; expected finite values")
-    if np.isinf(values).any():
-        raise EnvFunctionError(f"reward: {reward} returned infinity; expected finite values")
-    return values.astype(float)[()]
+    return values.astype(float)
 
 
 def _check_alone(reward: CallableRef, info: Info, in_batch: Real) -> None:

@@ -42,7 +42,7 @@ class Simulator:
     """
 
     now: CurrentSlot  # under the default controls of the stages
-    _drawn: CurrentSlot  # the same slot, before any stage has changed it
+    drawn: CurrentSlot  # the same slot, before any stage has changed it
 
     def __init__(
         self,
@@ -88,38 +88,39 @@ class Simulator:
             drawn = first_slot(starts, drawn)
         for start in starts:
             workload.start_from(start.state, start.rows)
-        self._drawn = drawn
+        self.drawn = drawn
         self.now = self.stages.begin_slot(drawn)
 
     def upcoming(self) -> list[SlotBatch]:
         """The true slots that have been drawn, from the current one on, before any stage has changed them."""
-        return [drawn.truth for drawn in [self._drawn, *reversed(self._coming)]]
+        return [drawn.truth for drawn in [self.drawn, *reversed(self._coming)]]
 
     def under(self, controls: Controls) -> CurrentSlot:
         """The current slot under these controls of the stages, in place of their default ones."""
         if not controls:
             return self.now
         estimate = self.estimate_under(controls)
-        if self._drawn.truth is self._drawn.estimate:  # the CSI is perfect
+        if self.now.truth is self.now.estimate:  # the CSI is perfect
             return CurrentSlot(estimate, estimate)
-        truth = self.stages.applied(self._drawn.truth, self.now.truth.details, controls)
+        truth = self.stages.applied(self.drawn.truth, self.now.truth.details, controls, is_estimate=False)
         return CurrentSlot(truth, estimate)
 
     def estimate_under(self, controls: Controls) -> SlotBatch:
         """The estimate that `under` gives, without the work for the true slot."""
-        return self.stages.applied(self._drawn.estimate, self.now.estimate.details, controls)
+        return self.stages.applied(self.drawn.estimate, self.now.estimate.details, controls, is_estimate=True)
 
     def step(self, decisions: Decisions, truth: SlotBatch) -> Info:
         """Apply the decisions to the current true slot, which is that of `now` or of `under`, and move on."""
-        info = self.problem.simulate(truth, decisions)
         self._n_steps += 1
         if self._has_stages:
+            info = self.stages.simulate(truth, decisions)
             self.stages.update(info, truth, decisions)  # queues and tasks move on here
-            self._drawn = self._draw_slot()
-            self.now = self.stages.begin_slot(self._drawn)
+            self.drawn = self._draw_slot()
+            self.now = self.stages.begin_slot(self.drawn)
         else:  # the same, but faster
-            self._drawn = self._draw_slot()
-            self.now = self._drawn
+            info = self.problem.simulate(truth, decisions)
+            self.drawn = self._draw_slot()
+            self.now = self.drawn
         return info
 
     def _source(self, rng: np.random.Generator) -> ChannelSource:

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from jcsmc_gym.compiling import kernel
-from jcsmc_gym.physics.access import NO_SIC, PERFECT_SIC, Band
-from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, fill, inner, norm2, times
+from jcsmc_gym.physics.access import GENERAL, NO_SIC, PERFECT_SIC, Band
+from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, inner, norm2, times
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
 SENSING_TOLERANCE_DB = 1e-3
@@ -42,39 +42,35 @@ def uplink_bits(system: System, slot: Slot, echo: Complex, scratch: Scratch) -> 
     """b·log₂(1 + s_kᴴ(A_k + eeᴴ)⁻¹s_k) for each user, which is left in `scratch.bits`.
 
     filters.py defines s_k, A_k and the filters f_k. By the Sherman–Morrison formula, the echo e only scales the
-    echo-free gain, by ρ_k / (ρ_k + |f_k·e|²).
+    echo-free gain, by ρ_k / (ρ_k + |f_k·e|²). The *leftover* ρ_k = 1 + eᴴ(A_k + s_k s_kᴴ)⁻¹e counts the echo that
+    resembles none of the users that the filter receives. It is left in `scratch.leftover_echo`.
     """
-    split_echo(system, slot, echo, scratch)
-    for k in range(len(scratch.bits)):
-        leftover = scratch.leftover_echo[k]
-        gain = slot.echo_free_gain[k] * leftover / (leftover + scratch.filtered_echo[k])
-        scratch.bits[k] = slot.band.share * np.log2(max(gain, 1.0))
+    n_users = len(scratch.bits)
+    whole = 1 + norm2(echo)
+    if system.access.pattern == PERFECT_SIC:  # each ρ_k is that of the user decoded next, minus |f_k·e|²
+        leftover = whole
+        for later in range(n_users):
+            k = slot.order[-1 - later]
+            filtered = abs2(dot(slot.filters[k], echo))
+            leftover = max(leftover - filtered, 1.0)
+            _set_bits(slot, k, leftover, filtered, scratch)
+        return
+
+    leftover = whole
+    if system.access.pattern == NO_SIC:  # every filter receives all users, so they share one ρ
+        leftover = _leftover(slot.full_factor, echo, whole)
+    for k in range(n_users):
+        if system.access.pattern == GENERAL:
+            leftover = _leftover(slot.user_factors[k], echo, whole)
+        filtered = abs2(dot(slot.filters[k], echo))
+        _set_bits(slot, k, leftover, filtered, scratch)
 
 
 @kernel
-def split_echo(system: System, slot: Slot, echo: Complex, scratch: Scratch) -> None:
-    """Write the two parts of the echo at each user's receiver to `scratch`.
-
-    filtered_echo[k] = |f_k·e|²                              what passes the user's filter
-    leftover_echo[k] = ρ_k = 1 + eᴴ(A_k + s_k s_kᴴ)⁻¹e       1 + what resembles none of the users that it receives
-    """
-    filtered = scratch.filtered_echo
-    leftover = scratch.leftover_echo
-    for k in range(len(filtered)):
-        filtered[k] = abs2(dot(slot.filters[k], echo))
-
-    whole = 1 + norm2(echo)
-    if system.access.pattern == PERFECT_SIC:  # each ρ_k is that of the user decoded next, minus |f_k·e|²
-        remaining = whole
-        for later in range(len(filtered)):
-            k = slot.order[-1 - later]
-            remaining = max(remaining - filtered[k], 1.0)
-            leftover[k] = remaining
-    elif system.access.pattern == NO_SIC:  # every filter receives all users, so they share one ρ
-        fill(leftover, _leftover(slot.full_factor, echo, whole))
-    else:
-        for k in range(len(filtered)):
-            leftover[k] = _leftover(slot.user_factors[k], echo, whole)
+def _set_bits(slot: Slot, k: int, leftover: float, filtered: float, scratch: Scratch) -> None:
+    gain = slot.echo_free_gain[k] * leftover / (leftover + filtered)
+    scratch.bits[k] = slot.band.share * np.log2(max(gain, 1.0))
+    scratch.leftover_echo[k] = leftover
 
 
 @kernel

@@ -24,7 +24,6 @@ from jcsmc_gym.physics.state import (
     SlotBatch,
     System,
     factors_of,
-    faint_channel,
     row,
 )
 
@@ -107,21 +106,18 @@ def _block(
 
     user_power_w = np.array(user_power_w, float, order="C")
     echo_free_gain = np.empty((n_slots, n_users))
-    block = Block(
-        system, links, user_power_w, geometry, echo_free_gain, filters, factors, faint_channel(n_antennas), memory
-    )
+    block = Block(system, links, user_power_w, geometry, echo_free_gain, filters, factors, memory)
     amplitudes = np.sqrt(user_power_w / system.noise_w)
-    _build_each.unchecked(block, amplitudes)
+    _build_each.unchecked(block, amplitudes, np.empty((n_users, n_users), complex))
     if pattern == GENERAL:
         _build_each_general.unchecked(block, amplitudes, heard_shares(scenario), Workspace.empty(n_users))
     return block
 
 
 @entry
-def _build_each(block: Block, amplitudes: Real) -> None:
+def _build_each(block: Block, amplitudes: Real, tails: Complex) -> None:
     """Fill in the full factors, and the filters of the two fast patterns. `amplitudes` are √(P_k/σ²)."""
     orders = block.geometry.order
-    tails = block.memory.tails
     for i in range(len(block.links)):
         order = orders[row(len(orders), i)]
         slot_amplitudes = amplitudes[row(len(amplitudes), i)]

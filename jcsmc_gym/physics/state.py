@@ -83,8 +83,7 @@ class Scratch(NamedTuple):
     cleaned: Complex  # (N,), the target's steering vector less the clutter that this filter cancels
     basis: Complex  # (2 + M, N)
     amplitudes: Complex  # (M,)
-    filtered_echo: Real  # (K,); links.py explains this and the next
-    leftover_echo: Real  # (K,)
+    leftover_echo: Real  # (K,), as `uplink_bits` defines it
     bits: Real  # (K,), the uplink rates in bit/s for each Hz of the whole band
     sent_mbps: Real  # (K,)
     offered_mbps: Real  # (K,), to one tier
@@ -94,9 +93,10 @@ class Scratch(NamedTuple):
 
 # The rows of `ScratchMemory.vectors` and `ScratchMemory.users`. The basis begins at its row and takes all that follow.
 _VECTOR_ROW = layout_of(
-    "target_echo", "clutter_echo", "echo", "beam", "vector", "last_gradient", "mvdr", "cleaned", "basis"
-)
-_USER_ROW = layout_of("filtered_echo", "leftover_echo", "bits", "sent_mbps", "offered_mbps", "bs_mbps", "bs_share")
+    "faint_cloud",  # a constant: the `faint_channel`, which takes the place of a cloud channel of 0
+    "target_echo", "clutter_echo", "echo", "beam", "vector", "last_gradient", "mvdr", "cleaned", "basis",
+)  # fmt: skip
+_USER_ROW = layout_of("leftover_echo", "bits", "sent_mbps", "offered_mbps", "bs_mbps", "bs_share")
 
 
 class ScratchMemory(NamedTuple):
@@ -104,16 +104,16 @@ class ScratchMemory(NamedTuple):
 
     vectors: Complex  # (rows, N)
     amplitudes: Complex  # (M,)
-    tails: Complex  # (K, K), for the receive filters
     users: Real  # (rows, K)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "ScratchMemory":
         basis_size = 2 + scenario.n_clutter
+        vectors = np.empty((_VECTOR_ROW.basis + basis_size, scenario.n_antennas), complex)
+        vectors[_VECTOR_ROW.faint_cloud] = faint_channel(scenario.n_antennas)
         return cls(
-            vectors=np.empty((_VECTOR_ROW.basis + basis_size, scenario.n_antennas), complex),
+            vectors=vectors,
             amplitudes=np.empty(scenario.n_clutter, complex),
-            tails=np.empty((scenario.n_users, scenario.n_users), complex),
             users=np.empty((len(_USER_ROW), scenario.n_users)),
         )
 
@@ -160,7 +160,6 @@ class Block(NamedTuple):
     echo_free_gain: Real  # (slots, K)
     filters: Complex  # (slots, K, N)
     factors: Complex  # (slots, factors, K, N), which `factors_of` names
-    faint_cloud: Complex  # (N,): the `faint_channel`, which takes the place of a cloud channel of 0
     memory: ScratchMemory
 
 
@@ -221,7 +220,6 @@ def scratch_of(arrays: BatchArrays) -> Scratch:
         cleaned=memory.vectors[_VECTOR_ROW.cleaned],
         basis=memory.vectors[_VECTOR_ROW.basis :],
         amplitudes=memory.amplitudes,
-        filtered_echo=memory.users[_USER_ROW.filtered_echo],
         leftover_echo=memory.users[_USER_ROW.leftover_echo],
         bits=memory.users[_USER_ROW.bits],
         sent_mbps=memory.users[_USER_ROW.sent_mbps],
@@ -255,7 +253,7 @@ def slot_at(arrays: BatchArrays, i: int) -> Slot:
     in_block = arrays.indices[i]
     cloud = block.links[in_block, -1]
     if _is_faint(cloud):  # beams and observations use its direction, which a channel of 0 lacks
-        cloud = block.faint_cloud
+        cloud = block.memory.vectors[_VECTOR_ROW.faint_cloud]
     user_power_w = block.user_power_w[row(len(block.user_power_w), in_block)]
     full_factor, user_factors, radar_factor = factors_of(block, in_block)
     return Slot(

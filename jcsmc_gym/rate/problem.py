@@ -14,7 +14,7 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import Problem
 from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch, target_decisions
+from jcsmc_gym.physics.slot import DecisionBatch, Info, LinkChange, simulate_batch, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.rate.ceiling import rate_ceiling_mbps
 from jcsmc_gym.rate.queues import QueueWorkload
@@ -42,8 +42,8 @@ class RateProblem(Problem[DecisionBatch]):
             return StructuredObservations(scenario, options)
         return FullObservations(scenario, options)
 
-    def simulate(self, truth: SlotBatch, decisions: DecisionBatch) -> Info:
-        return simulate_batch(truth, decisions)
+    def simulate(self, truth: SlotBatch, decisions: DecisionBatch, change_links: LinkChange | None = None) -> Info:
+        return simulate_batch(truth, decisions, change_links)
 
     def reward_scale_mbps(self, scenario: Scenario) -> float:
         return rate_ceiling_mbps(scenario)

@@ -1,5 +1,6 @@
 """Task buffers and the base station's battery. dynamics/queues.py has their equations."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from jcsmc_gym.dynamics.queues import Queues, QueueState
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, USER, USER_ENTRIES
 from jcsmc_gym.envs.observations.summary import TypicalValues, soft_clip
-from jcsmc_gym.envs.stages.base import Entries
+from jcsmc_gym.envs.stages.base import Entries, SlotStage, StageCopier
 from jcsmc_gym.envs.stages.workload import ROUNDING, Rows, Workload, share_covered
 from jcsmc_gym.envs.state_fields import checked_field, require
 from jcsmc_gym.errors import InputError
@@ -126,6 +127,14 @@ class QueueWorkload(Workload):
         computed_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
         self._outcome = self._queues.outcome(self._draws, computed_mbps, spent_j, spent_j.shape)
         info |= self._outcome.info
+
+    def copier(self) -> StageCopier:
+        def copy_for(n_rows: int, _workload: SlotStage) -> SlotStage:
+            made = copy.copy(self)
+            made._queues = self._queues.for_trials(n_rows)
+            return made
+
+        return copy_for
 
     def summary(self, info: Info) -> dict[str, float]:
         totals = {name: info[name].sum() for name in _SUMMED}

@@ -3,7 +3,6 @@
 In the kernels, `i` is the env, `k` the user and `place` a position in that user's queue.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +13,14 @@ from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.geometry import decoding_order
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.arrivals import Arrivals
 from jcsmc_gym.tasks.slot import CLOUD, DROP, NOT_STARTED, WAIT
 
 FINISHED_SHARE = 1e-9  # a task is finished once no more than this share of it is left
-# What a slot brings one user, and the uniform random numbers that it takes for that user.
+# What a slot brings one user.
 _RESULT = layout_of(
     "arrived_mbit", "on_time_mbit", "latency_ms", "late_mbit", "late_tasks", "backlog_mbit", "spilled_j"
 )
-_DRAW = layout_of("arrival", "size", "cycles", "deadline")
 
 
 class TaskParameters(NamedTuple):
@@ -108,12 +107,10 @@ def offered_mbps(scenario: Scenario) -> float:
 class TaskQueues:
     """One episode's tasks for each env. The queues start empty and the batteries half full."""
 
-    def __init__(self, scenario: Scenario, n_envs: int, rng: np.random.Generator) -> None:
+    def __init__(self, scenario: Scenario, n_envs: int) -> None:
         tasks = scenario.tasks
         assert tasks is not None
         self._parameters = TaskParameters.of(scenario)
-        self._arrival_probability = np.full(scenario.n_users, tasks.arrival_probability)
-        self._rng = rng
         users = (n_envs, scenario.n_users)
         places = (*users, tasks.queue_length)
         self.state = TaskState(
@@ -126,18 +123,11 @@ class TaskQueues:
             user_energy_j=np.full(users, tasks.battery_j / 2),
         )
 
-    def draw(self) -> Real:
-        """The random numbers of one slot."""
-        users = self.state.task_tier.shape
-        return self._rng.random((*users, len(_DRAW)))
-
-    def outcome(self, draws: Real, choice: Indices, rate_mbps: Real, spent_j: Real) -> TaskOutcome:
+    def outcome(self, arrivals: Arrivals, choice: Indices, rate_mbps: Real, spent_j: Real) -> TaskOutcome:
         """Do a slot's work, given as (envs, K), then let tasks and energy in. Nothing changes until `commit`."""
         after = TaskState._make(values.copy() for values in self.state)
         results = np.zeros((*choice.shape, len(_RESULT)))
-        _advance_each.unchecked(
-            self._parameters, self._arrival_probability, draws, choice, rate_mbps, spent_j, after, results
-        )
+        _advance_each.unchecked(self._parameters, arrivals, choice, rate_mbps, spent_j, after, results)
         info: Info = {name: results[..., index] for index, name in enumerate(_RESULT._fields)}
         info["task_age_slots"] = self.state.task_age_slots[..., 0].copy()  # of the task that was worked on
         info["spent_j"] = spent_j
@@ -239,22 +229,15 @@ def _age_tasks(tasks: TaskParameters, state: TaskState, i: int, k: int, out: Rea
 
 
 @kernel
-def _add_task(tasks: TaskParameters, state: TaskState, i: int, k: int, draws: Real, out: Real) -> None:
+def _add_task(state: TaskState, i: int, k: int, arrivals: Arrivals, out: Real) -> None:
     """A new task takes the first empty place. If there is none, it is late."""
-    least_mbit, most_mbit = tasks.size_range_mbit
-    fewest_cycles, most_cycles = tasks.cycles_per_bit_range
-    shortest_slots, longest_slots = tasks.deadline_range_slots
-    size_mbit = least_mbit + (most_mbit - least_mbit) * draws[_DRAW.size]
-    cycles_per_bit = fewest_cycles * (most_cycles / fewest_cycles) ** draws[_DRAW.cycles]
-    n_deadlines = longest_slots - shortest_slots + 1
-    deadline_slots = shortest_slots + math.floor(n_deadlines * draws[_DRAW.deadline])
-
+    size_mbit = arrivals.size_mbit[i, k]
     out[_RESULT.arrived_mbit] = size_mbit
     for place in range(state.task_mbit.shape[2]):
         if state.task_mbit[i, k, place] == 0:
             state.task_mbit[i, k, place] = size_mbit
-            state.task_cycles_per_bit[i, k, place] = cycles_per_bit
-            state.task_slots_left[i, k, place] = deadline_slots
+            state.task_cycles_per_bit[i, k, place] = arrivals.cycles_per_bit[i, k]
+            state.task_slots_left[i, k, place] = int(arrivals.deadline_slots[i, k])
             state.task_age_slots[i, k, place] = 1
             if place == 0:
                 state.unfinished_mbit[i, k] = size_mbit
@@ -275,8 +258,7 @@ def _recharge(tasks: TaskParameters, state: TaskState, i: int, k: int, spent_j: 
 @entry
 def _advance_each(
     tasks: TaskParameters,
-    arrival_probability: Real,
-    draws: Real,
+    arrivals: Arrivals,
     choice: Indices,
     rate_mbps: Real,
     spent_j: Real,
@@ -290,8 +272,8 @@ def _advance_each(
             if state.task_mbit[i, k, 0] > 0:
                 _work_on_first(tasks, state, i, k, choice[i, k], rate_mbps[i, k], out)
                 _age_tasks(tasks, state, i, k, out)
-            if draws[i, k, _DRAW.arrival] < arrival_probability[k]:
-                _add_task(tasks, state, i, k, draws[i, k], out)
+            if arrivals.size_mbit[i, k] > 0:
+                _add_task(state, i, k, arrivals, out)
             for place in range(queue_length):
                 out[_RESULT.backlog_mbit] += state.task_mbit[i, k, place]  # a started task counts whole
             _recharge(tasks, state, i, k, spent_j[i, k], out)

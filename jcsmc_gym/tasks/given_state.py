@@ -7,14 +7,15 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.state_fields import checked_field, require
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.tasks.arrivals import CYCLES_LIMITS, SIZE_LIMITS_MBIT
 from jcsmc_gym.tasks.dynamics import FINISHED_SHARE
 from jcsmc_gym.tasks.slot import CLOUD, WAIT
 
 _NEEDED = ("task_mbit", "task_cycles_per_bit", "task_slots_left")
 # For a place that holds a task. They are the limits of the scenario's own fields.
 _RANGES = {
-    "task_mbit": (1e-6, 1e6),
-    "task_cycles_per_bit": (1e-3, 1e9),
+    "task_mbit": SIZE_LIMITS_MBIT,
+    "task_cycles_per_bit": CYCLES_LIMITS,
     "task_slots_left": (1, 1000),
     "task_age_slots": (1, 1000),
 }

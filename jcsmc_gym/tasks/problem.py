@@ -9,12 +9,12 @@ from jcsmc_gym.envs.observations.full import FullObservations
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.problem import Problem
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.slot import Info, target_decisions
+from jcsmc_gym.physics.slot import Info, LinkChange, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.actions import TaskActions
 from jcsmc_gym.tasks.dynamics import offered_mbps
 from jcsmc_gym.tasks.observations import NoChannels
-from jcsmc_gym.tasks.schedule import Schedule
+from jcsmc_gym.tasks.schedule import PlannedSchedule
 from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
 from jcsmc_gym.tasks.workload import TaskWorkload
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 class TaskProblem(Problem[ScheduleBatch]):
     """A decision is a beamformer and, for each user's first task, a tier, a rate and a transmit power."""
+
+    plans_rates = True
 
     def workload(self, scenario: Scenario, options: EnvOptions) -> TaskWorkload:
         return TaskWorkload(scenario)
@@ -36,8 +38,8 @@ class TaskProblem(Problem[ScheduleBatch]):
             return NoChannels()  # all entries come from `TaskWorkload.observe`
         return FullObservations(scenario, options)
 
-    def simulate(self, truth: SlotBatch, decisions: ScheduleBatch) -> Info:
-        return simulate_schedule(truth, decisions)
+    def simulate(self, truth: SlotBatch, decisions: ScheduleBatch, change_links: LinkChange | None = None) -> Info:
+        return simulate_schedule(truth, decisions, change_links)
 
     def reward_scale_mbps(self, scenario: Scenario) -> float:
         return offered_mbps(scenario)
@@ -56,11 +58,12 @@ class TaskProblem(Problem[ScheduleBatch]):
 
     def public_decision(
         self, decisions: ScheduleBatch, shape: tuple[int, ...], details: Mapping[str, Real]
-    ) -> Schedule:
-        return Schedule(
+    ) -> PlannedSchedule:
+        return PlannedSchedule(
             choice=decisions.choice.reshape(*shape, -1),
             rate_mbps=decisions.rate_mbps.reshape(*shape, -1),
             beam=decisions.beam.reshape(*shape, -1),
+            user_power_w=decisions.user_power_w.reshape(*shape, -1),
         )
 
     def draw(self, figure: "Figure", slot: SlotBatch, decisions: ScheduleBatch) -> None:

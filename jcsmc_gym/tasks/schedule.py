@@ -43,3 +43,10 @@ class Schedule:
     rate_mbps: ArrayLike = np.inf
     beam: ArrayLike | None = None
     beam_entries: ArrayLike | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedSchedule(Schedule):
+    """A `Schedule` as the action mapping has planned it. `user_power_w` has the users' transmit powers in watts."""
+
+    user_power_w: ArrayLike = 0.0

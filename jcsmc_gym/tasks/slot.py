@@ -5,10 +5,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jcsmc_gym.compiling import kernel
+from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
-from jcsmc_gym.physics.slot import DecisionBatch, Info, simulate_batch
+from jcsmc_gym.physics.slot import DecisionBatch, Info, LinkChange, simulate_batch
 from jcsmc_gym.physics.state import SlotBatch
 
 # What can be chosen for a user's first task. The first three are the tiers, of which the first two need the uplink.
@@ -17,6 +17,7 @@ BS, CLOUD, LOCAL, WAIT, DROP = range(len(CHOICES))
 N_TIERS = 3
 NOT_STARTED = WAIT  # the tier of a task that has none yet. A task that is paused later keeps its own
 
+_TIER_ROW = layout_of("bs_mbps", "local_mbps", "bs_w", "local_w")
 _Values = TypeVar("_Values", float, Real)
 
 
@@ -72,30 +73,50 @@ def computing_rate_mbps(kappa: float, cycles_per_bit: float, power_w: float) -> 
     return cycles_hz / cycles_per_bit / 1e6
 
 
-def simulate_schedule(truth: SlotBatch, schedule: ScheduleBatch) -> Info:
+def simulate_schedule(truth: SlotBatch, schedule: ScheduleBatch, change_links: LinkChange | None = None) -> Info:
     """Each task gets its planned rate, or as much of it as its links carry. Returns the slot's rates and powers."""
     scenario = truth.scenario
     assert scenario.tasks is not None
-    info = _simulate_links(truth, schedule)
+    info = _simulate_links(truth, schedule, change_links)
+
+    tiers = np.empty((len(_TIER_ROW), *schedule.choice.shape))
+    uplink_mbps = info["uplink_rate_mbps"].reshape(schedule.choice.shape)
+    cycles_per_bit = truth.details["task_cycles_per_bit"]
+    _compute_each.unchecked(schedule, uplink_mbps, cycles_per_bit, scenario.kappa, scenario.tasks.user_kappa, tiers)
 
     users = (*truth.shape, scenario.n_users)
-    choice = schedule.choice.reshape(users)
-    planned_mbps = schedule.rate_mbps.reshape(users)
-    cycles_per_bit = truth.details["task_cycles_per_bit"][..., 0].reshape(users)
-    received_mbps = np.minimum(planned_mbps, info["uplink_rate_mbps"])
-    bs_mbps = np.where(choice == BS, received_mbps, 0.0)
-    local_mbps = np.where(choice == LOCAL, planned_mbps, 0.0)
+    tiers = tiers.reshape(len(_TIER_ROW), *users)
     return info | {
-        "choice": choice.copy(),
-        "bs_rate_mbps": bs_mbps,
-        "local_rate_mbps": local_mbps,
-        "cpu_power_w": computing_power_w(scenario.kappa, cycles_per_bit, bs_mbps).sum(-1),
-        "local_power_w": computing_power_w(scenario.tasks.user_kappa, cycles_per_bit, local_mbps),
+        "choice": schedule.choice.reshape(users).copy(),
+        "bs_rate_mbps": tiers[_TIER_ROW.bs_mbps],
+        "local_rate_mbps": tiers[_TIER_ROW.local_mbps],
+        "cpu_power_w": tiers[_TIER_ROW.bs_w].sum(-1),
+        "local_power_w": tiers[_TIER_ROW.local_w],
         USER_POWER: schedule.user_power_w.reshape(users).copy(),
     }
 
 
-def _simulate_links(truth: SlotBatch, schedule: ScheduleBatch) -> Info:
+@entry
+def _compute_each(
+    schedule: ScheduleBatch, uplink_mbps: Real, cycles_per_bit: Real, bs_kappa: float, user_kappa: float, out: Real
+) -> None:
+    """The rate and the power of each first task at the base station and at its user. They are 0 at another tier."""
+    n_slots, n_users = uplink_mbps.shape
+    for i in range(n_slots):
+        for k in range(n_users):
+            bs_mbps = 0.0
+            local_mbps = 0.0
+            if schedule.choice[i, k] == BS:
+                bs_mbps = min(schedule.rate_mbps[i, k], uplink_mbps[i, k])
+            elif schedule.choice[i, k] == LOCAL:
+                local_mbps = schedule.rate_mbps[i, k]
+            out[_TIER_ROW.bs_mbps, i, k] = bs_mbps
+            out[_TIER_ROW.local_mbps, i, k] = local_mbps
+            out[_TIER_ROW.bs_w, i, k] = computing_power_w(bs_kappa, cycles_per_bit[i, k, 0], bs_mbps)
+            out[_TIER_ROW.local_w, i, k] = computing_power_w(user_kappa, cycles_per_bit[i, k, 0], local_mbps)
+
+
+def _simulate_links(truth: SlotBatch, schedule: ScheduleBatch, change_links: LinkChange | None) -> Info:
     """The links, the sensing SINR and the cloud's rates, from the paper's slot at the schedule's powers and order.
 
     Only the cloud's tasks offer their bits to that slot. Its CPU gets none, since it knows no task's cycles a bit.
@@ -108,6 +129,6 @@ def _simulate_links(truth: SlotBatch, schedule: ScheduleBatch) -> Info:
         bs_share=np.zeros(schedule.choice.shape),
         cpu_limit_w=np.full(len(schedule.choice), math.inf),
     )
-    info = simulate_batch(sending, all_to_cloud)
+    info = simulate_batch(sending, all_to_cloud, change_links)
     del info["rate_mbps"]  # only finished tasks count, and the workload finds those
     return info

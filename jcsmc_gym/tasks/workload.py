@@ -1,6 +1,6 @@
 """Tasks with deadlines, and the users' batteries. dynamics.py has their equations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,13 +8,14 @@ from jcsmc_gym.channels import TASK_FIELDS, Channels
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.stages.base import Entries
-from jcsmc_gym.envs.stages.workload import Rows, Workload
+from jcsmc_gym.envs.stages.workload import ArrivalChange, Rows, Workload
 from jcsmc_gym.errors import EnvFunctionError
 from jcsmc_gym.physics.access import Access, airtimes
 from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.receiver import USER_POWER
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.tasks.arrivals import ArrivalProcess, Arrivals
 from jcsmc_gym.tasks.dynamics import TaskOutcome, TaskQueues
 from jcsmc_gym.tasks.given_state import checked_tasks
 from jcsmc_gym.tasks.observations import PRESENT, SLOT, USER_ENTRIES, TaskFeatures
@@ -47,19 +48,28 @@ class TaskWorkload(Workload):
     )
 
     # Of the current slot: `update` sets the first three, and `compute_outcome` the last, which `commit` adopts.
-    _draws: Real
+    _arrivals: Arrivals
     _choice: Indices
     _airtimes: Real | float
     _outcome: TaskOutcome
 
     def __init__(self, scenario: Scenario) -> None:
+        assert scenario.tasks is not None
         self._scenario = scenario
+        self._process = ArrivalProcess.of(scenario.tasks, scenario.n_users)
         self._access = Access.of(scenario)
         self._features = TaskFeatures(scenario)
         self._slot_s = scenario.slot_ms / 1e3
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
-        self._queues = TaskQueues(self._scenario, n_envs, rng.spawn(1)[0])
+        self._queues = TaskQueues(self._scenario, n_envs)
+        (self._rng,) = rng.spawn(1)
+
+    def take_arrival_changes(self, changes: Sequence[ArrivalChange]) -> None:
+        self.arrival_changes = changes
+
+    def check_arrivals(self, arrivals: dict[str, Real]) -> None:
+        self._process.check(Arrivals(**arrivals))
 
     def checked_state(self, channels: Channels) -> dict[str, Real]:
         return checked_tasks(self._scenario, channels)
@@ -73,8 +83,10 @@ class TaskWorkload(Workload):
 
     def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         _refuse_weights(truth)
-        self._draws = self._queues.draw()
         self._choice = info["choice"].reshape(self._queues.state.task_tier.shape)
+        self._arrivals = self._process.draw(len(self._choice), self._rng)
+        for change in self.arrival_changes:
+            self._arrivals = Arrivals(**change(self._arrivals._asdict()))
         self._airtimes = airtimes(self._access, info[USER_POWER])
         self.compute_outcome(info, self.energy_spent_j(info))
 
@@ -99,7 +111,7 @@ class TaskWorkload(Workload):
         users = self._choice.shape
         worked_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"] + info["local_rate_mbps"]
         self._outcome = self._queues.outcome(
-            self._draws, self._choice, worked_mbps.reshape(users), spent_j.reshape(users)
+            self._arrivals, self._choice, worked_mbps.reshape(users), spent_j.reshape(users)
         )
         results = self._outcome.info
         if worked_mbps.ndim == 1:  # a single env, whose info has no axis of envs

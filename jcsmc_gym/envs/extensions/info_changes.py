@@ -1,4 +1,4 @@
-"""The one rule for a user's `update`: it changes causes, and all that follows from them is computed again."""
+"""The one rule for a user's `update` and `change_links`: each changes causes, and the effects are computed again."""
 
 import numpy as np
 
@@ -6,11 +6,10 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.stages.workload import Workload
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
-from jcsmc_gym.physics.links import SENSING_TOLERANCE_DB
 from jcsmc_gym.physics.receiver import USER_POWER
-from jcsmc_gym.physics.slot import Info
+from jcsmc_gym.physics.slot import Info, meets_threshold
 
-LINK_RATES = ("uplink_rate_mbps", "cloud_link_mbps")  # they are only reported
+LINK_RATES = ("uplink_rate_mbps", "cloud_link_mbps")  # by the time of `update`, they are only reported
 _POWERS = ("beam_power_w", "cpu_power_w", USER_POWER)
 _ROUNDED_ZERO = -1e-12
 
@@ -24,7 +23,7 @@ def apply_changes(info: Info, changes: Info, workload: Workload, scenario: Scena
     info |= causes
 
     if "sensing_sinr_db" in causes and "sensing_ok" not in causes:
-        info["sensing_ok"] = info["sensing_sinr_db"] >= scenario.min_sensing_sinr_db - SENSING_TOLERANCE_DB
+        info["sensing_ok"] = meets_threshold(scenario, info["sensing_sinr_db"])
     if causes.keys() & workload.rate_keys:
         workload.cut_to_backlog(info)
         if "rate_mbps" not in causes:  # a workload that defines it otherwise replaces it in `revise`
@@ -42,6 +41,24 @@ def apply_changes(info: Info, changes: Info, workload: Workload, scenario: Scena
                 f"set info[{key!r}], which the env computes from the action, the arrivals and other keys; change "
                 f"{', '.join(_cause_keys(workload))} instead, or report your value under a key of your own"
             )
+
+
+def apply_link_changes(links: Info, changed: Info, sets_sensing_ok: bool, scenario: Scenario) -> None:
+    """Put the values that an extension's `change_links` has left into the links."""
+    for key in LINK_RATES:
+        lowest = changed[key].min()
+        if lowest < _ROUNDED_ZERO:
+            raise InputError(
+                f"set links[{key!r}] to {lowest:.3g}; expected no negative rate, so use np.maximum(..., 0)"
+            )
+        links[key] = np.maximum(changed[key], 0)
+
+    sensing_ok = changed["sensing_ok"].astype(bool)
+    if not (sets_sensing_ok or (sensing_ok != links["sensing_ok"]).any()):
+        has_new_sinr = changed["sensing_sinr_db"] != links["sensing_sinr_db"]
+        sensing_ok = np.where(has_new_sinr, meets_threshold(scenario, changed["sensing_sinr_db"]), sensing_ok)
+    links["sensing_sinr_db"] = changed["sensing_sinr_db"]
+    links["sensing_ok"] = sensing_ok
 
 
 def _cause_keys(workload: Workload) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.extensions.adapter import ExtensionStage
 from jcsmc_gym.envs.extensions.info_changes import LINK_RATES
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.simulator import Simulator
 from jcsmc_gym.envs.stages.base import Controls
 from jcsmc_gym.envs.stages.stack import CurrentSlot, StageStack
@@ -54,6 +55,11 @@ def _probed(scenario: Scenario, options: EnvOptions, _identities: tuple[int, ...
         )
     for extension in stages.extensions:
         _warn_of_no_effect(extension)
+        if extension.overrides("change_links") and problem_of(options).plans_rates:
+            warn(
+                f"{type(extension.live).__name__}.change_links: the action mapping does not plan for it, so the users' "
+                "powers and the beamformer may fall short of their rates and of the threshold, for every policy"
+            )
     return stages
 
 
@@ -85,7 +91,7 @@ def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tu
     simulator = kind(scenario, options, None, (n_envs,))
     rng = np.random.default_rng(0)
     own = simulator.stages.extensions
-    first_states = [each.state() for each in own]
+    first_states = [each.running.state() for each in own]
     simulator.reset(rng)
     values = []
     for _ in range(_N_SLOTS):
@@ -93,18 +99,20 @@ def _trial(scenario: Scenario, options: EnvOptions, kind: type[Simulator]) -> tu
         for extension in own:
             n_entries = extension.action_entries.total(scenario.n_users)
             controls[extension.key] = rng.uniform(-1, 1, (n_envs, n_entries))
-        truth = simulator.under(controls).truth
-        again = simulator.under(controls).truth
-        if not np.array_equal(_numbers_in(truth), _numbers_in(again)):
-            raise EnvFunctionError(
-                f"extensions: {_names(options)} gave other channels when apply was called again in the same slot; "
-                "change the state and draw random numbers only in reset and update"
-            )
-        values.append(_numbers_in(truth))
+        slot = simulator.under(controls)
+        again = simulator.under(controls)
+        for method, first, second in zip(("apply", "change_estimate"), slot, again, strict=True):
+            if not np.array_equal(_numbers_in(first), _numbers_in(second)):
+                raise EnvFunctionError(
+                    f"extensions: {_names(options)} gave other channels when {method} was called again in the same "
+                    "slot; change the state and draw random numbers only in reset and update"
+                )
+            values.append(_numbers_in(first))
+        truth = slot.truth
         info = simulator.step(simulator.problem.trial_decisions(truth), truth)
         values.append(_rows_of(info.values()))
     for extension, first_state in zip(own, first_states, strict=True):
-        _set_traits(extension, has_state=first_state is None or extension.state() != first_state)
+        _set_traits(extension, has_state=first_state is None or extension.running.state() != first_state)
     return simulator.stages, np.hstack(values)
 
 
@@ -118,14 +126,15 @@ def _warn_of_no_effect(extension: ExtensionStage) -> None:
             warn(f"{name}.{theirs} is never called; an extension has the method {ours} instead")
     links = sorted(changed.intersection(LINK_RATES))
     if links and not changed & {"rate_mbps", *Workload.rate_keys}:
-        warn(f"{name}: changing {' and '.join(links)} does not change what is computed; change the tiers' rates too")
+        warn(f"{name}: changing {' and '.join(links)} does not change what is computed; do that in change_links")
 
 
 def _set_traits(extension: ExtensionStage, has_state: bool) -> None:
     extension.links_slots = has_state
     if extension.live.links_slots is not None:
         extension.links_slots = bool(extension.live.links_slots)
-    extension.decides_feasibility = extension.links_slots or any(extension.action_entries)
+    has_action = any(extension.action_entries)
+    extension.decides_feasibility = extension.links_slots or has_action or extension.overrides("change_links")
 
 
 def _numbers_in(batch: SlotBatch) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The interface of a stage of a slot: the workload, a user's extension, or power control."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ from jcsmc_gym.physics.state import SlotBatch
 
 # What has been chosen for the stages, by their keys. Each value has one row a slot.
 Controls = Mapping[str, Real]
+
+# From a number of rows and the copy of the workload, to a copy of a stage for so many rows.
+StageCopier = Callable[[int, "SlotStage"], "SlotStage"]
 
 
 class Entries(NamedTuple):
@@ -37,6 +40,7 @@ class SlotStage:
     user_entries_of_one: tuple[int, ...] = ()  # those of each user's observed entries that are always 1
     links_slots = False  # a slot depends on earlier slots or actions
     decides_feasibility = False  # whether a slot is feasible depends on the policy, so no slot may be left out
+    changes_estimate = False  # it has a `believed` of its own
 
     def reset(self, n_envs: int, rng: np.random.Generator) -> None:
         """Start an episode. A stage that needs random numbers spawns its own generator from `rng`."""
@@ -49,8 +53,19 @@ class SlotStage:
         """The true or the estimated slot under a control, which is None for an extension that has no default one."""
         return batch
 
+    def believed(self, estimate: SlotBatch) -> SlotBatch:
+        """What the base station believes of an estimated slot."""
+        return estimate
+
     def update(self, info: Info, truth: SlotBatch, decisions: Decisions) -> None:
         """End the slot, and add to the info."""
+
+    def copier(self) -> StageCopier:
+        """For a single env: a function that copies the stage as it is now, so that actions can be tried on the copies.
+
+        A copy must not know the random numbers to come. A stage that has no state needs no copy.
+        """
+        return lambda _n_rows, _workload: self
 
     def summary(self, info: Info) -> dict[str, float]:
         """What an evaluation keeps of one slot's info."""

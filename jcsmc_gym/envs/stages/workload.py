@@ -1,17 +1,20 @@
 """The interface of a problem's workload: work that waits from slot to slot, and a battery that pays for it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.envs.stages.base import SlotStage
+from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
 
 ROUNDING = 1 + 1e-9  # by this factor, a decision that uses all that there is may seem to use more
 Rows = int | slice  # of a batch of envs
+
+ArrivalChange = Callable[[dict[str, Real]], dict[str, Real]]
 
 
 class Workload(SlotStage):
@@ -25,6 +28,17 @@ class Workload(SlotStage):
     rate_keys: tuple[str, ...] = ("bs_rate_mbps", "cloud_rate_mbps")  # of the info
     power_keys: tuple[str, ...] = ()  # those that the battery pays for
     following_keys: frozenset[str] = frozenset()  # they follow from the rates, the energy spent and the draws
+    arrival_changes: Sequence[ArrivalChange] = ()  # what the user's extensions make of each slot's arrivals
+
+    def take_arrival_changes(self, changes: Sequence[ArrivalChange]) -> None:
+        """Set the `arrival_changes`, or refuse them."""
+        raise InputError(
+            "extensions: change_arrivals sets tasks with deadlines, but this env has none; use JCSMC-Tasks-v0 or a "
+            "scenario with a tasks section. To limit what users send here, set demand_mbps in apply"
+        )
+
+    def check_arrivals(self, arrivals: dict[str, Real]) -> None:
+        """Raise `InputError` for arrivals that an extension may not set."""
 
     def checked_state(self, channels: Channels) -> dict[str, Real]:
         """The parts of the state that a user's channels give."""
