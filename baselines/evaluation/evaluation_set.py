@@ -145,7 +145,8 @@ class EvaluationSet:
         """The rate by which a built-in reward divides what is earned or the queues' cost. None if it has neither."""
         reward = self.system.reward
         if reward is None or (self.system.queues and not isinstance(reward, CallableRef)):
-            return float(problem_of(self.system).reward_scale_mbps(self.scenarios[0]))
+            problem = problem_of(self.system)
+            return float(np.mean([problem.reward_scale_mbps(scenario) for scenario in self.scenarios]))
         return None
 
     @property

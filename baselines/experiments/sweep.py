@@ -8,9 +8,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from baselines.evaluation import choices
-from baselines.evaluation.channel_changes import check_effect_of_systems, check_effect_on_channels, have_same_fading
-from baselines.evaluation.columns import ChosenColumns
-from baselines.evaluation.evaluation_set import EvaluationSet, true_slots
 from baselines.evaluation.one_system import check_alike, check_one_system
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
@@ -19,7 +16,6 @@ from baselines.evaluation.systems import (
     ONLY_SYSTEM,
     Extensions,
     System,
-    Variant,
     check_row_labels,
     naming_system,
     row_label,
@@ -38,17 +34,15 @@ from baselines.experiments.curve_draws import (
 from baselines.experiments.journal import Draw, JsonObject
 from baselines.experiments.study import Study, run_study
 from baselines.experiments.sweep_method import PrintedColumn, SweepMethod
+from baselines.experiments.sweep_slots import Setup, SlotRequest, check_slots
 from baselines.experiments.sweep_styles import styled_by_policy, styled_by_system
 from baselines.experiments.swept_field import Variants, axis_label, check_one_problem, variants_of
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario, limits
-from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.config.settings import Source
-from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.recording import ChannelsLike, Recording, open_recording
-from jcsmc_gym.envs.simulator import EPISODE_SLOTS
+from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.errors import warn
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 
@@ -61,18 +55,6 @@ class SweepPlan(NamedTuple):
     study: Study
     settings: JsonObject  # which stored draws must share with it
     printed_columns: Mapping[str, PrintedColumn]  # by metric
-
-
-class _Setup(NamedTuple):
-    """What all policies share, before a system has changed it and before the field is set to any value."""
-
-    scenario: Scenario
-    system: EnvOptions
-    recording: Recording | None  # to replay
-    function: CallableRef | None  # draws the channels
-
-    def options_of(self, variant: Variant) -> EnvOptions:
-        return choices.options_of_variant(variant, self.scenario, self.system)
 
 
 class Sweep(NamedTuple):
@@ -118,9 +100,10 @@ class Sweep(NamedTuple):
         curves += trained.values()
         first_groups = to_groups([*groups, *(by_system[labels[0]][0] for by_system in trained.values())])
         shared_options = self._choose_system(first_groups, scenario, given_scenario)
-        setup = self._choose_channels(first_groups, scenario, shared_options)
+        variants = self.variants(scenario, shared_options.extensions)
+        slot_request = SlotRequest(self.draws, self.seed, self.episode_slots, self.channels)
+        setup = slot_request.choose_channels(first_groups, scenario, shared_options)
 
-        variants = self.variants(scenario, setup.system.extensions)
         options = self._checked_options(variants, setup)
         if given_scenario is None:
             warn_of_inherited_fields(self.systems, scenario)
@@ -135,7 +118,8 @@ class Sweep(NamedTuple):
             has_queues=all(each.queues for each in options),
             counts_every_slot=self.has_systems,
         )
-        slots_by_system = self._choose_slots(first_groups, variants, setup, method.columns)
+        slots_by_system = slot_request.choose_slots(first_groups, variants, setup, method.columns)
+        check_slots(self.field, self.systems, slots_by_system)
 
         references = []
         if self.optimum and evaluation.has_reference:
@@ -145,7 +129,7 @@ class Sweep(NamedTuple):
         study = Study(draws, spec, method.tabulate, method.save_figures)
         return SweepPlan(study, self._settings(setup), {**method.printed_columns, **method.asked_columns})
 
-    def _checked_options(self, variants: Variants, setup: _Setup) -> list[EnvOptions]:
+    def _checked_options(self, variants: Variants, setup: Setup) -> list[EnvOptions]:
         """The options of every variant. Raises `InputError` unless they all measure the same."""
         options_by_system = {}
         for label, by_value in variants.items():
@@ -166,93 +150,6 @@ class Sweep(NamedTuple):
         named_by_caller = self.system | {"scenario": given_scenario, "channels": self.channels}
         check_one_system(groups, scenario, system, named_by_caller)
         return system
-
-    def _choose_channels(self, groups: list[PolicyGroup], scenario: Scenario, system: EnvOptions) -> _Setup:
-        links_slots = describe_stages(scenario, system).links_slots
-        if self.episode_slots is not None:
-            draw_slots = self.episode_slots
-        elif links_slots:
-            draw_slots = EPISODE_SLOTS
-        else:
-            draw_slots = 1
-        recording = choices.choose_channels(groups, scenario, self.channels, self.draws * draw_slots)
-        function = choices.choose_function(groups, self.channels)
-        return _Setup(scenario, system, recording, function)
-
-    def _choose_slots(
-        self, groups: list[PolicyGroup], variants: Variants, setup: _Setup, columns: ChosenColumns
-    ) -> SlotsBySystem:
-        """At each value, the draws of all systems are as long as any system needs, so that they can be paired."""
-        slots_by_system: SlotsBySystem = {label: [] for label in variants}
-        for x in next(iter(variants.values())):
-            one_slots = {}
-            for label, by_value in variants.items():
-                with naming_system(label):
-                    one_slots[label] = self._one_slot(by_value[x], setup, columns)
-            draw_slots = max(self._draw_slots(groups, one_slot) for one_slot in one_slots.values())
-            for label, one_slot in one_slots.items():
-                slots_by_system[label].append((x, self._with_all_draws(groups, one_slot, draw_slots)))
-        self._check_slots(slots_by_system)
-        return slots_by_system
-
-    def _check_slots(self, slots_by_system: SlotsBySystem) -> None:
-        """Refuse changes that the user's channels ignore, and warn of systems with other fading or no feasible slot."""
-        eval_sets = {label: [eval_set for _, eval_set in slots] for label, slots in slots_by_system.items()}
-        check_effect_of_systems(self.systems, [of_system[0] for of_system in eval_sets.values()])
-        first_label = self.systems[0].label
-        for system in self.systems:
-            own = eval_sets[system.label]
-            if self.field not in system.fields:
-                check_effect_on_channels(self.field, own)
-            if system.label != first_label and not all(map(have_same_fading, own, eval_sets[first_label])):
-                warn(f"{system.label}: its fading is not that of {first_label}, so their difference is less precise")
-            episodes = (episode for eval_set in own for episode in eval_set.episodes)
-            warn_if_infeasible(true_slots(episodes))
-
-    def _one_slot(self, variant: Variant, setup: _Setup, columns: ChosenColumns) -> EvaluationSet:
-        """The set of one system at one value, before its draws have a length."""
-        one_slot = EvaluationSet(
-            variant.scenario,
-            n_slots=1,
-            seed=self.seed,
-            system=setup.options_of(variant),
-            episode_slots=self.episode_slots,
-            function=setup.function,
-            columns=columns.own,
-            sensing_columns=columns.sensing,
-        )
-        if setup.recording is None:
-            return one_slot
-        # It is read anew, with the geometry at this value.
-        recording = open_recording(variant.scenario, setup.recording.file or setup.recording)
-        assert recording is not None
-        return replace(one_slot, channels=recording.block("test"))
-
-    def _with_all_draws(self, groups: list[PolicyGroup], one_slot: EvaluationSet, draw_slots: int) -> EvaluationSet:
-        """The set with an episode for each draw."""
-        if one_slot.channels is not None and self.draws * draw_slots > len(one_slot.channels):
-            raise InputError(
-                f"draws: {self.draws} of {draw_slots} slots asked for, but the channels hold {len(one_slot.channels)} "
-                "for test; expected fewer draws or more channels"
-            )
-        eval_set = replace(one_slot, n_slots=self.draws * draw_slots, episode_slots=draw_slots)
-        eval_set.warn_if_short()
-        choices.warn_if_past_training(groups, eval_set)
-        return eval_set
-
-    def _draw_slots(self, groups: list[PolicyGroup], one_slot: EvaluationSet) -> int:
-        """The length of a draw, which is one slot or, where slots are linked, one episode."""
-        if self.episode_slots is not None:
-            return self.episode_slots
-        draw_slots = choices.choose_episode_slots(groups, one_slot)
-        if draw_slots is None:
-            draw_slots = 1
-        # Replayed slots are shared among the draws, unless there is a state. That starts anew in each episode, so a
-        # shorter episode would give another result.
-        if one_slot.channels is not None and not one_slot.stages.links_slots:
-            available_slots = len(one_slot.channels) // self.draws
-            return max(min(draw_slots, available_slots), 1)
-        return draw_slots
 
     def _list_draws(
         self,
@@ -308,7 +205,7 @@ class Sweep(NamedTuple):
         policies = [group.name for group in groups if group.name in drawn]
         return styled_by_system(spec, list(variants), policies, [reference_series(mode) for mode in references])
 
-    def _settings(self, setup: _Setup) -> JsonObject:
+    def _settings(self, setup: Setup) -> JsonObject:
         """What all draws depend on, as the journal's header holds it."""
         system = setup.system
         settings: JsonObject = {

@@ -90,6 +90,15 @@ def test_an_argument_of_an_extension_is_varied_where_there_is_that_extension(tmp
     assert means["tilted", 0.9] == pytest.approx(expected)
 
 
+def test_an_agent_is_trained_in_each_system_at_each_value(tmp_path):
+    config = agents.TrainConfig.load("demo-partial", total_steps=1, eval_every_steps=None, eval_baselines="heuristic")
+    systems = {"FDMA": {"access": "fdma", "extensions": [Tilt()]}}
+    sweep(tmp_path, "Tilt.spread", [0.2], [], train={"PPO": config}, systems=systems, draws=1, optimum=False)
+    trained = agents.TrainConfig.load(tmp_path / "runs/PPO/FDMA/0.2/config.yaml")
+    assert trained.scenario.access == "fdma"
+    assert trained.env.extensions[0].settings["spread"] == 0.2
+
+
 def test_a_system_that_sets_the_field_is_flat(tmp_path):
     systems = {"NOMA": {}, "FDMA": {"access": "fdma", "sic_residual": 0}}
     table = sweep(tmp_path, "sic_residual", [0.01, 0.5], systems=systems, draws=2, optimum=False)
