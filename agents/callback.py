@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
@@ -16,6 +16,7 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import Policies, to_groups
+from baselines.evaluation.reference import read_reference
 from baselines.evaluation.score import Record
 from baselines.evaluation.unwrap import EnvDescription, unwrap
 from baselines.evaluation.validation import Validation, named_baselines
@@ -44,9 +45,10 @@ class TensorBoardCallback(BaseCallback):
     Give the model a `tensorboard_log`. docs/training.md lists the charts.
 
     Args:
-        baselines: The policies to show beside the model, given as to `evaluate`. The optimum is always shown. The
+        baselines: The policies to show beside the model, given as to `evaluate`. The reference is always shown. The
             default is `heuristic`, the paper's WMMSE-AO or ADMM-AO and, with queues, `max-weight`. With tasks, there is
-            no optimum, and the default is `all-bs`, `edf`, `max-weight` and `priced`.
+            no reference, and the default is `all-bs`, `edf`, `max-weight` and `priced`.
+        reference: What the score is a share of, as for `evaluate`.
         eval_slots: The number of validation slots. The default is 100, or 500 if queues or an extension link the slots,
             or 10,000 with tasks.
         eval_every_steps: The steps between validations. The default is a 20th of the steps to be learnt.
@@ -54,8 +56,8 @@ class TensorBoardCallback(BaseCallback):
 
     Attributes:
         scores: The validation score after each number of steps, starting with that of the untrained model. With tasks,
-            it is the share of the offered bits that is on time. It is NaN if an extension makes the optimum violate the
-            sensing threshold, and the charts then show the rate.
+            it is the share of the offered bits that is on time. It is NaN if an extension makes the reference violate
+            the sensing threshold, and the charts then show the rate.
 
     Raises:
         InputError: When learning starts, if the model's env is not one of this package, or a baseline does not fit it.
@@ -73,6 +75,7 @@ class TensorBoardCallback(BaseCallback):
         self,
         baselines: Policies | None = None,
         *,
+        reference: Any = None,
         eval_slots: int | None = None,
         eval_every_steps: int | None = None,
         progress: bool = True,
@@ -82,6 +85,7 @@ class TensorBoardCallback(BaseCallback):
             if count is not None:
                 limits.check_count(name, count, 10**12)
         self._baselines = baselines
+        self._reference = reference
         self._eval_slots = eval_slots
         self._eval_every_steps = eval_every_steps
         self._pool = Pool(workers=1, progress=progress)
@@ -195,7 +199,8 @@ class TensorBoardCallback(BaseCallback):
             episode_slots=longest_episode_slots(self.model, env.episode_slots, env.wrappers),
             function=env.function,
         )
-        return Validation(eval_set, env.options.offloading, self._compared(env.options), self._pool)
+        reference, compared = read_reference(self._reference, self._compared(env.options), policy_groups)
+        return Validation(eval_set, env.options.offloading, compared, reference, self._pool)
 
     def _compared(self, options: EnvOptions) -> list[PolicyGroup]:
         if self._baselines is None:

@@ -1,6 +1,7 @@
 """`evaluate` and `sweep`, which add saved agents to the policies that `baselines` can evaluate."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from agents.storage.saved_agents import code_and_extensions, policy_groups
 from baselines.evaluation.compare import compare
 from baselines.evaluation.plan import Request
 from baselines.evaluation.recognise import Policies
+from baselines.evaluation.reference import read_reference
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.systems import Systems, extensions_in, read_systems, shared_extensions
 from baselines.workers.pool import Pool
@@ -36,16 +38,17 @@ def evaluate(
     power_control: bool | None = None,
     extensions: Any = None,
     columns: Any = (),
+    reference: Any = None,
     code: Code = (),
     bound: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Run policies on the same slots, and score each against the optimum of its offloading mode.
+    """Run policies on the same slots, and score each against a reference, which is usually the optimum.
 
-    The score is a policy's summed computation rate over the optimum's. A slot in which the policy violates the sensing
-    threshold counts as 0, and slots in which no beamformer can meet it are left out.
+    The score is a policy's summed computation rate over the reference's. A slot in which the policy violates the
+    sensing threshold counts as 0, and slots in which no beamformer can meet it are left out.
 
     Tasks with deadlines have no optimum and no score. Their main metric is the rate of the bits that are finished on
     time. Violations do not lower it, and no slot is left out.
@@ -58,7 +61,7 @@ def evaluate(
             (policy, {"rule": function}), the function sets the action of an extension, and "off" removes it.
         scenario: A `Scenario`, a preset's name, a file or a mapping. The default is the policies' own, or the paper's.
         systems: A mapping from labels to changes, such as `{"NOMA": {}, "FDMA": {"access": "fdma"}}`. Each policy then
-            has a row in each system, and is scored against that system's optimum. A key is a field of the scenario,
+            has a row in each system, and is scored against that system's reference. A key is a scenario's field,
             "extensions", or an extension's argument such as "Ris.n_elements". An infeasible slot counts as rate 0.
         family: A `Family`, a preset's name, a file or a mapping. Each episode then has a scenario drawn from it.
         offloading: "partial" or "binary". The default is each policy's own mode.
@@ -74,6 +77,9 @@ def evaluate(
         extensions: A list of your own changes to the system. The default is those that the policies were trained with.
         columns: More columns to show, as a list or as a mapping from headings. Each is "power", "fairness",
             "detection", "crb", or a function from one slot's info to a number. Its mean is reported with its interval.
+        reference: What scores are shares of: the label of one of the policies, or any other policy. The default is
+            "optimum", or "greedy" if an extension changes the links or the info. These two are run on the true
+            channels in each offloading mode. Any other reference is run like the policies.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         bound: With queues, whether to report each policy's gap to an upper bound on the reward.
         workers: The number of local processes. The default is one for each core.
@@ -96,6 +102,9 @@ def evaluate(
     all_systems = read_systems(systems)
     extensions = shared_extensions(extensions, all_systems)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
+    code = code_and_extensions(code, extensions) + extensions_in(all_systems)
+    load = partial(policy_groups, code=code, reward=reward, channels=channels, curves=True)
+    chosen_reference, groups = read_reference(reference, load(policies), load)
     request = Request(
         scenario=scenario,
         family=family,
@@ -108,9 +117,8 @@ def evaluate(
         bound=bound,
         columns=columns,
         systems=all_systems,
+        reference=chosen_reference,
     )
-    code = code_and_extensions(code, extensions) + extensions_in(all_systems)
-    groups = policy_groups(policies, code, reward, channels, curves=True)
     return compare(groups, request, pool)
 
 
@@ -133,6 +141,7 @@ def sweep(
     extensions: Any = None,
     columns: Any = (),
     optimum: bool = True,
+    reference: Any = None,
     code: Code = (),
     workers: int | None = None,
     scheduler: str | None = None,
@@ -163,7 +172,9 @@ def sweep(
         extensions: A list of your own changes to the system. The default is those that the policies were trained with.
         columns: More columns to draw, each in a figure of its own. They are those of `evaluate`, "violations", with
             queues "drop_rate" and "delay_ms", and with tasks any of their metrics, such as "latency_p95_ms".
-        optimum: Whether to solve and draw the optimum beside the policies.
+        optimum: Whether to solve and draw the reference beside the policies.
+        reference: The policy with which all others are paired for their bands, as for `evaluate`. It may also be a
+            label of `train`.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask cluster to run on instead.
@@ -182,11 +193,24 @@ def sweep(
     extensions = shared_extensions(extensions, all_systems)
     code = code_and_extensions(code, extensions) + extensions_in(all_systems)
     system = {"reward": reward, "power_control": power_control, "extensions": extensions}
+    load = partial(policy_groups, code=code, reward=reward, channels=channels)
     groups = []
     if policies or not train:  # the agents that it trains are enough for a sweep
-        groups = policy_groups(policies, code, reward, channels)
+        groups = load(policies)
+    chosen_reference, groups = read_reference(reference, groups, load, further_labels=train or ())
     request = Sweep(
-        field.lower(), values, offloading, draws, seed, channels, system, episode_slots, all_systems, columns, optimum
+        field=field.lower(),
+        values=values,
+        offloading=offloading,
+        draws=draws,
+        seed=seed,
+        channels=channels,
+        system=system,
+        episode_slots=episode_slots,
+        systems=all_systems,
+        columns=columns,
+        optimum=optimum,
+        reference=chosen_reference,
     )
     pool = Pool(workers, scheduler, progress)
     if not train:

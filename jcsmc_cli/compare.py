@@ -1,5 +1,6 @@
 """`jcsmc evaluate`, `jcsmc report` and `jcsmc curves`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +9,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
-from jcsmc_cli.policies import by_label, policy_groups
+from jcsmc_cli.policies import by_label, policy_groups, reference_of
 from jcsmc_cli.systems import SystemTexts, extensions_of, load_systems
 from jcsmc_cli.tables import show
 
@@ -50,6 +51,7 @@ def evaluate(
             help="Show power, fairness, detection, crb, or your function of the info (my_file.py:fn). May be repeated.",
         ),
     ] = None,
+    reference: opt.Reference = None,
     code: user_code.CodeFiles = None,
     bound: Annotated[bool, typer.Option("--bound", help="With queues, show the gap to an upper bound.")] = False,
     mixed_modes: MixedModes = False,
@@ -71,7 +73,8 @@ def evaluate(
     known_code = user_code.load_code_files(code) + extensions_of(systems)
     if extensions:
         known_code += extensions
-    groups = policy_groups(policies, known_code, chosen_reward, channels, curves=True, env=env)
+    load = partial(policy_groups, code=known_code, reward=chosen_reward, channels=channels, curves=True)
+    groups = load(policies, env=env)
     columns = user_code.load_columns(by_label("COLUMN", column))
 
     # What stays None is chosen by the policies. --set changes the family if one is named, and otherwise the scenario.
@@ -99,6 +102,7 @@ def evaluate(
         power_control=power_control,
         extensions=extensions,
         columns=columns,
+        reference=reference_of(reference, [group.name for group in groups], load),
         bound=bound,
         **opt.pool_keywords(workers, scheduler),
     )

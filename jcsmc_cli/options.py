@@ -67,6 +67,14 @@ Workers = Annotated[int | None, typer.Option(help="Local processes.", show_defau
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.", show_default="this machine")
 ]
+Reference = Annotated[
+    str | None,
+    typer.Option(
+        metavar="POLICY",
+        help="The policy, or its label, that the others are measured against.",
+        show_default="optimum, or greedy if an extension changes the links or the info",
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
 POLICIES_ARGUMENT = typer.Argument(
     help="Baselines (wmmse, or with options wmmse:tolerance=3e-4), included agents, run folders, and your own "

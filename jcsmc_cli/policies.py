@@ -1,6 +1,6 @@
 """Policies as the command line writes them: [LABEL=]POLICY[:OPTION=VALUE]."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,6 +48,15 @@ def policy_groups(
     if env is None or "scenario=" in env:
         return groups
     return [_for_any_scenario(group) if group.name in with_env else group for group in groups]
+
+
+def reference_of(
+    text: str | None, labels: Collection[str], load: Callable[[list[str]], list["PolicyGroup"]]
+) -> "str | PolicyGroup | None":
+    """Return what --reference names: one of the policies' `labels`, or a further policy, which `load` loads."""
+    if text is None or text in labels:
+        return text
+    return load([text])[0]
 
 
 def _for_any_scenario(group: "PolicyGroup") -> "PolicyGroup":

@@ -1,5 +1,6 @@
 """`jcsmc reproduce`, `jcsmc sweep` and `jcsmc tune`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +9,7 @@ import typer
 from jcsmc_cli import options as opt
 from jcsmc_cli import user_code
 from jcsmc_cli.channel_flags import ChannelSource, with_channel_flags
-from jcsmc_cli.policies import by_label, policy_groups
+from jcsmc_cli.policies import by_label, policy_groups, reference_of
 from jcsmc_cli.systems import SystemTexts, extensions_of, load_systems, typed_for
 from jcsmc_cli.tables import Rows, show
 
@@ -104,7 +105,8 @@ def sweep(
             "delay_ms, or your function of the info (my_file.py:fn). May be repeated.",
         ),
     ] = None,
-    no_optimum: Annotated[bool, typer.Option("--no-optimum", help="Neither solve nor draw the optimum.")] = False,
+    no_optimum: Annotated[bool, typer.Option("--no-optimum", help="Neither solve nor draw the reference.")] = False,
+    reference: opt.Reference = None,
     code: user_code.CodeFiles = None,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -121,7 +123,8 @@ def sweep(
     known_code = user_code.load_code_files(code) + extensions_of(systems)
     if extensions:
         known_code += extensions
-    groups = policy_groups(policies, known_code, chosen_reward, channels, env=env)
+    load = partial(policy_groups, code=known_code, reward=chosen_reward, channels=channels)
+    groups = load(policies, env=env)
     field_values = typed_for(field, opt.list_of("--values", values))
 
     chosen_scenario = None  # which leaves the choice to the policies and configs
@@ -143,6 +146,7 @@ def sweep(
         train=configs,
         columns=user_code.load_columns(by_label("COLUMN", column)),
         optimum=not no_optimum,
+        reference=reference_of(reference, [*configs, *(group.name for group in groups)], load),
         reward=chosen_reward,
         power_control=power_control,
         extensions=extensions,
@@ -165,7 +169,10 @@ def sweep(
 @with_channel_flags
 def tune(
     baseline: Annotated[
-        str, typer.Argument(help="optimum or heuristic (the sensing margin), max-weight or, with tasks, any baseline.")
+        str,
+        typer.Argument(
+            help="optimum, heuristic or greedy (the sensing margin), max-weight or, with tasks, any baseline."
+        ),
     ],
     scenario: opt.ScenarioName = None,
     overrides: opt.Overrides = None,

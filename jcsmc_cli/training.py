@@ -50,6 +50,10 @@ def train(
             metavar="[LABEL=]POLICY", help="Draw this beside the agent, such as my_file.py:fn. May be repeated."
         ),
     ] = None,
+    reference: Annotated[
+        str | None,
+        _short_for("reference", "Scores are shares of this baseline, or of the --eval-policy with this label."),
+    ] = None,
     resume: Annotated[
         Path | None, typer.Option(metavar="RUN", help="Continue this run to its total.", show_default="a new run")
     ] = None,
@@ -80,6 +84,7 @@ def train(
         "env.power_control": power_control,
         "env.extensions": user_code.load_extensions(extension),
         "channels": channels,
+        "reference": reference,
     }
 
     if resume is not None:

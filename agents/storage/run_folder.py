@@ -25,7 +25,7 @@ class RunDescription(NamedTuple):
     """What run.json holds."""
 
     config: TrainConfig
-    facts: dict[str, Any]  # command, seed, versions, reward_centre and channels
+    facts: dict[str, Any]  # command, seed, versions, reward_centre, channels and reference
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class RunFolder:
         if not self.started and any(not entry.name.startswith(".") for entry in self.path.glob("*")):
             raise InputError(f"{self.path}: the folder holds other files; expected a new or empty one (--out)")
 
-    def start(self, config: TrainConfig, command: str, reward_centre: float, channels: dict[str, Any] | None) -> None:
+    def start(self, config: TrainConfig, command: str, findings: dict[str, Any]) -> None:
         """Write the run's description, in place of any earlier run's files."""
         for model in (self.path / "last.zip", self.path / "best.zip"):
             spare(model).unlink(missing_ok=True)
@@ -73,8 +73,7 @@ class RunFolder:
             "command": command,
             "seed": config.seed,
             "versions": _versions_for(config),
-            "reward_centre": reward_centre,
-            "channels": channels,
+            **findings,
         }
         self._describe(config, facts)
 
@@ -114,6 +113,7 @@ class RunFolder:
         with read_json(self.path / "run.json", "run") as record:
             facts = {key: record[key] for key in ("command", "seed", "versions", "reward_centre")}
             facts["channels"] = record.get("channels")  # format 1 did not record them
+            facts["reference"] = record.get("reference", "optimum")  # earlier releases had no other
             return RunDescription(TrainConfig(**record["config"]), facts)
 
 

@@ -81,7 +81,7 @@ class TrainingCallback(TensorBoardCallback):
         return record
 
     def _current_score(self) -> float | None:
-        """The share of the optimum that the last validation gave, if there is one."""
+        """The share of the reference that the last validation gave, if there is one."""
         score = self.scores[self.model.num_timesteps]
         if self._validation.headline != "score" or math.isnan(score):
             return None

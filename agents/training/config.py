@@ -50,6 +50,8 @@ class TrainConfig(TrainFields):
         eval_every_steps: The steps between validations. The default is a 20th of the total.
         eval_slots: The number of validation slots, on which the best model is chosen.
         eval_baselines: The baselines that TensorBoard shows beside the agent. "paper" is WMMSE-AO or ADMM-AO.
+        reference: What the validation score is a share of: a baseline, or the label of one of `eval_policies`. The
+            default is that of `evaluate`.
         checkpoint_every_steps: The steps between checkpoints. The default is a 20th of the total.
 
     Raises:

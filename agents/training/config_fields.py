@@ -82,6 +82,7 @@ class TrainFields(NestedSettings):
     eval_every_steps: Steps | None = None
     eval_slots: Annotated[Count, Field(ge=1, le=limits.SLOTS)] = 500
     eval_baselines: Annotated[tuple[str, ...], ONE_OR_MORE] = ("heuristic",)
+    reference: str | None = None
     checkpoint_every_steps: Steps | None = None
 
     @field_validator("env")

@@ -18,7 +18,7 @@ from jcsmc_gym.io.tables import write_csv
 
 _METRICS = ("score", "reward", "rate_mbps")
 Run = str | PathLike[str]
-# A run's validations: the `steps`, a list for each metric, the `baselines`' values, and what it was `judged_by`.
+# A run's validations: the `steps`, a list for each metric, the `baselines`' values, `judged_by` and `reference`.
 LearningCurve = dict[str, Any]
 
 
@@ -55,8 +55,8 @@ def learning_curves(
         raise InputError("metric: the runs were trained on different rewards; expected score")
     if metric == "score" and not all_have_scores(curves):
         raise InputError(
-            "metric: a run has no score, as with tasks, or if an extension makes the optimum violate the sensing "
-            "threshold; expected reward or rate_mbps"
+            "metric: the runs' references differ, or a run has no score, as with tasks or if an extension makes its "
+            "reference violate the sensing threshold; expected reward or rate_mbps"
         )
     table, spec = learning_table(curves, metric)
     write_csv(Path(out) / "learning.csv", table, "curves")
@@ -89,19 +89,19 @@ def _labelled(runs: Run | Sequence[Run] | Mapping[str, Run]) -> Mapping[str, Run
 
 
 def _curve(run: RunFolder) -> LearningCurve:
-    config = run.read().config
+    config, facts = run.read()
     by_folder = {path.name: _evaluations(path) for path in sorted(run.tensorboard.glob("*/"))}
     agent = by_folder.pop("agent", None)
     if not agent or not agent["steps"]:
         raise InputError(f"{run.path}: it holds no evaluation yet; expected events under {run.tensorboard.name}/agent")
 
-    labels_by_folder = {folder_name(label): label for label in config.eval_baselines}
+    labels_by_folder = {folder_name(label): label for label in (*config.eval_baselines, facts["reference"])}
     baselines = {}
     for folder, evaluations in by_folder.items():
         if evaluations["steps"]:
             label = labels_by_folder.get(folder, folder)
             baselines[label] = {metric: evaluations[metric][-1] for metric in _METRICS}
-    return agent | {"baselines": baselines, "judged_by": _judged_by(config)}
+    return agent | {"baselines": baselines, "judged_by": _judged_by(config), "reference": facts["reference"]}
 
 
 def _judged_by(config: TrainConfig) -> str:

@@ -22,6 +22,8 @@ from agents.training.progress import showing_steps
 from agents.training.starting import compared_policies
 from agents.training.tensorboard import TensorBoardLog, WriterFormat, open_writer, write_settings
 from baselines.evaluation.policy_groups import PolicyGroup
+from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.reference import Reference
 from baselines.evaluation.validation import Validation
 from baselines.workers.jobs import one_thread
 from baselines.workers.pool import IN_PROCESS, Pool
@@ -80,7 +82,10 @@ def _learn_from(
     model = build_model(config, env)
     eval_set = evaluation_set_of(config, config.eval_slots, "validation", replayed.validation)
     eval_set = replace(eval_set, episode_slots=longest_episode_slots(model))
-    validation = Validation(eval_set, config.env.offloading, compared_policies(config, given_policies), pool)
+    reference, compared = compared_policies(config, given_policies)
+    if not reference.name and evaluation_of(config.env).has_reference:  # the run keeps the one that it began with
+        reference = Reference(facts["reference"])
+    validation = Validation(eval_set, config.env.offloading, compared, reference, pool)
 
     seed = derive_seed(config.seed, "training", steps_done)  # a resumed run does not see its first channels again
     seed_global_generators(seed % 2**32)

@@ -15,6 +15,8 @@ from agents.training.config_rules import check_extensions
 from agents.training.learner_env import LearnerEnv, evaluation_set_of, reward_centre
 from baselines.evaluation.evaluation_set import true_slots
 from baselines.evaluation.policy_groups import PolicyGroup
+from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.reference import Reference, read_reference
 from baselines.evaluation.validation import named_baselines, resolve_compared
 from jcsmc_gym import Channels
 from jcsmc_gym.beamforming.feasibility import warn_if_infeasible
@@ -32,6 +34,7 @@ class _Findings(NamedTuple):
 
     reward_centre: float
     channels: dict[str, Any] | None  # the description of its channel file
+    reference: str  # the name of the one that its scores are shares of
 
 
 def start_runs(runs: dict[RunFolder, TrainConfig], overwrite: bool, given_policies: list[PolicyGroup]) -> None:
@@ -49,20 +52,25 @@ def start_runs(runs: dict[RunFolder, TrainConfig], overwrite: bool, given_polici
     command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
     for run, config in runs.items():
         with owning(run.path):
-            run.start(config, command, findings[run].reward_centre, findings[run].channels)
+            run.start(config, command, findings[run]._asdict())
 
 
-def compared_policies(config: TrainConfig, given_policies: list[PolicyGroup]) -> list[PolicyGroup]:
-    """The policies that are drawn beside the agent: the config's baselines, and those that the caller has given.
+def compared_policies(config: TrainConfig, given_policies: list[PolicyGroup]) -> tuple[Reference, list[PolicyGroup]]:
+    """The config's reference, and the policies that are drawn beside the agent.
 
-    A given policy that is labelled as the paper's algorithm replaces the one that the name `paper` adds.
+    These are the config's baselines and those that the caller has given. A given policy that is labelled as the paper's
+    algorithm replaces the one that the name `paper` adds.
     """
     labels = {group.name for group in given_policies}
     taken = labels & {"agent", "optimum", *config.eval_baselines}
     if taken:
         raise InputError(f"eval_policies: a curve named {taken.pop()!r} is drawn already; expected another label")
     baselines = named_baselines(config.eval_baselines, config.env.offloading)
-    return [group for group in baselines if group.name not in labels] + given_policies
+    compared = [group for group in baselines if group.name not in labels] + given_policies
+    try:
+        return read_reference(config.reference, compared, to_groups)  # only baselines, so no stored file runs code
+    except InputError as error:
+        raise InputError(f"{error}. Pass any other policy in eval_policies (--eval-policy), with this label") from None
 
 
 def _same_but_for_seed(first: TrainConfig, second: TrainConfig) -> bool:
@@ -74,8 +82,10 @@ def _check(config: TrainConfig, given_policies: list[PolicyGroup]) -> _Findings:
     if config.family is not None:
         config.family.check_queue(config.scenario)
     check_extensions(config)
-    compared = compared_policies(config, given_policies)
-    resolve_compared(compared, evaluation_set_of(config, 1, "validation", None), config.env.offloading)
+    reference, compared = compared_policies(config, given_policies)
+    one_slot = evaluation_set_of(config, 1, "validation", None)
+    resolve_compared(compared, one_slot, config.env.offloading)
+    reference = reference.in_systems([one_slot])
 
     recording = open_recording(config.scenario, config.channels)
     recorded = None
@@ -86,9 +96,9 @@ def _check(config: TrainConfig, given_policies: list[PolicyGroup]) -> _Findings:
     centre = reward_centre(config, recorded)
     _check_env_and_model(config, recorded)
     if recording is None:
-        return _Findings(centre, None)
+        return _Findings(centre, None, reference.name)
     _check_split(recording)
-    return _Findings(centre, recording.describe("training", "validation"))
+    return _Findings(centre, recording.describe("training", "validation"), reference.name)
 
 
 def _check_env_and_model(config: TrainConfig, recorded: Channels | None) -> None:

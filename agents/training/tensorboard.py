@@ -47,9 +47,9 @@ class TensorBoardLog:
         self._add_summary(self._agent, record, step)
         for label, baseline_record in validation.compared.items():
             self._add_summary(self._baselines[label], baseline_record, step)
-        if validation.optimum is not None:
+        if validation.reference is not None:
             figure = Figure((7, 3.5), layout="constrained")
-            patterns = {"agent": record["pattern"], "optimum": validation.optimum["pattern"]}
+            patterns = {"agent": record["pattern"], validation.reference_name: validation.reference["pattern"]}
             draw_patterns(figure.add_subplot(), patterns, validation.angles_deg)
             self._agent.add_figure("eval/beampattern", figure, step, close=False)
         self.flush()

@@ -1,6 +1,7 @@
 """Starting and resuming runs."""
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from agents.training.learning import finish_runs
 from agents.training.starting import start_runs
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.recognise import Policies
+from baselines.evaluation.reference import read_reference
 from baselines.workers.pool import Pool
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.errors import InputError
@@ -27,6 +29,7 @@ def train(
     seeds: Sequence[int] | None = None,
     overwrite: bool = False,
     extensions: Any = None,
+    reference: Any = None,
     eval_policies: Policies = (),
     code: Code = (),
     workers: int | None = None,
@@ -41,6 +44,8 @@ def train(
         seeds: Training seeds that replace the config's. They run in parallel, each in the folder `out/seed-N`.
         overwrite: Whether to replace a run that is already in the folder.
         extensions: A list of your own changes to the system, which replaces the config's `env.extensions`.
+        reference: What the validation score is a share of, as for `evaluate`. It replaces the config's. To `resume` a
+            run whose reference is no baseline, pass that policy in `eval_policies`.
         eval_policies: More policies to draw beside the agent in TensorBoard, given as to `evaluate`.
         code: Your functions and classes that a config or a run names, or the modules that hold them.
         workers: The number of local processes. The default is one for each core.
@@ -59,13 +64,15 @@ def train(
     changes = {}
     if extensions is not None:
         changes["env.extensions"] = extensions
+    given_policies = _groups_of(eval_policies, code)
+    if reference is not None:
+        changes["reference"], given_policies = _with_reference(reference, given_policies, code)
     config = supplied(TrainConfig.load(config, **changes), "the config", code)
     folder = Path(out)
     pool = Pool(workers, scheduler, progress)
     runs = {RunFolder(folder): config}
     if seeds is not None:
         runs = _runs_of_seeds(folder, config, seeds, overwrite)
-    given_policies = _groups_of(eval_policies, code)
     start_runs(runs, overwrite, given_policies)
     finish_runs(runs, given_policies, pool)
     return folder
@@ -110,6 +117,14 @@ def resume(
         runs = _stored_runs(folder, code)
     finish_runs(runs, given_policies, pool)
     return folder
+
+
+def _with_reference(given: object, groups: list[PolicyGroup], code: Code) -> tuple[str, list[PolicyGroup]]:
+    """The reference's name for the config, and the policies that the config cannot name."""
+    reference, with_reference = read_reference(given, groups, partial(policy_groups, code=code))
+    if reference.is_added and isinstance(given, str) and with_reference[-1].baseline:
+        return given, groups
+    return reference.name, with_reference
 
 
 def _runs_of_seeds(

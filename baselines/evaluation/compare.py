@@ -16,6 +16,8 @@ from importlib.metadata import version
 from baselines.evaluation.plan import Plan, Request, make_plans
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.reference import as_reference, warn_if_violating
+from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.results.comparison import Comparison
 from baselines.evaluation.results.statistics import Conditions, PolicyRecord, Statistics
 from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
@@ -35,8 +37,8 @@ def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparis
     by_system = {}
     for label, plan in plans.items():
         with naming_system(label):
-            records = _run_policies(plan, pool)
-            references = _run_references(plan, request.bound, pool)
+            records = {policy.name: _run_policy(policy, plan, pool) for policy in plan.policies}
+            references = _run_references(plan, records, request.bound, pool)
         by_system[label] = _statistics(plan, label, records, references)
 
     if ONLY_SYSTEM.label in by_system:
@@ -46,47 +48,55 @@ def compare(groups: list[PolicyGroup], request: Request, pool: Pool) -> Comparis
     return Comparison(scenario, statistics.seed, statistics)
 
 
-def _run_policies(plan: Plan, pool: Pool) -> dict[str, PolicyRecord]:
-    by_name = {}
-    for policy in plan.policies:
-        records = policy.run(plan.eval_set, pool)
-        policy.warn_if_binary(records)
-        facts = dict(plan.facts[policy.name])
-        if ignored := policy.ignored_changes():
-            facts["changes_ignored"] = ignored
-        by_name[policy.name] = PolicyRecord.of(records, policy.options_by_seed[0], facts)
-    return by_name
+def _run_policy(policy: ResolvedPolicy, plan: Plan, pool: Pool) -> list[Record]:
+    records = policy.run(plan.eval_set, pool)
+    policy.warn_if_binary(records)
+    return records
 
 
-def _run_references(plan: Plan, with_bound: bool, pool: Pool) -> dict[str, Record]:
-    """The optimum's record for each offloading mode that a policy has, if the problem has an optimum."""
-    evaluation = evaluation_of(plan.eval_set.system)
-    if not evaluation.has_reference:
+def _run_references(plan: Plan, records: dict[str, list[Record]], with_bound: bool, pool: Pool) -> dict[str, Record]:
+    """The reference's record for each offloading mode that a policy has, if the problem has scores."""
+    reference = plan.reference
+    if not reference.name:
         return {}
+    evaluation = evaluation_of(plan.eval_set.system)
     bounds = {}
     if with_bound:
         bounds["reward_bound"] = evaluation.reward_bounds(plan.eval_set, pool)
-    references = {}
-    for mode in dict.fromkeys(policy.offloading for policy in plan.policies):
-        references[mode] = evaluation.reference(plan.eval_set, mode, pool) | bounds
-    return references
+    modes = dict.fromkeys(policy.offloading for policy in plan.policies)
+    if reference.is_policy:
+        (record,) = records[reference.name]
+        return dict.fromkeys(modes, as_reference(record, plan.eval_set) | bounds)
+    return {mode: evaluation.reference(reference.name, plan.eval_set, mode, pool) | bounds for mode in modes}
 
 
-def _statistics(plan: Plan, label: str, records: dict[str, PolicyRecord], references: dict[str, Record]) -> Statistics:
+def _statistics(plan: Plan, label: str, records: dict[str, list[Record]], references: dict[str, Record]) -> Statistics:
     """The results of the system that has this label."""
     eval_set = plan.eval_set
-    optimum = {}
+    rows = {}
+    for policy in plan.policies:
+        facts = dict(plan.facts[policy.name])
+        if ignored := policy.ignored_changes():
+            facts["changes_ignored"] = ignored
+        rows[policy.name] = PolicyRecord.of(records[policy.name], policy.options_by_seed[0], facts)
+
+    reference_facts = {"reference": plan.reference.name}
+    if plan.reference.is_policy:
+        reference_facts["run_as_policy_in"] = rows[plan.reference.name].env.offloading
+    if plan.reference.is_added:
+        del rows[plan.reference.name]
+    by_mode = {}
     for mode, record in references.items():
-        optimum[mode] = PolicyRecord.of([record], eval_set.options_for(mode), {})
-    n_broken = max(map(n_broken_slots, references.values()), default=0)
-    conditions = _conditions(plan, label, n_broken)
+        by_mode[mode] = PolicyRecord.of([record], eval_set.options_for(mode), reference_facts)
+
+    conditions = _conditions(plan, label, list(references.values()))
     angles_deg = eval_set.first_slot().angles_deg
     evaluation = evaluation_of(eval_set.system)
-    return evaluation.statistics(eval_set.scenario, eval_set.seed, conditions, angles_deg, records, optimum)
+    return evaluation.statistics(eval_set.scenario, eval_set.seed, conditions, angles_deg, rows, by_mode)
 
 
-def _conditions(plan: Plan, label: str, n_broken: int) -> Conditions:
-    """What the results say of the slots. `n_broken` are those in which an extension makes the reference violate."""
+def _conditions(plan: Plan, label: str, references: list[Record]) -> Conditions:
+    """What the results say of the slots and of the reference."""
     eval_set = plan.eval_set
     family = None
     if eval_set.family is not None:
@@ -95,11 +105,14 @@ def _conditions(plan: Plan, label: str, n_broken: int) -> Conditions:
     if eval_set.system.reward is not None:
         reward = str(eval_set.system.reward)
     warnings = plan.warnings
+    if plan.reference.is_policy and (violates := warn_if_violating(plan.reference.name, references[0])):
+        warnings = [violates, *warnings]
+    n_broken = max(map(n_broken_slots, references), default=0)
     if n_broken:
         consequence = "There is no score"
         if label:
             consequence += f" for {label}"
-        warnings = [warn_of_broken_reference(n_broken, consequence), *warnings]
+        warnings = [warn_of_broken_reference(plan.reference.name, n_broken, consequence), *warnings]
     return Conditions(
         episode_slots=eval_set.length,
         independent_slots=eval_set.independent,

@@ -110,7 +110,9 @@ class EvaluationSet:
     sensing_columns: tuple[str, ...] = ()  # the keys of those to measure
     other_deadline_slots: int = 0  # the longest of the systems that it is compared with, so that the same slots count
 
-    kept_optima: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # for the reference to reuse
+    kept_references: dict[Any, Any] = field(
+        default_factory=dict, init=False, compare=False
+    )  # for the reference to reuse
 
     def __post_init__(self) -> None:
         limits.check_count("n_slots", self.n_slots, limits.SLOTS)

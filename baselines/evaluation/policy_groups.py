@@ -9,6 +9,7 @@ from baselines.evaluation.rules import Rule
 from baselines.evaluation.run import Runnable
 from baselines.evaluation.training_context import TrainingContext
 from baselines.evaluation.wrapped_network import WrappedNetwork
+from baselines.solvers.registry import GREEDY, REFERENCES
 from jcsmc_gym.envs.options import EnvOptions
 
 
@@ -64,12 +65,23 @@ class PolicyGroup:
         """The baseline's name, if it is one."""
         return self.members[0].baseline
 
-    def is_plain_optimum(self, system: EnvOptions) -> bool:
-        """Whether it differs from the reference in this system only by what it knows of the channels."""
-        if not evaluation_of(system).has_reference:
-            return False
-        is_changed = any(member.options or member.rule or member.options_it_lacks(system) for member in self.members)
-        return not is_changed and all(member.baseline == "optimum" for member in self.members)
+    @property
+    def plain_baseline(self) -> str:
+        """The baseline's name, if it is one and has neither options nor a rule."""
+        if any(member.options or member.rule or member.baseline != self.baseline for member in self.members):
+            return ""
+        return self.baseline
+
+    def same_as_reference(self, system: EnvOptions) -> str:
+        """The problem's own reference from which it differs only by what it knows of the channels, or ""."""
+        name = self.plain_baseline
+        if name not in REFERENCES or not evaluation_of(system).has_reference:
+            return ""
+        if any(member.options_it_lacks(system) for member in self.members):
+            return ""
+        if name == GREEDY and system.reward is not None:  # as a reference, it maximises the default reward
+            return ""
+        return name
 
 
 def members_of(groups: Iterable[PolicyGroup]) -> list[Member]:

@@ -1,7 +1,7 @@
 """The interface that supplies all that differs between the problems in evaluation, sweeps, tuning and validation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol
@@ -59,7 +59,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     """The baselines, the reference, the recorder and the metrics of one problem. It has no state."""
 
     test_slots: ClassVar[int]  # the default of `evaluate`
-    has_reference: ClassVar[bool] = False  # whether there is an optimum that scores are measured against
+    has_reference: ClassVar[bool] = False  # whether there are scores, which are measured against a reference
     baselines: ClassVar[tuple[str, ...]]  # the names of all that it can run
     quick_baseline: ClassVar[QuickBaseline]
     strong_baselines: ClassVar[tuple[str, ...]]  # the fast ones that a new agent should be compared with
@@ -91,8 +91,12 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     def recorder(self, episode: Episode, stages: StageStack) -> Recorder[DecisionsT]:
         """A new recorder for the episode."""
 
-    def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
-        """The record of the optimum on the true channels. Only a problem that `has_reference` is asked for it."""
+    def default_reference(self, eval_sets: Sequence[EvaluationSet]) -> str:
+        """The name of its own reference that suits all these slots. Only a problem that `has_reference` is asked."""
+        raise NotImplementedError
+
+    def reference(self, name: str, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
+        """The record of one of its own references, on the true channels."""
         raise NotImplementedError
 
     def is_judged_by_reward(self, system: EnvOptions) -> bool:
@@ -107,8 +111,12 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
         """A value for each slot, whose sum over an episode no policy's reward can exceed."""
         raise NotImplementedError
 
-    def system_notes(self, eval_set: EvaluationSet) -> list[str]:
-        """Sentences for the caption, on what power control and the user's extensions mean for the results."""
+    def missing_baseline(self, eval_set: EvaluationSet, baselines: Collection[str], reference: str) -> str:
+        """A warning if neither these `baselines` nor the reference optimises what the user has changed, or ""."""
+        return ""
+
+    def system_notes(self, eval_set: EvaluationSet, baselines: Collection[str]) -> list[str]:
+        """Sentences for the caption, on what the system means for these `baselines`, among which is the reference."""
         labels = [ref.label for ref in eval_set.system.extensions]
         if not labels:
             return []

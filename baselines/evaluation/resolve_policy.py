@@ -16,7 +16,7 @@ from baselines.evaluation.run import Runnable, naming
 from baselines.evaluation.training_context import spaces_of_model
 from baselines.evaluation.wrapped_network import WrappedNetwork
 from baselines.evaluation.wrappers import PASS_ENV
-from baselines.solvers.registry import BY_NAME
+from baselines.solvers.registry import BY_NAME, GREEDY
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for
@@ -45,6 +45,9 @@ def resolve_policy(
 
     knows_its_mode = any(member.baseline or member.is_network or member.context.options for member in group.members)
     aims_at_threshold = all(_aims_at_threshold(member, system) for member in group.members)
+    repeats = ""
+    if eval_set.has_perfect_csi:
+        repeats = group.same_as_reference(system)
     return ResolvedPolicy(
         name=group.name,
         factories=factories,
@@ -53,7 +56,7 @@ def resolve_policy(
         offloading_assumed=asked_for is None and not knows_its_mode and evaluation_of(system).has_reference,
         is_network=any(member.is_network for member in group.members),
         is_batched=is_batched,
-        is_optimum=eval_set.has_perfect_csi and group.is_plain_optimum(system),
+        repeats=repeats,
         meets_threshold=aims_at_threshold and _sensing_is_foreseeable(eval_set),
     )
 
@@ -149,12 +152,14 @@ def _sensing_is_foreseeable(eval_set: EvaluationSet) -> bool:
     stages = eval_set.stages
     if not eval_set.has_perfect_csi or stages.links_slots or stages.decides_feasibility:
         return False
-    return not any(each.changed_keys & _SENSING_KEYS for each in stages.extensions)
+    return not any(each.changed_keys & _SENSING_KEYS or each.overrides("change_links") for each in stages.extensions)
 
 
 def _aims_at_threshold(member: Member, system: EnvOptions) -> bool:
     """True of every solver but `random`, of the structured action, and of `offloading_only`, which uses a solver."""
     if member.rule:  # other channels may be needed
+        return False
+    if member.baseline == GREEDY and system.reward is not None:  # a violation may pay
         return False
     if member.is_network:
         uses_solver = member.context.actions is not actions_for

@@ -23,13 +23,13 @@ class ResolvedPolicy(NamedTuple):
     offloading_assumed: bool  # it is a user's function, and nobody said which mode it is for
     is_network: bool
     is_batched: bool  # one call decides all episodes that run side by side
-    is_optimum: bool  # it would only repeat the reference that scores are measured against
+    repeats: str  # the problem's own reference that has the same record, or ""
     meets_threshold: bool  # by construction, in every feasible slot
 
     def run(self, eval_set: EvaluationSet, pool: Pool) -> list[Record]:
         """A record of all episodes for each training seed."""
-        if self.is_optimum:
-            record = dict(evaluation_of(eval_set.system).reference(eval_set, self.offloading, pool))
+        if self.repeats:
+            record = dict(evaluation_of(eval_set.system).reference(self.repeats, eval_set, self.offloading, pool))
             record.pop(EXTENSION_VIOLATES, None)
             return [record] * len(self.options_by_seed)
         if self.is_network:  # it is too fast to gain from workers, and `ignored_changes` reads what it notes here

@@ -8,9 +8,11 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.reference import Reference, as_reference, warn_if_violating
 from baselines.evaluation.resolve_policy import resolve_policy
 from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.score import Record, n_broken_slots, warn_of_broken_reference
+from baselines.solvers.registry import GREEDY
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError
 
@@ -22,10 +24,17 @@ _PAPERS = {"partial": {"WMMSE-AO": "wmmse:tolerance=3e-4"}, "binary": {"ADMM-AO"
 class Validation:
     """The same slots for every training seed, and none that `evaluate` uses. Baselines are run once."""
 
-    def __init__(self, eval_set: EvaluationSet, offloading: str, compared: list[PolicyGroup], pool: Pool) -> None:
+    def __init__(
+        self,
+        eval_set: EvaluationSet,
+        offloading: str,
+        compared: list[PolicyGroup],
+        reference: Reference,
+        pool: Pool,
+    ) -> None:
         """`eval_set` says where the agent trains, and on how many slots it is to be validated.
 
-        If it has `episode_slots`, no episode is longer.
+        If it has `episode_slots`, no episode is longer. A `reference` that is a policy is among those `compared`.
         """
         self.eval_set = replace(eval_set, purpose="validation", episode_slots=_episode_slots(eval_set))
         self.eval_set.warn_if_short()
@@ -33,22 +42,30 @@ class Validation:
         self.by_reward = self._evaluation.is_judged_by_reward(eval_set.system)
         self._offloading = offloading
         policies = resolve_compared(compared, self.eval_set, offloading)
+        reference = reference.in_systems([self.eval_set])
+        self.reference_name = reference.name
+        if reference.own_name == GREEDY and eval_set.system.reward is not None:
+            self.reference_name = f"rate-{GREEDY}"  # unlike the baseline, it ignores the user's reward
 
-        self.optimum: Record | None = None
         self.compared: dict[str, Record] = {}
-        if self._evaluation.has_reference:
-            self.optimum = self._evaluation.reference(self.eval_set, offloading, pool)
-            self.compared["optimum"] = self.optimum
+        if reference.own_name:
+            record = self._evaluation.reference(reference.name, self.eval_set, offloading, pool)
+            self.compared[self.reference_name] = record
         for policy in policies:
             label = policy.name
-            # The score's reference keeps its name. A baseline of that name may know less, or have other options.
-            if label == "optimum" and self.optimum is not None and not policy.is_optimum:
-                label = "optimum-baseline"
+            if label in self.compared:  # the reference keeps its name; a baseline of that name may know less
+                if policy.repeats == label:
+                    continue
+                label += "-baseline"
             (self.compared[label],) = policy.run(self.eval_set, pool)
 
-        if self.optimum is not None and (n_broken := n_broken_slots(self.optimum)):
-            warn_of_broken_reference(n_broken, "There is no validation score")
-        self.headline = self._evaluation.headline(self.optimum)
+        self.reference = self.compared.get(self.reference_name)
+        if self.reference is not None and reference.is_policy:
+            self.reference = as_reference(self.reference, self.eval_set)
+            warn_if_violating(reference.name, self.reference)
+        if self.reference is not None and (n_broken := n_broken_slots(self.reference)):
+            warn_of_broken_reference(reference.name, n_broken, "There is no validation score")
+        self.headline = self._evaluation.headline(self.reference)
         self.angles_deg = self.eval_set.first_slot().angles_deg
 
     def run(self, agent: PolicyGroup) -> Record:
@@ -60,7 +77,7 @@ class Validation:
 
     def summary(self, record: Record) -> dict[str, float]:
         """The values that TensorBoard shows, among them the `headline`."""
-        return self._evaluation.summary(record, self.optimum)
+        return self._evaluation.summary(record, self.reference)
 
 
 def named_baselines(specs: Sequence[str], offloading: str) -> list[PolicyGroup]:

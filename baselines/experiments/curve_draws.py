@@ -8,6 +8,7 @@ from functools import partial
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.facts import count_seen
 from baselines.evaluation.policy_groups import PolicyGroup
+from baselines.evaluation.reference import Reference
 from baselines.evaluation.resolve_policy import resolve_policy
 from baselines.evaluation.resolved_policy import ResolvedPolicy
 from baselines.evaluation.run import run_episode
@@ -24,15 +25,20 @@ SlotsBySystem = dict[str, list[tuple[XValue, EvaluationSet]]]
 Curve = list[PolicyGroup]  # a policy for each value of the field
 
 
-def reference_series(mode: str) -> str:
-    """The name of the reference's curve in this offloading mode."""
-    return f"optimum, {mode}"
+def reference_series(reference: Reference, mode: str) -> str:
+    """The name of the curve with which those of this offloading mode are paired."""
+    if reference.is_policy:
+        return reference.name
+    return f"{reference.name}, {mode}"
 
 
 def policy_draws(
-    curve: Curve, mode: str, asked_for: str | None, slots_by_value: SlotsByValue, method: SweepMethod
+    curve: Curve, mode: str, asked_for: str | None, slots_by_value: SlotsByValue, method: SweepMethod, against: str
 ) -> list[Draw]:
-    """The curve's draws in the offloading `mode`. `asked_for` is the caller's own offloading mode, if any."""
+    """The curve's draws in the offloading `mode`, to be paired with those of the curve `against`.
+
+    `asked_for` is the caller's own offloading mode, if any.
+    """
     policies = []
     for group, (_, eval_set) in zip(curve, slots_by_value, strict=True):
         policies.append(resolve_policy(group, eval_set, mode, asked_for))
@@ -59,7 +65,7 @@ def policy_draws(
                 number=number,
                 run=partial(method.sample, policy, episode),
                 by=by + _episode_key(episode, eval_set),
-                against=reference_series(mode),
+                against=against,
                 may_violate=not policy.meets_threshold,
                 clustered=eval_set.clustered,
                 in_process=policy.is_network,
@@ -68,17 +74,18 @@ def policy_draws(
     return draws
 
 
-def reference_draws(mode: str, slots_by_value: SlotsByValue, method: SweepMethod) -> list[Draw]:
-    """The draws of the reference's curve in this offloading mode."""
+def reference_draws(reference: Reference, mode: str, slots_by_value: SlotsByValue, method: SweepMethod) -> list[Draw]:
+    """The draws of one of the problem's own references in this offloading mode."""
+    series = reference_series(reference, mode)
     draws = []
     for x, eval_set in slots_by_value:
         env_options = eval_set.options_for(mode)
         system_key = _system_key(eval_set) + _columns_key(method)
         for number, episode in enumerate(eval_set.episodes):
-            run = partial(method.reference_sample, episode, env_options)
+            run = partial(method.reference_sample, reference.name, episode, env_options)
             by = system_key + _episode_key(episode, eval_set) + older_journals.checked_reference_mark(env_options)
             clustered = method.counts_every_slot and eval_set.clustered  # a whole episode may be infeasible
-            draws.append(Draw("", reference_series(mode), (x,), number, run, by, clustered=clustered))
+            draws.append(Draw("", series, (x,), number, run, by, clustered=clustered))
     return draws
 
 

@@ -13,8 +13,9 @@ from baselines.evaluation.choices import choose_modes
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.recognise import Policies, to_groups
+from baselines.evaluation.reference import Reference
 from baselines.experiments.access_figure import rate_against_residual
-from baselines.experiments.curve_draws import policy_draws
+from baselines.experiments.curve_draws import policy_draws, reference_series
 from baselines.experiments.journal import Draw, Sample
 from baselines.experiments.study import Study, run_study
 from baselines.rate.sweep import RateSweep
@@ -116,7 +117,9 @@ class _Plan(NamedTuple):
         modes = choose_modes(list(self.groups), None, EnvOptions())
         draws = []
         for group, mode in zip(self.groups, modes, strict=True):
-            draws += policy_draws([group] * len(slots_by_value), mode, None, slots_by_value, RateSweep())
+            curve = [group] * len(slots_by_value)
+            against = reference_series(Reference("optimum"), mode)
+            draws += policy_draws(curve, mode, None, slots_by_value, RateSweep(), against)
         return [draw._replace(panel=panel) for draw in draws]
 
 

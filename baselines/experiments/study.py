@@ -22,6 +22,7 @@ class Study(NamedTuple):
     spec: FigureSpec
     tabulate: Callable[[Sequence[Draw], Sequence[Sample], FigureSpec], pd.DataFrame]
     save_figures: Callable[[FigureSpec, pd.DataFrame, Path], None]
+    reference: str = "optimum"  # its name
 
 
 def run_study(name: str, study: Study, settings: JsonObject, folder: Path, pool: Pool) -> pd.DataFrame:
@@ -30,7 +31,8 @@ def run_study(name: str, study: Study, settings: JsonObject, folder: Path, pool:
         samples = collect(study.draws, settings, folder / f"{name}.jsonl", pool)
         n_broken_slots = sum(sample.broken for sample in samples)
         if n_broken_slots:
-            warn_of_broken_reference(n_broken_slots, "Each band is the policy's own interval, and none is paired")
+            consequence = "Each band is the policy's own interval, and none is paired"
+            warn_of_broken_reference(study.reference, n_broken_slots, consequence)
             study = _unpaired(study)
         table = study.tabulate(study.draws, samples, study.spec)
         write_csv(folder / f"{name}.csv", table, "sweep")

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from baselines.evaluation import choices
+from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.one_system import check_alike, check_one_system
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.reference import Reference
 from baselines.evaluation.systems import (
     ONLY_SYSTEM,
     Extensions,
@@ -71,6 +73,7 @@ class Sweep(NamedTuple):
     systems: Sequence[System] = (ONLY_SYSTEM,)
     columns: object = ()
     optimum: bool = True
+    reference: Reference = Reference()
 
     @property
     def has_systems(self) -> bool:
@@ -121,12 +124,10 @@ class Sweep(NamedTuple):
         slots_by_system = slot_request.choose_slots(first_groups, variants, setup, method.columns)
         check_slots(self.field, self.systems, slots_by_system)
 
-        references = []
-        if self.optimum and evaluation.has_reference:
-            references = list(dict.fromkeys(modes))
-        draws = self._list_draws(curves, modes, references, slots_by_system, method)
-        spec = self._figure_spec(first_groups, draws, references, variants, setup.system)
-        study = Study(draws, spec, method.tabulate, method.save_figures)
+        reference = self._choose_reference(first_groups, slots_by_system)
+        draws = self._list_draws(curves, modes, reference, slots_by_system, method)
+        spec = self._figure_spec(first_groups, draws, reference, modes, variants, setup.system)
+        study = Study(draws, spec, method.tabulate, method.save_figures, reference.name)
         return SweepPlan(study, self._settings(setup), {**method.printed_columns, **method.asked_columns})
 
     def _checked_options(self, variants: Variants, setup: Setup) -> list[EnvOptions]:
@@ -151,37 +152,56 @@ class Sweep(NamedTuple):
         check_one_system(groups, scenario, system, named_by_caller)
         return system
 
+    def _choose_reference(self, groups: list[PolicyGroup], slots_by_system: SlotsBySystem) -> Reference:
+        """One reference for all systems and values, or one without a name. Warns if a fair baseline is missing."""
+        eval_sets = _all_eval_sets(slots_by_system)
+        reference = Reference()
+        if self.optimum:
+            reference = self.reference.in_systems(eval_sets)
+        elif self.reference.name:
+            raise InputError("reference: optimum=False (--no-optimum) leaves the reference out; expected one of them")
+
+        evaluation = evaluation_of(eval_sets[0].system)
+        baselines = {group.baseline for group in groups}
+        warnings = [evaluation.missing_baseline(eval_set, baselines, reference.own_name) for eval_set in eval_sets]
+        if any(warnings):
+            warn(max(warnings))
+        return reference
+
     def _list_draws(
         self,
         curves: list[Curves],
         modes: list[str],
-        references: list[str],
+        reference: Reference,
         slots_by_system: SlotsBySystem,
         method: SweepMethod,
     ) -> list[Draw]:
-        """The draws of the policies' curves, and then those of the reference in each of the modes `references`."""
-        reference_names = [reference_series(mode) for mode in modes]
-        eval_sets = [eval_set for slots in slots_by_system.values() for _, eval_set in slots]
+        """The draws of the policies' curves, and then those of the problem's own reference in each mode."""
+        own_series = _own_series(reference, modes)
+        eval_sets = _all_eval_sets(slots_by_system)
         has_perfect_csi = all(eval_set.has_perfect_csi for eval_set in eval_sets)
         names = []
         draws = []
         for by_system, mode in zip(curves, modes, strict=True):
             first_group = by_system[self.systems[0].label][0]
             names.append(first_group.name)
-            if first_group.name in reference_names:
+            if first_group.name in own_series.values():
                 raise InputError(f"{first_group.name}: the reference's curve has that name; expected another label")
-            if references and has_perfect_csi and first_group.is_plain_optimum(eval_sets[0].system):
+            if own_series and has_perfect_csi and first_group.same_as_reference(eval_sets[0].system) == reference.name:
                 continue  # it would repeat the reference
+            against = reference_series(reference, mode)
+            if against == first_group.name:
+                against = ""
             for label, slots_by_value in slots_by_system.items():
                 with naming_system(label):
-                    own_draws = policy_draws(by_system[label], mode, self.offloading, slots_by_value, method)
+                    own_draws = policy_draws(by_system[label], mode, self.offloading, slots_by_value, method, against)
                 draws += in_system(own_draws, label, slots_by_system)
                 if first_group.baseline:
                     _warn_if_untuned(first_group, label, slots_by_value, method)
-        for mode in references:
-            names.append(reference_series(mode))
+        for mode, series in own_series.items():
+            names.append(series)
             for label, slots_by_value in slots_by_system.items():
-                draws += in_system(reference_draws(mode, slots_by_value, method), label, slots_by_system)
+                draws += in_system(reference_draws(reference, mode, slots_by_value, method), label, slots_by_system)
         check_row_labels(names, self.systems)
         return draws
 
@@ -189,7 +209,8 @@ class Sweep(NamedTuple):
         self,
         groups: list[PolicyGroup],
         draws: list[Draw],
-        references: list[str],
+        reference: Reference,
+        modes: list[str],
         variants: Variants,
         system: EnvOptions,
     ) -> FigureSpec:
@@ -197,13 +218,14 @@ class Sweep(NamedTuple):
         if system.reward:
             y_label = reward_label(system.reward)
         spec = FigureSpec({"": axis_label(self.field, variants)}, y_label, own_reward=bool(system.reward))
-        if self.has_systems or not references:  # there is no one curve that all others are paired with
+        if self.has_systems or not reference.name:  # there is no one curve that all others are paired with
             spec = replace(spec, band=("low", "high"))
+        own_series = _own_series(reference, modes)
         if not self.has_systems:
-            return styled_by_policy(spec, groups, has_reference=bool(references))
+            return styled_by_policy(spec, groups, own_series)
         drawn = {draw.in_system.policy for draw in draws if draw.in_system}
         policies = [group.name for group in groups if group.name in drawn]
-        return styled_by_system(spec, list(variants), policies, [reference_series(mode) for mode in references])
+        return styled_by_system(spec, list(variants), policies, list(own_series.values()))
 
     def _settings(self, setup: Setup) -> JsonObject:
         """What all draws depend on, as the journal's header holds it."""
@@ -233,6 +255,17 @@ def run_sweep(plan: SweepPlan, folder: Path, pool: Pool) -> pd.DataFrame:
     table = run_study("sweep", plan.study, plan.settings, folder, pool)
     table.attrs["printed_columns"] = dict(plan.printed_columns)
     return table
+
+
+def _all_eval_sets(slots_by_system: SlotsBySystem) -> list[EvaluationSet]:
+    return [eval_set for slots_by_value in slots_by_system.values() for _, eval_set in slots_by_value]
+
+
+def _own_series(reference: Reference, modes: list[str]) -> dict[str, str]:
+    """The curves of one of the problem's own references, by offloading mode. Any other reference has none."""
+    if not reference.own_name:
+        return {}
+    return {mode: reference_series(reference, mode) for mode in modes}
 
 
 def _warn_if_untuned(group: PolicyGroup, system: str, slots_by_value: SlotsByValue, method: SweepMethod) -> None:

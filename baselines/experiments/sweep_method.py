@@ -104,8 +104,8 @@ class SweepMethod(ABC):
     def sample(self, policy: SweptPolicy, episode: Episode) -> Sample:
         """Run the policy on the episode, and return what the journal stores of it."""
 
-    def reference_sample(self, episode: Episode, env_options: EnvOptions) -> Sample:
-        """The `sample` of the optimum. Only a problem that `has_reference` is asked for it."""
+    def reference_sample(self, name: str, episode: Episode, env_options: EnvOptions) -> Sample:
+        """The `sample` of one of the problem's own references."""
         raise NotImplementedError
 
     # Reporting them.

@@ -38,7 +38,8 @@ def tune(
     """Search for a baseline's best options, on slots that no evaluation uses.
 
     Args:
-        name: "optimum" or "heuristic", whose sensing margin is tuned, or "max-weight", whose weights and prices are.
+        name: "optimum", "heuristic" or "greedy", whose sensing margin is tuned, or "max-weight", whose weights and
+            prices are.
             Options after a colon, as in "max-weight:starts=1", are kept, or are the start of the search. In a scenario
             with tasks, it is any baseline but "random".
         scenario: A `Scenario`, a preset's name, a file or a mapping.

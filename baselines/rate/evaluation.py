@@ -1,6 +1,6 @@
 """The parts of the evaluation of the paper's problem, put together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,12 +16,13 @@ from baselines.policies import SolverPolicy
 from baselines.rate import bound
 from baselines.rate.answers import read_decision
 from baselines.rate.recorder import SlotRecorder
-from baselines.rate.reference import optimum_record
+from baselines.rate.reference import reference_record
 from baselines.rate.statistics import RateStatistics
 from baselines.rate.tuning import RateTuner
 from baselines.solvers.registry import BY_NAME, GREEDY
 from baselines.workers.pool import Pool
 from jcsmc_gym import Scenario
+from jcsmc_gym.envs.extensions.adapter import ExtensionStage
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Real
@@ -29,7 +30,7 @@ from jcsmc_gym.physics.slot import DecisionBatch
 
 
 class RateEvaluation(ProblemEvaluation[DecisionBatch]):
-    """Its baselines are the solvers. Each slot is recorded, and is scored against the `optimum` of that slot."""
+    """Its baselines are the solvers. Each slot is recorded, and is scored against the reference in that slot."""
 
     test_slots = 1000
     has_reference = True
@@ -61,8 +62,14 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
 
     statistics = RateStatistics
 
-    def reference(self, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
-        return optimum_record(eval_set, offloading, pool)
+    def default_reference(self, eval_sets: Sequence[EvaluationSet]) -> str:
+        for eval_set in eval_sets:
+            if any(each.changes_outcome for each in eval_set.stages.extensions):
+                return GREEDY
+        return "optimum"
+
+    def reference(self, name: str, eval_set: EvaluationSet, offloading: str, pool: Pool) -> Record:
+        return reference_record(name, eval_set, offloading, pool)
 
     def is_judged_by_reward(self, system: EnvOptions) -> bool:
         return system.queues or system.reward is not None
@@ -74,20 +81,33 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
         jobs = [partial(bound.reward_bounds, episode) for episode in eval_set.episodes]
         return np.concatenate(pool.run(jobs, "bound"))
 
-    def system_notes(self, eval_set: EvaluationSet) -> list[str]:
+    def missing_baseline(self, eval_set: EvaluationSet, baselines: Collection[str], reference: str) -> str:
+        if GREEDY in baselines:
+            return ""
+        if eval_set.system.reward is not None:
+            unknown = "this reward"
+        elif reference != GREEDY and any(_acts(each) or each.changes_outcome for each in eval_set.stages.extensions):
+            unknown = "the system with these extensions"
+        else:
+            return ""
+        return f"No baseline here optimises {unknown}, as {GREEDY} would. Add it before you claim a lead."
+
+    def system_notes(self, eval_set: EvaluationSet, baselines: Collection[str]) -> list[str]:
         notes = []
         if eval_set.system.power_control:
             notes.append(
                 "Users have power control: the optimum optimises their powers jointly, and other solvers search them."
             )
-        notes += super().system_notes(eval_set)
+        notes += super().system_notes(eval_set, baselines)
         if eval_set.system.extensions:
             notes.append(
-                "The optimum and the baselines solve the channels that result. Times leave out the extensions' "
-                "observations, default actions and rules."
+                "The solvers solve the channels that result. Times leave out the extensions' observations, default "
+                "actions and rules."
             )
-        if unknown := _unknown_to_optimum(eval_set.stages):
-            notes.append(f"That optimum does not allow for {', nor for '.join(unknown)}, so a policy can beat it.")
+        if "optimum" in baselines and (unknown := _unknown_to_optimum(eval_set.stages)):
+            notes.append(f"The optimum does not allow for {', nor for '.join(unknown)}, so a policy can beat it.")
+        if GREEDY in baselines and eval_set.stages.links_slots:
+            notes.append(f"The baseline {GREEDY} maximises each slot's reward, and does not plan ahead.")
         if eval_set.stages.decides_feasibility:
             notes.append("Feasibility depends on the policy here, so every slot counts.")
         return notes
@@ -126,10 +146,14 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
         return RateTuner()
 
 
+def _acts(extension: ExtensionStage) -> bool:
+    return any(extension.action_entries)
+
+
 def _unknown_to_optimum(stages: StageStack) -> list[str]:
     """What the user's extensions do that `optimum` takes no account of."""
     unknown = []
-    if any(any(each.action_entries) for each in stages.extensions):
+    if any(_acts(each) for each in stages.extensions):
         unknown.append("their actions, which keep their default")
     if any(each.links_slots for each in stages.extensions):
         unknown.append("later slots")

@@ -10,6 +10,7 @@ from baselines.evaluation.results.drawing import Styles, add_legend, draw_steps,
 from baselines.evaluation.results.parts import Measure, OwnFigure
 from baselines.evaluation.results.statistics import Statistics
 from baselines.rate.feasible_slots import PolicySlots
+from baselines.rate.wording import reference_phrase
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.plots.curves import RATE_LABEL, ShownFigure
 from jcsmc_gym.plots.patterns import draw_patterns
@@ -25,19 +26,19 @@ def own_figures(statistics: Statistics, policies: dict[str, PolicySlots]) -> lis
             name="slots",
             heading="Slot by slot",
             description="The distribution of each policy's results over the slots",
-            draw=partial(_distribution, policies, statistics.measure()),
+            draw=partial(_distribution, policies, statistics.measure(), reference_phrase(statistics)),
         ),
         OwnFigure(
             name="beampatterns",
             heading="Beampatterns in the first slot",
-            description="Each policy's beampattern beside the optimum's",
+            description="Each policy's beampattern beside the reference's",
             draw=partial(_beampatterns, statistics),
             follows_run_time=True,
         ),
     ]
 
 
-def _distribution(policies: dict[str, PolicySlots], measure: Measure, styles: Styles) -> Figure:
+def _distribution(policies: dict[str, PolicySlots], measure: Measure, reference: str, styles: Styles) -> Figure:
     """Each policy's distribution function of the measure over the slots."""
     axes = new_axes()
     lines = {}
@@ -50,7 +51,7 @@ def _distribution(policies: dict[str, PolicySlots], measure: Measure, styles: St
     if measure == SCORE:
         axes.set_xscale("symlog", linthresh=0.1)
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.set_xlabel("Gap to the optimum in a slot (%); left is better")
+        axes.set_xlabel(f"Gap to {short_label(reference)} in a slot (%); left is better", parse_math=False)
     else:
         axes.set_xlabel(f"{measure.label} in a slot; right is better", parse_math=False)
     add_legend(axes, lines)
@@ -67,15 +68,15 @@ def _in_each_slot(policy: PolicySlots, measure: Measure) -> Real:
 
 
 def _beampatterns(statistics: Statistics, styles: Styles) -> Figure:
-    """A panel for each policy, with its beampattern and the optimum's."""
+    """A panel for each policy, with its beampattern and the reference's."""
     n_policies = len(statistics.records)
     n_columns = min(n_policies, _MOST_PANELS_IN_A_ROW)
     n_rows = math.ceil(n_policies / n_columns)
     figure = ShownFigure((9, 2.8 * n_rows), layout="constrained")
     for index, (name, record) in enumerate(statistics.records.items()):
         axes = figure.add_subplot(n_rows, n_columns, index + 1)
-        optimum = statistics.optimum_for(record)
-        patterns = {"policy": record.pattern, "optimum": optimum.pattern}
+        reference = statistics.optimum_for(record)
+        patterns = {"this policy": record.pattern, short_label(reference.reference_name): reference.pattern}
         angles_deg = statistics.angles_deg
         if record.system:
             angles_deg = np.array(statistics.conditions.systems[record.system]["angles_deg"])

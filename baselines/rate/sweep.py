@@ -21,7 +21,7 @@ from baselines.experiments.sweep_method import (
     save_metric,
     stem_of,
 )
-from baselines.rate.reference import optimum_episode
+from baselines.rate.reference import reference_episode
 from baselines.rate.sweep_table import table_of_column, table_of_means
 from baselines.rate.terms import column_terms
 from jcsmc_gym import InputError
@@ -64,9 +64,9 @@ class RateSweep(SweepMethod):
         except Exception as error:
             return self._failed(error, env_options, weight=int(counted.sum()))
 
-    def reference_sample(self, episode: Episode, env_options: EnvOptions) -> Sample:
+    def reference_sample(self, name: str, episode: Episode, env_options: EnvOptions) -> Sample:
         try:
-            record = optimum_episode(episode, env_options)
+            record = reference_episode(name, episode, env_options)
         except Exception as error:
             return self._failed(error, env_options, weight=1)
         counted = record["servable"] | self.counts_every_slot

@@ -4,6 +4,7 @@ import pandas as pd
 
 from baselines.evaluation.results.parts import CaptionParts, Column
 from baselines.evaluation.results.statistics import Statistics
+from baselines.solvers.registry import GREEDY
 
 _REWARD = Column("Reward", "reward", decimals=4)
 _SCORE = Column("Score (%)", "score", decimals=2, factor=100)
@@ -45,11 +46,7 @@ def label_notes(row: pd.Series) -> list[str]:
 def method_sentences(statistics: Statistics) -> list[str]:
     sentences = ["A slot that violates the sensing threshold counts as rate 0."]
     if statistics.conditions.has_score:
-        reference = _reference_name(statistics)
-        same = "the same mode"
-        if statistics.conditions.systems:
-            same += " and system, in that system's feasible slots and"
-        sentences.append(f"Scores are shares of the {reference} of {same} on the true channels.")
+        sentences.append(_score_sentence(statistics))
     sentences.append("Time is the median run time per decision.")
     return sentences
 
@@ -63,24 +60,58 @@ def _infeasible_clause(statistics: Statistics) -> str:
     return f"{clause} ({', '.join(counts) or 'there are none'})"
 
 
-def _reference_name(statistics: Statistics) -> str:
-    if statistics.has_queues:
-        return "one-slot optimum"
-    return "optimum"
+def reference_phrase(statistics: Statistics) -> str:
+    """Such as "the optimum", or "the optimum or greedy" if the systems' references differ."""
+    phrases = []
+    for record in statistics.optimum.values():
+        if record.reference_name != "optimum" or "run_as_policy_in" in record.facts:
+            phrases.append(record.reference_name)
+        elif statistics.has_queues:
+            phrases.append("the one-slot optimum")
+        else:
+            phrases.append("the optimum")
+    return " or ".join(dict.fromkeys(phrases))
+
+
+def _policy_mode(statistics: Statistics) -> str:
+    """The offloading mode of a reference that was run like any other policy, or "" for one on the true channels."""
+    first = next(iter(statistics.optimum.values()))
+    return str(first.facts.get("run_as_policy_in", ""))
+
+
+def _score_sentence(statistics: Statistics) -> str:
+    reference = reference_phrase(statistics)
+    systems = statistics.conditions.systems
+    if mode := _policy_mode(statistics):
+        where = f"in {mode} offloading"
+        if systems:
+            where += " and in the same system, in that system's feasible slots"
+        return f"Scores are shares of the rate of {reference} {where}."
+    if not systems:
+        return f"Scores are shares of {reference} of the same mode on the true channels."
+    sentence = f"Scores are shares of {reference} of the same mode and system, in that system's feasible slots and"
+    sentence += " on the true channels."
+    rows = statistics.records.values()
+    by_greedy = dict.fromkeys(row.system for row in rows if statistics.optimum_for(row).reference_name == GREEDY)
+    if 0 < len(by_greedy) < len(systems):
+        sentence += f" The reference is {GREEDY} in {' and '.join(by_greedy)}."
+    return sentence
 
 
 def _essentials(statistics: Statistics) -> str:
     violations = "A sensing violation counts as rate 0."
     if not statistics.conditions.has_score:
         return violations
-    score = f"Score: share of the {_reference_name(statistics)}'s rate with perfect CSI"
-    has_mixed_modes = statistics.table["offloading"].nunique() > 1
-    if has_mixed_modes and statistics.conditions.systems:
-        score += ", in the same mode and system"
-    elif has_mixed_modes:
-        score += ", in the same mode"
-    elif statistics.conditions.systems:
-        score += ", in the same system"
+    score = f"Score: share of {reference_phrase(statistics)}'s rate"
+    same = []
+    if not _policy_mode(statistics):
+        score += " with perfect CSI"
+        if statistics.table["offloading"].nunique() > 1:
+            same.append("mode")
+    if statistics.conditions.systems:
+        same.append("system")
+    if same:
+        score += f", in the same {' and '.join(same)}"
     return f"{score}. {violations}"
 
 

@@ -183,6 +183,7 @@ BY_NAME = {
 }
 SOLVERS = tuple(name for name, solver in BY_NAME.items() if not solver.needs_queues)
 GREEDY = "greedy"  # a baseline too, but it needs the whole system and its reward, and not only a slot
+REFERENCES = ("optimum", GREEDY)  # the baselines that can be run on the true channels, for the scores
 
 
 def check_solver(

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,6 +29,7 @@ _MARGIN_INCHES = 0.3
 _LEGEND_ROW_INCHES = 0.15
 _LEGEND_ROW_CHARACTERS = 48
 _MOST_MARKERS = 12
+_FOR_THE_RATE = re.compile("optimum(,|$)|greedy, (partial|binary)")  # the series that ignore a user's reward
 _PRINT_SETTINGS: dict[Any, object] = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -164,9 +166,9 @@ def _has_losses(rows: pd.DataFrame) -> bool:
 
 
 def _legend_label(spec: FigureSpec, series: str) -> str:
-    """The series' name, cut to one row of the legend. Under a user's reward, it says what the optimum maximises."""
+    """The series' name, cut to one row of the legend. Under a user's reward, it says what the reference maximises."""
     label = readable(series)
-    if spec.own_reward and series.partition(",")[0] == "optimum":
+    if spec.own_reward and _FOR_THE_RATE.match(series):
         label = f"rate {label}"
     if len(label) > _LEGEND_ROW_CHARACTERS:
         n_kept = _LEGEND_ROW_CHARACTERS - 1

@@ -21,7 +21,7 @@ def draw_patterns(
         patterns: The gains at `PATTERN_ANGLES_DEG`, with a peak of 1, by their names in the legend.
         angles_deg: The angle of the target, and then those of the clutter.
         legend: Whether to add a legend.
-        color: The colour of the first pattern. The optimum's, which may follow it, is black.
+        color: The colour of the first pattern. The reference's, which may follow it, is black.
     """
     lines = []
     for index, gain in enumerate(patterns.values()):

@@ -25,6 +25,7 @@ from agents.storage.model_files import read_record
 from agents.storage.model_paths import PRETRAINED, model_paths
 from agents.training.learner_env import evaluation_set_of
 from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.reference import Reference
 from baselines.evaluation.score import score
 from baselines.evaluation.validation import Validation
 from baselines.workers.pool import IN_PROCESS
@@ -137,9 +138,9 @@ def test_a_run_reloads_to_its_best_score(run, forbid_unpickling):
     forbid_unpickling()
     agent = agents.load(run)
     eval_set = evaluation_set_of(agent.config, agent.config.eval_slots, "validation", None)
-    validation = Validation(eval_set, agent.config.env.offloading, [], IN_PROCESS)
+    validation = Validation(eval_set, agent.config.env.offloading, [], Reference(), IN_PROCESS)
     record = validation.run(to_groups([agent])[0])
-    assert score(record, validation.optimum) == pytest.approx(max(values_of(events(run), "eval/score")))
+    assert score(record, validation.reference) == pytest.approx(max(values_of(events(run), "eval/score")))
 
 
 class ResumedRun(NamedTuple):

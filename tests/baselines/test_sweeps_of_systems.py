@@ -106,7 +106,7 @@ def test_a_system_that_sets_the_field_is_flat(tmp_path):
 
 
 def test_an_optimum_that_is_left_out_is_not_solved(tmp_path, monkeypatch):
-    monkeypatch.delattr(rate_sweep, "optimum_episode")
+    monkeypatch.delattr(rate_sweep, "reference_episode")
     table = sweep(tmp_path, draws=2, optimum=False)
     assert list(table["series"]) == ["heuristic"]
 

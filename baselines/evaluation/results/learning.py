@@ -10,8 +10,8 @@ import pandas as pd
 from jcsmc_gym.plots.curves import RATE_LABEL, FigureSpec, reward_label
 from jcsmc_gym.plots.styles import OPTIMUM, Style, policy_styles
 
-# Of one run on its validation slots: `steps`, `score`, `reward` and `rate_mbps` at each, the `baselines`' values, and
-# `judged_by`, which is "score" or else the reward's name. A value that the run does not have is None.
+# Of one run on its validation slots: `steps`, `score`, `reward` and `rate_mbps` at each, the `baselines`' values, the
+# score's `reference`, and `judged_by`, which is "score" or else the reward's name. A value that it lacks is None.
 Curve = dict[str, Any]
 Curves = Mapping[str, list[Curve]]  # by label, with a curve for each training seed
 
@@ -65,8 +65,8 @@ def learning_table(
 
 
 def all_have_scores(curves: Curves) -> bool:
-    """Whether every run has a score in at least one of its validations."""
-    return all(_has_a_score(curve) for curve in _all_runs(curves))
+    """Whether every run has a score in at least one of its validations, and all have one reference."""
+    return len(_references(curves)) == 1 and all(_has_a_score(curve) for curve in _all_runs(curves))
 
 
 def as_drawn(table: pd.DataFrame) -> pd.DataFrame:
@@ -83,6 +83,10 @@ def _all_runs(curves: Curves) -> list[Curve]:
 
 def _has_a_score(curve: Curve) -> bool:
     return any(score is not None for score in curve["score"])
+
+
+def _references(curves: Curves) -> set[str]:
+    return {curve.get("reference", "optimum") for curve in _all_runs(curves)}  # earlier releases had no other
 
 
 def _judged_by(curves: Curves) -> set[str]:
@@ -153,7 +157,10 @@ def _line_rows(series: str, level: float, last_step: int) -> pd.DataFrame:
 def _figure_spec(curves: Curves, metric: str, styles: dict[str, Style]) -> FigureSpec:
     own_rewards = _judged_by(curves) - {"score", "default"}
     own_reward = next(iter(own_rewards), None)
-    y_labels = {"score": "Share of the optimum (%)", "rate_mbps": RATE_LABEL, "reward": reward_label(own_reward)}
+    reference = min(_references(curves))
+    if reference == "optimum":
+        reference = "the optimum"
+    y_labels = {"score": f"Share of {reference} (%)", "rate_mbps": RATE_LABEL, "reward": reward_label(own_reward)}
     return FigureSpec(
         x_labels={"": "Training steps (millions)"},
         y_label=y_labels[metric],

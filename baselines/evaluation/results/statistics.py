@@ -41,6 +41,11 @@ class PolicyRecord(NamedTuple):
         """The label of the system that it was run in, which is empty in an evaluation without `systems`."""
         return str(self.facts.get("system", ""))
 
+    @property
+    def reference_name(self) -> str:
+        """The name of the reference whose record this is. Earlier releases had only one."""
+        return str(self.facts.get("reference", "optimum"))
+
     @classmethod
     def of(cls, records: list[Record], env: EnvOptions, facts: Facts) -> "PolicyRecord":
         """Stack the records of the policy's training seeds."""
@@ -87,7 +92,7 @@ class Statistics(ABC):
     conditions: Conditions
     angles_deg: Real  # of the target and the clutter in the first slot
     records: dict[str, PolicyRecord]  # by the row's label, which is the policy's and then any system's
-    optimum: dict[str, PolicyRecord]  # on the true channels, by offloading mode and then any system; it may be empty
+    optimum: dict[str, PolicyRecord]  # the reference, by offloading mode and then any system; it may be empty
     earlier_release: EarlierRelease = field(default_factory=EarlierRelease)
 
     shows_mode: ClassVar[bool] = True  # whether the table has a column for the offloading mode
