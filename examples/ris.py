@@ -98,6 +98,7 @@ def main(folder="runs/ris", steps=1.5e6, n_slots=1000):
 
     policies = {
         "PPO": run,
+        "greedy": "greedy",
         "aligned": "optimum",
         "random phases": ("optimum", {"rule": Ris.random_phases}),
         "no RIS": "optimum:rule=off",

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import agents
+import baselines
 from jcsmc_gym import Extension, simulate
 
 
@@ -34,8 +35,9 @@ class SelfInterference(Extension):
 
 
 def main(n_slots=200):
-    policies = ["greedy", "optimum", "wmmse:tolerance=3e-4"]
-    print(agents.evaluate(policies, extensions=[SelfInterference()], n_slots=int(n_slots)))
+    system = {"scenario": "paper", "extensions": [SelfInterference()], "n_slots": int(n_slots)}
+    margin_db = baselines.tune("optimum", **system)["margin_db"][0]
+    print(agents.evaluate(["greedy", f"optimum:margin_db={margin_db}", "optimum"], **system))
 
 
 if __name__ == "__main__":

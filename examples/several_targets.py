@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import agents
+import baselines
 from jcsmc_gym import Extension, simulate
 
 # The first target is at 0°. The others are the first of these reflectors, and the rest are clutter.
@@ -34,8 +35,9 @@ class SeveralTargets(Extension):
 
 def main(n_slots=200):
     for n_targets in (2, 3):
-        extensions = [SeveralTargets(n_targets)]
-        print(agents.evaluate(["greedy", "optimum"], SCENARIO, extensions=extensions, n_slots=int(n_slots)))
+        system = {"scenario": SCENARIO, "extensions": [SeveralTargets(n_targets)], "n_slots": int(n_slots)}
+        margin_db = baselines.tune("optimum", **system)["margin_db"][0]
+        print(agents.evaluate(["greedy", f"optimum:margin_db={margin_db}"], **system))
 
 
 if __name__ == "__main__":

@@ -11,3 +11,4 @@ learning_rate: [3e-3, 2e-4]   # at the start and at the end
 exploration: [0.3, 0.04]      # the actions' standard deviation, likewise
 hyperparameters: {n_steps: 2, batch_size: 1024, n_epochs: 2, vf_coef: 0}  # PPO's own
 eval_slots: 100               # the slots on which the best model is chosen
+eval_baselines: [heuristic, greedy]

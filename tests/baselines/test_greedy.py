@@ -265,3 +265,9 @@ def test_the_tracking_example_needs_a_margin():
 @pytest.mark.parametrize("name", ["self_interference", "several_targets", "tracking"])
 def test_an_example_has_under_80_lines(name):
     assert len((ROOT / "examples" / f"{name}.py").read_text("utf-8").splitlines()) < 80
+
+
+@pytest.mark.parametrize("name", ["self_interference", "several_targets"])
+def test_an_example_ends_in_a_table_against_it(name, capsys):
+    example(name)["main"](n_slots=3)
+    assert "Scores are shares of greedy" in " ".join(capsys.readouterr().out.split())
