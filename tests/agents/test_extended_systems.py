@@ -76,7 +76,7 @@ def test_the_caption_of_the_rules_is_saved(optimum_under_rules, tmp_path):
 
 
 def test_the_caption_tells_of_an_extension_that_changes_the_info():
-    assert "changes to the info" in agents.evaluate(["heuristic"], extensions=[Leak()], **FEW).caption
+    assert "changes to the links or the info" in agents.evaluate(["optimum"], extensions=[Leak()], **FEW).caption
 
 
 def test_a_column_that_needs_an_extension_is_refused_where_that_is_off():
@@ -225,6 +225,7 @@ def swept_mbps(rule, extension, folder):
     return table["mean"][0]
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_a_sweep_draws_again_for_another_rule(tmp_path):
     highest_mbps = swept_mbps(Tilt.highest, Tilt(), tmp_path)
     with pytest.warns(UserWarning, match="drawn again"):
@@ -232,6 +233,7 @@ def test_a_sweep_draws_again_for_another_rule(tmp_path):
     assert random_mbps < highest_mbps
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_a_sweep_is_not_continued_with_another_extension(tmp_path):
     swept_mbps(Tilt.random, Tilt(), tmp_path)
     with pytest.raises(InputError, match=r"other settings \(extensions"):

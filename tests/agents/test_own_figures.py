@@ -138,6 +138,7 @@ def test_more_steps_extend_the_runs_of_a_sweep(grown_sweep, tmp_path):
         agents.resume(run_at(folder, 2), total_steps=512)
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_a_sweep_never_draws_an_agent_for_another_reward_than_it_learnt(tmp_path):
     def swept(price):
         return agents.sweep(

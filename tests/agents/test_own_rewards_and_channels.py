@@ -130,6 +130,7 @@ def transposed(scenario, n_slots, rng):
         ({"channels": flat, "scenario": "imperfect-csi"}, "csi_delay_slots"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_bad_functions_are_named(tmp_path, keywords, message):
     for work in (
         lambda: step_single(**keywords),
@@ -231,6 +232,7 @@ def test_two_rewards_of_one_name_are_not_mixed_up_in_evaluations():
         assert table["reward"].item() == level
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_two_rewards_of_one_name_are_not_mixed_up_in_a_sweep(tmp_path):
     def swept(reward):
         return agents.sweep("n_users", [2], ["heuristic"], tmp_path, draws=3, reward=reward, workers=1)

@@ -17,7 +17,7 @@ from support import IDS, tiny_training
 import agents
 import baselines
 from baselines.evaluation.validation import Validation
-from baselines.rate.reference import _kept_optima
+from baselines.rate.reference import _kept_references
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.physics.slot import simulate_batch
 from jcsmc_gym.slot_batches import to_channels
@@ -61,7 +61,7 @@ class SlotWatcher:
 
 def slots_of_each_purpose(channels, folder, monkeypatch):
     watcher = SlotWatcher()
-    _kept_optima.clear()
+    _kept_references.clear()
     monkeypatch.setattr("jcsmc_gym.rate.problem.simulate_batch", watcher.simulate_batch)
     for name in ("__init__", "run"):
         monkeypatch.setattr(Validation, name, watcher.as_validation(getattr(Validation, name)))

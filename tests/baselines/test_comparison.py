@@ -16,7 +16,7 @@ from support import DATA, IDS
 import agents
 import baselines
 from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.rate.reference import _kept_optima
+from baselines.rate.reference import _kept_references
 from jcsmc_gym import InputError
 from jcsmc_gym.slot_batches import to_channels
 
@@ -109,7 +109,7 @@ def test_the_optimum_of_a_slot_is_solved_once(monkeypatch):
 
 def test_results_do_not_depend_on_the_workers():
     def slots(workers):
-        _kept_optima.clear()  # or the second call would reuse the first one's optimum
+        _kept_references.clear()  # or the second call would reuse the first one's optimum
         policies = {
             "random": "random",
             "heuristic": "heuristic",

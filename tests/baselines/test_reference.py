@@ -304,3 +304,8 @@ def test_the_callback_shows_its_reference(tmp_path, reference, shown):
     )
     model.learn(64, agents.TensorBoardCallback([], reference=reference, eval_slots=2, progress=False))
     assert set(scalars(tmp_path / "PPO_1" / shown)["eval/score"].values()) == {1}
+
+
+def test_a_sweep_of_the_users_reward_names_greedy(tmp_path):
+    with pytest.warns(UserWarning, match="No baseline here optimises this reward, as greedy would"):
+        agents.sweep("bs_power_dbm", [33], "heuristic", tmp_path, reward=spends_little, draws=2, workers=1)

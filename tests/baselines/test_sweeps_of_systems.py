@@ -81,6 +81,7 @@ def test_another_system_extends_a_sweep_and_a_changed_one_is_drawn_again(tmp_pat
         assert n_stored_after({"A": {}, "B": {"access": "tdma"}}) == 6
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_an_argument_of_an_extension_is_varied_where_there_is_that_extension(tmp_path):
     systems = {"plain": {}, "tilted": {"extensions": [Tilt()]}}
     table = sweep(tmp_path, "Tilt.spread", np.array([0.1, 0.9]), systems=systems, draws=3, optimum=False)
@@ -90,6 +91,7 @@ def test_an_argument_of_an_extension_is_varied_where_there_is_that_extension(tmp
     assert means["tilted", 0.9] == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_an_agent_is_trained_in_each_system_at_each_value(tmp_path):
     config = agents.TrainConfig.load("demo-partial", total_steps=1, eval_every_steps=None, eval_baselines="heuristic")
     systems = {"FDMA": {"access": "fdma", "extensions": [Tilt()]}}

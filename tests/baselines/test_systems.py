@@ -84,7 +84,8 @@ def test_extensions_and_their_arguments_make_systems():
 
 def test_a_broken_reference_takes_only_its_own_systems_score():
     with pytest.warns(UserWarning, match="no score for jammed"):
-        table = evaluate(systems={"plain": {}, "jammed": {"extensions": [Jammer()]}}, n_slots=4).table()
+        systems = {"plain": {}, "jammed": {"extensions": [Jammer()]}}
+        table = evaluate(systems=systems, reference="optimum", n_slots=4).table()
     assert list(table["score"].isna()) == [False, True]
 
 

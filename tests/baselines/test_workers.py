@@ -270,6 +270,7 @@ def test_a_patched_function_counts_with_any_workers(monkeypatch):
     assert reward(workers=2) == reward(workers=1) < before - 10
 
 
+@pytest.mark.filterwarnings("ignore:No baseline here optimises")
 def test_a_patched_function_never_gets_a_sweeps_old_draws(monkeypatch, tmp_path):
     def mean():
         table = agents.sweep("n_users", [3], ["random"], tmp_path, draws=6, reward="energy-efficiency", workers=2)
