@@ -27,6 +27,7 @@ _OF_BASELINE = {
     "structured-search": Style("#56B4E9", "+", markersize=7),
     "random": Style("#777777", "*", markersize=7),
     "max-weight": Style("#663300", "p", markersize=7),
+    "greedy": Style("#CC3311", "8", markersize=7),
     "bs-only": Style("#332288", "P", markersize=5.5),
     "cs-only": Style("#999933", "h", markersize=5.5),
     "exhaustive": Style("#882255", "d", markersize=5.5),

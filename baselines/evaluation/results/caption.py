@@ -7,6 +7,7 @@ from baselines.evaluation.results.parts import CaptionParts
 from baselines.evaluation.results.statistics import Facts, Statistics
 from baselines.evaluation.results.systems_wording import systems_sentences
 from baselines.evaluation.sensing_columns import SENSING_COLUMNS
+from baselines.solvers.registry import GREEDY
 from jcsmc_gym import Scenario
 from jcsmc_gym.io.marked_math import readable
 from jcsmc_gym.registry import SECTIONS
@@ -139,7 +140,10 @@ def column_sentences(statistics: Statistics, parts: CaptionParts) -> list[str]:
     if reward is not None:
         if reward == "energy-efficiency":
             reward += ", in Gbit/J less the penalties"
-        sentences.append(f"The reward is {reward}; the baselines still maximise the rate.")
+        others = "the baselines"
+        if any(record.facts.get("baseline") == GREEDY for record in statistics.records.values()):
+            others += f" other than {GREEDY}"
+        sentences.append(f"The reward is {reward}; {others} still maximise the rate.")
     sentences += parts.column_notes
     added_keys = statistics.conditions.columns.values()
     if "power_w" in added_keys:
