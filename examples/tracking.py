@@ -63,7 +63,11 @@ def main(folder="runs/tracking", steps=1e6, n_slots=2000):
     run = agents.train(config, folder, extensions=[Tracker()], progress=True)
     policies = {"PPO": run, "greedy": f"greedy:margin_db={margin_db}", "optimum": f"optimum:margin_db={margin_db}"}
     policies["optimum, no margin"] = "optimum"
-    print(f"The tuned margin is {margin_db} dB.", agents.evaluate(policies, n_slots=int(n_slots), **system), sep="\n")
+    comparison = agents.evaluate(policies, n_slots=int(n_slots), **system)
+    print(f"The tuned margin is {margin_db} dB.", comparison, sep="\n")
+    lead = "PPO leads greedy by {rate_share:.1%}, from {rate_share_low:.1%} to {rate_share_high:.1%}"
+    plain = "or from {rate_share_plain_low:.1%} to {rate_share_plain_high:.1%} if there are no unseen violations."
+    print(f"{lead}, {plain}".format_map(comparison.difference("PPO", "greedy")))
 
 
 if __name__ == "__main__":

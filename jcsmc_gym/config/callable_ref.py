@@ -152,7 +152,8 @@ def _name_of(value: Callable[..., object]) -> str:
     file = getattr(sys.modules.get(module_name), "__file__", None)
     if was_run_as_file and file and file.endswith(".py"):
         return f"{Path(file).name}:{named.__qualname__}"
-    return f"{module_name}:{named.__qualname__}"
+    readable_again = re.sub(r"[^\w.]|^\d", "_", module_name)  # a module may be named "<run_path>" or "1-idea"
+    return f"{readable_again}:{named.__qualname__}"
 
 
 def _as_json(value: object) -> object:

@@ -271,3 +271,8 @@ def test_an_example_has_under_80_lines(name):
 def test_an_example_ends_in_a_table_against_it(name, capsys):
     example(name)["main"](n_slots=3)
     assert "Scores are shares of greedy" in " ".join(capsys.readouterr().out.split())
+
+
+def test_the_tracking_example_ends_in_its_lead(tmp_path, capsys):
+    example("tracking")["main"](tmp_path, steps=1000, n_slots=4)
+    assert "PPO leads greedy by" in capsys.readouterr().out
