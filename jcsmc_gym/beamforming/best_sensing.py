@@ -57,7 +57,7 @@ def sinr_of(system: System, slot: Slot, beam: Complex, scratch: Scratch) -> floa
     return sensing_sinr(signal, cross, clutter_to_noise)
 
 
-@large_kernel
+@kernel
 def sensing_gradient(system: System, slot: Slot, beam: Complex, scratch: Scratch, out: Complex) -> float:
     """The SINR γ = |x|²·aᴴw, for the target's amplitude x. `out` gets ∂ln γ/∂p̄, along the sphere of equal power."""
     mvdr = scratch.mvdr

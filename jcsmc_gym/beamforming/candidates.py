@@ -10,7 +10,7 @@ from jcsmc_gym.beamforming.threshold import headroom_of, least_power_w, power_at
 from jcsmc_gym.compiling import kernel
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, abs2, dot, scale
 from jcsmc_gym.physics.computing import computation_rate_mbps, serve_bs, serve_cloud, spare_power_w
-from jcsmc_gym.physics.links import best_link_mbps, cloud_link_bits, decibels, echo_free_mbps, evaluate_links
+from jcsmc_gym.physics.links import best_link_mbps, cloud_link_bits, decibels, echo_free_mbps, uplink_bits
 from jcsmc_gym.physics.propagation import steering
 from jcsmc_gym.physics.state import Scratch, Slot, System
 
@@ -127,7 +127,8 @@ def evaluate_candidate(
     power_w = power_at_w(min(least_w, slot.budget_w), slot.budget_w, point[BEAM.power])
     scale(beam, math.sqrt(power_w))
 
-    evaluate_links(system, slot, beam, scratch)
+    scale(scratch.echo, math.sqrt(power_w))  # `least_power_w` has left the direction's echo there
+    uplink_bits(system, slot, scratch.echo, scratch)
     out.power_needed[index] = min(least_w / (slot.budget_w + TINY), _MOST_POWER_NEEDED)
     out.spare_w[index] = spare_power_w(slot.budget_w, power_w)
     out.link_mbps[index] = system.bandwidth_mhz * cloud_link_bits(system, slot, beam)

@@ -67,19 +67,20 @@ def at_powers(batch: SlotBatch, user_power_w: Real, order: Indices | None = None
     """The same slots with the filters for other (slots, K) powers, which its details record, and another `order`."""
     old_block = batch.arrays.block
     indices = batch.arrays.indices
-    fields = []
-    for values in old_block.geometry:
+    fields = {}
+    for name, values in zip(Geometry._fields, old_block.geometry, strict=True):
         if len(values) == 1:  # all slots share it
-            fields.append(values)
+            fields[name] = values
         else:
-            fields.append(values[indices % len(values)])
-    geometry = Geometry._make(fields)
+            fields[name] = values[indices % len(values)]
     if order is not None:
-        geometry = geometry._replace(order=order)
+        fields["order"] = order
+    geometry = Geometry(**fields)
 
     block = _block(batch.scenario, old_block.system, old_block.links[indices], geometry, old_block.memory, user_power_w)
-    arrays = batch.arrays._replace(block=block, indices=np.arange(len(indices)))
-    return batch._replace(arrays=arrays, details={**batch.details, USER_POWER: user_power_w})
+    arrays = BatchArrays(block, np.arange(len(indices)), batch.arrays.demand_mbps, batch.arrays.budget_w)
+    details = {**batch.details, USER_POWER: user_power_w}
+    return SlotBatch(batch.scenario, arrays, batch.shape, batch.has_demand, batch.has_budget, details)
 
 
 def silenced(batch: SlotBatch) -> SlotBatch:

@@ -9,7 +9,7 @@ from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.receiver import USER_POWER, at_powers
 from jcsmc_gym.physics.slot import DecisionBatch, Info, LinkChange, simulate_batch
-from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.physics.state import BatchArrays, SlotBatch
 
 # What can be chosen for a user's first task. The first three are the tiers, of which the first two need the uplink.
 CHOICES = ("bs", "cloud", "local", "wait", "drop")
@@ -121,9 +121,9 @@ def _simulate_links(truth: SlotBatch, schedule: ScheduleBatch, change_links: Lin
 
     Only the cloud's tasks offer their bits to that slot. Its CPU gets none, since it knows no task's cycles a bit.
     """
-    sending = at_powers(truth, schedule.user_power_w, schedule.order)
+    block, indices, _, budget_w = at_powers(truth, schedule.user_power_w, schedule.order).arrays
     to_cloud_mbps = np.where(schedule.choice == CLOUD, schedule.rate_mbps, 0.0)
-    sending = sending._replace(arrays=sending.arrays._replace(demand_mbps=to_cloud_mbps))
+    sending = truth._replace(arrays=BatchArrays(block, indices, to_cloud_mbps, budget_w))
     all_to_cloud = DecisionBatch(
         beam=schedule.beam,
         bs_share=np.zeros(schedule.choice.shape),
