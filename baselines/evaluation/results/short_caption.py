@@ -89,4 +89,7 @@ def _policy_remarks(statistics: Statistics, are_warnings: bool) -> list[str]:
             if are_warnings:
                 phrase, _, _ = phrase.partition(", with ")
             names_by_phrase.setdefault(phrase, []).append(name)
-    return [f"{phrase[0].upper()}{phrase[1:]}: {', '.join(names)}." for phrase, names in names_by_phrase.items()]
+    comma = ", "
+    if statistics.conditions.systems:  # each label then holds a comma itself
+        comma = "; "
+    return [f"{phrase[0].upper()}{phrase[1:]}: {comma.join(names)}." for phrase, names in names_by_phrase.items()]
