@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from baselines.bounds.upper_bound import upper_bound
+from baselines.env_policies import make_policy
 from baselines.experiments.datasets import Dataset
 from baselines.experiments.tuning import tune
-from baselines.policies import make_policy
 from baselines.solvers.registry import SOLVERS
 from baselines.solvers.solve import Solution, solve
 

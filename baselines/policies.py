@@ -2,12 +2,13 @@
 
 import re
 import zlib
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.evaluation.unwrap import EnvDescription, unwrap, wrapper_names
+from baselines.evaluation.unwrap import EnvDescription, wrapper_names
 from baselines.solvers.problem import SolverResult
 from baselines.solvers.registry import BY_NAME, check_name, check_solver
 from jcsmc_gym import InputError, Scenario
@@ -17,14 +18,28 @@ from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.errors import as_numbers, warn
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.registry import DEFAULT, problem_name
 from jcsmc_gym.simulation import decision_of
 
 _HARMLESS = ("ClipAction", "FlattenObservation")  # they change nothing that a baseline sees or does
 _UNWRAP = "Step an env without such wrappers, or give the policy to agents.evaluate, to get its true rate."
 
 
-class SolverPolicy(OwnsArrays):
+class BaselinePolicy(ABC):
+    """What `make_policy` returns. An evaluation runs it as the baseline of its name, in the env's setting."""
+
+    def __init__(self, name: str, options: dict[str, Any], made_for: EnvDescription | None) -> None:
+        self.name = name
+        self.options = options
+        self.made_for = made_for
+
+    @abstractmethod
+    def predict(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[NDArray[np.float32], None]:
+        """SB3's signature, for one observation or a batch."""
+
+
+class SolverPolicy(BaselinePolicy, OwnsArrays):
     """Reads the slot from the observation, solves it and encodes the decision."""
 
     def __init__(
@@ -35,9 +50,7 @@ class SolverPolicy(OwnsArrays):
         options: dict[str, Any],
         made_for: EnvDescription | None = None,
     ) -> None:
-        problem = problem_name(env_options)
-        if problem != DEFAULT:
-            raise InputError(f"{name}: an observation of {problem} does not show it all it needs; use agents.evaluate")
+        super().__init__(name, options, made_for)
         check_name("baseline", name)
         if env_options.observation != "full":
             raise InputError(f"observation: {name} needs the channels; expected observation='full'")
@@ -51,10 +64,7 @@ class SolverPolicy(OwnsArrays):
             )
         if getattr(self._settings, "decoding_order", "scenario") != "scenario":
             raise InputError("decoding_order: an action cannot change it; set it in the scenario, or use solve")
-        self.name = name
         self.env_options = env_options
-        self.options = options
-        self.made_for = made_for
         self.n_unconverged = 0  # solves that stopped early, each with its last feasible point
         self._actions = actions_for(scenario, env_options)
         self._observations = observations_for(scenario, env_options)
@@ -92,27 +102,15 @@ class SolverPolicy(OwnsArrays):
         return solver.decide(batch, self.env_options.offloading == "binary", settings)
 
 
-def make_policy(name: str, env: Any, **options: Any) -> SolverPolicy:
-    """Turn a baseline into a policy that sees only the env's observation, as an agent does.
+def changing_wrappers(found: EnvDescription) -> list[str]:
+    """The names of the env's wrappers that may change what a baseline sees or does."""
+    return [name for name in wrapper_names(found) if name not in _HARMLESS]
 
-    Args:
-        name: One of `SOLVERS`, or "max-weight" for an env with queues.
-        env: A single or vector env of this package, with `observation="full"`.
-        **options: The solver's options, as for `solve`.
 
-    Returns:
-        A policy with SB3's method `predict(observation)`, which returns the action and None.
-
-    Raises:
-        InputError: If the baseline or an option is unknown, or the baseline does not fit the env.
-
-    Example:
-        >>> env = gym.make("jcsmc_gym:JCSMC-Partial-v0")
-        >>> action, _ = make_policy("heuristic", env).predict(env.reset(seed=0)[0])
-    """
-    found = unwrap(env)
+def solver_for_env(name: str, found: EnvDescription, options: dict[str, Any]) -> SolverPolicy:
+    """A solver as a policy of this env, with a warning wherever it will earn less than the solver does."""
     policy = SolverPolicy(name, found.scenario, found.options, options, found._replace(wrappers=[]))
-    wrappers = [each for each in wrapper_names(found) if each not in _HARMLESS]
+    wrappers = changing_wrappers(found)
     if wrappers:
         warn(f"{name}: it cannot undo what {', '.join(wrappers)} may do to observations or actions. {_UNWRAP}")
     if found.options.beam == "structured":

@@ -10,8 +10,10 @@ from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy
 from baselines.evaluation.results.statistics import Statistics
 from baselines.evaluation.score import Record
+from baselines.evaluation.unwrap import EnvDescription
 from baselines.experiments.sweep_method import SweepMethod
 from baselines.experiments.tuner import Tuner
+from baselines.policies import BaselinePolicy
 from baselines.workers.pool import Pool
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.decisions import Decisions, DecisionsT
@@ -76,6 +78,10 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
 
         The `options` are as the caller wrote them, so a number may still be text.
         """
+
+    @abstractmethod
+    def env_policy(self, name: str, env: object, found: EnvDescription, options: dict[str, Any]) -> BaselinePolicy:
+        """One of the `baselines` as a policy of an env, of which `found` is the description."""
 
     def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
         """What the results say of a baseline besides its name. docs/files.md lists the keys."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from baselines.evaluation.adapters import function_policy, network_policy, solver_policy
 from baselines.evaluation.policy_groups import Member, PolicyGroup
@@ -16,7 +16,7 @@ from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_
 from baselines.evaluation.unwrap import EnvDescription, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from baselines.evaluation.wrapped_network import WrappedNetwork
 from baselines.evaluation.wrappers import PASS_ENV, copies_of
-from baselines.policies import SolverPolicy, parse_spec
+from baselines.policies import BaselinePolicy, parse_spec
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.options import EnvOptions
@@ -112,8 +112,8 @@ def _object_member(name: str, policy: Any, env: EnvDescription | None, warns_wit
     """The run of what `make_policy` has made, of a function, or of an object with `predict`."""
     if inspect.ismethod(policy) and policy.__name__ == "predict":
         policy = policy.__self__
-    if type(policy) is SolverPolicy:
-        return _made_policy_member(policy)
+    if BaselinePolicy in type(policy).__bases__:  # not a user's subclass, which may decide otherwise
+        return _made_policy_member(cast(BaselinePolicy, policy))
     if not _is_policy(policy):
         given = "a class, not an object of it" if isinstance(policy, type) else type(policy).__name__
         raise InputError(
@@ -138,7 +138,7 @@ def _object_member(name: str, policy: Any, env: EnvDescription | None, warns_wit
     return Member(partial(network_policy, policy, context.actions), context, policy, is_stateful=is_stateful)
 
 
-def _made_policy_member(policy: SolverPolicy) -> Member:
+def _made_policy_member(policy: BaselinePolicy) -> Member:
     source = f"{policy.name}:{policy.options}"
     if policy.made_for is None:
         return _baseline_member(policy.name, policy.options, TrainingContext(), source)

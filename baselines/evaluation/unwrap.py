@@ -47,13 +47,28 @@ def unwrap(env: Any) -> EnvDescription:
     """Follow wrappers and vector envs down to one of this package's envs."""
     if isinstance(env, SingleOrVectorEnv):
         return _of_our_env(env)
-    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
+    if _is_wrapper(env):
         return _of_wrapper(env)
     if getattr(env, "envs", None):  # a `DummyVecEnv` or a `SyncVectorEnv`
         return _agreed([unwrap(each) for each in env.envs])
     if getattr(env, "processes", None) and not env.closed:  # a `SubprocVecEnv` or an `AsyncVectorEnv`
         return _of_processes(env)
     raise InputError(f"env: expected a JCSMC environment that is open, got {type(env).__name__}")
+
+
+def base_envs(env: Any) -> list[SingleOrVectorEnv]:
+    """This package's envs below the wrappers and vector envs. Raises `InputError` if they are in other processes."""
+    if isinstance(env, SingleOrVectorEnv):
+        return [env]
+    if _is_wrapper(env):
+        return base_envs(inner_env(env))
+    if not getattr(env, "envs", None):
+        raise InputError(f"env: the envs of {type(env).__name__} are in other processes; use gym.make_vec's default")
+    return [base for each in env.envs for base in base_envs(each)]
+
+
+def _is_wrapper(env: object) -> bool:
+    return isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ())
 
 
 def inner_env(wrapper: Wrapper) -> object:

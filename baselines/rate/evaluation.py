@@ -10,9 +10,10 @@ from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, PolicyOutput
 from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
 from baselines.evaluation.score import Record, counted_mbps, n_broken_slots, score
+from baselines.evaluation.unwrap import EnvDescription
 from baselines.experiments.sweep_method import SweepMethod
 from baselines.greedy.policy import Greedy
-from baselines.policies import SolverPolicy
+from baselines.policies import SolverPolicy, solver_for_env
 from baselines.rate import bound
 from baselines.rate.answers import read_decision
 from baselines.rate.recorder import SlotRecorder
@@ -53,6 +54,9 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
             return PolicyOutput(result.decisions, result.controls, result.converged)
 
         return decide
+
+    def env_policy(self, name: str, env: object, found: EnvDescription, options: dict[str, Any]) -> SolverPolicy:
+        return solver_for_env(name, found, options)
 
     def answer_reader(self, scenario: Scenario, env_options: EnvOptions) -> AnswerReader:
         return partial(read_decision, env_options)

@@ -14,10 +14,11 @@ from baselines.schedulers.slot_solver import solve_each_slot
 from baselines.schedulers.tuned import Tuned, nearest_tuned
 from baselines.solvers.options import SolverOptions
 from baselines.solvers.registry import BY_NAME, check_solver
-from jcsmc_gym import InputError, Scenario
+from jcsmc_gym import InputError, Scenario, Schedule
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import unknown
 from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.actions import TaskActions
@@ -83,6 +84,8 @@ class Scheduler:
         given = fold_keys(given.items())
         if name in SCHEDULERS:
             kind = SCHEDULERS[name]
+        elif name not in BY_NAME:
+            raise unknown("baseline for tasks", name, BASELINES)
         else:
             kind, given = _solver_as_scheduler(name, scenario, given)
         self._choose = kind.choose
@@ -99,6 +102,13 @@ class Scheduler:
     def decide(self, batch: SlotBatch) -> ScheduleBatch:
         choice, speed = self._choose(self.options, batch, self._actions.planner.tasks)
         return self._actions.schedule(batch, choice, speed, self._beam_entries)
+
+    def request(self, batch: SlotBatch) -> Schedule:
+        """What it asks for, before the planner has cut the rates."""
+        choice, speed = self._choose(self.options, batch, self._actions.planner.tasks)
+        wanted_mbps = self._actions.wanted_mbps(batch, choice, speed)
+        users = (*batch.shape, -1)
+        return Schedule(choice.reshape(users), wanted_mbps.reshape(users), beam_entries=self._beam_entries[0])
 
 
 def tuned_for(name: str, scenario: Scenario) -> Tuned | None:

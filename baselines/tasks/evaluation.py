@@ -1,24 +1,26 @@
 """The parts of the evaluation of tasks with deadlines, put together."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from baselines.evaluation.evaluation_set import Episode, EvaluationSet
 from baselines.evaluation.policy import AnswerReader, Policy, PolicyInput, PolicyOutput
 from baselines.evaluation.problem import ProblemEvaluation, QuickBaseline
 from baselines.evaluation.score import Record
+from baselines.evaluation.unwrap import EnvDescription
 from baselines.experiments.sweep_method import SweepMethod
 from baselines.schedulers.registry import BASELINES, SCHEDULERS, Scheduler, tuned_for
-from baselines.tasks.answers import read_schedule
 from baselines.tasks.metrics import metrics_in, value_of
+from baselines.tasks.policy import SchedulerPolicy
 from baselines.tasks.recorder import TaskRecorder
 from baselines.tasks.statistics import TaskStatistics
 from baselines.tasks.tuning import TaskTuner
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.stages.stack import StageStack
+from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.planner import Planner
+from jcsmc_gym.tasks.requests import checked_request
 from jcsmc_gym.tasks.slot import ScheduleBatch
 
 
@@ -46,11 +48,19 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
 
         return decide
 
+    def env_policy(self, name: str, env: object, found: EnvDescription, options: dict[str, Any]) -> SchedulerPolicy:
+        return SchedulerPolicy(name, env, found, options)
+
     def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
         return {"slot_by_slot": name not in SCHEDULERS, "tuned_for": _tuned_elsewhere(name, options, eval_set)}
 
     def answer_reader(self, scenario: Scenario, env_options: EnvOptions) -> AnswerReader:
-        return partial(read_schedule, Planner(scenario))
+        planner = Planner(scenario)
+
+        def read_schedule(answer: object, slot: SlotBatch) -> PolicyOutput:
+            return PolicyOutput(planner.plan(slot, *checked_request(answer, slot)))
+
+        return read_schedule
 
     def recorder(self, episode: Episode, stages: StageStack) -> TaskRecorder:
         return TaskRecorder(episode)

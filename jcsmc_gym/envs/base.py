@@ -22,7 +22,6 @@ from jcsmc_gym.extension import Extension
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.receiver import silenced
 from jcsmc_gym.physics.slot import Info
-from jcsmc_gym.simulation import Decision
 from jcsmc_gym.slot_batches import to_channels
 
 
@@ -117,14 +116,15 @@ class SingleOrVectorEnv:
             raise InputError("extensions: with a list of seeds, each env has its own copies; reset with one seed")
         return [each.live for each in simulator.stages.extensions]
 
-    def encode(self, decision: Decision) -> NDArray[np.float32]:
+    def encode(self, decision: Any) -> NDArray[np.float32]:
         """Map a decision to an action for the current slot.
 
         Args:
-            decision: A beamformer and offloading shares. For a vector env, it may have one of each for every env.
+            decision: A `Decision` or, with tasks, a `Schedule`. For a vector env, its arrays may have a row for every
+                env.
 
         Returns:
-            The action that stands for the decision or, with the structured beamformer, comes nearest to it.
+            The action that stands for the decision or, if none does, comes nearest to it.
 
         Raises:
             InputError: If the decision is not valid in this env.

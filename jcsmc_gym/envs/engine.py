@@ -62,6 +62,10 @@ class Engine(OwnsArrays):
         """Start an episode, and return its first observation. With `rewind`, replayed channels start again."""
         self.simulator.reset(rng, options, rewind)
         self.last_step = None
+        return self.observe()
+
+    def observe(self) -> NDArray[np.float32]:
+        """The observation of the current slot."""
         return self.observations.observe(self.simulator.now.estimate)
 
     def decide(self, action: ArrayLike, out: Decisions | None = None) -> Decided:

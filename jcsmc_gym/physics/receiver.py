@@ -1,6 +1,7 @@
 """Adds the receive filters, which do not depend on the beamformer, to batches of slots."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def at_powers(batch: SlotBatch, user_power_w: Real, order: Indices | None = None
     """The same slots with the filters for other (slots, K) powers, which its details record, and another `order`."""
     old_block = batch.arrays.block
     indices = batch.arrays.indices
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, values in zip(Geometry._fields, old_block.geometry, strict=True):
         if len(values) == 1:  # all slots share it
             fields[name] = values

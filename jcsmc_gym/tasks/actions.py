@@ -8,9 +8,11 @@ A user has a score for each tier, a switch that pauses its task, and one that dr
 with the tiers, a learner would avoid it by raising all their scores, until clipping made them equal.
 """
 
+from typing import cast
+
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
@@ -18,10 +20,14 @@ from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.simulation import Decision
 from jcsmc_gym.tasks.dynamics import TaskState
-from jcsmc_gym.tasks.planner import Planner
+from jcsmc_gym.tasks.planner import MATCHED, Planner
+from jcsmc_gym.tasks.requests import Request, checked_request
+from jcsmc_gym.tasks.schedule import Schedule
 from jcsmc_gym.tasks.slot import CHOICES, DROP, N_TIERS, NOT_STARTED, WAIT, ScheduleBatch
 
 # A user has one entry for each of the CHOICES, and then its speed.
@@ -77,14 +83,48 @@ class TaskActions(ActionMapping):
         A speed is a multiple of the rate that would finish a task just in time. Its last slot asks for all the rest.
         The schedulers call this too, and their speeds are cut to those that an action can give.
         """
+        return self.planner.plan(batch, choice, self.wanted_mbps(batch, choice, speed), beam_entries, beam)
+
+    def wanted_mbps(self, batch: SlotBatch, choice: Indices, speed: Real) -> Real:
+        """The rates that these speeds ask for."""
         state = TaskState.of(batch)
-        tasks = self.planner.tasks
-        tier = np.where(state.task_tier == NOT_STARTED, choice, state.task_tier)
-        usable_slots = state.usable_slots_or_one(tasks, tier)
+        usable_slots = self._usable_slots(state, choice)
         speed = np.minimum(np.maximum(speed, SLOWEST), FASTEST)  # faster than `clip` for a few users
         share_of_rest = np.where(usable_slots > 1, speed / usable_slots, 1.0)
-        wanted_mbps = share_of_rest * state.unfinished_mbit / tasks.slot_s
-        return self.planner.plan(batch, choice, wanted_mbps, beam_entries, beam)
+        return share_of_rest * state.unfinished_mbit / self.planner.tasks.slot_s
+
+    def encode(self, decision: object, batch: SlotBatch) -> NDArray[np.float32]:
+        """A rate outside the range of the speeds gets the nearest speed, but a task with the rate 0 waits."""
+        request = checked_request(decision, batch)
+        if self._direct is None and request.beam is not None and cast(Schedule, decision).beam_entries is None:
+            raise InputError("beam: this action holds a matched beamformer; give beam_entries, or use beam='antenna'")
+        state = TaskState.of(batch)
+        usable_s = self._usable_slots(state, request.choice) * self.planner.tasks.slot_s
+        has_task = state.unfinished_mbit > 0
+        speed = np.ones(has_task.shape)
+        speed[has_task] = (request.wanted_mbps * usable_s)[has_task] / state.unfinished_mbit[has_task]
+        is_idle = (request.choice < N_TIERS) & (speed == 0)
+
+        users = np.empty((*speed.shape, USER_ACTION_ENTRIES))
+        users[..., :_SPEED] = np.array(ENTRIES_OF_CHOICES)[np.where(is_idle, WAIT, request.choice)]
+        users[..., _SPEED] = (np.log2(speed.clip(SLOWEST, FASTEST)) - _OCTAVES_AT_ZERO) / _OCTAVES_PER_ENTRY
+        rows = np.hstack([self._beam_entries(request, batch), users.reshape(len(users), -1)])
+        return rows.astype(np.float32).reshape(batch.shape + self.shape)
+
+    def _usable_slots(self, state: TaskState, choice: Indices) -> Indices:
+        """The slots that each first task has left at its tier, or at the chosen one if it has not started."""
+        tier = np.where(state.task_tier == NOT_STARTED, choice, state.task_tier)
+        return state.usable_slots_or_one(self.planner.tasks, tier)
+
+    def _beam_entries(self, request: Request, batch: SlotBatch) -> Real:
+        """The entries of the action that come before the users'."""
+        if self._direct is None:
+            return request.beam_entries
+        beam = self.planner.plan(batch, *request).beam  # the request's own, or else the matched one
+        decision = Decision(beam.reshape(*batch.shape, -1), bs_share=np.zeros(self._n_users))
+        direct_entries = self._direct.encode(decision, batch).reshape(len(beam), -1)
+        any_margin = request.beam_entries[:, MATCHED.margin :]
+        return np.hstack([direct_entries[:, : self._direct.layout.power + 1], any_margin])
 
     def _direct_beam(self, rows: Real, batch: SlotBatch) -> Complex | None:
         """The beamformer that the entries give directly, or None if the planner is to match one."""

@@ -35,14 +35,19 @@ MATCHED = layout_of("suppression", "power", "margin")
 _NO_MARGIN = -1.0
 
 
+def n_beam_entries(scenario: Scenario) -> int:
+    """How many of the entries `MATCHED` an action has."""
+    if has_perfect_csi(scenario):
+        return len(MATCHED) - 1
+    return len(MATCHED)
+
+
 class Planner:
     """It keeps no state from slot to slot."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.tasks = TaskParameters.of(scenario)
-        self.n_beam_entries = len(MATCHED)
-        if has_perfect_csi(scenario):
-            self.n_beam_entries -= 1
+        self.n_beam_entries = n_beam_entries(scenario)
         self._heard = heard_shares(scenario)
         # The beamformer is aimed before the users' powers are known, and so at first as if the radar heard nobody.
         system = System.of(scenario)
@@ -76,6 +81,7 @@ class Planner:
             rate_mbps=np.array(wanted_mbps, float, order="C"),
             user_power_w=np.empty(choice.shape),
             order=np.empty(choice.shape, np.intp),
+            beam_entries=entries[:, : self.n_beam_entries].copy(),
         )
         arrays = batch.arrays
         system = arrays.block.system

@@ -14,6 +14,7 @@ from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.actions import TaskActions
 from jcsmc_gym.tasks.dynamics import offered_mbps
 from jcsmc_gym.tasks.observations import NoChannels
+from jcsmc_gym.tasks.planner import n_beam_entries
 from jcsmc_gym.tasks.schedule import PlannedSchedule
 from jcsmc_gym.tasks.slot import ScheduleBatch, simulate_schedule
 from jcsmc_gym.tasks.workload import TaskWorkload
@@ -54,7 +55,7 @@ class TaskProblem(Problem[ScheduleBatch]):
 
     def idle_decisions(self, batch: SlotBatch, beam_share: float) -> ScheduleBatch:
         beam = target_decisions(batch, beam_share).beam
-        return ScheduleBatch.waiting(beam, batch.scenario.n_users)
+        return ScheduleBatch.waiting(beam, batch.scenario.n_users, n_beam_entries(batch.scenario))
 
     def public_decision(
         self, decisions: ScheduleBatch, shape: tuple[int, ...], details: Mapping[str, Real]
@@ -63,6 +64,7 @@ class TaskProblem(Problem[ScheduleBatch]):
             choice=decisions.choice.reshape(*shape, -1),
             rate_mbps=decisions.rate_mbps.reshape(*shape, -1),
             beam=decisions.beam.reshape(*shape, -1),
+            beam_entries=decisions.beam_entries.reshape(*shape, -1),
             user_power_w=decisions.user_power_w.reshape(*shape, -1),
         )
 

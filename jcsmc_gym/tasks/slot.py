@@ -29,9 +29,10 @@ class ScheduleBatch(NamedTuple):
     rate_mbps: Real  # (slots, K): the most that is computed or sent
     user_power_w: Real  # (slots, K)
     order: Indices  # (slots, K): the users, from the first decoded to the last
+    beam_entries: Real  # (slots, 2 or 3): those with which it was planned
 
     @classmethod
-    def waiting(cls, beam: Complex, n_users: int) -> "ScheduleBatch":
+    def waiting(cls, beam: Complex, n_users: int, n_beam_entries: int) -> "ScheduleBatch":
         """With these beamformers, and with every task waiting."""
         n_slots = len(beam)
         return cls(
@@ -40,6 +41,7 @@ class ScheduleBatch(NamedTuple):
             rate_mbps=np.zeros((n_slots, n_users)),
             user_power_w=np.zeros((n_slots, n_users)),
             order=np.tile(np.arange(n_users), (n_slots, 1)),
+            beam_entries=np.zeros((n_slots, n_beam_entries)),
         )
 
     def pick(self, index: int) -> "ScheduleBatch":

@@ -44,8 +44,8 @@ class ActionMapping(ABC):
         To save time, it may overwrite and return `out`, which is what it gave for an earlier batch of this shape.
         """
 
-    def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[Any]:
-        """For each slot, the action that stands for the decision, or comes nearest to it."""
+    def encode(self, decision: Any, batch: SlotBatch) -> NDArray[Any]:
+        """For each slot, the action that stands for the problem's public decision, or comes nearest to it."""
         raise InputError("decision: this env's action cannot stand for one")
 
 

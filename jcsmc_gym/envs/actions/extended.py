@@ -1,10 +1,12 @@
 """An action with the extensions' entries after its own: first all those for the slot, then those of each user."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan, refuse_powers
+from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.stages.base import Controls, SlotStage
 from jcsmc_gym.envs.stages.stack import StageStack
@@ -40,14 +42,14 @@ class ExtendedActions(ActionMapping):
         base_action = rows[:, : self._n_base].reshape(*batch.shape, -1)
         return self._base.decode(base_action, batch, out)
 
-    def encode(self, decision: Decision, batch: SlotBatch) -> NDArray[np.float32]:
+    def encode(self, decision: Any, batch: SlotBatch) -> NDArray[np.float32]:
         """A user's extension gets the entries of its default action, under which the batch was shown."""
-        if not any(stage.key == USER_POWER for stage in self._columns):
-            refuse_powers(decision)
-        batch, _ = checked(batch, decision)  # now at the decision's user powers
-        without_powers = Decision(decision.beam, decision.bs_share, decision.cpu_limit_w)
+        if any(stage.key == USER_POWER for stage in self._columns):
+            batch, _ = checked(batch, decision)  # now at the decision's user powers
+            decision = Decision(decision.beam, decision.bs_share, decision.cpu_limit_w)
+        base_action = self._base.encode(decision, batch)
         rows = np.empty((len(batch.arrays.indices), *self._shape), np.float32)
-        rows[:, : self._n_base] = self._base.encode(without_powers, batch)
+        rows[:, : self._n_base] = base_action
         for stage, columns in self._columns.items():
             rows[:, columns] = stage.encode(batch)
         return rows.clip(-1, 1).reshape(batch.shape + self._shape)
