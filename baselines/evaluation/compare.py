@@ -105,14 +105,15 @@ def _conditions(plan: Plan, label: str, references: list[Record]) -> Conditions:
     if eval_set.system.reward is not None:
         reward = str(eval_set.system.reward)
     warnings = plan.warnings
-    if plan.reference.is_policy and (violates := warn_if_violating(plan.reference.name, references[0])):
-        warnings = [violates, *warnings]
     n_broken = max(map(n_broken_slots, references), default=0)
     if n_broken:
         consequence = "There is no score"
         if label:
             consequence += f" for {label}"
         warnings = [warn_of_broken_reference(plan.reference.name, n_broken, consequence), *warnings]
+    else:
+        of_modes = dict.fromkeys(warn_if_violating(plan.reference, record) for record in references)
+        warnings = [*filter(None, of_modes), *warnings]
     return Conditions(
         episode_slots=eval_set.length,
         independent_slots=eval_set.independent,

@@ -99,14 +99,14 @@ def as_reference(record: Record, eval_set: EvaluationSet) -> Record:
     return record | {"servable": np.concatenate([feasible_slots(episode) for episode in eval_set.episodes])}
 
 
-def warn_if_violating(name: str, record: Record) -> str:
-    """Warn if a policy that was chosen as the reference violates the threshold. Returns the warning, or ""."""
+def warn_if_violating(reference: Reference, record: Record) -> str:
+    """Warn if the reference violates the threshold where another policy might not. Returns the warning, or ""."""
     n_violations = np.sum(record["servable"] & ~record["sensing_ok"])
-    if not n_violations:
+    if not n_violations or reference.own_name == "optimum":  # `n_broken_slots` tells which of its violations matter
         return ""
     message = (
-        f"The scores are raised by their reference's violations: {name} violates the sensing threshold in "
-        f"{n_violations:,} of the slots."
+        f"The scores may be too high: their reference, {reference.name}, violates the sensing threshold in "
+        f"{n_violations:,} of the {record['servable'].sum():,} slots."
     )
     warn(message)
     return message

@@ -60,11 +60,12 @@ class Validation:
             (self.compared[label],) = policy.run(self.eval_set, pool)
 
         self.reference = self.compared.get(self.reference_name)
-        if self.reference is not None and reference.is_policy:
-            self.reference = as_reference(self.reference, self.eval_set)
-            warn_if_violating(reference.name, self.reference)
+        if reference.is_policy:
+            self.reference = as_reference(self.compared[reference.name], self.eval_set)
         if self.reference is not None and (n_broken := n_broken_slots(self.reference)):
             warn_of_broken_reference(reference.name, n_broken, "There is no validation score")
+        elif self.reference is not None:
+            warn_if_violating(reference, self.reference)
         self.headline = self._evaluation.headline(self.reference)
         self.angles_deg = self.eval_set.first_slot().angles_deg
 

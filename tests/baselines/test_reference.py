@@ -225,9 +225,9 @@ def test_a_chosen_reference_leaves_out_the_same_infeasible_slots():
 
 
 def test_a_chosen_reference_that_violates_is_named_first():
-    with pytest.warns(UserWarning, match="heuristic violates the sensing threshold"):
+    with pytest.warns(UserWarning, match="heuristic, violates the sensing threshold"):
         comparison = agents.evaluate("optimum", "imperfect-csi", reference="heuristic", n_slots=20, workers=1)
-    assert comparison.caption.startswith("The scores are raised")
+    assert comparison.caption.startswith("The scores may be too high")
 
 
 @pytest.mark.parametrize(
@@ -309,3 +309,9 @@ def test_the_callback_shows_its_reference(tmp_path, reference, shown):
 def test_a_sweep_of_the_users_reward_names_greedy(tmp_path):
     with pytest.warns(UserWarning, match="No baseline here optimises this reward, as greedy would"):
         agents.sweep("bs_power_dbm", [33], "heuristic", tmp_path, reward=spends_little, draws=2, workers=1)
+
+
+def test_a_system_in_which_greedy_cannot_meet_the_threshold_says_so():
+    with pytest.warns(UserWarning, match="greedy, violates the sensing threshold in 2 of the 2 slots"):
+        table = agents.evaluate("heuristic", extensions=[SensingLoss(30)], n_slots=2, workers=1).table()
+    assert table["score"].isna().all()
