@@ -42,6 +42,16 @@ def _episode_length(max_episode_steps: int | None, one_slot_episodes: bool) -> i
     return 1
 
 
+def _checked_autoreset(mode: AutoresetMode | str) -> AutoresetMode:
+    for known in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP):
+        if mode in (known, known.value):
+            return known
+    raise InputError(
+        f"autoreset_mode: expected AutoresetMode.NEXT_STEP or AutoresetMode.SAME_STEP, got {mode!r}; to reset envs "
+        "yourself, pass vectorization_mode='sync' and give the mode in vector_kwargs"
+    )
+
+
 class VectorEnvBase(SingleOrVectorEnv):
     """The arguments that the Gymnasium and the SB3 vector env share."""
 
@@ -71,7 +81,7 @@ class VectorEnvBase(SingleOrVectorEnv):
 
 @with_option_docs
 class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
-    """A batch of `JCSMCEnv` environments for Gymnasium. Their episodes end together, and they reset on the step after.
+    """A batch of `JCSMCEnv` environments for Gymnasium. Their episodes end together, and they reset themselves.
 
     Args:
         num_envs: The number of envs.
@@ -81,6 +91,8 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         max_episode_steps: The number of slots after which an episode is truncated. As in `gym.make`, -1 means no
             limit, and None means the default of 100.
         render_mode: "rgb_array" or None.
+        autoreset_mode: With `AutoresetMode.NEXT_STEP`, the step after an episode's end only resets the envs. With
+            `AutoresetMode.SAME_STEP`, the last step resets them, and its info holds "final_obs" and "final_info".
         **options: The keywords below.
 
     Keyword Args:
@@ -94,7 +106,31 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         >>> observations, info = envs.reset(seed=0)
     """
 
+    _resets_in_same_step = False  # for envs that earlier releases have pickled
     metadata = {"render_modes": ["rgb_array"], "render_fps": 4, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Scenario | Source | None = None,
+        *,
+        channels: ChannelsLike = None,
+        max_episode_steps: int | None = EPISODE_SLOTS,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **options: Any,
+    ) -> None:
+        mode = _checked_autoreset(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": mode}
+        self._resets_in_same_step = mode is AutoresetMode.SAME_STEP
+        super().__init__(
+            num_envs,
+            scenario,
+            channels=channels,
+            max_episode_steps=max_episode_steps,
+            render_mode=render_mode,
+            **options,
+        )
 
     def _set_up(self, observation_space: Space, action_space: Space) -> None:
         self.single_observation_space = observation_space
@@ -132,7 +168,7 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         return observation, {}
 
     def step(self, actions: ArrayLike) -> tuple[NDArray[np.float32], Real, NDArray[np.bool_], NDArray[np.bool_], Info]:
-        """Apply an action in each env. After the end of an episode, this resets the envs instead.
+        """Apply an action in each env. By default, the step after the end of an episode resets the envs instead.
 
         Args:
             actions: One action for each env, shape (num_envs, size).
@@ -154,7 +190,11 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         mask_keys = [f"_{key}" for key in info]
         masks = np.ones((len(info), self.num_envs), bool)
         info.update(zip(mask_keys, masks, strict=True))
-        ended = np.full(self.num_envs, self._elapsed == self._episode_slots)
+        has_ended = self._elapsed == self._episode_slots
+        ended = np.full(self.num_envs, has_ended)
+        if has_ended and self._resets_in_same_step:
+            info = self._final_info(observation, info)
+            observation, _ = self.reset()
         if self._terminates:
             return observation, reward, ended, never, info
         return observation, reward, never, ended, info
@@ -168,6 +208,15 @@ class JCSMCVectorEnv(VectorEnvBase, VectorEnv):
         if self.render_mode is None:
             return None
         return tuple(self._viewer.render(self._engine, index) for index in range(self.num_envs))
+
+    def _final_info(self, observations: NDArray[np.float32], info: Info) -> Info:
+        """The last step of an episode, in the form of Gymnasium's own vector envs."""
+        return {
+            "final_obs": np.fromiter(observations, object, self.num_envs),
+            "_final_obs": np.ones(self.num_envs, bool),
+            "final_info": info,
+            "_final_info": np.ones(self.num_envs, bool),
+        }
 
     def _seed_each(self, seeds: list[int | None]) -> None:
         if len(seeds) != self.num_envs:
