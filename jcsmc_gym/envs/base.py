@@ -1,5 +1,6 @@
 """What the single env and the two vector envs have in common."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.engine import Engine
 from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import options_from
+from jcsmc_gym.envs.parts import read_only
 from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.recording import ChannelsLike
 from jcsmc_gym.envs.reset_options import ResetOptions
@@ -19,7 +21,7 @@ from jcsmc_gym.envs.simulator import EPISODE_SLOTS, Generators, Simulator
 from jcsmc_gym.envs.vector_simulator import VectorSimulator
 from jcsmc_gym.errors import InputError, warn
 from jcsmc_gym.extension import Extension
-from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.algebra import Indices, Real
 from jcsmc_gym.physics.receiver import silenced
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.slot_batches import to_channels
@@ -107,6 +109,19 @@ class SingleOrVectorEnv:
     def estimate(self) -> Channels:
         """The base station's CSI of that slot. It differs from `channels` only with imperfect CSI."""
         return to_channels(self._engine.now.estimate)
+
+    @property
+    def action_parts(self) -> Mapping[str, Indices]:
+        """The indices of each named part of one env's action. The parts hold every entry once.
+
+        A part whose name starts with "user_" has the shape (n_users, entries), and any other the shape (entries,).
+        """
+        return read_only(self._engine.actions.parts())
+
+    @property
+    def observation_parts(self) -> Mapping[str, Indices]:
+        """The indices of each named part of one env's observation, in the form of `action_parts`."""
+        return read_only(self._engine.observations.parts())
 
     @property
     def extensions(self) -> list[Extension]:

@@ -13,6 +13,7 @@ from jcsmc_gym.dynamics.queues import Queues, QueueState
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.observations.structured import SLOT, SLOT_ENTRIES, USER, USER_ENTRIES
 from jcsmc_gym.envs.observations.summary import TypicalValues, soft_clip
+from jcsmc_gym.envs.parts import Parts, PartsInOrder
 from jcsmc_gym.envs.stages.base import Entries, SlotStage, StageCopier
 from jcsmc_gym.envs.stages.workload import ROUNDING, Rows, Workload, share_covered
 from jcsmc_gym.envs.state_fields import checked_field, require
@@ -155,6 +156,13 @@ class QueueWorkload(Workload):
         users[..., USER.buffer_fill] = state.backlog_mbit * (2 / queue.buffer_mbit)
         users[..., USER.bursting] = state.bursting
         return None, None
+
+    def observed_parts(self, n_users: int) -> Parts:
+        named = PartsInOrder(n_users)
+        if self.observed_entries.slot:  # a structured observation has places of its own for them
+            named.runs_of_users(["buffer_fill", "bursting", "slot_fill"])
+            named.of_slot({"battery_fill": 1})
+        return named.parts
 
     def read(self, batch: SlotBatch, entries: Real) -> SlotBatch:
         buffer_fill, bursting, _ = np.split(entries[:, :-1], 3, axis=1)

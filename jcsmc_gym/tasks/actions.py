@@ -20,6 +20,7 @@ from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.actions.direct import DirectActions
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.parts import Parts, PartsInOrder
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Complex, Indices, Real
 from jcsmc_gym.physics.state import SlotBatch
@@ -62,6 +63,13 @@ class TaskActions(ActionMapping):
             if not has_perfect_csi(scenario):
                 self._n_beam += 1
         self.space = Box(-1, 1, (self._n_beam + scenario.n_users * USER_ACTION_ENTRIES,), np.float32)
+
+    def parts(self) -> Parts:
+        n_margin = self.planner.n_beam_entries - MATCHED.margin
+        named = PartsInOrder(self._n_users)
+        named.of_slot({"beam_direction": self._n_beam - n_margin - 1, "beam_power": 1, "margin": n_margin})
+        named.of_users({"tier": N_TIERS, "pause": 1, "drop": 1, "speed": 1})
+        return named.parts
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> ScheduleBatch:
         rows = checked_rows(action, batch, self.shape).clip(-1, 1)

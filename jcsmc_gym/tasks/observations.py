@@ -18,6 +18,7 @@ from jcsmc_gym.compiling import entry, kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.dynamics.estimation import has_perfect_csi
 from jcsmc_gym.envs.observations.base import ObservationBuilder
+from jcsmc_gym.envs.parts import Parts, PartsInOrder, one_each
 from jcsmc_gym.physics.access import heard_shares
 from jcsmc_gym.physics.algebra import TINY, Real
 from jcsmc_gym.physics.state import SlotBatch, System
@@ -56,8 +57,26 @@ class NoChannels(ObservationBuilder):
     def observe_rows(self, batch: SlotBatch) -> NDArray[np.float32]:
         return np.empty((len(batch.arrays.indices), 0), np.float32)
 
+    def parts(self) -> Parts:
+        return {}
+
     def could_show(self, observation: ArrayLike) -> bool:
         return True
+
+
+def task_parts(n_users: int) -> Parts:
+    """Names for the entries of `TaskFeatures`."""
+    named = PartsInOrder(n_users)
+    named.of_slot(one_each(f"tasks_{name}" for name in SLOT._fields))
+    of_queue = {
+        "tasks": _SHOWN_TASKS * len(_TASK),
+        "started_tier": N_TIERS,
+        "started_need": len(_NEED),
+        "new_cycles": 1,
+        "new_needs": N_TIERS * len(_NEED),
+    }
+    named.of_users(one_each(_USER._fields) | of_queue)
+    return named.parts
 
 
 class TaskFeatures:

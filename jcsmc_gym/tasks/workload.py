@@ -7,6 +7,7 @@ import numpy as np
 from jcsmc_gym.channels import TASK_FIELDS, Channels
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
+from jcsmc_gym.envs.parts import Parts
 from jcsmc_gym.envs.stages.base import Entries
 from jcsmc_gym.envs.stages.workload import ArrivalChange, Rows, Workload
 from jcsmc_gym.errors import EnvFunctionError
@@ -18,7 +19,7 @@ from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.arrivals import ArrivalProcess, Arrivals
 from jcsmc_gym.tasks.dynamics import TaskOutcome, TaskQueues
 from jcsmc_gym.tasks.given_state import checked_tasks
-from jcsmc_gym.tasks.observations import PRESENT, SLOT, USER_ENTRIES, TaskFeatures
+from jcsmc_gym.tasks.observations import PRESENT, SLOT, USER_ENTRIES, TaskFeatures, task_parts
 
 
 class TaskWorkload(Workload):
@@ -95,6 +96,9 @@ class TaskWorkload(Workload):
 
     def observe(self, batch: SlotBatch, structured: Real | None) -> tuple[Real, Real]:
         return self._features.observe(batch)
+
+    def observed_parts(self, n_users: int) -> Parts:
+        return task_parts(n_users)
 
     def energy_spent_j(self, info: Info) -> Real:
         uplink_w = info[USER_POWER] * self._airtimes

@@ -12,6 +12,7 @@ from jcsmc_gym.compiling import kernel
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.decisions import Decisions
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.parts import Parts, PartsInOrder
 from jcsmc_gym.envs.stages.base import Controls
 from jcsmc_gym.errors import InputError, as_numbers
 from jcsmc_gym.physics.algebra import Real
@@ -32,6 +33,10 @@ class ActionMapping(ABC):
         """The shape of one env's action."""
         assert self.space.shape is not None
         return self.space.shape
+
+    def parts(self) -> Parts:
+        """The entries by their names."""
+        raise InputError("action_parts: this env's action has no named parts")
 
     def controls(self, action: ArrayLike, batch: SlotBatch) -> Controls:
         """What the actions choose for the extensions. That is applied first, and `decode` gets the result."""
@@ -79,6 +84,14 @@ class BoxActions(ActionMapping):
         self.space: Box = Box(-1, 1, (n_entries,), np.float32)
         self._shape = self.space.shape
         self._scenario = scenario
+
+    def parts(self) -> Parts:
+        layout = self.layout
+        named = PartsInOrder(self._scenario.n_users)
+        named.of_slot({"beam_direction": layout.power, "beam_power": 1, "margin": int(layout.margin != ABSENT)})
+        named.of_users({"offloading": 1})
+        named.of_slot({"cpu_limit": int(layout.cpu != ABSENT)})
+        return named.parts
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> DecisionBatch:
         decisions = out

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.actions.base import ActionMapping, checked_rows, refuse_nan
 from jcsmc_gym.envs.decisions import Decisions
+from jcsmc_gym.envs.parts import Parts
 from jcsmc_gym.envs.stages.base import Controls, SlotStage
 from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Indices
@@ -21,11 +22,20 @@ class ExtendedActions(ActionMapping):
 
     def __init__(self, base: ActionMapping, stages: StageStack, n_users: int) -> None:
         self._base = base
+        self._n_users = n_users
         (self._n_base,) = base.shape
         n_entries = self._n_base + stages.action_entries.total(n_users)
         self.space = Box(-1, 1, (n_entries,), np.float32)
         self._shape = (n_entries,)
         self._columns = _columns_of_each(stages, self._n_base, n_users)
+
+    def parts(self) -> Parts:
+        parts = self._base.parts()
+        for stage, columns in self._columns.items():
+            of_slot, of_users = np.split(columns, [stage.action_entries.slot])
+            parts[stage.name] = of_slot
+            parts[f"user_{stage.name}"] = of_users.reshape(self._n_users, -1)
+        return parts
 
     def controls(self, action: ArrayLike, batch: SlotBatch) -> Controls:
         rows = checked_rows(action, batch, self._shape)

@@ -41,6 +41,7 @@ class ExtensionStage(SlotStage):
         self._problem = problem
         self._workload = workload
         self.key = f"extension {index}"
+        self.name = f"extension_{index}"
         self._slot_entries_key = f"{self.key}, slot"  # these two hold its observation in a batch's details
         self._user_entries_key = f"{self.key}, users"
         self.running = RunningExtension(ref.attribute, ref.get("extensions"), n_envs=0)  # a reset replaces it

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
+from jcsmc_gym.envs.parts import Parts
 from jcsmc_gym.errors import InputError
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch
@@ -33,6 +34,10 @@ class ObservationBuilder(ABC):
     @abstractmethod
     def could_show(self, observation: ArrayLike) -> bool:
         """Whether `observe` could have given this. It is false for most observations that a wrapper has rescaled."""
+
+    @abstractmethod
+    def parts(self) -> Parts:
+        """The entries by their names."""
 
     def read(self, observation: ArrayLike) -> SlotBatch:
         """The slots that these observations show, to float32 precision. Only full observations hold them."""

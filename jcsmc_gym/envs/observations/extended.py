@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.structured import SLOT_ENTRIES, USER_ENTRIES, StructuredObservations
+from jcsmc_gym.envs.parts import Parts
 from jcsmc_gym.envs.stages.base import Entries
 from jcsmc_gym.envs.stages.stack import StageStack
 from jcsmc_gym.physics.algebra import Real
@@ -31,6 +32,7 @@ class ExtendedObservations(ObservationBuilder):
         n_for_slot = self._of_base.slot + added.slot
         n_for_user = self._of_base.user + added.user
         user_columns = np.arange(n_for_slot, self.size).reshape(n_users, n_for_user)
+        self._user_columns = user_columns
         self._base_columns = np.append(np.arange(self._of_base.slot), user_columns[:, : self._of_base.user])
         self._columns_of_ones: list[int] = []
         first_entry = self._of_base.user
@@ -63,6 +65,20 @@ class ExtendedObservations(ObservationBuilder):
             of_users = [np.concatenate(of_users, axis=2, dtype=np.float32)]
         flattened = [entries.reshape(n_slots, -1) for entries in of_users]
         return np.concatenate(of_slot + flattened, axis=1, dtype=np.float32)
+
+    def parts(self) -> Parts:
+        parts = {name: self._base_columns[indices] for name, indices in self._base.parts().items()}
+        n_for_slot, n_for_user = self._of_base
+        for stage in self._stages:
+            own = stage.observed_entries
+            of_slot = np.arange(n_for_slot, n_for_slot + own.slot)
+            of_users = self._user_columns[:, n_for_user : n_for_user + own.user]
+            columns = np.append(of_slot, of_users)
+            for name, indices in stage.observed_parts(self._n_users).items():
+                parts[name] = columns[indices]
+            n_for_slot += own.slot
+            n_for_user += own.user
+        return parts
 
     def could_show(self, observation: ArrayLike) -> bool:
         values = np.asarray(observation)

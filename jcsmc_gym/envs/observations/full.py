@@ -10,8 +10,9 @@ from jcsmc_gym.channels import Channels
 from jcsmc_gym.compiling import entry, kernel
 from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.envs.observations.base import ObservationBuilder
-from jcsmc_gym.envs.observations.summary import USER_SUMMARY, TypicalValues, summarise, summary_size
+from jcsmc_gym.envs.observations.summary import USER_SUMMARY, TypicalValues, name_summary, summarise, summary_size
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.parts import Parts, PartsInOrder
 from jcsmc_gym.physics.algebra import Complex, Real
 from jcsmc_gym.physics.geometry import fixed_geometry
 from jcsmc_gym.physics.propagation import path_amplitude
@@ -80,6 +81,22 @@ class FullObservations(ObservationBuilder):
         out = np.empty((len(batch.arrays.indices), self.size), np.float32)
         _observe_each.unchecked(batch.arrays, self._typical, self._units, self._full, self._summary_size, out)
         return out
+
+    def parts(self) -> Parts:
+        n_users = self._scenario.n_users
+        named = PartsInOrder(n_users)
+        name_summary(named)
+        if not self._full:
+            return named.parts
+        raw = {name: np.arange(where.start, where.stop) for name, where in self._slices.items()}
+        return named.parts | {
+            "cloud_channel": raw["cloud"],
+            "user_channel": raw["uplink"].reshape(-1, n_users).T,
+            "angles": raw["angles_deg"],
+            "echo_gains": raw["echo_gain"],
+            "user_raw_weight": raw["weights"][:, None],
+            "user_distance": raw["user_distance_m"][:, None],
+        }
 
     def could_show(self, observation: ArrayLike) -> bool:
         """Whether the users' ranks are whole, one of them is the first, and no weight or distance is negative."""

@@ -28,6 +28,7 @@ from jcsmc_gym.dynamics.fading import slot_correlation
 from jcsmc_gym.envs.observations.base import ObservationBuilder
 from jcsmc_gym.envs.observations.summary import soft_clip
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.parts import Parts, PartsInOrder, one_each
 from jcsmc_gym.physics.access import heard_shares
 from jcsmc_gym.physics.algebra import TINY, Complex, Real, abs2, dot
 from jcsmc_gym.physics.links import best_link_mbps, decibels, echo_free_mbps
@@ -96,6 +97,13 @@ class StructuredObservations(ObservationBuilder):
             batch.arrays, self._binary, self._error_deg, self._points, self._matrices, self._candidates, out
         )
         return out
+
+    def parts(self) -> Parts:
+        named = PartsInOrder((self.size - SLOT_ENTRIES) // USER_ENTRIES)
+        named.of_slot(one_each(SLOT._fields))
+        named.of_slot({"candidates": len(CANDIDATE) * N_CANDIDATES})
+        named.of_users(one_each(USER._fields))
+        return named.parts
 
     def could_show(self, observation: ArrayLike) -> bool:
         """Whether each user's first entry is 1, as it no longer is once rescaled."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from jcsmc_gym.compiling import kernel, layout_of
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.parts import PartsInOrder, one_each
 from jcsmc_gym.physics.access import Access, band_among
 from jcsmc_gym.physics.algebra import DEPENDENT, TINY, Complex, Real, abs2, dot, norm2, times
 from jcsmc_gym.physics.links import decibels, echo_free_bits, evaluate_links
@@ -41,6 +42,11 @@ _SLOT_SUMMARY = layout_of("cloud_gain", "cloud_overlap", "sinr_over_threshold", 
 
 def summary_size(scenario: Scenario) -> int:
     return len(USER_SUMMARY) * scenario.n_users + len(_SLOT_SUMMARY)
+
+
+def name_summary(named: PartsInOrder) -> None:
+    named.runs_of_users(USER_SUMMARY._fields)
+    named.of_slot(one_each(_SLOT_SUMMARY._fields))
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcsmc_gym.envs.decisions import Decisions
+from jcsmc_gym.envs.parts import Parts, PartsInOrder
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 from jcsmc_gym.physics.state import SlotBatch
@@ -35,6 +36,7 @@ class SlotStage:
     """
 
     key = ""  # of its control in a batch's details
+    name = ""  # of its parts of the action and the observation
     action_entries = Entries()
     observed_entries = Entries()
     user_entries_of_one: tuple[int, ...] = ()  # those of each user's observed entries that are always 1
@@ -77,6 +79,13 @@ class SlotStage:
         It may also fill in the entries that a `structured` observation reserves for it.
         """
         return None, None
+
+    def observed_parts(self, n_users: int) -> Parts:
+        """Names for what `observe` gives, counted through the slot's entries and then those of each user."""
+        named = PartsInOrder(n_users)
+        named.of_slot({self.name: self.observed_entries.slot})
+        named.of_users({self.name: self.observed_entries.user})
+        return named.parts
 
     def read(self, batch: SlotBatch, entries: Real) -> SlotBatch:
         """The slots as they were when `observe` gave these entries of a full observation."""

@@ -30,6 +30,7 @@ class PowerControl(SlotStage):
     """The extension whose control is the users' powers in watts. Without a control, they send at full power."""
 
     key = USER_POWER
+    name = "power"
     action_entries = Entries(user=1)
 
     def __init__(self, scenario: Scenario, structured: bool) -> None:
