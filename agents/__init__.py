@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from agents.agent import Agent, load
     from agents.callback import TensorBoardCallback
     from agents.evaluation import evaluate, sweep
+    from agents.logger import TensorBoardLogger
     from agents.training.config import TrainConfig
     from agents.training.curves import learning_curves
     from agents.training.train import resume, train
@@ -21,6 +22,7 @@ __all__ = [
     "Comparison",
     "JCSMCVecEnv",
     "TensorBoardCallback",
+    "TensorBoardLogger",
     "TrainConfig",
     "evaluate",
     "learning_curves",
@@ -36,6 +38,7 @@ _MODULES = {
     "agents.agent": ("Agent", "load"),
     "agents.callback": ("TensorBoardCallback",),
     "agents.evaluation": ("evaluate", "sweep"),
+    "agents.logger": ("TensorBoardLogger",),
     "agents.training.config": ("TrainConfig",),
     "agents.training.curves": ("learning_curves",),
     "agents.training.train": ("resume", "train"),

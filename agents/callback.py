@@ -1,41 +1,19 @@
 """The SB3 callback that shows the system and the baselines in TensorBoard."""
 
-import math
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
-from agents.policies.memory import longest_episode_slots
-from agents.storage.saved_agents import policy_groups
-from agents.training.info_means import InfoMeans
+from agents.logger import validation_for
+from agents.training.logbook import Logbook
+from agents.training.model_log import ModelLog
 from agents.training.tensorboard import TensorBoardLog
-from baselines.evaluation.evaluation_set import EvaluationSet
-from baselines.evaluation.policy_groups import PolicyGroup
-from baselines.evaluation.problem import evaluation_of
-from baselines.evaluation.recognise import Policies, to_groups
-from baselines.evaluation.reference import read_reference
-from baselines.evaluation.score import Record
-from baselines.evaluation.unwrap import EnvDescription, unwrap
-from baselines.evaluation.validation import Validation, named_baselines
-from baselines.workers.pool import Pool
+from baselines.evaluation.recognise import Policies
+from baselines.evaluation.validation import Validation
 from jcsmc_gym import limits
-from jcsmc_gym.envs.extensions.probe import describe_stages
-from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.errors import InputError, warn
-
-# How often the charts of the env and those of the validation get a point during learning.
-_N_CURVE_POINTS = 200
-_N_EVALUATIONS = 20
-
-
-class Periodic(NamedTuple):
-    """Something that the callback does again and again during learning."""
-
-    run: Callable[[], object]
-    every_steps: int
 
 
 class TensorBoardCallback(BaseCallback):
@@ -88,7 +66,7 @@ class TensorBoardCallback(BaseCallback):
         self._reference = reference
         self._eval_slots = eval_slots
         self._eval_every_steps = eval_every_steps
-        self._pool = Pool(workers=1, progress=progress)
+        self._progress = progress
         self.scores: dict[int, float] = {}
         self._is_learning = False
         self._ended_at: tuple[str | None, int] | None = None
@@ -113,101 +91,38 @@ class TensorBoardCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._init_callback()  # again, since a CallbackList sets `parent` only after the first call
-        self._seen_steps = self.model.num_timesteps
-        self._means = InfoMeans()
-        if self._seen_steps < max(self.scores, default=0):  # the count of steps has started anew
+        steps = self.model.num_timesteps
+        if steps < max(self.scores, default=0):  # the count of steps has started anew
             self.scores = {}
-        n_steps = self._n_steps()
-        self._periodic = [
-            Periodic(self._log_means, math.ceil(n_steps / _N_CURVE_POINTS)),
-            Periodic(self._evaluate, self._eval_every_steps or math.ceil(n_steps / _N_EVALUATIONS)),
-        ]
-        self._validation = self._make_validation()
-        self._board = self._open_board(self._validation)
-        if self._is_new():
-            self._evaluate()
+        validation = validation_for(
+            self.training_env, self._baselines, self._reference, self._eval_slots, self._progress, self.model
+        )
+        self._logbook = Logbook(validation, self._open_board(validation))
+        n_steps = max(self.locals["total_timesteps"] - steps, 1)
+        self._log = ModelLog(self.model, self._logbook, n_steps, self._eval_every_steps)
+        if self._place_in_logs() != self._ended_at:  # otherwise `learn` goes on, and the charts have this point
+            self._validate()
         self._is_learning = True
 
     def _on_step(self) -> bool:
-        rewards = self.locals["rewards"]
-        normalising_env = self.model.get_vec_normalize_env()
-        if normalising_env is not None:
-            rewards = normalising_env.get_original_reward()
-        self._means.add(self.locals["infos"], rewards)
+        self._log.add_step(self.locals)
         return True
 
     def _on_rollout_start(self) -> None:
         """Do what has become due. The model has just been updated, so it is in a state worth evaluating."""
-        steps = self.model.num_timesteps
-        for run, every_steps in self._periodic:
-            if steps // every_steps > self._seen_steps // every_steps:
-                run()
-        self._seen_steps = steps
+        if self._log.means.is_due():
+            self._log.write_means()
+        if self._log.validations.is_due():
+            self._validate()
 
     def _on_training_end(self) -> None:
-        self._log_means()
-        self._evaluate()
-        self._board.close_baselines()
+        self._log.write_means()
+        self._validate()
+        self._logbook.close()
 
-    def _log_means(self) -> None:
-        """Write the infos' means to TensorBoard at once, and to SB3's other formats with its next output."""
-        means = {f"env/{name}": mean for name, mean in self._means.take().items()}
-        self._board.add_scalars(means, self.model.num_timesteps)
-        for tag, mean in means.items():
-            self.logger.record(tag, mean, exclude="tensorboard")
-
-    def _evaluate(self) -> Record:
-        validation = self._validation
-        steps = self.model.num_timesteps
-        agent = to_groups({"the agent": self._policy()})[0]
-        record = validation.run(agent)
-        value = validation.summary(record)[validation.headline]
-        if validation.headline == "rate_mbps":  # there is no score
-            self.scores[steps] = math.nan
-        else:
-            self.scores[steps] = value
-        self.logger.record(f"eval/{validation.headline}", value, exclude="tensorboard")
-        self._board.add_evaluation(record, steps)
-        return record
-
-    # `jcsmc train` replaces the methods from here on.
-
-    def _n_steps(self) -> int:
-        """The steps over which the points of the charts are spread."""
-        return max(self.locals["total_timesteps"] - self.model.num_timesteps, 1)
-
-    def _is_new(self) -> bool:
-        """Whether the charts lack a point at this step. They have one if `learn` goes on where it last ended."""
-        return self._place_in_logs() != self._ended_at
-
-    def _policy(self) -> object:
-        """The model, in a form that `evaluate` takes."""
-        return self.model
-
-    def _make_validation(self) -> Validation:
-        env = unwrap(self.training_env)
-        n_slots = self._eval_slots or _default_eval_slots(env)
-        recorded = None
-        if env.recordings:
-            recorded = env.recordings[0].block("validation")
-            n_slots = min(n_slots, len(recorded))
-        eval_set = EvaluationSet(
-            env.scenario,
-            n_slots,
-            system=env.options.system,
-            channels=recorded,
-            episode_slots=longest_episode_slots(self.model, env.episode_slots, env.wrappers),
-            function=env.function,
-        )
-        reference, compared = read_reference(self._reference, self._compared(env.options), policy_groups)
-        return Validation(eval_set, env.options.offloading, compared, reference, self._pool)
-
-    def _compared(self, options: EnvOptions) -> list[PolicyGroup]:
-        if self._baselines is None:
-            return named_baselines(evaluation_of(options).validation_baselines(options), options.offloading)
-        if not self._baselines:
-            return []
-        return policy_groups(self._baselines)
+    def _validate(self) -> None:
+        self._log.validate(self.model)
+        self.scores.update(self._logbook.scores)
 
     def _open_board(self, validation: Validation) -> TensorBoardLog:
         for output in self.logger.output_formats:
@@ -215,8 +130,3 @@ class TensorBoardCallback(BaseCallback):
                 return TensorBoardLog(output.writer, Path(output.writer.log_dir), validation)
         warn("TensorBoardCallback: the model writes nothing to TensorBoard; give it tensorboard_log='runs'")
         return TensorBoardLog(None, None, validation)
-
-
-def _default_eval_slots(env: EnvDescription) -> int:
-    links_slots = describe_stages(env.scenario, env.options).links_slots
-    return evaluation_of(env.options).validation_slots(links_slots)

@@ -37,6 +37,19 @@ class InfoMeans:
         if len(self._waiting) > _MOST_WAITING_INFOS:
             self._add_waiting()
 
+    def add_batch(self, info: Info, rewards: Real) -> None:
+        """Count one step of a Gymnasium vector env, but not the envs that it has only reset."""
+        if "final_info" in info:
+            self.add_batch(info["final_info"], rewards)
+        for name, values in info.items():
+            has_it = info.get(f"_{name}")
+            if has_it is None or isinstance(values, dict) or name in ("final_obs", "reward") or not has_it.any():
+                continue
+            n_slots = int(has_it.sum())
+            self._add_entry(name, [values[has_it]], n_slots)
+            if name == "rate_mbps":  # every simulated slot has it
+                self._add_entry("reward", [rewards[has_it]], n_slots)
+
     def take(self) -> dict[str, float]:
         """The means since the last call."""
         self._add_waiting()

@@ -1,7 +1,7 @@
 """Training runs to their totals, from the start or from their last checkpoints."""
 
 import time
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from agents.training.callback import TrainingCallback
 from agents.training.config import TrainConfig
 from agents.training.imitation import imitate_optimum
 from agents.training.learner_env import LearnerEnv, evaluation_set_of
+from agents.training.logbook import Logbook
 from agents.training.progress import showing_steps
 from agents.training.starting import compared_policies
 from agents.training.tensorboard import TensorBoardLog, WriterFormat, open_writer, write_settings
@@ -101,12 +102,11 @@ def _learn_from(
         imitate_optimum(model, config, replayed.training, pool)
 
     writer = open_writer(run.tensorboard / "agent", purge_step)
-    board = TensorBoardLog(writer, run.tensorboard, validation, purge_step)
-    with closing(writer), ExitStack() as closers:
-        closers.callback(board.close_baselines)
+    logbook = Logbook(validation, TensorBoardLog(writer, run.tensorboard, validation, purge_step))
+    with closing(writer), closing(logbook):
         model.set_logger(Logger(None, [WriterFormat(writer)]))
         write_settings(writer, config, steps_done)
-        callback = TrainingCallback(run, config, validation, board, replayed.hashes)
+        callback = TrainingCallback(run, config, logbook, replayed.hashes)
         _learn(model, config.total_steps - steps_done, callback)
 
 

@@ -1,0 +1,90 @@
+"""What is logged of any training: the system's quantities, and the validation beside the baselines."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import SupportsFloat
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.training.info_means import InfoMeans
+from agents.training.tensorboard import TensorBoardLog
+from baselines.evaluation.recognise import to_groups
+from baselines.evaluation.score import Record
+from baselines.evaluation.validation import Validation
+from jcsmc_gym.physics.slot import Info
+
+
+class Logbook:
+    """It is given its validation and its charts. The public `TensorBoardLogger` makes both from an env."""
+
+    def __init__(self, validation: Validation, board: TensorBoardLog) -> None:
+        self.validation = validation
+        self.scores: dict[int, float] = {}
+        self._board = board
+        self._means = InfoMeans()
+
+    def add_step(self, info: Info | Sequence[Info], reward: ArrayLike) -> None:
+        """Count one step of the env toward the next `write_means`.
+
+        Args:
+            info: The info as `step` returned it, from a single env, a Gymnasium vector env or an SB3 `VecEnv`.
+            reward: That step's reward, or its rewards of shape (num_envs,).
+        """
+        rewards = np.asarray(reward, float)
+        if not isinstance(info, dict):
+            self._means.add(info, rewards)
+        elif rewards.ndim:
+            self._means.add_batch(info, rewards)
+        else:
+            self._means.add([info], rewards)
+
+    def write_means(self, step: int) -> dict[str, float]:
+        """Add a point to each chart under `env/`: the mean for one slot since the last call, summed over the users.
+
+        Args:
+            step: The number of env steps so far.
+
+        Returns:
+            The means by their tags.
+        """
+        means = {f"env/{name}": mean for name, mean in self._means.take().items()}
+        self.write(means, step)
+        return means
+
+    def write(self, values: Mapping[str, SupportsFloat], step: int) -> None:
+        """Add points to charts of your own. Values that are not finite are left out.
+
+        Args:
+            values: A number for each tag, such as "train/loss".
+            step: The number of env steps so far.
+        """
+        self._board.add_scalars({tag: float(value) for tag, value in values.items()}, step)
+
+    def flush(self) -> None:
+        """Write all points so far to the disk."""
+        self._board.flush()
+
+    def close(self) -> None:
+        """Write all points to the disk, and close the baselines' files."""
+        self._board.close_baselines()
+
+    def run_validation(self, policy: object, step: int) -> Record:
+        """Chart a policy beside the baselines, and keep its score.
+
+        Args:
+            policy: A policy that knows its env, or a pair of a policy and an env.
+            step: The number of env steps so far.
+
+        Returns:
+            The values of each validation slot.
+        """
+        (agent,) = to_groups({"the agent": policy})
+        record = self.validation.run(agent)
+        headline = self.validation.headline
+        if headline == "rate_mbps":  # there is no score
+            self.scores[step] = math.nan
+        else:
+            self.scores[step] = self.validation.summary(record)[headline]
+        self._board.add_evaluation(record, step)
+        return record

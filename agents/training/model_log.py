@@ -1,0 +1,58 @@
+"""How an SB3 model's learning gets into a logbook, and how often."""
+
+import math
+from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from agents.training.logbook import Logbook
+from baselines.evaluation.score import Record
+
+# How often the charts of the env and those of the validation get a point during learning.
+_N_CURVE_POINTS = 200
+_N_EVALUATIONS = 20
+
+
+class Interval:
+    """The times of something that is done again and again during learning."""
+
+    def __init__(self, model: BaseAlgorithm, every_steps: int) -> None:
+        self._model = model
+        self._every_steps = every_steps
+        self._n_passed = model.num_timesteps // every_steps
+
+    def is_due(self) -> bool:
+        """Whether the model's steps have passed a multiple of the interval since the last call."""
+        n_before = self._n_passed
+        self._n_passed = self._model.num_timesteps // self._every_steps
+        return self._n_passed > n_before
+
+
+class ModelLog:
+    """Values go to the logbook at once, and to SB3's other formats with its next output."""
+
+    def __init__(self, model: BaseAlgorithm, logbook: Logbook, n_steps: int, eval_every_steps: int | None) -> None:
+        """The points of the charts are spread over `n_steps`."""
+        self._model = model
+        self._logbook = logbook
+        self.means = Interval(model, math.ceil(n_steps / _N_CURVE_POINTS))
+        self.validations = Interval(model, eval_every_steps or math.ceil(n_steps / _N_EVALUATIONS))
+
+    def add_step(self, callback_locals: dict[str, Any]) -> None:
+        rewards = callback_locals["rewards"]
+        normalising_env = self._model.get_vec_normalize_env()
+        if normalising_env is not None:
+            rewards = normalising_env.get_original_reward()
+        self._logbook.add_step(callback_locals["infos"], rewards)
+
+    def write_means(self) -> None:
+        for tag, mean in self._logbook.write_means(self._model.num_timesteps).items():
+            self._model.logger.record(tag, mean, exclude="tensorboard")
+
+    def validate(self, policy: object) -> Record:
+        """`policy` is the model, in a form that `evaluate` takes."""
+        record = self._logbook.run_validation(policy, self._model.num_timesteps)
+        validation = self._logbook.validation
+        value = validation.summary(record)[validation.headline]
+        self._model.logger.record(f"eval/{validation.headline}", value, exclude="tensorboard")
+        return record
