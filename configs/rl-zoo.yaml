@@ -11,3 +11,20 @@ JCSMC-Partial-v0: &ppo
   policy_kwargs: "dict(log_std_init=-1.5)"
 
 JCSMC-Binary-v0: *ppo
+JCSMC-Structured-Partial-v0: &structured
+  <<: *ppo
+  policy_kwargs: "dict(log_std_init=-0.7)"
+
+JCSMC-Structured-Binary-v0: *structured
+
+# With queues and tasks, an action affects later slots.
+JCSMC-Queue-Partial-v0: &queues
+  <<: *ppo
+  gamma: 0.9
+
+JCSMC-Queue-Binary-v0: *queues
+
+JCSMC-Tasks-v0:
+  <<: *structured
+  n_timesteps: 1000000
+  gamma: 0.9
