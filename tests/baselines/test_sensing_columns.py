@@ -166,7 +166,8 @@ class LosesSinr(Extension):
 
 
 def test_the_columns_follow_an_extension_that_changes_the_sinr():
-    comparison = compared({"it": with_sinr(30)}, Scenario(clutter_angles_deg=()), extensions=[LosesSinr()])
+    with pytest.warns(UserWarning, match="greedy, violates the sensing threshold"):
+        comparison = compared({"it": with_sinr(30)}, Scenario(clutter_angles_deg=()), extensions=[LosesSinr()])
     row = comparison.table().loc["it"]
     assert row["detection"] == pytest.approx(0.248049, abs=1e-6)
     assert row["crb_deg"] == pytest.approx(1.7798, abs=1e-4)
