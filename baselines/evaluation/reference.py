@@ -14,7 +14,7 @@ from baselines.evaluation.evaluation_set import EvaluationSet, feasible_slots
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.score import Record
-from baselines.solvers.registry import REFERENCES
+from baselines.solvers.registry import GREEDY, REFERENCES
 from jcsmc_gym import InputError
 from jcsmc_gym.errors import warn
 
@@ -25,6 +25,7 @@ class Reference(NamedTuple):
     name: str = ""  # one of the problem's own, or the label of a policy
     is_policy: bool = False
     is_added: bool = False  # the policy is run only because it is the reference
+    is_listed: bool = False  # one of the problem's own is among the policies too, under the same name
 
     @property
     def own_name(self) -> str:
@@ -42,6 +43,8 @@ class Reference(NamedTuple):
                 f"reference: there is no score for {system.registration.title}; leave it out, and compare the "
                 "policies by their paired differences"
             )
+        if self.is_listed and self.name == GREEDY and system.reward is not None:  # only the listed one maximises that
+            return Reference(self.name, is_policy=True)
         if self.name or not evaluation.has_reference:
             return self
         return Reference(evaluation.default_reference(eval_sets))
@@ -72,7 +75,7 @@ def read_reference(
         group = _loaded(given, groups, load)
 
     if group.name in REFERENCES and group.name == group.plain_baseline and not group.members[0].in_pair:
-        return Reference(group.name), groups
+        return Reference(group.name, is_listed=group in groups), groups
     if len(group.members) > 1:
         raise InputError(f"reference: expected one policy, got {len(group.members)} training seeds; choose one of them")
     if group in groups:

@@ -8,13 +8,15 @@ from baselines.solvers.optimum.multistart import STARTS
 from jcsmc_gym.config.fields import ANY_CASE, Count, Flag, Number
 from jcsmc_gym.config.settings import Settings
 
+MOST_MARGIN_DB = 300  # enough to reach the highest sensing threshold from the lowest
+
 
 class SolverOptions(Settings):
     power_control: Flag = False
 
 
 class Margin(SolverOptions):
-    margin_db: Annotated[Number, Field(ge=0, le=100)] = 0
+    margin_db: Annotated[Number, Field(ge=0, le=MOST_MARGIN_DB)] = 0
 
 
 class Seeded(SolverOptions):

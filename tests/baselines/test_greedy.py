@@ -276,3 +276,10 @@ def test_an_example_ends_in_a_table_against_it(name, capsys):
 def test_the_tracking_example_ends_in_its_lead(tmp_path, capsys):
     example("tracking")["main"](tmp_path, steps=1000, n_slots=4)
     assert "PPO leads greedy by" in capsys.readouterr().out
+
+
+def test_it_meets_such_a_limit_however_low_the_threshold_is():
+    usual = record_of("greedy", {}, extensions=[CrbLimit()])
+    lowered = record_of("greedy", {}, Scenario(min_sensing_sinr_db=-90), extensions=[CrbLimit()])
+    assert lowered["sensing_ok"].all()
+    assert lowered["rate_mbps"].sum() == pytest.approx(usual["rate_mbps"].sum(), rel=0.01)
