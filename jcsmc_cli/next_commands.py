@@ -27,7 +27,11 @@ def evaluate_command(folder: Path) -> str:
     from baselines.evaluation.problem import evaluation_of
 
     config, _ = runs_in(folder)[0].read()
-    rivals = " ".join(evaluation_of(config.env).strong_baselines)
+    evaluation = evaluation_of(config.env)
+    rivals = " ".join(evaluation.strong_baselines)
+    is_changed = config.env.reward is not None or config.env.extensions
+    if is_changed and "greedy" in evaluation.baselines:
+        rivals += " greedy"
     return f"jcsmc evaluate {_quoted_folder(folder)} {rivals}{_code_flags(folder)}"
 
 

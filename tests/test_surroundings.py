@@ -177,6 +177,7 @@ def test_where_no_slot_is_feasible_a_sweep_says_why(tmp_path):
         agents.sweep("n_users", [2, 3], ["heuristic"], tmp_path, WATTS, draws=2, workers=1)
 
 
+@pytest.mark.filterwarnings("ignore:margin_db. all margins")
 def test_where_no_slot_is_feasible_tuning_says_why():
     with pytest.warns(UserWarning, match=WHY):
         baselines.tune("heuristic", WATTS, n_slots=2, workers=1)

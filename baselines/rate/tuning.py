@@ -11,6 +11,7 @@ from baselines.evaluation.run import run_policy
 from baselines.evaluation.score import merit
 from baselines.experiments.tuner import TriedSetting, Tuner, Tuning
 from baselines.solvers.options import Margin, MaxWeightOptions
+from jcsmc_gym.errors import warn
 from jcsmc_gym.physics.algebra import Real
 
 MeritOf = Callable[[dict[str, float]], float]  # runs the baseline with these options
@@ -28,8 +29,13 @@ _MOST_TRIES = 80
 def _search_margins(merit_of: MeritOf, options: dict[str, Any]) -> None:
     """Try the margins of a grid, since the merit jumps wherever one more slot meets the threshold."""
     given = Margin(margin_db=options.get("margin_db", 0))
-    for margin_db in sorted({*_MARGINS_DB, given.margin_db}):
-        merit_of({"margin_db": margin_db})
+    margins_db = sorted({*_MARGINS_DB, given.margin_db})
+    merits = [merit_of({"margin_db": margin_db}) for margin_db in margins_db]
+    if np.allclose(merits, merits[0], rtol=1e-5):
+        warn(
+            f"margin_db: all margins up to {margins_db[-1]:g} dB do equally well, so none is the best; if your system "
+            "needs more sensing, give a larger margin to be tried too, as in optimum:margin_db=20"
+        )
 
 
 def _search_max_weight(merit_of: MeritOf, options: dict[str, Any]) -> None:

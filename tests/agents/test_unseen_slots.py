@@ -44,9 +44,9 @@ class SlotWatcher:
         self.purpose = "training"
         self.met = defaultdict(set)
 
-    def simulate_batch(self, batch, decisions):
+    def simulate_batch(self, batch, decisions, change_links):
         self.met[self.purpose].update(to_channels(batch).uplink[..., 0, 0].ravel())
-        return simulate_batch(batch, decisions)
+        return simulate_batch(batch, decisions, change_links)
 
     def as_validation(self, method):
         def watched(*arguments):

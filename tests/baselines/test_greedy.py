@@ -268,6 +268,7 @@ def test_an_example_has_under_80_lines(name):
 
 
 @pytest.mark.parametrize("name", ["self_interference", "several_targets"])
+@pytest.mark.filterwarnings("ignore:margin_db. all margins")  # none helps with three targets
 def test_an_example_ends_in_a_table_against_it(name, capsys):
     example(name)["main"](n_slots=3)
     assert "Scores are shares of greedy" in " ".join(capsys.readouterr().out.split())
@@ -283,3 +284,8 @@ def test_it_meets_such_a_limit_however_low_the_threshold_is():
     lowered = record_of("greedy", {}, Scenario(min_sensing_sinr_db=-90), extensions=[CrbLimit()])
     assert lowered["sensing_ok"].all()
     assert lowered["rate_mbps"].sum() == pytest.approx(usual["rate_mbps"].sum(), rel=0.01)
+
+
+def test_tuning_says_when_no_margin_makes_a_difference():
+    with pytest.warns(UserWarning, match="do equally well"):
+        baselines.tune("optimum", {"min_sensing_sinr_db": -90}, extensions=[CrbLimit()], n_slots=2, workers=1)

@@ -63,11 +63,11 @@ def test_another_limit_is_refused(given):
 
 
 def test_the_hint_for_the_autoreset_mode_works():
-    keywords = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
-    with pytest.raises(InputError, match=r"vectorization_mode='sync' and vector_kwargs=\{'autoreset_mode': \.\.\.\}"):
+    keywords = {"autoreset_mode": gym.vector.AutoresetMode.DISABLED}
+    with pytest.raises(InputError, match="vectorization_mode='sync' and give the mode in vector_kwargs"):
         gym.make_vec(ID, 2, **keywords)
     envs = gym.make_vec(ID, 2, vectorization_mode="sync", vector_kwargs=keywords)
-    assert envs.metadata["autoreset_mode"] == gym.vector.AutoresetMode.SAME_STEP
+    assert envs.metadata["autoreset_mode"] == gym.vector.AutoresetMode.DISABLED
 
 
 def test_a_keyword_of_make_leads_to_make():
