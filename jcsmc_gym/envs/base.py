@@ -114,7 +114,7 @@ class SingleOrVectorEnv:
     def action_parts(self) -> Mapping[str, Indices]:
         """The indices of each named part of one env's action. The parts hold every entry once.
 
-        A part whose name starts with "user_" has the shape (n_users, entries), and any other the shape (entries,).
+        A part whose name starts with `user_` has the shape (n_users, entries), and any other the shape (entries,).
         """
         return read_only(self._engine.actions.parts())
 
