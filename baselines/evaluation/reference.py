@@ -56,7 +56,7 @@ def read_reference(
     load: Callable[[list[object]], list[PolicyGroup]],
     further_labels: Collection[str] = (),
 ) -> tuple[Reference, list[PolicyGroup]]:
-    """The reference that the caller has given, and the policies to run, among which it then is.
+    """The reference that the caller has given, and the policies to run. A new policy is added to them.
 
     Args:
         given: None, the label of a policy, or a policy in any form that `evaluate` takes.
@@ -88,7 +88,7 @@ def read_reference(
 def _loaded(given: object, groups: list[PolicyGroup], load: Callable[[list[object]], list[PolicyGroup]]) -> PolicyGroup:
     """The group of a policy. An object that is listed too keeps its group, and so is run once."""
     for group in groups:
-        if [member.policy is given for member in group.members] == [True]:
+        if len(group.members) == 1 and group.members[0].policy is given:
             return group
     try:
         (group,) = load([given])

@@ -40,7 +40,9 @@ def record_of(name, own_options, scenario=PAPER, n_slots=3, channels=None, **sys
 
 def fair(info):
     """It is −∞ for an action that leaves a user with nothing."""
-    return np.log(info["bs_rate_mbps"] + info["cloud_rate_mbps"]).mean(-1) - info["beam_power_w"] - 5 * info["cost"]
+    served_mbps = info["bs_rate_mbps"] + info["cloud_rate_mbps"]
+    fairness = np.log(served_mbps).mean(-1)
+    return fairness - info["beam_power_w"] - 5 * info["cost"]
 
 
 @pytest.mark.parametrize("offloading", ["partial", "binary"])

@@ -158,7 +158,11 @@ def test_the_root_of_the_bound_at_the_papers_threshold():
 @pytest.mark.parametrize("n_antennas", [2, 5, 64])
 @pytest.mark.parametrize(("angle_rad", "sinr_db"), [(0, -99), (-0.7, 12), (1.57, 150)])
 def test_in_white_noise_the_bound_has_its_closed_form(n_antennas, angle_rad, sinr_db):
-    expected = 6 / (np.pi**2 * np.cos(angle_rad) ** 2 * (n_antennas**2 - 1) * 10 ** (sinr_db / 10))
+    sinr = 10 ** (sinr_db / 10)
+    phase_slope = np.pi * np.cos(angle_rad)  # of the phase between neighbouring antennas, against the angle
+    index_variance = (n_antennas**2 - 1) / 12
+    fisher_information = 2 * sinr * phase_slope**2 * index_variance
+    expected = 1 / fisher_information
     assert white_noise_bound_rad2(n_antennas, angle_rad, sinr_db) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
