@@ -6,8 +6,8 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
-from agents.logger import validation_for
-from agents.training.logbook import Logbook
+from agents.logger import TensorBoardLogger, validation_for
+from agents.training.base_logger import BaseLogger
 from agents.training.model_log import ModelLog
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.recognise import Policies
@@ -20,7 +20,7 @@ class TensorBoardCallback(BaseCallback):
     """Show the system's own quantities in TensorBoard, and the model's validation score beside the baselines.
 
     It works with any Stable-Baselines3 model on any env of this package, under any wrappers that `evaluate` can copy.
-    Give the model a `tensorboard_log`. docs/training.md lists the charts.
+    Give the model a `tensorboard_log`, or give this callback a `logger`. docs/training.md lists the charts.
 
     Args:
         baselines: The policies to show beside the model, given as to `evaluate`. The reference is always shown. The
@@ -31,6 +31,8 @@ class TensorBoardCallback(BaseCallback):
             or 10,000 with tasks.
         eval_every_steps: The steps between validations. The default is a 20th of the steps to be learnt.
         progress: Whether to show a progress bar while the baselines are run, which happens once at the start.
+        logger: A `TensorBoardLogger` to write to, which you close yourself. It already has its baselines, its reference
+            and its slots. The default is one that writes into the model's `tensorboard_log`.
 
     Attributes:
         scores: The validation score after each number of steps, starting with that of the untrained model. With tasks,
@@ -57,8 +59,12 @@ class TensorBoardCallback(BaseCallback):
         eval_slots: int | None = None,
         eval_every_steps: int | None = None,
         progress: bool = True,
+        logger: TensorBoardLogger | None = None,
     ) -> None:
         super().__init__()
+        if logger is not None:
+            _check_logger(logger, baselines=baselines, reference=reference, eval_slots=eval_slots)
+        self._given_logger = logger
         for name, count in (("eval_slots", eval_slots), ("eval_every_steps", eval_every_steps)):
             if count is not None:
                 limits.check_count(name, count, 10**12)
@@ -94,12 +100,9 @@ class TensorBoardCallback(BaseCallback):
         steps = self.model.num_timesteps
         if steps < max(self.scores, default=0):  # the count of steps has started anew
             self.scores = {}
-        validation = validation_for(
-            self.training_env, self._baselines, self._reference, self._eval_slots, self._progress, self.model
-        )
-        self._logbook = Logbook(validation, self._open_board(validation))
+        self._logger = self._given_logger or self._logger_of_model()
         n_steps = max(self.locals["total_timesteps"] - steps, 1)
-        self._log = ModelLog(self.model, self._logbook, n_steps, self._eval_every_steps)
+        self._log = ModelLog(self.model, self._logger, n_steps, self._eval_every_steps)
         if self._place_in_logs() != self._ended_at:  # otherwise `learn` goes on, and the charts have this point
             self._validate()
         self._is_learning = True
@@ -118,11 +121,21 @@ class TensorBoardCallback(BaseCallback):
     def _on_training_end(self) -> None:
         self._log.write_means()
         self._validate()
-        self._logbook.close()
+        if self._given_logger is None:
+            self._logger.close()
+        else:
+            self._logger.flush()
 
     def _validate(self) -> None:
         self._log.validate(self.model)
-        self.scores.update(self._logbook.scores)
+        step = self.model.num_timesteps
+        self.scores[step] = self._logger.scores[step]
+
+    def _logger_of_model(self) -> BaseLogger:
+        validation = validation_for(
+            self.training_env, self._baselines, self._reference, self._eval_slots, self._progress, self.model
+        )
+        return BaseLogger(validation, self._open_board(validation))
 
     def _open_board(self, validation: Validation) -> TensorBoardLog:
         for output in self.logger.output_formats:
@@ -130,3 +143,11 @@ class TensorBoardCallback(BaseCallback):
                 return TensorBoardLog(output.writer, Path(output.writer.log_dir), validation)
         warn("TensorBoardCallback: the model writes nothing to TensorBoard; give it tensorboard_log='runs'")
         return TensorBoardLog(None, None, validation)
+
+
+def _check_logger(logger: object, **own_settings: object) -> None:
+    if not isinstance(logger, TensorBoardLogger):
+        raise InputError(f"logger: expected an agents.TensorBoardLogger, got {type(logger).__name__}")
+    for name, value in own_settings.items():
+        if value is not None:
+            raise InputError(f"{name}: it has no effect beside a logger; pass it to TensorBoardLogger instead")

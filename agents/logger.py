@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from agents.policies.memory import longest_episode_slots
 from agents.storage.saved_agents import policy_groups
-from agents.training.logbook import Logbook
+from agents.training.base_logger import BaseLogger
 from agents.training.tensorboard import TensorBoardLog, open_writer
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policy_groups import PolicyGroup
@@ -21,14 +21,15 @@ from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 
 
-class TensorBoardLogger(Logbook):
+class TensorBoardLogger(BaseLogger):
     """Show the system's own quantities in TensorBoard, and any policy's validation score beside the baselines.
 
-    It writes the charts of `TensorBoardCallback`, and needs no Stable-Baselines3 model. Close it, or use it in `with`.
+    It needs no Stable-Baselines3 model, but a `TensorBoardCallback` can be given it. Close it, or use it in `with`.
 
     Args:
-        env: The single or vector env that you train on, under any wrappers that `evaluate` can copy.
-        folder: Where the agent's run is written. Each baseline gets a folder inside it.
+        env: The env that you train on, under any wrappers that `evaluate` can copy. It may be a single env, a vector
+            env or one with several agents.
+        folder: Where the runs are written: yours into the folder "agent" inside it, and each baseline into another.
         baselines: The policies to show beside yours, given as to `evaluate`. The default is that of
             `TensorBoardCallback`.
         reference: What the score is a share of, as for `evaluate`.
@@ -62,7 +63,7 @@ class TensorBoardLogger(Logbook):
             limits.check_count("eval_slots", eval_slots, 10**12)
         validation = validation_for(env, baselines, reference, eval_slots, progress)
         self._env = env
-        self._writer = open_writer(Path(folder), purge_step=None)
+        self._writer = open_writer(Path(folder) / "agent", purge_step=None)
         super().__init__(validation, TensorBoardLog(self._writer, Path(folder), validation))
 
     def validate(self, policy: Any, step: int) -> float:
@@ -76,7 +77,7 @@ class TensorBoardLogger(Logbook):
             The score as a share of the reference or, with tasks, the share of the offered bits that is on time. It is
             NaN if an extension makes the reference violate the sensing threshold.
         """
-        self.run_validation((policy, self._env), step)
+        self._validate((policy, self._env), step)
         return float(self.scores[step])
 
     def close(self) -> None:

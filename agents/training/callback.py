@@ -9,26 +9,25 @@ from agents.agent import Agent
 from agents.policies.models import apply_schedules
 from agents.storage.model_files import read_record, save_model
 from agents.storage.run_folder import RunFolder
+from agents.training.base_logger import BaseLogger
 from agents.training.config import TrainConfig
 from agents.training.joined_envs import Observations
 from agents.training.learner_env import LearnerEnv
-from agents.training.logbook import Logbook
 from agents.training.model_log import Interval, ModelLog
 from agents.training.progress import StepCounter
-from baselines.evaluation.score import merit
 from jcsmc_gym.envs.recording import SlotHashes
 
 _N_CHECKPOINTS = 20
 
 
 class TrainingCallback(BaseCallback):
-    """The callback of a run. It writes to the logbook that it is given, and saves models into the run's folder."""
+    """The callback of a run. It writes to the logger that it is given, and saves models into the run's folder."""
 
-    def __init__(self, run: RunFolder, config: TrainConfig, logbook: Logbook, seen_hashes: SlotHashes | None) -> None:
+    def __init__(self, run: RunFolder, config: TrainConfig, logger: BaseLogger, seen_hashes: SlotHashes | None) -> None:
         super().__init__()
         self._run = run
         self._config = config
-        self._logbook = logbook
+        self._logger = logger
         self._seen_hashes = seen_hashes
         self._facts = run.read().facts
         self._counter = StepCounter(run)
@@ -39,7 +38,7 @@ class TrainingCallback(BaseCallback):
     def _on_training_start(self) -> None:
         config = self._config
         apply_schedules(self.model, config)
-        self._log = ModelLog(self.model, self._logbook, config.total_steps, config.eval_every_steps)
+        self._log = ModelLog(self.model, self._logger, config.total_steps, config.eval_every_steps)
         every_steps = config.checkpoint_every_steps or math.ceil(config.total_steps / _N_CHECKPOINTS)
         self._checkpoints = Interval(self.model, every_steps)
         if not self._run.last.exists():  # a resumed run has this point already
@@ -68,7 +67,7 @@ class TrainingCallback(BaseCallback):
         self._write_means()
         self._validate()
         if self._best["score"] is not None:
-            self._logbook.write({"final/score": self._best["score"]}, self.model.num_timesteps)
+            self._logger.write({"final/score": self._best["score"]}, self.model.num_timesteps)
         self._checkpoint()
         self._counter.show(self.model.num_timesteps, now=True)
 
@@ -77,21 +76,15 @@ class TrainingCallback(BaseCallback):
         self.model.dump_logs()
 
     def _validate(self) -> None:
-        record = self._log.validate(Agent(self.model, self._config))
-        current_merit = merit(record, self._logbook.validation.by_reward)
-        if current_merit >= self._best["merit"]:
-            self._best = {"merit": current_merit, "score": self._current_score()}
+        result = self._log.validate(Agent(self.model, self._config))
+        if result.merit >= self._best["merit"]:
+            self._best = {"merit": result.merit, "score": None}
+            if result.headline == "score" and not math.isnan(result.value):
+                self._best["score"] = result.value
             self._save("best.zip", self._facts | self._best, resumable=False)
 
-    def _current_score(self) -> float | None:
-        """The share of the reference that the last validation gave, if there is one."""
-        score = self._logbook.scores[self.model.num_timesteps]
-        if self._logbook.validation.headline != "score" or math.isnan(score):
-            return None
-        return score
-
     def _checkpoint(self) -> None:
-        self._logbook.flush()  # first, so that the curves always reach the checkpoint
+        self._logger.flush()  # first, so that the curves always reach the checkpoint
         self._save("last.zip", self._facts, resumable=True)
 
     def _save(self, name: str, facts: dict[str, Any], resumable: bool) -> None:

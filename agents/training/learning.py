@@ -14,11 +14,11 @@ from agents.policies.memory import longest_episode_slots
 from agents.policies.models import build_model
 from agents.storage.model_files import read_record, restore_model
 from agents.storage.run_folder import RunFolder
+from agents.training.base_logger import BaseLogger
 from agents.training.callback import TrainingCallback
 from agents.training.config import TrainConfig
 from agents.training.imitation import imitate_optimum
 from agents.training.learner_env import LearnerEnv, evaluation_set_of
-from agents.training.logbook import Logbook
 from agents.training.progress import showing_steps
 from agents.training.starting import compared_policies
 from agents.training.tensorboard import TensorBoardLog, WriterFormat, open_writer, write_settings
@@ -102,11 +102,11 @@ def _learn_from(
         imitate_optimum(model, config, replayed.training, pool)
 
     writer = open_writer(run.tensorboard / "agent", purge_step)
-    logbook = Logbook(validation, TensorBoardLog(writer, run.tensorboard, validation, purge_step))
-    with closing(writer), closing(logbook):
+    logger = BaseLogger(validation, TensorBoardLog(writer, run.tensorboard, validation, purge_step))
+    with closing(writer), closing(logger):
         model.set_logger(Logger(None, [WriterFormat(writer)]))
         write_settings(writer, config, steps_done)
-        callback = TrainingCallback(run, config, logbook, replayed.hashes)
+        callback = TrainingCallback(run, config, logger, replayed.hashes)
         _learn(model, config.total_steps - steps_done, callback)
 
 

@@ -1,12 +1,11 @@
-"""How an SB3 model's learning gets into a logbook, and how often."""
+"""How an SB3 model's learning gets into our logger, and how often."""
 
 import math
 from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from agents.training.logbook import Logbook
-from baselines.evaluation.score import Record
+from agents.training.base_logger import BaseLogger, Validated
 
 # How often the charts of the env and those of the validation get a point during learning.
 _N_CURVE_POINTS = 200
@@ -29,12 +28,12 @@ class Interval:
 
 
 class ModelLog:
-    """Values go to the logbook at once, and to SB3's other formats with its next output."""
+    """Values go to the logger at once, and to SB3's other formats with its next output."""
 
-    def __init__(self, model: BaseAlgorithm, logbook: Logbook, n_steps: int, eval_every_steps: int | None) -> None:
+    def __init__(self, model: BaseAlgorithm, logger: BaseLogger, n_steps: int, eval_every_steps: int | None) -> None:
         """The points of the charts are spread over `n_steps`."""
         self._model = model
-        self._logbook = logbook
+        self._logger = logger
         self.means = Interval(model, math.ceil(n_steps / _N_CURVE_POINTS))
         self.validations = Interval(model, eval_every_steps or math.ceil(n_steps / _N_EVALUATIONS))
 
@@ -43,16 +42,14 @@ class ModelLog:
         normalising_env = self._model.get_vec_normalize_env()
         if normalising_env is not None:
             rewards = normalising_env.get_original_reward()
-        self._logbook.add_step(callback_locals["infos"], rewards)
+        self._logger.add_step(callback_locals["infos"], rewards)
 
     def write_means(self) -> None:
-        for tag, mean in self._logbook.write_means(self._model.num_timesteps).items():
+        for tag, mean in self._logger.write_means(self._model.num_timesteps).items():
             self._model.logger.record(tag, mean, exclude="tensorboard")
 
-    def validate(self, policy: object) -> Record:
+    def validate(self, policy: object) -> Validated:
         """`policy` is the model, in a form that `evaluate` takes."""
-        record = self._logbook.run_validation(policy, self._model.num_timesteps)
-        validation = self._logbook.validation
-        value = validation.summary(record)[validation.headline]
-        self._model.logger.record(f"eval/{validation.headline}", value, exclude="tensorboard")
-        return record
+        result = self._logger._validate(policy, self._model.num_timesteps)
+        self._model.logger.record(f"eval/{result.headline}", result.value, exclude="tensorboard")
+        return result

@@ -6,10 +6,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import yaml
+from stable_baselines3 import PPO
 from support import ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
+from jcsmc_gym import InputError
 
 QUICK = {"baselines": ["heuristic"], "eval_slots": 3, "progress": False}
 
@@ -30,15 +32,28 @@ def test_the_means_leave_out_steps_that_only_reset(mode, tmp_path):
             earned += rewards[terminated].tolist()
         logger.write_means(16)
         score = logger.validate("heuristic", 16)
-    assert points(tmp_path, "env/reward") == [(16, pytest.approx(np.mean(earned)))]
+    assert points(tmp_path / "agent", "env/reward") == [(16, pytest.approx(np.mean(earned)))]
     assert points(tmp_path / "heuristic", "eval/score") == [(16, pytest.approx(score))]
+
+
+def test_the_callback_writes_to_the_logger_that_it_is_given_and_leaves_it_open(tmp_path):
+    env = gym.make("JCSMC-Structured-Binary-v0")
+    model = PPO("MlpPolicy", env, n_steps=64, seed=0)
+    with agents.TensorBoardLogger(env, tmp_path, **QUICK) as logger:
+        callback = agents.TensorBoardCallback(logger=logger)
+        model.learn(64, callback)
+        assert logger.validate(model, 100) == callback.scores[64]
+        with pytest.raises(InputError, match="pass it to TensorBoardLogger"):
+            agents.TensorBoardCallback(eval_slots=5, logger=logger)
+    assert [step for step, _ in points(tmp_path / "agent", "eval/score")] == [0, 64, 100]
+    assert [step for step, _ in points(tmp_path / "heuristic", "eval/score")] == [0, 64, 100]
 
 
 def test_the_examples_multiplier_rises_while_the_cost_is_over_its_limit(tmp_path):
     train = runpy.run_path(str(ROOT / "examples/ppo.py"))["train"]
     options = {"beam": "subspace", "observation": "summary", "reward": lambda info: info["rate_mbps"] / 700}
     train("JCSMC-Partial-v0", 8192, tmp_path, cost_limit=0.05, logger_options=QUICK, **options)
-    (_, first), (_, second) = points(tmp_path, "train/multiplier")
+    (_, first), (_, second) = points(tmp_path / "agent", "train/multiplier")
     assert 0 < first < second
 
 

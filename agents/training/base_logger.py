@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,16 +10,24 @@ from numpy.typing import ArrayLike
 from agents.training.info_means import InfoMeans
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.recognise import to_groups
-from baselines.evaluation.score import Record
+from baselines.evaluation.score import merit
 from baselines.evaluation.validation import Validation
 from jcsmc_gym.physics.slot import Info
 
 
-class Logbook:
+class Validated(NamedTuple):
+    """The result of one validation."""
+
+    headline: str  # the name of the main metric
+    value: float  # of that metric
+    merit: float  # by which the best model is chosen
+
+
+class BaseLogger:
     """It is given its validation and its charts. The public `TensorBoardLogger` makes both from an env."""
 
     def __init__(self, validation: Validation, board: TensorBoardLog) -> None:
-        self.validation = validation
+        self._validation = validation
         self.scores: dict[int, float] = {}
         self._board = board
         self._means = InfoMeans()
@@ -69,22 +77,14 @@ class Logbook:
         """Write all points to the disk, and close the baselines' files."""
         self._board.close_baselines()
 
-    def run_validation(self, policy: object, step: int) -> Record:
-        """Chart a policy beside the baselines, and keep its score.
-
-        Args:
-            policy: A policy that knows its env, or a pair of a policy and an env.
-            step: The number of env steps so far.
-
-        Returns:
-            The values of each validation slot.
-        """
+    def _validate(self, policy: object, step: int) -> Validated:
+        """Chart a policy beside the baselines, and keep its score. It knows its env, or is in a pair with one."""
         (agent,) = to_groups({"the agent": policy})
-        record = self.validation.run(agent)
-        headline = self.validation.headline
+        record = self._validation.run(agent)
+        self._board.add_evaluation(record, step)
+        headline = self._validation.headline
+        value = self._validation.summary(record)[headline]
+        self.scores[step] = value
         if headline == "rate_mbps":  # there is no score
             self.scores[step] = math.nan
-        else:
-            self.scores[step] = self.validation.summary(record)[headline]
-        self._board.add_evaluation(record, step)
-        return record
+        return Validated(headline, value, merit(record, self._validation.by_reward))
