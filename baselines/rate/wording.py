@@ -49,7 +49,7 @@ def method_sentences(statistics: Statistics) -> list[str]:
         sentences.append(_score_sentence(statistics))
         has_greedy = any(record.reference_name == GREEDY for record in statistics.optimum.values())
         if has_greedy and statistics.has_own_reward and not _policy_mode(statistics):
-            sentences.append(f"As the reference, {GREEDY} is run apart, and maximises the default reward.")
+            sentences.append(f"As the reference, {GREEDY} is run separately, and maximises the default reward.")
     sentences.append("Time is the median run time per decision.")
     return sentences
 

@@ -14,7 +14,7 @@ from baselines.schedulers.slot_solver import solve_each_slot
 from baselines.schedulers.tuned import Tuned, nearest_tuned
 from baselines.solvers.options import SolverOptions
 from baselines.solvers.registry import BY_NAME, check_solver
-from jcsmc_gym import InputError, Scenario, Schedule
+from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.reader import fold_keys
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.options import EnvOptions
@@ -24,6 +24,7 @@ from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.actions import TaskActions
 from jcsmc_gym.tasks.dynamics import TaskParameters, TaskState
 from jcsmc_gym.tasks.needs import outlook_of
+from jcsmc_gym.tasks.requests import Request
 from jcsmc_gym.tasks.slot import BS, CLOUD, LOCAL, N_TIERS, WAIT, ScheduleBatch
 
 # From a scheduler's own class of options and a batch of slots to the choices and the speeds, each (slots, K).
@@ -99,16 +100,14 @@ class Scheduler:
         entries = [getattr(self.options, key, 0.0) for key in entry_names]  # `random` has none
         self._beam_entries = np.array([entries])
 
-    def decide(self, batch: SlotBatch) -> ScheduleBatch:
-        choice, speed = self._choose(self.options, batch, self._actions.planner.tasks)
-        return self._actions.schedule(batch, choice, speed, self._beam_entries)
-
-    def request(self, batch: SlotBatch) -> Schedule:
+    def request(self, batch: SlotBatch) -> Request:
         """What it asks for, before the planner has cut the rates."""
         choice, speed = self._choose(self.options, batch, self._actions.planner.tasks)
         wanted_mbps = self._actions.wanted_mbps(batch, choice, speed)
-        users = (*batch.shape, -1)
-        return Schedule(choice.reshape(users), wanted_mbps.reshape(users), beam_entries=self._beam_entries[0])
+        return Request(choice, wanted_mbps, self._beam_entries, beam=None)
+
+    def decide(self, batch: SlotBatch) -> ScheduleBatch:
+        return self._actions.planner.plan(batch, *self.request(batch))
 
 
 def tuned_for(name: str, scenario: Scenario) -> Tuned | None:

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from baselines.evaluation.unwrap import EnvDescription, base_envs
 from baselines.policies import BaselinePolicy, changing_wrappers
 from baselines.schedulers.registry import Scheduler
-from jcsmc_gym import InputError
+from jcsmc_gym import InputError, Schedule
 from jcsmc_gym.errors import as_numbers, warn
+from jcsmc_gym.physics.state import SlotBatch
 
 
 class SchedulerPolicy(BaselinePolicy):
@@ -40,7 +41,12 @@ class SchedulerPolicy(BaselinePolicy):
         actions = []
         for engine in engines:
             slots = engine.now.estimate
-            actions.append(engine.actions.encode(self._scheduler.request(slots), slots))
+            actions.append(engine.actions.encode(self._schedule(slots), slots))
         if len(actions) == 1 and actions[0].ndim >= shown.ndim:
             return actions[0], None
         return np.array(actions), None
+
+    def _schedule(self, slots: SlotBatch) -> Schedule:
+        choice, wanted_mbps, beam_entries, _ = self._scheduler.request(slots)
+        users = (*slots.shape, -1)
+        return Schedule(choice.reshape(users), wanted_mbps.reshape(users), beam_entries=beam_entries[0])

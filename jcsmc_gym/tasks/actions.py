@@ -47,6 +47,7 @@ ENTRIES_OF_CHOICES = (  # a row that makes each of the CHOICES
     (-1, -1, -1, 1, -1),
     (-1, -1, -1, 1, 1),
 )
+_DISCRETE_SPEEDS = (0.5, 1.0, 1.4, 2.0, 4.0)
 
 
 class TaskActions(ActionMapping):
@@ -81,20 +82,15 @@ class TaskActions(ActionMapping):
 
         # With a beam that is given directly, the planner ignores these, except for any margin at their end.
         beam_entries = rows[:, self._n_beam - self.planner.n_beam_entries : self._n_beam]
-        return self.schedule(batch, choice, speed, beam_entries, self._direct_beam(rows, batch))
+        wanted_mbps = self.wanted_mbps(batch, choice, speed)
+        return self.planner.plan(batch, choice, wanted_mbps, beam_entries, self._direct_beam(rows, batch))
 
-    def schedule(
-        self, batch: SlotBatch, choice: Indices, speed: Real, beam_entries: Real, beam: Complex | None = None
-    ) -> ScheduleBatch:
-        """Plan the slots for (slots, K) choices and speeds. The other arguments are those of `Planner.plan`.
+    def wanted_mbps(self, batch: SlotBatch, choice: Indices, speed: Real) -> Real:
+        """The rates that (slots, K) choices and speeds ask for.
 
         A speed is a multiple of the rate that would finish a task just in time. Its last slot asks for all the rest.
         The schedulers call this too, and their speeds are cut to those that an action can give.
         """
-        return self.planner.plan(batch, choice, self.wanted_mbps(batch, choice, speed), beam_entries, beam)
-
-    def wanted_mbps(self, batch: SlotBatch, choice: Indices, speed: Real) -> Real:
-        """The rates that these speeds ask for."""
         state = TaskState.of(batch)
         usable_slots = self._usable_slots(state, choice)
         speed = np.minimum(np.maximum(speed, SLOWEST), FASTEST)  # faster than `clip` for a few users
@@ -113,9 +109,7 @@ class TaskActions(ActionMapping):
         speed[has_task] = (request.wanted_mbps * usable_s)[has_task] / state.unfinished_mbit[has_task]
         is_idle = (request.choice < N_TIERS) & (speed == 0)
 
-        users = np.empty((*speed.shape, USER_ACTION_ENTRIES))
-        users[..., :_SPEED] = np.array(ENTRIES_OF_CHOICES)[np.where(is_idle, WAIT, request.choice)]
-        users[..., _SPEED] = (np.log2(speed.clip(SLOWEST, FASTEST)) - _OCTAVES_AT_ZERO) / _OCTAVES_PER_ENTRY
+        users = _user_entries(np.where(is_idle, WAIT, request.choice), speed)
         rows = np.hstack([self._beam_entries(request, batch), users.reshape(len(users), -1)])
         return rows.astype(np.float32).reshape(batch.shape + self.shape)
 
@@ -142,6 +136,21 @@ class TaskActions(ActionMapping):
         (n_entries,) = self._direct.shape
         direct_action = rows[:, :n_entries].reshape(*batch.shape, n_entries)
         return self._direct.decode(direct_action, batch).beam
+
+
+def discrete_user_actions() -> Real:
+    """A user's entries for each tier at each of five speeds, then for waiting, and then for dropping."""
+    choice = np.append(np.repeat(range(N_TIERS), len(_DISCRETE_SPEEDS)), [WAIT, DROP])
+    speed = np.append(np.tile(_DISCRETE_SPEEDS, N_TIERS), [1.0, 1.0])
+    return _user_entries(choice, speed)
+
+
+def _user_entries(choice: Indices, speed: Real) -> Real:
+    """The entries that make each choice at the nearest speed. They are on a new, last axis."""
+    entries = np.empty((*speed.shape, USER_ACTION_ENTRIES))
+    entries[..., :_SPEED] = np.array(ENTRIES_OF_CHOICES)[choice]
+    entries[..., _SPEED] = (np.log2(speed.clip(SLOWEST, FASTEST)) - _OCTAVES_AT_ZERO) / _OCTAVES_PER_ENTRY
+    return entries
 
 
 def _choices(users: Real) -> Indices:

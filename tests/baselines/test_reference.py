@@ -319,5 +319,5 @@ def test_a_system_in_which_greedy_cannot_meet_the_threshold_says_so():
 
 def test_under_the_users_reward_a_listed_greedy_is_the_reference_only_if_it_is_named():
     keywords = {"extensions": [SensingLoss()], "reward": spends_little, "n_slots": 2, "workers": 1}
-    assert "is run apart" in agents.evaluate("greedy", **keywords).caption
+    assert "is run separately" in agents.evaluate("greedy", **keywords).caption
     assert agents.evaluate("greedy", reference="greedy", **keywords).table()["score"].item() == 1
