@@ -1,6 +1,6 @@
 """The speed of the envs, solvers and evaluations over that of an earlier commit: python benchmarks/release.py [COMMIT]
 
-It needs a git clone. The two versions run on one thread and take turns, so that a busy moment hits both.
+It needs a git clone. The two versions take turns on one core, so that a busy moment hits both.
 """
 
 import json
@@ -151,6 +151,8 @@ def solver_times_s(servers: list[subprocess.Popen], case: SolverCase) -> np.ndar
 
 
 def main(commit: str = RELEASE) -> None:
+    if hasattr(os, "sched_setaffinity"):  # both servers inherit it. A virtual machine's cores may differ in speed
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with checkout(commit) as folder, server(folder) as old, server(ROOT) as new:
         for label, env_case in ENVS.items():
             old_s, new_s = best_times_s([old, new], ENV_TURNS, "env_s", **env_case._asdict())
