@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from agents.training.config import TrainConfig
     from agents.training.curves import learning_curves
     from agents.training.train import resume, train
+    from agents.users_vec_env import UsersVecEnv
     from agents.vec_env import JCSMCVecEnv
     from agents.wrappers import offloading_only
     from baselines.evaluation.results.comparison import Comparison
@@ -24,6 +25,7 @@ __all__ = [
     "TensorBoardCallback",
     "TensorBoardLogger",
     "TrainConfig",
+    "UsersVecEnv",
     "evaluate",
     "learning_curves",
     "load",
@@ -42,6 +44,7 @@ _MODULES = {
     "agents.training.config": ("TrainConfig",),
     "agents.training.curves": ("learning_curves",),
     "agents.training.train": ("resume", "train"),
+    "agents.users_vec_env": ("UsersVecEnv",),
     "agents.vec_env": ("JCSMCVecEnv",),
     "agents.wrappers": ("offloading_only",),
     "baselines.evaluation.results.comparison": ("Comparison",),

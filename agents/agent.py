@@ -31,6 +31,7 @@ from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import SlotHashes
 from jcsmc_gym.envs.spaces import actions_for
+from jcsmc_gym.envs.team import TeamOptions
 
 HiddenState = tuple[np.ndarray, ...]
 
@@ -71,6 +72,9 @@ class Agent:
         learnt_in = None
         if self.model.num_timesteps and (config.family or self._included_name):
             learnt_in = config.scenario
+        team = None
+        if isinstance(self.model.policy, SharedPolicyBase) and not self.model.policy.exchange:
+            team = TeamOptions()
         return TrainingContext(
             scenario=config.scenario,
             family=config.family,
@@ -82,6 +86,7 @@ class Agent:
             check_fit=config.check_fit,
             actions=actions,
             recurrent=is_recurrent(self.model),
+            team=team,
             episode_slots=longest_episode_slots(self.model),
             learnt_in=learnt_in,
         )
@@ -98,7 +103,8 @@ class Agent:
         """Choose an action, with SB3's signature. A deterministic one is faster than by the model's own method.
 
         Args:
-            observation: One observation, or a batch with the envs on the first axis.
+            observation: One observation, or a batch with the envs on the first axis. If the agent's users exchange
+                nothing, it may also be one user's own, and the action is then that user's.
             state: The last hidden state, for a recurrent policy.
             episode_start: Whether each env has just been reset, for a recurrent policy.
             deterministic: Whether to return the policy's mean action instead of a sample.

@@ -113,6 +113,7 @@ class JCSMCVecEnv(VectorEnvBase, VecEnv):
             The observations, the rewards, the done flags, and a list with each env's info.
         """
         observations, rewards, info = self._step_engine(self._actions)
+        self._last_step = (rewards, info)  # of the whole batch and in full precision, for `UsersVecEnv`
         self._returns = self._returns + rewards
         self._elapsed += 1
         done = self._elapsed == self._episode_slots

@@ -5,6 +5,8 @@ compare [RUN ...]               the included agent, and runs of other seeds, aga
 vary                            other numbers of users and other loads
 solvers [PRESET ...]            the paper's binary solvers, on fewer episodes
 stock                           Stable-Baselines3's PPO with no hyperparameter changed
+users                           users that exchange nothing, against the central agent and the rules
+stock_users [box] [discrete]    the same PPO, with one policy for all users
 picture                         the README's figure
 """
 
@@ -31,6 +33,7 @@ from jcsmc_gym.plots.styles import policy_styles
 TEST_SEED = 23
 N_SLOTS = 100_000
 AGENT = "tasks-agent"
+USERS = "tasks-users"
 LOAD = "tasks.arrival_probability"
 PRESETS = ("deadlines", "deadlines-crowded")
 RULES = ["priced", "max-weight", "edf"]
@@ -142,6 +145,28 @@ def stock(*seeds: str) -> None:
         report("stock PPO's lead over the best single tier, %", lead_over_best(comparison, "PPO", TIERS), at_least=0)
 
 
+def users() -> None:
+    for preset in PRESETS:
+        comparison = evaluate([USERS, AGENT, *RULES, f"{USERS}:untrained=true"], preset)
+        print(comparison)
+        lead_over_best(comparison, USERS, [AGENT])
+        report("its lead over edf, %", lead_over_best(comparison, USERS, ["edf"]), at_least=0)
+        report("its rate over priced's, %", 100 + lead_over_best(comparison, USERS, ["priced"]), at_least=99)
+
+
+def stock_users(*actions: str) -> None:
+    torch.set_num_threads(1)
+    for action in actions or ("box", "discrete"):
+        start_s = time.process_time()
+        envs = agents.UsersVecEnv(1, "deadlines", discrete=action == "discrete")
+        model = PPO("MlpPolicy", envs, seed=0)
+        rollout_steps = model.n_steps * envs.num_envs
+        model.learn(500_000 // rollout_steps * rollout_steps)
+        print(f"The {action} action took {(time.process_time() - start_s) / 60:.1f} minutes of one core")
+        for preset in PRESETS:
+            print(evaluate({"PPO": model, "edf": "edf", "all-bs": "all-bs"}, preset), flush=True)
+
+
 def picture() -> None:
     """Draw the late tasks at the three loads at which the baselines were tuned, and at two between them."""
     names = [AGENT, *RULES, "all-bs"]
@@ -162,7 +187,7 @@ def picture() -> None:
 
 
 def main(arguments: list[str]) -> None:
-    parts = {part.__name__: part for part in (tune, compare, vary, solvers, stock, picture)}
+    parts = {part.__name__: part for part in (tune, compare, vary, solvers, stock, users, stock_users, picture)}
     if not arguments or arguments[0] not in parts:
         sys.exit(__doc__)
     name, *own_arguments = arguments

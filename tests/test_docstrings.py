@@ -17,9 +17,10 @@ from jcsmc_gym import JCSMCEnv, JCSMCVectorEnv, Scenario
 from jcsmc_gym.config.scenario import Queue
 from jcsmc_gym.config.tasks import Tasks
 from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.multi_agent import parallel_env
 from jcsmc_gym.user_code import PACKAGES
 
-MODULES = ["jcsmc_gym", "jcsmc_gym.sionna", "baselines", "agents"]
+MODULES = ["jcsmc_gym", "jcsmc_gym.multi_agent", "jcsmc_gym.sionna", "baselines", "agents"]
 
 
 def is_ours(item):
@@ -76,7 +77,7 @@ def public_items():
     for module_name in MODULES:
         module = import_module(module_name)
         items += [getattr(module, name) for name in module.__all__]
-    return items
+    return list(dict.fromkeys(items))  # a class may have two names
 
 
 def functions_and_properties():
@@ -145,7 +146,7 @@ def test_help_opens_on_the_fields_of_a_scenario():
 def test_the_examples_in_docstrings_run(item, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {each.__name__: each for each in PUBLIC if is_ours(each)}
-    namespace |= {"gym": gym, "np": np}
+    namespace |= {"gym": gym, "np": np, "parallel_env": parallel_env}
     example = doctest.DocTestParser().get_doctest(item.__doc__, namespace, item.__name__, filename=None, lineno=0)
     results = doctest.DocTestRunner().run(example)
     assert results.failed == 0

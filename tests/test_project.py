@@ -26,7 +26,7 @@ PUBLIC = {
     "angle_crb_rad2 beampattern detection_probability simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
     "agents": "Agent Comparison JCSMCVecEnv TensorBoardCallback TrainConfig evaluate learning_curves "
-    "TensorBoardLogger load offloading_only resume sweep train",
+    "TensorBoardLogger UsersVecEnv load offloading_only resume sweep train",
 }
 
 

@@ -24,6 +24,7 @@ class SharedPolicyBase(LateOptimizerPolicy):
     groups_per_scenario: ClassVar[int]
     # The key of the info by which the reward is split among the users, if the critic can learn a value for each.
     users_earnings_key: ClassVar[str] = ""
+    exchange = True  # whether a user's action may depend on the other users' entries of the observation
     gives_user_values = False  # in place of their sum; the trainer asks for that, and user_values.py says why
 
     @classmethod

@@ -66,26 +66,32 @@ class Outputs(NamedTuple):
     has_task: Tensor
     log_chances: Tensor  # of the choices
     user_means: Tensor  # of the speed, and of any extension's entries
-    slot_means: Tensor
+    slot_means: Tensor  # it has no columns if the users exchange nothing
     user_values: Tensor  # the critic's: each user's part of the return
 
 
 class TaskNetwork(nn.Module):
     """Each layer sees a user's own code and the sum of all users' codes, since their demands on a resource add up.
 
+    Without `exchange`, a layer sees the user's own code alone, and there are no outputs for the slot.
     Saved models hold the layers by these names.
     """
 
-    def __init__(self, widths: list[int], activation: type[nn.Module], sizes: Sizes) -> None:
+    exchange = True  # for pickles of earlier releases
+
+    def __init__(self, widths: list[int], activation: type[nn.Module], sizes: Sizes, exchange: bool = True) -> None:
         super().__init__()
         self.act = activation()
         self.sizes = sizes
+        self.exchange = exchange
         self.slot_in = nn.Linear(sizes.slot_in, widths[0])
         self.user_in = nn.Linear(sizes.user_in, widths[0], bias=False)
-        self.own = nn.ModuleList(nn.Linear(n_in, n_out, bias=False) for n_in, n_out in pairwise(widths))
-        self.pooled = nn.ModuleList(nn.Linear(n_in, n_out) for n_in, n_out in pairwise(widths))
+        self.own = nn.ModuleList(nn.Linear(n_in, n_out, bias=not exchange) for n_in, n_out in pairwise(widths))
+        if exchange:
+            self.pooled = nn.ModuleList(nn.Linear(n_in, n_out) for n_in, n_out in pairwise(widths))
         self.user_out = nn.Linear(widths[-1], sizes.user_out)
-        self.slot_out = nn.Linear(widths[-1], sizes.slot_out)
+        if exchange:
+            self.slot_out = nn.Linear(widths[-1], sizes.slot_out)
         self.value_out = nn.Linear(widths[-1], 1)
 
     def forward(self, observations: Tensor) -> Outputs:
@@ -99,11 +105,15 @@ class TaskNetwork(nn.Module):
             return codes.new_zeros(n_slots, codes.shape[1]).index_add_(0, slots, codes) / _POOLED_USERS
 
         codes = self.act(self.user_in(users) + self.slot_in(slot_inputs).index_select(0, slots))
-        for own, pooled in zip(self.own, self.pooled, strict=True):
-            from_own_code = own(codes)
-            from_all_codes = pooled(sum_in_each_slot(codes)).index_select(0, slots)
-            codes = self.act(from_own_code + from_all_codes)
+        for layer, own in enumerate(self.own):
+            inputs = own(codes)
+            if self.exchange:
+                inputs = inputs + self.pooled[layer](sum_in_each_slot(codes)).index_select(0, slots)
+            codes = self.act(inputs)
 
+        slot_means = codes.new_zeros(n_slots, 0)
+        if self.exchange:
+            slot_means = self.slot_out(sum_in_each_slot(codes))
         user_outputs = self.user_out(codes)
         logits = user_outputs[:, :_N_CHOICES] + _choice_biases(users[:, STARTED])
         return Outputs(
@@ -112,7 +122,7 @@ class TaskNetwork(nn.Module):
             has_task=users[:, FIRST_TASK],
             log_chances=logits.log_softmax(1),
             user_means=user_outputs[:, _N_CHOICES:],
-            slot_means=self.slot_out(sum_in_each_slot(codes)),
+            slot_means=slot_means,
             user_values=self.value_out(codes)[:, 0],
         )
 
@@ -137,6 +147,7 @@ class SharedTaskPolicy(SharedPolicyBase):
     """A policy for PPO and A2C on tasks.
 
     A user's choice is categorical, and becomes entries of 1 and −1. All other entries are Gaussian.
+    With `exchange=False`, each user decides from its own observation, and the base station's entries stay at 0.
     """
 
     observation_space: Box
@@ -144,8 +155,16 @@ class SharedTaskPolicy(SharedPolicyBase):
     groups_per_scenario = 64
     users_earnings_key = "on_time_mbit"
 
-    def __init__(self, *arguments: Any, sizes: Sequence[int], **keywords: Any) -> None:
+    def __init__(self, *arguments: Any, sizes: Sequence[int], exchange: bool = True, **keywords: Any) -> None:
         self.sizes = TaskSizes(*sizes)
+        if not isinstance(exchange, bool):
+            raise InputError(f"policy_kwargs.exchange: expected true or false, got {exchange!r}")
+        if not exchange and self.sizes.slot_out > len(MATCHED):
+            raise InputError(
+                "policy_kwargs.exchange: an extension has an action for the base station, which separate users cannot "
+                "choose; set exchange to true, or give the extension an action_size of 0"
+            )
+        self.exchange = exchange
         keywords.setdefault("optimizer_class", soap)
         super().__init__(*arguments, **keywords)
 
@@ -162,12 +181,16 @@ class SharedTaskPolicy(SharedPolicyBase):
 
     def _build(self, lr_schedule: Schedule) -> None:
         sizes = self.sizes
-        self.network = TaskNetwork(self._actor_widths, self.activation_fn, sizes)
+        self.network = TaskNetwork(self._actor_widths, self.activation_fn, sizes, self.exchange)
+        output_layers = [self.network.user_out, self.network.value_out]
+        n_gaussian = sizes.user_out - _N_CHOICES
+        if self.exchange:
+            output_layers.insert(1, self.network.slot_out)
+            n_gaussian += sizes.slot_out
         # An output that is never trained stays at 0, and so does the effect of an input that training never sets.
-        for layer in (self.network.user_out, self.network.slot_out, self.network.value_out):
+        for layer in output_layers:
             self.init_weights(layer, gain=0.0)
         self.network.slot_in.weight.data[:, [SLOT.imperfect_csi, SLOT.heard_by_radar]] = 0
-        n_gaussian = sizes.slot_out + sizes.user_out - _N_CHOICES
         self.log_std = nn.Parameter(torch.full((n_gaussian,), float(self.log_std_init)))
 
         n_users = self._n_users(self.observation_space.shape)
@@ -176,13 +199,19 @@ class SharedTaskPolicy(SharedPolicyBase):
         self._first_rate = lr_schedule(1)
 
     def act(self, observation: NDArray[np.float32], deterministic: bool = True) -> NDArray[np.float32]:
-        """The action for one observation or a batch, of any env. The observation shows which entries the action has."""
+        """The action for one observation or a batch, of any env. The observation shows which entries the action has.
+
+        If the users exchange nothing, the observation of one user gives that user's action.
+        """
         n_users = self._n_users(observation.shape)
         rows = torch.from_numpy(observation.reshape(-1, observation.shape[-1]))
         with torch.inference_mode():
             entries = self._entries(self.network(rows), n_users, deterministic).numpy()
         has_margin = bool(rows[0, SLOT.imperfect_csi])
-        actions = entries.take(self.sizes.columns(n_users, has_margin), 1)
+        if n_users == 1 and not self.exchange:
+            actions = entries[:, self.sizes.slot_out :]
+        else:
+            actions = entries.take(self.sizes.columns(n_users, has_margin), 1)
         return actions.clip(-1, 1).reshape(*observation.shape[:-1], -1)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
@@ -241,12 +270,13 @@ class SharedTaskPolicy(SharedPolicyBase):
         of_choices = _ENTRIES_OF_CHOICES[scores.argmax(1)]
         padded_users = of_slot.new_zeros(len(of_slot), n_users, self.sizes.user_out)
         padded_users[outputs.slots, outputs.places] = torch.cat([of_choices, of_users], 1)
-        return torch.cat([of_slot, padded_users.flatten(1)], 1)
+        not_chosen = of_slot.new_zeros(len(of_slot), self.sizes.slot_out - of_slot.shape[1])
+        return torch.cat([of_slot, not_chosen, padded_users.flatten(1)], 1)
 
     def _log_prob(self, outputs: Outputs, obs: Tensor, entries: Tensor) -> Tensor:
         """The log probability of each row. Entries that have no effect are left out, since they only add noise."""
-        n_slot = self.sizes.slot_out
-        padded_users = entries[:, n_slot:].reshape(len(obs), -1, self.sizes.user_out)
+        n_slot = outputs.slot_means.shape[1]
+        padded_users = entries[:, self.sizes.slot_out :].reshape(len(obs), -1, self.sizes.user_out)
         users = padded_users[outputs.slots, outputs.places]
         matches = users[:, :_N_CHOICES] @ _ENTRIES_OF_CHOICES.T
         choice = matches.argmax(1, keepdim=True)
@@ -259,9 +289,11 @@ class SharedTaskPolicy(SharedPolicyBase):
         of_speed = torch.where(choice[:, 0] < N_TIERS, of_user_entries[:, 0], 0.0)
         of_task = of_choice + of_speed
         perfect_csi = 1 - obs[:, SLOT.imperfect_csi]
-        of_slot = of_slot_entries.sum(1) - of_slot_entries[:, MATCHED.margin] * perfect_csi
+        of_slot = of_slot_entries.sum(1)
+        if self.exchange:
+            of_slot = of_slot - of_slot_entries[:, MATCHED.margin] * perfect_csi
         of_user = of_task * outputs.has_task + of_user_entries[:, 1:].sum(1)
         return of_slot.index_add(0, outputs.slots, of_user)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"sizes": list(self.sizes)}
+        return super()._get_constructor_parameters() | {"sizes": list(self.sizes), "exchange": self.exchange}

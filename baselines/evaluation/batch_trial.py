@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.evaluation.adapters import Actor, Network
+from baselines.evaluation.joint_policy import JointPolicy
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import EnvOptions
@@ -32,7 +33,7 @@ class Calls(Enum):
 
 def how_to_call(policy: Network, scenario: Scenario, env_options: EnvOptions) -> Calls:
     """Compare its actions in single envs, in a batch and after a long past. The trial leaves the object as it was."""
-    if any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__):
+    if _takes_batches(policy):
         return Calls.IN_BATCHES
     observations, n_action_entries = _trial_observations(scenario, env_options)
     one_action = (n_action_entries,)
@@ -63,12 +64,28 @@ def copy_of(policy: Network) -> Network:
     Copies share its models, networks and envs, which are large. They also share its generators, or all episodes would
     get the same random numbers.
     """
+    if isinstance(policy, JointPolicy):
+        return policy.with_each(_copy_of_users_object)
     attributes = getattr(policy, "__dict__", {}).values()
     shared = {id(value): value for value in attributes if _is_large(value) or isinstance(value, _GENERATORS)}
     try:
         return copy.deepcopy(policy, shared)
     except Exception:  # an attribute may refuse in any way
         return policy
+
+
+def _takes_batches(policy: Network) -> bool:
+    """Whether that is known without a trial."""
+    if isinstance(policy, JointPolicy):
+        return all(_takes_batches(each) for each in policy.by_agent.values())
+    return any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__)
+
+
+def _copy_of_users_object(policy: Network) -> Network:
+    """A library's model is large and remembers nothing, so it is not copied."""
+    if _takes_batches(policy):
+        return policy
+    return copy_of(policy)
 
 
 def _is_large(value: object) -> bool:

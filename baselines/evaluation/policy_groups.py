@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from baselines.evaluation.adapters import Network
+from baselines.evaluation.joint_policy import JointPolicy
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.rules import Rule
 from baselines.evaluation.run import Runnable
 from baselines.evaluation.training_context import TrainingContext
 from baselines.evaluation.wrapped_network import WrappedNetwork
 from baselines.solvers.registry import GREEDY, REFERENCES
+from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 
 
@@ -35,6 +38,12 @@ class Member:
     @property
     def wrapped(self) -> bool:
         return isinstance(self.factory, WrappedNetwork)
+
+    def network_in(self, scenario: Scenario, env_options: EnvOptions) -> Network:
+        """The object that maps this env's observation to its action."""
+        if isinstance(self.policy, JointPolicy):
+            return self.policy.in_env(scenario, env_options)
+        return self.policy
 
     def options_it_lacks(self, system: EnvOptions) -> dict[str, Any]:
         """The options of the system that the policy was made without, with its own values."""

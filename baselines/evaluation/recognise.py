@@ -12,6 +12,7 @@ from baselines.evaluation.adapters import function_policy, network_policy, solve
 from baselines.evaluation.policy_groups import Member, PolicyGroup
 from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.rules import as_rule
+from baselines.evaluation.team_members import check_seeds, for_all_users, member_of_mapping, team_of
 from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, spaces_of_model
 from baselines.evaluation.unwrap import EnvDescription, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
 from baselines.evaluation.wrapped_network import WrappedNetwork
@@ -59,15 +60,18 @@ def _members_of(name: str, policy: Any, load: Loader | None, beside: object = No
     if _is_pair(policy):
         policy, beside = policy
         return _members_of(name, policy, load, beside)
+    env = None
+    if beside is not None and not isinstance(beside, Mapping):
+        env = unwrap(beside)
     if isinstance(policy, list | tuple) and policy:  # of training seeds
+        check_seeds(name, policy, env)
         members = []
         for seed in policy:
             members += _members_of(name, seed, load, beside)
         return members
+    if isinstance(policy, Mapping) and not _is_policy(policy):
+        return [member_of_mapping(name, policy, env)]
 
-    env = None
-    if beside is not None and not isinstance(beside, Mapping):
-        env = unwrap(beside)
     if isinstance(policy, str | PathLike):
         members = _named_members(policy, load)
     else:
@@ -82,8 +86,15 @@ def _members_of(name: str, policy: Any, load: Loader | None, beside: object = No
             f"{name}: a file that Stable-Baselines3 saved does not say which env it is for; name that with --env, "
             "as in --env JCSMC-Structured-Partial-v0, or pass (path, env) in Python"
         )
-    # Wrappers come from the pair's env if there is one. What a model was trained on comes from its own.
-    return [_with_wrappers(name, member, env or _env_of_model(member.policy)) for member in members]
+    return [_as_in_env(name, member, env) for member in members]
+
+
+def _as_in_env(name: str, member: Member, env_of_pair: EnvDescription | None) -> Member:
+    """Wrappers and agents come from the pair's env if there is one. What a model was trained on comes from its own."""
+    own_env = _env_of_model(member.policy)
+    if team := team_of(member, env_of_pair):
+        return for_all_users(name, member, team, [env for env in (env_of_pair, own_env) if env is not None])
+    return _with_wrappers(name, member, env_of_pair or own_env)
 
 
 def _named_members(spec: str | PathLike[str], load: Loader | None) -> list[Member]:

@@ -5,6 +5,7 @@ from functools import partial
 from baselines.evaluation.adapters import network_policy, solver_policy, with_own_options
 from baselines.evaluation.batch_trial import Calls, copy_of, how_to_call
 from baselines.evaluation.evaluation_set import EvaluationSet
+from baselines.evaluation.joint_policy import JointPolicy
 from baselines.evaluation.model_spaces import options_by_shapes, shapes_of, shows_wrappers
 from baselines.evaluation.one_by_one import one_by_one
 from baselines.evaluation.policy import Policy, PolicyFactory
@@ -100,6 +101,8 @@ def _fitted_options(member: Member, scenario: Scenario, shared: EnvOptions) -> E
         solver_policy(member.baseline, member.options, scenario, env_options)  # checks the baseline's options
     elif context.check_fit is not None:
         context.check_fit(scenario, env_options)
+    elif isinstance(member.policy, JointPolicy):
+        member.policy.in_env(scenario, env_options)  # checks each agent's spaces
     elif member.wrapped:  # its own spaces are those of its wrappers, so the shapes of the env below them must fit
         shapes = shapes_of(context.scenario or scenario, EnvOptions(**context.options))
         env_options = options_by_shapes(shapes, scenario, env_options, context.options)
@@ -125,7 +128,9 @@ def _calls_of(member: Member, eval_set: EvaluationSet, env_options: EnvOptions) 
         return Calls.IN_BATCHES
     if not member.is_network or member.wrapped or member.is_stateful:
         return Calls.ONE_BY_ONE
-    return how_to_call(member.policy, eval_set.scenarios[0], member.as_trained(env_options))
+    scenario = eval_set.scenarios[0]
+    own_options = member.as_trained(env_options)
+    return how_to_call(member.network_in(scenario, own_options), scenario, own_options)
 
 
 def _factory_of(member: Member, env_options: EnvOptions, calls: Calls) -> Runnable:
@@ -144,7 +149,8 @@ def _factory_of(member: Member, env_options: EnvOptions, calls: Calls) -> Runnab
 
 
 def _copied_network(member: Member, scenario: Scenario, env_options: EnvOptions) -> Policy:
-    return network_policy(copy_of(member.policy), member.context.actions, scenario, env_options)
+    network = copy_of(member.network_in(scenario, env_options))
+    return network_policy(network, member.context.actions, scenario, env_options)
 
 
 def _sensing_is_foreseeable(eval_set: EvaluationSet) -> bool:

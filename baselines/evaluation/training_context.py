@@ -22,6 +22,7 @@ from jcsmc_gym.envs.recording import (
     slot_hashes,
 )
 from jcsmc_gym.envs.spaces import actions_for
+from jcsmc_gym.envs.team import TeamOptions
 
 NO_SLOTS: SlotHashes = np.zeros(0, np.uint64)
 
@@ -41,6 +42,7 @@ class TrainingContext:
     family: Family | None = None  # over `scenario`
     actions: Callable[[Scenario, EnvOptions], ActionMapping] = actions_for  # makes its action mapping
     recurrent: bool = False
+    team: TeamOptions | None = None  # if it is the policy of a user, and not of the whole system
     # The training config's scenario, which no pair replaces. With None, no other scenario draws a warning.
     learnt_in: Scenario | None = None
 
@@ -56,6 +58,7 @@ class TrainingContext:
             channels=channels_behind(env),
             seen_hashes=np.concatenate(seen_hashes),
             episode_slots=env.episode_slots,
+            team=env.team,
         )
 
     def training_hashes(self) -> SlotHashes | None:

@@ -13,6 +13,7 @@ from jcsmc_gym.envs.base import SingleOrVectorEnv
 from jcsmc_gym.envs.env_config import EnvConfig
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import Recording
+from jcsmc_gym.envs.team import TeamEnv, TeamOptions
 from jcsmc_gym.errors import InputError
 
 # The libraries' wrappers that leave observations and actions as they are.
@@ -41,12 +42,17 @@ class EnvDescription(NamedTuple):
     episode_slots: int | None
     wrappers: list[Wrapper]  # those that may change observations or actions, outermost first
     hidden: list[str]  # the names of such wrappers in other processes, and of a subclass with its own step
+    team: TeamOptions | None = None  # if it has several agents
 
 
 def unwrap(env: Any) -> EnvDescription:
     """Follow wrappers and vector envs down to one of this package's envs."""
     if isinstance(env, SingleOrVectorEnv):
         return _of_our_env(env)
+    if isinstance(env, TeamEnv):
+        return _of_team_env(env)
+    if isinstance(getattr(env, "unwrapped", None), TeamEnv) and not _is_wrapper(env):
+        raise InputError(f"env: expected the env of several agents itself, and not under {type(env).__name__}")
     if _is_wrapper(env):
         return _of_wrapper(env)
     if getattr(env, "envs", None):  # a `DummyVecEnv` or a `SyncVectorEnv`
@@ -60,6 +66,8 @@ def base_envs(env: Any) -> list[SingleOrVectorEnv]:
     """This package's envs below the wrappers and vector envs. Raises `InputError` if they are in other processes."""
     if isinstance(env, SingleOrVectorEnv):
         return [env]
+    if isinstance(env, TeamEnv):
+        raise InputError("env: a baseline decides for all agents together; pass the env's single_agent_env")
     if _is_wrapper(env):
         return base_envs(inner_env(env))
     if not getattr(env, "envs", None):
@@ -104,14 +112,22 @@ def has_own_step(wrapper: Wrapper) -> bool:
 
 
 def _of_our_env(env: SingleOrVectorEnv) -> EnvDescription:
-    hidden = []
-    methods = [getattr(type(env), name) for name in ("reset", "step", "step_wait") if hasattr(env, name)]
-    if any(not method.__module__.startswith(_NOT_THE_USERS) for method in methods):
-        hidden.append(type(env).__name__)
     episode_slots = None
     if not env._config.options.one_slot_episodes:
         episode_slots = getattr(env, "_episode_slots", None)  # only the vector envs have a limit of their own
-    return _of_config(env._config, episode_slots, hidden)
+    return _of_config(env._config, episode_slots, _changing_subclass(env))
+
+
+def _of_team_env(env: TeamEnv) -> EnvDescription:
+    return unwrap(env.single_agent_env)._replace(team=env._team.options, hidden=_changing_subclass(env))
+
+
+def _changing_subclass(env: object) -> list[str]:
+    """The name of the env's class if the user has written its reset or its step, and otherwise nothing."""
+    methods = [getattr(type(env), name) for name in ("reset", "step", "step_wait") if hasattr(env, name)]
+    if all(method.__module__.startswith(_NOT_THE_USERS) for method in methods):
+        return []
+    return [type(env).__name__]
 
 
 def _of_wrapper(wrapper: Wrapper) -> EnvDescription:

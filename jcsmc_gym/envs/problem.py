@@ -62,6 +62,14 @@ class Problem(ABC, Generic[DecisionsT]):
         """
         return 0
 
+    def discrete_user_actions(self) -> Real | None:
+        """A row with a user's entries of the action for each of its discrete actions. None if users are no agents."""
+        return None
+
+    def earned_by_users_mbps(self, scenario: Scenario, info: Info) -> Real:
+        """Each user's part of the entry `earned_key`. Only a problem whose users can be agents needs it."""
+        raise NotImplementedError
+
     @abstractmethod
     def idle_decisions(self, batch: SlotBatch, beam_share: float) -> DecisionsT:
         """Decisions that leave the CPUs idle, with a beam toward the target at this share of P_b."""

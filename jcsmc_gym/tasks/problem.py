@@ -11,7 +11,7 @@ from jcsmc_gym.envs.problem import Problem
 from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info, LinkChange, target_decisions
 from jcsmc_gym.physics.state import SlotBatch
-from jcsmc_gym.tasks.actions import TaskActions
+from jcsmc_gym.tasks.actions import TaskActions, discrete_user_actions
 from jcsmc_gym.tasks.dynamics import offered_mbps
 from jcsmc_gym.tasks.observations import NoChannels
 from jcsmc_gym.tasks.planner import n_beam_entries
@@ -52,6 +52,13 @@ class TaskProblem(Problem[ScheduleBatch]):
         assert scenario.tasks is not None
         _, longest_slots = scenario.tasks.deadline_range_slots
         return longest_slots
+
+    def discrete_user_actions(self) -> Real:
+        return discrete_user_actions()
+
+    def earned_by_users_mbps(self, scenario: Scenario, info: Info) -> Real:
+        slot_s = scenario.slot_ms / 1e3
+        return info["on_time_mbit"] / slot_s
 
     def idle_decisions(self, batch: SlotBatch, beam_share: float) -> ScheduleBatch:
         beam = target_decisions(batch, beam_share).beam

@@ -1,0 +1,104 @@
+"""Recognising the policies of several agents, which come with an env that has such agents."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+from baselines.evaluation.adapters import Network
+from baselines.evaluation.joint_policy import JointPolicy, joint_policy
+from baselines.evaluation.policy_groups import Member
+from baselines.evaluation.run import naming
+from baselines.evaluation.training_context import TrainingContext, is_recurrent
+from baselines.evaluation.unwrap import EnvDescription, Wrapper, wrapper_names
+from baselines.evaluation.wrappers import PASS_ENV
+from jcsmc_gym import InputError, Scenario
+from jcsmc_gym.envs.options import EnvOptions
+from jcsmc_gym.envs.spaces import observations_for
+from jcsmc_gym.envs.team import BASE_STATION, Team, TeamOptions
+from jcsmc_gym.errors import warn
+
+
+def member_of_mapping(name: str, policies: Mapping[str, Network], env: EnvDescription | None) -> Member:
+    """The run of one policy for each agent."""
+    if env is None or env.team is None:
+        raise InputError(f"{name}: a policy for each agent needs their env; pass (policies, parallel_env(...))")
+    is_stateful = any(is_recurrent(policy) for policy in policies.values())
+    context = replace(TrainingContext.of(env), recurrent=is_stateful)
+    joint, context = _joined(name, dict(policies), context, [env])
+    return Member(partial(joint_policy, joint), context, joint, is_stateful=is_stateful, in_pair=True)
+
+
+def team_of(member: Member, env: EnvDescription | None) -> TeamOptions | None:
+    """The agents that a run's policy is for, or None if it decides for the whole system."""
+    if not member.is_network:
+        return None
+    is_saved_agent = member.context.check_fit is not None  # which knows what it was trained as
+    if env is None or is_saved_agent:
+        return member.context.team
+    return member.context.team or env.team
+
+
+def for_all_users(name: str, member: Member, team: TeamOptions, envs: list[EnvDescription]) -> Member:
+    """The run in which every user has the member's policy. `envs` are the pair's and the model's own, if any."""
+    joint, context = _joined(name, member.policy, replace(member.context, team=team), envs)
+    source = member.source
+    if joint.normaliser is not None:  # the weights alone no longer identify it
+        source = ""
+    return replace(member, factory=partial(joint_policy, joint), context=context, policy=joint, source=source)
+
+
+def check_seeds(name: str, policies: list[object] | tuple[object, ...], env: EnvDescription | None) -> None:
+    """Refuse a list that may be meant as one policy for each user, since a list stands for training seeds."""
+    if env is not None and env.team is not None and len(policies) == env.scenario.n_users > 1:
+        raise InputError(
+            f"{name}: for one policy for each user, pass a mapping from the agents' names; for {len(policies)} "
+            "training seeds, pass a list of pairs (policy, env)"
+        )
+
+
+def _joined(
+    name: str, policies: Network | Mapping[str, Network], context: TrainingContext, envs: list[EnvDescription]
+) -> tuple[JointPolicy, TrainingContext]:
+    """The policies as one, for the env that they were made for. The context then names any wrapper."""
+    assert context.scenario is not None and context.team is not None
+    scenario = context.scenario
+    if context.family is not None:
+        scenario = context.family.fixed_in(scenario)
+    env_options = EnvOptions(**context.options)
+    with naming(name):
+        joint = JointPolicy(policies, Team(scenario, env_options, context.team), _normaliser_in(envs))
+
+    if joint.normaliser is not None:
+        return joint, replace(context, facts=context.facts | {"wrappers": [type(joint.normaliser).__name__]})
+    if _seems_normalised(joint, scenario, env_options):
+        warn(
+            f"{name}: it seems to have been trained with normalised observations, but is run without; {PASS_ENV}, "
+            "VecNormalize's statistics included"
+        )
+    return joint, context
+
+
+def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
+    """The one wrapper that several agents can be run under."""
+    for env in envs:
+        names = wrapper_names(env)
+        if names == ["VecNormalize"]:
+            return env.wrappers[0]
+        if names:
+            raise InputError(
+                f"several agents cannot be run under {', '.join(names)}; pass an object whose predict does the same, "
+                "with an env that has no wrappers"
+            )
+    return None
+
+
+def _seems_normalised(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> bool:
+    """Whether a user's model was last shown an observation that the env cannot give."""
+    observations = observations_for(scenario, env_options)
+    for agent, policy in joint.by_agent.items():
+        last_observations = getattr(policy, "_last_obs", None)
+        if agent == BASE_STATION or last_observations is None:
+            continue
+        if not observations.could_show(joint.team.whole_observation(last_observations)):
+            return True
+    return False
