@@ -195,3 +195,17 @@ def test_separate_users_train_and_refuse_an_action_of_the_base_station(tmp_path)
     assert agent.predict(np.ones(50))[0].shape == (6,)
     with pytest.raises(InputError, match="separate users cannot choose"):
         agents.train(config, tmp_path / "other", extensions=[Tilt()], workers=1)
+
+
+@pytest.mark.parametrize("scenario", ["deadlines", "deadlines-crowded"])
+def test_the_included_users_exchange_nothing_and_beat_edf(scenario):
+    agent = agents.load("tasks-users")
+    env = parallel_env(scenario)
+    observations, _ = env.reset(seed=0)
+    while env.agents:
+        actions = {user: agent.predict(observations[user])[0] for user in env.agents}
+        central, _ = agent.predict(env.state())
+        assert central == pytest.approx(np.concatenate([[0, 0], *actions.values()]), abs=1e-4)
+        observations, *_ = env.step(actions)
+    table = agents.evaluate(["tasks-users", "edf"], scenario, n_slots=10_000, workers=1).table()
+    assert table["rate_mbps"]["tasks-users"] > 1.02 * table["rate_mbps"]["edf"]
