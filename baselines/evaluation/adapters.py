@@ -29,6 +29,20 @@ class Network(Protocol):
     def predict(self) -> Callable[..., Any]: ...
 
 
+class _ObservationFunction:
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        vars(self).update(getattr(function, "__dict__", {}))  # the benchmark reads a few of its attributes
+        self.predict = function
+
+
+def with_predict(policy: Any) -> Any:
+    """A function from the observation to the action as a `Network`. Any other policy is returned as it is."""
+    is_function = inspect.isroutine(policy) and policy.__name__ != "predict"
+    if is_function and len(inspect.signature(policy).parameters) == 1:
+        return _ObservationFunction(policy)
+    return policy
+
+
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env_options: EnvOptions) -> Policy:
     """A baseline of the env's problem. It is shown the slot that the user's extensions leave."""
     evaluation = evaluation_of(env_options)

@@ -79,7 +79,8 @@ def joint_policy(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions
 
 def _check_policy(agent: str, policy: object, team: Team) -> None:
     if isinstance(policy, type) or not callable(getattr(policy, "predict", None)):
-        raise InputError(f"{agent}: expected an object with a predict method, got {type(policy).__name__}")
+        expected = "a function of its observation, or an object with a predict method"
+        raise InputError(f"{agent}: expected {expected}; got {type(policy).__name__}")
     spaces = spaces_of_model(policy)
     if spaces is None:
         return

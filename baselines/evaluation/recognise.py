@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, cast
 
-from baselines.evaluation.adapters import function_policy, network_policy, solver_policy
+from baselines.evaluation.adapters import function_policy, network_policy, solver_policy, with_predict
 from baselines.evaluation.policy_groups import Member, PolicyGroup
 from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.rules import as_rule
@@ -70,7 +70,9 @@ def _members_of(name: str, policy: Any, load: Loader | None, beside: object = No
             members += _members_of(name, seed, load, beside)
         return members
     if isinstance(policy, Mapping) and not _is_policy(policy):
-        return [member_of_mapping(name, policy, env)]
+        return [member_of_mapping(name, {agent: with_predict(each) for agent, each in policy.items()}, env)]
+    if env is not None:
+        policy = with_predict(policy)
 
     if isinstance(policy, str | PathLike):
         members = _named_members(policy, load)

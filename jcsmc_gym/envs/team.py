@@ -11,7 +11,7 @@ from jcsmc_gym.config.scenario import Scenario
 from jcsmc_gym.config.settings import Settings
 from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
-from jcsmc_gym.envs.parts import Parts
+from jcsmc_gym.envs.parts import Parts, read_only
 from jcsmc_gym.envs.problem import problem_of
 from jcsmc_gym.envs.spaces import actions_for, observations_for
 from jcsmc_gym.errors import InputError, as_numbers
@@ -48,13 +48,19 @@ class Team:
         self._discrete_user_actions = user_actions
 
         observations = observations_for(scenario, env_options)
-        of_slot, of_users = _slot_and_user_columns(observations.parts())
+        observation_parts = observations.parts()
+        of_slot, of_users = _slot_and_user_columns(observation_parts)
         self._observation_size = observations.size
         self._largest_entry = float(observations.space.high.max())
         self._observed_by_users = np.hstack([np.tile(of_slot, (scenario.n_users, 1)), of_users])
 
         action_parts = actions_for(scenario, env_options).parts()
         self._set_by_base_station, self._set_by_users = _slot_and_user_columns(action_parts)
+
+        self.observation_parts = _parts_of_first_user(observation_parts, self._observed_by_users[0])
+        self.action_parts: Parts = {}
+        if not options.discrete:
+            self.action_parts = _parts_of_first_user(action_parts, self._set_by_users[0])
 
     def observation_space(self, agent: str) -> Box:
         size = self._observed_by_users.shape[1]
@@ -147,6 +153,16 @@ class TeamEnv:
     single_agent_env: object
     _team: Team
 
+    @property
+    def observation_parts(self) -> Mapping[str, Indices]:
+        """The indices of each named part of one user's observation."""
+        return read_only(self._team.observation_parts)
+
+    @property
+    def action_parts(self) -> Mapping[str, Indices]:
+        """The indices of each named part of one user's action. A discrete action has no parts."""
+        return read_only(self._team.action_parts)
+
 
 def _check_entries_are_chosen(scenario: Scenario, env_options: EnvOptions, options: TeamOptions) -> None:
     """Refuse an action with entries that no agent sets, and for which 0 is no sensible value."""
@@ -167,6 +183,16 @@ def _slot_and_user_columns(parts: Parts) -> tuple[Indices, Indices]:
     of_slot = np.concatenate([indices for indices in parts.values() if indices.ndim == 1])
     of_users = np.hstack([indices for indices in parts.values() if indices.ndim == 2])
     return np.sort(of_slot), np.sort(of_users, axis=1)
+
+
+def _parts_of_first_user(parts: Parts, columns: Indices) -> Parts:
+    """Where the parts lie in the first user's own vector, which has these columns. All users' vectors are alike."""
+    place_of = {column: place for place, column in enumerate(columns.tolist())}
+    own = {}
+    for name, indices in parts.items():
+        first_row = np.atleast_2d(indices)[0].tolist()
+        own[name] = np.array([place_of[column] for column in first_row if column in place_of], np.intp)
+    return own
 
 
 def _in_shape(agent: str, action: ArrayLike, shape: tuple[int, ...]) -> Real:

@@ -114,6 +114,14 @@ def test_each_agent_may_have_its_own_policy(model):
     assert_same_rows({"plain": Central(plain, beam=(0.5, -1)), "team": (team, parallel_env(base_station=True))})
 
 
+def test_a_function_of_the_observation_is_a_users_policy():
+    def local(observation):
+        return LOCAL
+
+    env = parallel_env()
+    assert_same_rows({"object": (Fixed(LOCAL), env), "all": (local, env), "each": (dict.fromkeys(USERS, local), env)})
+
+
 def test_an_object_with_a_memory_is_copied_for_each_user_and_episode():
     class Alternating:
         n_calls = 0

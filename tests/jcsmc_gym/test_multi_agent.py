@@ -92,6 +92,19 @@ def test_a_user_sees_the_ten_entries_of_the_slot_and_its_own_forty():
     assert env.state_space.contains(state)
 
 
+@pytest.mark.parametrize("case", ["plain", "full observation", "base station with an extension"])
+def test_a_users_named_parts_hold_its_own_values(case):
+    env = parallel_env(**CASES[case])
+    env.reset(seed=0)
+    for _ in range(20):
+        observations, *_ = env.step(random_actions(env, np.random.default_rng(0)))
+    for name, indices in env.single_agent_env.unwrapped.observation_parts.items():
+        own = indices[3] if name.startswith("user_") else indices
+        np.testing.assert_array_equal(observations["user_3"][env.observation_parts[name]], env.state()[own])
+    assert env.action_parts["user_speed"].tolist() == [5]
+    assert "beam_power" not in env.action_parts
+
+
 def test_a_user_earns_its_own_tasks_and_pays_an_equal_share_of_the_penalty():
     env = parallel_env(SDMA, base_station=True, beam="subspace")
     env.reset(seed=0)
