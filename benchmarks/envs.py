@@ -80,6 +80,7 @@ def best_step_times_s() -> dict[str, float]:
         "power control": (vector(ID, power_control=True), 40),
         "residual": (vector(ID, scenario={"sic_residual": 0.01}), 40),
         "bursty": (vector(QUEUE_ID, scenario="bursty"), 40),
+        "same step": (vector(ID, one_slot_episodes=True, autoreset_mode="SameStep"), 40),
         "tasks": (vector(TASK_ID), 40),
         "10x tasks": (vector(TASK_ID, num_envs=10240), 15),
     }
@@ -97,6 +98,7 @@ def report_speed(best_s: dict[str, float]) -> None:
     for name in ("mobile", "imperfect-csi", "bursty"):
         report(f"{name} / default, vector speed", best_s["vector"] / best_s[name], at_least=0.65)
     report("power control / default, vector speed", best_s["vector"] / best_s["power control"], at_least=0.4)
+    report("a reset in every step / default, vector speed", best_s["vector"] / best_s["same step"], at_least=0.7)
     report("residual of SIC / default, vector speed", best_s["vector"] / best_s["residual"], at_least=0.4)
     fading_share, kernel_share = fixed_shares(gym.make_vec(ID, num_envs=1024))
     print(f"{fading_share:.0%} of a vector step draws the fading, and {kernel_share:.0%} is the kernels' arithmetic")
