@@ -7,6 +7,7 @@ import jcsmc_gym as _jcsmc_gym  # noqa: F401  (it registers the env ids and the 
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
+    from agents.benchmarking.benchmark import benchmark
     from agents.callback import TensorBoardCallback
     from agents.evaluation import evaluate, sweep
     from agents.logger import TensorBoardLogger
@@ -16,16 +17,19 @@ if TYPE_CHECKING:
     from agents.users_vec_env import UsersVecEnv
     from agents.vec_env import JCSMCVecEnv
     from agents.wrappers import offloading_only
+    from baselines.benchmark.result import BenchmarkResult
     from baselines.evaluation.results.comparison import Comparison
 
 __all__ = [
     "Agent",
+    "BenchmarkResult",
     "Comparison",
     "JCSMCVecEnv",
     "TensorBoardCallback",
     "TensorBoardLogger",
     "TrainConfig",
     "UsersVecEnv",
+    "benchmark",
     "evaluate",
     "learning_curves",
     "load",
@@ -38,6 +42,7 @@ __all__ = [
 # Imported on first use, so that checking a config or comparing baselines does not wait for torch.
 _MODULES = {
     "agents.agent": ("Agent", "load"),
+    "agents.benchmarking.benchmark": ("benchmark",),
     "agents.callback": ("TensorBoardCallback",),
     "agents.evaluation": ("evaluate", "sweep"),
     "agents.logger": ("TensorBoardLogger",),
@@ -47,6 +52,7 @@ _MODULES = {
     "agents.users_vec_env": ("UsersVecEnv",),
     "agents.vec_env": ("JCSMCVecEnv",),
     "agents.wrappers": ("offloading_only",),
+    "baselines.benchmark.result": ("BenchmarkResult",),
     "baselines.evaluation.results.comparison": ("Comparison",),
 }
 

@@ -24,7 +24,14 @@ JCSMC-Queue-Partial-v0: &queues
 
 JCSMC-Queue-Binary-v0: *queues
 
-JCSMC-Tasks-v0:
+JCSMC-Tasks-v0: &tasks
   <<: *structured
   n_timesteps: 1000000
+  gamma: 0.9
+
+JCSMC-Tasks-Crowded-v0: *tasks
+JCSMC-Imperfect-CSI-v0: *structured
+JCSMC-SDMA-Crowded-v0: *structured
+JCSMC-Bursty-v0:
+  <<: *structured
   gamma: 0.9

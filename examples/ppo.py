@@ -103,7 +103,7 @@ def train(env_id, n_steps, folder, seed=0, cost_limit=None, logger_options=None,
     torch.manual_seed(seed)
     envs = gym.make_vec(f"jcsmc_gym:{env_id}", N_ENVS, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, **env_options)
     gamma = 0.0
-    if "Queue" in env_id or "Tasks" in env_id:  # only there does an action affect later slots
+    if any(word in env_id for word in ("Queue", "Bursty", "Tasks")):  # only there does an action affect later slots
         gamma = 0.9
     policy = Policy(envs.single_observation_space.shape[0], envs.single_action_space.shape[0])
     optimizer = torch.optim.Adam(policy.parameters(), LEARNING_RATE)

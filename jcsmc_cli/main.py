@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jcsmc_cli import compare, compiling, listing, slots, studies, training
+from jcsmc_cli import benchmark, compare, compiling, listing, slots, studies, training
 from jcsmc_cli.errors import hidden_package_message, with_hint
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app = typer.Typer(
 _COMMANDS: dict[str, Callable[..., None]] = {
     "train": training.train,
     "evaluate": compare.evaluate,
+    "benchmark": benchmark.benchmark,
     "report": compare.report,
     "curves": compare.curves,
     "solve": slots.solve,

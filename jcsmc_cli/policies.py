@@ -34,7 +34,7 @@ def policy_groups(
     """
     from agents.storage import saved_agents
 
-    policies = {label: _policy(text) for label, text in by_label("POLICY", texts).items()}
+    policies = {label: load_policy(text) for label, text in by_label("POLICY", texts).items()}
     with_env = {}
     if env is not None:
         keywords = _env_keywords(env)
@@ -118,7 +118,7 @@ def _end_of_label(text: str) -> int:
     return text.rindex("=")
 
 
-def _policy(text: str) -> Any:
+def load_policy(text: str) -> Any:
     """Return the policy as `agents.evaluate` takes it, with any code that the text names loaded."""
     from baselines.evaluation.problem import all_baselines
     from baselines.policies import parse_spec

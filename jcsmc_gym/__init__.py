@@ -11,6 +11,7 @@ from jcsmc_gym import sources as _sources  # noqa: F401  (it reads the files now
 from jcsmc_gym.channels import Channels
 from jcsmc_gym.config.family import Family
 from jcsmc_gym.config.scenario import Scenario
+from jcsmc_gym.envs.ids import BENCHMARK
 from jcsmc_gym.envs.ids import register_ids as _register_ids
 from jcsmc_gym.envs.single import JCSMCEnv
 from jcsmc_gym.envs.vector import JCSMCVectorEnv
@@ -23,6 +24,7 @@ from jcsmc_gym.tasks.schedule import Schedule
 
 __version__ = _version("jcsmc-gym")
 __all__ = [
+    "BENCHMARK",
     "Channels",
     "Decision",
     "Extension",

@@ -9,7 +9,7 @@ import numpy as np
 
 from jcsmc_gym import limits
 
-PURPOSES = ("test", "validation", "tuning", "imitation", "training")
+PURPOSES = ("test", "validation", "tuning", "imitation", "training", "benchmark")
 
 
 def derive_seed(seed: int, purpose: str, *keys: int) -> int:

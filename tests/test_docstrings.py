@@ -77,6 +77,7 @@ def public_items():
     for module_name in MODULES:
         module = import_module(module_name)
         items += [getattr(module, name) for name in module.__all__]
+    items = [item for item in items if callable(item)]
     return list(dict.fromkeys(items))  # a class may have two names
 
 

@@ -22,11 +22,11 @@ FOLDERS_OF_TASKS = ("jcsmc_gym.tasks", "baselines.tasks", "baselines.schedulers"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES_WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 PUBLIC = {
-    "jcsmc_gym": "Channels Decision Extension Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario Schedule "
-    "angle_crb_rad2 beampattern detection_probability simulate",
+    "jcsmc_gym": "BENCHMARK Channels Decision Extension Family InputError JCSMCEnv JCSMCVectorEnv Outcome Scenario "
+    "Schedule angle_crb_rad2 beampattern detection_probability simulate",
     "baselines": "SOLVERS Dataset Solution make_policy reproduce solve tune upper_bound",
     "agents": "Agent Comparison JCSMCVecEnv TensorBoardCallback TrainConfig evaluate learning_curves "
-    "TensorBoardLogger UsersVecEnv load offloading_only resume sweep train",
+    "BenchmarkResult benchmark TensorBoardLogger UsersVecEnv load offloading_only resume sweep train",
 }
 
 

@@ -1,4 +1,8 @@
-"""Many scenarios of a family as one batch of envs."""
+"""Many scenarios of a family as one batch of envs.
+
+A scenario is drawn anew after 20 slots or, where slots are linked, after an episode. Each one's reward is divided by
+its own ceiling, so that scenarios with high rates do not count more.
+"""
 
 from collections.abc import Callable
 

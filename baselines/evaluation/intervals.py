@@ -1,4 +1,20 @@
-"""95% intervals for a ratio of sums over independent units: slots, episodes or a sweep's draws."""
+"""95% intervals for a ratio of sums over independent units: slots, episodes or a sweep's draws.
+
+A unit is a slot, or a whole episode if its slots depend on each other. A difference is paired: it is taken within each
+unit. With fewer than three units there is no interval.
+
+- The basic interval is Student's. It is widened on the side toward which the units are skewed.
+- The share of violations has Clopper and Pearson's interval. Where they come in clusters, the slots count as fewer
+  independent ones, by the method of Korn and Graubard.
+- Scores, rates, rewards and differences are widened for violations that are too rare to have been seen. For a user's
+  reward, one is assumed to cost a typical slot's reward plus 2, which is the largest default penalty.
+- That allowance is left out for solvers and the structured action, if the CSI is perfect and nothing else can keep them
+  from the threshold.
+- The variation between training seeds is added as a Student interval of its own.
+
+tests/baselines/test_intervals.py checks that they hold the true value at least 93% of the time, for violation rates
+from 0 to 20%.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -119,6 +135,14 @@ def ratio_difference(first: tuple[Real, Real], second: tuple[Real, Real], relati
     if n_units < _FEWEST_UNITS:
         return Interval(interval.value)
     return interval
+
+
+def mean_of_seeds(values: Sequence[float] | Real) -> Interval:
+    """The mean of a value for each training seed, with Student's interval. One seed gives no interval."""
+    mean = float(np.mean(values))
+    if len(values) == 1:
+        return Interval(mean)
+    return Interval(mean, mean, mean).with_seeds(values)
 
 
 def difference_of_rare(first: Interval, second: Interval) -> Interval:

@@ -84,7 +84,7 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
         """One of the `baselines` as a policy of an env, of which `found` is the description."""
 
     def baseline_facts(self, name: str, options: Mapping[str, Any], eval_set: EvaluationSet) -> dict[str, Any]:
-        """What the results say of a baseline besides its name. docs/files.md lists the keys."""
+        """What the results say of a baseline besides its name. results/storage.py lists the keys."""
         return {}
 
     @abstractmethod
@@ -96,6 +96,10 @@ class ProblemEvaluation(ABC, Generic[DecisionsT]):
     @abstractmethod
     def recorder(self, episode: Episode, stages: StageStack) -> Recorder[DecisionsT]:
         """A new recorder for the episode."""
+
+    @abstractmethod
+    def episode_results(self, record: Record, episode_slots: int) -> tuple[Real, Real]:
+        """Each episode's return, and the share of its counted slots that are violations. All are this long."""
 
     def default_reference(self, eval_sets: Sequence[EvaluationSet]) -> str:
         """The name of its own reference that suits all these slots. Only a problem that `has_reference` is asked."""

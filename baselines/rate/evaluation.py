@@ -66,6 +66,11 @@ class RateEvaluation(ProblemEvaluation[DecisionBatch]):
 
     statistics = RateStatistics
 
+    def episode_results(self, record: Record, episode_slots: int) -> tuple[Real, Real]:
+        rewards = record["reward"].reshape(-1, episode_slots)
+        is_violation = ~record["sensing_ok"].reshape(-1, episode_slots)
+        return rewards.sum(axis=1), is_violation.mean(axis=1)
+
     def default_reference(self, eval_sets: Sequence[EvaluationSet]) -> str:
         for eval_set in eval_sets:
             if any(each.changes_outcome for each in eval_set.stages.extensions):

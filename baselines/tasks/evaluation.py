@@ -18,6 +18,7 @@ from baselines.tasks.tuning import TaskTuner
 from jcsmc_gym import Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.stages.stack import StageStack
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.state import SlotBatch
 from jcsmc_gym.tasks.planner import Planner
 from jcsmc_gym.tasks.requests import checked_request
@@ -64,6 +65,9 @@ class TaskEvaluation(ProblemEvaluation[ScheduleBatch]):
 
     def recorder(self, episode: Episode, stages: StageStack) -> TaskRecorder:
         return TaskRecorder(episode)
+
+    def episode_results(self, record: Record, episode_slots: int) -> tuple[Real, Real]:
+        return record["episode_return"], record["violations"] / record["slots"]
 
     statistics = TaskStatistics
 

@@ -1,8 +1,15 @@
-"""The format version of everything that the package writes."""
+"""The format version of everything that the package writes.
+
+To change a format, raise its version, convert older files where they are read, and add samples beside
+tests/data/format-1. Never regenerate the existing samples.
+
+For results, older_formats.py converts both files and pickles. If policies come to be measured differently, put the
+caption's old sentences there too. A pickled class that is moved or renamed keeps its old name in moved.py.
+"""
 
 from jcsmc_gym.errors import InputError
 
-FORMAT_VERSIONS = {"config": 1, "run": 2, "results": 4, "sweep": 3, "dataset": 2, "curves": 1}
+FORMAT_VERSIONS = {"config": 1, "run": 2, "results": 4, "sweep": 3, "dataset": 2, "curves": 1, "benchmark": 1}
 
 
 def check_version(kind: str, found: object) -> None:

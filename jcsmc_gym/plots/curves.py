@@ -30,7 +30,7 @@ _LEGEND_ROW_INCHES = 0.15
 _LEGEND_ROW_CHARACTERS = 48
 _MOST_MARKERS = 12
 _FOR_THE_RATE = re.compile("optimum(,|$)|greedy, (partial|binary)")  # the series that ignore a user's reward
-_PRINT_SETTINGS: dict[Any, object] = {
+PRINT_SETTINGS: dict[Any, object] = {
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,
@@ -84,13 +84,13 @@ def reward_label(reward: object) -> str:
 
 def as_figure(spec: FigureSpec, table: pd.DataFrame) -> Figure:
     """Draw the table, whose columns `FigureSpec` lists."""
-    with rc_context(_PRINT_SETTINGS):
+    with rc_context(PRINT_SETTINGS):
         return _draw(spec, table)
 
 
 def save_figure(spec: FigureSpec, table: pd.DataFrame, stem: Path) -> None:
     """Draw the table, and save the figure under the name `stem` as both PNG and PDF."""
-    with rc_context(_PRINT_SETTINGS):
+    with rc_context(PRINT_SETTINGS):
         figure = _draw(spec, table)
         for kind in ("png", "pdf"):
             with atomic_write(stem.with_suffix(f".{kind}")) as file:

@@ -1,0 +1,1 @@
+"""Running a method under the benchmark's protocol, and the built-in methods."""

@@ -1,0 +1,44 @@
+"""The runs of a benchmark that are finished, kept in a folder so that it can be continued."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from baselines.benchmark.runs import Method, Run, read_method, write_method
+from jcsmc_gym import InputError
+
+
+class FinishedRuns:
+    """Each run has a file of its own. Without a folder, nothing is kept."""
+
+    def __init__(self, out: Path | None, name: str, identity: str) -> None:
+        self._folder = out and out / "finished"
+        self._name = name
+        self._identity = identity
+
+    def read(self, overwrite: bool, keep_runs: bool) -> dict[tuple[str, int], Run]:
+        """The stored runs by their env and seed. Those of another function or other steps need one of the flags."""
+        if self._folder is None:
+            return {}
+        paths = sorted(self._folder.glob("*.json"))
+        if overwrite:
+            for path in paths:
+                path.unlink()
+            return {}
+        runs: dict[tuple[str, int], Run] = {}
+        for path in paths:
+            stored = read_method(path)
+            has_changed = stored.identity != self._identity
+            if has_changed and not keep_runs:
+                raise InputError(
+                    f"{self._folder.parent}: its runs have another number of steps or another function, or your code "
+                    "has changed since; choose another folder, start anew with overwrite=True (--overwrite), or go on "
+                    "with keep_runs=True (--keep-runs) if the change does not affect them"
+                )
+            for run in stored.runs:
+                runs[run.env_id, run.seed] = replace(run, kept=has_changed)
+        return runs
+
+    def add(self, run: Run) -> None:
+        if self._folder is not None:
+            path = self._folder / f"{run.env_id}-seed-{run.seed}.json"
+            write_method(path, Method(self._name, [run], identity=self._identity))
