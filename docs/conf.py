@@ -31,8 +31,10 @@ def add_directives(app, page, source):
     """GitHub would show Sphinx's directives as text, so the pages hold only comments that stand for them."""
     text = re.sub(r"<!-- (auto\w+): ([\w.]+) -->", r"```{eval-rst}\n.. \1:: \2\n```", source[0])
     if page == root_doc:
-        manual = re.findall(r"^\| \[(.+)\]\((docs/.+?)\.md\) \|", text, re.MULTILINE)
-        text += "\n```{toctree}\n:hidden:\n" + "".join(f"{title} <{name}>\n" for title, name in manual) + "```\n"
+        for caption, rows in re.findall(r"^\| (.+) \| Topic \|\n((?:\|.*\n)+)", text, re.MULTILINE):
+            pages = re.findall(r"^\| \[(.+)\]\((docs/.+?)\.md\) \|", rows, re.MULTILINE)
+            entries = "".join(f"{title} <{name}>\n" for title, name in pages)
+            text += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{entries}```\n"
     source[0] = text
 
 

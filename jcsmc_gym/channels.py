@@ -214,7 +214,7 @@ class Channels:
         cloud_name: str | None = None,
         draw_cloud: bool = False,
     ) -> "Channels":
-        """Read slots from a NumPy or MATLAB file. docs/files.md lists the forms that can be read.
+        """Read slots from a NumPy or MATLAB file. docs/files.md says what it may hold.
 
         Args:
             scenario: The system that the channels belong to. It gives the sizes and the geometry.

@@ -2,6 +2,17 @@
 
 A problem has a part in each of three packages. The parts are named by text, as Gymnasium's entry points are, because
 this package imports none of the others.
+
+A new problem is for another kind of decision in the same system. To add one:
+
+1. In a new folder of `jcsmc_gym/`, write its decisions as a named tuple of arrays, its action mapping and its
+   `Problem`. It may reuse the observations and the plain `Workload` of the paper's problem.
+2. In a new folder of `baselines/`, write its `ProblemEvaluation`, with a recorder, `Statistics`, a `SweepMethod` and a
+   `Tuner`. `baselines/tasks/` is the example of a problem without an optimum.
+3. Add it to `PROBLEMS`, with its id, a preset and the options that mean nothing to it. It needs a shared policy of its
+   own only to train with `policy: shared`.
+4. Declare its settings under that name: a section of `Scenario`, a flag of `EnvOptions`, and labels in
+   `plots/labels.py`. For `jcsmc list`, add a table to `jcsmc_cli/listing.py`.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What the results say about each policy, such as how it was trained. docs/files.md lists the keys."""
+"""What the results say about each policy, such as how it was trained. results/storage.py lists the keys."""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""The built-in columns of the radar's own metrics, which are measured only if they are asked for."""
+"""The built-in columns of the radar's own metrics, which are measured only if they are asked for.
+
+Both follow the reported sensing SINR. If an extension changes that, the bound changes as if the target's echo had
+become weaker or stronger by as much. For a change that has a direction, as a jammer has, this is an approximation.
+"""
 
 import math
 from collections.abc import Sequence

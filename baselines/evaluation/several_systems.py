@@ -49,7 +49,7 @@ def _joined_conditions(plans: Mapping[str, Plan], by_system: BySystem) -> Condit
 
 
 def _system_facts(plans: Mapping[str, Plan], label: str, statistics: Statistics) -> dict[str, Any]:
-    """What the results say of one system. docs/files.md lists the keys."""
+    """What the results say of one system. results/storage.py lists the keys."""
     eval_set = plans[label].eval_set
     first_eval_set = next(iter(plans.values())).eval_set
     return {

@@ -1,4 +1,9 @@
-"""The interface that supplies all that differs between the problems in a sweep."""
+"""The interface that supplies all that differs between the problems in a sweep.
+
+In the table, `draws`, `infeasible` and `failed` count draws, while `slots`, `missed` (violations) and `unconverged`
+count the slots in them. With several systems, it adds the `policy_name`, the `system` and the paired `difference` from
+the first system, and infeasible slots are among the `missed`.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -112,7 +117,7 @@ class SweepMethod(ABC):
 
     @abstractmethod
     def tabulate(self, draws: Sequence[Draw], samples: Sequence[Sample], spec: "FigureSpec") -> pd.DataFrame:
-        """A row for each series, value and metric, with the columns that docs/files.md lists."""
+        """A row for each series, value and metric."""
 
     @abstractmethod
     def save_figures(self, spec: "FigureSpec", table: pd.DataFrame, stem: Path) -> None:

@@ -1,4 +1,4 @@
-"""The options of each scheduler, and how `tune` searches them. docs/tasks.md says what they mean.
+"""The options of each scheduler, and how `tune` searches them.
 
 The defaults here are only where tuning started. registry.py replaces them with tuned ones.
 """

@@ -1,4 +1,7 @@
-"""Ending a process when the one that started it has ended. A parent that is killed cannot end its children itself."""
+"""Ending a process when the one that started it has ended. A parent that is killed cannot end its children itself.
+
+Call `end_with_parent` in any new kind of process.
+"""
 
 import os
 import threading

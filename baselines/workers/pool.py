@@ -8,6 +8,9 @@ this process, and one line says why. The signs are:
 - The first job gives another result when it is repeated in this process (`_check_by_repeating`).
 
 The last two are looked for only in part, unless the caller passes `same`.
+
+Training runs, datasets, bounds and the tuning of schedulers pass no `same`. So give them `workers=1` after patching a
+library or one of this package's tables.
 """
 
 import logging

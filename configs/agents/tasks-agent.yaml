@@ -1,5 +1,6 @@
 # PPO for tasks with deadlines: one set of weights for both presets and any number of users.
 # The reward has one scale in all scenarios, so that those with little load do not dominate the gradient.
+# Its optimiser is SOAP, which needs fewer steps than Adam. With a low ent_coef, it stops trying other tiers too early.
 algorithm: ppo
 family: deadlines
 env: {reward_scale_mbps: 300}

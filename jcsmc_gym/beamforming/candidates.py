@@ -1,4 +1,9 @@
-"""The candidate beamformers: a few fixed structured ones, whose results in a slot an agent can observe."""
+"""The candidate beamformers: a few fixed structured ones, whose results in a slot an agent can observe.
+
+Each mode has nine, of which the last is the reference. A candidate is never rotated: if it cannot meet the threshold,
+it is evaluated at the full budget. In partial offloading, the CPU computes what it can. In binary offloading, a user
+goes to the cloud if half of its rate fits into the link after all users with higher weighted rates.
+"""
 
 import math
 from typing import NamedTuple

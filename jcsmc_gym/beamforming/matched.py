@@ -1,7 +1,7 @@
 """The matched beamformer: the least power that meets the sensing threshold and carries a given rate to the cloud.
 
 It is x·u + y·v. The unit beam u senses, and v is the part of the cloud's channel that is orthogonal to u. Sensing needs
-x² ≥ P_s, and the cloud receives the amplitude a·x + b·y, relative to the noise. docs/tasks.md has the derivation.
+x² ≥ P_s, and the cloud receives the amplitude a·x + b·y, relative to the noise.
 """
 
 import math

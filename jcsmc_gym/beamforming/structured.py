@@ -15,6 +15,14 @@ With e₀ = conj(a)/√N, which points at the target, good directions have the f
     direction = unit(u + μ·v)
 
 The first four numbers give λ₁, λ₂, ν and μ. The fifth places the power, as threshold.py says.
+
+An echo lowers the rate only at a user with no uplink rate to spare. So α_k has a factor g(z) = 0.02 + 1/(1 + z⁶) for
+each limit on the rate that the user can use, where z is its echo-free rate over that limit. The constants were fitted
+to give high rates, and the limits are:
+
+    with queues                           1.15 times its backlog over the slot's length
+    binary, at the base station           1.1 times its rate if the users there share P_b equally
+    binary, in the cloud, for their sum   0.85 times the link's rate with the whole budget
 """
 
 import math

@@ -2,6 +2,10 @@
 
 A `kernel` works on one slot and is called by other kernels. An `entry` is called from Python, loops over
 slots, and is compiled together with every kernel that it reaches. `NUMBA_DISABLE_JIT=1` leaves both as Python.
+
+Most loops here run over a few antennas or users, where SIMD gains little and slows compiling. So only a `flat_entry`
+has it. `jcsmc compile` finds the entries by running the examples in jcsmc_cli/compiling.py, and a test checks that one
+of them calls each entry.
 """
 
 import copy

@@ -1,4 +1,8 @@
-"""Numba's private interfaces, which make a step faster and compiling shorter, and a check that they still work."""
+"""Numba's private interfaces, which make a step faster and compiling shorter, and a check that they still work.
+
+They work from Numba 0.62 on, and the cache records that the check has passed. If it fails, compiling takes longer and
+steps are slower. That machine code is cached too, in folders whose names end in `-no-shortcuts`.
+"""
 
 from collections.abc import Callable
 from functools import cache

@@ -2,7 +2,7 @@
 
 The model is that of Wang et al., "NOMA-aided Joint Communication, Sensing, and Multi-tier Computing Systems", IEEE
 JSAC 41(3), 2023, including its echo model and its decoding order. Its problem (P1) has partial offloading, and (P2)
-binary offloading. docs/model.md has the same equations, and says which kernel computes each.
+binary offloading. docs/model.md has the same equations.
 
 The environments run those compiled kernels, which start at `simulate_slot` in slot.py. They are much faster and harder
 to read, and they divide all amplitudes by σ. The tests hold them to these functions, and both to SINRs that were
@@ -11,6 +11,17 @@ computed with the code that the paper's authors published.
 There are N antennas, K users and M clutter sources. p is the beamformer, h_k user k's channel, h_d the cloud's, P_k a
 user's power and σ² the noise power. ω_k is a user's weight, φ_k its CPU cycles for a bit, and κ the CPU's power
 coefficient. Amplitudes are in √W, and powers in W.
+
+The kernels that compute the same are in these files:
+
+    steering vector, path loss     propagation.py
+    decoding order                 geometry.py
+    c_kj, c_j, b and g             access.py
+    A_k, A_s and the MMSE filters  filters.py
+    echoes, R_k, γ and R_d         links.py
+    MVDR filter, beampattern       sensing.py
+    r_b, r_c, R, the CPU's power   computing.py
+    a whole slot                   slot.py
 """
 
 import numpy as np

@@ -4,8 +4,8 @@
     the margin   only with imperfect CSI
     each user    base station, cloud, local, pause, drop, and speed
 
-A user has a score for each tier, a switch that pauses its task, and one that drops a paused task. If pausing competed
-with the tiers, a learner would avoid it by raising all their scores, until clipping made them equal.
+A user has a preference for each tier, a switch that pauses its task, and one that drops a paused task. If pausing
+competed with the tiers, a learner would avoid it by raising all three, until clipping made them equal.
 """
 
 from typing import cast

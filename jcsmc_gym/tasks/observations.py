@@ -1,11 +1,23 @@
 """What an agent observes of the tasks: entries for the slot, and the same entries for each user.
 
-All are ratios, so that one network can serve many scenarios. docs/tasks.md lists them. The plain factors below only
-bring each entry to the order of 1.
+All are ratios, so that one network can serve many scenarios. The plain factors below only bring
+each entry to the order of 1.
 
-A tier is chosen only once for each task, so in most slots the tiers' scores have no effect and their gradient is noise.
+A tier is chosen only once for each task, so in most slots the tiers' entries have only a gradient of noise.
 The entries that inform this choice are therefore 0 in those slots, and larger than the others while the task is new.
 Without this, SB3's MlpPolicy learns only to send every task to the same tier.
+
+The entries are these, and any that does not apply is 0:
+
+    slot   4      a flag for imperfect CSI; the share of the users' power that the radar hears; N; the offered load
+    slot   6      the shares of the budget that sensing, the whole beamformer and the CPU need for the started tasks;
+                  the cloud channel's gain, and its part along the target beamformer; the number of senders
+    user   8      1; its arrival probability; its battery; its uplink's mean gain, its fading, and the share that it
+                  loses to users with earlier deadlines; its first task's unfinished bits; 1 / its usable slots
+    user   3·4    for each of its first three tasks: whether there is one, its size, its slots left, its cycles a bit
+    user   3      for each tier, whether the first task has started there
+    user   4      if so, its need: the user's power, the user's energy, the base station's power and the rate
+    user   1+3·4  if not, its cycles a bit again, and its need at each tier
 """
 
 import math

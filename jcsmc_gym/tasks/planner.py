@@ -1,6 +1,21 @@
 """From each user's choice and wanted rate to a schedule within all budgets. Every policy for tasks goes through this.
 
-It plans on the base station's estimate of the channels. docs/tasks.md has the same steps as equations.
+It plans on the base station's estimate of the channels.
+
+As equations, let Γ(r) = μ·(2^(r/B) − 1) be the SINR that a rate needs under the margin μ, and C its inverse. Under FDMA
+and TDMA, an uplink has bB in place of B and μ/g in place of μ, for the users that send.
+
+1. A local task's wanted rate is cut to min(f_max, ∛(E_k/(κ_u·T)))/φ_k. Any other is cut to C(P̄_k·‖h_k‖²/σ²), where
+   P̄_k is the smaller of the user's full power and E_k/(τT).
+2. The matched beamformer gives the cloud Γ(Σ r) for its tasks, if that takes at most P_s + 0.9·q·(P_b − P_s). Here P_s
+   is the power that sensing alone needs. Its power is then raised until the threshold is met despite the clutter.
+3. Tasks are served by their usable slots, and the higher index first among equals. A cloud task gets what is left of
+   C(|h_dᴴp|²/σ²), and for one at the base station κ(φ_k·r)³ must fit into what is left of P_b − ‖p‖².
+4. The task that is served first is decoded last. Each user sends with P_k = min(P̄_k, Γ(r_k)/(h_kᴴ(A_k + eeᴴ)⁻¹h_k)),
+   for the echo e.
+
+If the radar hears the users, their powers are planned for the echo at the full budget. The beamformer's power is raised
+again afterwards, and step 3 is repeated.
 """
 
 import numpy as np

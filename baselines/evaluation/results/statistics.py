@@ -23,7 +23,7 @@ from jcsmc_gym import Family, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.physics.algebra import Real
 
-Facts = dict[str, Any]  # what is known of a policy besides its values; docs/files.md lists the keys
+Facts = dict[str, Any]  # what is known of a policy besides its values; storage.py lists the keys
 Row = dict[str, Any]  # one row of a table, by column
 _SCALED_WITH_REWARD = ("reward", "reward_share", "episode_return")
 
@@ -72,7 +72,7 @@ class Conditions(NamedTuple):
     warnings: Sequence[str] = ()  # the caption's first sentences
     has_score: bool = True  # False if the reference does not work in this system
     sensing_columns: Sequence[str] = ()  # the built-in ones' keys, which a user's own columns may otherwise have
-    systems: Mapping[str, dict[str, Any]] = {}  # about each one of `systems`, by its label; docs/files.md has the keys
+    systems: Mapping[str, dict[str, Any]] = {}  # about each one of `systems`, by its label; storage.py has the keys
 
 
 class EarlierRelease(NamedTuple):

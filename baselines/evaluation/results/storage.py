@@ -1,4 +1,26 @@
-"""A comparison's statistics as the contents of a results.json and as the state in a pickle, and back."""
+"""A comparison's statistics as the contents of a results.json and as the state in a pickle, and back.
+
+Besides the caption, the summary and the differences, the file has the fields of `Conditions`, and these keys:
+
+    policies       each policy's values of every slot or, with tasks, of every episode, and its facts
+    optimum        the same for the reference of each mode, whose name is under `reference`. If it was run like the
+                   policies, `run_as_policy_in` has its mode
+    servable       in the reference's values, marks the feasible slots
+    warm_up_slots  is null in results from before there was a warm-up
+    systems        the `changes`, `scenario`, `same_fading`, `reward_scale_mbps`, `has_score` and `angles_deg` of each
+
+A policy's facts are those of these that apply:
+
+    algorithm, steps, learning   an agent's algorithm, training steps and learning curves
+    wrappers                     those that it was run with; `wrappers_left_out` could not be used
+    changes_ignored              what they changed besides the action
+    policy, system               with several systems, the two parts of its label
+    baseline                     the name of its solver
+    rule, full_power             its rule for the extensions, and whether it made no use of power control
+    batched                      with tasks, whether it decided many episodes in one call
+    seen_slots                   how many of the evaluated slots it was trained on
+    keeps_floor                  whether it is certain to meet the sensing threshold in every feasible slot
+"""
 
 from typing import Any
 
@@ -16,7 +38,7 @@ from jcsmc_gym.physics.algebra import Real
 
 
 def to_json(statistics: Statistics, mixed_modes: bool) -> dict[str, Any]:
-    """The contents of a results.json. docs/files.md describes them."""
+    """The contents of a results.json."""
     summary = statistics.table.reset_index().to_dict("records")
     differences = statistics.differences(mixed_modes)
     return {

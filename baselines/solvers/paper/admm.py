@@ -1,4 +1,12 @@
-"""ADMM-AO, the paper's Algorithm 2, with the additions that make it reach a binary point."""
+"""ADMM-AO, the paper's Algorithm 2, with the additions that make it reach a binary point.
+
+Besides the limits z_b ≤ U·m and z_c ≤ U·(1 − m), it differs from the printed algorithm in these ways:
+
+- The rates are clipped at 0, and the copy m̃ to the interval from 0 to 1.
+- The penalties' effect depends on the unit of rate, so each slot's unit is its users' mean rate over 170.
+- The update of m̃ minimises both penalty terms in which it occurs. The printed one does so only if ρ₃ = ρ₄.
+- It starts from Algorithm 1 at the authors' stopping rule, and runs for at most 500 iterations.
+"""
 
 from typing import NamedTuple
 

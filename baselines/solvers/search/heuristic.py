@@ -1,4 +1,9 @@
-"""The best of a fixed list of closed-form beams and, for binary offloading, of assignments."""
+"""The best of a fixed list of closed-form beams and, for binary offloading, of assignments.
+
+At each of 16 powers, it takes the beam closest to the cloud's channel that meets the threshold, with none, half or all
+of the target-like clutter direction removed. In binary offloading, it sorts the users by rate and tries sending runs of
+neighbours to the cloud. With fewer than four antennas or very strong clutter, it also tries 64 fixed structured beams.
+"""
 
 import math
 from functools import cache

@@ -1,4 +1,8 @@
-"""Users' power control for a solver that has none: an outer search over the powers, which `heuristic` judges."""
+"""Users' power control for a solver that has none: an outer search over the powers, which `heuristic` judges.
+
+It tries common powers for all users, also with one user silent if the radar hears them. From the best three, it changes
+one user's power at a time among seven levels. The solver then runs at the result and at full power.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""A short random search over the five numbers of the structured beam and, for binary offloading, the users' tiers."""
+"""A short random search over the five numbers of the structured beam and, for binary offloading, the users' tiers.
+
+The sequence is the same in every slot. Its first tries cover the whole range, and the later ones lie near the best so
+far.
+"""
 
 import math
 from functools import lru_cache

@@ -1,4 +1,15 @@
-"""`observation="full"` and `observation="summary"`, and the way back from a full observation to its slot."""
+"""`observation="full"` and `observation="summary"`, and the way back from a full observation to its slot.
+
+The full one adds these to the summary, with all real parts of a quantity before its imaginary parts:
+
+    2N        the cloud channel, turned so that its inner product with the target beamformer is real
+    2NK       the uplinks, scaled by 0.3, with the user's index varying fastest
+    3(1 + M)  the angles and the echo gains of the target and the clutter
+    2K        the users' weights and distances
+
+With queues, both end in 3K + 1 more. They say how full each buffer is, whether each user is in a burst, how much of one
+slot's traffic waits at each, and how full the battery is.
+"""
 
 from typing import NamedTuple
 

@@ -1,6 +1,22 @@
-"""`observation="structured"`: a part for the slot, then one for each user. docs/environments.md lists the entries.
+"""`observation="structured"`: a part for the slot, then one for each user.
 
 Every entry is a ratio, a share or a number of bits. The constants only shift and scale it to be of order 1.
+
+    slot   8    flags for imperfect CSI and for queues; the share of the users' power that the radar hears; log K; the
+                CSI's noise and age; the battery's recharge and fill
+    slot   10   the headroom and the threshold; the capacities of the CPU, the cloud link and the uplinks relative to
+                each other; the weights' spread; the reference candidate's computation rate and cloud link
+    slot   5    the target beamformer's overlap with the cloud channel; the echo that passes the users' filters, and
+                the clutter that resembles the target, for a beamformer toward the target and for one toward the cloud
+    slot   9·5  for each candidate: the power that it needs, the uplink rate that its echo costs, the spare capacity of
+                the tiers, and its rate and link relative to the reference's. For the reference, the last two say what
+                an error in the target's angle can cost it, and the candidate before it
+    user   4    1; its rate with no echo; what it loses under the reference; its rate over an equal share of the CPU
+    user   9    its weight and rank; how much of the cloud link it fills, alone and with the users above or below it
+    user   5    what each tier computes of it under the reference; its gain under each of the first three candidates
+    user   3    with queues: its idle uplink rate, its buffer's fill, and whether it is in a burst
+
+With power control these describe the slot at full power, and stages/power_control.py adds more.
 """
 
 import math

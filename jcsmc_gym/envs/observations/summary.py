@@ -1,4 +1,13 @@
-"""A few numbers of order 1 that tell most of what matters about a slot. docs/environments.md lists them."""
+"""A few numbers of order 1 that tell most of what matters about a slot.
+
+K   each user's uplink rate with no echo, in bit/s/Hz above that of a typical user
+K   the same under the beamformer of the subspace's all-zero action
+K   its rank by that rate, from 1 for the highest to −1
+K   the overlap of its receive filter with the target's steering vector
+K   its weight, relative to the mean
+2   the cloud channel's gain, and its overlap with the target beamformer
+2   that action's sensing SINR relative to the threshold, and how much of it clutter and users take away
+"""
 
 import math
 from typing import NamedTuple
