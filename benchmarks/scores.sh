@@ -13,7 +13,8 @@ beyond() {
     jcsmc evaluate general-partial{,:untrained=true} ppo-mobile heuristic structured-search optimum \
         --slots 1000 --episode-slots 1
     jcsmc evaluate structured-imperfect-csi{,:untrained=true} ppo-imperfect-csi general-partial \
-        heuristic:margin_db=1.75 structured-search:margin_db=2 optimum optimum:margin_db=2 --slots 10000
+        heuristic:margin_db=1.75 structured-search:margin_db=2 optimum optimum:margin_db=2 \
+        known-angle=baselines.benchmark.classical:known_angle --slots 10000
     jcsmc evaluate structured-bursty{,:untrained=true} ppo-bursty heuristic structured-search optimum max-weight \
         --slots 30000 --seed 3 --bound
 }

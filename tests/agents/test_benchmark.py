@@ -96,6 +96,7 @@ def test_a_return_is_that_of_the_env_itself(env_id):
         ("optimum", PARTIAL, 1),
         ("optimum", BINARY, 1),
         ("optimum", IMPERFECT_CSI, 1),
+        ("known-angle", IMPERFECT_CSI, 1),
         ("max-weight", BURSTY, 1),
         ("priced", TASKS, 200),
         ("priced", TASKS_CROWDED, 200),
@@ -103,7 +104,7 @@ def test_a_return_is_that_of_the_env_itself(env_id):
 )
 def test_the_stored_returns_are_what_the_baselines_earn(name, env_id, n_episodes):
     eval_set = replace(protocol.episodes_of(env_id), n_slots=100 * n_episodes)
-    (group,) = to_groups(classical.CANDIDATES[name][env_id])
+    (group,) = to_groups([classical.CANDIDATES[name][env_id]])
     ((returns, _),) = protocol.run_episodes(group, env_id, eval_set, IN_PROCESS)
     assert returns.mean() == pytest.approx(np.mean(stored(name, env_id).returns[:n_episodes]), rel=2e-3)
 
@@ -119,7 +120,9 @@ def test_the_protocol_is_frozen():
 def test_the_reference_is_the_best_of_all_candidates(env_id):
     names = [name for name, specs in classical.CANDIDATES.items() if env_id in specs]
     runs = {name: stored(name, env_id) for name in names}
-    assert all(run.hyperparameters == {"baseline": classical.CANDIDATES[name][env_id]} for name, run in runs.items())
+    for name, run in runs.items():
+        given = classical.CANDIDATES[name][env_id]
+        assert callable(given) or run.hyperparameters == {"baseline": given}
     assert classical.reference_of(env_id).mean_return == max(np.mean(run.returns) for run in runs.values()) > 0
 
 
