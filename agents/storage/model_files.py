@@ -91,7 +91,8 @@ def save_model(
 def _attributes_with_user_code(config: TrainConfig) -> list[str]:
     """The model's attributes in which SB3 might pickle a user's classes and functions. A run holds only their names."""
     names = []
-    if isinstance(config.policy, CallableRef) or config.policy_kwargs:
+    policy_values = (config.policy_kwargs or {}).values()
+    if isinstance(config.policy, CallableRef) or not all(isinstance(value, int | float) for value in policy_values):
         names += ["policy_class", "policy_kwargs"]
     for key, value in dict(config.hyperparameters).items():
         if isinstance(value, CallableRef | dict | list):
