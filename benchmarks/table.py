@@ -1,6 +1,5 @@
 """Write docs/benchmark-results.md, its figure and the README's table from the results: python benchmarks/table.py"""
 
-import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -67,9 +66,9 @@ def table(rows: list[list[str]]) -> str:
 
 def score_row(method: Method, with_intervals: bool, note: str = "") -> list[str]:
     of_envs = scores.score_table(method.runs).reindex(protocol.ENVS)
-    if not with_intervals:
-        of_envs[["score_low", "score_high"]] = math.nan
     intervals = [*of_envs[["score", "score_low", "score_high"]].to_numpy(), scores.mean_score(method.runs)]
+    if not with_intervals:
+        intervals = [interval[:1] for interval in intervals]
     cells = [percent_text(*interval).replace("n/a", "").replace("-", "−") for interval in intervals]
     return [as_text(method.name) + note, *cells]
 

@@ -16,6 +16,7 @@ from baselines.benchmark import protocol
 from baselines.benchmark.runs import Run
 from baselines.evaluation.adapters import with_predict
 from baselines.evaluation.policy_groups import Member
+from baselines.evaluation.problem import all_baselines
 from baselines.workers.pool import IN_PROCESS, Pool
 from jcsmc_gym import InputError, limits
 from jcsmc_gym.config.callable_ref import CallableRef
@@ -24,18 +25,23 @@ from jcsmc_gym.seeds import global_generators
 
 def score_policy(name: str, policy: Any, env_id: str, pool: Pool, code: Code = ()) -> list[Run]:
     """A run for each training seed of a policy, which is given as to `evaluate` or as a function of the observation."""
-    scenario, options = protocol.env_arguments(env_id)
-    label = f"{name} in {env_id}"
-    seeds = policy if isinstance(policy, list) else [policy]
-    (group,) = policy_groups(
-        {label: ([with_predict(each) for each in seeds], {"scenario": scenario, **dict(options)})}, code
-    )
+    (group,) = policy_groups({f"{name} in {env_id}": _for_env(policy, env_id)}, code)
     results = protocol.run_episodes(group, env_id, protocol.episodes_of(env_id), pool)
     runs = []
     for index, (member, (returns, violations)) in enumerate(zip(group.members, results, strict=True)):
         run = Run(env_id, index, _steps_of(member), returns.tolist(), violations.tolist(), hyperparameters_of(member))
         runs.append(run)
     return runs
+
+
+def _for_env(policy: Any, env_id: str) -> Any:
+    """The policy in a pair with the env's arguments. A baseline needs none, and they would replace its own options."""
+    if isinstance(policy, list):
+        return [_for_env(each, env_id) for each in policy]
+    if isinstance(policy, str) and policy.partition(":")[0] in all_baselines():
+        return policy
+    scenario, options = protocol.env_arguments(env_id)
+    return with_predict(policy), {"scenario": scenario, **dict(options)}
 
 
 def train_and_score(train: CallableRef, env_id: str, steps: int, seed: int) -> Run:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from baselines.evaluation.choices import choose_modes
 from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.policy_groups import PolicyGroup
 from baselines.evaluation.problem import evaluation_of
@@ -61,6 +62,9 @@ def episodes_of(env_id: str) -> EvaluationSet:
 def run_episodes(group: PolicyGroup, env_id: str, eval_set: EvaluationSet, pool: Pool) -> list[tuple[Real, Real]]:
     """For each training seed of the policy, every episode's return and its share of violations."""
     _, options = env_arguments(env_id)
+    (mode,) = choose_modes([group], options.offloading, options.system)
+    if mode != options.offloading:
+        raise InputError(f"{group.name}: it is for {mode} offloading; expected a policy for {options.offloading}")
     policy = resolve_policy(group, eval_set, options.offloading, options.offloading)
     for own in policy.options_by_seed:
         if policy.is_network and (own.beam, own.observation) != (options.beam, options.observation):

@@ -68,15 +68,15 @@ def departures(runs: Sequence[Run]) -> list[str]:
     of_envs = by_env(runs)
     sentences = []
     if len(of_envs) < len(protocol.ENVS):
-        sentences.append(f"It was run on only {len(of_envs)} of the {len(protocol.ENVS)} environments.")
+        sentences.append(f"The result has only {len(of_envs)} of the {len(protocol.ENVS)} environments.")
     if any(run.steps is None for run in runs):
-        sentences.append("Its number of training steps is not known.")
+        sentences.append("The number of training steps is not known.")
     most_steps = max(run.steps or 0 for run in runs)
     if most_steps > protocol.MOST_COUNTED_STEPS:
-        sentences.append(f"It is over the budget of {protocol.STEPS:,} steps, with up to {most_steps:,}.")
+        sentences.append(f"Training was over the budget of {protocol.STEPS:,} steps, with up to {most_steps:,}.")
     if any(run.kept for run in runs):
-        sentences.append("Some of its runs were kept from before a change of the training function.")
+        sentences.append("Some runs were kept from before a change of the training function.")
     has_learnt = most_steps > 0
     if has_learnt and min(map(len, of_envs.values())) < len(protocol.SEEDS):
-        sentences.append(f"It has fewer than {len(protocol.SEEDS)} training seeds.")
+        sentences.append(f"There are fewer than {len(protocol.SEEDS)} training seeds.")
     return sentences

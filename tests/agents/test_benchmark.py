@@ -276,6 +276,7 @@ def test_users_that_exchange_nothing_can_be_scored():
         (lambda env_id, steps, seed: None, {}, "got NoneType"),
         (lambda env_id, steps, seed: (each for each in [1]), {}, "yield pairs"),
         ({PARTIAL: "heuristic"}, {"seeds": [0]}, "no effect"),
+        ({PARTIAL: "heuristic:offloading=binary"}, {}, "for binary offloading"),
         ({PARTIAL: "general-partial"}, {}, "beam"),
         ({PARTIAL: ("general-partial", {"beam": "structured"})}, {}, "which has the antenna beam"),
     ],

@@ -139,6 +139,15 @@ class TestOnACluster:
         here = agents.evaluate([own], n_slots=20, workers=1)
         assert there.table()["score"].item() == here.table()["score"].item() > 0.7
 
+    def test_the_benchmark_gives_the_same_score(self, cluster):
+        def train(env_id, steps, seed):
+            return lambda observation: np.full(20, 0.1 * seed)
+
+        keywords = {"seeds": [1], "envs": ["JCSMC-Partial-v0"], "progress": False}
+        there = agents.benchmark(train, scheduler=cluster.address, **keywords)
+        here = agents.benchmark(train, workers=1, **keywords)
+        assert there.table()["score"].item() == here.table()["score"].item()
+
 
 class Flaky:
     def predict(self, observation):
