@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jcsmc_gym.compiling import kernel
+from jcsmc_gym.compiling import kernel, large_kernel
 from jcsmc_gym.physics.access import GENERAL, NO_SIC, PERFECT_SIC, Band
 from jcsmc_gym.physics.algebra import Complex, Real, abs2, dot, inner, norm2, times
 from jcsmc_gym.physics.state import Scratch, Slot, System
@@ -54,8 +54,14 @@ def uplink_bits(system: System, slot: Slot, echo: Complex, scratch: Scratch) -> 
             filtered = abs2(dot(slot.filters[k], echo))
             leftover = max(leftover - filtered, 1.0)
             _set_bits(slot, k, leftover, filtered, scratch)
-        return
+    else:
+        _bits_without_perfect_sic(system, slot, echo, whole, scratch)
 
+
+@large_kernel
+def _bits_without_perfect_sic(system: System, slot: Slot, echo: Complex, whole: float, scratch: Scratch) -> None:
+    """The rest of `uplink_bits`. Copied into every caller, it would slow down the path of perfect SIC."""
+    n_users = len(scratch.bits)
     leftover = whole
     if system.access.pattern == NO_SIC:  # every filter receives all users, so they share one ρ
         leftover = _leftover(slot.full_factor, echo, whole)

@@ -74,7 +74,7 @@ class TaskActions(ActionMapping):
 
     def decode(self, action: ArrayLike, batch: SlotBatch, out: Decisions | None = None) -> ScheduleBatch:
         rows = checked_rows(action, batch, self.shape).clip(-1, 1)
-        if np.isnan(rows).any():
+        if np.count_nonzero(np.isnan(rows)):  # faster than `any` for one env
             refuse_nan(action)
         users = rows[:, self._n_beam :].reshape(len(rows), self._n_users, USER_ACTION_ENTRIES)
         choice = _choices(users)
@@ -155,8 +155,10 @@ def _user_entries(choice: Indices, speed: Real) -> Real:
 
 def _choices(users: Real) -> Indices:
     """One of the CHOICES for each user, from its entries, shape (slots, K, entries)."""
-    best_tier = users[..., :N_TIERS].argmax(-1)
-    pauses = users[..., WAIT] > _SWITCHED_ON
-    drops = users[..., DROP] > _SWITCHED_ON
-    if_paused = np.where(drops, DROP, WAIT)
-    return np.where(pauses, if_paused, best_tier)
+    choice = users[..., :N_TIERS].argmax(-1)
+    is_on = users > _SWITCHED_ON
+    pauses = is_on[..., WAIT]
+    if np.count_nonzero(pauses):  # which is seldom
+        choice[pauses] = WAIT
+        choice[pauses & is_on[..., DROP]] = DROP
+    return choice

@@ -73,7 +73,7 @@ class TaskState(NamedTuple):
 
     def usable_slots_or_one(self, tasks: TaskParameters, tier: Indices) -> Indices:
         """The `usable_slots` of all first tasks at these (envs, K) tiers, but at least 1, to be divided by."""
-        delay_slots = np.where(tier == CLOUD, tasks.cloud_delay_slots, 0)
+        delay_slots = (tier == CLOUD) * tasks.cloud_delay_slots
         return np.maximum(self.task_slots_left[..., 0] - delay_slots, 1)
 
 

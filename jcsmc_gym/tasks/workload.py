@@ -126,7 +126,7 @@ class TaskWorkload(Workload):
 
 
 def _refuse_weights(truth: SlotBatch) -> None:
-    if (truth.arrays.block.geometry.weights != 1).any():
+    if np.count_nonzero(truth.arrays.block.geometry.weights != 1):  # faster than `any` for one env
         raise EnvFunctionError(
             "weights: with tasks every bit counts the same, so those of your channels or extension would have no "
             "effect; leave them at 1, and weight info['on_time_mbit'] in a reward of your own"
