@@ -35,7 +35,7 @@ class SolverCase(NamedTuple):
 
 
 class EvaluationCase(NamedTuple):
-    policies: list[str]  # "wrapped" is a model under VecNormalize
+    policies: list[str]  # a wrapper's name stands for a model that was trained under it
     preset: str
     n_slots: int
 
@@ -52,9 +52,11 @@ ENVS = {
 }
 EVALUATIONS = {
     "evaluation": EvaluationCase(["general-partial", "heuristic"], "paper", n_slots=300),
-    "evaluation, wrapped model": EvaluationCase(["wrapped"], "paper", n_slots=300),
+    "evaluation, VecNormalize": EvaluationCase(["VecNormalize"], "paper", n_slots=300),
+    "evaluation, VecFrameStack": EvaluationCase(["VecFrameStack"], "paper", n_slots=300),
     "evaluation, tasks": EvaluationCase(["tasks-agent", "edf"], "deadlines", n_slots=20_000),
-    "evaluation, wrapped model, tasks": EvaluationCase(["wrapped"], "deadlines", n_slots=20_000),
+    "evaluation, VecNormalize, tasks": EvaluationCase(["VecNormalize"], "deadlines", n_slots=20_000),
+    "evaluation, VecFrameStack, tasks": EvaluationCase(["VecFrameStack"], "deadlines", n_slots=20_000),
 }
 SOLVERS = [
     SolverCase("optimum", "partial", "paper", n_slots=40, n_turns=7),
@@ -93,17 +95,18 @@ def solver_s(name, mode, preset, seed):
     solve(name, scenario, channels, mode)
     return time.perf_counter() - start
 
-def wrapped_model(preset):
+def wrapped_model(wrapper, preset):
     from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
     env_id = {"paper": "JCSMC-Partial-v0", "deadlines": "JCSMC-Tasks-v0"}[preset]
-    env = VecNormalize(DummyVecEnv([lambda: gym.make(env_id)]))
+    wrap = {"VecNormalize": VecNormalize, "VecFrameStack": lambda env: VecFrameStack(env, 2)}[wrapper]
+    env = wrap(DummyVecEnv([lambda: gym.make(env_id)]))
     return PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
 
 def evaluation_s(policies, preset, n_slots):
     import agents
-    if policies == ["wrapped"]:
-        policies = [wrapped_model(preset)]
+    if policies[0].startswith("Vec"):
+        policies = [wrapped_model(policies[0], preset)]
     start = time.perf_counter()
     # With a column of one's own, the optimum of an earlier turn is not used again.
     agents.evaluate(policies, preset, n_slots=n_slots, columns=columns_for(preset), workers=1)

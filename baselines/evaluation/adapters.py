@@ -73,12 +73,12 @@ def function_policy(function: CallableRef, scenario: Scenario, env_options: EnvO
 
 
 def network_policy(
-    network: Network, make_actions: ActionsFactory, scenario: Scenario, env_options: EnvOptions, forgets: bool = False
+    network: Network, make_actions: ActionsFactory, scenario: Scenario, env_options: EnvOptions, **of_actor: Any
 ) -> Policy:
-    """A network between the env's observation and its action mapping. `forgets` is that of `Actor`."""
+    """A network between the env's observation and its action mapping. Further keywords are those of `Actor`."""
     actions = make_actions(scenario, env_options)
     observations = observations_for(scenario, env_options)
-    actor = Actor(network, forgets)
+    actor = Actor(network, **of_actor)
 
     def decide(policy_input: PolicyInput) -> PolicyOutput:
         batch = policy_input.batch(scenario)
@@ -102,11 +102,13 @@ class Actor:
     """It calls `predict` through one episode, with as much of SB3's signature as that takes.
 
     It carries a recurrent network's state from slot to slot. If it `forgets`, every slot is the start of an episode.
+    A `normaliser` is the `VecNormalize` under which the network was trained.
     """
 
-    def __init__(self, network: Network, forgets: bool = False) -> None:
+    def __init__(self, network: Network, forgets: bool = False, normaliser: Any = None) -> None:
         self._predict = network.predict
         self._forgets = forgets
+        self._normaliser = normaliser
         parameters = inspect.signature(network.predict).parameters
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         self._keywords = [name for name in _SB3_KEYWORDS if takes_any or name in parameters]
@@ -115,6 +117,8 @@ class Actor:
 
     def act(self, observation: object, batch_shape: tuple[int, ...] = ()) -> Any:
         """The action for an observation, or for a batch of them whose envs are on the first axis."""
+        if self._normaliser is not None:
+            observation = self._normaliser.normalize_obs(observation)
         episode_start = np.full(batch_shape or 1, self._is_first_slot)
         offered = {"deterministic": True, "state": self._state, "episode_start": episode_start}
         result = self._predict(observation, **{name: offered[name] for name in self._keywords})

@@ -33,7 +33,7 @@ class Calls(Enum):
 
 def how_to_call(policy: Network, scenario: Scenario, env_options: EnvOptions) -> Calls:
     """Compare its actions in single envs, in a batch and after a long past. The trial leaves the object as it was."""
-    if _takes_batches(policy):
+    if takes_batches(policy):
         return Calls.IN_BATCHES
     observations, n_action_entries = _trial_observations(scenario, env_options)
     one_action = (n_action_entries,)
@@ -74,16 +74,16 @@ def copy_of(policy: Network) -> Network:
         return policy
 
 
-def _takes_batches(policy: Network) -> bool:
+def takes_batches(policy: Network) -> bool:
     """Whether that is known without a trial."""
     if isinstance(policy, JointPolicy):
-        return all(_takes_batches(each) for each in policy.by_agent.values())
+        return all(takes_batches(each) for each in policy.by_agent.values())
     return any(kind.__module__.startswith(_LIBRARIES) for kind in type(policy).__mro__)
 
 
 def _copy_of_users_object(policy: Network) -> Network:
     """A library's model is large and remembers nothing, so it is not copied."""
-    if _takes_batches(policy):
+    if takes_batches(policy):
         return policy
     return copy_of(policy)
 

@@ -4,9 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
 from baselines.evaluation.adapters import Actor, Network, network_policy
 from baselines.evaluation.policy import Policy
 from baselines.evaluation.training_context import spaces_of_model
@@ -59,17 +56,12 @@ class JointPolicy:
 
     def predict(self, observation: Observation, state: Actors | None = None) -> tuple[Real, Actors]:
         """The single agent's action for its observation, or for a batch. The state holds each agent's own."""
-        actors = state or {agent: Actor(policy) for agent, policy in self.by_agent.items()}
+        actors = state or {agent: Actor(policy, normaliser=self.normaliser) for agent, policy in self.by_agent.items()}
         batch_shape = observation.shape[:-1]
         actions = {}
         for agent, own_observation in self.team.observations(observation).items():
-            actions[agent] = actors[agent].act(self._normalised(own_observation), batch_shape)
+            actions[agent] = actors[agent].act(own_observation, batch_shape)
         return self.team.joint_action(actions, batch_shape), actors
-
-    def _normalised(self, observation: Observation) -> NDArray[np.float32]:
-        if self.normaliser is None:
-            return observation
-        return self.normaliser.normalize_obs(observation)
 
 
 def joint_policy(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> Policy:

@@ -9,12 +9,22 @@ from pathlib import Path
 from typing import Any, cast
 
 from baselines.evaluation.adapters import function_policy, network_policy, solver_policy, with_predict
+from baselines.evaluation.batch_trial import takes_batches
 from baselines.evaluation.policy_groups import Member, PolicyGroup
 from baselines.evaluation.problem import all_baselines
 from baselines.evaluation.rules import as_rule
+from baselines.evaluation.run import Runnable
 from baselines.evaluation.team_members import check_seeds, for_all_users, member_of_mapping, team_of
 from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_recurrent, spaces_of_model
-from baselines.evaluation.unwrap import EnvDescription, channels_behind, has_memory, has_own_step, unwrap, wrapper_names
+from baselines.evaluation.unwrap import (
+    EnvDescription,
+    channels_behind,
+    has_memory,
+    has_own_step,
+    lone_normaliser,
+    unwrap,
+    wrapper_names,
+)
 from baselines.evaluation.wrapped_network import WrappedNetwork
 from baselines.evaluation.wrappers import PASS_ENV, copies_of
 from baselines.policies import BaselinePolicy, parse_spec
@@ -232,9 +242,14 @@ def _with_wrappers(name: str, member: Member, env: EnvDescription | None) -> Mem
     context = replace(member.context, facts=facts)
     if not copies:
         return replace(member, context=context)
+
+    factory: Runnable = WrappedNetwork(name, member.policy, copies, env.options)
+    normaliser = lone_normaliser(env)
+    if normaliser is not None and takes_batches(member.policy):  # so that episodes can still run side by side
+        factory = partial(network_policy, member.policy, context.actions, normaliser=normaliser)
     return replace(
         member,
-        factory=WrappedNetwork(name, member.policy, copies, env.options),
+        factory=factory,
         context=replace(context, episode_slots=env.episode_slots),
         is_stateful=member.is_stateful or any(has_memory(wrapper) for wrapper in env.wrappers),
         source="",  # since the weights alone no longer identify it

@@ -1,5 +1,6 @@
 """Fitting a policy to the slots of an evaluation: the env options that it is run under, or why it cannot be run."""
 
+from collections.abc import Callable
 from functools import partial
 
 from baselines.evaluation.adapters import network_policy, solver_policy, with_own_options
@@ -8,7 +9,7 @@ from baselines.evaluation.evaluation_set import EvaluationSet
 from baselines.evaluation.joint_policy import JointPolicy
 from baselines.evaluation.model_spaces import options_by_shapes, shapes_of, shows_wrappers
 from baselines.evaluation.one_by_one import one_by_one
-from baselines.evaluation.policy import Policy, PolicyFactory
+from baselines.evaluation.policy import Policy
 from baselines.evaluation.policy_groups import Member, PolicyGroup
 from baselines.evaluation.problem import evaluation_of
 from baselines.evaluation.resolved_policy import ResolvedPolicy
@@ -76,7 +77,8 @@ def _options_by_seed(group: PolicyGroup, scenario: Scenario, shared: EnvOptions)
     with naming(group.name):
         options_by_seed = [_fitted_options(member, scenario, shared) for member in group.members]
     for member, env_options in zip(group.members, options_by_seed, strict=True):
-        if not member.wrapped and shows_wrappers(member.policy, scenario, member.as_trained(env_options)):
+        has_wrappers = "wrappers" in member.context.facts
+        if not has_wrappers and shows_wrappers(member.policy, scenario, member.as_trained(env_options)):
             warn(
                 f"{group.name}: it seems to have been trained with normalised or otherwise wrapped observations or "
                 f"actions, but is run without; {PASS_ENV}, VecNormalize's statistics included"
@@ -136,11 +138,11 @@ def _calls_of(member: Member, eval_set: EvaluationSet, env_options: EnvOptions) 
 def _factory_of(member: Member, env_options: EnvOptions, calls: Calls) -> Runnable:
     if isinstance(member.factory, WrappedNetwork):  # it steps an env that has its own options, one episode at a time
         return member.factory
-    factory: PolicyFactory = member.factory
+    factory: Callable[..., Policy] = member.factory
     if calls is Calls.ON_COPIES:
         factory = partial(_copied_network, member)
     elif member.is_network and member.context.options.get("one_slot_episodes"):
-        factory = partial(network_policy, member.policy, member.context.actions, forgets=True)
+        factory = partial(factory, forgets=True)
     if changes := member.options_it_lacks(env_options):
         factory = partial(with_own_options, factory, changes)
     if calls is Calls.IN_BATCHES:

@@ -9,7 +9,7 @@ from baselines.evaluation.joint_policy import JointPolicy, joint_policy
 from baselines.evaluation.policy_groups import Member
 from baselines.evaluation.run import naming
 from baselines.evaluation.training_context import TrainingContext, is_recurrent
-from baselines.evaluation.unwrap import EnvDescription, Wrapper, wrapper_names
+from baselines.evaluation.unwrap import EnvDescription, Wrapper, lone_normaliser, wrapper_names
 from baselines.evaluation.wrappers import PASS_ENV
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
@@ -81,10 +81,9 @@ def _joined(
 def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
     """The one wrapper that several agents can be run under."""
     for env in envs:
-        names = wrapper_names(env)
-        if names == ["VecNormalize"]:
-            return env.wrappers[0]
-        if names:
+        if normaliser := lone_normaliser(env):
+            return normaliser
+        if names := wrapper_names(env):
             raise InputError(
                 f"several agents cannot be run under {', '.join(names)}; pass an object whose predict does the same, "
                 "with an env that has no wrappers"

@@ -97,6 +97,13 @@ def wrapper_names(found: EnvDescription) -> list[str]:
     return [type(wrapper).__name__ for wrapper in found.wrappers] + found.hidden
 
 
+def lone_normaliser(found: EnvDescription) -> Wrapper | None:
+    """SB3's `VecNormalize`, if the env has no other wrapper. It can be applied to an observation without an env."""
+    if wrapper_names(found) == ["VecNormalize"] and not has_own_step(found.wrappers[0]):
+        return found.wrappers[0]
+    return None
+
+
 def has_memory(wrapper: Wrapper) -> bool:
     """Whether what it gives may depend on earlier slots. One that has a `reset` of its own has a state to reset."""
     kind = type(wrapper)

@@ -83,6 +83,26 @@ def test_a_model_plays_through_sb3s_wrappers_with_frozen_statistics(model_with_s
     np.testing.assert_allclose(rates_of(model), rates_in(single, model), rtol=1e-4)
 
 
+@pytest.mark.parametrize("one_slot_episodes", [False, True])
+def test_a_model_plays_through_vecnormalize_alone(one_slot_episodes):
+    envs = VecNormalize(DummyVecEnv([lambda: small_env(one_slot_episodes=one_slot_episodes)]))
+    model = model_on(envs).learn(64)
+    envs.training = False
+    np.testing.assert_allclose(rates_of(model), rates_in(envs, model), rtol=1e-4)
+
+
+def test_a_sweep_draws_again_when_the_statistics_have_changed(tmp_path):
+    envs = VecNormalize(DummyVecEnv([small_env]))
+    model = model_on(envs).learn(16)
+    before = agents.sweep("bs_power_dbm", [30], [model], tmp_path, draws=4, workers=1)["mean"][0]
+    envs.obs_rms.mean += 1
+    with pytest.warns(UserWarning, match="so drawn again"):
+        after = agents.sweep("bs_power_dbm", [30], [model], tmp_path, draws=4, workers=2)["mean"][0]
+    assert after != pytest.approx(before)
+    comparison = agents.evaluate([model], n_slots=4, episode_slots=1, workers=1)
+    assert after == pytest.approx(comparison.table()["rate_mbps"].item())
+
+
 def test_an_evaluation_leaves_the_models_own_normaliser_as_it_was(model_with_sb3s_wrappers):
     model = model_with_sb3s_wrappers
     mean = model.env.obs_rms.mean.copy()

@@ -1,4 +1,4 @@
-"""With tasks, episodes run side by side. A wrapped model steps them one after the other, with the same results."""
+"""With tasks, episodes run side by side. Most wrappers step them one after the other, with the same results."""
 
 import gymnasium as gym
 import numpy as np
@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 import torch
 from own_extensions import Tilt
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import agents
 from jcsmc_gym import Scenario
@@ -89,6 +91,23 @@ def test_a_wrapper_that_changes_nothing_changes_no_record(scenario, extensions, 
     assert plain["episode_return"].nunique() == N_EPISODES
     assert (plain["bs_mbit"] > 0).all()  # so the channels matter in every episode
     pd.testing.assert_frame_equal(wrapped, plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "network", "is_batched"), [(PPO, "MlpPolicy", True), (RecurrentPPO, "MlpLstmPolicy", False)]
+)
+def test_vecnormalize_alone_gives_what_stepping_it_gives(algorithm, network, is_batched):
+    envs = VecNormalize(DummyVecEnv([short_env]))
+    model = algorithm(network, envs, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(32)
+    stepped = VecNormalize(DummyVecEnv([lambda: ChangesNothing(short_env())]))
+    stepped.obs_rms = envs.obs_rms
+    mean = envs.obs_rms.mean.copy()
+
+    comparison = evaluated(model)
+    expected = evaluated((model, stepped)).slots().drop(columns="decision_ms")
+    pd.testing.assert_frame_equal(comparison.slots().drop(columns="decision_ms"), expected, rtol=1e-4)
+    assert ("not batched" not in str(comparison)) == is_batched
+    np.testing.assert_array_equal(envs.obs_rms.mean, mean)
 
 
 class RepeatsThreeTimes(gym.Wrapper):
