@@ -78,8 +78,9 @@ def test_a_dataset_of_format_1_gives_its_rates(stored, name):
     assert_gives_its_rates(Dataset.load(stored / name))
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_an_older_journal_is_used_and_left_as_it_is(version, tmp_path):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_older_journal_is_used_and_left_as_it_is(version, tmp_path, monkeypatch):
+    monkeypatch.setattr("baselines.experiments.journal.version", lambda package: "a later release")
     folder = shutil.copytree(DATA / f"format-{version}", tmp_path / "stored")
     before = (folder / "sweep.jsonl").read_bytes()
     with pytest.warns(UserWarning, match=f"12 {DRAWS_ARE_KEPT}"):
@@ -147,6 +148,7 @@ def test_stable_baselines3_itself_opens_a_shipped_agent():
         ("run/last.zip", lambda path: agents.resume(path.parent)),
         ("run/run.json", lambda path: agents.resume(path.parent)),
         ("results.json", lambda path: agents.Comparison.load(path)),
+        ("benchmark.json", agents.BenchmarkResult.load),
         ("dataset.npz", Dataset.load),
         ("dataset.mat", Dataset.load),
         ("dataset.mat", lambda path: Channels.load(Scenario(), path)),
@@ -162,12 +164,13 @@ def test_a_truncated_file_is_named_and_left_alone(stored, name, use, share):
 
 
 def test_newer_formats_are_refused(stored, monkeypatch):
-    for kind in ("run", "results", "dataset", "sweep", "config"):
+    for kind in ("run", "results", "dataset", "sweep", "config", "benchmark"):
         monkeypatch.setitem(FORMAT_VERSIONS, kind, 0)
     for use in (
         lambda: agents.load(stored / "run"),
         lambda: agents.resume(stored / "run"),
         lambda: agents.Comparison.load(stored),
+        lambda: agents.BenchmarkResult.load(stored),
         lambda: Dataset.load(stored / "dataset.mat"),
         lambda: Channels.load(Scenario(), stored / "dataset.npz"),
         lambda: agents.TrainConfig.load(stored / "run" / "config.yaml"),
@@ -199,6 +202,13 @@ def test_a_dataset_of_format_2_opens_with_the_users_powers():
     dataset = Dataset.load(DATA / "format-3" / "dataset.npz")
     assert dataset.decision.user_power_w.shape == (2, 3)
     assert_gives_its_rates(dataset)
+
+
+def test_a_benchmark_of_format_1_opens_whole():
+    result = agents.BenchmarkResult.load(DATA / "format-1")
+    assert result.table()["score"].item() == pytest.approx(0.78218, abs=1e-5)
+    assert result.runs()["hyperparameters"].tolist() == [{"entry": 0.0}, {"entry": 0.1}]
+    assert result.curves()["steps"].tolist() == [10, 20, 10, 20]
 
 
 def test_results_of_format_4_open_whole():
