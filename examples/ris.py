@@ -1,4 +1,16 @@
-"""An RIS whose phases are the action: python examples/ris.py [FOLDER [STEPS [SLOTS]]]"""
+"""An RIS whose phases are the action: python examples/ris.py [FOLDER [STEPS [SLOTS]]]
+
+The RIS stands 5 m from the users and 50 m from the base station, which sees it at the angle θ. With the phases φ_l,
+user k's direct path h_k becomes
+
+    h_k + η·a(θ)·Σ_l f_kl·exp(j·φ_l).
+
+Here f_kl is Rayleigh fading that is drawn anew in each slot, and η is the amplitude gain of both hops, each with a
+path-loss exponent of 2.2. An action of complex numbers avoids the jump from π to −π, which a network learns poorly.
+
+The alignment takes the phases of the leading singular vector of the users' paths. That would maximise their summed
+received power if the elements could also change amplitudes.
+"""
 
 import sys
 from dataclasses import replace

@@ -1,4 +1,11 @@
-"""A UAV base station whose motion is the action: python examples/uav.py [FOLDER [STEPS [SLOTS]]]"""
+"""A UAV base station whose motion is the action: python examples/uav.py [FOLDER [STEPS [SLOTS]]]
+
+The radar target and a cluster of three users are placed at random in each episode. Every link is scaled by the model's
+path loss for its current length. The angles stay as they are, and there is no clutter.
+
+The tuned rule flies to the point three quarters of the way from the target to the users' centre. This fraction lies
+between the best two of 0.5, 0.6, 0.7, 0.8 and 0.9 on episodes of another seed.
+"""
 
 import sys
 from dataclasses import replace

@@ -9,8 +9,8 @@ A new problem is for another kind of decision in the same system. To add one:
    `Problem`. It may reuse the observations and the plain `Workload` of the paper's problem.
 2. In a new folder of `baselines/`, write its `ProblemEvaluation`, with a recorder, `Statistics`, a `SweepMethod` and a
    `Tuner`. `baselines/tasks/` is the example of a problem without an optimum.
-3. Add it to `PROBLEMS`, with its id, a preset and the options that mean nothing to it. It needs a shared policy of its
-   own only to train with `policy: shared`.
+3. Add it to `PROBLEMS`, with its id, a preset and the options that mean nothing to it. It needs a `SharedPolicyBase` of
+   its own only to train with `policy: shared`.
 4. Declare its settings under that name: a section of `Scenario`, a flag of `EnvOptions`, and labels in
    `plots/labels.py`. For `jcsmc list`, add a table to `jcsmc_cli/listing.py`.
 """

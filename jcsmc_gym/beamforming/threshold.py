@@ -29,8 +29,9 @@ def power_at_w(least_w: float, budget_w: float, level: float) -> float:
 def least_power_w(system: System, slot: Slot, direction: Complex, threshold: float, scratch: Scratch) -> float:
     """The power P at which a unit-norm direction just meets the threshold. It is huge if no power is enough.
 
-    With the direction's `sensing_terms` S, X and C, P is the positive root of (SC − |X|²)·P² + (S − γC)·P − γ = 0,
-    where γ is the threshold. Each of the two forms of that root is used where it has no cancellation.
+    Let S, X and C be the direction's `sensing_terms`. By the Sherman–Morrison formula, its SINR is
+    P·S − P²·|X|²/(1 + P·C). So for the threshold γ, P is the positive root of (SC − |X|²)·P² + (S − γC)·P − γ = 0.
+    Each of the two forms of that root is used where it has no cancellation.
     """
     signal, cross, clutter_to_noise = sensing_terms_of(system, slot, direction, scratch)
     square = max(signal * clutter_to_noise - abs2(cross), 0.0)
