@@ -70,7 +70,7 @@ class TensorBoardLogger(BaseLogger):
         """Run a policy on the validation slots, and add a point for it and for every baseline.
 
         Args:
-            policy: An object with `predict`, a function of (scenario, channels) or a baseline, as for `evaluate`.
+            policy: One policy, in any form that `evaluate` takes beside an env.
             step: The number of env steps so far.
 
         Returns:

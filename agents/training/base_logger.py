@@ -7,11 +7,13 @@ from typing import NamedTuple, SupportsFloat
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.storage.saved_agents import policy_groups
 from agents.training.info_means import InfoMeans
 from agents.training.tensorboard import TensorBoardLog
-from baselines.evaluation.recognise import to_groups
 from baselines.evaluation.score import merit
 from baselines.evaluation.validation import Validation
+from jcsmc_gym import InputError
+from jcsmc_gym.physics.algebra import Real
 from jcsmc_gym.physics.slot import Info
 
 
@@ -38,8 +40,11 @@ class BaseLogger:
         Args:
             info: The info as `step` returned it, from a single env, a Gymnasium vector env or an SB3 `VecEnv`.
             reward: That step's reward, or its rewards of shape (num_envs,).
+
+        Raises:
+            InputError: If they are those of several agents, or there is not one reward for each env.
         """
-        rewards = np.asarray(reward, float)
+        rewards = _checked_rewards(info, reward)
         if not isinstance(info, dict):
             self._means.add(info, rewards)
         elif rewards.ndim:
@@ -79,7 +84,9 @@ class BaseLogger:
 
     def _validate(self, policy: object, step: int) -> Validated:
         """Chart a policy beside the baselines, and keep its score. It knows its env, or is in a pair with one."""
-        (agent,) = to_groups({"the agent": policy})
+        (agent,) = policy_groups({"the agent": policy})
+        if len(agent.members) > 1:
+            raise InputError(f"policy: expected one, got {len(agent.members)} training seeds; give each a logger")
         record = self._validation.run(agent)
         self._board.add_evaluation(record, step)
         headline = self._validation.headline
@@ -88,3 +95,18 @@ class BaseLogger:
         if headline == "rate_mbps":  # there is no score
             self.scores[step] = math.nan
         return Validated(headline, value, merit(record, self._validation.by_reward))
+
+
+def _checked_rewards(info: Info | Sequence[Info], reward: ArrayLike) -> Real:
+    """The reward as an array, if the info is that of as many envs."""
+    if isinstance(reward, Mapping) or (isinstance(info, dict) and "user_0" in info):
+        raise InputError("add_step: expected one agent's info and the single agent's reward, not one for each agent")
+    rewards = np.asarray(reward, float)
+    if isinstance(info, dict):
+        of_slots = info.get("final_info", info)
+        shape = np.shape(of_slots.get("rate_mbps", rewards))  # a step that only resets has no rate
+    else:
+        shape = (len(info),)
+    if rewards.shape[:1] != shape:  # the trainer may have a further axis, for the users
+        raise InputError(f"reward: expected one for each env of the info, in the shape {shape}; got {rewards.shape}")
+    return rewards

@@ -10,9 +10,11 @@ from jcsmc_gym.physics.slot import Info
 
 BATCH_INFO = "batch_info"  # under this key, the first env's info may hold the values of the whole batch
 _MOST_WAITING_INFOS = 4096
+_IN_EVERY_SLOT = "rate_mbps"  # the info of a step that only resets lacks it
 _NOT_SHOWN = (
     "choice",  # its numbers are names
     "latency_ms",  # it is 0 wherever no task ended
+    "final_obs",
     "terminal_observation",  # SB3 adds this one and the next
     "TimeLimit.truncated",
 )
@@ -27,13 +29,16 @@ class InfoMeans:
         self._waiting: list[Info] = []  # adding up many at once is faster
 
     def add(self, infos: Sequence[Info], rewards: Real) -> None:
-        """Count one step, given the info and the reward of each env."""
+        """Count one step, given the info and the reward of each env, but not the envs that it has only reset."""
         if BATCH_INFO in infos[0]:
             for name, of_batch in infos[0][BATCH_INFO].items():
                 self._add_entry(name, [of_batch], slots_each=len(infos))
             return
-        self._add_entry("reward", [rewards], slots_each=len(infos))
-        self._waiting += infos
+        for info, reward in zip(infos, np.atleast_1d(rewards).tolist(), strict=True):
+            of_slot = info | info.get("final_info", {})
+            is_from_sb3 = "TimeLimit.truncated" in info  # whose envs never spend a step on a reset
+            if is_from_sb3 or _IN_EVERY_SLOT in of_slot:
+                self._waiting.append(of_slot | {"reward": reward})
         if len(self._waiting) > _MOST_WAITING_INFOS:
             self._add_waiting()
 
@@ -43,11 +48,11 @@ class InfoMeans:
             self.add_batch(info["final_info"], rewards)
         for name, values in info.items():
             has_it = info.get(f"_{name}")
-            if has_it is None or isinstance(values, dict) or name in ("final_obs", "reward") or not has_it.any():
+            if has_it is None or isinstance(values, dict) or name == "reward" or not has_it.any():
                 continue
             n_slots = int(has_it.sum())
             self._add_entry(name, [values[has_it]], n_slots)
-            if name == "rate_mbps":  # every simulated slot has it
+            if name == _IN_EVERY_SLOT:
                 self._add_entry("reward", [rewards[has_it]], n_slots)
 
     def take(self) -> dict[str, float]:
@@ -61,9 +66,7 @@ class InfoMeans:
         return means
 
     def _add_waiting(self) -> None:
-        names = set().union(*self._waiting)
-        names.discard("reward")  # that chart is for the reward that the env returns
-        for name in names:
+        for name in set().union(*self._waiting):
             values = [info[name] for info in self._waiting if name in info]
             self._add_entry(name, values, slots_each=1)
         self._waiting.clear()

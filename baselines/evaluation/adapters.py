@@ -37,8 +37,12 @@ class _ObservationFunction:
 
 def with_predict(policy: Any) -> Any:
     """A function from the observation to the action as a `Network`. Any other policy is returned as it is."""
-    is_function = inspect.isroutine(policy) and policy.__name__ != "predict"
-    if is_function and len(inspect.signature(policy).parameters) == 1:
+    is_network = hasattr(policy, "predict") or getattr(policy, "__name__", "") == "predict"
+    if is_network or isinstance(policy, type) or not callable(policy):
+        return policy
+    parameters = inspect.signature(policy).parameters.values()
+    n_required = sum(parameter.default is parameter.empty for parameter in parameters)
+    if n_required == 1:
         return _ObservationFunction(policy)
     return policy
 

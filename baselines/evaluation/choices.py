@@ -39,9 +39,23 @@ def choose_scenario(
         )
     if own:
         _warn_of_unknown_scenarios(groups, "that of the other policies")
-        return own.pop()
+        return _under_family(own.pop(), family)
     _warn_of_unknown_scenarios(groups, "the paper's")
     return Scenario()
+
+
+def _under_family(own: Scenario, family: Family | None) -> Scenario:
+    """The policies' scenario. The caller has not named it, so a clash with the family needs its own way on."""
+    if family is None:
+        return own
+    try:
+        family.check_unset(own.model_dump(exclude_defaults=True))
+    except InputError:
+        raise InputError(
+            f"scenario: the policies' own sets fields that the family {family} draws. To run in one scenario, name it "
+            "with scenario (--scenario). To run in the family, name both the family and the scenario 'paper'"
+        ) from None
+    return own
 
 
 def _own_scenarios(groups: list[PolicyGroup], family: Family | None) -> set[Scenario]:

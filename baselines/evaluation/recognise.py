@@ -104,7 +104,7 @@ def _members_of(name: str, policy: Any, load: Loader | None, beside: object = No
 def _as_in_env(name: str, member: Member, env_of_pair: EnvDescription | None) -> Member:
     """Wrappers and agents come from the pair's env if there is one. What a model was trained on comes from its own."""
     own_env = _env_of_model(member.policy)
-    if team := team_of(member, env_of_pair):
+    if team := team_of(name, member, env_of_pair):
         return for_all_users(name, member, team, [env for env in (env_of_pair, own_env) if env is not None])
     return _with_wrappers(name, member, env_of_pair or own_env)
 

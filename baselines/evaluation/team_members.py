@@ -28,14 +28,22 @@ def member_of_mapping(name: str, policies: Mapping[str, Network], env: EnvDescri
     return Member(partial(joint_policy, joint), context, joint, is_stateful=is_stateful, in_pair=True)
 
 
-def team_of(member: Member, env: EnvDescription | None) -> TeamOptions | None:
+def team_of(name: str, member: Member, env: EnvDescription | None) -> TeamOptions | None:
     """The agents that a run's policy is for, or None if it decides for the whole system."""
     if not member.is_network:
         return None
+    own = member.context.team
+    if env is None:
+        return own
+    if own is not None and env.team not in (None, own):
+        raise InputError(
+            f"{name}: it is for an env with discrete={own.discrete} and base_station={own.base_station}, which its "
+            "pair's is not; pass such an env, or a mapping from each agent to its policy"
+        )
     is_saved_agent = member.context.check_fit is not None  # which knows what it was trained as
-    if env is None or is_saved_agent:
-        return member.context.team
-    return member.context.team or env.team
+    if is_saved_agent:
+        return own
+    return own or env.team
 
 
 def for_all_users(name: str, member: Member, team: TeamOptions, envs: list[EnvDescription]) -> Member:

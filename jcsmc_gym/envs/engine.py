@@ -66,7 +66,7 @@ class Engine(OwnsArrays):
 
     def observe(self) -> NDArray[np.float32]:
         """The observation of the current slot."""
-        return self.observations.observe(self.simulator.now.estimate)
+        return self.observations.observe(self.now.estimate)
 
     def decide(self, action: ArrayLike, out: Decisions | None = None) -> Decided:
         """Map an action to its decisions in the current slot. The arrays of `out` may be reused for them."""

@@ -8,8 +8,6 @@ A user has a preference for each tier, a switch that pauses its task, and one th
 competed with the tiers, a learner would avoid it by raising all three, until clipping made them equal.
 """
 
-from typing import cast
-
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
@@ -28,7 +26,7 @@ from jcsmc_gym.simulation import Decision
 from jcsmc_gym.tasks.dynamics import TaskState
 from jcsmc_gym.tasks.planner import MATCHED, Planner
 from jcsmc_gym.tasks.requests import Request, checked_request
-from jcsmc_gym.tasks.schedule import Schedule
+from jcsmc_gym.tasks.schedule import PlannedSchedule
 from jcsmc_gym.tasks.slot import CHOICES, DROP, N_TIERS, NOT_STARTED, WAIT, ScheduleBatch
 
 # A user has one entry for each of the CHOICES, and then its speed.
@@ -100,8 +98,9 @@ class TaskActions(ActionMapping):
     def encode(self, decision: object, batch: SlotBatch) -> NDArray[np.float32]:
         """A rate outside the range of the speeds gets the nearest speed, but a task with the rate 0 waits."""
         request = checked_request(decision, batch)
-        if self._direct is None and request.beam is not None and cast(Schedule, decision).beam_entries is None:
-            raise InputError("beam: this action holds a matched beamformer; give beam_entries, or use beam='antenna'")
+        has_own_beam = request.beam is not None and not isinstance(decision, PlannedSchedule)
+        if has_own_beam and self._direct is None:
+            raise InputError("beam: this action holds a matched beamformer; leave it out, or use beam='antenna'")
         state = TaskState.of(batch)
         usable_s = self._usable_slots(state, request.choice) * self.planner.tasks.slot_s
         has_task = state.unfinished_mbit > 0

@@ -21,8 +21,9 @@ def points(folder, tag):
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
-def test_the_means_leave_out_steps_that_only_reset(mode, tmp_path):
-    envs = gym.make_vec("JCSMC-Structured-Binary-v0", 4, autoreset_mode=mode)
+@pytest.mark.parametrize("wrap", [lambda envs: envs, gym.wrappers.vector.DictInfoToList], ids=["dict", "list"])
+def test_the_means_leave_out_steps_that_only_reset(mode, wrap, tmp_path):
+    envs = wrap(gym.make_vec("JCSMC-Structured-Binary-v0", 4, autoreset_mode=mode, reward_scale_mbps=100))
     envs.reset(seed=0)
     earned = []
     with agents.TensorBoardLogger(envs, tmp_path, **QUICK) as logger:
@@ -30,10 +31,28 @@ def test_the_means_leave_out_steps_that_only_reset(mode, tmp_path):
             _, rewards, terminated, _, info = envs.step(np.zeros(envs.action_space.shape))
             logger.add_step(info, rewards)
             earned += rewards[terminated].tolist()
-        logger.write_means(16)
+        means = logger.write_means(16)
         score = logger.validate("heuristic", 16)
     assert points(tmp_path / "agent", "env/reward") == [(16, pytest.approx(np.mean(earned)))]
+    assert means["env/rate_mbps"] == pytest.approx(100 * np.mean(earned))
+    assert "env/final_obs" not in means
     assert points(tmp_path / "heuristic", "eval/score") == [(16, pytest.approx(score))]
+
+
+@pytest.mark.parametrize("mode", [gym.vector.AutoresetMode.NEXT_STEP, gym.vector.AutoresetMode.SAME_STEP])
+def test_the_logger_refuses_one_reward_for_a_batch(mode, tmp_path):
+    envs = gym.make_vec("JCSMC-Structured-Binary-v0", 4, autoreset_mode=mode)
+    envs.reset(seed=0)
+    _, rewards, _, _, info = envs.step(np.zeros(envs.action_space.shape))
+    with agents.TensorBoardLogger(envs, tmp_path, **QUICK) as logger, pytest.raises(InputError, match="for each env"):
+        logger.add_step(info, rewards.mean())
+
+
+def test_the_logger_validates_an_included_agent_and_refuses_several_seeds(tmp_path):
+    with agents.TensorBoardLogger(agents.load("ppo-partial").make_env(), tmp_path, **QUICK) as logger:
+        assert logger.validate("ppo-partial", 0) == logger.validate(agents.load("ppo-partial"), 1)
+        with pytest.raises(InputError, match="2 training seeds"):
+            logger.validate(["heuristic", "random"], 2)
 
 
 def test_the_callback_writes_to_the_logger_that_it_is_given_and_leaves_it_open(tmp_path):

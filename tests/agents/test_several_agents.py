@@ -1,5 +1,7 @@
 """Training and evaluating the policies of several agents."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from own_extensions import Halved, Tilt
@@ -183,6 +185,39 @@ def test_users_run_under_an_extension_and_in_a_sweep(model, tmp_path):
 def test_policies_that_do_not_fit_their_agents_are_refused(model, pair, scenario, message):
     with pytest.raises(InputError, match=message):
         agents.evaluate({"mine": pair(model)}, scenario, **SMALL)
+
+
+@pytest.mark.parametrize("option", ["discrete", "base_station"])
+def test_a_pair_with_other_agents_than_the_policys_own_is_refused(option):
+    with pytest.raises(InputError, match=f"{option}=False"):
+        agents.evaluate([("tasks-users", parallel_env(**{option: True}))], "deadlines")
+
+
+def test_a_function_may_have_further_arguments_with_values():
+    def chosen(observation, action=12):
+        return action
+
+    env = parallel_env(discrete=True)
+    assert_same_rows({"plain": (lambda _: 12, env), "default": (chosen, env)})
+    assert_same_rows({"plain": (lambda _: 2, env), "partial": (partial(chosen, action=2), env)})
+
+
+def test_a_policys_scenario_that_clashes_with_a_family_gets_a_way_on(model):
+    with pytest.raises(InputError, match="name it with scenario"):
+        agents.evaluate([("tasks-users", parallel_env())])
+    with pytest.raises(InputError, match="name both the family and the scenario 'paper'"):
+        agents.evaluate([model], family="deadlines")
+    assert agents.evaluate([model], "paper", family="deadlines", **SMALL).n_slots == SMALL["n_slots"]
+
+
+def test_the_logger_refuses_the_values_of_all_agents(tmp_path):
+    env = parallel_env()
+    env.reset(seed=0)
+    _, rewards, _, _, infos = env.step(dict.fromkeys(USERS, BS))
+    with agents.TensorBoardLogger(env, tmp_path, [], eval_slots=100, progress=False) as logger:
+        for info, reward in [(infos, rewards), (infos, 0.0), (infos["user_0"], list(rewards.values()))]:
+            with pytest.raises(InputError, match="for each"):
+                logger.add_step(info, reward)
 
 
 def test_a_scheduler_is_no_policy_of_one_user():

@@ -124,6 +124,12 @@ def test_an_earlier_observation_is_refused():
         policy.predict(observation)
 
 
+def test_an_env_that_has_not_been_reset_is_refused():
+    env = gym.make(ID)
+    with pytest.raises(InputError, match="call reset"):
+        baselines.make_policy("edf", env).predict(np.zeros(env.observation_space.shape))
+
+
 def test_an_evaluation_runs_it_as_its_baseline():
     made = baselines.make_policy("all-bs", gym.make(ID), speed=2)
     table = agents.evaluate({"made": made, "named": "all-bs:speed=2"}, "deadlines", n_slots=200, workers=1).table()
@@ -168,6 +174,7 @@ def test_a_decoded_action_is_encoded_with_its_beam_entries(busy_env):
         (Schedule(7), "choice"),
         (Schedule([0, 1]), "shape"),
         (Schedule(0, beam=np.zeros(8)), "matched beamformer"),
+        (Schedule(0, beam=np.zeros(8), beam_entries=[0, 0]), "matched beamformer"),
     ],
 )
 def test_what_no_action_stands_for_is_refused(busy_env, decision, message):
