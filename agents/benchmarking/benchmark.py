@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.benchmarking.algorithms import ALGORITHMS
-from agents.benchmarking.finished_runs import FinishedRuns
+from agents.benchmarking.finished_runs import FinishedRuns, discard_results
 from agents.benchmarking.scoring import score_policy, train_and_score
 from agents.storage.code_argument import Code
 from baselines.benchmark import protocol
@@ -83,6 +83,8 @@ def benchmark(
             _refuse_unused(seeds=seeds, steps=steps, envs=envs, keep_runs=keep_runs or None)
             _check_no_result(folder, overwrite)
             method = _score_trained(train, name or "Trained policies", pool, code)
+            if overwrite:
+                discard_results(folder)
         else:
             _refuse_code(code)
             function = _training_function(train)
@@ -90,12 +92,14 @@ def benchmark(
             wanted = [(env_id, seed) for seed in _checked_seeds(seeds) for env_id in env_ids]
             method = Method(name or function.name, [], identity=fingerprint([function.value, steps]))
             finished = FinishedRuns(folder, method.name, method.identity)
-            runs = finished.read(overwrite, keep_runs)
+            if overwrite:
+                discard_results(folder)
+            runs = finished.read(keep_runs)
             if not runs:
                 _check_no_result(folder, overwrite)
             missing = [key for key in wanted if key not in runs]
             jobs = [partial(train_and_score, function, env_id, steps, seed) for env_id, seed in missing]
-            for run in pool.stream(jobs, "runs"):
+            for run in pool.as_they_end(jobs, "runs"):
                 finished.add(run)
                 runs[run.env_id, run.seed] = run
             method = method._replace(runs=[runs[key] for key in sorted(runs)])

@@ -3,29 +3,34 @@
 from dataclasses import replace
 from pathlib import Path
 
+from baselines.benchmark.result import files_of_result
 from baselines.benchmark.runs import Method, Run, read_method, write_method
 from jcsmc_gym import InputError
+
+_SUBFOLDER = "finished"
+
+
+def discard_results(out: Path | None) -> None:
+    """Delete the folder's finished runs and its result, so that no later call takes either for its own."""
+    if out is not None:
+        for path in [*(out / _SUBFOLDER).glob("*.json"), *files_of_result(out)]:
+            path.unlink(missing_ok=True)
 
 
 class FinishedRuns:
     """Each run has a file of its own. Without a folder, nothing is kept."""
 
     def __init__(self, out: Path | None, name: str, identity: str) -> None:
-        self._folder = out and out / "finished"
+        self._folder = out and out / _SUBFOLDER
         self._name = name
         self._identity = identity
 
-    def read(self, overwrite: bool, keep_runs: bool) -> dict[tuple[str, int], Run]:
-        """The stored runs by their env and seed. Those of another function or other steps need one of the flags."""
+    def read(self, keep_runs: bool) -> dict[tuple[str, int], Run]:
+        """The stored runs by their env and seed. Those of another function or other steps need `keep_runs`."""
         if self._folder is None:
             return {}
-        paths = sorted(self._folder.glob("*.json"))
-        if overwrite:
-            for path in paths:
-                path.unlink()
-            return {}
         runs: dict[tuple[str, int], Run] = {}
-        for path in paths:
+        for path in sorted(self._folder.glob("*.json")):
             stored = read_method(path)
             has_changed = stored.identity != self._identity
             if has_changed and not keep_runs:

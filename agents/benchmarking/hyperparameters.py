@@ -19,9 +19,14 @@ def hyperparameters_of(member: Member) -> dict[str, Any]:
     """A baseline's options, the policy's own attribute `hyperparameters`, or else the settings of its training."""
     if member.baseline:
         return {"baseline": member.source}
-    policy = member.policy
+    return _of_policy(member.policy)
+
+
+def _of_policy(policy: Any) -> dict[str, Any]:
     if isinstance(policy, JointPolicy):
-        policy = policy.policies
+        return _of_policy(policy.policies)
+    if isinstance(policy, Mapping):
+        return {agent: _of_policy(own) for agent, own in policy.items()}
     if isinstance(getattr(policy, "hyperparameters", None), Mapping):
         return _as_json(policy.hyperparameters)
     if isinstance(policy, Agent):

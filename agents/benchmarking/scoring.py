@@ -10,15 +10,15 @@ from typing import Any
 import torch  # noqa: F401  (once it is loaded, a job seeds it and holds it to one thread, in any process)
 
 from agents.benchmarking.hyperparameters import hyperparameters_of
+from agents.benchmarking.steps import steps_of
 from agents.storage.code_argument import Code
 from agents.storage.saved_agents import policy_groups
 from baselines.benchmark import protocol
 from baselines.benchmark.runs import Run
 from baselines.evaluation.adapters import with_predict
-from baselines.evaluation.policy_groups import Member
 from baselines.evaluation.problem import all_baselines
 from baselines.workers.pool import IN_PROCESS, Pool
-from jcsmc_gym import InputError, limits
+from jcsmc_gym import InputError
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.seeds import global_generators
 
@@ -29,7 +29,7 @@ def score_policy(name: str, policy: Any, env_id: str, pool: Pool, code: Code = (
     results = protocol.run_episodes(group, env_id, protocol.episodes_of(env_id), pool)
     runs = []
     for index, (member, (returns, violations)) in enumerate(zip(group.members, results, strict=True)):
-        run = Run(env_id, index, _steps_of(member), returns.tolist(), violations.tolist(), hyperparameters_of(member))
+        run = Run(env_id, index, steps_of(member), returns.tolist(), violations.tolist(), hyperparameters_of(member))
         runs.append(run)
     return runs
 
@@ -41,7 +41,9 @@ def _for_env(policy: Any, env_id: str) -> Any:
     if isinstance(policy, str) and policy.partition(":")[0] in all_baselines():
         return policy
     scenario, options = protocol.env_arguments(env_id)
-    return with_predict(policy), {"scenario": scenario, **dict(options)}
+    arguments = {"scenario": scenario, **dict(options)}
+    del arguments["offloading"]  # both modes have the same spaces, so only a model's own shows that it does not fit
+    return with_predict(policy), arguments
 
 
 def train_and_score(train: CallableRef, env_id: str, steps: int, seed: int) -> Run:
@@ -60,17 +62,23 @@ def train_and_score(train: CallableRef, env_id: str, steps: int, seed: int) -> R
             start_s = time.perf_counter()
     if not curve:
         raise InputError(f"{train.name}: it yielded nothing; expected pairs of (steps so far, policy)")
-    last_steps, _ = curve[-1]
-    return replace(run, seed=seed, steps=int(last_steps), curve=curve, training_s=round(training_s, 1))
+    most_steps = max(steps_so_far for steps_so_far, _ in curve)
+    return replace(run, seed=seed, steps=int(most_steps), curve=curve, training_s=round(training_s, 1))
 
 
 def _checkpoints(train: CallableRef, env_id: str, steps: int, seed: int) -> Iterator[tuple[int | None, object]]:
-    """The policy that the function returns, or those that it yields, each with the steps that it states."""
+    """The policies that the function yields and returns, each with the steps that it states."""
     result = train.value(env_id, steps, seed)
     if not inspect.isgenerator(result):
         yield None, result
         return
-    for item in result:
+    while True:
+        try:
+            item = next(result)
+        except StopIteration as end:
+            if end.value is not None:  # it has returned a policy after its last checkpoint
+                yield None, end.value
+            return
         if not (isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], Integral) and int(item[0]) >= 0):
             raise InputError(f"{train.name}: expected it to yield pairs of (steps so far, policy)")
         yield int(item[0]), item[1]
@@ -80,12 +88,3 @@ def _counted_steps(of_policy: int | None, stated: int | None, allowed: int) -> i
     """The higher of the policy's own count and the stated one. With neither, it is taken to have used what it could."""
     known = [steps for steps in (of_policy, stated) if steps is not None]
     return max(known, default=allowed)
-
-
-def _steps_of(member: Member) -> int | None:
-    if member.baseline:
-        return 0
-    steps = member.context.facts.get("steps", getattr(member.policy, "num_timesteps", None))
-    if steps is None:
-        return None
-    return limits.check_count("num_timesteps", steps, 10**15, least=0)

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 RESULT_FILE = "benchmark.json"
 
 
+def files_of_result(folder: Path) -> list[Path]:
+    """All that `BenchmarkResult.save` writes."""
+    return [(folder / RESULT_FILE).with_suffix(suffix) for suffix in (".json", ".csv", ".tex", ".png", ".pdf")]
+
+
 class BenchmarkResult:
     """The scores of one method on the benchmark. `agents.benchmark` and `load` return one, and `print` shows it.
 
@@ -101,14 +106,14 @@ class BenchmarkResult:
         """
         from baselines.benchmark import figure  # loads matplotlib
 
-        path = Path(folder) / RESULT_FILE
-        write_method(path, self._method)
-        write_csv(path.with_suffix(".csv"), self.table().reset_index(), "benchmark")
-        write_text(path.with_suffix(".tex"), text.latex_table(self._method))
+        json_path, csv_path, latex_path, *figure_paths = files_of_result(Path(folder))
+        write_method(json_path, self._method)
+        write_csv(csv_path, self.table().reset_index(), "benchmark")
+        write_text(latex_path, text.latex_table(self._method))
         drawn = figure.draw([self._method])
-        for suffix in (".png", ".pdf"):
-            figure.save(drawn, path.with_suffix(suffix))
-        return path
+        for path in figure_paths:
+            figure.save(drawn, path)
+        return json_path
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

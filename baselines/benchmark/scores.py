@@ -79,4 +79,6 @@ def departures(runs: Sequence[Run]) -> list[str]:
     has_learnt = most_steps > 0
     if has_learnt and min(map(len, of_envs.values())) < len(protocol.SEEDS):
         sentences.append(f"There are fewer than {len(protocol.SEEDS)} training seeds.")
+    elif has_learnt and any(set(protocol.SEEDS) - {run.seed for run in own} for own in of_envs.values()):
+        sentences.append("The training seeds are not those of the protocol.")
     return sentences

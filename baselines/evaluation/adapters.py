@@ -37,7 +37,7 @@ class _ObservationFunction:
 
 def with_predict(policy: Any) -> Any:
     """A function from the observation to the action as a `Network`. Any other policy is returned as it is."""
-    is_network = hasattr(policy, "predict") or getattr(policy, "__name__", "") == "predict"
+    is_network = hasattr(policy, "predict") or (inspect.ismethod(policy) and policy.__name__ == "predict")
     if is_network or isinstance(policy, type) or not callable(policy):
         return policy
     parameters = inspect.signature(policy).parameters.values()

@@ -38,6 +38,7 @@ Policies = Sequence[Any] | Mapping[str, Any]
 # From a name or path and its options to the saved agents there and their digest; None where a baseline is meant.
 Loader = Callable[[str, dict[str, Any]], tuple[list[Any], str] | None]
 _OF_THE_SYSTEM = ("scenario", "extensions", "channels", "queues")
+_OF_THE_SPACES = ("beam", "observation", "power_control", "queues", "tasks")
 _BASELINES_ENV_OPTIONS: tuple[str, ...] = ("offloading", "power_control")  # the rest are its solver's
 
 
@@ -243,6 +244,7 @@ def _with_wrappers(name: str, member: Member, env: EnvDescription | None) -> Mem
     if not copies:
         return replace(member, context=context)
 
+    _check_fits_wrappers(name, context, env)
     factory: Runnable = WrappedNetwork(name, member.policy, copies, env.options)
     normaliser = lone_normaliser(env)
     if normaliser is not None and takes_batches(member.policy):  # so that episodes can still run side by side
@@ -254,6 +256,20 @@ def _with_wrappers(name: str, member: Member, env: EnvDescription | None) -> Mem
         is_stateful=member.is_stateful or any(has_memory(wrapper) for wrapper in env.wrappers),
         source="",  # since the weights alone no longer identify it
     )
+
+
+def _check_fits_wrappers(name: str, context: TrainingContext, env: EnvDescription) -> None:
+    """Wrappers are made for the spaces of their env, so a pair cannot ask for others."""
+    for key in _OF_THE_SPACES:
+        own = getattr(env.options, key)
+        wanted = context.options.get(key, own)
+        if wanted != own:
+            raise InputError(
+                f"{name}: it was trained under wrappers with {key}={own!r}, so it cannot be run with {wanted!r}; "
+                "train it on the env in which it is to be run"
+            )
+    if env.options.extensions and not context.options.get("extensions", True):
+        raise InputError(f"{name}: it was trained under wrappers with extensions, so it cannot be run without them")
 
 
 def _env_of_model(policy: object) -> EnvDescription | None:

@@ -41,7 +41,7 @@ def resolve_policy(
     factories = []
     is_batched = True
     for member, env_options in zip(group.members, options_by_seed, strict=True):
-        calls = _calls_of(member, eval_set, env_options)
+        calls = _calls_of(group.name, member, eval_set, env_options)
         factories.append(_factory_of(member, env_options, calls))
         is_batched &= calls is Calls.IN_BATCHES
 
@@ -125,14 +125,14 @@ def _check_same_system(member: Member, system: EnvOptions) -> None:
         raise InputError(f"it was made for a system without {PROBLEMS[flag].title}")
 
 
-def _calls_of(member: Member, eval_set: EvaluationSet, env_options: EnvOptions) -> Calls:
+def _calls_of(name: str, member: Member, eval_set: EvaluationSet, env_options: EnvOptions) -> Calls:
     if member.baseline or not eval_set.side_by_side:  # a batch then has a single slot, which every policy takes
         return Calls.IN_BATCHES
     if not member.is_network or member.wrapped or member.is_stateful:
         return Calls.ONE_BY_ONE
     scenario = eval_set.scenarios[0]
     own_options = member.as_trained(env_options)
-    return how_to_call(member.network_in(scenario, own_options), scenario, own_options)
+    return how_to_call(name, member.network_in(scenario, own_options), scenario, own_options)
 
 
 def _factory_of(member: Member, env_options: EnvOptions, calls: Calls) -> Runnable:

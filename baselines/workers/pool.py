@@ -14,11 +14,13 @@ library or one of this package's tables.
 """
 
 import logging
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 from joblib import cpu_count
@@ -31,7 +33,10 @@ from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError
 
 _MOST_PENDING_JOBS = 2048  # which limits the memory for results that wait for an earlier one
+_POLL_S = 0.05  # Dask's futures and Python's have no common way to wait for the first of several
 Same = Callable[[Any, Any], bool]
+Numbered = Iterator[tuple[int, Any]]  # results, each with the index of its job
+Collect = Callable[[Sequence[Job], Packer, Submit], Numbered]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,42 +74,53 @@ class Pool:
                 one that fails in a worker is tried again here, and the user's code is checked for a state after each.
                 With None, none of this happens.
         """
+        return self._with_progress(jobs, label, same, _in_order)
+
+    def as_they_end(self, jobs: Sequence[Job], label: str) -> Iterator[Any]:
+        """Yield each result at once, so that a long job does not hold back those that could be saved."""
+        return self._with_progress(jobs, label, None, _as_they_end)
+
+    def _with_progress(self, jobs: Sequence[Job], label: str, same: Same | None, collect: Collect) -> Iterator[Any]:
         if not jobs:
             return
-        results = self._results(jobs, label, same)
+        results = self._results(jobs, label, same, collect)
         with progress_bar(self.progress, label, len(jobs)) as bar, closing(results):
             for result in results:
                 bar.update()
                 yield result
 
-    def _results(self, jobs: Sequence[Job], label: str, same: Same | None) -> Generator[Any, None, None]:
+    def _results(
+        self, jobs: Sequence[Job], label: str, same: Same | None, collect: Collect
+    ) -> Generator[Any, None, None]:
         """Yield results from the workers for as long as they can be trusted, and then from this process."""
-        n_done = 0
+        left = dict(enumerate(jobs))
         reason = None
         if self._uses_workers(len(jobs)):
             try:
-                with closing(self._results_from_workers(jobs, same)) as results:
-                    for result in results:
+                with closing(self._results_from_workers(jobs, same, collect)) as results:
+                    for index, result in results:
                         yield result
-                        n_done += 1
+                        del left[index]
             except NotPortable as error:
                 reason = str(error)
 
-        for job in jobs[n_done:]:
+        for job in left.values():
             result = run_in_process(job)
             if reason is not None:  # only after the job, because if that fails here too, its error says more
                 self._log_once(label, reason)
             yield result
 
-    def _results_from_workers(self, jobs: Sequence[Job], same: Same | None) -> Generator[Any, None, None]:
+    def _results_from_workers(
+        self, jobs: Sequence[Job], same: Same | None, collect: Collect
+    ) -> Generator[tuple[int, Any], None, None]:
         """Yield the workers' results, and raise `NotPortable` in place of the first that cannot be trusted."""
         packer = Packer(repeatable=same is not None)
         with self._workers() as submit:
             _check_package_unchanged()
-            for index, result in enumerate(_in_order(jobs, packer, submit)):
+            for index, result in collect(jobs, packer, submit):
                 if index == 0 and same is not None:
                     _check_by_repeating(jobs[0], result, same)
-                yield result
+                yield index, result
 
     def _uses_workers(self, n_jobs: int) -> bool:
         if self.scheduler is not None:
@@ -130,17 +146,35 @@ class Pool:
 IN_PROCESS = Pool(workers=1)
 
 
-def _in_order(jobs: Sequence[Job], packer: Packer, submit: Submit) -> Iterator[Any]:
+def _in_order(jobs: Sequence[Job], packer: Packer, submit: Submit) -> Numbered:
     """Submit the jobs one by one, and meanwhile yield each result as soon as all earlier ones have been yielded."""
     pending: deque[Future[Any]] = deque()
+    indices = count()
     for job in jobs:
         pending.append(submit(packer.pack(job)))
         if len(pending) == _MOST_PENDING_JOBS:
-            yield _wait_for(pending.popleft())
+            yield next(indices), _wait_for(pending.popleft())
         while pending and pending[0].done():
-            yield _wait_for(pending.popleft())
+            yield next(indices), _wait_for(pending.popleft())
     while pending:
-        yield _wait_for(pending.popleft())
+        yield next(indices), _wait_for(pending.popleft())
+
+
+def _as_they_end(jobs: Sequence[Job], packer: Packer, submit: Submit) -> Numbered:
+    pending: dict[int, Future[Any]] = {}
+    for index, job in enumerate(jobs):
+        pending[index] = submit(packer.pack(job))
+        yield from _take_ended(pending)
+    while pending:
+        time.sleep(_POLL_S)
+        yield from _take_ended(pending)
+
+
+def _take_ended(pending: dict[int, Future[Any]]) -> Numbered:
+    for index, future in list(pending.items()):
+        if future.done():
+            del pending[index]
+            yield index, _wait_for(future)
 
 
 def _wait_for(future: Future[Any]) -> Any:

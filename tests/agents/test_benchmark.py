@@ -2,12 +2,14 @@
 
 import json
 import runpy
+import time
 from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from own_extensions import Halved
 from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
@@ -20,6 +22,7 @@ from baselines.benchmark.runs import Method, Run, read_method
 from baselines.evaluation.recognise import to_groups
 from baselines.workers.pool import IN_PROCESS
 from jcsmc_gym import BENCHMARK, Decision, InputError, Scenario
+from jcsmc_gym.multi_agent import parallel_env
 from jcsmc_gym.seeds import PURPOSES, derive_seed
 
 PARTIAL, BINARY, IMPERFECT_CSI, SDMA, BURSTY, TASKS, TASKS_CROWDED = BENCHMARK
@@ -165,6 +168,11 @@ def test_a_departure_from_the_protocol_is_stated(shape, steps, said):
     assert np.isnan(result.mean_score[0]) == (shape[1] < 7)
 
 
+def test_other_seeds_than_the_protocols_are_stated():
+    result = agents.benchmark(noisy, [0, 1, 7], envs=[PARTIAL], **QUIET)
+    assert "seeds are not those" in result.departures[-1]
+
+
 def test_a_saved_result_opens_again_and_its_name_stays_text(tmp_path):
     result = with_scores(np.full((3, 7), 0.9), name="50% \\input{x} $a$")
     path = result.save(tmp_path)
@@ -218,6 +226,73 @@ def test_a_stopped_benchmark_continues_and_another_method_is_refused(tmp_path):
     pd.testing.assert_frame_equal(continued.table(), anew.table())
 
 
+def test_a_run_is_kept_as_it_ends_although_an_earlier_one_fails(tmp_path):
+    second_runs_file = tmp_path / "finished" / f"{PARTIAL}-seed-1.json"
+
+    def train(env_id, steps, seed):
+        if seed == 1:
+            return noisy(env_id, steps, seed)
+        deadline_s = time.monotonic() + 120
+        while not second_runs_file.exists() and time.monotonic() < deadline_s:
+            time.sleep(0.05)
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        agents.benchmark(train, [0, 1], envs=[PARTIAL], out=tmp_path, workers=2, progress=False)
+    assert second_runs_file.exists()
+
+
+def test_overwriting_leaves_nothing_of_the_earlier_method(tmp_path):
+    def stopped(env_id, steps, seed):
+        raise KeyboardInterrupt
+
+    keywords = {"seeds": [0], "envs": [PARTIAL], "out": tmp_path, **QUIET}
+    agents.benchmark(noisy, **keywords)
+    agents.benchmark({TASKS: "edf"}, out=tmp_path, overwrite=True, **QUIET)
+    with pytest.raises(InputError, match="another result"):
+        agents.benchmark(noisy, **keywords)
+    with pytest.raises(KeyboardInterrupt):
+        agents.benchmark(stopped, overwrite=True, **keywords)
+    assert not list(tmp_path.glob("benchmark.*"))
+
+
+@pytest.mark.parametrize(
+    ("env_id", "keywords", "message"),
+    [
+        ("JCSMC-Structured-Partial-v0", {}, "beam='structured'"),
+        (PARTIAL, {"observation": "summary"}, "observation='summary'"),
+        (PARTIAL, {"power_control": True}, "power_control=True"),
+        ("JCSMC-Queue-Partial-v0", {}, "queues=True"),
+        (PARTIAL, {"extensions": [Halved()]}, "with extensions"),
+    ],
+)
+def test_a_wrapped_model_of_another_env_is_refused(env_id, keywords, message):
+    model = PPO("MlpPolicy", gym.wrappers.TransformAction(gym.make(env_id, **keywords), np.tanh, None))
+    with pytest.raises(InputError, match=message):
+        agents.benchmark({PARTIAL: model}, **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore:.*made for binary offloading")
+def test_a_model_of_the_other_mode_is_refused():
+    with pytest.raises(InputError, match="it is for binary offloading"):
+        agents.benchmark({PARTIAL: PPO("MlpPolicy", gym.make(BINARY))}, **QUIET)
+
+
+def test_a_step_of_several_agents_is_one_slot():
+    model = PPO("MlpPolicy", agents.UsersVecEnv(2), n_steps=16, batch_size=192, n_epochs=1, seed=0).learn(1)
+    env = parallel_env()
+    runs = agents.benchmark({TASKS: [model, (dict.fromkeys(env.possible_agents, model), env)]}, **QUIET).runs()
+    assert runs["steps"].tolist() == [2 * 16, 2 * 16]
+    assert runs["hyperparameters"][1]["user_5"]["n_steps"] == 16
+
+
+def test_a_runs_best_model_counts_the_steps_of_the_whole_run():
+    agent = agents.load("tasks-agent")
+    assert agent.model.num_timesteps < agent.config.total_steps
+    runs = agents.benchmark({TASKS: ["tasks-agent", "tasks-agent:untrained=true"]}, **QUIET).runs()
+    assert runs["steps"].tolist() == [agent.config.total_steps, 0]
+
+
 def test_a_model_brings_its_steps_its_hyperparameters_and_its_normalisation():
     envs = VecNormalize(agents.JCSMCVecEnv(4))
     model = PPO("MlpPolicy", envs, n_steps=16, gamma=0.25, seed=0).learn(64)
@@ -248,6 +323,17 @@ def test_a_function_that_yields_gets_a_learning_curve():
     first, last = result.curves().to_dict("records")
     assert (first["seed"], first["steps"], last["steps"]) == (5, 10, 20)
     assert first["score"] != last["score"] == result.table()["score"][TASKS]
+
+
+def test_a_policy_that_is_returned_after_the_checkpoints_is_the_one_that_counts():
+    def train(env_id, steps, seed):
+        yield 10, constant(env_id, 0.3)
+        return constant(env_id, 0.0)
+
+    zero_action = agents.BenchmarkResult.load(ROOT / "benchmarks/results/zero-action.json").table()["score"]
+    result = agents.benchmark(train, [0], envs=[TASKS], steps=20, **QUIET)
+    assert result.curves()["steps"].tolist() == [10, 20]
+    assert result.table()["score"][TASKS] == pytest.approx(zero_action[TASKS], rel=1e-4)
 
 
 def test_an_optimiser_can_say_that_it_learns_nothing():

@@ -228,6 +228,40 @@ def test_an_object_with_a_memory_does_not_mix_up_the_episodes():
     assert rewards["state"] != rewards["none"]
 
 
+def test_a_memory_inside_a_torch_module_does_not_mix_up_the_episodes():
+    import torch
+
+    class Network(torch.nn.Module, MemoryAsAttribute):
+        pass
+
+    class Holder:
+        def __init__(self):
+            self.network = Network()
+
+        def predict(self, observation):
+            return self.network.predict(observation)
+
+    rewards = with_tasks(state=MemoryAsState(), module=Holder()).table()["reward"]
+    assert rewards["module"] == rewards["state"]
+
+
+def test_a_memory_that_cannot_be_copied_draws_a_warning():
+    memory = MemoryAsAttribute()
+    with pytest.warns(UserWarning, match="closure: its actions depend on earlier calls"):
+        with_tasks(closure=(lambda observation: memory.predict(observation), gym.make("JCSMC-Tasks-v0")))
+
+
+def test_an_object_with_its_own_generator_draws_no_warning():
+    class Noisy:
+        def __init__(self):
+            self.rng = np.random.default_rng(0)
+
+        def predict(self, observation):
+            return self.rng.uniform(-1, 1, 38), None
+
+    assert with_tasks(noisy=Noisy()).table()["rate_mbps"].item() > 0
+
+
 def test_an_object_that_counts_the_slots_does_not_mix_up_the_episodes():
     returns = with_tasks(state=CountInState(), attribute=CountInAttribute()).table()["episode_return"]
     assert returns["attribute"] == returns["state"]
