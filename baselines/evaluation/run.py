@@ -43,7 +43,7 @@ def _run_wrapped(network: WrappedNetwork, episode: Episode, env_options: EnvOpti
     """Wrappers go around one env, so episodes that would run side by side run one after the other."""
     records = []
     for run in _single_runs(episode, env_options):
-        network.play(run, episode.scenario, env_options.offloading)
+        network.play(run, episode.scenario, env_options)
         records.append(run.record())
     return join_records(records)
 

@@ -46,10 +46,12 @@ class WrappedNetwork:
     trained_with: EnvOptions
     ignored: set[str] = field(default_factory=set)  # what else they were seen to change
 
-    def play(self, run: EpisodeRun, scenario: Scenario, offloading: str) -> None:
+    def play(self, run: EpisodeRun, scenario: Scenario, env_options: EnvOptions) -> None:
         """Step the wrapped env until the run is over."""
         # The wrappers see the spaces and the reward that they were trained with.
-        options = self.trained_with.replace(offloading=offloading, random_start=False)
+        options = self.trained_with.replace(offloading=env_options.offloading, random_start=False)
+        if options.extensions:  # the evaluation may have others that give the same spaces, or none
+            options = options.replace(extensions=env_options.extensions)
         base = _EvaluatedEnv(scenario, options, run)
         env = self._wrapped(base)
         base.run_as_simulator.show_next()

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
+from own_extensions import Halved
 from sb3_contrib import RecurrentPPO
 from small_models import N_SLOTS, SMALL, WithLastReward, model_on, rates_of, small_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecFrameStack, VecNormalize
@@ -174,6 +175,12 @@ def test_a_saved_agent_takes_the_wrappers_that_it_is_given():
     env = wrappers.TransformAction(agent.make_env(), np.round, None)
     rounding = SimpleNamespace(predict=lambda observation: np.round(agent.predict(observation)[0]))
     np.testing.assert_array_equal(rates_of(("ppo-partial", env), n_slots=30), rates_of((rounding, SMALL), n_slots=30))
+
+
+def test_a_wrapped_model_runs_without_an_extension_that_has_no_entries():
+    agent = agents.load("ppo-partial")
+    env = wrappers.TransformAction(agent.make_env(extensions=[Halved()]), lambda action: action, None)
+    np.testing.assert_allclose(rates_of((agent, env), extensions=[]), rates_of(agent), rtol=1e-5)
 
 
 def test_a_wrappers_noise_differs_between_episodes():
