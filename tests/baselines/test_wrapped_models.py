@@ -178,9 +178,11 @@ def test_a_saved_agent_takes_the_wrappers_that_it_is_given():
 
 
 def test_a_wrapped_model_runs_without_an_extension_that_has_no_entries():
-    agent = agents.load("ppo-partial")
-    env = wrappers.TransformAction(agent.make_env(extensions=[Halved()]), lambda action: action, None)
-    np.testing.assert_allclose(rates_of((agent, env), extensions=[]), rates_of(agent), rtol=1e-5)
+    model = model_on(small_env())
+    env = wrappers.TransformAction(small_env(extensions=[Halved()]), lambda action: action, None)
+    expected_mbps = rates_of(model)
+    assert expected_mbps.all()
+    np.testing.assert_allclose(rates_of((model, env), extensions=[]), expected_mbps, rtol=1e-5)
 
 
 def test_a_wrappers_noise_differs_between_episodes():
