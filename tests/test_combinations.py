@@ -6,6 +6,7 @@ To draw more of them, run `COMBINATION_MINUTES=15 pytest tests/test_combinations
 import itertools
 import os
 import time
+import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
@@ -276,7 +277,10 @@ def run_case(seed):
                 check(case)
             outcomes["refused"] += 1
         else:
-            check(case)
+            with warnings.catch_warnings():
+                if "queues" in case.features:  # `greedy` does not plan ahead, so it may empty the battery
+                    warnings.filterwarnings("ignore", "The scores may be too high: their reference, greedy")
+                check(case)
             outcomes["matched"] += 1
     return outcomes
 
