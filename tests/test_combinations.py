@@ -267,6 +267,12 @@ def is_refused(check, features):
     return check is check_evaluation and {"family", "replay"} <= features
 
 
+def counts_infeasible_slots(case):
+    """With a battery or an extension's action, feasibility depends on the policy. Even the reference may then fail."""
+    has_action = any(extension.user_action_size for extension in case.options.get("extensions", []))
+    return has_action or "queues" in case.features
+
+
 def run_case(seed):
     """Returns how many of the checks were refused and how many matched."""
     case = draw_case(seed)
@@ -278,7 +284,7 @@ def run_case(seed):
             outcomes["refused"] += 1
         else:
             with warnings.catch_warnings():
-                if "queues" in case.features:  # `greedy` does not plan ahead, so it may empty the battery
+                if counts_infeasible_slots(case):
                     warnings.filterwarnings("ignore", "The scores may be too high: their reference, greedy")
                 check(case)
             outcomes["matched"] += 1
@@ -299,6 +305,7 @@ def test_more_combinations_for_a_while():
         try:
             outcomes += run_case(seed)
         except Exception as error:
+            print(f"The seed {seed} fails: {error!r}")
             failures[seed] = error
         if time.monotonic() > end_s:
             break
