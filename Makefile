@@ -21,7 +21,7 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q jcsmc_gym baselines agents jcsmc_cli  # for the many processes that tests start
-	NUMBA_BOUNDSCHECK=1 $(BIN)/jcsmc compile  # as the tests want it, so that none waits for another's compiler
+	NUMBA_BOUNDSCHECK=1 $(BIN)/jcsmc compile  # with the tests' setting, so that no test waits for the compiler
 	$(BIN)/pytest -n 2 --dist worksteal
 
 docs: install

@@ -70,7 +70,7 @@ class TensorBoardLogger(BaseLogger):
         """Run a policy on the validation slots, and add a point for it and for every baseline.
 
         Args:
-            policy: One policy, in any form that `evaluate` takes beside an env.
+            policy: One policy, given as to `evaluate`. It is run in this logger's env.
             step: The number of env steps so far.
 
         Returns:

@@ -42,7 +42,7 @@ def _for_env(policy: Any, env_id: str) -> Any:
         return policy
     scenario, options = protocol.env_arguments(env_id)
     arguments = {"scenario": scenario, **dict(options)}
-    del arguments["offloading"]  # both modes have the same spaces, so only a model's own shows that it does not fit
+    del arguments["offloading"]  # a model then keeps its own mode, and is refused if that is the other one
     return with_predict(policy), arguments
 
 

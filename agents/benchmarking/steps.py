@@ -11,7 +11,7 @@ from jcsmc_gym import limits
 
 
 def steps_of(member: Member) -> int | None:
-    """None if the policy does not tell. Several agents learn from the same slots, so the highest count is theirs."""
+    """The steps of its training, or None if unknown. Several agents share their slots, so the highest count is used."""
     if member.baseline or member.source.endswith(":untrained"):
         return 0
     policies = [member.policy]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.storage.saved_agents import policy_groups
-from agents.training.info_means import InfoMeans
+from agents.training.info_means import IN_EVERY_SLOT, InfoMeans
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.score import merit
 from baselines.evaluation.validation import Validation
@@ -42,7 +42,7 @@ class BaseLogger:
             reward: That step's reward, or its rewards of shape (num_envs,).
 
         Raises:
-            InputError: If they are those of several agents, or there is not one reward for each env.
+            InputError: If the info or the reward is a mapping by agent, or there is not one reward for each env.
         """
         rewards = _checked_rewards(info, reward)
         if not isinstance(info, dict):
@@ -98,13 +98,13 @@ class BaseLogger:
 
 
 def _checked_rewards(info: Info | Sequence[Info], reward: ArrayLike) -> Real:
-    """The reward as an array, if the info is that of as many envs."""
+    """The reward as an array. It must have one entry for each env in the info."""
     if isinstance(reward, Mapping) or (isinstance(info, dict) and "user_0" in info):
         raise InputError("add_step: expected one agent's info and the single agent's reward, not one for each agent")
     rewards = np.asarray(reward, float)
     if isinstance(info, dict):
         of_slots = info.get("final_info", info)
-        shape = np.shape(of_slots.get("rate_mbps", rewards))  # a step that only resets has no rate
+        shape = np.shape(of_slots.get(IN_EVERY_SLOT, rewards))
     else:
         shape = (len(info),)
     if rewards.shape[:1] != shape:  # the trainer may have a further axis, for the users

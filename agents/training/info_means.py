@@ -10,7 +10,7 @@ from jcsmc_gym.physics.slot import Info
 
 BATCH_INFO = "batch_info"  # under this key, the first env's info may hold the values of the whole batch
 _MOST_WAITING_INFOS = 4096
-_IN_EVERY_SLOT = "rate_mbps"  # the info of a step that only resets lacks it
+IN_EVERY_SLOT = "rate_mbps"  # the info of a step that only resets lacks it
 _NOT_SHOWN = (
     "choice",  # its numbers are names
     "latency_ms",  # it is 0 wherever no task ended
@@ -29,16 +29,16 @@ class InfoMeans:
         self._waiting: list[Info] = []  # adding up many at once is faster
 
     def add(self, infos: Sequence[Info], rewards: Real) -> None:
-        """Count one step, given the info and the reward of each env, but not the envs that it has only reset."""
+        """Count one step, given the info and the reward of each env. An env that was only reset is left out."""
         if BATCH_INFO in infos[0]:
             for name, of_batch in infos[0][BATCH_INFO].items():
                 self._add_entry(name, [of_batch], slots_each=len(infos))
             return
         for info, reward in zip(infos, np.atleast_1d(rewards).tolist(), strict=True):
-            of_slot = info | info.get("final_info", {})
+            of_slot = {**info, **info.get("final_info", {}), "reward": reward}
             is_from_sb3 = "TimeLimit.truncated" in info  # whose envs never spend a step on a reset
-            if is_from_sb3 or _IN_EVERY_SLOT in of_slot:
-                self._waiting.append(of_slot | {"reward": reward})
+            if is_from_sb3 or IN_EVERY_SLOT in of_slot:
+                self._waiting.append(of_slot)
         if len(self._waiting) > _MOST_WAITING_INFOS:
             self._add_waiting()
 
@@ -52,7 +52,7 @@ class InfoMeans:
                 continue
             n_slots = int(has_it.sum())
             self._add_entry(name, [values[has_it]], n_slots)
-            if name == _IN_EVERY_SLOT:
+            if name == IN_EVERY_SLOT:
                 self._add_entry("reward", [rewards[has_it]], n_slots)
 
     def take(self) -> dict[str, float]:

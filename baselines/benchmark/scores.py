@@ -77,8 +77,9 @@ def departures(runs: Sequence[Run]) -> list[str]:
     if any(run.kept for run in runs):
         sentences.append("Some runs were kept from before a change of the training function.")
     has_learnt = most_steps > 0
+    seeds_of_envs = [{run.seed for run in own} for own in of_envs.values()]
     if has_learnt and min(map(len, of_envs.values())) < len(protocol.SEEDS):
         sentences.append(f"There are fewer than {len(protocol.SEEDS)} training seeds.")
-    elif has_learnt and any(set(protocol.SEEDS) - {run.seed for run in own} for own in of_envs.values()):
+    elif has_learnt and not all(seeds.issuperset(protocol.SEEDS) for seeds in seeds_of_envs):
         sentences.append("The training seeds are not those of the protocol.")
     return sentences

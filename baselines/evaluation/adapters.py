@@ -11,6 +11,7 @@ import numpy as np
 
 from baselines.evaluation.policy import Policy, PolicyFactory, PolicyInput, PolicyOutput
 from baselines.evaluation.problem import evaluation_of, problem_with_baseline
+from baselines.evaluation.unwrap import Wrapper
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
 from jcsmc_gym.envs.actions.base import ActionMapping
@@ -77,12 +78,17 @@ def function_policy(function: CallableRef, scenario: Scenario, env_options: EnvO
 
 
 def network_policy(
-    network: Network, make_actions: ActionsFactory, scenario: Scenario, env_options: EnvOptions, **of_actor: Any
+    network: Network,
+    make_actions: ActionsFactory,
+    scenario: Scenario,
+    env_options: EnvOptions,
+    forgets: bool = False,
+    normaliser: Wrapper | None = None,
 ) -> Policy:
-    """A network between the env's observation and its action mapping. Further keywords are those of `Actor`."""
+    """A network between the env's observation and its action mapping. `Actor` describes the last two arguments."""
     actions = make_actions(scenario, env_options)
     observations = observations_for(scenario, env_options)
-    actor = Actor(network, **of_actor)
+    actor = Actor(network, forgets, normaliser)
 
     def decide(policy_input: PolicyInput) -> PolicyOutput:
         batch = policy_input.batch(scenario)
@@ -109,7 +115,7 @@ class Actor:
     A `normaliser` is the `VecNormalize` under which the network was trained.
     """
 
-    def __init__(self, network: Network, forgets: bool = False, normaliser: Any = None) -> None:
+    def __init__(self, network: Network, forgets: bool = False, normaliser: Wrapper | None = None) -> None:
         self._predict = network.predict
         self._forgets = forgets
         self._normaliser = normaliser

@@ -68,9 +68,9 @@ def how_to_call(name: str, policy: Network, scenario: Scenario, env_options: Env
 
 def _warn_of_shared_memory(name: str) -> None:
     warn(
-        f"{name}: its actions depend on earlier calls, through something that cannot be copied, such as a global "
-        "variable. Unless that is only a random generator, its results are wrong, because the calls of different "
-        "episodes take turns. Keep a memory in the attributes of an object with predict, or in predict's state"
+        f"{name}: its actions depend on earlier calls through something that cannot be copied, such as a global "
+        "variable. All episodes then share that memory, so its results are wrong. A random generator does no harm. "
+        "Keep a memory in the attributes of an object with predict, or in predict's state"
     )
 
 

@@ -45,15 +45,16 @@ def choose_scenario(
 
 
 def _under_family(own: Scenario, family: Family | None) -> Scenario:
-    """The policies' scenario. The caller has not named it, so a clash with the family needs its own way on."""
+    """The policies' scenario, unless it clashes with the family. The usual error would blame the caller for it."""
     if family is None:
         return own
     try:
         family.check_unset(own.model_dump(exclude_defaults=True))
     except InputError:
         raise InputError(
-            f"scenario: the policies' own sets fields that the family {family} draws. To run in one scenario, name it "
-            "with scenario (--scenario). To run in the family, name both the family and the scenario 'paper'"
+            f"scenario: the policies were made for a scenario whose fields the family {family} would replace. To run "
+            "in one scenario, name it with scenario (--scenario). To run in the family, name both the family and the "
+            "scenario 'paper'"
         ) from None
     return own
 

@@ -37,8 +37,8 @@ def team_of(name: str, member: Member, env: EnvDescription | None) -> TeamOption
         return own
     if own is not None and env.team not in (None, own):
         raise InputError(
-            f"{name}: it is for an env with discrete={own.discrete} and base_station={own.base_station}, which its "
-            "pair's is not; pass such an env, or a mapping from each agent to its policy"
+            f"{name}: it was trained with discrete={own.discrete} and base_station={own.base_station}, but the env in "
+            "its pair differs; pass an env with those arguments, or a mapping from each agent to its policy"
         )
     is_saved_agent = member.context.check_fit is not None  # which knows what it was trained as
     if is_saved_agent:
