@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from baselines.evaluation.problem import evaluation_of
+from baselines.evaluation.adapters import check_problem_of
+from baselines.evaluation.problem import all_baselines, evaluation_of
+from baselines.evaluation.run import naming
 from baselines.evaluation.unwrap import unwrap
 from baselines.policies import BaselinePolicy
 
@@ -29,4 +31,7 @@ def make_policy(name: str, env: Any, **options: Any) -> BaselinePolicy:
         >>> action, _ = make_policy("heuristic", env).predict(env.reset(seed=0)[0])
     """
     found = unwrap(env)
+    if name in all_baselines():
+        with naming(name):
+            check_problem_of(name, found.options)
     return evaluation_of(found.options).env_policy(name, env, found, options)

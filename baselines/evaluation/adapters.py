@@ -36,10 +36,17 @@ class _ObservationFunction:
         self.predict = function
 
 
+def owner_of_predict(policy: Any) -> Any:
+    """The model, for its method `model.predict`. Any other policy is returned as it is."""
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        return policy.__self__
+    return policy
+
+
 def with_predict(policy: Any) -> Any:
     """A function from the observation to the action as a `Network`. Any other policy is returned as it is."""
-    is_network = hasattr(policy, "predict") or (inspect.ismethod(policy) and policy.__name__ == "predict")
-    if is_network or isinstance(policy, type) or not callable(policy):
+    policy = owner_of_predict(policy)
+    if hasattr(policy, "predict") or isinstance(policy, type) or not callable(policy):
         return policy
     parameters = inspect.signature(policy).parameters.values()
     n_required = sum(parameter.default is parameter.empty for parameter in parameters)
@@ -50,22 +57,23 @@ def with_predict(policy: Any) -> Any:
 
 def solver_policy(name: str, options: dict[str, Any], scenario: Scenario, env_options: EnvOptions) -> Policy:
     """A baseline of the env's problem. It is shown the slot that the user's extensions leave."""
+    check_problem_of(name, env_options)
+    return evaluation_of(env_options).baseline_policy(name, options, scenario, env_options)
+
+
+def check_problem_of(name: str, env_options: EnvOptions) -> None:
+    """Refuse a baseline that is made for another problem than the env's."""
     evaluation = evaluation_of(env_options)
-    if name not in evaluation.baselines:
-        raise InputError(_for_other_problem(name, env_options))
-    return evaluation.baseline_policy(name, options, scenario, env_options)
-
-
-def _for_other_problem(name: str, env_options: EnvOptions) -> str:
+    if name in evaluation.baselines:
+        return
     section = problem_with_baseline(name)
     other = PROBLEMS[section]
     if section == DEFAULT:
-        strong = ", ".join(evaluation_of(env_options).strong_baselines)
-        return (
+        raise InputError(
             f"it is for {other.title}, and not for {env_options.registration.title}; use the tuned schedulers "
-            f"{strong}, or another that `jcsmc list` shows"
+            f"{', '.join(evaluation.strong_baselines)}, or another that `jcsmc list` shows"
         )
-    return f"it schedules {other.title}; evaluate it in a scenario with `{section}`, such as {other.preset}"
+    raise InputError(f"it schedules {other.title}; run it in a scenario with `{section}`, such as {other.preset}")
 
 
 def function_policy(function: CallableRef, scenario: Scenario, env_options: EnvOptions) -> Policy:

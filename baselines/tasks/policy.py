@@ -9,8 +9,11 @@ from baselines.evaluation.unwrap import EnvDescription, base_envs
 from baselines.policies import BaselinePolicy, changing_wrappers
 from baselines.schedulers.registry import Scheduler
 from jcsmc_gym import InputError, Schedule
+from jcsmc_gym.envs.engine import Engine
+from jcsmc_gym.envs.stages.stack import CurrentSlot
 from jcsmc_gym.errors import as_numbers, warn
-from jcsmc_gym.physics.state import SlotBatch
+from jcsmc_gym.physics.algebra import Real
+from jcsmc_gym.physics.state import SlotBatch, System
 
 
 class SchedulerPolicy(BaselinePolicy):
@@ -20,10 +23,20 @@ class SchedulerPolicy(BaselinePolicy):
         super().__init__(name, options, found._replace(wrappers=[]))
         self._scheduler = Scheduler(name, found.scenario, options)
         self._envs = base_envs(env)
-        wrappers = changing_wrappers(found)
-        self._checks_observations = not wrappers
-        if wrappers:
-            warn(f"{name}: it ignores the observations, and cannot undo what {', '.join(wrappers)} may do to actions")
+        self._wrappers = changing_wrappers(found)
+        self._last_shown: Real = np.empty(0)
+        self._last_slot: CurrentSlot | None = None
+        if self._wrappers:
+            warn(
+                f"{name}: it reads the slot from this very env, whatever observation it is given, and cannot undo what "
+                f"{', '.join(self._wrappers)} may do to actions"
+            )
+        if found.options.beam != "structured" and System.of(found.scenario).access.radar_hears_users:
+            warn(
+                f"{name}: where the radar hears the users, it sets its beamformer after their powers, which an action "
+                f"with beam={found.options.beam!r} cannot do. Its rates and violations then differ from those of an "
+                "evaluation; use beam='structured' to get those"
+            )
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -31,13 +44,7 @@ class SchedulerPolicy(BaselinePolicy):
         """SB3's signature. The observation must be the env's latest, since only that slot can be read."""
         shown = as_numbers("observation", observation, float)
         engines = [env._engine for env in self._envs]
-        if self._checks_observations:
-            latest = np.array([engine.observe() for engine in engines])
-            if shown.size != latest.size or not np.allclose(shown.ravel(), latest.ravel()):
-                raise InputError(
-                    f"observation: {self.name} reads the current slot of the env that it was made for, so it expected "
-                    "that env's latest observation; make a policy for each env, and store actions while you step"
-                )
+        self._check_is_latest(shown, engines)
         actions = []
         for engine in engines:
             slots = engine.now.estimate
@@ -46,7 +53,27 @@ class SchedulerPolicy(BaselinePolicy):
             return actions[0], None
         return np.array(actions), None
 
+    def _check_is_latest(self, shown: Real, engines: list[Engine]) -> None:
+        """Wrappers change observations. Under them, a new one can only be refused if the env has not moved on."""
+        slot = engines[0].now
+        if self._wrappers:
+            has_moved_on = slot is not self._last_slot
+            is_latest = has_moved_on or _are_close(shown, self._last_shown)
+        else:
+            is_latest = _are_close(shown, np.array([engine.observe() for engine in engines]))
+        if not is_latest:
+            raise InputError(
+                f"observation: {self.name} reads the current slot of the env that it was made for, so it expected "
+                "that env's latest observation; make a policy for each env, and store actions while you step"
+            )
+        self._last_shown = shown.copy()
+        self._last_slot = slot
+
     def _schedule(self, slots: SlotBatch) -> Schedule:
         choice, wanted_mbps, beam_entries, _ = self._scheduler.request(slots)
         users = (*slots.shape, -1)
         return Schedule(choice.reshape(users), wanted_mbps.reshape(users), beam_entries=beam_entries[0])
+
+
+def _are_close(first: Real, second: Real) -> bool:
+    return first.size == second.size and np.allclose(first.ravel(), second.ravel())

@@ -66,6 +66,8 @@ def test_every_scheduler_decides_as_in_an_evaluation(name):
         ({"csi_error_variance": 0.01}, {}),
         ({"csi_error_variance": 0.01}, {"beam": "antenna"}),
         ({"access": "tdma"}, {}),
+        ({"access": "fdma"}, {"beam": "subspace"}),
+        ({"sic_residual": 0.1}, {}),
         ({"access": "sdma"}, {}),
         ({}, {"extensions": [Halved(), Knob()]}),
     ],
@@ -115,6 +117,30 @@ def test_normalised_observations_do_not_change_its_actions():
     np.testing.assert_array_equal(policy.predict(observations)[0], plain.predict(env.get_original_obs())[0])
 
 
+def test_under_a_wrapper_it_takes_only_its_own_envs_observations():
+    scenario = Scenario.load("deadlines", n_users=1, fading_speed_mps=0)  # in which slots without a task look alike
+    plain = gym.make(ID, scenario=scenario)
+    own, other = (gym.wrappers.NormalizeObservation(gym.make(ID, scenario=scenario)) for _ in range(2))
+    with pytest.warns(UserWarning, match="this very env"):
+        policy = baselines.make_policy("priced", own)
+    expected_mbit = on_time_mbit(plain, baselines.make_policy("priced", plain))
+    assert on_time_mbit(own, policy) == expected_mbit > 0
+    with pytest.raises(InputError, match="latest observation"):
+        on_time_mbit(other, policy)
+
+
+@pytest.mark.parametrize("fields", [{"access": "sdma"}, {"sic_residual": 0.1}])
+def test_it_warns_where_the_action_cannot_hold_its_beamformer(fields):
+    env = gym.make(ID, scenario=Scenario.load("deadlines", **fields), beam="subspace")
+    with pytest.warns(UserWarning, match="differ from those of an evaluation"):
+        baselines.make_policy("priced", env)
+
+
+def test_a_scheduler_is_refused_without_tasks():
+    with pytest.raises(InputError, match="priced: it schedules tasks"):
+        baselines.make_policy("priced", gym.make("jcsmc_gym:JCSMC-Partial-v0"))
+
+
 def test_an_earlier_observation_is_refused():
     env = gym.make(ID)
     policy = baselines.make_policy("priced", env)
@@ -136,7 +162,7 @@ def test_an_evaluation_runs_it_as_its_baseline():
     assert table["rate_mbps"]["made"] == table["rate_mbps"]["named"]
 
 
-@pytest.mark.parametrize(("name", "message"), [("greedy", "baseline for tasks"), ("wmmse", "indivisible")])
+@pytest.mark.parametrize(("name", "message"), [("greedy", "not for tasks"), ("wmmse", "indivisible")])
 def test_a_baseline_that_cannot_schedule_is_refused(name, message):
     with pytest.raises(InputError, match=message):
         baselines.make_policy(name, gym.make(ID))
