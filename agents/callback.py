@@ -11,6 +11,7 @@ from agents.training.base_logger import BaseLogger
 from agents.training.model_log import ModelLog
 from agents.training.tensorboard import TensorBoardLog
 from baselines.evaluation.recognise import Policies
+from baselines.evaluation.unwrap import unwrap
 from baselines.evaluation.validation import Validation
 from jcsmc_gym import limits
 from jcsmc_gym.errors import InputError, warn
@@ -100,6 +101,8 @@ class TensorBoardCallback(BaseCallback):
         steps = self.model.num_timesteps
         if steps < max(self.scores, default=0):  # the count of steps has started anew
             self.scores = {}
+        if self._given_logger is not None:
+            _warn_of_other_env(self._given_logger, self.training_env)
         self._logger = self._given_logger or self._logger_of_model()
         n_steps = max(self.locals["total_timesteps"] - steps, 1)
         self._log = ModelLog(self.model, self._logger, n_steps, self._eval_every_steps)
@@ -151,3 +154,16 @@ def _check_logger(logger: object, **own_settings: object) -> None:
     for name, value in own_settings.items():
         if value is not None:
             raise InputError(f"{name}: it has no effect beside a logger; pass it to TensorBoardLogger instead")
+
+
+def _warn_of_other_env(logger: TensorBoardLogger, training_env: object) -> None:
+    of_logger = unwrap(logger._env)
+    of_model = unwrap(training_env)
+    logger_settings = [*of_logger.scenario, *of_logger.options]  # pairs of a name and a value
+    model_settings = [*of_model.scenario, *of_model.options]
+    differing = [name for name, value in logger_settings if (name, value) not in model_settings]
+    if differing:
+        warn(
+            f"TensorBoardCallback: the logger's env differs from the model's in {', '.join(differing)}, so the charts "
+            "under eval/ show another system than those under env/; make the logger on the model's env"
+        )

@@ -16,7 +16,7 @@ from baselines.evaluation.reference import read_reference
 from baselines.evaluation.unwrap import EnvDescription, unwrap
 from baselines.evaluation.validation import Validation, named_baselines
 from baselines.workers.pool import Pool
-from jcsmc_gym import limits
+from jcsmc_gym import InputError, limits
 from jcsmc_gym.envs.extensions.probe import describe_stages
 from jcsmc_gym.envs.options import EnvOptions
 
@@ -35,12 +35,14 @@ class TensorBoardLogger(BaseLogger):
         reference: What the score is a share of, as for `evaluate`.
         eval_slots: The number of validation slots. The default is that of `TensorBoardCallback`.
         progress: Whether to show a progress bar while the baselines are run, which happens once, here.
+        purge_step: To continue an earlier run in this folder, the step from which TensorBoard is to hide its points,
+            as in PyTorch's `SummaryWriter`. Without it, a folder that already holds a run is refused.
 
     Attributes:
         scores: What `validate` has returned, by the number of steps.
 
     Raises:
-        InputError: If the env is not one of this package, or a baseline does not fit it.
+        InputError: If the env is not one of this package, a baseline does not fit it, or the folder holds a run.
 
     Example:
         >>> env = gym.make("jcsmc_gym:JCSMC-Partial-v0")
@@ -58,13 +60,22 @@ class TensorBoardLogger(BaseLogger):
         reference: Any = None,
         eval_slots: int | None = None,
         progress: bool = True,
+        purge_step: int | None = None,
     ) -> None:
         if eval_slots is not None:
             limits.check_count("eval_slots", eval_slots, 10**12)
+        agent_folder = Path(folder) / "agent"
+        if purge_step is not None:
+            limits.check_count("purge_step", purge_step, 10**15, least=0)
+        elif any(agent_folder.glob("events.*")):
+            raise InputError(
+                f"folder: {folder} already holds a run, and the two would be drawn as one; choose another folder, or "
+                "continue that run with purge_step, the step from which its points are to be hidden"
+            )
         validation = validation_for(env, baselines, reference, eval_slots, progress)
         self._env = env
-        self._writer = open_writer(Path(folder) / "agent", purge_step=None)
-        super().__init__(validation, TensorBoardLog(self._writer, Path(folder), validation))
+        self._writer = open_writer(agent_folder, purge_step)
+        super().__init__(validation, TensorBoardLog(self._writer, Path(folder), validation, purge_step))
 
     def validate(self, policy: Any, step: int) -> float:
         """Run a policy on the validation slots, and add a point for it and for every baseline.

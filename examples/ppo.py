@@ -1,6 +1,7 @@
 """PPO in plain PyTorch, for any id: python examples/ppo.py JCSMC-Structured-Binary-v0"""
 
 import argparse
+import time
 from collections import defaultdict
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-import agents
+import agents  # this also registers the ids
 
 N_ENVS = 128
 ROLLOUT_STEPS = 32
@@ -98,13 +99,22 @@ def update(policy, optimizer, rollout):
             optimizer.step()
 
 
-def train(env_id, n_steps, folder, seed=0, cost_limit=None, logger_options=None, **env_options):
-    """Returns the policy and its envs. With a `cost_limit`, a Lagrange multiplier holds the mean cost to it."""
+def usual_gamma(env_id):
+    """Only with queues or tasks does an action affect later slots."""
+    if any(word in env_id for word in ("Queue", "Bursty", "Tasks")):
+        return 0.9
+    return 0.0
+
+
+def train(env_id, n_steps, folder, seed=0, gamma=None, cost_limit=None, logger_options=None, **env_options):
+    """Returns the policy and its envs. With a `cost_limit`, a Lagrange multiplier holds the mean cost to it.
+
+    The default `gamma` goes by the id, so pass your own if the `env_options` add queues or a battery.
+    """
     torch.manual_seed(seed)
-    envs = gym.make_vec(f"jcsmc_gym:{env_id}", N_ENVS, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, **env_options)
-    gamma = 0.0
-    if any(word in env_id for word in ("Queue", "Bursty", "Tasks")):  # only there does an action affect later slots
-        gamma = 0.9
+    envs = gym.make_vec(env_id, N_ENVS, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, **env_options)
+    if gamma is None:
+        gamma = usual_gamma(env_id)
     policy = Policy(envs.single_observation_space.shape[0], envs.single_action_space.shape[0])
     optimizer = torch.optim.Adam(policy.parameters(), LEARNING_RATE)
     n_rollouts = max(n_steps // (N_ENVS * ROLLOUT_STEPS), 1)
@@ -136,7 +146,7 @@ def main():
     parser.add_argument("env_id")
     parser.add_argument("--steps", type=int, default=1_000_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", default="runs/ppo")
+    parser.add_argument("--out", default=time.strftime("runs/ppo-%Y%m%d-%H%M%S"))
     arguments = parser.parse_args()
 
     torch.set_num_threads(1)

@@ -72,7 +72,6 @@ class TensorBoardLog:
         self.flush()
         for writer in self._baselines.values():
             writer.close()
-        self._baselines.clear()
 
 
 def _distinct_folder_names(labels: Iterable[str]) -> dict[str, str]:

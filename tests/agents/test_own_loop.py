@@ -68,6 +68,38 @@ def test_the_callback_writes_to_the_logger_that_it_is_given_and_leaves_it_open(t
     assert [step for step, _ in points(tmp_path / "heuristic", "eval/score")] == [0, 64, 100]
 
 
+@pytest.mark.parametrize(
+    ("keywords", "field"), [({"offloading": "partial"}, "offloading"), ({"scenario": "sdma"}, "access")]
+)
+def test_the_callback_warns_of_a_logger_for_another_system(keywords, field, tmp_path):
+    model = PPO("MlpPolicy", gym.make("JCSMC-Structured-Binary-v0", **keywords), n_steps=64, seed=0)
+    logger = agents.TensorBoardLogger(gym.make("JCSMC-Structured-Binary-v0"), tmp_path, **QUICK)
+    with logger, pytest.warns(UserWarning, match=f"differs from the model's in {field},"):
+        model.learn(64, agents.TensorBoardCallback(logger=logger))
+
+
+def test_a_folders_run_is_continued_only_on_request(tmp_path):
+    env = gym.make("JCSMC-Structured-Binary-v0")
+    with agents.TensorBoardLogger(env, tmp_path, **QUICK) as logger:
+        for step in (0, 100, 200):
+            logger.validate("heuristic", step)
+    with pytest.raises(InputError, match="already holds a run"):
+        agents.TensorBoardLogger(env, tmp_path, **QUICK)
+    with agents.TensorBoardLogger(env, tmp_path, purge_step=101, **QUICK) as logger:
+        logger.validate("heuristic", 150)
+    for run in ("agent", "heuristic"):
+        assert [step for step, _ in points(tmp_path / run, "eval/score")] == [0, 100, 150]
+
+
+def test_a_closed_logger_loses_no_validation(tmp_path):
+    with agents.TensorBoardLogger(gym.make("JCSMC-Structured-Binary-v0"), tmp_path, **QUICK) as logger:
+        logger.validate("heuristic", 0)
+    logger.validate("heuristic", 100)
+    logger.close()
+    for run in ("agent", "heuristic"):
+        assert [step for step, _ in points(tmp_path / run, "eval/score")] == [0, 100]
+
+
 def test_the_examples_multiplier_rises_while_the_cost_is_over_its_limit(tmp_path):
     train = runpy.run_path(str(ROOT / "examples/ppo.py"))["train"]
     options = {"beam": "subspace", "observation": "summary", "reward": lambda info: info["rate_mbps"] / 700}
