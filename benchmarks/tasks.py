@@ -5,7 +5,7 @@ compare [RUN ...]               the included agent, and runs of other seeds, aga
 vary                            other numbers of users and other loads
 solvers [PRESET ...]            the paper's binary solvers, on fewer episodes
 stock                           Stable-Baselines3's PPO with no hyperparameter changed
-users                           users that exchange nothing, against the central agent and the rules
+users [RUN ...]                 users that exchange nothing, against the central agent, other runs and the rules
 stock_users [box] [discrete]    the same PPO, with one policy for all users
 picture                         the README's figure
 """
@@ -145,11 +145,12 @@ def stock(*seeds: str) -> None:
         report("stock PPO's lead over the best single tier, %", lead_over_best(comparison, "PPO", TIERS), at_least=0)
 
 
-def users() -> None:
+def users(*runs: str) -> None:
     for preset in PRESETS:
-        comparison = evaluate([USERS, AGENT, *RULES, f"{USERS}:untrained=true"], preset)
+        comparison = evaluate([USERS, AGENT, *runs, *RULES, f"{USERS}:untrained=true"], preset)
         print(comparison)
-        lead_over_best(comparison, USERS, [AGENT])
+        for rival in (AGENT, *runs):
+            lead_over_best(comparison, USERS, [rival])
         report("its lead over edf, %", lead_over_best(comparison, USERS, ["edf"]), at_least=0)
         report("its rate over priced's, %", 100 + lead_over_best(comparison, USERS, ["priced"]), at_least=99)
 
