@@ -12,7 +12,7 @@ from baselines.solvers.registry import BY_NAME
 from baselines.workers.fingerprint import fingerprint
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.family import Family
+from jcsmc_gym.config.family import Family, clashes
 from jcsmc_gym.config.settings import Source
 from jcsmc_gym.envs.extensions.ref import ExtensionRef
 from jcsmc_gym.envs.options import EnvOptions, options_of_problem
@@ -46,16 +46,12 @@ def choose_scenario(
 
 def _under_family(own: Scenario, family: Family | None) -> Scenario:
     """The policies' scenario, unless it clashes with the family. The usual error would blame the caller for it."""
-    if family is None:
-        return own
-    try:
-        family.check_unset(own.model_dump(exclude_defaults=True))
-    except InputError:
+    if family is not None and clashes(family, own):
         raise InputError(
             f"scenario: the policies were made for a scenario whose fields the family {family} would replace. To run "
             "in one scenario, name it with scenario (--scenario). To run in the family, name both the family and the "
             "scenario 'paper'"
-        ) from None
+        )
     return own
 
 
@@ -66,10 +62,11 @@ def _own_scenarios(groups: list[PolicyGroup], family: Family | None) -> set[Scen
     for context in _contexts(groups):
         if context.scenario is None:
             continue
-        if context.family is None:
+        own_family = context.family_over_scenario
+        if own_family is None:
             fixed.add(context.scenario)
         elif family is None:
-            under_families.add(context.family.fixed_in(context.scenario))
+            under_families.add(own_family.fixed_in(context.scenario))
         else:
             under_families.add(context.scenario)
     return fixed or under_families
@@ -98,7 +95,7 @@ def choose_family(
     if scenario is not None:
         return None, ""
     channels_are_drawn = channels in (None, DRAWN) or CallableRef.of(channels) is not None
-    own = {context.family for context in _contexts(groups) if context.scenario is not None}
+    own = {context.family_over_scenario for context in _contexts(groups) if context.scenario is not None}
     if not channels_are_drawn or not own or None in own:
         return None, ""
     if len(own) > 1:

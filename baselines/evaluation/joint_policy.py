@@ -1,7 +1,7 @@
 """The policies of several agents, run together as one policy of the single agent's env."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from baselines.evaluation.adapters import Actor, Network, network_policy
@@ -22,7 +22,9 @@ class JointPolicy:
 
     policies: Network | Mapping[str, Network]  # one for all users, or one for each agent
     team: Team
-    normaliser: Any = None  # the `VecNormalize` under which the users' policy was trained
+    normaliser: Any = None  # the `VecNormalize` of the agents' env
+    own_normalisers: Mapping[str, Any] = field(default_factory=dict)  # without that, those of the agents' models
+    steps_per_slot: int = 1  # that SB3 counts in the agents' env
 
     def __post_init__(self) -> None:
         if not isinstance(self.policies, Mapping):
@@ -46,6 +48,10 @@ class JointPolicy:
     def needs_env(self) -> bool:
         return getattr(self.policies, "needs_env", False)
 
+    def normaliser_of(self, agent: str) -> Any:
+        """The `VecNormalize` through which this agent observes, or None."""
+        return self.normaliser or self.own_normalisers.get(agent)
+
     def in_env(self, scenario: Scenario, env_options: EnvOptions) -> Self:
         """The same policies for another env. Raises `InputError` if they do not fit it."""
         return replace(self, team=Team(scenario, env_options, self.team.options))
@@ -56,12 +62,15 @@ class JointPolicy:
 
     def predict(self, observation: Observation, state: Actors | None = None) -> tuple[Real, Actors]:
         """The single agent's action for its observation, or for a batch. The state holds each agent's own."""
-        actors = state or {agent: Actor(policy, normaliser=self.normaliser) for agent, policy in self.by_agent.items()}
+        actors = state or self._new_actors()
         batch_shape = observation.shape[:-1]
         actions = {}
         for agent, own_observation in self.team.observations(observation).items():
             actions[agent] = actors[agent].act(own_observation, batch_shape)
         return self.team.joint_action(actions, batch_shape), actors
+
+    def _new_actors(self) -> Actors:
+        return {agent: Actor(policy, normaliser=self.normaliser_of(agent)) for agent, policy in self.by_agent.items()}
 
 
 def joint_policy(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> Policy:

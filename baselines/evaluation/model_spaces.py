@@ -39,7 +39,8 @@ def options_by_shapes(
             f"its observation and action shapes {shapes} fit no env of this scenario{ours}. "
             "Give the scenario and the env's arguments that it was trained with (--scenario, --set, --env). "
             "The shapes depend on the beam and observation options, the numbers of users and antennas, imperfect CSI, "
-            "queues, power control and extensions. If a wrapper changed the shapes, pass (policy, env)"
+            "queues, power control and extensions. If a wrapper changed the shapes, or it is the policy of one user "
+            "among several agents, pass (policy, env)"
         )
     # The structured action may have the size of another. It is then assumed only with the structured observation.
     likely = [each for each in fitting if each.beam != "structured" or each.observation == "structured"]

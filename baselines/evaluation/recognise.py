@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, cast
 
-from baselines.evaluation.adapters import function_policy, network_policy, solver_policy, with_predict
+from baselines.evaluation.adapters import function_policy, network_policy, owner_of_predict, solver_policy, with_predict
 from baselines.evaluation.batch_trial import takes_batches
 from baselines.evaluation.policy_groups import Member, PolicyGroup
 from baselines.evaluation.problem import all_baselines
@@ -19,6 +19,7 @@ from baselines.evaluation.training_context import NO_SLOTS, TrainingContext, is_
 from baselines.evaluation.unwrap import (
     EnvDescription,
     channels_behind,
+    env_of_model,
     has_memory,
     has_own_step,
     lone_normaliser,
@@ -104,7 +105,7 @@ def _members_of(name: str, policy: Any, load: Loader | None, beside: object = No
 
 def _as_in_env(name: str, member: Member, env_of_pair: EnvDescription | None) -> Member:
     """Wrappers and agents come from the pair's env if there is one. What a model was trained on comes from its own."""
-    own_env = _env_of_model(member.policy)
+    own_env = env_of_model(member.policy)
     if team := team_of(name, member, env_of_pair):
         return for_all_users(name, member, team, [env for env in (env_of_pair, own_env) if env is not None])
     return _with_wrappers(name, member, env_of_pair or own_env)
@@ -134,8 +135,7 @@ def _baseline_member(name: str, options: dict[str, Any], context: TrainingContex
 
 def _object_member(name: str, policy: Any, env: EnvDescription | None, warns_without_env: bool) -> Member:
     """The run of what `make_policy` has made, of a function, or of an object with `predict`."""
-    if inspect.ismethod(policy) and policy.__name__ == "predict":
-        policy = policy.__self__
+    policy = owner_of_predict(policy)
     if BaselinePolicy in type(policy).__bases__:  # not a user's subclass, which may decide otherwise
         return _made_policy_member(cast(BaselinePolicy, policy))
     if not _is_policy(policy):
@@ -151,7 +151,7 @@ def _object_member(name: str, policy: Any, env: EnvDescription | None, warns_wit
 
     context = getattr(policy, "training_context", None)  # which an `Agent` has
     if not isinstance(context, TrainingContext):
-        env = _env_of_model(policy) or env
+        env = env_of_model(policy) or env
         if env is None and warns_without_env and spaces_of_model(policy):
             warn(
                 f"{name}: it holds no open env, or envs that differ, so its scenario, wrappers and mode are not "
@@ -272,19 +272,15 @@ def _check_fits_wrappers(name: str, context: TrainingContext, env: EnvDescriptio
         raise InputError(f"{name}: it was trained under wrappers with extensions, so it cannot be run without them")
 
 
-def _env_of_model(policy: object) -> EnvDescription | None:
-    """The env that an SB3 model holds, if that is an open one of this package whose copies are all alike."""
-    try:
-        return unwrap(getattr(policy, "env", None))
-    except InputError:
-        return None
-
-
 def _check_signature(name: str, function: Callable[..., object]) -> None:
+    called = getattr(function, "forward", function)  # a torch module itself takes any arguments
     try:
-        inspect.signature(function).bind("scenario", "channels")
+        inspect.signature(called).bind("scenario", "channels")
     except TypeError as error:
-        raise InputError(f"{name}: expected a function of (scenario, channels): {error}") from None
+        raise InputError(
+            f"{name}: expected a function of (scenario, channels): {error}. A network needs a method predict, which "
+            "maps a NumPy observation to the action"
+        ) from None
 
 
 def _is_policy(value: object) -> bool:

@@ -9,8 +9,7 @@ from baselines.evaluation.joint_policy import JointPolicy, joint_policy
 from baselines.evaluation.policy_groups import Member
 from baselines.evaluation.run import naming
 from baselines.evaluation.training_context import TrainingContext, is_recurrent
-from baselines.evaluation.unwrap import EnvDescription, Wrapper, lone_normaliser, wrapper_names
-from baselines.evaluation.wrappers import PASS_ENV
+from baselines.evaluation.unwrap import EnvDescription, Wrapper, env_of_model, lone_normaliser, wrapper_names
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import observations_for
@@ -70,20 +69,38 @@ def _joined(
     """The policies as one, for the env that they were made for. The context then names any wrapper."""
     assert context.scenario is not None and context.team is not None
     scenario = context.scenario
-    if context.family is not None:
-        scenario = context.family.fixed_in(scenario)
+    if family := context.family_over_scenario:
+        scenario = family.fixed_in(scenario)
     env_options = EnvOptions(**context.options)
     with naming(name):
-        joint = JointPolicy(policies, Team(scenario, env_options, context.team), _normaliser_in(envs))
-
-    if joint.normaliser is not None:
-        return joint, replace(context, facts=context.facts | {"wrappers": [type(joint.normaliser).__name__]})
-    if _seems_normalised(joint, scenario, env_options):
-        warn(
-            f"{name}: it seems to have been trained with normalised observations, but is run without; {PASS_ENV}, "
-            "VecNormalize's statistics included"
+        joint = JointPolicy(
+            policies,
+            Team(scenario, env_options, context.team),
+            normaliser=_normaliser_in(envs),
+            own_normalisers=_own_normalisers(policies),
+            steps_per_slot=max((env.steps_per_slot for env in envs), default=1),
         )
+
+    if _lacks_a_normaliser(joint, scenario, env_options):
+        warn(
+            f"{name}: it seems to have been trained with normalised observations, but is run without; give the model "
+            "its VecNormalize, statistics included, as in PPO.load(path, env)"
+        )
+    if joint.normaliser is not None or joint.own_normalisers:
+        context = replace(context, facts=context.facts | {"wrappers": ["VecNormalize"]})
     return joint, context
+
+
+def _own_normalisers(policies: Network | Mapping[str, Network]) -> dict[str, Wrapper]:
+    """Where each agent has its own policy, the `VecNormalize` of each model that holds one."""
+    if not isinstance(policies, Mapping):
+        return {}
+    normalisers = {}
+    for agent, policy in policies.items():
+        own_env = env_of_model(policy)
+        if own_env is not None and (normaliser := _normaliser_in([own_env])):
+            normalisers[agent] = normaliser
+    return normalisers
 
 
 def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
@@ -99,12 +116,12 @@ def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
     return None
 
 
-def _seems_normalised(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> bool:
-    """Whether a user's model was last shown an observation that the env cannot give."""
+def _lacks_a_normaliser(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> bool:
+    """Whether a user has none, although its model was last shown an observation that the env cannot give."""
     observations = observations_for(scenario, env_options)
     for agent, policy in joint.by_agent.items():
         last_observations = getattr(policy, "_last_obs", None)
-        if agent == BASE_STATION or last_observations is None:
+        if agent == BASE_STATION or last_observations is None or joint.normaliser_of(agent):
             continue
         if not observations.could_show(joint.team.whole_observation(last_observations)):
             return True

@@ -9,7 +9,7 @@ import numpy as np
 from baselines.evaluation.unwrap import EnvDescription, channels_behind
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.family import Family
+from jcsmc_gym.config.family import Family, clashes
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import (
@@ -60,6 +60,13 @@ class TrainingContext:
             episode_slots=env.episode_slots,
             team=env.team,
         )
+
+    @property
+    def family_over_scenario(self) -> Family | None:
+        """The family, unless a pair has named a scenario whose fields it would replace."""
+        if self.family is None or (self.scenario is not None and clashes(self.family, self.scenario)):
+            return None
+        return self.family
 
     def training_hashes(self) -> SlotHashes | None:
         """The hashes of the slots that it learnt from. None if they were not recorded and their file cannot be read."""

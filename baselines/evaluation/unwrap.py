@@ -43,6 +43,7 @@ class EnvDescription(NamedTuple):
     wrappers: list[Wrapper]  # those that may change observations or actions, outermost first
     hidden: list[str]  # the names of such wrappers in other processes, and of a subclass with its own step
     team: TeamOptions | None = None  # if it has several agents
+    steps_per_slot: int = 1  # as SB3 counts them, which takes each row of a `UsersVecEnv` for an env
 
 
 def unwrap(env: Any) -> EnvDescription:
@@ -60,6 +61,14 @@ def unwrap(env: Any) -> EnvDescription:
     if getattr(env, "processes", None) and not env.closed:  # a `SubprocVecEnv` or an `AsyncVectorEnv`
         return _of_processes(env)
     raise InputError(f"env: expected a JCSMC environment that is open, got {type(env).__name__}")
+
+
+def env_of_model(policy: object) -> EnvDescription | None:
+    """The env that an SB3 model holds, if that is an open one of this package whose copies are all alike."""
+    try:
+        return unwrap(getattr(policy, "env", None))
+    except InputError:
+        return None
 
 
 def base_envs(env: Any) -> list[SingleOrVectorEnv]:
@@ -126,7 +135,10 @@ def _of_our_env(env: SingleOrVectorEnv) -> EnvDescription:
 
 
 def _of_team_env(env: TeamEnv) -> EnvDescription:
-    return unwrap(env.single_agent_env)._replace(team=env._team.options, hidden=_changing_subclass(env))
+    found = unwrap(env.single_agent_env)._replace(team=env._team.options, hidden=_changing_subclass(env))
+    if hasattr(env, "num_envs"):
+        return found._replace(steps_per_slot=found.scenario.n_users)
+    return found
 
 
 def _changing_subclass(env: object) -> list[str]:

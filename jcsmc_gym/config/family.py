@@ -87,8 +87,7 @@ class Family(NestedSettings):
             InputError: If one of them is not valid, only some have tasks, or `base` sets a field that the family
                 replaces.
         """
-        changed_in_base = [name for name, value in base if value != Scenario.model_fields[name].default]
-        self.check_unset(changed_in_base)
+        self.check_unset(_changed_fields(base))
         for section in registry.SECTIONS:
             self._check_section(section, base)
 
@@ -255,6 +254,19 @@ def _section_over_base(base: Scenario, section: str, fields: dict[str, Any]) -> 
     if base_section is None:
         return fields
     return dict(base_section) | fields
+
+
+def clashes(family: Family, base: Scenario) -> bool:
+    """Whether the family would replace a field that is changed in this scenario."""
+    try:
+        family.check_unset(_changed_fields(base))
+    except InputError:
+        return True
+    return False
+
+
+def _changed_fields(scenario: Scenario) -> list[str]:
+    return [name for name, value in scenario if value != Scenario.model_fields[name].default]
 
 
 def best_sinr_db(scenario: Scenario) -> float:

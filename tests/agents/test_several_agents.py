@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from own_extensions import Halved, Tilt
 from pettingzoo.utils import BaseParallelWrapper
 from stable_baselines3 import DQN, PPO
@@ -11,6 +12,8 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import agents
 import baselines
+from agents.benchmarking.steps import steps_of
+from agents.storage.saved_agents import policy_groups
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.multi_agent import parallel_env
 
@@ -159,6 +162,31 @@ def test_vec_normalize_is_applied_and_its_lack_is_noticed(tmp_path):
         agents.evaluate([(tmp_path / "model.zip", parallel_env())], **SMALL)
 
 
+def test_in_a_mixed_team_only_the_model_is_normalised():
+    def by_battery(observation):
+        is_full = observation[..., env.observation_parts["user_battery"]] > 0.5
+        return np.where(is_full, LOCAL, BS)
+
+    env = parallel_env()
+    envs = VecNormalize(agents.UsersVecEnv(2))
+    model = trained(envs)
+    plain = Central([mean_action(model, envs.normalize_obs)] * 3 + [by_battery] * 3)
+    team = dict(zip(USERS, [model] * 3 + [by_battery] * 3, strict=True))
+    assert_same_rows({"plain": plain, "team": (team, env)})
+
+
+def test_a_models_method_predict_stands_for_the_model(model):
+    assert_same_rows({"model": model, "methods": (dict.fromkeys(USERS, model.predict), parallel_env())})
+
+
+def test_a_saved_model_counts_a_step_for_each_slot(model, tmp_path):
+    model.save(tmp_path / "model")
+    envs = agents.UsersVecEnv()
+    for policy in (model, (PPO.load(tmp_path / "model"), envs), (tmp_path / "model.zip", envs)):
+        (group,) = policy_groups({"PPO": policy})
+        assert steps_of(group.members[0]) == model.num_timesteps / len(USERS)
+
+
 def test_users_run_under_an_extension_and_in_a_sweep(model, tmp_path):
     assert_same_rows({"model": model, "plain": Central([mean_action(model)] * 6)}, extensions=[Halved()])
     keywords = {"draws": 3, "workers": 1, "scenario": "deadlines"}
@@ -174,6 +202,7 @@ def test_users_run_under_an_extension_and_in_a_sweep(model, tmp_path):
         (lambda _: ({"user_0": Fixed(BS)}, parallel_env()), None, "a policy for each of user_0, user_1"),
         (lambda _: (dict.fromkeys(USERS, "edf"), parallel_env()), None, "a predict method"),
         (lambda _: (dict.fromkeys(USERS, Fixed(BS)), parallel_env()), "deadlines-crowded", "another number"),
+        (lambda _: (torch.nn.Linear(50, 6), parallel_env()), None, "needs a method predict"),
         (lambda _: dict.fromkeys(USERS, Fixed(BS)), None, "needs their env"),
         (lambda _: (Fixed(BS), parallel_env(base_station=True)), None, "base_station is an agent too"),
         (lambda _: (Fixed(BS), parallel_env(discrete=True)), None, "expected shape"),
@@ -202,9 +231,15 @@ def test_a_function_may_have_further_arguments_with_values():
     assert_same_rows({"plain": (lambda _: 2, env), "partial": (partial(chosen, action=2), env)})
 
 
+def test_an_agent_of_a_family_is_run_in_the_scenario_of_its_pair():
+    scenario = Scenario.load("deadlines", n_users=5)
+    paired = agents.evaluate([("tasks-users", parallel_env(scenario))], **SMALL)
+    named = agents.evaluate(["tasks-users"], scenario, **SMALL)
+    assert paired.scenario == scenario
+    assert paired.table()["rate_mbps"].tolist() == named.table()["rate_mbps"].tolist()
+
+
 def test_a_policys_scenario_that_clashes_with_a_family_gets_a_way_on(model):
-    with pytest.raises(InputError, match="name it with scenario"):
-        agents.evaluate([("tasks-users", parallel_env())])
     with pytest.raises(InputError, match="name both the family and the scenario 'paper'"):
         agents.evaluate([model], family="deadlines")
     assert agents.evaluate([model], "paper", family="deadlines", **SMALL).n_slots == SMALL["n_slots"]
