@@ -58,7 +58,8 @@ def with_target_at(channels, angle_deg):
 def main(folder="runs/tracking", steps=1e6, n_slots=2000):
     system = {"extensions": [Tracker()], "episode_slots": 40}
     margin_db = baselines.tune("optimum", SCENARIO, n_slots=int(n_slots), **system)["margin_db"][0]
-    settings = {"scenario": SCENARIO, "total_steps": steps, "eval_slots": 400, "eval_baselines": "heuristic"}
+    eval_slots = min(int(n_slots), 400)
+    settings = {"scenario": SCENARIO, "total_steps": steps, "eval_slots": eval_slots, "eval_baselines": "heuristic"}
     config = agents.TrainConfig.load("structured-bursty", **settings)  # a preset for linked slots
     run = agents.train(config, folder, extensions=[Tracker()], progress=True)
     policies = {"PPO": run, "greedy": f"greedy:margin_db={margin_db}", "optimum": f"optimum:margin_db={margin_db}"}

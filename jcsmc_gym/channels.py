@@ -329,7 +329,7 @@ def with_batch_axes(channels: Channels) -> Channels:
     fields = {}
     for name, values in vars(channels).items():
         if values is not None:
-            fields[name] = np.broadcast_to(values, _full_shape(channels, name)).copy()
+            fields[name] = np.full(_full_shape(channels, name), values)
     return Channels(**fields)
 
 

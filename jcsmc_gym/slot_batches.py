@@ -75,7 +75,7 @@ def to_channels(batch: SlotBatch) -> Channels:
     rows_in_batch = np.arange(len(rows_in_block))
 
     def pick(values: _Array, rows: Indices) -> _Array:
-        picked = values[rows % len(values)]  # an array with fewer rows than there are slots repeats
+        picked = values.take(rows % len(values), axis=0)  # an array with fewer rows than there are slots repeats
         return picked.reshape(batch.shape + values.shape[1:])
 
     links = pick(arrays.block.links, rows_in_block)

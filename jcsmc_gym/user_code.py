@@ -94,7 +94,7 @@ def is_users_file(module_name: str, file: str) -> bool:
     package = module_name.partition(".")[0]
     if package in PACKAGES:
         return False
-    return file.endswith(".py") and Path(file).is_absolute() and not _is_installed(file)
+    return file.endswith(".py") and not _is_installed(file) and Path(file).is_absolute()
 
 
 def imported_names(path: Path) -> list[str]:

@@ -58,11 +58,16 @@ def _patches() -> dict[str, list[tuple[str, object]]]:
 
 def _changed_numbers(module: ModuleType) -> Iterator[tuple[str, object]]:
     """Yield the constants that hold another value than the number that the module's file gives them."""
-    for name, written in _NUMBER_CONSTANT.findall(SOURCES_AT_IMPORT[module.__name__]):
-        number = ast.literal_eval(written)
+    for name, number in _written_numbers(module.__name__):
         value = vars(module).get(name, number)
         if repr(value) != repr(number):
             yield name, value
+
+
+@cache
+def _written_numbers(module_name: str) -> list[tuple[str, object]]:
+    constants = _NUMBER_CONSTANT.findall(SOURCES_AT_IMPORT[module_name])
+    return [(name, ast.literal_eval(written)) for name, written in constants]
 
 
 def _users_replacements(module: ModuleType) -> Iterator[tuple[str, object]]:

@@ -262,6 +262,7 @@ def test_a_scheduler_is_no_policy_of_one_user():
 
 def test_separate_users_train_and_refuse_an_action_of_the_base_station(tmp_path):
     short = {
+        "family": {"n_users": [2, 6], "tasks": {}},
         "total_steps": 640,
         "n_envs": 128,
         "eval_slots": 200,
