@@ -105,10 +105,9 @@ def _members_of(name: str, policy: Any, load: Loader | None, beside: object = No
 
 def _as_in_env(name: str, member: Member, env_of_pair: EnvDescription | None) -> Member:
     """Wrappers and agents come from the pair's env if there is one. What a model was trained on comes from its own."""
-    own_env = env_of_model(member.policy)
     if team := team_of(name, member, env_of_pair):
-        return for_all_users(name, member, team, [env for env in (env_of_pair, own_env) if env is not None])
-    return _with_wrappers(name, member, env_of_pair or own_env)
+        return for_all_users(name, member, team, env_of_pair)
+    return _with_wrappers(name, member, env_of_pair or env_of_model(member.policy))
 
 
 def _named_members(spec: str | PathLike[str], load: Loader | None) -> list[Member]:
@@ -212,7 +211,7 @@ def _overridden(context: TrainingContext, arguments: Mapping[str, Any]) -> Train
             channels = None
         context = replace(context, channels=channels, sha256="", seen_hashes=seen_hashes)
     if "scenario" in options:
-        context = replace(context, scenario=Scenario.load(options.pop("scenario")))
+        context = replace(context, scenario=Scenario.load(options.pop("scenario")), pair_names_scenario=True)
     checked_options = EnvOptions(**options).model_dump(exclude_unset=True)
     return replace(context, options=context.options | checked_options)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any, cast
 
 from baselines.evaluation.adapters import Network
 from baselines.evaluation.joint_policy import JointPolicy, joint_policy
@@ -40,13 +41,22 @@ def team_of(name: str, member: Member, env: EnvDescription | None) -> TeamOption
             "its pair differs; pass an env with those arguments, or a mapping from each agent to its policy"
         )
     is_saved_agent = member.context.check_fit is not None  # which knows what it was trained as
-    if is_saved_agent:
-        return own
-    return own or env.team
+    if not is_saved_agent:
+        return own or env.team
+    if env.team is not None and (names := wrapper_names(env)):
+        raise InputError(
+            f"{name}: it was trained without {', '.join(names)}, so it cannot be run in this env; give it without the "
+            "env, or to a logger as one of its baselines"
+        )
+    return own
 
 
-def for_all_users(name: str, member: Member, team: TeamOptions, envs: list[EnvDescription]) -> Member:
-    """The run in which every user has the member's policy. `envs` are the pair's and the model's own, if any."""
+def for_all_users(name: str, member: Member, team: TeamOptions, env_of_pair: EnvDescription | None) -> Member:
+    """The run in which every user has the member's policy. Beside a pair's env, only an SB3 model's own counts too."""
+    own_env = None
+    if env_of_pair is None or _is_sb3_model(member.policy):
+        own_env = env_of_model(member.policy)
+    envs = [env for env in (env_of_pair, own_env) if env is not None]
     joint, context = _joined(name, member.policy, replace(member.context, team=team), envs)
     source = member.source
     if joint.normaliser is not None:  # the weights alone no longer identify it
@@ -92,15 +102,26 @@ def _joined(
 
 
 def _own_normalisers(policies: Network | Mapping[str, Network]) -> dict[str, Wrapper]:
-    """Where each agent has its own policy, the `VecNormalize` of each model that holds one."""
+    """Where each agent has its own policy, the `VecNormalize` of each SB3 model that holds one."""
     if not isinstance(policies, Mapping):
         return {}
     normalisers = {}
     for agent, policy in policies.items():
+        if not _is_sb3_model(policy):
+            continue
         own_env = env_of_model(policy)
-        if own_env is not None and (normaliser := _normaliser_in([own_env])):
+        if own_env is not None and own_env.team is not None:
+            normaliser = _normaliser_in([own_env])
+        else:  # the user has made an env for this agent alone
+            normaliser = cast(Any, policy).get_vec_normalize_env()
+        if normaliser is not None:
             normalisers[agent] = normaliser
     return normalisers
+
+
+def _is_sb3_model(policy: object) -> bool:
+    """Another object that holds an env may apply that env's wrappers itself."""
+    return hasattr(policy, "get_vec_normalize_env")
 
 
 def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
@@ -117,12 +138,14 @@ def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
 
 
 def _lacks_a_normaliser(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> bool:
-    """Whether a user has none, although its model was last shown an observation that the env cannot give."""
+    """Whether an agent has none, although its model was last shown an observation that the env cannot give."""
     observations = observations_for(scenario, env_options)
     for agent, policy in joint.by_agent.items():
         last_observations = getattr(policy, "_last_obs", None)
-        if agent == BASE_STATION or last_observations is None or joint.normaliser_of(agent):
+        if last_observations is None or joint.normaliser_of(agent):
             continue
-        if not observations.could_show(joint.team.whole_observation(last_observations)):
+        if agent != BASE_STATION:
+            last_observations = joint.team.whole_observation(last_observations)
+        if not observations.could_show(last_observations):
             return True
     return False

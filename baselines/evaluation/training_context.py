@@ -9,7 +9,7 @@ import numpy as np
 from baselines.evaluation.unwrap import EnvDescription, channels_behind
 from jcsmc_gym import Channels, InputError, Scenario
 from jcsmc_gym.config.callable_ref import CallableRef
-from jcsmc_gym.config.family import Family, clashes
+from jcsmc_gym.config.family import Family
 from jcsmc_gym.envs.actions.base import ActionMapping
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.recording import (
@@ -45,6 +45,7 @@ class TrainingContext:
     team: TeamOptions | None = None  # if it is the policy of a user, and not of the whole system
     # The training config's scenario, which no pair replaces. With None, no other scenario draws a warning.
     learnt_in: Scenario | None = None
+    pair_names_scenario: bool = False
 
     @classmethod
     def of(cls, env: EnvDescription, learnt: bool = True) -> "TrainingContext":
@@ -63,8 +64,8 @@ class TrainingContext:
 
     @property
     def family_over_scenario(self) -> Family | None:
-        """The family, unless a pair has named a scenario whose fields it would replace."""
-        if self.family is None or (self.scenario is not None and clashes(self.family, self.scenario)):
+        """The family, unless a pair has named a scenario in its place."""
+        if self.pair_names_scenario:
             return None
         return self.family
 

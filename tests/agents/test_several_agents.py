@@ -1,14 +1,16 @@
 """Training and evaluating the policies of several agents."""
 
 from functools import partial
+from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from own_extensions import Halved, Tilt
 from pettingzoo.utils import BaseParallelWrapper
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import agents
 import baselines
@@ -175,6 +177,53 @@ def test_in_a_mixed_team_only_the_model_is_normalised():
     assert_same_rows({"plain": plain, "team": (team, env)})
 
 
+def test_a_member_that_was_trained_under_another_wrapper_is_refused():
+    model = PPO("MlpPolicy", VecFrameStack(agents.UsersVecEnv(), 1))
+    with pytest.raises(InputError, match="cannot be run under VecFrameStack"):
+        agents.evaluate([(dict.fromkeys(USERS, model), parallel_env())])
+
+
+def test_a_member_that_normalises_for_itself_is_not_normalised_again():
+    envs = VecNormalize(agents.UsersVecEnv(2))
+    normalised = mean_action(trained(envs), envs.normalize_obs)
+    member = SimpleNamespace(env=envs, predict=normalised)
+    env = parallel_env()
+    team = dict.fromkeys(USERS, member)
+    assert_same_rows({"plain": Central([normalised] * 6), "each": (team, env), "all": (member, env)})
+
+
+class BaseStationAlone(gym.Env):
+    """The base station's side of an env whose users all choose it."""
+
+    def __init__(self):
+        self.team = parallel_env(base_station=True)
+        self.observation_space = self.team.observation_space("base_station")
+        self.action_space = self.team.action_space("base_station")
+
+    def reset(self, *, seed=None, options=None):
+        return self.team.reset(seed)[0]["base_station"], {}
+
+    def step(self, action):
+        results = self.team.step(dict.fromkeys(USERS, BS) | {"base_station": action})
+        return tuple(by_agent["base_station"] for by_agent in results)
+
+
+def test_a_model_that_learnt_in_an_env_of_the_users_own_keeps_its_normaliser(tmp_path):
+    envs = VecNormalize(DummyVecEnv([BaseStationAlone] * 4))
+    model = trained(envs)
+    model.policy.action_net.weight.data *= 100  # so that its observation matters
+    users = dict.fromkeys(USERS, Fixed([-1, 1, -1, -1, -1, 0.1]))
+
+    def with_base_station(policy):
+        return users | {"base_station": policy}, parallel_env(base_station=True)
+
+    plain = mean_action(model, envs.normalize_obs)
+    assert_same_rows({"plain": with_base_station(plain), "model": with_base_station(model)})
+    model.save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="normalised observations"):
+        agents.evaluate([with_base_station(PPO.load(tmp_path / "model"))], **SMALL)
+
+
 def test_a_models_method_predict_stands_for_the_model(model):
     assert_same_rows({"model": model, "methods": (dict.fromkeys(USERS, model.predict), parallel_env())})
 
@@ -202,6 +251,8 @@ def test_users_run_under_an_extension_and_in_a_sweep(model, tmp_path):
         (lambda _: ({"user_0": Fixed(BS)}, parallel_env()), None, "a policy for each of user_0, user_1"),
         (lambda _: (dict.fromkeys(USERS, "edf"), parallel_env()), None, "a predict method"),
         (lambda _: (dict.fromkeys(USERS, Fixed(BS)), parallel_env()), "deadlines-crowded", "another number"),
+        (lambda _: ("tasks-users", VecNormalize(agents.UsersVecEnv())), None, "trained without VecNormalize"),
+        (lambda _: ("tasks-agent", VecNormalize(agents.UsersVecEnv())), None, "trained without VecNormalize"),
         (lambda _: (torch.nn.Linear(50, 6), parallel_env()), None, "needs a method predict"),
         (lambda _: dict.fromkeys(USERS, Fixed(BS)), None, "needs their env"),
         (lambda _: (Fixed(BS), parallel_env(base_station=True)), None, "base_station is an agent too"),
@@ -237,6 +288,15 @@ def test_an_agent_of_a_family_is_run_in_the_scenario_of_its_pair():
     named = agents.evaluate(["tasks-users"], scenario, **SMALL)
     assert paired.scenario == scenario
     assert paired.table()["rate_mbps"].tolist() == named.table()["rate_mbps"].tolist()
+
+
+@pytest.mark.filterwarnings("ignore:.*outside its training family")
+def test_so_it_is_where_the_family_would_not_clash_with_that_scenario():
+    pair = ("general-partial", {"scenario": "paper"})
+    assert agents.evaluate([pair], n_slots=2, workers=1).family is None
+    assert agents.evaluate([pair], family="wide", n_slots=2, workers=1).family is not None
+    with pytest.raises(InputError, match="different ones"):
+        agents.evaluate({"paper": pair, "sdma": ("general-partial", {"scenario": "sdma"})})
 
 
 def test_a_policys_scenario_that_clashes_with_a_family_gets_a_way_on(model):
