@@ -157,13 +157,17 @@ def _check_logger(logger: object, **own_settings: object) -> None:
 
 
 def _warn_of_other_env(logger: TensorBoardLogger, training_env: object) -> None:
-    of_logger = unwrap(logger._env)
-    of_model = unwrap(training_env)
-    logger_settings = [*of_logger.scenario, *of_logger.options]  # pairs of a name and a value
-    model_settings = [*of_model.scenario, *of_model.options]
-    differing = [name for name, value in logger_settings if (name, value) not in model_settings]
+    model_settings = _settings_of(training_env)
+    differing = [name for name, value in _settings_of(logger._env) if (name, value) not in model_settings]
     if differing:
         warn(
             f"TensorBoardCallback: the logger's env differs from the model's in {', '.join(differing)}, so the charts "
             "under eval/ show another system than those under env/; make the logger on the model's env"
         )
+
+
+def _settings_of(env: object) -> list[tuple[str, object]]:
+    """The name and the value of all that decides its system."""
+    found = unwrap(env)
+    replayed = [recording.contents() for recording in found.recordings]
+    return [*found.scenario, *found.options, ("channels", found.function or replayed)]

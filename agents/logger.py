@@ -81,7 +81,7 @@ class TensorBoardLogger(BaseLogger):
         """Run a policy on the validation slots, and add a point for it and for every baseline.
 
         Args:
-            policy: One policy, given as to `evaluate`. It is run in this logger's env.
+            policy: One policy, given as to `evaluate`. It is run in this logger's env, through that env's wrappers.
             step: The number of env steps so far.
 
         Returns:

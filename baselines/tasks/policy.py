@@ -19,13 +19,14 @@ from jcsmc_gym.physics.state import SlotBatch, System
 class SchedulerPolicy(BaselinePolicy):
     """It decides the env's current slot from the base station's estimate, as it does in an evaluation."""
 
-    def __init__(self, name: str, env: object, found: EnvDescription, options: dict[str, Any]) -> None:
+    def __init__(self, name: str, env: Any, found: EnvDescription, options: dict[str, Any]) -> None:
         super().__init__(name, options, found._replace(wrappers=[]))
         self._scheduler = Scheduler(name, found.scenario, options)
         self._envs = base_envs(env)
+        self._observation_shape = getattr(env, "single_observation_space", env.observation_space).shape
         self._wrappers = changing_wrappers(found)
         self._last_shown: Real = np.empty(0)
-        self._last_slot: CurrentSlot | None = None
+        self._last_slots: list[CurrentSlot | None] = [None] * len(self._envs)
         if self._wrappers:
             warn(
                 f"{name}: it reads the slot from this very env, whatever observation it is given, and cannot undo what "
@@ -49,15 +50,16 @@ class SchedulerPolicy(BaselinePolicy):
         for engine in engines:
             slots = engine.now.estimate
             actions.append(engine.actions.encode(self._schedule(slots), slots))
-        if len(actions) == 1 and actions[0].ndim >= shown.ndim:
-            return actions[0], None
-        return np.array(actions), None
+        rows = np.vstack(actions)
+        if len(rows) == 1 and shown.shape == self._observation_shape:  # it is not a batch
+            return rows[0], None
+        return rows, None
 
     def _check_is_latest(self, shown: Real, engines: list[Engine]) -> None:
         """Wrappers change observations. Under them, a new one can only be refused if the env has not moved on."""
-        slot = engines[0].now
+        slots = [engine.now for engine in engines]
         if self._wrappers:
-            has_moved_on = slot is not self._last_slot
+            has_moved_on = any(slot is not last for slot, last in zip(slots, self._last_slots, strict=True))
             is_latest = has_moved_on or _are_close(shown, self._last_shown)
         else:
             is_latest = _are_close(shown, np.array([engine.observe() for engine in engines]))
@@ -67,7 +69,7 @@ class SchedulerPolicy(BaselinePolicy):
                 "that env's latest observation; make a policy for each env, and store actions while you step"
             )
         self._last_shown = shown.copy()
-        self._last_slot = slot
+        self._last_slots = list(slots)
 
     def _schedule(self, slots: SlotBatch) -> Schedule:
         choice, wanted_mbps, beam_entries, _ = self._scheduler.request(slots)

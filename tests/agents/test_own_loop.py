@@ -11,7 +11,7 @@ from support import ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
-from jcsmc_gym import InputError
+from jcsmc_gym import Channels, InputError, Scenario
 
 QUICK = {"baselines": ["heuristic"], "eval_slots": 3, "progress": False}
 
@@ -69,7 +69,12 @@ def test_the_callback_writes_to_the_logger_that_it_is_given_and_leaves_it_open(t
 
 
 @pytest.mark.parametrize(
-    ("keywords", "field"), [({"offloading": "partial"}, "offloading"), ({"scenario": "sdma"}, "access")]
+    ("keywords", "field"),
+    [
+        ({"offloading": "partial"}, "offloading"),
+        ({"scenario": "sdma"}, "access"),
+        ({"channels": Channels.draw(Scenario(), 10, seed=0)}, "channels"),
+    ],
 )
 def test_the_callback_warns_of_a_logger_for_another_system(keywords, field, tmp_path):
     model = PPO("MlpPolicy", gym.make("JCSMC-Structured-Binary-v0", **keywords), n_steps=64, seed=0)

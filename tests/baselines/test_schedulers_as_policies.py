@@ -129,6 +129,23 @@ def test_under_a_wrapper_it_takes_only_its_own_envs_observations():
         on_time_mbit(other, policy)
 
 
+@pytest.mark.filterwarnings("ignore:.*this very env")
+def test_stacked_observations_of_one_env_get_one_action():
+    env = gym.wrappers.FrameStackObservation(gym.make(ID), 2)
+    plain = gym.make(ID)
+    expected_mbit = on_time_mbit(plain, baselines.make_policy("edf", plain))
+    np.testing.assert_array_equal(on_time_mbit(env, baselines.make_policy("edf", env)), expected_mbit)
+
+
+@pytest.mark.filterwarnings("ignore:.*this very env")
+def test_it_follows_a_reset_of_only_some_envs():
+    envs = gym.make_vec(ID, 2, vectorization_mode="sync", wrappers=[gym.wrappers.NormalizeObservation])
+    policy = baselines.make_policy("edf", envs)
+    policy.predict(envs.reset(seed=0)[0])
+    observations, _ = envs.reset(options={"reset_mask": np.array([False, True])})
+    assert policy.predict(observations)[0] in envs.action_space
+
+
 @pytest.mark.parametrize("fields", [{"access": "sdma"}, {"sic_residual": 0.1}])
 def test_it_warns_where_the_action_cannot_hold_its_beamformer(fields):
     env = gym.make(ID, scenario=Scenario.load("deadlines", **fields), beam="subspace")
