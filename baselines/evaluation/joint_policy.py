@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 from baselines.evaluation.adapters import Actor, Network, network_policy
 from baselines.evaluation.policy import Policy
 from baselines.evaluation.training_context import spaces_of_model
+from baselines.evaluation.unwrap import Wrapper
 from jcsmc_gym import InputError, Scenario
 from jcsmc_gym.envs.options import EnvOptions
 from jcsmc_gym.envs.spaces import actions_for
@@ -22,9 +23,9 @@ class JointPolicy:
 
     policies: Network | Mapping[str, Network]  # one for all users, or one for each agent
     team: Team
-    normaliser: Any = None  # the `VecNormalize` of the agents' env
-    own_normalisers: Mapping[str, Any] = field(default_factory=dict)  # without that, those of the agents' models
-    steps_per_slot: int = 1  # that SB3 counts in the agents' env
+    normaliser: Wrapper | None = None  # the `VecNormalize` of the agents' env
+    own_normalisers: Mapping[str, Wrapper] = field(default_factory=dict)  # by agent; used if the env has none
+    steps_per_slot: int = 1  # the steps that SB3 counts for one slot of the agents' env
 
     def __post_init__(self) -> None:
         if not isinstance(self.policies, Mapping):
@@ -48,7 +49,7 @@ class JointPolicy:
     def needs_env(self) -> bool:
         return getattr(self.policies, "needs_env", False)
 
-    def normaliser_of(self, agent: str) -> Any:
+    def normaliser_of(self, agent: str) -> Wrapper | None:
         """The `VecNormalize` through which this agent observes, or None."""
         return self.normaliser or self.own_normalisers.get(agent)
 

@@ -1,5 +1,6 @@
 """A scheduler as a policy of an env. An observation does not show it all that it needs, so it reads the env itself."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class SchedulerPolicy(BaselinePolicy):
         self._observation_shape = getattr(env, "single_observation_space", env.observation_space).shape
         self._wrappers = changing_wrappers(found)
         self._last_shown: Real = np.empty(0)
-        self._last_slots: list[CurrentSlot | None] = [None] * len(self._envs)
+        self._last_slots: Sequence[CurrentSlot | None] = [None] * len(self._envs)
         if self._wrappers:
             warn(
                 f"{name}: it reads the slot from this very env, whatever observation it is given, and cannot undo what "
@@ -56,11 +57,8 @@ class SchedulerPolicy(BaselinePolicy):
         return rows, None
 
     def _check_is_latest(self, shown: Real, engines: list[Engine]) -> None:
-        """Wrappers change observations. Under them, a new one can only be refused if the env has not moved on."""
-        slots = [engine.now for engine in engines]
         if self._wrappers:
-            has_moved_on = any(slot is not last for slot, last in zip(slots, self._last_slots, strict=True))
-            is_latest = has_moved_on or _are_close(shown, self._last_shown)
+            is_latest = self._may_be_latest(shown, engines)
         else:
             is_latest = _are_close(shown, np.array([engine.observe() for engine in engines]))
         if not is_latest:
@@ -68,8 +66,16 @@ class SchedulerPolicy(BaselinePolicy):
                 f"observation: {self.name} reads the current slot of the env that it was made for, so it expected "
                 "that env's latest observation; make a policy for each env, and store actions while you step"
             )
+
+    def _may_be_latest(self, shown: Real, engines: list[Engine]) -> bool:
+        """A wrapped observation cannot be compared with the env's own. But a new one needs a new slot."""
+        slots = [engine.now for engine in engines]
+        has_new_slot = any(slot is not last for slot, last in zip(slots, self._last_slots, strict=True))
+        if not has_new_slot and not _are_close(shown, self._last_shown):
+            return False
         self._last_shown = shown.copy()
-        self._last_slots = list(slots)
+        self._last_slots = slots
+        return True
 
     def _schedule(self, slots: SlotBatch) -> Schedule:
         choice, wanted_mbps, beam_entries, _ = self._scheduler.request(slots)
