@@ -167,7 +167,7 @@ def _warn_of_other_env(logger: TensorBoardLogger, training_env: object) -> None:
 
 
 def _settings_of(env: object) -> list[tuple[str, object]]:
-    """The name and the value of all that decides its system."""
+    """The env's scenario fields, options and channels, as pairs of a name and a value."""
     found = unwrap(env)
     replayed = [recording.contents() for recording in found.recordings]
     return [*found.scenario, *found.options, ("channels", found.function or replayed)]

@@ -35,8 +35,8 @@ class TensorBoardLogger(BaseLogger):
         reference: What the score is a share of, as for `evaluate`.
         eval_slots: The number of validation slots. The default is that of `TensorBoardCallback`.
         progress: Whether to show a progress bar while the baselines are run, which happens once, here.
-        purge_step: To continue an earlier run in this folder, the step from which TensorBoard is to hide its points,
-            as in PyTorch's `SummaryWriter`. Without it, a folder that already holds a run is refused.
+        purge_step: Give it to continue an earlier run in this folder. TensorBoard then hides that run's points from
+            this step on, as with PyTorch's `SummaryWriter`. Without it, a folder that already holds a run is refused.
 
     Attributes:
         scores: What `validate` has returned, by the number of steps.

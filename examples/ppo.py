@@ -109,7 +109,7 @@ def usual_gamma(env_id):
 def train(env_id, n_steps, folder, seed=0, gamma=None, cost_limit=None, logger_options=None, **env_options):
     """Returns the policy and its envs. With a `cost_limit`, a Lagrange multiplier holds the mean cost to it.
 
-    The default `gamma` goes by the id, so pass your own if the `env_options` add queues or a battery.
+    The default `gamma` depends only on the id, so pass your own if the `env_options` add queues or a battery.
     """
     torch.manual_seed(seed)
     envs = gym.make_vec(env_id, N_ENVS, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, **env_options)

@@ -21,7 +21,7 @@ def steps_of(member: Member) -> int | None:
 
 
 def _own_steps(policy: Any, steps_per_slot: int) -> int | None:
-    """`steps_per_slot` is how SB3 counts in the env of the policy's pair. A model's own env comes first."""
+    """`steps_per_slot` is that of the env in the policy's pair. It is used unless the model holds an env itself."""
     if isinstance(policy, Agent):  # it is the best model of a run, and choosing that took the whole run
         return max(policy.model.num_timesteps, policy.config.total_steps)
     if isinstance(policy, PlainModel):

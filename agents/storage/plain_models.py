@@ -88,7 +88,8 @@ def _box(space: dict[str, Any]) -> Box:
     highs = _numbers_in(str(space.get("high")))
     if "Box" not in space[":type:"] or len(lows) != 1 or len(highs) != 1:
         raise InputError(
-            f"its spaces are discrete or a wrapper's, and cannot be read without unpickling; {_USE_PYTHON}"
+            "its action is discrete, or a wrapper changed its spaces, so they cannot be read without unpickling; "
+            f"{_USE_PYTHON}"
         )
     limits.check_count("the size of its spaces", int(np.prod(space["_shape"])), limits.NETWORK_WEIGHTS)
     return Box(np.float32(lows.pop()), np.float32(highs.pop()), tuple(space["_shape"]), np.float32)

@@ -45,14 +45,14 @@ def team_of(name: str, member: Member, env: EnvDescription | None) -> TeamOption
         return own or env.team
     if env.team is not None and (names := wrapper_names(env)):
         raise InputError(
-            f"{name}: it was trained without {', '.join(names)}, so it cannot be run in this env; give it without the "
-            "env, or to a logger as one of its baselines"
+            f"{name}: it was trained without {', '.join(names)}, so it cannot be run in this env; pass it without "
+            "the env, or list it among a logger's baselines"
         )
     return own
 
 
 def for_all_users(name: str, member: Member, team: TeamOptions, env_of_pair: EnvDescription | None) -> Member:
-    """The run in which every user has the member's policy. Beside a pair's env, only an SB3 model's own counts too."""
+    """The run in which every user has the member's policy. In a pair, only an SB3 model's own env is also used."""
     own_env = None
     if env_of_pair is None or _is_sb3_model(member.policy):
         own_env = env_of_model(member.policy)
@@ -138,7 +138,7 @@ def _normaliser_in(envs: list[EnvDescription]) -> Wrapper | None:
 
 
 def _lacks_a_normaliser(joint: JointPolicy, scenario: Scenario, env_options: EnvOptions) -> bool:
-    """Whether an agent has none, although its model was last shown an observation that the env cannot give."""
+    """Whether a model is run without a `VecNormalize`, although its last observation seems to be normalised."""
     observations = observations_for(scenario, env_options)
     for agent, policy in joint.by_agent.items():
         last_observations = getattr(policy, "_last_obs", None)

@@ -43,7 +43,7 @@ class EnvDescription(NamedTuple):
     wrappers: list[Wrapper]  # those that may change observations or actions, outermost first
     hidden: list[str]  # the names of such wrappers in other processes, and of a subclass with its own step
     team: TeamOptions | None = None  # if it has several agents
-    steps_per_slot: int = 1  # as SB3 counts them, which takes each row of a `UsersVecEnv` for an env
+    steps_per_slot: int = 1  # in a `UsersVecEnv`, SB3 counts a step for each user
 
 
 def unwrap(env: Any) -> EnvDescription:

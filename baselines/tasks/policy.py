@@ -35,9 +35,9 @@ class SchedulerPolicy(BaselinePolicy):
             )
         if found.options.beam != "structured" and System.of(found.scenario).access.radar_hears_users:
             warn(
-                f"{name}: where the radar hears the users, it sets its beamformer after their powers, which an action "
-                f"with beam={found.options.beam!r} cannot do. Its rates and violations then differ from those of an "
-                "evaluation; use beam='structured' to get those"
+                f"{name}: in this scenario the users interfere with the radar, so it adapts its beamformer to their "
+                f"powers. An action with beam={found.options.beam!r} cannot do that, so its rates and violations "
+                "differ from those of an evaluation; use beam='structured'"
             )
 
     def predict(
